@@ -1,0 +1,33 @@
+# POSTGRES=18 takes the pinned Postgres 18 in place of the system's.
+export POSTGRES
+
+.PHONY: build demo test lint bench services services-stop
+
+build:
+	scripts/build-tools
+	cargo build --release --locked
+
+demo: build
+	bin="$$(scripts/postgres-bin)" && PGWAKE_POSTGRES_BIN="$$bin" "$${CARGO_TARGET_DIR:-target}/release/pgwake" demo
+
+test:
+	scripts/build-tools
+	cargo test --locked --no-run
+	scripts/services run cargo test --locked --no-fail-fast -- --test-threads=3 $(ONLY)
+
+lint:
+	scripts/build-tools
+	cargo fmt --check
+	cargo clippy --locked --all-targets -- -D warnings
+	cargo check --locked
+
+bench:
+	scripts/build-tools
+	cargo bench --locked --no-run
+	scripts/services run cargo bench --locked --bench pipeline -- $(ONLY)
+
+services:
+	scripts/services start
+
+services-stop:
+	scripts/services stop

@@ -1,0 +1,184 @@
+//! One change to versions: an insert adds one, a delete sets an xmax, an update does both.
+
+use std::ops::ControlFlow;
+
+use super::claim::{Claim, claim};
+use super::tables::{Target, mark_stale};
+use crate::base::{Fault, Position, Result};
+use crate::journal::Op;
+use crate::row::{Cell, Layout, Tuple, fill_unchanged, json, members};
+use crate::store::{Key, Scan, Stamp, Store, Version};
+
+/// The change does not fit the store, and its transaction may yet abort.
+pub struct NeedsRedo;
+
+type Applied = Result<Result<(), NeedsRedo>>;
+
+pub struct Writing<'a> {
+    pub store: &'a mut Store,
+    pub target: &'a Target,
+    pub stamp: Stamp,
+    /// Reused for each row.
+    pub buffer: &'a mut Vec<u8>,
+}
+
+/// Appends nothing for an unchanged cell. Says whether the JSON is exact.
+fn write_cell(out: &mut Vec<u8>, layout: &Layout, cells: &[Cell<'_>], index: usize) -> bool {
+    match cells[index] {
+        Cell::Text(text) => return json::write_value(out, &layout.relation.columns[index].ty, text),
+        Cell::Null => out.extend_from_slice(b"null"),
+        Cell::Unchanged => {}
+    }
+    true
+}
+
+impl Writing<'_> {
+    pub fn apply(&mut self, op: Op<'_>) -> Applied {
+        let columns = self.target.layout.relation.columns.len();
+        match op {
+            Op::Declare => Ok(Ok(())),
+            Op::Read(new) | Op::Insert(new) => self.insert(&new.cells(columns)?, None),
+            Op::Update { old, new } => self.update(old, new.cells(columns)?),
+            Op::Delete(old) => Ok(self.end_current(&old.cells(columns)?, true)?.map(drop)),
+            Op::Truncate => self.truncate(),
+        }
+    }
+
+    fn update<'t>(&mut self, old: Option<Tuple<'t>>, mut new: Vec<Cell<'t>>) -> Applied {
+        // The source sends no old row while the key stays the same.
+        let old = old.map(|old| old.cells(new.len())).transpose()?;
+        if let Some(old) = &old {
+            fill_unchanged(&mut new, old);
+        }
+        match self.end_current(old.as_deref().unwrap_or(&new), old.is_some())? {
+            Ok(previous) => self.insert(&new, previous.as_ref()),
+            Err(redo) => Ok(Err(redo)),
+        }
+    }
+
+    /// Unchanged TOAST values come from the `previous` version.
+    fn insert(&mut self, cells: &[Cell<'_>], previous: Option<&Version>) -> Applied {
+        let layout = &self.target.layout;
+        let previous = previous.filter(|_| cells.contains(&Cell::Unchanged));
+        let previous = previous.map(|previous| self.store.row(previous.id)).transpose()?;
+        let kept = previous.as_deref().map(members).transpose()?;
+        let mut inexact = None;
+        self.buffer.clear();
+        layout.write_object(self.buffer, 0..cells.len(), |out, index| {
+            let name = &layout.relation.columns[index].name;
+            let exact = match cells[index] {
+                Cell::Unchanged => {
+                    let value = kept.as_ref().and_then(|kept| kept.get(name));
+                    value.map(|value| out.extend_from_slice(value.get().as_bytes())).is_some()
+                }
+                _ => write_cell(out, layout, cells, index),
+            };
+            if !exact {
+                inexact = Some(name);
+            }
+        });
+        if let Some(column) = inexact {
+            let reason =
+                format!("a value of column {column:?} was not sent, or does not fit the type in the catalog");
+            if let Err(redo) = self.misfit(&reason)? {
+                return Ok(Err(redo));
+            }
+        }
+        let key = self.key(cells);
+        let row = str::from_utf8(self.buffer).map_err(|_| Fault::halt("a value is not valid UTF-8"))?;
+        self.store.insert(self.target.id, key, self.stamp, row).map(Ok)
+    }
+
+    fn key(&self, cells: &[Cell<'_>]) -> Key {
+        let layout = &self.target.layout;
+        Key::new(&layout.relation, |out, index| _ = write_cell(out, layout, cells, index))
+    }
+
+    /// A committed change is applied as well as it can be, and the table is reported stale.
+    fn misfit(&mut self, reason: &str) -> Applied {
+        match self.stamp.staged_by {
+            Some(_) => Ok(Err(NeedsRedo)),
+            None => mark_stale(self.store, self.target.id, reason).map(Ok),
+        }
+    }
+
+    /// Ends the version that `cells` identify, and returns it.
+    fn end_current(
+        &mut self,
+        cells: &[Cell<'_>],
+        is_old_row: bool,
+    ) -> Result<Result<Option<Version>, NeedsRedo>> {
+        Ok(match self.find(cells, is_old_row)? {
+            Some(version) => self.end(&version)?.map(|()| Some(version)),
+            None => self.misfit("the source changed a row that the store does not have")?.map(|()| None),
+        })
+    }
+
+    /// Where rows can share a key (no key at all, or a deferrable one), the source sends
+    /// the whole old row, and an equal one is preferred.
+    fn find(&mut self, cells: &[Cell<'_>], is_old_row: bool) -> Result<Option<Version>> {
+        let (layout, table, key) = (&self.target.layout, self.target.id, self.key(cells));
+        let whole = is_old_row && (layout.relation.full_identity || layout.relation.key.is_empty());
+        if whole {
+            self.buffer.clear();
+            layout.write_object(self.buffer, 0..cells.len(), |out, index| {
+                _ = write_cell(out, layout, cells, index)
+            });
+        }
+        // Of equal rows, its own come first: an older one may be what another writer has deleted.
+        let own = self.stamp.staged_by.filter(|_| whole).map(|top| Scan::CreatedByWithKey(top, table, &key));
+        let mut best: Option<(u8, Version)> = None;
+        for scan in own.into_iter().chain([Scan::LiveByKey(table, &key), Scan::EndedByKey(table, &key)]) {
+            self.store.visit(scan, |version| {
+                let held = match claim(&version, &self.stamp, self.store.hidden()) {
+                    Claim::Unseen => return Ok(ControlFlow::Continue(())),
+                    Claim::Free => 0,
+                    Claim::Held(_) => 1,
+                };
+                let differs = whole && self.store.row(version.id)?.as_bytes() != *self.buffer;
+                let rank = 2 * u8::from(differs) + held;
+                if best.as_ref().is_none_or(|(best, _)| rank < *best) {
+                    best = Some((rank, version));
+                }
+                Ok(if rank == 0 { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+            })?;
+            if matches!(best, Some((0, _))) {
+                break;
+            }
+        }
+        Ok(best.map(|(_, version)| version))
+    }
+
+    fn end(&mut self, version: &Version) -> Applied {
+        match claim(version, &self.stamp, self.store.hidden()) {
+            Claim::Unseen => return Ok(Ok(())),
+            Claim::Free => {}
+            Claim::Held(_) if self.stamp.staged_by.is_some() => return Ok(Err(NeedsRedo)),
+            // The committed writer wins.
+            Claim::Held(holder) => self.store.hide(holder, |hidden| hidden.redo = true)?,
+        }
+        self.store.set_xmax(version, Some(self.stamp)).map(|_| Ok(()))
+    }
+
+    fn truncate(&mut self) -> Applied {
+        let table = self.target.id;
+        let revivable = self
+            .store
+            .hidden()
+            .excluding(Position(u64::MAX))
+            .into_iter()
+            .map(|top| Scan::EndedByInTable(top, table));
+        let mut outcome = Ok(());
+        for scan in revivable.chain([Scan::Live(table)]) {
+            self.store.change_each(scan, |store, version| {
+                let mut writing =
+                    Writing { store, target: self.target, stamp: self.stamp, buffer: self.buffer };
+                if let Err(redo) = writing.end(version)? {
+                    outcome = Err(redo);
+                }
+                Ok(())
+            })?;
+        }
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,67 @@
+//! Sends status to the source on a timer of its own, so that it goes on while capture waits for the journal.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use tokio::sync::{Notify, watch};
+use tokio::task::JoinHandle;
+
+use crate::base::Result;
+use crate::journal::Tail;
+use crate::source::Outbound;
+
+const INTERVAL: Duration = Duration::from_millis(500);
+
+pub struct Confirmer {
+    requests: Arc<Requests>,
+    task: JoinHandle<Result<()>>,
+}
+
+#[derive(Default)]
+struct Requests {
+    now: Notify,
+    ask_for_reply: AtomicBool,
+    close: AtomicBool,
+}
+
+impl Confirmer {
+    /// It can confirm nothing but the journal's durable position.
+    pub fn start(mut outbound: Outbound, durable: watch::Receiver<Tail>) -> Self {
+        let requests = Arc::<Requests>::default();
+        let seen = requests.clone();
+        let task = tokio::spawn(async move {
+            loop {
+                let _ = tokio::time::timeout(INTERVAL, seen.now.notified()).await;
+                let close = seen.close.load(Ordering::SeqCst);
+                let position = durable.borrow().position;
+                outbound.confirm(position, seen.ask_for_reply.swap(false, Ordering::SeqCst)).await?;
+                if close {
+                    return outbound.close().await;
+                }
+            }
+        });
+        Self { requests, task }
+    }
+
+    pub fn send_now(&self) {
+        self.requests.now.notify_one();
+    }
+
+    /// Has the server answer the next status, which shows that it is still there.
+    pub fn ask_for_reply(&self) {
+        self.requests.ask_for_reply.store(true, Ordering::SeqCst);
+    }
+
+    /// Sends a last status and says goodbye.
+    pub fn close(&self) {
+        self.requests.close.store(true, Ordering::SeqCst);
+        self.send_now();
+    }
+}
+
+impl Drop for Confirmer {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}

@@ -1,0 +1,126 @@
+//! Samples marks, and with each asks the source how the xids since the last one ended.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::sync::{mpsc, oneshot};
+
+use crate::base::{Mark, Result, Timestamp, Xid, XidRange};
+use crate::journal::{Ledger, Settled, Tail};
+use crate::source::Sql;
+use crate::source::xacts::{self, Uncommitted};
+
+const INTERVAL: Duration = Duration::from_secs(1);
+/// Xids asked about in one step of a sample, after a long absence.
+const STEP_XIDS: u64 = 1 << 20;
+/// A sample ends early once it holds this many ranges; the next one goes on from there.
+const RANGES_MAX: usize = 100_000;
+
+/// Requests for a mark that is sampled after the request.
+#[derive(Clone)]
+pub struct Demands(mpsc::Sender<Demand>);
+
+/// Answered with the journal's end, once the mark is durable. Dropped if the connection is lost first.
+pub type Demand = oneshot::Sender<Tail>;
+
+impl Demands {
+    pub fn new() -> (Self, mpsc::Receiver<Demand>) {
+        let (sender, receiver) = mpsc::channel(64);
+        (Self(sender), receiver)
+    }
+
+    /// The journal's end once a fresh mark is durable in it. Asks again after each lost connection.
+    pub async fn fresh_mark(&self) -> Tail {
+        loop {
+            let (demand, answer) = oneshot::channel();
+            if self.0.send(demand).await.is_err() {
+                // Capture has ended, and the process is about to.
+                return std::future::pending().await;
+            }
+            if let Ok(tail) = answer.await {
+                return tail;
+            }
+        }
+    }
+}
+
+pub struct Sample {
+    pub mark: Mark,
+    pub settled: Settled,
+    /// False if it ended early, with more xids to ask about.
+    pub complete: bool,
+}
+
+/// Decides when the next sample is due.
+pub struct Schedule {
+    due: Instant,
+    started: Instant,
+}
+
+impl Schedule {
+    pub fn new() -> Self {
+        Self { due: Instant::now(), started: Instant::now() }
+    }
+
+    pub fn is_due(&self) -> bool {
+        Instant::now() >= self.due
+    }
+
+    pub fn start(&mut self) {
+        self.started = Instant::now();
+    }
+
+    /// Sampling takes at most a twentieth of the time, however many xids are still running.
+    pub fn finish(&mut self, sample: &Sample) {
+        let pause = if sample.complete { INTERVAL.max(self.started.elapsed() * 20) } else { Duration::ZERO };
+        self.due = Instant::now() + pause;
+    }
+}
+
+impl Sample {
+    /// Whether it is worth a write. An idle source must not grow the journal.
+    pub fn tells_more_than(&self, ledger: &Ledger) -> bool {
+        self.mark.xmin > ledger.mark.xmin
+            || self.settled.next > ledger.unasked
+            || self.settled.running != ledger.running
+    }
+}
+
+/// The order is the proof: the snapshot, then the outcomes, then the position.
+/// Whatever had ended at the first two has its WAL record before the third.
+pub async fn sample(sql: Arc<Sql>, running: Vec<XidRange>, unasked: Xid, demanded: bool) -> Result<Sample> {
+    if demanded {
+        // Its xid also brings every transaction that is open now below the snapshot's xmax.
+        xacts::nudge(&sql).await?;
+    }
+    let snapshot = xacts::snapshot_range(&sql).await?;
+    let mut settled = Settled { next: unasked, ..Settled::default() };
+    ask(&sql, &running, &mut settled).await?;
+    while settled.next < snapshot.end && settled.aborted.len() + settled.running.len() < RANGES_MAX {
+        let step = XidRange { start: settled.next, end: snapshot.end.min(Xid(settled.next.0 + STEP_XIDS)) };
+        ask(&sql, &[step], &mut settled).await?;
+        settled.next = step.end;
+    }
+    let wal = xacts::wal_end(&sql).await?;
+    if demanded && wal.flushed < wal.inserted {
+        xacts::nudge(&sql).await?;
+    }
+    let mark =
+        Mark { xmin: snapshot.start.min(settled.next), position: wal.inserted, time: Timestamp::now() };
+    Ok(Sample { mark, complete: settled.next >= snapshot.end, settled })
+}
+
+async fn ask(sql: &Sql, ranges: &[XidRange], settled: &mut Settled) -> Result<()> {
+    settled.asked.extend_from_slice(ranges);
+    xacts::uncommitted(sql, ranges, |xid, state| {
+        let list = match state {
+            Uncommitted::Aborted => &mut settled.aborted,
+            Uncommitted::Running => &mut settled.running,
+            Uncommitted::Forgotten => &mut settled.forgotten,
+        };
+        if xid.is_normal() {
+            XidRange::push(list, xid);
+        }
+    })
+    .await
+}

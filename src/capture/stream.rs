@@ -1,0 +1,366 @@
+//! Reads the stream into the journal, and reconnects when it breaks.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures_util::FutureExt;
+use parking_lot::Mutex;
+use pgwire_replication::protocol::ReplicationCopyData;
+use serde::{Deserialize, Serialize};
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tracing::{info, warn};
+
+use super::confirm::Confirmer;
+use super::marks::{self, Demand, Sample, Schedule};
+use super::pgoutput::{self, Message};
+use super::plan::Origin;
+use super::tracker::{self, Tracker};
+use crate::base::{Backoff, Context, Fault, Lsn, Position, Result, Stop, Timestamp};
+use crate::journal::{Builder, Event, Tail, Writer};
+use crate::source::catalog::Catalog;
+use crate::source::xacts::{self, Uncommitted};
+use crate::source::{Inbound, Replication, Source, Sql, publication, server, slot};
+
+const TICK: Duration = Duration::from_millis(250);
+/// A commit that is older than this when it is sent shows that there is a backlog.
+const BEHIND_MICROS: i64 = 50_000;
+/// With a backlog, a short read is followed by this pause. The server sends each
+/// message by itself, and a reader that is always waiting costs both sides a wake-up each time.
+const GULP_PAUSE: Duration = Duration::from_micros(500);
+const GULP_BYTES: usize = 64 << 10;
+
+/// The state of the connection, for `status`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Link {
+    Connecting,
+    Copying,
+    Streaming,
+    Reconnecting(String),
+}
+
+pub struct Capture<'a> {
+    pub source: &'a Source,
+    pub origin: &'a Origin,
+    /// `logical_decoding_work_mem`: larger transactions arrive before they end.
+    pub decoding_memory_bytes: u64,
+    /// No commit from here on is journaled.
+    pub until: Option<Position>,
+    pub journal: &'a mut Builder,
+    pub writer: &'a Writer,
+    pub demands: mpsc::Receiver<Demand>,
+    pub link: &'a Mutex<Option<Link>>,
+    pub stop: &'a Stop,
+}
+
+/// One connection's worth of state.
+struct Session {
+    sql: Arc<Sql>,
+    inbound: Inbound,
+    confirmer: Confirmer,
+    tracker: Tracker,
+    catalog: Catalog,
+    /// The latest keepalive's position. It is journaled on the tick, not at once.
+    passed: Position,
+    heard: Instant,
+    behind: bool,
+    schedule: Schedule,
+    sampling: JoinSet<Result<Sample>>,
+    /// Waits for the stream to pass its position.
+    sample: Option<Sample>,
+    /// Those whom the sample under way, or the waiting one, will answer.
+    demands: Vec<Demand>,
+}
+
+impl Capture<'_> {
+    /// Follows the source until a stop is requested, or until a fault that will not pass.
+    /// With `patient` false, failing to connect the first time is such a fault.
+    pub async fn follow(mut self, mut patient: bool) -> Result<()> {
+        let mut backoff = Backoff::default();
+        let mut our_pid = None;
+        let stop = self.stop;
+        loop {
+            // The same xid may come again in another form, or never.
+            self.journal.push_event(Event::Void);
+            let attempt = async {
+                self.writer.append(self.journal).await?;
+                self.connect(&mut our_pid).await
+            };
+            let connected = tokio::select! {
+                connected = attempt => connected,
+                () = stop.requested() => return Ok(()),
+            };
+            let fault = match connected {
+                Ok(mut session) => {
+                    (patient, backoff) = (true, Backoff::default());
+                    *self.link.lock() = Some(Link::Streaming);
+                    tokio::select! {
+                        Err(fault) = self.stream(&mut session) => fault,
+                        () = stop.requested() => return self.close(session).await,
+                    }
+                }
+                Err(fault) => fault,
+            };
+            if !(fault.transient && patient) {
+                return Err(fault);
+            }
+            let pause = backoff.next_pause();
+            warn!("lost the source, trying again in {pause:?}: {}", fault.cause);
+            *self.link.lock() = Some(Link::Reconnecting(fault.cause));
+            if tokio::time::timeout(pause, stop.requested()).await.is_ok() {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn connect(&self, our_pid: &mut Option<i32>) -> Result<Session> {
+        let Origin { identity, slot: name, publication, .. } = self.origin;
+        let position = self.journal.ledger().position;
+        let sql = Sql::connect(self.source).await?;
+        server::check(&sql).await?;
+        let mut replication = Replication::connect(self.source).await?;
+        let start = async {
+            let (found, flushed) = server::identify(&mut replication).await?;
+            identity.check_continues(&found, flushed, position)?;
+            if let Some(pid) = *our_pid {
+                slot::release(&sql, name, pid).await?;
+            }
+            check_slot(name, slot::find_idle(&sql, name).await?, position)?;
+            if publication::find(&sql, publication).await?.is_none() {
+                return Err(gap(format!("publication {publication} no longer exists")));
+            }
+            let kilobytes = (self.decoding_memory_bytes >> 10).clamp(64, i32::MAX as u64);
+            replication.query(&format!("SET logical_decoding_work_mem = {kilobytes}")).await?;
+            *our_pid = Some(replication.pid);
+            let started =
+                replication.start(&slot::start_command(name, publication, position, sql.version)).await;
+            started.map_err(|fault| {
+                if fault.transient { fault } else { gap(format!("slot {name}: {}", fault.cause)) }
+            })
+        };
+        let started = tokio::time::timeout(self.source.timeout + Duration::from_secs(5), start).await;
+        let (inbound, outbound) = started.map_err(|_| Fault::retry("the source does not answer"))??;
+        info!("streaming from {position} through slot {name}");
+        Ok(Session {
+            tracker: Tracker::new(xacts::snapshot_range(&sql).await?.end, sql.version),
+            sql: Arc::new(sql),
+            inbound,
+            confirmer: Confirmer::start(outbound, self.writer.tail()),
+            catalog: Catalog::default(),
+            passed: position,
+            heard: Instant::now(),
+            behind: false,
+            schedule: Schedule::new(),
+            sampling: JoinSet::new(),
+            sample: None,
+            demands: Vec::new(),
+        })
+    }
+
+    async fn close(&mut self, session: Session) -> Result<()> {
+        self.journal.push_event(Event::Void);
+        self.writer.flush(self.journal).await?;
+        session.confirmer.close();
+        session.inbound.linger(Duration::from_secs(1)).await;
+        Ok(())
+    }
+
+    async fn stream(&mut self, session: &mut Session) -> Result<std::convert::Infallible> {
+        let mut tick = tokio::time::interval(TICK);
+        tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        let mut durable = self.writer.tail();
+        loop {
+            let mut ticked = false;
+            let free = session.sampling.is_empty() && session.demands.is_empty();
+            tokio::select! {
+                filled = session.inbound.fill() => self.read(session, filled?).await?,
+                Some(sampled) = session.sampling.join_next() => {
+                    let sample = sampled.map_err(|error| Fault::halt(error.to_string()))?.context(|| "cannot take a mark")?;
+                    session.schedule.finish(&sample);
+                    let wanted = sample.tells_more_than(self.journal.ledger()) || !session.demands.is_empty();
+                    session.sample = wanted.then_some(sample);
+                }
+                Some(demand) = self.demands.recv(), if free => {
+                    session.demands.push(demand);
+                    session.demands.extend(std::iter::from_fn(|| self.demands.try_recv().ok()));
+                    // A sample from before the demand cannot answer it.
+                    session.sample = None;
+                }
+                Ok(()) = durable.changed(), if !self.journal.is_empty() => {}
+                _ = tick.tick() => {
+                    ticked = true;
+                    self.check_silence(session).await?;
+                }
+            }
+            self.advance_marks(session, ticked);
+            // Group commit: while the last batch is being synced, the next one grows.
+            let synced = durable.borrow_and_update().end >= self.journal.sealed_end();
+            let worth_a_sync = ticked || (session.tracker.is_between() && !session.behind);
+            if synced && worth_a_sync && !self.journal.is_empty() {
+                self.writer.append(self.journal).await?;
+            }
+        }
+    }
+
+    /// Handles the `bytes` that have arrived.
+    async fn read(&mut self, session: &mut Session, bytes: usize) -> Result<()> {
+        // Tokio's budget would end this loop early, in the middle of the buffer.
+        while let Some(message) = tokio::task::unconstrained(session.inbound.next()).now_or_never() {
+            match message? {
+                ReplicationCopyData::XLogData { wal_start, server_time_micros, data, .. } => {
+                    self.handle(
+                        session,
+                        &data,
+                        Lsn(wal_start.0),
+                        Timestamp::from_postgres(server_time_micros),
+                    )
+                    .await?;
+                }
+                ReplicationCopyData::KeepAlive { wal_end, reply_requested, .. } => {
+                    if session.tracker.is_between() {
+                        session.passed = session.passed.max(Position(wal_end.0));
+                        session.behind = false;
+                    }
+                    if reply_requested {
+                        // A server that is shutting down waits until we confirm all that it sent.
+                        session.journal_progress(self.journal);
+                        session.confirmer.send_now();
+                    }
+                }
+            }
+            if self.journal.is_full() {
+                self.writer.append(self.journal).await?;
+                break;
+            }
+            if session.inbound.is_drained() {
+                break;
+            }
+        }
+        session.heard = Instant::now();
+        if (session.behind || !session.tracker.is_between())
+            && bytes < GULP_BYTES
+            && session.inbound.is_drained()
+        {
+            // Tokio's timer is too coarse, and nothing else on this thread is urgent.
+            std::thread::sleep(GULP_PAUSE);
+        }
+        Ok(())
+    }
+
+    async fn handle(&mut self, session: &mut Session, data: &[u8], lsn: Lsn, sent: Timestamp) -> Result<()> {
+        let message = pgoutput::decode(data, session.tracker.is_streamed())?;
+        if let Some(until) =
+            self.until.filter(|until| message.commit_lsn().is_some_and(|lsn| !until.covers(lsn)))
+        {
+            tracker::progress(until, self.journal);
+            self.writer.append(self.journal).await?;
+            return std::future::pending().await;
+        }
+        match &message {
+            Message::Relation(outline) => {
+                let relation = session.catalog.describe(&session.sql, outline).await;
+                session.tracker.describe(relation.context(|| format!("cannot describe {}", outline.name))?);
+            }
+            Message::Type { oid, schema, name } => {
+                session.catalog.announce(*oid, schema.clone(), name.clone())
+            }
+            Message::Commit(ending) => session.behind = sent.0.saturating_sub(ending.time.0) > BEHIND_MICROS,
+            _ => {}
+        }
+        if let Some((xid, subxids)) = session.tracker.subxids_in_doubt(&message) {
+            xacts::uncommitted(&session.sql, &subxids, |subxid, state| {
+                if state == Uncommitted::Aborted {
+                    tracker::sub_abort(xid, subxid, sent, true, self.journal);
+                }
+            })
+            .await?;
+        }
+        session.tracker.step(message, lsn, sent, self.journal)
+    }
+
+    /// A connection can be cut without either end being told.
+    async fn check_silence(&self, session: &mut Session) -> Result<()> {
+        let silence = session.heard.elapsed();
+        if silence > self.source.timeout / 4 {
+            session.confirmer.ask_for_reply();
+        }
+        if silence > self.source.timeout {
+            // This process may have been the one that stood still.
+            let waited = tokio::time::timeout(TICK, session.inbound.fill()).await;
+            waited.map_err(|_| Fault::retry(format!("the source has been silent for {silence:.0?}")))??;
+        }
+        Ok(())
+    }
+
+    /// Journals the waiting sample once the stream has passed it, and starts the next when it is due.
+    fn advance_marks(&mut self, session: &mut Session, ticked: bool) {
+        let reached = session.passed.max(self.journal.ledger().position);
+        let between = session.tracker.is_between();
+        let passed = session.sample.take_if(|sample| between && sample.mark.position <= reached);
+        if ticked || passed.is_some() {
+            session.journal_progress(self.journal);
+        }
+        if let Some(Sample { mark, settled, complete }) = passed {
+            session.tracker.mark(mark, settled, self.journal);
+            if complete && !session.demands.is_empty() {
+                self.answer_when_durable(std::mem::take(&mut session.demands));
+            }
+        }
+        let demanded = !session.demands.is_empty();
+        if session.sample.is_none() && session.sampling.is_empty() && (demanded || session.schedule.is_due())
+        {
+            let ledger = self.journal.ledger();
+            session.schedule.start();
+            session.sampling.spawn(marks::sample(
+                session.sql.clone(),
+                ledger.running.clone(),
+                ledger.unasked,
+                demanded,
+            ));
+        }
+    }
+
+    /// The mark is in the batch that is being built, so any longer journal holds it.
+    fn answer_when_durable(&self, demands: Vec<Demand>) {
+        let (mut durable, before) = (self.writer.tail(), self.journal.sealed_end());
+        tokio::spawn(async move {
+            let Ok(tail) = durable.wait_for(|tail| tail.end > before).await.map(|tail| -> Tail { *tail })
+            else {
+                return;
+            };
+            for demand in demands {
+                let _ = demand.send(tail);
+            }
+        });
+    }
+}
+
+impl Session {
+    fn journal_progress(&self, journal: &mut Builder) {
+        if self.tracker.is_between() {
+            tracker::progress(self.passed, journal);
+        }
+    }
+}
+
+fn gap(cause: String) -> Fault {
+    Fault::halt(format!("{cause}, so changes would be lost")).remedy(
+        "run `pgwake drop`, then start again in a new --dir for a fresh copy; this one can still be queried",
+    )
+}
+
+/// The slot must still hold everything after the journal's position.
+fn check_slot(name: &str, slot: Option<slot::Slot>, position: Position) -> Result<()> {
+    Err(gap(match slot {
+        None => format!("slot {name} no longer exists"),
+        Some(slot) if slot.lost => {
+            format!("slot {name} is lost: the source removed its WAL (see max_slot_wal_keep_size)")
+        }
+        Some(slot) if slot.confirmed > position => format!(
+            "slot {name} is at {}, ahead of the journal at {position}: it was recreated, or read by another consumer",
+            slot.confirmed
+        ),
+        Some(_) => return Ok(()),
+    }))
+}

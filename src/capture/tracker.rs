@@ -1,0 +1,248 @@
+//! Follows transactions through the stream, and turns messages into journal records. Pure.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use tracing::warn;
+
+use super::pgoutput::{Ending, Message};
+use crate::base::{Fault, Lsn, Mark, Position, Result, Timestamp, Xid, Xid32, XidRange, XidSet};
+use crate::journal::{Builder, Change, ChunkKind, Commit, Event, Op, Seen, Settled};
+use crate::row::{Relation, TableOid};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum State {
+    Between,
+    Ordinary { xid: Xid, commit_lsn: Lsn },
+    Streamed { xid: Xid },
+    Preparing { xid: Xid },
+}
+
+/// Lives as long as one connection.
+pub struct Tracker {
+    state: State,
+    /// A recent xid, against which the stream's are widened.
+    near: Xid,
+    relations: HashMap<TableOid, Arc<Relation>>,
+    /// For each streamed transaction, the subxids that made changes and were not reported aborted.
+    subxids: HashMap<Xid, XidSet>,
+    /// Postgres 15 sends Commit Prepared alone for a transaction that changed no row; 18 sends nothing.
+    commits_empty_prepared: bool,
+}
+
+impl Tracker {
+    pub fn new(near: Xid, server_version: i32) -> Self {
+        Self {
+            state: State::Between,
+            near,
+            relations: HashMap::new(),
+            subxids: HashMap::new(),
+            commits_empty_prepared: server_version < 18_00_00,
+        }
+    }
+
+    pub fn is_between(&self) -> bool {
+        self.state == State::Between
+    }
+
+    pub fn is_streamed(&self) -> bool {
+        matches!(self.state, State::Streamed { .. })
+    }
+
+    pub fn describe(&mut self, relation: Relation) {
+        if self.relations.get(&relation.oid).is_none_or(|known| **known != relation) {
+            self.relations.insert(relation.oid, Arc::new(relation));
+        }
+    }
+
+    /// If `message` ends a streamed transaction, the subxids to ask the source about first.
+    ///
+    /// Postgres sends no Stream Abort for a savepoint whose changes were spilled to disk
+    /// before they were streamed (more than 4,096 of them; seen on 15.18 after a
+    /// reconnect). Trusting the stream would commit rows that were rolled back.
+    pub fn subxids_in_doubt(&mut self, message: &Message<'_>) -> Option<(Xid, Vec<XidRange>)> {
+        let (Message::StreamCommit { xid, .. } | Message::Prepare { xid, .. }) = message else {
+            return None;
+        };
+        let xid = xid.widen(self.near);
+        Some((xid, self.subxids.remove(&xid)?.ranges()))
+    }
+
+    /// `lsn` and `sent` are from the envelope that the message came in.
+    pub fn step(
+        &mut self,
+        message: Message<'_>,
+        lsn: Lsn,
+        sent: Timestamp,
+        journal: &mut Builder,
+    ) -> Result<()> {
+        match (self.state, message) {
+            (_, Message::Origin | Message::Relation(_) | Message::Type { .. } | Message::Logical { .. }) => {}
+            (_, Message::Change { by, table, op }) => self.change(by, table, lsn, op, journal)?,
+            (_, Message::Truncate { by, tables }) => {
+                for table in tables {
+                    self.change(by, table, lsn, Op::Truncate, journal)?;
+                }
+            }
+            (State::Between, Message::Begin { xid, commit_lsn }) => {
+                self.state = State::Ordinary { xid: self.begin(xid, journal)?, commit_lsn };
+            }
+            (State::Between, Message::StreamStart { xid }) => {
+                self.state = State::Streamed { xid: self.begin(xid, journal)? };
+            }
+            (State::Between, Message::BeginPrepare { xid }) => {
+                self.state = State::Preparing { xid: self.begin(xid, journal)? };
+            }
+            (State::Ordinary { xid, commit_lsn }, Message::Commit(ending)) => {
+                journal.close_chunk(xid, ChunkKind::Ordinary(commit_lsn));
+                self.state = State::Between;
+                commit(xid, ending, sent, journal)?;
+            }
+            (State::Streamed { xid }, Message::StreamStop) => {
+                journal.close_chunk(xid, ChunkKind::Staged);
+                self.state = State::Between;
+            }
+            (State::Preparing { xid }, Message::Prepare { gid, ending, .. }) => {
+                journal.close_chunk(xid, ChunkKind::Staged);
+                self.state = State::Between;
+                prepare(xid, gid, ending, journal);
+            }
+            (State::Between, Message::Prepare { xid, gid, ending }) => {
+                prepare(self.widen(xid), gid, ending, journal)
+            }
+            (State::Between, Message::StreamCommit { xid, ending }) => {
+                commit(self.widen(xid), ending, sent, journal)?
+            }
+            (State::Between, Message::CommitPrepared { xid, gid, ending }) => {
+                let xid = self.widen(xid);
+                self.check_prepared(xid, &gid, journal)?;
+                commit(xid, ending, sent, journal)?;
+            }
+            (State::Between, Message::StreamAbort { xid, subxid }) => {
+                let (xid, subxid) = (self.widen(xid), self.widen(subxid));
+                self.stream_abort(xid, subxid, sent, journal);
+            }
+            (State::Between, Message::RollbackPrepared { xid, gid, end, time }) => {
+                let xid = self.widen(xid);
+                journal.push_event(Event::Abort { xid, seen: Seen::Prepared, gid: Some(gid), end, time });
+            }
+            (state, _) => return Err(out_of_order(lsn, state)),
+        }
+        Ok(())
+    }
+
+    /// Journals a mark that the stream has passed.
+    pub fn mark(&mut self, mark: Mark, settled: Settled, journal: &mut Builder) {
+        // Had these committed, the stream would have said so by now. After a crash it says nothing.
+        let dead: Vec<(Xid, Option<String>)> = (journal.ledger().unfinished.range(..mark.xmin))
+            .map(|(xid, transaction)| (*xid, transaction.prepared.clone()))
+            .collect();
+        for (xid, gid) in dead {
+            self.subxids.remove(&xid);
+            let seen = if gid.is_some() { Seen::Prepared } else { Seen::Stream };
+            journal.push_event(Event::Abort { xid, seen, gid, end: mark.position, time: mark.time });
+        }
+        self.near = self.near.max(settled.next);
+        journal.push_event(Event::Mark { mark, settled });
+    }
+
+    fn widen(&mut self, xid: Xid32) -> Xid {
+        let xid = xid.widen(self.near);
+        self.near = self.near.max(xid);
+        xid
+    }
+
+    fn begin(&mut self, xid: Xid32, journal: &Builder) -> Result<Xid> {
+        let xid = self.widen(xid);
+        match journal.ledger().unfinished.get(&xid).and_then(|transaction| transaction.prepared.as_ref()) {
+            Some(gid) => {
+                Err(diverged(format!("it sent prepared transaction {gid:?} (xid {xid}) a second time")))
+            }
+            None => Ok(xid),
+        }
+    }
+
+    fn change(
+        &mut self,
+        by: Option<Xid32>,
+        table: TableOid,
+        lsn: Lsn,
+        op: Op<'_>,
+        journal: &mut Builder,
+    ) -> Result<()> {
+        let subxid = match self.state {
+            State::Between => return Err(out_of_order(lsn, self.state)),
+            State::Streamed { xid } => {
+                let subxid = by.map(|by| by.widen(xid)).filter(|&by| by != xid);
+                if let Some(subxid) = subxid {
+                    self.subxids.entry(xid).or_default().insert(subxid);
+                }
+                subxid
+            }
+            State::Ordinary { .. } | State::Preparing { .. } => None,
+        };
+        let relation = self.relations.get(&table).ok_or_else(|| out_of_order(lsn, self.state))?;
+        journal.push_change(relation, Change { subxid, lsn, op });
+        Ok(())
+    }
+
+    fn stream_abort(&mut self, xid: Xid, subxid: Xid, time: Timestamp, journal: &mut Builder) {
+        if subxid == xid {
+            self.subxids.remove(&xid);
+            let end = journal.ledger().position;
+            return journal.push_event(Event::Abort { xid, seen: Seen::Stream, gid: None, end, time });
+        }
+        if let Some(subxids) = self.subxids.get_mut(&xid) {
+            subxids.remove(subxid);
+        }
+        sub_abort(xid, subxid, time, false, journal);
+    }
+
+    fn check_prepared(&self, xid: Xid, gid: &str, journal: &Builder) -> Result<()> {
+        if journal.ledger().unfinished.contains_key(&xid) {
+            return Ok(());
+        }
+        if !self.commits_empty_prepared {
+            return Err(diverged(format!("it committed {gid:?} (xid {xid}), whose PREPARE it never sent")));
+        }
+        warn!(
+            "{gid:?} (xid {xid}) committed with no PREPARE in the stream, as happens when it changed no row"
+        );
+        Ok(())
+    }
+}
+
+pub fn sub_abort(xid: Xid, subxid: Xid, time: Timestamp, late: bool, journal: &mut Builder) {
+    let previous = journal.ledger().last_link(xid);
+    journal.push_event(Event::SubAbort { xid, subxid, previous, time, late });
+}
+
+fn commit(xid: Xid, Ending { lsn, end, time }: Ending, sent: Timestamp, journal: &mut Builder) -> Result<()> {
+    let ledger = journal.ledger();
+    if ledger.position.covers(lsn) {
+        return Err(diverged(format!("it sent a commit at {lsn}, before {}", ledger.position)));
+    }
+    journal.push_event(Event::Commit(Commit { xid, lsn, end, time, sent, last: ledger.last_link(xid) }));
+    Ok(())
+}
+
+fn prepare(xid: Xid, gid: String, ending: Ending, journal: &mut Builder) {
+    journal.push_event(Event::Prepare { xid, gid, lsn: ending.lsn, end: ending.end, time: ending.time });
+}
+
+/// Journals a keepalive's position, which may then be confirmed.
+pub fn progress(position: Position, journal: &mut Builder) {
+    if position > journal.ledger().position {
+        journal.push_event(Event::Progress(position));
+    }
+}
+
+fn out_of_order(lsn: Lsn, state: State) -> Fault {
+    diverged(format!("its message at {lsn} does not belong in state {state:?}"))
+}
+
+fn diverged(how: String) -> Fault {
+    Fault::halt(format!("the stream does not continue the journal: {how}")).remedy(
+        "if the slot was moved or the source restored, run `pgwake drop` and start again in a new directory",
+    )
+}

@@ -1,0 +1,80 @@
+//! The command line. Results go to standard output, logs and progress to standard error.
+
+mod args;
+mod drop;
+mod outcomes;
+mod output;
+mod rows;
+mod run;
+mod settings;
+mod status;
+mod vacuum;
+mod wait;
+
+use std::io::{IsTerminal, Write};
+use std::process::ExitCode;
+
+use args::{Arguments, Command};
+use output::Output;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use crate::base::{Fault, Result, Stop};
+use crate::pipeline::{Directory, Settings};
+
+pub fn main() -> ExitCode {
+    let mut out = Output::new();
+    let outcome = settings::read().and_then(|(arguments, settings)| {
+        start_logging(&arguments.log)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let outcome = runtime.block_on(execute(arguments, settings, &mut out));
+        // A name look-up that hangs must not keep the process alive.
+        runtime.shutdown_background();
+        outcome
+    });
+    match outcome.and(out.flush()) {
+        Err(fault) if !out.is_closed() => {
+            let _ = writeln!(std::io::stderr(), "error: {fault}");
+            ExitCode::from(2)
+        }
+        _ => ExitCode::SUCCESS,
+    }
+}
+
+fn start_logging(level: &str) -> Result<()> {
+    // Only our own: the libraries' debug output can hold statements and values.
+    let filter = EnvFilter::try_new(format!("error,pgwake={level}"))
+        .map_err(|error| Fault::halt(error.to_string()))?;
+    let logger =
+        tracing_subscriber::fmt().with_env_filter(filter).with_target(false).log_internal_errors(false);
+    logger.with_writer(std::io::stderr).with_ansi(std::io::stderr().is_terminal()).init();
+    Ok(())
+}
+
+async fn execute(arguments: Arguments, settings: Settings, out: &mut Output) -> Result<()> {
+    let directory = Directory(arguments.dir);
+    match arguments.command {
+        Command::Run(run) => run::run(&directory, *run, settings, &stop_on_signal()?).await,
+        Command::Wait(wait) => wait::wait(&directory, &wait, out).await,
+        Command::Query(query) => rows::query(&directory, &query, out),
+        Command::Inspect(inspect) => rows::inspect(&directory, &inspect, out),
+        Command::Vacuum(vacuum) => vacuum::vacuum(directory, vacuum, out).await,
+        Command::Xid(xid) => outcomes::xid(directory, &xid, out).await,
+        Command::Audit(audit) => outcomes::audit(directory, &audit, out).await,
+        Command::Status(status) => status::status(&directory, &status, out).await,
+        Command::Drop(drop) => drop::drop(&directory, &drop, out).await,
+        Command::Demo => crate::demo::demo(&stop_on_signal()?).await,
+    }
+}
+
+fn stop_on_signal() -> Result<Stop> {
+    let stop = Stop::default();
+    for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
+        let (mut signals, stop) = (signal(kind)?, stop.clone());
+        tokio::spawn(async move {
+            signals.recv().await;
+            stop.request();
+        });
+    }
+    Ok(stop)
+}

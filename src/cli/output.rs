@@ -1,0 +1,51 @@
+//! Standard output. A reader that has gone away ends the command quietly.
+
+use std::fmt::Display;
+use std::io::{BufWriter, ErrorKind, Stdout, Write};
+
+use serde::Serialize;
+
+use crate::base::{Context, Result};
+
+pub struct Output {
+    writer: BufWriter<Stdout>,
+    closed: bool,
+}
+
+impl Output {
+    pub fn new() -> Self {
+        Self { writer: BufWriter::with_capacity(64 << 10, std::io::stdout()), closed: false }
+    }
+
+    pub fn line(&mut self, text: impl Display) -> Result<()> {
+        let written = writeln!(self.writer, "{text}");
+        self.check(written)
+    }
+
+    pub fn json(&mut self, value: &impl Serialize) -> Result<()> {
+        self.line(serde_json::to_string(value)?)
+    }
+
+    pub fn flush(&mut self) -> Result<()> {
+        let flushed = self.writer.flush();
+        self.check(flushed)
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed
+    }
+
+    fn check(&mut self, outcome: std::io::Result<()>) -> Result<()> {
+        self.closed |= outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::BrokenPipe);
+        outcome.context(|| "cannot write the output")
+    }
+}
+
+/// Users' text for a terminal: it cannot start a new line or an escape sequence.
+pub fn printable(text: &str) -> String {
+    text.chars().flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] }).collect()
+}
+
+pub fn or_dash(value: Option<impl Display>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}

@@ -1,0 +1,74 @@
+//! `query` and `inspect`, which read the store directly.
+
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+use super::args::{Inspect, Query};
+use super::output::{Output, or_dash};
+use crate::base::{Fault, Position, Result, Xid};
+use crate::pipeline::Directory;
+use crate::row::{Layout, members};
+use crate::store::{Filter, Snapshot, Stamp, Table};
+
+fn open(directory: &Directory) -> Result<Snapshot> {
+    if !directory.manifest()?.has_store {
+        return Err(Fault::halt("this pipeline keeps no replica").remedy("run it with --store sqlite"));
+    }
+    let store =
+        Snapshot::open(&directory.store())?.filter(|store| store.checkpoint().position > Position::default());
+    store.ok_or_else(|| Fault::halt("the first copy is not done").remedy("run `pgwake wait` first"))
+}
+
+pub fn query(directory: &Directory, Query { rows, .. }: &Query, out: &mut Output) -> Result<()> {
+    let store = open(directory)?;
+    let table = Table::find(store.tables(), &rows.name)?;
+    if let Some(reason) = &table.stale {
+        tracing::warn!("the replica of {} is stale: {reason}", table.name());
+    }
+    let filter = Filter::new(table, &rows.conditions)?;
+    filter.visible_rows(&store, store.checkpoint().position, |row| out.line(row))
+}
+
+#[derive(Serialize)]
+struct Inspected<'a> {
+    key: Option<Box<RawValue>>,
+    xmin: Xid,
+    xmin_state: &'static str,
+    xmax: Option<Xid>,
+    xmax_state: Option<&'static str>,
+    row: &'a RawValue,
+}
+
+pub fn inspect(directory: &Directory, Inspect { rows, output }: &Inspect, out: &mut Output) -> Result<()> {
+    let store = open(directory)?;
+    let table = Table::find(store.tables(), &rows.name)?;
+    let filter = Filter::new(table, &rows.conditions)?;
+    let layout = Layout::new(table.relation.clone());
+    let state = |stamp: Stamp| store.hidden().fate(&stamp).name();
+    if !output.json {
+        out.line(format_args!("{:>12}  {:<11}  {:>12}  {:<11}  row", "xmin", "state", "xmax", "state"))?;
+    }
+    filter.all_versions(&store, |version, row| {
+        let (xmin, xmin_state) = (version.xmin.xid, state(version.xmin));
+        let (xmax, xmax_state) = version.xmax.map(|stamp| (stamp.xid, state(stamp))).unzip();
+        if output.json {
+            let (key, row) = (key(&layout, row)?, serde_json::from_str(row)?);
+            return out.json(&Inspected { key, xmin, xmin_state, xmax, xmax_state, row });
+        }
+        let (xmax, xmax_state) = (or_dash(xmax), or_dash(xmax_state));
+        out.line(format_args!("{xmin:>12}  {xmin_state:<11}  {xmax:>12}  {xmax_state:<11}  {row}"))
+    })
+}
+
+/// The key's columns as an object; `None` for a keyless table.
+fn key(layout: &Layout, row: &str) -> Result<Option<Box<RawValue>>> {
+    let relation = &layout.relation;
+    if relation.key.is_empty() {
+        return Ok(None);
+    }
+    let (members, mut key) = (members(row)?, Vec::new());
+    layout.write_object(&mut key, relation.key.iter().copied(), |out, index| {
+        out.extend(members.get(&relation.columns[index].name).iter().flat_map(|value| value.get().bytes()));
+    });
+    Ok(Some(serde_json::from_slice(&key)?))
+}

@@ -1,0 +1,86 @@
+//! `wait`. It moves nothing forward itself: with no pipeline running, it waits for one.
+
+use std::time::{Duration, Instant};
+
+use super::args::Wait;
+use super::output::Output;
+use crate::base::{Fault, Position, Result};
+use crate::capture::Link;
+use crate::pipeline::{Client, Directory, Positions, Request};
+use crate::source::{Sql, xacts};
+
+/// Opening the directory delays a `run` that is starting, so it is done seldom.
+const OFFLINE_INTERVAL: Duration = Duration::from_secs(1);
+
+pub async fn wait(directory: &Directory, wait: &Wait, out: &mut Output) -> Result<()> {
+    let Ok(reached) = tokio::time::timeout(wait.timeout, reach(directory, wait)).await else {
+        let waited = humantime::format_duration(wait.timeout);
+        let why = explain(directory).await?;
+        return Err(Fault::halt(format!("timed out after {waited}: {why}"))
+            .remedy("see `pgwake status` and the log of `pgwake run`, or raise --timeout"));
+    };
+    let position = reached?;
+    if wait.output.json { out.json(&serde_json::json!({ "position": position })) } else { Ok(()) }
+}
+
+async fn reach(directory: &Directory, wait: &Wait) -> Result<Position> {
+    let mut looked: Option<Instant> = None;
+    loop {
+        if let Some(answer) = Client::new(directory.clone()).ask_running(&Request::Wait(wait.lsn)).await {
+            return answer;
+        }
+        if looked.is_none_or(|at| at.elapsed() >= OFFLINE_INTERVAL) && directory.find_manifest()?.is_some() {
+            // A first start that fails takes its manifest away again.
+            if let Ok(positions) = Client::new(directory.clone()).ask(&Request::Positions).await
+                && is_level(&positions, wait).await
+            {
+                return Ok(positions.position);
+            }
+            looked = Some(Instant::now());
+        }
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+}
+
+/// Whether a stopped pipeline is already where it is wanted.
+async fn is_level(positions: &Positions, wait: &Wait) -> bool {
+    let slowest = positions.stages.iter().map(|stage| stage.position).min().unwrap_or_default();
+    if positions.link.is_some() || slowest == Position::default() {
+        return false;
+    }
+    if let Some(wanted) = wait.lsn {
+        return slowest >= wanted;
+    }
+    // With no xid ended since the last mark, there is no commit beyond it.
+    let unchanged = async {
+        let sql = Sql::connect(&wait.source.open()?).await?;
+        let ended_below = xacts::snapshot_range(&sql).await?.end;
+        let read = positions.stages.iter().all(|stage| stage.lag_bytes == 0);
+        Ok::<bool, Fault>(read && positions.mark.is_some_and(|mark| mark.xmin >= ended_below))
+    };
+    unchanged.await.unwrap_or(false)
+}
+
+async fn explain(directory: &Directory) -> Result<String> {
+    let halt = directory.manifest()?.halt;
+    let running = Client::new(directory.clone());
+    let asked =
+        tokio::time::timeout(Duration::from_secs(2), running.ask_running::<Positions>(&Request::Positions))
+            .await;
+    let positions = match (asked, halt) {
+        (Ok(Some(positions)), _) => positions?,
+        (Ok(None), Some(fault)) => return Ok(format!("pgwake is not running; it halted: {}", fault.cause)),
+        (Ok(None), None) => return Ok("pgwake is not running, and is behind".into()),
+        (Err(_), _) => return Ok("pgwake does not answer".into()),
+    };
+    let slowest =
+        positions.stages.iter().max_by_key(|stage| stage.lag_bytes).filter(|stage| stage.lag_bytes > 0);
+    Ok(match (positions.link, slowest) {
+        (Some(Link::Copying), _) => "the first copy is not done".into(),
+        (Some(Link::Reconnecting(cause)), _) => format!("the source is away: {cause}"),
+        (_, Some(slowest)) => {
+            format!("{} is at {}, capture at {}", slowest.stage, slowest.position, positions.position)
+        }
+        (_, None) => format!("capture is at {}", positions.position),
+    })
+}

@@ -1,0 +1,96 @@
+//! What is known of 1,024 consecutive xids. Pure.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::{Lsn, Position, Timestamp, Xid};
+use crate::journal::Seen;
+
+const XIDS_PER_PAGE: u64 = 1024;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct PageNumber(pub u64);
+
+impl PageNumber {
+    pub fn of(xid: Xid) -> Self {
+        Self(xid.0 / XIDS_PER_PAGE)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum XidState {
+    InProgress,
+    Committed,
+    Aborted,
+    Prepared,
+    /// Never stored: an xid outside the range that the clog can vouch for.
+    Unknown,
+}
+
+impl XidState {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::InProgress => "in_progress",
+            Self::Committed => "committed",
+            Self::Aborted => "aborted",
+            Self::Prepared => "prepared",
+            Self::Unknown => "unknown",
+        }
+    }
+}
+
+/// One aborted xid, and how we know.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Abort {
+    pub xid: Xid,
+    pub seen: Seen,
+    /// It had aborted by this position and time.
+    pub position: Position,
+    pub time: Timestamp,
+    /// The top-level xid, for a savepoint.
+    pub parent: Option<Xid>,
+    pub gid: Option<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Page {
+    /// Two bits for each xid.
+    states: Vec<u8>,
+    /// The commits that the stream showed. Dropped once they are behind the horizon.
+    pub commits: Vec<(Xid, Lsn, Timestamp)>,
+    pub aborts: BTreeMap<Xid, Abort>,
+}
+
+impl Default for Page {
+    fn default() -> Self {
+        Self { states: vec![0; XIDS_PER_PAGE as usize / 4], commits: Vec::new(), aborts: BTreeMap::new() }
+    }
+}
+
+fn slot(xid: Xid) -> (usize, u64) {
+    ((xid.0 % XIDS_PER_PAGE / 4) as usize, xid.0 % 4 * 2)
+}
+
+impl Page {
+    pub fn state(&self, xid: Xid) -> XidState {
+        let (byte, shift) = slot(xid);
+        match self.states.get(byte).map_or(0, |byte| byte >> shift & 3) {
+            0 => XidState::InProgress,
+            1 => XidState::Committed,
+            2 => XidState::Aborted,
+            _ => XidState::Prepared,
+        }
+    }
+
+    /// An outcome is final: the first one stands, with its details. Says whether this one did.
+    pub fn set(&mut self, xid: Xid, state: XidState) -> bool {
+        let (byte, shift) = slot(xid);
+        let open = matches!(self.state(xid), XidState::InProgress | XidState::Prepared);
+        if let Some(byte) = self.states.get_mut(byte).filter(|_| open) {
+            *byte = *byte & !(3 << shift) | (state as u8 & 3) << shift;
+        }
+        open
+    }
+}

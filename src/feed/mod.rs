@@ -1,0 +1,11 @@
+//! The feed: committed changes, in commit order, as records for Kafka.
+
+mod envelope;
+mod kafka;
+mod stage;
+mod topic;
+
+pub use envelope::{Format, Style};
+pub use kafka::{Kafka, check_brokers};
+pub use stage::{Feed, load_checkpoint};
+pub use topic::check_prefix;

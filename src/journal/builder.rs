@@ -1,0 +1,176 @@
+//! Turns changes and events into batches. Pure: the writer does the I/O.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use super::frame::{Preface, framed_bytes};
+use super::ledger::Ledger;
+use super::record::{Address, Change, Chunk, ChunkKind, Cursor, Event, Record};
+use crate::base::{Position, Xid};
+use crate::row::{Relation, TableOid};
+
+/// A batch this large should be sealed.
+const BATCH_BYTES: usize = 256 << 10;
+
+/// A finished batch, on its way to the writer.
+pub struct Sealed {
+    pub(super) address: Address,
+    pub(super) preface: Preface,
+    pub(super) payload: Vec<u8>,
+    pub(super) opens_segment: bool,
+    /// What the slot may be told once this batch is durable.
+    pub(super) position: Position,
+}
+
+pub struct Builder {
+    ledger: Ledger,
+    address: Address,
+    preface: Preface,
+    payload: Vec<u8>,
+    segment_bytes: u64,
+    /// The first address of the current segment; `None` before the very first batch.
+    segment: Option<Address>,
+    described: HashMap<TableOid, (Arc<Relation>, Cursor)>,
+    /// The first change that no `Chunk` event has closed yet.
+    chunk_start: Option<Cursor>,
+}
+
+/// Lets postcard append to a buffer that we keep.
+struct Append<'a>(&'a mut Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Append<'_> {
+    type Output = ();
+
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        self.0.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
+}
+
+fn to_json(value: &impl serde::Serialize) -> String {
+    serde_json::to_string(value).expect("descriptions hold only strings and numbers")
+}
+
+impl Builder {
+    pub(super) fn new(ledger: Ledger, end: Address, segment: Option<Address>, segment_bytes: u64) -> Self {
+        Self {
+            ledger,
+            address: end,
+            preface: Preface::default(),
+            payload: Vec::new(),
+            segment_bytes,
+            segment,
+            described: HashMap::new(),
+            chunk_start: None,
+        }
+    }
+
+    /// Includes what is not sealed or durable yet.
+    pub fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    /// The end of everything sealed so far.
+    pub fn sealed_end(&self) -> Address {
+        self.address
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.payload.is_empty()
+    }
+
+    pub fn unsealed_bytes(&self) -> usize {
+        self.payload.len()
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.payload.len() >= BATCH_BYTES
+    }
+
+    pub fn push_change(&mut self, relation: &Arc<Relation>, change: Change<'_>) {
+        self.open_batch();
+        let relation = match self.described.get(&relation.oid) {
+            Some((known, at)) if Arc::ptr_eq(known, relation) => *at,
+            _ => {
+                let at = self.push(&Record::Relation(&to_json(&**relation)));
+                self.described.insert(relation.oid, (relation.clone(), at));
+                at
+            }
+        };
+        let at = self.push(&Record::Change { relation, change });
+        self.chunk_start.get_or_insert(at);
+    }
+
+    /// Closes the changes pushed since the last chunk as one chunk of `xid`, if there are any.
+    pub fn close_chunk(&mut self, xid: Xid, kind: ChunkKind) {
+        if let Some(start) = self.chunk_start {
+            let previous = self.ledger.last_link(xid);
+            self.push_event(Event::Chunk(Chunk { xid, kind, start, previous }));
+        }
+    }
+
+    /// Changes that are still unclosed are abandoned: only a void may come between them.
+    pub fn push_event(&mut self, event: Event) {
+        assert!(
+            self.chunk_start.is_none() || matches!(event, Event::Chunk(_) | Event::Void),
+            "an event inside a chunk"
+        );
+        self.open_batch();
+        self.chunk_start = None;
+        self.ledger.note(self.cursor(), &event);
+        self.push(&Record::Event(event));
+    }
+
+    pub fn seal(&mut self) -> Option<Sealed> {
+        if self.is_empty() {
+            return None;
+        }
+        let address = self.address;
+        self.address = address.plus(framed_bytes(self.payload.len()));
+        Some(Sealed {
+            address,
+            preface: self.preface,
+            payload: std::mem::take(&mut self.payload),
+            opens_segment: self.segment == Some(address),
+            position: self.ledger.position,
+        })
+    }
+
+    fn open_batch(&mut self) {
+        if !self.is_empty() {
+            return;
+        }
+        let needed = [self.ledger.open_since(), self.chunk_start.map(|start| start.batch)];
+        self.preface = Preface {
+            position: self.ledger.position,
+            commit_time: self.ledger.commit_time,
+            open_since: needed.into_iter().flatten().min().unwrap_or(self.address),
+        };
+        if self.segment.is_none_or(|start| self.address.0 - start.0 >= self.segment_bytes) {
+            // Earlier segments will be trimmed, so nothing in this one may be described there.
+            self.segment = Some(self.address);
+            self.described.clear();
+            self.push(&Record::Ledger(&to_json(&self.ledger)));
+        }
+    }
+
+    fn cursor(&self) -> Cursor {
+        Cursor { batch: self.address, offset: self.payload.len() as u32 }
+    }
+
+    fn push(&mut self, record: &Record<'_>) -> Cursor {
+        let at = self.cursor();
+        postcard::serialize_with_flavor(record, Append(&mut self.payload))
+            .expect("appending to memory cannot fail");
+        at
+    }
+}

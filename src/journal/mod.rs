@@ -1,0 +1,39 @@
+//! The journal: everything that capture has learned, in order, and the truth for every other stage.
+//!
+//! ```text
+//! segment = batch…              a file, named by its first address; the unit of trimming
+//! batch   = frame…              whole records; one frame unless a row is larger than that
+//! frame   = header, payload     checksummed
+//! record  = ledger | relation | change | event
+//! ```
+//!
+//! Readers go forward by events. Changes come before the `Chunk` event that closes
+//! them, so a chunk cut short by a lost connection is never looked at. A transaction's
+//! chunks link backwards, and a change points at its relation, so a reader can
+//! start at any event with no state, and holds no transaction in memory.
+
+mod builder;
+mod frame;
+mod ledger;
+mod progress;
+mod reader;
+mod record;
+mod recovery;
+mod retention;
+mod segments;
+mod transaction;
+mod writer;
+
+pub use builder::Builder;
+pub use ledger::Ledger;
+pub use progress::{Checkpoint, Progress};
+pub use reader::Reader;
+pub use record::{Address, Change, Chunk, ChunkKind, Commit, Cursor, Event, Op, Seen, Settled};
+pub use recovery::recover;
+pub use retention::Retention;
+pub use segments::{Journal, Tail};
+pub use transaction::read_committed;
+pub use writer::Writer;
+
+#[cfg(test)]
+mod tests;

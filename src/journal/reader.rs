@@ -1,0 +1,180 @@
+//! Reads durable records from any retained cursor.
+
+use std::collections::{HashMap, VecDeque};
+use std::ops::ControlFlow;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::progress::Checkpoint;
+use super::record::{Address, Change, Cursor, Event, Record};
+use super::segments::{Batch, Journal, Segment};
+use crate::base::{Fault, Result};
+use crate::row::Relation;
+
+/// A transaction is read again at its commit; this much of the recent past needs no second read.
+const CACHED_BATCH_BYTES_MAX: usize = 1 << 20;
+const CACHED_BATCHES_MAX: usize = 8;
+/// Counted as the JSON that they were parsed from.
+const CACHED_RELATION_BYTES_MAX: usize = 4 << 20;
+
+pub struct Reader {
+    journal: Journal,
+    cursor: Cursor,
+    /// The durable end when last looked at.
+    end: Address,
+    segment: Option<Segment>,
+    /// Newest first.
+    batches: VecDeque<Arc<Batch>>,
+    relations: HashMap<Cursor, Arc<Relation>>,
+    relation_bytes: usize,
+}
+
+fn misplaced(at: Cursor) -> Fault {
+    Fault::halt(format!("the journal has no such record at byte {}+{}", at.batch, at.offset))
+        .remedy("restore the whole data directory from one backup, or start again in a new one")
+}
+
+/// The record at `at`, and the cursor of the one after it.
+pub(super) fn decode(batch: &Batch, at: Cursor) -> Result<(Record<'_>, Cursor)> {
+    let bytes = batch.payload.get(at.offset as usize..).unwrap_or_default();
+    let (record, rest) = postcard::take_from_bytes(bytes).map_err(|_| misplaced(at))?;
+    let next = match rest.len() {
+        0 => Cursor { batch: batch.next, offset: 0 },
+        left => Cursor { offset: (batch.payload.len() - left) as u32, ..at },
+    };
+    Ok((record, next))
+}
+
+impl Reader {
+    pub fn new(journal: Journal, cursor: Cursor) -> Result<Self> {
+        let end = journal.tail().end;
+        if cursor > (Cursor { batch: end, offset: 0 }) {
+            return Err(misplaced(cursor));
+        }
+        Ok(Self {
+            journal,
+            cursor,
+            end,
+            segment: None,
+            batches: VecDeque::new(),
+            relations: HashMap::new(),
+            relation_bytes: 0,
+        })
+    }
+
+    /// Where the search for the next event starts.
+    pub fn cursor(&self) -> Cursor {
+        self.cursor
+    }
+
+    pub fn seek(&mut self, cursor: Cursor) {
+        self.cursor = cursor;
+    }
+
+    pub fn has_more(&mut self) -> bool {
+        if self.cursor.batch >= self.end {
+            self.end = self.journal.tail().end;
+        }
+        self.cursor.batch < self.end
+    }
+
+    /// Returns once there is more to read, or soon anyway, so that the caller notices a stop.
+    pub fn wait(&self) {
+        self.journal.wait_beyond(self.cursor.batch, Duration::from_millis(200));
+    }
+
+    /// The next event and its cursor; `None` at the durable end.
+    pub fn next_event(&mut self) -> Result<Option<(Cursor, Event)>> {
+        while self.has_more() {
+            let batch = self.batch(self.cursor.batch)?;
+            while self.cursor.batch == batch.address {
+                let at = self.cursor;
+                let (record, next) = decode(&batch, at)?;
+                self.cursor = next;
+                if let Record::Event(event) = record {
+                    return Ok(Some((at, event)));
+                }
+            }
+        }
+        Ok(None)
+    }
+
+    /// The next event for a reader at `checkpoint`. With none, the checkpoint moves to the durable end.
+    pub fn next_after(&mut self, checkpoint: &mut Checkpoint) -> Result<Option<(Cursor, Event)>> {
+        let next = self.next_event()?;
+        checkpoint.cursor = next.as_ref().map_or(self.cursor, |(at, _)| *at);
+        Ok(next)
+    }
+
+    pub(super) fn event_at(&mut self, at: Cursor) -> Result<Event> {
+        match decode(&*self.batch(at.batch)?, at)? {
+            (Record::Event(event), _) => Ok(event),
+            _ => Err(misplaced(at)),
+        }
+    }
+
+    /// Visits the changes from `start` up to the `Chunk` event at `end`.
+    pub fn read_chunk(
+        &mut self,
+        start: Cursor,
+        end: Cursor,
+        mut each: impl FnMut(&Arc<Relation>, Change<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
+        let mut at = start;
+        let mut current: Option<(Cursor, Arc<Relation>)> = None;
+        while at < end {
+            let batch = self.batch(at.batch)?;
+            while at < end && at.batch == batch.address {
+                let (record, next) = decode(&batch, at)?;
+                at = next;
+                let Record::Change { relation: described_at, change } = record else { continue };
+                let relation = match &current {
+                    Some((known, relation)) if *known == described_at => relation,
+                    _ => &current.insert((described_at, self.relation(described_at)?)).1,
+                };
+                if each(relation, change)?.is_break() {
+                    return Ok(ControlFlow::Break(()));
+                }
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    fn relation(&mut self, at: Cursor) -> Result<Arc<Relation>> {
+        if let Some(relation) = self.relations.get(&at) {
+            return Ok(relation.clone());
+        }
+        let batch = self.batch(at.batch)?;
+        let (Record::Relation(json), _) = decode(&batch, at)? else {
+            return Err(misplaced(at));
+        };
+        self.relation_bytes += json.len();
+        if self.relation_bytes > CACHED_RELATION_BYTES_MAX {
+            self.relations.clear();
+            self.relation_bytes = json.len();
+        }
+        let relation: Arc<Relation> = Arc::new(serde_json::from_str(json)?);
+        self.relations.insert(at, relation.clone());
+        Ok(relation)
+    }
+
+    fn batch(&mut self, address: Address) -> Result<Arc<Batch>> {
+        if let Some(batch) = self.batches.iter().find(|batch| batch.address == address) {
+            return Ok(batch.clone());
+        }
+        self.batches.truncate(CACHED_BATCHES_MAX - 1);
+        let mut cached_bytes = 0;
+        self.batches.retain(|batch| {
+            cached_bytes += batch.payload.len();
+            cached_bytes <= CACHED_BATCH_BYTES_MAX
+        });
+        let start = self.journal.segment_of(address)?;
+        let segment = match &mut self.segment {
+            Some(segment) if segment.start == start => segment,
+            other => other.insert(self.journal.open_segment(start)?),
+        };
+        let batch = Arc::new(segment.read_batch(address)?.ok_or_else(|| segment.damaged(address))?);
+        self.batches.push_front(batch.clone());
+        Ok(batch)
+    }
+}

@@ -1,0 +1,190 @@
+//! The journal's records. They are stored with postcard, which knows fields and
+//! variants by their order: add variants at the end, and never change an existing one.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::{Lsn, Mark, Position, Timestamp, Xid, XidRange};
+use crate::row::Tuple;
+
+/// A count of bytes since the journal began. Trimming does not change it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Address(pub u64);
+
+impl Address {
+    pub fn plus(self, bytes: usize) -> Self {
+        Self(self.0 + bytes as u64)
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Where a record starts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Cursor {
+    pub batch: Address,
+    pub offset: u32,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Record<'a> {
+    /// A `Ledger` as JSON. It opens each segment, so recovery reads only the last one.
+    Ledger(&'a str),
+    /// A `Relation` as JSON, repeated in each segment that uses it.
+    Relation(&'a str),
+    Change {
+        relation: Cursor,
+        #[serde(borrow)]
+        change: Change<'a>,
+    },
+    Event(Event),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Change<'a> {
+    /// The subtransaction that made it, where the stream says so.
+    pub subxid: Option<Xid>,
+    pub lsn: Lsn,
+    #[serde(borrow)]
+    pub op: Op<'a>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Op<'a> {
+    /// The first copy reached this table. An empty table has nothing else to show.
+    Declare,
+    /// A row of the first copy.
+    Read(#[serde(borrow)] Tuple<'a>),
+    Insert(Tuple<'a>),
+    Update {
+        old: Option<Tuple<'a>>,
+        new: Tuple<'a>,
+    },
+    Delete(Tuple<'a>),
+    Truncate,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Event {
+    Chunk(Chunk),
+    /// A rollback to a savepoint. It is a link in its transaction's chain.
+    /// A `late` one was found only when the transaction ended, out of order with its changes.
+    SubAbort {
+        xid: Xid,
+        subxid: Xid,
+        previous: Option<Cursor>,
+        time: Timestamp,
+        late: bool,
+    },
+    Prepare {
+        xid: Xid,
+        gid: String,
+        lsn: Lsn,
+        end: Position,
+        time: Timestamp,
+    },
+    Commit(Commit),
+    Abort {
+        xid: Xid,
+        seen: Seen,
+        gid: Option<String>,
+        end: Position,
+        time: Timestamp,
+    },
+    /// The stream passed this position with nothing to tell.
+    Progress(Position),
+    Mark {
+        mark: Mark,
+        settled: Settled,
+    },
+    /// Every unfinished, unprepared transaction is withdrawn. It may come again, or never.
+    Void,
+}
+
+/// A run of one transaction's changes, from `start` up to this event.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Chunk {
+    pub xid: Xid,
+    pub kind: ChunkKind,
+    pub start: Cursor,
+    /// The transaction's latest `Chunk` or `SubAbort` before this one.
+    pub previous: Option<Cursor>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum ChunkKind {
+    /// Of an ordinary transaction or the first copy, which commits at this LSN.
+    Ordinary(Lsn),
+    /// Of a streamed or prepared transaction, whose outcome is still open.
+    Staged,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Commit {
+    pub xid: Xid,
+    pub lsn: Lsn,
+    pub end: Position,
+    pub time: Timestamp,
+    /// When the source sent it. The feed's records carry this, so that a replay gives the same bytes.
+    pub sent: Timestamp,
+    /// The last link of the transaction's chain; `None` if it changed no followed table.
+    pub last: Option<Cursor>,
+}
+
+/// How an abort became known.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Seen {
+    Stream,
+    Prepared,
+    Subtransaction,
+    Status,
+}
+
+impl Seen {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Stream => "stream",
+            Self::Prepared => "prepared",
+            Self::Subtransaction => "subtransaction",
+            Self::Status => "status",
+        }
+    }
+}
+
+/// The source's commit log on the xids in `asked`. Those not listed here committed.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settled {
+    pub asked: Vec<XidRange>,
+    pub aborted: Vec<XidRange>,
+    pub running: Vec<XidRange>,
+    /// Too old: the source has cut that part of its commit log.
+    pub forgotten: Vec<XidRange>,
+    /// The lowest xid that has never been asked about.
+    pub next: Xid,
+}
+
+impl Event {
+    /// Whether this prepares a transaction for good, given the `position` before it. One prepared
+    /// before the slot was ready comes just ahead of its commit, and comes again after a void.
+    pub fn is_lasting_prepare(&self, position: Position) -> bool {
+        matches!(self, Self::Prepare { lsn, .. } if !position.covers(*lsn))
+    }
+
+    /// The position that the stream has reached, at least, once this event is read.
+    pub fn position(&self) -> Position {
+        match self {
+            Self::Commit(Commit { end, .. })
+            | Self::Prepare { end, .. }
+            | Self::Abort { end, .. }
+            | Self::Progress(end) => *end,
+            Self::Mark { mark, .. } => mark.position,
+            Self::Chunk(_) | Self::SubAbort { .. } | Self::Void => Position::default(),
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Opens a journal after any kind of stop: finds its end, and cuts a torn tail.
+
+use std::fs::{self, File};
+use std::path::Path;
+
+use tracing::warn;
+
+use super::builder::Builder;
+use super::frame::MAGIC;
+use super::ledger::Ledger;
+use super::reader::decode;
+use super::record::{Address, Cursor, Record};
+use super::segments::{Journal, Segment, Tail};
+use crate::base::{Context, Result, files};
+
+/// The caller must be the only process that has the journal open for writing.
+pub fn recover(directory: &Path, segment_bytes: u64) -> Result<(Journal, Builder)> {
+    files::create_directory(directory)?;
+    let journal = Journal::list(directory)?;
+    for start in journal.segment_starts().into_iter().rev() {
+        let segment = journal.open_segment(start)?;
+        let (ledger, end) = read_intact(&segment)?;
+        cut_tail(&segment, end)?;
+        if end > start {
+            journal.publish(Tail { end, position: ledger.position });
+            return Ok((journal, Builder::new(ledger, end, Some(start), segment_bytes)));
+        }
+        journal.remove_segment(start)?;
+    }
+    Ok((journal, Builder::new(Ledger::default(), Address::default(), None, segment_bytes)))
+}
+
+/// Adds up the segment's batches as far as they are whole.
+fn read_intact(segment: &Segment) -> Result<(Ledger, Address)> {
+    let mut ledger = Ledger::default();
+    let mut end = segment.start;
+    while let Some(batch) = segment.read_batch(end)? {
+        let mut at = Cursor { batch: end, offset: 0 };
+        while at.batch == end {
+            let (record, next) = decode(&batch, at)?;
+            match record {
+                Record::Ledger(json) => ledger = serde_json::from_str(json)?,
+                Record::Event(event) => ledger.note(at, &event),
+                Record::Relation(_) | Record::Change { .. } => {}
+            }
+            at = next;
+        }
+        end = batch.next;
+    }
+    Ok((ledger, end))
+}
+
+fn cut_tail(segment: &Segment, end: Address) -> Result<()> {
+    let path = &segment.path;
+    let intact_bytes = end.0 - segment.start.0;
+    let torn_bytes = segment.file.metadata()?.len() - intact_bytes;
+    let file = File::options().write(true).open(path).context(|| path.display())?;
+    if torn_bytes > 0 {
+        if was_durable(segment, end)? {
+            return Err(segment.damaged(end));
+        }
+        warn!("cutting {torn_bytes} bytes of an unfinished write from {}", path.display());
+        file.set_len(intact_bytes)?;
+    }
+    // A killed writer may have left whole batches in the page cache only, and
+    // they are about to be confirmed to the slot.
+    file.sync_all().context(|| path.display())
+}
+
+/// Whether a later frame testifies that the bytes at `address` had been synced.
+/// Power loss can keep later writes and drop earlier ones, so a later frame alone proves nothing.
+fn was_durable(segment: &Segment, address: Address) -> Result<bool> {
+    let bytes = fs::read(&segment.path)?;
+    for offset in memchr::memmem::find_iter(&bytes, &MAGIC) {
+        let candidate = segment.start.plus(offset);
+        if candidate > address
+            && segment.read_frame(candidate, &mut Vec::new())?.is_some_and(|frame| frame.synced > address)
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}

@@ -1,0 +1,188 @@
+use std::fs::{self, File};
+use std::ops::ControlFlow;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::retention::Room;
+use super::*;
+use crate::base::{Lsn, Position, Stop, Timestamp, Xid};
+use crate::row::{Cell, Column, Relation, TableOid, TupleWriter, Type, oid};
+
+const KEEP_ALL: Retention = Retention { age_max: Duration::MAX, bytes_max: u64::MAX };
+
+struct Writing {
+    journal: Journal,
+    builder: Builder,
+    relation: Arc<Relation>,
+}
+
+impl Writing {
+    fn open(directory: &Path, segment_bytes: u64) -> Self {
+        let (journal, builder) = recover(directory, segment_bytes).unwrap();
+        let columns = vec![Column { name: "v".into(), ty: Type::Builtin(oid::TEXT), typmod: -1 }];
+        let relation = Relation {
+            oid: TableOid(1),
+            name: "t".parse().unwrap(),
+            columns,
+            key: vec![],
+            full_identity: true,
+        };
+        Self { journal, builder, relation: Arc::new(relation) }
+    }
+
+    fn insert(&mut self, subxid: Option<u64>, value: &str) {
+        let mut tuple = TupleWriter::default();
+        tuple.start(1);
+        tuple.push(Cell::Text(value.as_bytes()));
+        let change = Change { subxid: subxid.map(Xid), lsn: Lsn(1), op: Op::Insert(tuple.tuple()) };
+        self.builder.push_change(&self.relation, change);
+    }
+
+    fn stage(&mut self, xid: u64, subxid: Option<u64>, value: &str) {
+        self.insert(subxid, value);
+        self.builder.close_chunk(Xid(xid), ChunkKind::Staged);
+    }
+
+    fn commit(&mut self, xid: u64) {
+        let (ledger, time) = (self.builder.ledger(), Timestamp(0));
+        let (lsn, last) = (ledger.position.first_uncovered(), ledger.last_link(Xid(xid)));
+        let commit = Commit { xid: Xid(xid), lsn, end: Position(lsn.0 + 10), time, sent: time, last };
+        self.builder.push_event(Event::Commit(commit));
+        self.flush();
+    }
+
+    fn flush(&mut self) {
+        let (writer, work) = Writer::new(self.journal.clone(), KEEP_ALL, vec![], Stop::default());
+        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        runtime.block_on(writer.append(&mut self.builder)).unwrap();
+        drop(writer);
+        work().unwrap();
+    }
+}
+
+fn committed(journal: &Journal, from: Address) -> crate::base::Result<Vec<String>> {
+    let mut reader = Reader::new(journal.clone(), Cursor { batch: from, offset: 0 })?;
+    let mut values = Vec::new();
+    while let Some((_, event)) = reader.next_event()? {
+        let Event::Commit(commit) = event else { continue };
+        let _ = read_committed(&mut reader, &commit, |_, change| {
+            let Op::Insert(tuple) = change.op else { panic!("{change:?}") };
+            let [Cell::Text(text)] = tuple.cells(1)?[..] else { panic!("{change:?}") };
+            values.push(String::from_utf8(text.into()).unwrap());
+            Ok(ControlFlow::Continue(()))
+        })?;
+    }
+    Ok(values)
+}
+
+/// Three transactions, each synced by itself. Returns the file and where each ends.
+fn three_commits(directory: &Path) -> (PathBuf, Vec<u64>) {
+    let mut writing = Writing::open(directory, u64::MAX);
+    let mut ends = Vec::new();
+    for (xid, value) in [(10, "a"), (11, "b"), (12, "c")] {
+        writing.stage(xid, None, value);
+        writing.commit(xid);
+        ends.push(writing.journal.tail().end.0);
+    }
+    (writing.journal.path(Address(0)), ends)
+}
+
+#[test]
+fn a_commit_is_read_back_across_segments_and_restarts_without_what_was_withdrawn() {
+    let directory = tempfile::tempdir().unwrap();
+    let huge = "x".repeat(3 * frame::PAYLOAD_BYTES_MAX);
+    let mut writing = Writing::open(directory.path(), 1);
+    writing.stage(10, None, "withdrawn");
+    writing.insert(None, "cut short");
+    writing.builder.push_event(Event::Void);
+    writing.stage(10, None, "first");
+    writing.flush();
+    writing.stage(10, Some(12), "rolled back");
+    let (previous, time) = (writing.builder.ledger().last_link(Xid(10)), Timestamp(0));
+    writing.builder.push_event(Event::SubAbort {
+        xid: Xid(10),
+        subxid: Xid(12),
+        previous,
+        time,
+        late: false,
+    });
+    writing.stage(11, None, "other");
+    writing.commit(11);
+
+    let mut writing = Writing::open(directory.path(), 1);
+    let restart = writing.journal.tail().end;
+    writing.stage(10, Some(13), &huge);
+    writing.commit(10);
+    assert_eq!(committed(&writing.journal, Address(0)).unwrap(), ["other", "first", &huge]);
+    assert_eq!(committed(&writing.journal, restart).unwrap(), ["first", &huge]);
+}
+
+#[test]
+fn a_tail_torn_at_any_byte_is_cut_and_writing_goes_on() {
+    let directory = tempfile::tempdir().unwrap();
+    let (path, ends) = three_commits(directory.path());
+    let whole = fs::read(&path).unwrap();
+    for length in (0..whole.len()).step_by(7) {
+        fs::write(&path, &whole[..length]).unwrap();
+        let kept = ends.iter().filter(|&&end| end <= length as u64).count();
+        let mut writing = Writing::open(directory.path(), u64::MAX);
+        assert_eq!(writing.journal.tail().position, Position(10 * kept as u64));
+        writing.stage(20, None, "next");
+        writing.commit(20);
+        assert_eq!(
+            committed(&writing.journal, Address(0)).unwrap(),
+            [&["a", "b", "c"][..kept], &["next"]].concat()
+        );
+    }
+}
+
+#[test]
+fn damage_before_the_tail_is_named_and_never_cut() {
+    let directory = tempfile::tempdir().unwrap();
+    let (path, ends) = three_commits(directory.path());
+    let (journal, _) = recover(directory.path(), u64::MAX).unwrap();
+    File::options().write(true).open(&path).unwrap().write_all_at(b"?", ends[1] - 3).unwrap();
+    let expected = format!("the journal is damaged: {} at byte {}", path.display(), ends[0]);
+    assert_eq!(committed(&journal, Address(0)).unwrap_err().cause, expected);
+    assert_eq!(recover(directory.path(), u64::MAX).err().unwrap().cause, expected);
+    assert_eq!(path.metadata().unwrap().len(), ends[2]);
+}
+
+#[test]
+fn a_newer_format_is_refused() {
+    let directory = tempfile::tempdir().unwrap();
+    let (path, ends) = three_commits(directory.path());
+    let mut bytes = fs::read(&path).unwrap();
+    bytes[2] = 2;
+    let checksum = crc32fast::hash(&[&bytes[..48], &bytes[52..ends[0] as usize]].concat());
+    bytes[48..52].copy_from_slice(&checksum.to_le_bytes());
+    fs::write(&path, bytes).unwrap();
+    assert!(recover(directory.path(), u64::MAX).err().unwrap().cause.contains("format version 2"));
+}
+
+#[test]
+fn trimming_stops_at_a_slow_reader_and_at_an_unfinished_transaction() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut writing = Writing::open(directory.path(), 1);
+    let journal = writing.journal.clone();
+    let tiny = Retention { age_max: Duration::MAX, bytes_max: 1 };
+    let trim_behind = |batch| {
+        let reader =
+            Progress::new(Checkpoint { cursor: Cursor { batch, offset: 0 }, ..Checkpoint::default() });
+        (tiny.trim(&journal, &[reader]).unwrap(), journal.start())
+    };
+    writing.commit(9);
+    let began = journal.tail().end;
+    writing.stage(10, None, "long");
+    writing.commit(11);
+    writing.commit(12);
+    assert_eq!(trim_behind(Address(0)), (Room::HeldByReader, Address(0)));
+    assert_eq!(trim_behind(journal.tail().end), (Room::HeldByTransaction, began));
+    writing.commit(10);
+    assert_eq!(committed(&journal, journal.start()).unwrap(), ["long"]);
+    let last = journal.tail().end;
+    writing.commit(13);
+    assert_eq!(trim_behind(journal.tail().end), (Room::Free, last));
+}

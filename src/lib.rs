@@ -1,0 +1,25 @@
+//! pgwake follows a PostgreSQL database through logical replication. It records how every
+//! transaction ended, feeds committed changes to Kafka, and keeps a versioned replica.
+//!
+//! The interface is the `pgwake` command; this library only holds it.
+
+#![forbid(unsafe_code)]
+
+mod apply;
+mod base;
+mod capture;
+mod cli;
+mod clog;
+mod demo;
+mod feed;
+mod journal;
+mod pipeline;
+mod row;
+mod source;
+mod store;
+mod vacuum;
+
+/// Runs the command line of this process.
+pub fn main() -> std::process::ExitCode {
+    cli::main()
+}

@@ -1,0 +1,132 @@
+//! The data directory: what is where, who may use it, and what it remembers.
+
+use std::collections::BTreeMap;
+use std::fs::{File, TryLockError};
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::{Context, Fault, Result, files};
+use crate::capture::Origin;
+
+const MANIFEST_VERSION: u32 = 1;
+
+/// Settings by the name of their flag, as they were typed.
+pub type Settings = BTreeMap<String, Vec<String>>;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Manifest {
+    pub origin: Origin,
+    /// The last run's settings, less every secret.
+    pub settings: Settings,
+    pub has_store: bool,
+    pub has_feed: bool,
+    pub phase: Phase,
+    /// Why the last run ended, if it was a fault.
+    pub halt: Option<Fault>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Phase {
+    /// The slot may exist, perhaps still held by this process on the source.
+    Copying {
+        source_pid: i32,
+    },
+    Following,
+    Dropped,
+}
+
+impl Phase {
+    pub fn is_copying(self) -> bool {
+        matches!(self, Self::Copying { .. })
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Directory(pub PathBuf);
+
+/// Held until it is dropped, or the process ends in any way.
+pub struct Lock {
+    _file: File,
+}
+
+impl Directory {
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    pub fn journal(&self) -> PathBuf {
+        self.0.join("journal")
+    }
+
+    pub fn clog(&self) -> PathBuf {
+        self.0.join("clog")
+    }
+
+    pub fn store(&self) -> PathBuf {
+        self.0.join("store.sqlite")
+    }
+
+    pub fn feed_checkpoint(&self) -> PathBuf {
+        self.0.join("feed.json")
+    }
+
+    fn manifest_path(&self) -> PathBuf {
+        self.0.join("manifest.json")
+    }
+
+    pub fn find_manifest(&self) -> Result<Option<Manifest>> {
+        files::load(&self.manifest_path(), MANIFEST_VERSION)
+    }
+
+    pub fn manifest(&self) -> Result<Manifest> {
+        self.find_manifest()?.ok_or_else(|| {
+            Fault::halt(format!("{} holds no pipeline", self.0.display()))
+                .remedy("start one with `pgwake run --source URL`, or point --dir at an existing one")
+        })
+    }
+
+    pub fn save_manifest(&self, manifest: &Manifest) -> Result<()> {
+        files::save(&self.manifest_path(), MANIFEST_VERSION, manifest)
+    }
+
+    pub fn change_manifest(&self, change: impl FnOnce(&mut Manifest)) -> Result<()> {
+        let mut manifest = self.manifest()?;
+        change(&mut manifest);
+        self.save_manifest(&manifest)
+    }
+
+    /// What a pipeline leaves in the directory, beside its manifest.
+    pub fn contents(&self) -> [PathBuf; 6] {
+        let sqlite = |suffix: &str| self.0.join(format!("store.sqlite{suffix}"));
+        [self.journal(), self.clog(), sqlite("-wal"), sqlite("-shm"), self.store(), self.feed_checkpoint()]
+    }
+
+    /// Throws away a first start that did not finish. The manifest goes last, so a crash here is tried again.
+    pub fn discard(&self) -> Result<()> {
+        self.contents().iter().try_for_each(|path| files::remove(path))?;
+        files::sync_parent(&self.manifest_path())?;
+        files::remove(&self.manifest_path())
+    }
+
+    /// Held by `run` for its whole life.
+    pub fn try_lock_run(&self) -> Result<Option<Lock>> {
+        self.try_lock("run.lock")
+    }
+
+    /// Held by whoever has the journal and the clog open: `run`, or a command while nothing runs.
+    pub fn try_lock_files(&self) -> Result<Option<Lock>> {
+        self.try_lock("files.lock")
+    }
+
+    fn try_lock(&self, name: &str) -> Result<Option<Lock>> {
+        let path = self.0.join(name);
+        let file = File::options().append(true).create(true).open(&path).context(|| path.display())?;
+        match file.try_lock() {
+            Ok(()) => Ok(Some(Lock { _file: file })),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error).context(|| path.display()),
+        }
+    }
+}

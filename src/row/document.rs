@@ -1,0 +1,70 @@
+//! A whole row as one JSON object.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use serde_json::value::RawValue;
+
+use super::json::write_string;
+use super::relation::Relation;
+use crate::base::Result;
+
+/// A stored row's values by column name, each exactly as it was written.
+pub fn members(row: &str) -> Result<HashMap<String, &RawValue>> {
+    Ok(serde_json::from_str(row)?)
+}
+
+/// A relation with its JSON member names, escaped once instead of once a row.
+pub struct Layout {
+    pub relation: Arc<Relation>,
+    labels: Vec<Vec<u8>>,
+}
+
+impl Layout {
+    pub fn new(relation: Arc<Relation>) -> Self {
+        let label = |name: &str| {
+            let mut label = Vec::new();
+            write_string(&mut label, name.as_bytes());
+            label.push(b':');
+            label
+        };
+        let labels = relation.columns.iter().map(|column| label(&column.name)).collect();
+        Self { relation, labels }
+    }
+
+    /// Whether this layout still serves. The journal repeats descriptions, so equal ones count.
+    pub fn describes(&mut self, relation: &Arc<Relation>) -> bool {
+        if Arc::ptr_eq(&self.relation, relation) {
+            return true;
+        }
+        let equal = self.relation == *relation;
+        if equal {
+            self.relation = relation.clone();
+        }
+        equal
+    }
+
+    /// Appends an object of `columns`. A column for which `value` writes nothing is left out.
+    pub fn write_object(
+        &self,
+        out: &mut Vec<u8>,
+        columns: impl IntoIterator<Item = usize>,
+        mut value: impl FnMut(&mut Vec<u8>, usize),
+    ) {
+        out.push(b'{');
+        let empty = out.len();
+        for index in columns {
+            let before = out.len();
+            if before > empty {
+                out.push(b',');
+            }
+            out.extend_from_slice(&self.labels[index]);
+            let labelled = out.len();
+            value(out, index);
+            if out.len() == labelled {
+                out.truncate(before);
+            }
+        }
+        out.push(b'}');
+    }
+}

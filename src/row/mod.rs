@@ -1,0 +1,16 @@
+//! Rows: their description, their bytes, and their JSON. Pure code.
+//!
+//! Values travel as Postgres's own text, from the first copy and the stream alike,
+//! and one encoder turns that text into what `to_jsonb` would give.
+
+mod document;
+pub mod json;
+mod json_column;
+pub mod literal;
+mod number;
+mod relation;
+mod tuple;
+
+pub use document::{Layout, members};
+pub use relation::{Column, Relation, TableOid, Type, oid};
+pub use tuple::{Cell, Tuple, TupleWriter, fill_unchanged};

@@ -1,0 +1,88 @@
+//! What a reader needs to know of a table, with no access to the source.
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::TableName;
+
+/// The OIDs of built-in types, which are the same on every server.
+pub mod oid {
+    pub const BOOL: u32 = 16;
+    pub const INT8: u32 = 20;
+    pub const INT2: u32 = 21;
+    pub const INT2VECTOR: u32 = 22;
+    pub const INT4: u32 = 23;
+    pub const TEXT: u32 = 25;
+    pub const OIDVECTOR: u32 = 30;
+    pub const JSON: u32 = 114;
+    pub const FLOAT4: u32 = 700;
+    pub const FLOAT8: u32 = 701;
+    pub const VARCHAR: u32 = 1043;
+    pub const TIMESTAMP: u32 = 1114;
+    pub const TIMESTAMPTZ: u32 = 1184;
+    pub const NUMERIC: u32 = 1700;
+    pub const UUID: u32 = 2950;
+    pub const JSONB: u32 = 3802;
+    /// OIDs from here on differ between servers.
+    pub const FIRST_ASSIGNED: u32 = 10_000;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct TableOid(pub u32);
+
+/// A column's type, with domains resolved to their base.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Type {
+    Builtin(u32),
+    Array {
+        element: Box<Type>,
+        delimiter: u8,
+    },
+    Composite(Vec<(String, Type)>),
+    Enum(Vec<String>),
+    Hstore,
+    /// Any other type, by name. Its values are strings.
+    Other(String),
+    /// Not in the catalog when it was needed: already dropped, or not yet committed.
+    /// Its values are kept as text, which may not be what `to_jsonb` gives.
+    Unresolved(String),
+}
+
+impl Type {
+    /// Whether values of both types give the same JSON. A new enum label changes none.
+    pub fn reads_like(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Enum(_), Self::Enum(_)) => true,
+            (Self::Array { element: a, .. }, Self::Array { element: b, .. }) => a.reads_like(b),
+            (Self::Composite(a), Self::Composite(b)) => {
+                a.len() == b.len() && a.iter().zip(b).all(|(a, b)| a.0 == b.0 && a.1.reads_like(&b.1))
+            }
+            _ => self == other,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Column {
+    pub name: String,
+    #[serde(rename = "type")]
+    pub ty: Type,
+    pub typmod: i32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Relation {
+    pub oid: TableOid,
+    pub name: TableName,
+    pub columns: Vec<Column>,
+    /// Indexes into `columns`, ascending. Empty for a keyless table.
+    pub key: Vec<usize>,
+    /// Updates and deletes carry every column of the old row, not only its key.
+    pub full_identity: bool,
+}
+
+impl Relation {
+    pub fn key_columns(&self) -> impl Iterator<Item = &Column> {
+        self.key.iter().filter_map(|&index| self.columns.get(index))
+    }
+}

@@ -1,0 +1,23 @@
+//! Everything that talks to the source: connections, its catalog, the publication and the slot.
+
+mod candidates;
+pub mod catalog;
+mod conninfo;
+mod endpoint;
+mod errors;
+mod passfile;
+pub mod publication;
+mod published;
+mod replication;
+pub mod server;
+pub mod slot;
+mod sql;
+mod tls;
+pub mod xacts;
+
+pub use candidates::choose_tables;
+pub use conninfo::ConnInfo;
+pub use endpoint::Source;
+pub use published::{Published, published_tables};
+pub use replication::{Inbound, Outbound, Replication};
+pub use sql::Sql;

@@ -1,0 +1,55 @@
+//! Finds, creates and removes the publication.
+
+use tokio_postgres::Row;
+
+use super::sql::Sql;
+use crate::base::{Context, Fault, Result, TableName, quote_identifier, quote_literal};
+
+/// Tells a publication that a lost data directory left behind from one of the user's.
+const COMMENT: &str = "created by pgwake";
+
+pub struct Existing {
+    pub made_by_pgwake: bool,
+    pub publishes_everything: bool,
+}
+
+pub async fn find(sql: &Sql, name: &str) -> Result<Option<Existing>> {
+    let query = "SELECT obj_description(oid, 'pg_publication') IS NOT DISTINCT FROM $2,
+                        pubinsert AND pubupdate AND pubdelete AND pubtruncate
+                 FROM pg_publication WHERE pubname = $1";
+    let rows = sql.rows(query, &[&name, &COMMENT]).await?;
+    let read =
+        |row: &Row| Ok(Existing { made_by_pgwake: row.try_get(0)?, publishes_everything: row.try_get(1)? });
+    rows.first().map(read).transpose()
+}
+
+pub async fn create(sql: &Sql, name: &str, tables: &[TableName]) -> Result<()> {
+    let row = sql
+        .row(
+            "SELECT has_database_privilege(current_database(), 'create'),
+                    format('GRANT CREATE ON DATABASE %I TO %I;', current_database(), current_user)",
+            &[],
+        )
+        .await?;
+    if !row.try_get::<_, bool>(0)? {
+        let grant: &str = row.try_get(1)?;
+        return Err(Fault::halt(format!("the role has no permission to create publication {name}"))
+            .remedy(format!("run {grant} or pass an existing one with --publication")));
+    }
+    // ONLY: a child by inheritance was judged by itself, and may have no identity.
+    let list: Vec<String> = tables.iter().map(|table| format!("ONLY {}", table.quoted())).collect();
+    let clause = if list.is_empty() { String::new() } else { format!("FOR TABLE {}", list.join(", ")) };
+    // From 18, a generated column in the identity that is not published makes updates fail.
+    let generated = if sql.version >= 18_00_00 { ", publish_generated_columns = stored" } else { "" };
+    let (quoted, comment) = (quote_identifier(name), quote_literal(COMMENT));
+    let statements = format!(
+        "CREATE PUBLICATION {quoted} {clause} WITH (publish_via_partition_root = true{generated});
+         COMMENT ON PUBLICATION {quoted} IS {comment}"
+    );
+    sql.execute(&statements).await.context(|| format!("cannot create publication {name}"))
+}
+
+pub async fn remove(sql: &Sql, name: &str) -> Result<()> {
+    let statement = format!("DROP PUBLICATION IF EXISTS {}", quote_identifier(name));
+    sql.execute(&statement).await.context(|| format!("cannot drop publication {name}"))
+}

@@ -1,0 +1,97 @@
+//! What a publication covers, and how to read the same rows with SQL.
+
+use tokio_postgres::Row;
+
+use super::catalog::{Outline, OutlineColumn};
+use super::sql::Sql;
+use crate::base::{Fault, Result, TableName, quote_identifier};
+use crate::row::TableOid;
+
+/// One table as the stream will carry it.
+pub struct Published {
+    pub outline: Outline,
+    partitioned: bool,
+    row_filter: Option<String>,
+    pub rows_estimate: u64,
+}
+
+impl Published {
+    /// Selects the rows and columns that the publication lets through.
+    pub fn select(&self) -> String {
+        let columns: Vec<String> =
+            self.outline.columns.iter().map(|column| quote_identifier(&column.name)).collect();
+        let only = if self.partitioned { "" } else { "ONLY " };
+        let filter = self.row_filter.as_deref().unwrap_or("true");
+        format!("SELECT {} FROM {only}{} WHERE {filter}", columns.join(", "), self.outline.name.quoted())
+    }
+
+    /// Whether the table's files were replaced after the current snapshot was taken.
+    /// TRUNCATE and rewrites are not MVCC-safe: the snapshot then finds the table empty.
+    pub async fn was_rewritten(&self, sql: &Sql) -> Result<bool> {
+        let query = "SELECT EXISTS (SELECT FROM pg_class WHERE relkind = 'r'
+                         AND oid = ANY (ARRAY(SELECT relid::oid FROM pg_partition_tree($1::oid)) || $1::oid)
+                         AND relfilenode IS DISTINCT FROM pg_relation_filenode(oid))
+                     OR to_regclass($2)::oid IS DISTINCT FROM $1";
+        sql.value(query, &[&self.outline.oid.0, &self.outline.name.quoted()]).await
+    }
+}
+
+/// The publication's tables. Refuses one that the role cannot read whole.
+pub async fn published_tables(sql: &Sql, publication: &str) -> Result<Vec<Published>> {
+    // Column lists and row filters came with 15. Before 18 no generated column is sent.
+    let (listed, filter) = match sql.version {
+        ..15_00_00 => ("attgenerated = ''", "NULL::text"),
+        15_00_00..18_00_00 => ("attgenerated = '' AND attname = ANY (attnames)", "rowfilter"),
+        _ => ("attname = ANY (attnames)", "rowfilter"),
+    };
+    let query = format!(
+        "SELECT c.oid, nspname::text, relname::text, relreplident = 'f', relkind = 'p', {filter},
+                greatest(reltuples, 0)::int8, names, types, typmods, in_identity,
+                readable IS NOT FALSE AND has_schema_privilege(n.oid, 'usage'), row_security_active(c.oid),
+                quote_ident(current_user)
+         FROM pg_publication_tables JOIN pg_namespace n ON nspname = schemaname
+              JOIN pg_class c ON relnamespace = n.oid AND relname = tablename
+              LEFT JOIN pg_index ON indrelid = c.oid AND indimmediate
+                   AND CASE relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END,
+              LATERAL (SELECT array_agg(attname::text ORDER BY attnum) AS names,
+                              array_agg(atttypid ORDER BY attnum) AS types,
+                              array_agg(atttypmod ORDER BY attnum) AS typmods,
+                              array_agg((attnum = ANY (indkey[:indnkeyatts - 1])) IS TRUE ORDER BY attnum) AS in_identity,
+                              bool_and(has_column_privilege(c.oid, attnum, 'select')) AS readable
+                       FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND {listed}) a
+         WHERE pubname = $1 ORDER BY 2, 3"
+    );
+    sql.rows(&query, &[&publication]).await?.iter().map(read_published).collect()
+}
+
+fn read_published(row: &Row) -> Result<Published> {
+    fn list<'a, T: tokio_postgres::types::FromSql<'a>>(row: &'a Row, index: usize) -> Result<Vec<T>> {
+        Ok(row.try_get::<_, Option<Vec<T>>>(index)?.unwrap_or_default())
+    }
+    let name = TableName { schema: row.try_get(1)?, table: row.try_get(2)? };
+    let me: &str = row.try_get(13)?;
+    if !row.try_get::<_, bool>(11)? {
+        let (schema, table) = (quote_identifier(&name.schema), name.quoted());
+        return Err(Fault::halt(format!("role {me} has no permission to read {name}")).remedy(format!(
+            "run GRANT USAGE ON SCHEMA {schema} TO {me}; GRANT SELECT ON {table} TO {me};"
+        )));
+    }
+    if row.try_get(12)? {
+        return Err(Fault::halt(format!("row-level security would hide rows of {name} from role {me}"))
+            .remedy(format!("run ALTER ROLE {me} BYPASSRLS;")));
+    }
+    let columns = (list(row, 7)?.into_iter().zip(list(row, 8)?).zip(list(row, 9)?).zip(list(row, 10)?))
+        .map(|(((name, type_oid), typmod), in_identity)| OutlineColumn {
+            name,
+            type_oid,
+            typmod,
+            in_identity,
+        })
+        .collect();
+    Ok(Published {
+        outline: Outline { oid: TableOid(row.try_get(0)?), name, full_identity: row.try_get(3)?, columns },
+        partitioned: row.try_get(4)?,
+        row_filter: row.try_get(5)?,
+        rows_estimate: row.try_get::<_, i64>(6)? as u64,
+    })
+}

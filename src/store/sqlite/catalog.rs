@@ -1,0 +1,68 @@
+//! Loads the small tables, which a store keeps in memory as well.
+
+use std::collections::BTreeMap;
+
+use rusqlite::{Connection, Row};
+
+use crate::base::{Lsn, Mark, Position, Result, Timestamp, Xid};
+use crate::journal::{Address, Checkpoint, Cursor};
+use crate::store::{Fate, Hidden, HiddenList, Table, TableId};
+
+pub struct Catalog {
+    pub checkpoint: Checkpoint,
+    pub horizon: Mark,
+    pub tables: BTreeMap<TableId, Table>,
+    pub hidden: HiddenList,
+}
+
+/// Reads `xmin, position, time` from the row's first three columns.
+pub fn mark(row: &Row<'_>) -> rusqlite::Result<Mark> {
+    Ok(Mark { xmin: Xid(row.get(0)?), position: Position(row.get(1)?), time: Timestamp(row.get(2)?) })
+}
+
+impl Catalog {
+    pub fn load(db: &Connection) -> Result<Self> {
+        let state = "SELECT horizon_xmin, horizon_position, horizon_time,
+                            journal_batch, journal_offset, changes_done, position FROM pgwake_state";
+        let (horizon, checkpoint) = db.query_row(state, [], |row| {
+            let cursor = Cursor { batch: Address(row.get(3)?), offset: row.get(4)? };
+            Ok((
+                mark(row)?,
+                Checkpoint { cursor, changes_done: row.get(5)?, position: Position(row.get(6)?) },
+            ))
+        })?;
+        Ok(Self { checkpoint, horizon, tables: tables(db)?, hidden: hidden(db)? })
+    }
+}
+
+fn tables(db: &Connection) -> Result<BTreeMap<TableId, Table>> {
+    let mut statement = db.prepare("SELECT id, definition, live, ended FROM pgwake_tables")?;
+    let read = |row: &Row<'_>| -> Result<(TableId, Table)> {
+        let id = TableId(row.get(0)?);
+        let table = serde_json::from_str(&row.get::<_, String>(1)?)?;
+        Ok((id, Table { id, live: row.get(2)?, ended: row.get(3)?, ..table }))
+    };
+    statement.query_and_then([], read)?.collect()
+}
+
+fn hidden(db: &Connection) -> Result<HiddenList> {
+    let mut list = HiddenList::default();
+    let mut statement = db.prepare("SELECT xid, top, state, commit_lsn, redo FROM pgwake_hidden")?;
+    let mut rows = statement.query([])?;
+    while let Some(row) = rows.next()? {
+        let (xid, top) = (Xid(row.get(0)?), Xid(row.get(1)?));
+        let hidden = list.0.entry(top).or_insert_with(Hidden::new);
+        if xid != top {
+            hidden.aborted_subxids.insert(xid);
+            continue;
+        }
+        hidden.redo = row.get(4)?;
+        hidden.fate = match (row.get(3)?, &*row.get::<_, String>(2)?) {
+            (Some(lsn), _) => Fate::Committed(Lsn(lsn)),
+            (None, "prepared") => Fate::Prepared,
+            (None, "aborted") => Fate::Aborted,
+            (None, _) => Fate::InProgress,
+        };
+    }
+    Ok(list)
+}

@@ -1,0 +1,41 @@
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::{Result, TableName};
+use crate::row::Relation;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TableId(pub i64);
+
+/// A followed table. The first and the last two fields are stored beside the JSON of the rest.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Table {
+    #[serde(skip)]
+    pub id: TableId,
+    /// As the latest committed change described it.
+    pub relation: Arc<Relation>,
+    /// Why the replica of this table may differ from the source.
+    pub stale: Option<String>,
+    /// Another table has taken its name.
+    pub replaced: bool,
+    /// Versions without an xmax.
+    #[serde(skip)]
+    pub live: i64,
+    /// Versions with one.
+    #[serde(skip)]
+    pub ended: i64,
+}
+
+impl Table {
+    pub fn name(&self) -> &TableName {
+        &self.relation.name
+    }
+
+    /// The table that a user means by `name`.
+    pub fn find<'a>(tables: impl Iterator<Item = &'a Self>, name: &TableName) -> Result<&'a Self> {
+        let tables: Vec<&Self> = tables.filter(|table| !table.replaced).collect();
+        let found = name.find(&tables, |table| table.name()).copied();
+        found.ok_or_else(|| name.unknown("the store", tables.iter().map(|table| table.name())))
+    }
+}

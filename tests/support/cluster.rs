@@ -1,0 +1,108 @@
+//! A Postgres of one test's own. Xids and the horizon belong to a whole cluster,
+//! so a test that holds a transaction open cannot share one.
+
+use std::fs;
+use std::os::unix::fs::chown;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use super::{free_port, variable};
+
+const NOBODY: u32 = 65_534;
+
+pub struct Cluster {
+    binaries: PathBuf,
+    home: tempfile::TempDir,
+    pub port: u16,
+}
+
+fn is_root() -> bool {
+    rustix::process::geteuid().is_root()
+}
+
+impl Cluster {
+    pub fn new(settings: &str) -> Self {
+        Self::with_binaries(&variable("PGWAKE_TEST_POSTGRES_BIN"), settings)
+    }
+
+    pub fn with_binaries(binaries: &str, settings: &str) -> Self {
+        let cluster =
+            Self { binaries: binaries.into(), home: tempfile::tempdir().unwrap(), port: free_port() };
+        if is_root() {
+            chown(cluster.data(), Some(NOBODY), Some(NOBODY)).unwrap();
+        }
+        cluster.run(
+            "initdb",
+            &["--no-sync", "--auth=trust", "--username=postgres", "--encoding=UTF8", "--locale=C"],
+        );
+        let (port, data) = (cluster.port, cluster.data().display());
+        let settings = format!(
+            "listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = '{data}'\nwal_level = logical\n\
+             max_prepared_transactions = 20\nfsync = off\nautovacuum = off\n{settings}\n"
+        );
+        cluster.write("postgresql.conf", settings.as_bytes());
+        cluster.start();
+        cluster
+    }
+
+    pub fn data(&self) -> &Path {
+        self.home.path()
+    }
+
+    /// Writes a file that the server owns.
+    pub fn write(&self, name: &str, bytes: &[u8]) {
+        let path = self.data().join(name);
+        fs::write(&path, bytes).unwrap();
+        if is_root() {
+            chown(&path, Some(NOBODY), Some(NOBODY)).unwrap();
+        }
+    }
+
+    pub fn start(&self) {
+        self.run("pg_ctl", &["start", "--wait", "--log=log"]);
+    }
+
+    pub fn stop(&self, mode: &str) {
+        self.run("pg_ctl", &["stop", "--wait", "--timeout=30", "--mode", mode]);
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.data().join("log")).unwrap_or_default()
+    }
+
+    /// A program as the server's user, in the data directory.
+    pub fn command(&self, program: impl AsRef<Path>) -> Command {
+        let mut command = Command::new(program.as_ref());
+        command
+            .current_dir(self.data())
+            .env("PGDATA", self.data())
+            .env("LC_ALL", "C")
+            .env("LOCPATH", self.data());
+        command.env("PGHOST", "127.0.0.1").env("PGPORT", self.port.to_string()).env("PGUSER", "postgres");
+        if is_root() {
+            command.uid(NOBODY).gid(NOBODY);
+        }
+        command
+    }
+
+    pub fn tool(&self, program: &str) -> Command {
+        self.command(self.binaries.join(program))
+    }
+
+    pub fn run(&self, program: &str, arguments: &[&str]) {
+        let output = self.tool(program).args(arguments).output().unwrap();
+        assert!(
+            output.status.success(),
+            "{program}: {}\n{}",
+            String::from_utf8_lossy(&output.stderr),
+            self.log()
+        );
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        let _ = self.tool("pg_ctl").args(["stop", "--wait", "--mode=immediate"]).output();
+    }
+}

@@ -1,0 +1,154 @@
+//! An empty database to follow, and connections to it.
+
+use std::cell::RefCell;
+use std::io::Write;
+
+use postgres::{Client, NoTls, SimpleQueryMessage};
+
+use super::{Cluster, unique, variable};
+
+pub struct Session(RefCell<Client>);
+
+impl Session {
+    pub fn open(url: &str) -> Self {
+        let session = Self(RefCell::new(Client::connect(url, NoTls).unwrap()));
+        // The settings under which `to_jsonb` is the oracle, whatever the database's own are.
+        session.sql(
+            "SET TimeZone = 'UTC'; SET DateStyle = 'ISO'; SET IntervalStyle = postgres;
+             SET bytea_output = hex; SET extra_float_digits = 3; SET lc_monetary = 'C'",
+        );
+        session
+    }
+
+    /// Runs the statements as psql would: each line that ends in a semicolon by itself.
+    #[track_caller]
+    pub fn sql(&self, statements: &str) {
+        for statement in statements.split(";\n") {
+            if let Err(error) = self.0.borrow_mut().batch_execute(statement) {
+                panic!("{statement}: {error:?}");
+            }
+        }
+    }
+
+    /// The first column of each row, as text.
+    #[track_caller]
+    pub fn column(&self, query: &str) -> Vec<String> {
+        let messages = self.0.borrow_mut().simple_query(query).unwrap();
+        let first = |message: &SimpleQueryMessage| match message {
+            SimpleQueryMessage::Row(row) => Some(row.get(0).unwrap_or("NULL").to_string()),
+            _ => None,
+        };
+        messages.iter().filter_map(first).collect()
+    }
+
+    #[track_caller]
+    pub fn value(&self, query: &str) -> String {
+        self.column(query).remove(0)
+    }
+
+    pub fn xid(&self) -> u64 {
+        self.value("SELECT pg_current_xact_id()").parse().unwrap()
+    }
+
+    pub fn lsn(&self) -> String {
+        self.value("SELECT pg_current_wal_insert_lsn()")
+    }
+
+    pub fn copy_in(&self, table: &str, lines: &str) {
+        let mut client = self.0.borrow_mut();
+        let mut writer = client.copy_in(&format!("COPY {table} FROM STDIN")).unwrap();
+        writer.write_all(lines.as_bytes()).unwrap();
+        writer.finish().unwrap();
+    }
+
+    /// Has Postgres compare `rows` with its own `to_jsonb` of `table`, digit for digit.
+    #[track_caller]
+    pub fn assert_rows(&self, table: &str, rows: &[String]) {
+        let query = format!(
+            "WITH ours AS (SELECT unnest($1::text[])::jsonb::text), theirs AS (SELECT to_jsonb(whole)::text FROM {table} whole)
+             SELECT side || left(text, 3000) FROM (
+                 SELECT 'extra:   ', * FROM (TABLE ours EXCEPT ALL TABLE theirs) a UNION ALL
+                 SELECT 'missing: ', * FROM (TABLE theirs EXCEPT ALL TABLE ours) b) d(side, text) ORDER BY text LIMIT 10"
+        );
+        let different: Vec<String> =
+            self.0.borrow_mut().query(&query, &[&rows]).unwrap().iter().map(|row| row.get(0)).collect();
+        assert!(different.is_empty(), "{table} differs from the source:\n{}", different.join("\n"));
+    }
+}
+
+pub struct Database {
+    session: Session,
+    pub url: String,
+    pub name: String,
+    cluster: Option<Cluster>,
+}
+
+impl std::ops::Deref for Database {
+    type Target = Session;
+
+    fn deref(&self) -> &Session {
+        &self.session
+    }
+}
+
+impl Database {
+    /// On a cluster of its own.
+    pub fn new(setup: &str) -> Self {
+        Self::on(Cluster::new(""), setup)
+    }
+
+    pub fn on(cluster: Cluster, setup: &str) -> Self {
+        let url = format!("postgres://postgres@127.0.0.1:{}/postgres", cluster.port);
+        let database =
+            Self { session: Session::open(&url), url, name: "postgres".into(), cluster: Some(cluster) };
+        database.sql(setup);
+        database
+    }
+
+    /// On the server that all tests share.
+    pub fn shared(setup: &str) -> Self {
+        let (server, name) = (variable("PGWAKE_TEST_POSTGRES"), unique("test"));
+        Session::open(&server).sql(&format!("CREATE DATABASE {name}"));
+        let url = format!("{}/{name}", server.rsplit_once('/').unwrap().0);
+        let database = Self { session: Session::open(&url), url, name, cluster: None };
+        database.sql(setup);
+        database
+    }
+
+    pub fn cluster(&self) -> &Cluster {
+        self.cluster.as_ref().unwrap()
+    }
+
+    pub fn session(&self) -> Session {
+        Session::open(&self.url)
+    }
+
+    pub fn restart(&mut self, mode: &str, meanwhile: impl FnOnce(&Cluster)) {
+        self.cluster().stop(mode);
+        meanwhile(self.cluster());
+        self.cluster().start();
+        self.session = self.session();
+    }
+
+    pub fn version(&self) -> u32 {
+        self.value("SHOW server_version_num").parse::<u32>().unwrap() / 10_000
+    }
+
+    pub fn slots(&self) -> Vec<String> {
+        self.column("SELECT slot_name FROM pg_replication_slots WHERE database = current_database()")
+    }
+
+    pub fn publications(&self) -> Vec<String> {
+        self.column("SELECT pubname FROM pg_publication")
+    }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        if self.cluster.is_none()
+            && let Ok(mut server) = Client::connect(&variable("PGWAKE_TEST_POSTGRES"), NoTls)
+        {
+            let _ = server.batch_execute(&format!("DROP DATABASE {} WITH (FORCE)", self.name));
+        }
+    }
+}

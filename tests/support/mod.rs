@@ -1,0 +1,51 @@
+//! Real servers and the real binary, for the tests and the benchmark.
+
+// Each user takes only a part.
+#![allow(dead_code, unused_imports)]
+
+mod cluster;
+mod database;
+mod kafka;
+mod pgwake;
+mod proxy;
+
+use std::time::{Duration, Instant};
+
+pub use cluster::Cluster;
+pub use database::{Database, Session};
+pub use kafka::{Record, Topics, brokers};
+pub use pgwake::Pgwake;
+pub use proxy::Proxy;
+
+/// A missing server fails the test.
+pub fn variable(name: &str) -> String {
+    let value = std::env::var(name).ok().filter(|value| !value.is_empty());
+    value.unwrap_or_else(|| {
+        panic!("{name} is not set: run `make test`, or `make services` and export target/services/env")
+    })
+}
+
+pub fn unique(stem: &str) -> String {
+    format!("{stem}_{:012x}", fastrand::u64(..1 << 48))
+}
+
+pub fn free_port() -> u16 {
+    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+}
+
+/// The deadline only turns a hang into a failure.
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(120);
+    while !holds() {
+        assert!(Instant::now() < deadline, "never happened: {what}");
+        std::thread::sleep(Duration::from_millis(25));
+    }
+}
+
+#[track_caller]
+pub fn assert_mentions(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "{part:?} is not in:\n{text}");
+    }
+}

@@ -1,0 +1,228 @@
+//! The binary, driven as a user drives it.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::{Child, Command, Output, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use super::{Database, Session, Topics, brokers, eventually, unique};
+
+pub struct Pgwake {
+    home: tempfile::TempDir,
+    /// Given to each `run`.
+    pub arguments: Vec<String>,
+    pub prefix: String,
+    child: Option<Child>,
+}
+
+impl Pgwake {
+    /// Streams early, and vacuums only when told to, unless `more` says otherwise.
+    pub fn new(source: &str, more: &[&str]) -> Self {
+        let mut arguments: Vec<String> = more.iter().map(|word| word.to_string()).collect();
+        for (flag, value) in
+            [("--source", source), ("--retain", "0s"), ("--naptime", "1h"), ("--decoding-memory", "64kB")]
+        {
+            if !more.contains(&flag) {
+                arguments.extend([flag.into(), value.into()]);
+            }
+        }
+        Self { home: tempfile::tempdir().unwrap(), arguments, prefix: unique("feed"), child: None }
+    }
+
+    pub fn with_feed(mut self, brokers: &str) -> Self {
+        self.arguments.extend([
+            "--kafka".into(),
+            brokers.into(),
+            "--topic-prefix".into(),
+            self.prefix.clone(),
+        ]);
+        self
+    }
+
+    /// Running, with its first copy done.
+    pub fn follow(database: &Database, more: &[&str]) -> Self {
+        Self::new(&database.url, more).started()
+    }
+
+    /// The same, feeding the shared broker too.
+    pub fn feed(database: &Database, more: &[&str]) -> Self {
+        Self::new(&database.url, more).with_feed(&brokers()).started()
+    }
+
+    pub fn started(mut self) -> Self {
+        self.start();
+        self.wait();
+        self
+    }
+
+    pub fn dir(&self) -> PathBuf {
+        self.home.path().join("pgwake-data")
+    }
+
+    pub fn topics(&self) -> Topics {
+        Topics::new(&brokers(), &self.prefix)
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_pgwake"));
+        command
+            .args(arguments)
+            .current_dir(self.home.path())
+            .env_clear()
+            .env("HOME", self.home.path())
+            .stdin(Stdio::null());
+        command
+    }
+
+    pub fn start(&mut self) {
+        assert!(self.child.is_none());
+        let log = File::options().append(true).create(true).open(self.home.path().join("log")).unwrap();
+        self.child = Some(self.command(&["run"]).args(&self.arguments).stderr(log).spawn().unwrap());
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.home.path().join("log")).unwrap_or_default()
+    }
+
+    pub fn pid(&self) -> u32 {
+        self.child.as_ref().unwrap().id()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(self.child.as_ref().unwrap()), signal).unwrap();
+    }
+
+    /// SIGKILL. It must not have ended by itself.
+    #[track_caller]
+    pub fn kill(&mut self) {
+        let mut child = self.child.take().unwrap();
+        assert_eq!(child.try_wait().unwrap(), None, "pgwake had ended");
+        child.kill().unwrap();
+        child.wait().unwrap();
+    }
+
+    pub fn kill_and_start(&mut self) {
+        self.kill();
+        self.start();
+    }
+
+    #[track_caller]
+    pub fn stop(&mut self) {
+        self.signal(Signal::TERM);
+        assert_eq!(self.exit_status(), Some(0));
+    }
+
+    pub fn exit_status(&mut self) -> Option<i32> {
+        eventually("pgwake exits", || self.child.as_mut().unwrap().try_wait().unwrap().is_some());
+        self.child.take().unwrap().wait().unwrap().code()
+    }
+
+    /// Starts `run`, expects it to halt, and returns its error.
+    #[track_caller]
+    pub fn refusal(&mut self) -> String {
+        self.start();
+        self.halt()
+    }
+
+    #[track_caller]
+    pub fn halt(&mut self) -> String {
+        assert_eq!(self.exit_status(), Some(2));
+        self.log().rsplit_once("error: ").unwrap().1.into()
+    }
+
+    pub fn output(&self, arguments: &[&str]) -> Output {
+        self.command(arguments).output().unwrap()
+    }
+
+    #[track_caller]
+    pub fn lines(&self, arguments: &[&str]) -> Vec<String> {
+        let output = self.output(arguments);
+        assert!(output.status.success(), "{arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap().lines().map(String::from).collect()
+    }
+
+    /// The error of a command that must fail.
+    #[track_caller]
+    pub fn error(&self, arguments: &[&str]) -> String {
+        let output = self.output(arguments);
+        assert_eq!(output.status.code(), Some(2), "{arguments:?}");
+        String::from_utf8(output.stderr).unwrap()
+    }
+
+    #[track_caller]
+    pub fn json(&self, arguments: &[&str]) -> Vec<Value> {
+        self.lines(&[arguments, &["--json"]].concat())
+            .iter()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
+    }
+
+    /// `wait`, in short turns so that a halt fails the test at once.
+    #[track_caller]
+    pub fn wait(&self) {
+        let alive = || {
+            fs::read_to_string(format!("/proc/{}/stat", self.pid())).is_ok_and(|stat| !stat.contains(") Z "))
+        };
+        let waited = (0..60)
+            .take_while(|_| alive())
+            .any(|_| self.output(&["wait", "--timeout", "5s"]).status.success());
+        assert!(waited, "pgwake did not catch up");
+    }
+
+    pub fn status(&self) -> Value {
+        self.json(&["status"]).remove(0)
+    }
+
+    pub fn xid_state(&self, xid: u64) -> String {
+        self.json(&["xid", &xid.to_string()])[0]["state"].as_str().unwrap().into()
+    }
+
+    /// The totals of rules 1 to 4.
+    pub fn vacuum(&self) -> [u64; 4] {
+        let totals = self.json(&["vacuum"]).pop().unwrap();
+        ["aborted_inserts", "dead_versions", "xmax_cleared", "xids_forgotten"]
+            .map(|rule| totals[rule].as_u64().unwrap())
+    }
+
+    pub fn sqlite(&self) -> rusqlite::Connection {
+        let flags = rusqlite::OpenFlags::SQLITE_OPEN_READ_ONLY;
+        rusqlite::Connection::open_with_flags(self.dir().join("store.sqlite"), flags).unwrap()
+    }
+
+    /// After a wait, `query` and the SQL view must both equal the source, with no table stale.
+    #[track_caller]
+    pub fn assert_equal(&self, source: &Session, tables: &[&str]) {
+        self.wait();
+        for table in tables {
+            source.assert_rows(table, &self.lines(&["query", table]));
+            let (sqlite, view) = (self.sqlite(), table.replace('"', ""));
+            let sql = "SELECT row FROM pgwake_rows WHERE table_id = (SELECT table_id FROM pgwake_views WHERE name = ?)";
+            let mut statement = sqlite.prepare(sql).unwrap();
+            let rows = statement.query_map([view], |row| row.get(0)).unwrap();
+            source.assert_rows(table, &rows.map(Result::unwrap).collect::<Vec<String>>());
+        }
+        for table in self.status()["tables"].as_array().unwrap() {
+            assert_eq!(table["stale"], Value::Null, "{table}");
+        }
+    }
+
+    pub fn peak_memory_bytes(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
+    }
+}
+
+impl Drop for Pgwake {
+    fn drop(&mut self) {
+        if let Some(child) = &mut self.child {
+            let _ = child.kill();
+            let _ = child.wait();
+        }
+        if std::thread::panicking() {
+            eprintln!("pgwake's log:\n{}", self.log());
+        }
+    }
+}
