@@ -36,7 +36,7 @@ impl Writing<'_> {
     pub fn apply(&mut self, op: Op<'_>) -> Applied {
         let columns = self.target.layout.relation.columns.len();
         match op {
-            Op::Declare => Ok(Ok(())),
+            Op::Declare | Op::Message { .. } => Ok(Ok(())),
             Op::Read(new) | Op::Insert(new) => self.insert(&new.cells(columns)?, None),
             Op::Update { old, new } => self.update(old, new.cells(columns)?),
             Op::Delete(old) => Ok(self.end_current(&old.cells(columns)?, true)?.map(drop)),

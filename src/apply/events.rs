@@ -7,7 +7,9 @@ use std::time::Instant;
 use super::changes::Writing;
 use super::tables::Tables;
 use crate::base::{Context, Result, Xid};
-use crate::journal::{Change, Checkpoint, Chunk, ChunkKind, Commit, Cursor, Event, Reader, read_committed};
+use crate::journal::{
+    Change, Checkpoint, Chunk, ChunkKind, Commit, Cursor, Event, Op, Reader, read_committed,
+};
 use crate::row::Relation;
 use crate::store::{Fate, Scan, Stamp, Store};
 
@@ -132,7 +134,7 @@ impl Applier {
         index: &mut u64,
     ) -> Result<ControlFlow<()>> {
         *index += 1;
-        if *index <= self.checkpoint.changes_done {
+        if *index <= self.checkpoint.changes_done || matches!(change.op, Op::Message { .. }) {
             return Ok(ControlFlow::Continue(()));
         }
         if let Some(top) = stamp.staged_by {

@@ -14,6 +14,8 @@ pub struct Xid32(pub u32);
 pub struct Xid(pub u64);
 
 impl Xid {
+    /// For what happens outside any transaction.
+    pub const NONE: Self = Self(0);
     /// The xmin of copied rows: committed before every snapshot.
     pub const FROZEN: Self = Self(2);
 

@@ -45,6 +45,7 @@ pub struct Capture<'a> {
     pub origin: &'a Origin,
     /// `logical_decoding_work_mem`: larger transactions arrive before they end.
     pub decoding_memory_bytes: u64,
+    pub logical_messages: bool,
     /// No commit from here on is journaled.
     pub until: Option<Position>,
     pub journal: &'a mut Builder,
@@ -133,8 +134,9 @@ impl Capture<'_> {
             let kilobytes = (self.decoding_memory_bytes >> 10).clamp(64, i32::MAX as u64);
             replication.query(&format!("SET logical_decoding_work_mem = {kilobytes}")).await?;
             *our_pid = Some(replication.pid);
-            let started =
-                replication.start(&slot::start_command(name, publication, position, sql.version)).await;
+            let started = replication
+                .start(&slot::start_command(name, publication, position, sql.version, self.logical_messages))
+                .await;
             started.map_err(|fault| {
                 if fault.transient { fault } else { gap(format!("slot {name}: {}", fault.cause)) }
             })

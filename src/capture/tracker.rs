@@ -9,6 +9,7 @@ use super::pgoutput::{Ending, Message};
 use crate::base::{Fault, Lsn, Mark, Position, Result, Timestamp, Xid, Xid32, XidRange, XidSet};
 use crate::journal::{Builder, Change, ChunkKind, Commit, Event, Op, Seen, Settled};
 use crate::row::{Relation, TableOid};
+use crate::source::xacts::NUDGE_PREFIX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
@@ -24,6 +25,7 @@ pub struct Tracker {
     /// A recent xid, against which the stream's are widened.
     near: Xid,
     relations: HashMap<TableOid, Arc<Relation>>,
+    no_table: Arc<Relation>,
     /// For each streamed transaction, the subxids that made changes and were not reported aborted.
     subxids: HashMap<Xid, XidSet>,
     /// Postgres 15 sends Commit Prepared alone for a transaction that changed no row; 18 sends nothing.
@@ -36,6 +38,7 @@ impl Tracker {
             state: State::Between,
             near,
             relations: HashMap::new(),
+            no_table: Arc::new(Relation::none()),
             subxids: HashMap::new(),
             commits_empty_prepared: server_version < 18_00_00,
         }
@@ -77,7 +80,23 @@ impl Tracker {
         journal: &mut Builder,
     ) -> Result<()> {
         match (self.state, message) {
-            (_, Message::Origin | Message::Relation(_) | Message::Type { .. } | Message::Logical { .. }) => {}
+            (_, Message::Origin | Message::Relation(_) | Message::Type { .. }) => {}
+            (_, Message::Logical { prefix, .. }) if prefix == NUDGE_PREFIX => {}
+            (State::Between, Message::Logical { transactional: false, prefix, content }) => {
+                // Its envelope gives the end of its record.
+                let ending = Ending { lsn: Lsn(lsn.0.saturating_sub(1)), end: Position(lsn.0), time: sent };
+                let op = Op::Message { transactional: false, prefix: &prefix, content };
+                journal.push_change(&self.no_table, Change { subxid: None, lsn, op });
+                journal.close_chunk(Xid::NONE, ChunkKind::Ordinary(ending.lsn));
+                commit(Xid::NONE, ending, sent, journal)?;
+            }
+            (
+                State::Ordinary { .. } | State::Preparing { .. },
+                Message::Logical { transactional, prefix, content },
+            ) => {
+                let op = Op::Message { transactional, prefix: &prefix, content };
+                journal.push_change(&self.no_table, Change { subxid: None, lsn, op });
+            }
             (_, Message::Change { by, table, op }) => self.change(by, table, lsn, op, journal)?,
             (_, Message::Truncate { by, tables }) => {
                 for table in tables {

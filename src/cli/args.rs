@@ -5,8 +5,11 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
+use super::outcomes::{Audit, XidArguments};
+use super::output::Json;
+use super::rows::{Inspect, Query};
 use crate::base::{Fault, Position, Result, TableName};
-use crate::feed::{self, Format};
+use crate::feed::Style;
 use crate::pipeline::Until;
 use crate::source::{ConnInfo, Source, slot};
 
@@ -51,7 +54,7 @@ pub enum Command {
     /// Take a fresh mark, and remove the versions that are behind the horizon
     Vacuum(Vacuum),
     /// Say how a transaction ended
-    Xid(Xid),
+    Xid(XidArguments),
     /// List aborted transactions
     Audit(Audit),
     /// Show each stage's position, the horizon and the tables
@@ -120,6 +123,9 @@ pub struct Run {
     /// Transactions larger than this arrive before they end (logical_decoding_work_mem)
     #[arg(long, default_value = "4MiB", value_parser = size, value_name = "SIZE")]
     pub decoding_memory: u64,
+    /// Keep the record of an aborted transaction for this long
+    #[arg(long, default_value = "90d", value_parser = duration, value_name = "DURATION")]
+    pub audit_max_age: Duration,
     /// Stop once everything before this position is done
     #[arg(long, value_name = "now|LSN")]
     pub until: Option<Until>,
@@ -127,12 +133,12 @@ pub struct Run {
     /// Send changes to these brokers; `none` turns a remembered feed off
     #[arg(long, value_name = "HOST:PORT,…", help_heading = "Feed")]
     pub kafka: Option<String>,
-    /// Topics are named <prefix>.<schema>.<table>
-    #[arg(long, default_value = "pgwake", value_parser = feed::check_prefix, value_name = "PREFIX", help_heading = "Feed")]
-    pub topic_prefix: String,
-    /// What the records look like
-    #[arg(long, default_value = "json", help_heading = "Feed")]
-    pub format: Format,
+    #[command(flatten, next_help_heading = "Feed")]
+    pub style: Style,
+    /// Send what applications emit with pg_logical_emit_message. Turns streaming off
+    #[arg(long, default_value = "false", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true",
+          action = clap::ArgAction::Set, help_heading = "Feed")]
+    pub logical_messages: bool,
 
     /// Where the replica is kept
     #[arg(long, default_value = "sqlite", help_heading = "Store")]
@@ -169,39 +175,6 @@ pub struct Wait {
 }
 
 #[derive(Args)]
-pub struct Json {
-    /// Print one JSON object a line
-    #[arg(long)]
-    pub json: bool,
-}
-
-#[derive(Args)]
-pub struct Rows {
-    #[arg(value_name = "SCHEMA.TABLE")]
-    pub name: TableName,
-    /// Only rows whose column has this value, written as it is printed; may be repeated
-    #[arg(long = "where", value_name = "COLUMN=VALUE")]
-    pub conditions: Vec<String>,
-}
-
-#[derive(Args)]
-pub struct Query {
-    #[command(flatten)]
-    pub rows: Rows,
-    /// Accepted for symmetry: rows are always JSON
-    #[arg(long, hide = true)]
-    pub json: bool,
-}
-
-#[derive(Args)]
-pub struct Inspect {
-    #[command(flatten)]
-    pub rows: Rows,
-    #[command(flatten)]
-    pub output: Json,
-}
-
-#[derive(Args)]
 pub struct Vacuum {
     /// Only this table
     #[arg(value_name = "SCHEMA.TABLE")]
@@ -211,20 +184,6 @@ pub struct Vacuum {
     pub dry_run: bool,
     #[command(flatten)]
     pub retain: Retain,
-    #[command(flatten)]
-    pub output: Json,
-}
-
-#[derive(Args)]
-pub struct Xid {
-    /// As pg_current_xact_id() gives it
-    pub xid: u64,
-    #[command(flatten)]
-    pub output: Json,
-}
-
-#[derive(Args)]
-pub struct Audit {
     #[command(flatten)]
     pub output: Json,
 }

@@ -56,7 +56,7 @@ async fn execute(arguments: Arguments, settings: Settings, out: &mut Output) -> 
     match arguments.command {
         Command::Run(run) => run::run(&directory, *run, settings, &stop_on_signal()?).await,
         Command::Wait(wait) => wait::wait(&directory, &wait, out).await,
-        Command::Query(query) => rows::query(&directory, &query, out),
+        Command::Query(query) => rows::query(&directory, &query, out).await,
         Command::Inspect(inspect) => rows::inspect(&directory, &inspect, out),
         Command::Vacuum(vacuum) => vacuum::vacuum(directory, vacuum, out).await,
         Command::Xid(xid) => outcomes::xid(directory, &xid, out).await,

@@ -1,13 +1,29 @@
 //! `xid` and `audit`, which ask the clog.
 
-use super::args::{self, Audit};
-use super::output::{Output, or_dash, printable};
+use clap::Args;
+
+use super::output::{Json, Output, or_dash, printable};
 use crate::base::{Result, Xid};
-use crate::clog::{Abort, XidReport, XidState};
+use crate::clog::{Abort, Question, XidReport, XidState};
 use crate::pipeline::{Client, Directory, Request};
 
-pub async fn xid(directory: Directory, arguments: &args::Xid, out: &mut Output) -> Result<()> {
-    let report: XidReport = Client::new(directory).ask(&Request::Xid(Xid(arguments.xid))).await?;
+#[derive(Args)]
+pub struct XidArguments {
+    /// As pg_current_xact_id() gives it
+    pub xid: u64,
+    #[command(flatten)]
+    pub output: Json,
+}
+
+#[derive(Args)]
+pub struct Audit {
+    #[command(flatten)]
+    pub output: Json,
+}
+
+pub async fn xid(directory: Directory, arguments: &XidArguments, out: &mut Output) -> Result<()> {
+    let report: XidReport =
+        Client::new(directory).ask(&Request::Clog(Question::Xid(Xid(arguments.xid)))).await?;
     if arguments.output.json {
         return out.json(&report);
     }
@@ -24,7 +40,7 @@ pub async fn xid(directory: Directory, arguments: &args::Xid, out: &mut Output) 
 
 pub async fn audit(directory: Directory, audit: &Audit, out: &mut Output) -> Result<()> {
     let mut client = Client::new(directory);
-    let mut aborts: Vec<Abort> = client.ask(&Request::AbortsFrom(Xid(0))).await?;
+    let mut aborts: Vec<Abort> = client.ask(&Request::Clog(Question::AbortsFrom(Xid(0)))).await?;
     if !audit.output.json {
         out.line(format_args!("{:>12}  {:<14}  {:<27}  {:>12}  gid", "xid", "seen", "aborted by", "parent"))?;
     }
@@ -42,7 +58,7 @@ pub async fn audit(directory: Directory, audit: &Audit, out: &mut Output) -> Res
                 abort.time
             ))?;
         }
-        aborts = client.ask(&Request::AbortsFrom(next)).await?;
+        aborts = client.ask(&Request::Clog(Question::AbortsFrom(next))).await?;
     }
     Ok(())
 }

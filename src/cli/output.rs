@@ -7,6 +7,13 @@ use serde::Serialize;
 
 use crate::base::{Context, Result};
 
+#[derive(clap::Args)]
+pub struct Json {
+    /// Print one JSON object a line
+    #[arg(long)]
+    pub json: bool,
+}
+
 pub struct Output {
     writer: BufWriter<Stdout>,
     closed: bool,

@@ -1,14 +1,40 @@
 //! `query` and `inspect`, which read the store directly.
 
+use clap::Args;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::args::{Inspect, Query};
-use super::output::{Output, or_dash};
-use crate::base::{Fault, Position, Result, Xid};
+use super::output::{Json, Output, or_dash};
+use crate::base::{Fault, Position, Result, TableName, Xid};
 use crate::pipeline::Directory;
 use crate::row::{Layout, members};
 use crate::store::{Filter, Snapshot, Stamp, Table};
+
+#[derive(Args)]
+pub struct Rows {
+    #[arg(value_name = "SCHEMA.TABLE")]
+    pub name: TableName,
+    /// Only rows whose column has this value, written as it is printed; may be repeated
+    #[arg(long = "where", value_name = "COLUMN=VALUE")]
+    pub conditions: Vec<String>,
+}
+
+#[derive(Args)]
+pub struct Query {
+    #[command(flatten)]
+    pub rows: Rows,
+    /// Accepted for symmetry: rows are always JSON
+    #[arg(long, hide = true)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub struct Inspect {
+    #[command(flatten)]
+    pub rows: Rows,
+    #[command(flatten)]
+    pub output: Json,
+}
 
 fn open(directory: &Directory) -> Result<Snapshot> {
     if !directory.manifest()?.has_store {
@@ -19,7 +45,7 @@ fn open(directory: &Directory) -> Result<Snapshot> {
     store.ok_or_else(|| Fault::halt("the first copy is not done").remedy("run `pgwake wait` first"))
 }
 
-pub fn query(directory: &Directory, Query { rows, .. }: &Query, out: &mut Output) -> Result<()> {
+pub async fn query(directory: &Directory, Query { rows, .. }: &Query, out: &mut Output) -> Result<()> {
     let store = open(directory)?;
     let table = Table::find(store.tables(), &rows.name)?;
     if let Some(reason) = &table.stale {

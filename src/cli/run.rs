@@ -19,9 +19,10 @@ pub async fn run(directory: &Directory, run: Run, mut settings: Settings, stop: 
         has_store: run.store == StoreKind::Sqlite,
         retain: run.retain.retain,
         naptime: run.naptime,
+        audit_age_max: run.audit_max_age,
         kafka: run.kafka.filter(|brokers| brokers != "none").map(|brokers| Kafka { brokers }),
-        topic_prefix: run.topic_prefix,
-        format: run.format,
+        style: run.style,
+        logical_messages: run.logical_messages,
         until: run.until,
         settings,
     };

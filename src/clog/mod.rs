@@ -3,8 +3,10 @@
 mod outcomes;
 mod page;
 mod pages;
+mod question;
 mod stage;
 
 pub use outcomes::{Clog, XidReport};
 pub use page::{Abort, XidState};
+pub use question::Question;
 pub use stage::{catch_up, follow};

@@ -80,10 +80,10 @@ impl Clog {
     pub(super) fn record(&mut self, event: &Event) -> Result<()> {
         match event {
             Event::Chunk(chunk) if chunk.kind == ChunkKind::Staged => {
-                drop(self.head.streamed.insert(chunk.xid))
+                self.head.streamed.insert(chunk.xid);
             }
             Event::Prepare { xid, .. } => drop(self.set(*xid, XidState::Prepared)?),
-            Event::Commit(commit) if commit.xid != Xid::FROZEN => {
+            Event::Commit(commit) if commit.xid.is_normal() => {
                 if self.set(commit.xid, XidState::Committed)? {
                     self.pages.change(PageNumber::of(commit.xid))?.commits.push((
                         commit.xid,

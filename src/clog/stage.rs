@@ -32,7 +32,13 @@ pub fn catch_up(clog: &mut Clog, journal: &Journal) -> Result<Checkpoint> {
     clog.write().map(|()| clog.checkpoint())
 }
 
-pub fn follow(clog: &Mutex<Clog>, journal: &Journal, progress: &Progress, stop: &Stop) -> Result<()> {
+pub fn follow(
+    clog: &Mutex<Clog>,
+    journal: &Journal,
+    progress: &Progress,
+    _audit_age_max: Duration,
+    stop: &Stop,
+) -> Result<()> {
     let mut reader = Reader::new(journal.clone(), clog.lock().checkpoint().cursor)?;
     let mut written = Instant::now();
     while !stop.is_requested() {

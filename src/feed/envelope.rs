@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use super::style::{Format, Style};
 use super::topic;
 use crate::base::{Result, Timestamp, Xid};
 use crate::journal::{Change, Commit, Op};
@@ -12,21 +13,8 @@ use crate::row::{Cell, Layout, Relation, TableOid, fill_unchanged};
 /// Stands for a TOAST value that an update left alone. Null would be a lie.
 const UNAVAILABLE: &[u8] = b"\"__debezium_unavailable_value\"";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Format {
-    /// Debezium's envelope, with values as `to_jsonb` gives them
-    Json,
-}
-
-/// Everything that decides what the records look like.
-#[derive(Clone, Debug)]
-pub struct Style {
-    pub format: Format,
-    pub prefix: String,
-    pub database: String,
-}
-
 pub struct Record<'a> {
+    pub headers: &'a [(&'a str, &'a [u8])],
     pub topic: &'a str,
     pub key: Option<&'a [u8]>,
     /// `None` is a tombstone.
@@ -43,6 +31,7 @@ struct Template {
 
 pub struct Encoder {
     style: Style,
+    database: String,
     templates: HashMap<TableOid, Template>,
     /// The number of events in the transaction so far. A key change is two.
     ordinal: u64,
@@ -58,13 +47,13 @@ struct Images<'a> {
 }
 
 impl Template {
-    fn new(style: &Style, relation: &Arc<Relation>) -> Self {
+    fn new(style: &Style, database: &str, relation: &Arc<Relation>) -> Self {
         let mut source = br#""connector":"postgresql""#.to_vec();
         let name = &relation.name;
         let members = [
             ("version", env!("CARGO_PKG_VERSION")),
-            ("name", &style.prefix),
-            ("db", &style.database),
+            ("name", &style.topic_prefix),
+            ("db", database),
             ("schema", &name.schema),
             ("table", &name.table),
         ];
@@ -72,7 +61,11 @@ impl Template {
             source.extend(format!(",\"{member}\":").bytes());
             write_string(&mut source, text.as_bytes());
         }
-        Self { layout: Layout::new(relation.clone()), topic: topic::for_table(&style.prefix, name), source }
+        Self {
+            layout: Layout::new(relation.clone()),
+            topic: topic::for_table(&style.topic_prefix, name),
+            source,
+        }
     }
 
     fn write_row(&self, out: &mut Vec<u8>, format: Format, cells: &[Cell<'_>], key_only: bool) {
@@ -99,12 +92,21 @@ fn write_times(out: &mut Vec<u8>, time: Timestamp) {
 }
 
 impl Encoder {
-    pub fn new(style: Style) -> Self {
-        Self { style, templates: HashMap::new(), ordinal: 0, key: Vec::new(), value: Vec::new() }
+    pub fn new(style: Style, database: String) -> Self {
+        Self { style, database, templates: HashMap::new(), ordinal: 0, key: Vec::new(), value: Vec::new() }
     }
 
     pub fn begin_transaction(&mut self) {
         self.ordinal = 0;
+    }
+
+    /// Gives `send` whatever follows a transaction's last change.
+    pub fn end_transaction(
+        &mut self,
+        _commit: &Commit,
+        _send: impl FnMut(Record<'_>) -> Result<()>,
+    ) -> Result<()> {
+        Ok(())
     }
 
     /// Gives `send` the records of the transaction's next change.
@@ -117,14 +119,14 @@ impl Encoder {
     ) -> Result<()> {
         if !self.templates.get_mut(&relation.oid).is_some_and(|template| template.layout.describes(relation))
         {
-            self.templates.insert(relation.oid, Template::new(&self.style, relation));
+            self.templates.insert(relation.oid, Template::new(&self.style, &self.database, relation));
         }
         let columns = relation.columns.len();
         let mut event = |op, before, after| {
             self.event(commit, relation, &change, Images { op, before, after }, &mut send)
         };
         match change.op {
-            Op::Declare => Ok(()),
+            Op::Declare | Op::Message { .. } => Ok(()),
             Op::Truncate => event(b't', None, None),
             Op::Read(new) => event(b'r', None, Some(&new.cells(columns)?)),
             Op::Insert(new) => event(b'c', None, Some(&new.cells(columns)?)),
@@ -192,9 +194,9 @@ impl Encoder {
         write_times(out, commit.sent);
         out.push(b'}');
         self.ordinal += 1;
-        send(Record { topic: &template.topic, key, value: Some(out) })?;
+        send(Record { headers: &[], topic: &template.topic, key, value: Some(out) })?;
         if op == b'd' && keyed {
-            send(Record { topic: &template.topic, key, value: None })?;
+            send(Record { headers: &[], topic: &template.topic, key, value: None })?;
         }
         Ok(())
     }

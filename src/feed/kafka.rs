@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext, Message};
 use tracing::{debug, warn};
@@ -149,6 +150,10 @@ impl Sink {
         }
         let mut message = BaseRecord::<[u8], [u8]>::to(record.topic);
         (message.key, message.payload) = (record.key, record.value);
+        if !record.headers.is_empty() {
+            let add = |all: OwnedHeaders, &(key, value)| all.insert(Header { key, value: Some(value) });
+            message.headers = Some(record.headers.iter().fold(OwnedHeaders::new(), add));
+        }
         // With no key to keep them together, a table's records would lose their order.
         message.partition = record.key.is_none().then_some(0);
         loop {

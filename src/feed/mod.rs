@@ -3,9 +3,9 @@
 mod envelope;
 mod kafka;
 mod stage;
+mod style;
 mod topic;
 
-pub use envelope::{Format, Style};
 pub use kafka::{Kafka, check_brokers};
 pub use stage::{Feed, load_checkpoint};
-pub use topic::check_prefix;
+pub use style::Style;

@@ -4,8 +4,9 @@ use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::envelope::{Encoder, Style};
+use super::envelope::Encoder;
 use super::kafka::{Kafka, Sink};
+use super::style::Style;
 use crate::base::{Context, Result, Stop, files};
 use crate::journal::{Checkpoint, Event, Journal, Progress, Reader, read_committed};
 
@@ -16,6 +17,7 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(200);
 pub struct Feed {
     pub kafka: Kafka,
     pub style: Style,
+    pub database: String,
     pub checkpoint_path: PathBuf,
 }
 
@@ -61,7 +63,7 @@ impl Feed {
     }
 
     fn send(&self, sender: &mut Sender<'_>, mut reader: Reader, stop: &Stop) -> Result<()> {
-        let mut encoder = Encoder::new(self.style.clone());
+        let mut encoder = Encoder::new(self.style.clone(), self.database.clone());
         while !stop.is_requested() {
             if sender.is_due() {
                 sender.save()?;
@@ -93,6 +95,7 @@ impl Feed {
                 if flow.is_break() {
                     break;
                 }
+                encoder.end_transaction(commit, |record| sender.sink.send(&record))?;
             }
             sender.checkpoint.pass(&event, reader.cursor());
         }

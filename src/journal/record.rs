@@ -67,6 +67,13 @@ pub enum Op<'a> {
     },
     Delete(Tuple<'a>),
     Truncate,
+    /// From `pg_logical_emit_message`; its relation is `Relation::none`. One that is not
+    /// transactional is journaled as a transaction of its own, with `Xid::NONE`.
+    Message {
+        transactional: bool,
+        prefix: &'a str,
+        content: &'a [u8],
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

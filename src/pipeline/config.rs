@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::directory::Settings;
 use crate::base::{Fault, Position};
 use crate::capture::Selection;
-use crate::feed::{Format, Kafka};
+use crate::feed::{Kafka, Style};
 use crate::journal::Retention;
 use crate::source::Source;
 
@@ -17,10 +17,11 @@ pub struct Config {
     pub retention: Retention,
     pub has_store: bool,
     pub retain: Duration,
+    pub audit_age_max: Duration,
     pub naptime: Duration,
     pub kafka: Option<Kafka>,
-    pub topic_prefix: String,
-    pub format: Format,
+    pub style: Style,
+    pub logical_messages: bool,
     pub until: Option<Until>,
     /// What the directory is to remember.
     pub settings: Settings,

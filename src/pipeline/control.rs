@@ -10,8 +10,8 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
 use super::directory::Directory;
-use crate::base::{Context, Fault, Position, Result, Xid, files};
-use crate::vacuum;
+use crate::base::{Context, Fault, Position, Result, files};
+use crate::{clog, vacuum};
 
 const SOCKET: &str = "control.sock";
 /// A socket's path must fit `sun_path`, which is 104 bytes on some systems.
@@ -22,8 +22,7 @@ const LINE_BYTES_MAX: u64 = 16 << 20;
 pub enum Request {
     /// For a fresh mark, and for every stage to reach it and this position.
     Wait(Option<Position>),
-    Xid(Xid),
-    AbortsFrom(Xid),
+    Clog(clog::Question),
     Vacuum(vacuum::Options),
     Positions,
     /// Stop, and remove the slot.

@@ -14,7 +14,7 @@ use super::stages::Stages;
 use super::start::{self, Start};
 use crate::base::{Context, Fault, Result, Stop, files};
 use crate::capture::{self, Capture, Demands, Link};
-use crate::feed::{Feed, Style};
+use crate::feed::Feed;
 use crate::journal::{self, Builder, Writer};
 use crate::{apply, clog, vacuum};
 
@@ -145,6 +145,7 @@ async fn capture(
         source,
         origin,
         decoding_memory_bytes,
+        logical_messages: config.logical_messages,
         until,
         journal,
         writer,
@@ -209,8 +210,8 @@ impl Threads {
         start: &Start,
         stages: &Arc<Stages>,
     ) -> Result<()> {
-        let all = stages.clone();
-        self.spawn("clog", move || clog::follow(&all.clog.0, &all.journal, &all.clog.1, &all.stop))?;
+        let (all, age_max) = (stages.clone(), config.audit_age_max);
+        self.spawn("clog", move || clog::follow(&all.clog.0, &all.journal, &all.clog.1, age_max, &all.stop))?;
         if stages.store.is_some() {
             let all = stages.clone();
             self.spawn("apply", move || {
@@ -221,9 +222,11 @@ impl Threads {
         }
         if let (Some(kafka), Some(progress)) = (config.kafka.clone(), stages.feed.clone()) {
             let database = start.manifest.origin.identity.database.clone();
-            let style = Style { format: config.format, prefix: config.topic_prefix.clone(), database };
-            let (feed, all) =
-                (Feed { kafka, style, checkpoint_path: directory.feed_checkpoint() }, stages.clone());
+            let style = config.style.clone();
+            let (feed, all) = (
+                Feed { kafka, style, database, checkpoint_path: directory.feed_checkpoint() },
+                stages.clone(),
+            );
             self.spawn("feed", move || feed.follow(&all.journal, &progress, &all.stop))?;
         }
         let (all, naptime) = (stages.clone(), config.naptime);

@@ -79,8 +79,7 @@ impl Stages {
     /// Answers what needs no source. It may block for long.
     pub fn answer(&self, request: &Request) -> Result<Answer> {
         match request {
-            Request::Xid(xid) => answer(self.clog.0.lock().look_up(*xid)?),
-            Request::AbortsFrom(xid) => answer(self.clog.0.lock().aborts_from(*xid)?),
+            Request::Clog(question) => question.answer(&self.clog.0, &self.journal),
             Request::Vacuum(options) => answer(self.vacuum(options)?),
             Request::Positions => answer(self.positions()),
             Request::Wait(_) | Request::Drop => Err(Fault::halt("pgwake is not running")),

@@ -82,6 +82,12 @@ pub struct Relation {
 }
 
 impl Relation {
+    /// For a change that belongs to no table.
+    pub fn none() -> Self {
+        let name = TableName { schema: String::new(), table: String::new() };
+        Self { oid: TableOid(0), name, columns: Vec::new(), key: Vec::new(), full_identity: false }
+    }
+
     pub fn key_columns(&self) -> impl Iterator<Item = &Column> {
         self.key.iter().filter_map(|&index| self.columns.get(index))
     }

@@ -63,11 +63,13 @@ pub async fn create(replication: &mut Replication, name: &str, version: i32) -> 
 }
 
 /// The command that streams from `from`, with everything that makes aborts visible.
-pub fn start_command(name: &str, publication: &str, from: Position, version: i32) -> String {
+pub fn start_command(name: &str, publication: &str, from: Position, version: i32, messages: bool) -> String {
     let protocol =
         if version >= 15_00_00 { "proto_version '3', two_phase 'on'" } else { "proto_version '2'" };
+    // A streamed message carries only the top-level xid, so one from a rolled-back savepoint would pass for good.
+    let extent = if messages { "messages 'on'" } else { "streaming 'on'" };
     format!(
-        "START_REPLICATION SLOT {} LOGICAL {from} ({protocol}, streaming 'on', publication_names {})",
+        "START_REPLICATION SLOT {} LOGICAL {from} ({protocol}, {extent}, publication_names {})",
         quote_identifier(name),
         quote_literal(&quote_identifier(publication)),
     )

@@ -3,6 +3,8 @@
 use super::sql::Sql;
 use crate::base::{Position, Result, Xid, XidRange};
 
+/// Marks our own logical messages, which are passed on to nobody.
+pub const NUDGE_PREFIX: &str = "pgwake.nudge";
 /// Xids to one query, which keeps each short and its answer small.
 const XIDS_PER_QUERY: u64 = 100_000;
 
@@ -37,7 +39,7 @@ pub async fn wal_end(sql: &Sql) -> Result<WalEnd> {
 /// position can otherwise stay ahead of anything that the stream will reach.
 pub async fn nudge(sql: &Sql) -> Result<()> {
     sql.execute("SET synchronous_commit = local; SET default_transaction_read_only = off").await?;
-    sql.execute("SELECT pg_logical_emit_message(true, 'pgwake', '')").await
+    sql.execute(&format!("SELECT pg_logical_emit_message(true, '{NUDGE_PREFIX}', '')")).await
 }
 
 /// Reports, in order, each xid of the ascending `ranges` that has not committed.
