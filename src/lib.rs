@@ -13,6 +13,7 @@ mod clog;
 mod demo;
 mod feed;
 mod journal;
+mod kafka;
 mod pipeline;
 mod row;
 mod source;

@@ -8,9 +8,13 @@ CREATE TABLE pgwake_state (
     changes_done   INTEGER NOT NULL,
     horizon_xmin     INTEGER NOT NULL,
     horizon_position INTEGER NOT NULL,
-    horizon_time     INTEGER NOT NULL
+    horizon_time     INTEGER NOT NULL,
+    -- No xid from here on had ended at the newest applied mark.
+    unasked_xid    INTEGER NOT NULL,
+    -- What the first copy saw, as pg_current_snapshot() prints it.
+    first_snapshot TEXT
 );
-INSERT INTO pgwake_state VALUES (0, 0, 0, 0, 0, 0, 0);
+INSERT INTO pgwake_state VALUES (0, 0, 0, 0, 0, 0, 0, 0, NULL);
 
 -- The marks that are applied and not behind the horizon, oldest first.
 CREATE TABLE pgwake_marks (
@@ -23,8 +27,7 @@ CREATE TABLE pgwake_marks (
 CREATE TABLE pgwake_tables (
     id         INTEGER PRIMARY KEY,
     definition TEXT NOT NULL, -- JSON
-    live       INTEGER NOT NULL,
-    ended      INTEGER NOT NULL
+    statistics TEXT NOT NULL  -- JSON
 );
 
 -- Which table each view shows.
@@ -67,17 +70,23 @@ CREATE TABLE pgwake_ended (
     PRIMARY KEY (table_id, xmax_at, id)
 ) WITHOUT ROWID;
 CREATE INDEX pgwake_ended_by_key ON pgwake_ended (table_id, key);
-CREATE INDEX pgwake_ended_staged ON pgwake_ended (xmax_top) WHERE xmax_top IS NOT NULL;
+CREATE INDEX pgwake_ended_staged ON pgwake_ended (xmax_top, table_id, key) WHERE xmax_top IS NOT NULL;
 
--- The hidden list. A savepoint is listed only once it has been rolled back.
+-- Filled only with --full-rows: each version in Postgres's own text, and the change that ended it.
+CREATE TABLE pgwake_tuples (id INTEGER PRIMARY KEY, shape INTEGER NOT NULL, tuple BLOB NOT NULL);
+CREATE TABLE pgwake_endings (lsn INTEGER PRIMARY KEY, top INTEGER NOT NULL, id INTEGER NOT NULL);
+
+-- The hidden list: top-level xids, and apart from them their rolled-back savepoints,
+-- of which there may be so many that a reader must only ever look one up.
 CREATE TABLE pgwake_hidden (
-    xid        INTEGER PRIMARY KEY,
-    top        INTEGER NOT NULL,
-    state      TEXT NOT NULL CHECK (state IN ('in_progress', 'prepared', 'aborted', 'committed')),
-    commit_lsn INTEGER,
-    redo       INTEGER NOT NULL
+    xid         INTEGER PRIMARY KEY,
+    state       TEXT NOT NULL CHECK (state IN ('in_progress', 'prepared', 'aborted', 'committed')),
+    commit_lsn  INTEGER,
+    redo        INTEGER NOT NULL,
+    rolled_back INTEGER NOT NULL -- whether it has such savepoints
 );
-CREATE INDEX pgwake_hidden_by_top ON pgwake_hidden (top) WHERE commit_lsn IS NULL;
+CREATE INDEX pgwake_hidden_excluding ON pgwake_hidden (xid) WHERE commit_lsn IS NULL OR rolled_back;
+CREATE TABLE pgwake_savepoints (top INTEGER NOT NULL, xid INTEGER NOT NULL, PRIMARY KEY (top, xid)) WITHOUT ROWID;
 
 -- The visibility rule at the applied position. Each table's view selects from this one.
 CREATE VIEW pgwake_rows AS
@@ -89,10 +98,12 @@ FROM (
     WHERE xmax_at >= (SELECT position FROM pgwake_state)
     UNION ALL
     SELECT table_id, key, id, xmin, xmin_top, xmin_at FROM pgwake_ended INDEXED BY pgwake_ended_staged
-    WHERE xmax_top IS NOT NULL AND xmax_top IN (SELECT top FROM pgwake_hidden WHERE commit_lsn IS NULL)
+    WHERE xmax_top IS NOT NULL AND xmax_top IN (SELECT xid FROM pgwake_hidden WHERE commit_lsn IS NULL OR rolled_back)
       AND +xmax_at < (SELECT position FROM pgwake_state)
-      AND EXISTS (SELECT 1 FROM pgwake_hidden WHERE xid IN (xmax, xmax_top) AND commit_lsn IS NULL)
+      AND (EXISTS (SELECT 1 FROM pgwake_hidden WHERE xid = xmax_top AND commit_lsn IS NULL)
+           OR EXISTS (SELECT 1 FROM pgwake_savepoints WHERE top = xmax_top AND xid = xmax))
 ) AS v
 WHERE v.xmin_at < (SELECT position FROM pgwake_state)
   AND (v.xmin_top IS NULL
-       OR NOT EXISTS (SELECT 1 FROM pgwake_hidden WHERE xid IN (v.xmin, v.xmin_top) AND commit_lsn IS NULL));
+       OR NOT EXISTS (SELECT 1 FROM pgwake_hidden WHERE xid = v.xmin_top AND commit_lsn IS NULL)
+          AND NOT EXISTS (SELECT 1 FROM pgwake_savepoints WHERE top = v.xmin_top AND xid = v.xmin));

@@ -4,10 +4,10 @@ use std::ops::ControlFlow;
 
 use super::claim::{Claim, claim};
 use super::tables::{Target, mark_stale};
-use crate::base::{Fault, Position, Result};
+use crate::base::{Fault, Lsn, Position, Result};
 use crate::journal::Op;
-use crate::row::{Cell, Layout, Tuple, fill_unchanged, json, members};
-use crate::store::{Key, Scan, Stamp, Store, Version};
+use crate::row::{Cell, Layout, Tuple, TupleWriter, fill_unchanged, json, members};
+use crate::store::{Key, Scan, Shape, Stamp, Store, Version, VersionId};
 
 /// The change does not fit the store, and its transaction may yet abort.
 pub struct NeedsRedo;
@@ -18,6 +18,8 @@ pub struct Writing<'a> {
     pub store: &'a mut Store,
     pub target: &'a Target,
     pub stamp: Stamp,
+    /// Of the change itself.
+    pub lsn: Lsn,
     /// Reused for each row.
     pub buffer: &'a mut Vec<u8>,
 }
@@ -36,8 +38,11 @@ impl Writing<'_> {
     pub fn apply(&mut self, op: Op<'_>) -> Applied {
         let columns = self.target.layout.relation.columns.len();
         match op {
-            Op::Declare | Op::Message { .. } => Ok(Ok(())),
-            Op::Read(new) | Op::Insert(new) => self.insert(&new.cells(columns)?, None),
+            Op::Declare | Op::Message { .. } | Op::Origin { .. } => Ok(Ok(())),
+            Op::Read(new) | Op::Insert(new) => {
+                self.store.change_statistics(self.target.id, |statistics| statistics.inserted += 1);
+                self.insert(&new.cells(columns)?, None)
+            }
             Op::Update { old, new } => self.update(old, new.cells(columns)?),
             Op::Delete(old) => Ok(self.end_current(&old.cells(columns)?, true)?.map(drop)),
             Op::Truncate => self.truncate(),
@@ -60,8 +65,8 @@ impl Writing<'_> {
     fn insert(&mut self, cells: &[Cell<'_>], previous: Option<&Version>) -> Applied {
         let layout = &self.target.layout;
         let previous = previous.filter(|_| cells.contains(&Cell::Unchanged));
-        let previous = previous.map(|previous| self.store.row(previous.id)).transpose()?;
-        let kept = previous.as_deref().map(members).transpose()?;
+        let previous_row = previous.map(|previous| self.store.row(previous.id)).transpose()?;
+        let kept = previous_row.as_deref().map(members).transpose()?;
         let mut inexact = None;
         self.buffer.clear();
         layout.write_object(self.buffer, 0..cells.len(), |out, index| {
@@ -86,7 +91,25 @@ impl Writing<'_> {
         }
         let key = self.key(cells);
         let row = str::from_utf8(self.buffer).map_err(|_| Fault::halt("a value is not valid UTF-8"))?;
-        self.store.insert(self.target.id, key, self.stamp, row).map(Ok)
+        let id = self.store.insert(self.target.id, key, self.stamp, row)?;
+        if self.store.keeps_tuples {
+            self.save_tuple(id, cells, previous)?;
+        }
+        Ok(Ok(()))
+    }
+
+    fn save_tuple(&mut self, id: VersionId, cells: &[Cell<'_>], previous: Option<&Version>) -> Result<()> {
+        let shape = Shape::of(&self.target.layout.relation);
+        let old = previous.map(|previous| self.store.tuple(previous.id, shape)).transpose()?.flatten();
+        let mut cells = cells.to_vec();
+        if let Some((old, _)) = old.as_deref().and_then(Tuple::split) {
+            let old = old.cells(cells.len())?;
+            fill_unchanged(&mut cells, &old);
+        }
+        let mut tuple = TupleWriter::default();
+        tuple.start(cells.len());
+        cells.into_iter().for_each(|cell| tuple.push(cell));
+        self.store.save_tuple(id, shape, tuple.tuple())
     }
 
     fn key(&self, cells: &[Cell<'_>]) -> Key {
@@ -109,7 +132,12 @@ impl Writing<'_> {
         is_old_row: bool,
     ) -> Result<Result<Option<Version>, NeedsRedo>> {
         Ok(match self.find(cells, is_old_row)? {
-            Some(version) => self.end(&version)?.map(|()| Some(version)),
+            Some(version) => {
+                if self.store.keeps_tuples {
+                    self.store.note_ending(self.lsn, self.stamp.top(), version.id)?;
+                }
+                self.end(&version)?.map(|()| Some(version))
+            }
             None => self.misfit("the source changed a row that the store does not have")?.map(|()| None),
         })
     }
@@ -171,8 +199,13 @@ impl Writing<'_> {
         let mut outcome = Ok(());
         for scan in revivable.chain([Scan::Live(table)]) {
             self.store.change_each(scan, |store, version| {
-                let mut writing =
-                    Writing { store, target: self.target, stamp: self.stamp, buffer: self.buffer };
+                let mut writing = Writing {
+                    store,
+                    target: self.target,
+                    stamp: self.stamp,
+                    lsn: self.lsn,
+                    buffer: self.buffer,
+                };
                 if let Err(redo) = writing.end(version)? {
                     outcome = Err(redo);
                 }

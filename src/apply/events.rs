@@ -7,9 +7,7 @@ use std::time::Instant;
 use super::changes::Writing;
 use super::tables::Tables;
 use crate::base::{Context, Result, Xid};
-use crate::journal::{
-    Change, Checkpoint, Chunk, ChunkKind, Commit, Cursor, Event, Op, Reader, read_committed,
-};
+use crate::journal::{Change, Checkpoint, Chunk, ChunkKind, Commit, Cursor, Event, Reader, read_committed};
 use crate::row::Relation;
 use crate::store::{Fate, Scan, Stamp, Store};
 
@@ -63,7 +61,8 @@ impl Applier {
             Event::Abort { xid, .. } if is_open(store, xid) => {
                 store.hide(xid, |hidden| hidden.fate = Fate::Aborted)?
             }
-            Event::Mark { mark, .. } => store.add_mark(&mark)?,
+            Event::Began { mark, ref snapshot } => store.begin(mark, snapshot.as_ref())?,
+            Event::Mark { mark, ref settled } => store.add_mark(&mark, settled.next)?,
             Event::Void => {
                 let unprepared =
                     store.hidden().0.iter().filter(|(_, hidden)| hidden.fate == Fate::InProgress);
@@ -134,7 +133,7 @@ impl Applier {
         index: &mut u64,
     ) -> Result<ControlFlow<()>> {
         *index += 1;
-        if *index <= self.checkpoint.changes_done || matches!(change.op, Op::Message { .. }) {
+        if *index <= self.checkpoint.changes_done || !change.op.has_table() {
             return Ok(ControlFlow::Continue(()));
         }
         if let Some(top) = stamp.staged_by {
@@ -145,7 +144,8 @@ impl Applier {
         }
         let applied = match self.tables.target(store, relation, &stamp)? {
             Some(target) => {
-                let applied = Writing { store, target, stamp, buffer: &mut self.buffer }.apply(change.op);
+                let applied = Writing { store, target, stamp, lsn: change.lsn, buffer: &mut self.buffer }
+                    .apply(change.op);
                 applied
                     .context(|| format!("cannot apply the change to {} at {}", relation.name, change.lsn))?
                     .is_ok()

@@ -12,4 +12,4 @@ mod events;
 mod stage;
 mod tables;
 
-pub use stage::follow;
+pub use stage::{catch_up, follow};

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::FairMutex;
 
 use super::events::Applier;
-use crate::base::{Result, Stop};
-use crate::journal::{Journal, Progress, Reader};
+use crate::base::{Position, Result, Stop};
+use crate::journal::{Checkpoint, Journal, Progress, Reader};
 use crate::store::Store;
 
 /// With a backlog, the store commits this often.
@@ -14,21 +14,44 @@ const TURN: Duration = Duration::from_millis(500);
 /// Without one, it rests this long between commits, each of which costs an fsync.
 const PAUSE: Duration = Duration::from_millis(10);
 
-pub fn follow(store: &Mutex<Store>, journal: &Journal, progress: &Progress, stop: &Stop) -> Result<()> {
+pub fn follow(
+    store: &FairMutex<Store>,
+    journal: &Journal,
+    progress: &Progress,
+    until: Option<Position>,
+    stop: &Stop,
+) -> Result<()> {
     let mut applier = Applier::new(&store.lock());
-    let mut reader = Reader::new(journal.clone(), applier.checkpoint.cursor)?;
+    let Some(reader) = Reader::once_reached(journal, applier.checkpoint.cursor, stop)? else { return Ok(()) };
+    let mut reader = reader.until(until);
     while !stop.is_requested() {
+        if reader.is_finished() {
+            progress.finish();
+            break;
+        }
         if !reader.has_more() {
             reader.wait();
             continue;
         }
-        let mut store = store.lock();
-        store.transaction(|store| turn(&mut applier, store, &mut reader))?;
-        MutexGuard::unlock_fair(store);
+        store.lock().transaction(|store| turn(&mut applier, store, &mut reader))?;
         progress.set(applier.checkpoint, applier.checkpoint);
         if Instant::now() < applier.deadline {
             stop.sleep(PAUSE);
         }
+    }
+    Ok(())
+}
+
+/// Applies what `reader` has, with no pipeline around it. `show` is told how far it has come.
+pub fn catch_up(
+    store: &mut Store,
+    mut reader: Reader,
+    mut show: impl FnMut(Checkpoint) -> Result<()>,
+) -> Result<()> {
+    let mut applier = Applier::new(store);
+    while reader.has_more() {
+        store.transaction(|store| turn(&mut applier, store, &mut reader))?;
+        show(applier.checkpoint)?;
     }
     Ok(())
 }

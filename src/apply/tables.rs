@@ -7,7 +7,7 @@ use tracing::warn;
 
 use crate::base::{Position, Result, Xid};
 use crate::row::{Column, Layout, Relation, TableOid};
-use crate::store::{Key, Scan, Stamp, Store, Table, TableId, Version};
+use crate::store::{Key, Scan, Stamp, Statistics, Store, Table, TableId, Version};
 
 pub struct Target {
     pub id: TableId,
@@ -56,7 +56,8 @@ fn define(
     }
     let relation = relation.clone();
     if known.is_none() {
-        store.save_table(Table { id, relation, stale: None, replaced: false, live: 0, ended: 0 })?;
+        let statistics = Statistics { frozen: store.horizon().xmin, ..Statistics::default() };
+        store.save_table(Table { id, relation, stale: None, replaced: false, statistics })?;
         if !copied {
             mark_stale(
                 store,

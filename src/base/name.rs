@@ -22,19 +22,19 @@ pub fn quote_literal(text: &str) -> String {
     format!("'{}'", text.replace('\'', "''"))
 }
 
+/// Names with commas between them, as one variable has to hold several.
+pub fn parse_list<T: FromStr<Err = Fault>>(text: &str) -> Result<Vec<T>, Fault> {
+    let mut quoted = false;
+    let is_separator = |c: char| {
+        quoted ^= c == '"';
+        c == ',' && !quoted
+    };
+    text.split(is_separator).map(str::parse).collect()
+}
+
 impl TableName {
     pub fn quoted(&self) -> String {
         format!("{}.{}", quote_identifier(&self.schema), quote_identifier(&self.table))
-    }
-
-    /// Names with commas between them, as one variable has to hold several.
-    pub fn parse_list(text: &str) -> Result<Vec<Self>, Fault> {
-        let mut quoted = false;
-        let is_separator = |c: char| {
-            quoted ^= c == '"';
-            c == ',' && !quoted
-        };
-        text.split(is_separator).map(str::parse).collect()
     }
 
     /// The candidate with this exact name, or else with the name that Postgres would fold it to.

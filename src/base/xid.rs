@@ -60,6 +60,12 @@ impl XidRange {
         (self.start..self.end).contains(&xid)
     }
 
+    /// The xids that both have, if any.
+    pub fn meet(self, other: Self) -> Option<Self> {
+        Some(Self { start: self.start.max(other.start), end: self.end.min(other.end) })
+            .filter(|both| both.start < both.end)
+    }
+
     /// Whether one of the ascending `ranges` holds `xid`.
     pub fn any_contains(ranges: &[Self], xid: Xid) -> bool {
         ranges.get(ranges.partition_point(|range| range.end <= xid)).is_some_and(|range| range.contains(xid))

@@ -5,7 +5,6 @@
 //! that does not finish can be thrown away.
 
 use std::pin::pin;
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
@@ -13,8 +12,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use tracing::info;
 
 use super::copy_text::LineReader;
+use super::mask::Masks;
 use super::plan::Origin;
-use crate::base::{Context, Fault, Lsn, Mark, Result, Timestamp, Xid};
+use crate::base::{Context, Fault, Lsn, Mark, Position, Result, Timestamp, Xid, XidSnapshot};
 use crate::journal::{Builder, Change, ChunkKind, Commit, Event, Op, Settled, Writer};
 use crate::source::catalog::Catalog;
 use crate::source::{Published, Replication, Source, Sql, publication, published_tables, slot, xacts};
@@ -28,6 +28,7 @@ struct Copy<'a> {
     writer: &'a Writer,
     lsn: Lsn,
     catalog: Catalog,
+    masks: Masks<'a>,
     /// Draws only on a terminal.
     bar: ProgressBar,
 }
@@ -37,6 +38,7 @@ pub async fn first_copy(
     source: &Source,
     mut replication: Replication,
     origin: &Origin,
+    masks: Masks<'_>,
     journal: &mut Builder,
     writer: &Writer,
 ) -> Result<()> {
@@ -53,31 +55,54 @@ pub async fn first_copy(
     drop(replication);
 
     let (started, time) = (Instant::now(), Timestamp::now());
-    let xmin = xacts::snapshot_range(&sql).await?.start;
+    let snapshot: XidSnapshot =
+        sql.value::<String>("SELECT pg_current_snapshot()::text", &[]).await?.parse()?;
     let tables = published_tables(&sql, &origin.publication).await?;
     info!("created slot {} at {}; copying {} tables", origin.slot, created.position, tables.len());
-    let lsn = Lsn(created.position.0.saturating_sub(1));
+    let lsn = commit_lsn(created.position);
     let bar = progress_bar(tables.iter().map(|table| table.rows_estimate).sum());
-    let mut copy = Copy { sql: &sql, journal, writer, lsn, catalog: Catalog::default(), bar };
+    let mut copy = Copy { sql: &sql, journal, writer, lsn, catalog: Catalog::default(), masks, bar };
     let mut rows = 0;
     for table in &tables {
         rows += copy.table(table).await.context(|| format!("cannot copy {}", table.outline.name))?;
     }
     drop(copy);
 
-    let last = journal.ledger().last_link(Xid::FROZEN);
-    journal.push_event(Event::Commit(Commit {
-        xid: Xid::FROZEN,
-        lsn,
-        end: created.position,
-        time,
-        sent: time,
-        last,
-    }));
-    let mark = Mark { xmin, position: created.position, time };
-    journal.push_event(Event::Mark { mark, settled: Settled { next: xmin, ..Settled::default() } });
+    finish(journal, Mark { xmin: snapshot.xmin, position: created.position, time }, Some(snapshot));
     info!("first copy done: {rows} rows in {:.1?}", started.elapsed());
     Ok(())
+}
+
+/// Starts from another consumer's slot, at the position that it has confirmed, with no copy.
+pub async fn take_over(source: &Source, origin: &Origin, journal: &mut Builder) -> Result<()> {
+    let sql = Sql::connect(source).await?;
+    let slot = slot::find_idle(&sql, &origin.slot).await?;
+    let slot = slot.ok_or_else(|| Fault::halt(format!("slot {} no longer exists", origin.slot)))?;
+    let xmin = slot::oldest_xid(&sql, &origin.slot).await?.widen(xacts::snapshot_range(&sql).await?.end);
+    finish(journal, Mark { xmin, position: slot.confirmed, time: Timestamp::now() }, None);
+    info!("took over slot {} at {}", origin.slot, slot.confirmed);
+    Ok(())
+}
+
+/// Just before the stream's first position, where a real commit may be.
+fn commit_lsn(start: Position) -> Lsn {
+    Lsn(start.0.saturating_sub(1))
+}
+
+fn finish(journal: &mut Builder, mark: Mark, snapshot: Option<XidSnapshot>) {
+    let (xid, end, time) = (Xid::FROZEN, mark.position, mark.time);
+    let last = journal.ledger().last_link(xid);
+    journal.push_event(Event::Commit(Commit {
+        xid,
+        lsn: commit_lsn(end),
+        end,
+        time,
+        sent: time,
+        previous: None,
+        last,
+    }));
+    journal.push_event(Event::Began { mark, snapshot });
+    journal.push_event(Event::Mark { mark, settled: Settled { next: mark.xmin, ..Settled::default() } });
 }
 
 async fn create_slot(replication: &mut Replication, name: &str, version: i32) -> Result<slot::Created> {
@@ -101,18 +126,19 @@ fn progress_bar(rows_estimate: u64) -> ProgressBar {
 impl Copy<'_> {
     async fn table(&mut self, table: &Published) -> Result<u64> {
         self.bar.set_message(table.outline.name.to_string());
-        let relation = Arc::new(self.catalog.describe(self.sql, &table.outline).await?);
+        let relation = self.catalog.describe(self.sql, &table.outline).await?;
+        let mut inlet = self.masks.inlet(self.sql, relation).await?;
         let lsn = self.lsn;
         let kind = ChunkKind::Ordinary(lsn);
-        self.journal.push_change(&relation, Change { subxid: None, lsn, op: Op::Declare });
+        inlet.push(self.journal, Change { subxid: None, lsn, op: Op::Declare })?;
         let mut lines = pin!(self.sql.copy_out(&table.select()).await?);
         let mut reader = LineReader::default();
         let (before, mut rows, mut chunk_bytes) = (self.bar.position(), 0, 0);
         // The server sends each row as a message of its own.
         while let Some(line) = lines.next().await {
             let line = line?;
-            let op = Op::Read(reader.read(&line, relation.columns.len())?);
-            self.journal.push_change(&relation, Change { subxid: None, lsn, op });
+            let op = Op::Read(reader.read(&line, table.outline.columns.len())?);
+            inlet.push(self.journal, Change { subxid: None, lsn, op })?;
             rows += 1;
             chunk_bytes += line.len();
             if chunk_bytes >= CHUNK_BYTES {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::{mpsc, oneshot};
 
-use crate::base::{Mark, Result, Timestamp, Xid, XidRange};
+use crate::base::{Mark, Position, Result, Timestamp, Xid, XidRange};
 use crate::journal::{Ledger, Settled, Tail};
 use crate::source::Sql;
 use crate::source::xacts::{self, Uncommitted};
@@ -88,7 +88,14 @@ impl Sample {
 
 /// The order is the proof: the snapshot, then the outcomes, then the position.
 /// Whatever had ended at the first two has its WAL record before the third.
-pub async fn sample(sql: Arc<Sql>, running: Vec<XidRange>, unasked: Xid, demanded: bool) -> Result<Sample> {
+pub async fn sample(
+    sql: Arc<Sql>,
+    running: Vec<XidRange>,
+    unasked: Xid,
+    reached: Position,
+    demanded: bool,
+) -> Result<Sample> {
+    let started = Timestamp::now();
     if demanded {
         // Its xid also brings every transaction that is open now below the snapshot's xmax.
         xacts::nudge(&sql).await?;
@@ -107,7 +114,9 @@ pub async fn sample(sql: Arc<Sql>, running: Vec<XidRange>, unasked: Xid, demande
     }
     let mark =
         Mark { xmin: snapshot.start.min(settled.next), position: wal.inserted, time: Timestamp::now() };
-    Ok(Sample { mark, complete: settled.next >= snapshot.end, settled })
+    let complete = settled.next >= snapshot.end;
+    settled.complete_to = complete.then_some((reached, started));
+    Ok(Sample { mark, complete, settled })
 }
 
 async fn ask(sql: &Sql, ranges: &[XidRange], settled: &mut Settled) -> Result<()> {

@@ -4,12 +4,14 @@ mod confirm;
 mod copy;
 mod copy_text;
 mod marks;
+mod mask;
 mod pgoutput;
 mod plan;
 mod stream;
 mod tracker;
 
-pub use copy::first_copy;
+pub use copy::{first_copy, take_over};
 pub use marks::{Demand, Demands};
+pub use mask::{ColumnName, HashKey, Masks, Treatment};
 pub use plan::{Origin, Selection, plan, remove_from_source};
 pub use stream::{Capture, Link};

@@ -23,7 +23,10 @@ pub enum Message<'a> {
         commit_lsn: Lsn,
     },
     Commit(Ending),
-    Origin,
+    Origin {
+        lsn: Lsn,
+        name: String,
+    },
     Relation(Outline),
     Type {
         oid: u32,
@@ -115,7 +118,7 @@ impl<'a> Input<'a> {
                 Message::Begin { commit_lsn, xid: self.xid()? }
             }
             b'C' => Message::Commit(self.flags_and_ending()?),
-            b'O' => self.u64().and_then(|_| self.string()).map(|_| Message::Origin)?,
+            b'O' => Message::Origin { lsn: Lsn(self.u64()?), name: self.string()? },
             b'R' => Message::Relation(self.outline()?),
             b'Y' => Message::Type { oid: self.u32()?, schema: self.string()?, name: self.string()? },
             b'I' => Message::Change { by, table: self.table()?, op: Op::Insert(self.tuple(b"N")?) },
@@ -246,7 +249,7 @@ mod tests {
         assert_eq!(new.cells(2), Ok(vec![Cell::Text(b"2"), Cell::Unchanged]));
         let logical = Message::Logical { transactional: true, prefix: "app".into(), content: b"hi" };
         assert_eq!(decode(LOGICAL, false), Ok(logical));
-        assert_eq!(decode(ORIGIN, false), Ok(Message::Origin));
+        assert_eq!(decode(ORIGIN, false), Ok(Message::Origin { lsn: Lsn(9), name: "node".into() }));
     }
 
     #[test]

@@ -1,8 +1,11 @@
 //! What pgwake puts on the source, decided before anything is created, and its removal.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
+use super::mask::{ColumnName, HashKey, Mask, Treatment};
 use crate::base::{Fault, Result, TableName};
 use crate::source::server::{self, Identity};
 use crate::source::{Replication, Source, Sql, choose_tables, publication, published_tables, slot};
@@ -12,6 +15,17 @@ pub struct Selection {
     pub tables: Vec<TableName>,
     pub publication: Option<String>,
     pub slot: Option<String>,
+    /// The slot and the publication exist, and the tables are not to be copied.
+    pub take_over: bool,
+    pub masks: BTreeSet<(ColumnName, Treatment)>,
+    pub hash_key: Option<HashKey>,
+}
+
+impl Selection {
+    /// Tells whether a later run has the same key, without giving it away.
+    fn key_check(&self) -> Option<String> {
+        self.hash_key.as_ref().map(|key| key.hash(b"pgwake key check")[..8].into())
+    }
 }
 
 /// What a data directory follows. It is saved before the slot is created, so no slot is ever forgotten.
@@ -22,15 +36,23 @@ pub struct Origin {
     pub publication: String,
     /// The tables of a publication that pgwake creates; `None` if it is the user's.
     pub tables: Option<Vec<TableName>>,
+    /// Random, and the same in every directory that shares this journal.
+    pub id: String,
+    /// The slot was another consumer's, so a first start that fails must leave it alone.
+    pub taken_over: bool,
+    pub masks: Vec<Mask>,
+    key_check: Option<String>,
 }
 
-/// Checks everything that can be checked, and changes nothing.
-pub async fn plan(source: &Source, selection: &Selection) -> Result<Origin> {
+/// Checks everything that can be checked, and changes nothing. Also returns the tables to follow.
+pub async fn plan(source: &Source, selection: &Selection) -> Result<(Origin, Vec<TableName>)> {
     let sql = Sql::connect(source).await?;
     server::check(&sql).await?;
     let (identity, _) = server::identify(&mut Replication::connect(source).await?).await?;
     let slot = selection.slot.clone().unwrap_or_else(|| slot::default_name(&identity.database));
-    if let Some(existing) = slot::find(&sql, &slot).await? {
+    if selection.take_over {
+        check_take_over(&sql, selection, &slot).await?;
+    } else if let Some(existing) = slot::find(&sql, &slot).await? {
         return Err(match existing.active_pid {
             Some(pid) => slot::in_use(&slot, pid),
             None => Fault::halt(format!("replication slot {slot} already exists, and is not this directory's")).remedy(
@@ -70,18 +92,56 @@ pub async fn plan(source: &Source, selection: &Selection) -> Result<Origin> {
             identity.database
         );
     }
-    Ok(Origin { identity, slot, publication: name, tables })
+    let mut origin = Origin {
+        identity,
+        slot,
+        publication: name,
+        tables,
+        id: format!("{:016x}", fastrand::u64(..)),
+        taken_over: selection.take_over,
+        masks: Vec::new(),
+        key_check: None,
+    };
+    let followed = origin.followed(&sql).await?;
+    for (name, treatment) in &selection.masks {
+        origin.masks.push(Mask::resolve(&sql, name, *treatment, &followed).await?);
+        if *treatment == Treatment::Hash {
+            let missing = || {
+                Fault::halt("--hash-column needs a key").remedy("set PGWAKE_HASH_KEY to a long random text")
+            };
+            origin.key_check = Some(selection.key_check().ok_or_else(missing)?);
+        }
+    }
+    Ok((origin, followed))
+}
+
+async fn check_take_over(sql: &Sql, selection: &Selection, name: &str) -> Result<()> {
+    if selection.slot.is_none() || selection.publication.is_none() || !selection.tables.is_empty() {
+        return Err(Fault::halt("--take-over needs the slot and the publication that were in use")
+            .remedy("pass --slot and --publication, and no --table"));
+    }
+    match slot::find_idle(sql, name).await? {
+        Some(slot) if slot.can_be_taken_over && !slot.lost => Ok(()),
+        Some(_) => Err(Fault::halt(format!(
+            "slot {name} is lost, two-phase, or not a pgoutput slot of this database"
+        ))
+        .remedy("start without --take-over, with a new slot and a first copy")),
+        None => Err(Fault::halt(format!("slot {name} does not exist"))
+            .remedy("see pg_replication_slots for its name")),
+    }
 }
 
 /// With both `--publication` and `--table`, the two must mean the same tables.
 async fn check_covers(sql: &Sql, publication: &str, wanted: &[TableName]) -> Result<()> {
-    let published = published_tables(sql, publication).await?;
-    let names: Vec<TableName> = published.into_iter().map(|table| table.outline.name).collect();
-    if wanted.is_empty() || same_tables(wanted, &names) {
+    if wanted.is_empty() || same_tables(wanted, &published_names(sql, publication).await?) {
         return Ok(());
     }
     Err(Fault::halt(format!("publication {publication} has other tables than --table names"))
         .remedy("pass only one of --publication and --table"))
+}
+
+async fn published_names(sql: &Sql, publication: &str) -> Result<Vec<TableName>> {
+    Ok(published_tables(sql, publication).await?.into_iter().map(|table| table.outline.name).collect())
 }
 
 fn same_tables(wanted: &[TableName], actual: &[TableName]) -> bool {
@@ -90,6 +150,13 @@ fn same_tables(wanted: &[TableName], actual: &[TableName]) -> bool {
 }
 
 impl Origin {
+    async fn followed(&self, sql: &Sql) -> Result<Vec<TableName>> {
+        match &self.tables {
+            Some(tables) => Ok(tables.clone()),
+            None => published_names(sql, &self.publication).await,
+        }
+    }
+
     pub async fn check_source(&self, source: &Source) -> Result<()> {
         let sql = Sql::connect(source).await?;
         let system = sql.value("SELECT system_identifier::text FROM pg_control_system()", &[]).await?;
@@ -107,6 +174,16 @@ impl Origin {
             && self.tables.as_ref().is_some_and(|tables| !same_tables(&selection.tables, tables))
         {
             "other tables than --table names".into()
+        } else if !selection.masks.is_empty()
+            && !self
+                .masks
+                .iter()
+                .map(|mask| (mask.name.clone(), mask.treatment))
+                .eq(selection.masks.iter().cloned())
+        {
+            "its tables with other masks".into()
+        } else if self.key_check.is_some() && self.key_check != selection.key_check() {
+            "its tables with a hash key, and PGWAKE_HASH_KEY is missing or another".into()
         } else {
             return Ok(());
         };

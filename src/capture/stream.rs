@@ -13,6 +13,7 @@ use tracing::{info, warn};
 
 use super::confirm::Confirmer;
 use super::marks::{self, Demand, Sample, Schedule};
+use super::mask::Masks;
 use super::pgoutput::{self, Message};
 use super::plan::Origin;
 use super::tracker::{self, Tracker};
@@ -38,6 +39,8 @@ pub enum Link {
     Copying,
     Streaming,
     Reconnecting(String),
+    /// Capture runs elsewhere, and this process reads its journal from Kafka.
+    Mirroring,
 }
 
 pub struct Capture<'a> {
@@ -45,6 +48,7 @@ pub struct Capture<'a> {
     pub origin: &'a Origin,
     /// `logical_decoding_work_mem`: larger transactions arrive before they end.
     pub decoding_memory_bytes: u64,
+    pub masks: Masks<'a>,
     pub logical_messages: bool,
     /// No commit from here on is journaled.
     pub until: Option<Position>,
@@ -261,8 +265,11 @@ impl Capture<'_> {
         }
         match &message {
             Message::Relation(outline) => {
-                let relation = session.catalog.describe(&session.sql, outline).await;
-                session.tracker.describe(relation.context(|| format!("cannot describe {}", outline.name))?);
+                let sql = &session.sql;
+                let inlet =
+                    async { self.masks.inlet(sql, session.catalog.describe(sql, outline).await?).await }
+                        .await;
+                session.tracker.describe(inlet.context(|| format!("cannot describe {}", outline.name))?);
             }
             Message::Type { oid, schema, name } => {
                 session.catalog.announce(*oid, schema.clone(), name.clone())
@@ -273,7 +280,7 @@ impl Capture<'_> {
         if let Some((xid, subxids)) = session.tracker.subxids_in_doubt(&message) {
             xacts::uncommitted(&session.sql, &subxids, |subxid, state| {
                 if state == Uncommitted::Aborted {
-                    tracker::sub_abort(xid, subxid, sent, true, self.journal);
+                    tracker::sub_abort(xid, subxid, Some(Position(lsn.0)), sent, true, self.journal);
                 }
             })
             .await?;
@@ -318,6 +325,7 @@ impl Capture<'_> {
                 session.sql.clone(),
                 ledger.running.clone(),
                 ledger.unasked,
+                reached,
                 demanded,
             ));
         }

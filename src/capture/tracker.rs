@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tracing::warn;
 
+use super::mask::Inlet;
 use super::pgoutput::{Ending, Message};
 use crate::base::{Fault, Lsn, Mark, Position, Result, Timestamp, Xid, Xid32, XidRange, XidSet};
 use crate::journal::{Builder, Change, ChunkKind, Commit, Event, Op, Seen, Settled};
@@ -14,9 +15,21 @@ use crate::source::xacts::NUDGE_PREFIX;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
     Between,
-    Ordinary { xid: Xid, commit_lsn: Lsn },
-    Streamed { xid: Xid },
-    Preparing { xid: Xid },
+    Ordinary {
+        xid: Xid,
+        commit_lsn: Lsn,
+    },
+    Streamed {
+        xid: Xid,
+    },
+    Preparing {
+        xid: Xid,
+    },
+    /// Rows of a transaction that the journal already has, prepared and whole. After a reconnect Postgres
+    /// may still hold them for decoding, and stream them to free memory (seen on 15.18).
+    Repeated {
+        streamed: bool,
+    },
 }
 
 /// Lives as long as one connection.
@@ -24,7 +37,7 @@ pub struct Tracker {
     state: State,
     /// A recent xid, against which the stream's are widened.
     near: Xid,
-    relations: HashMap<TableOid, Arc<Relation>>,
+    inlets: HashMap<TableOid, Inlet>,
     no_table: Arc<Relation>,
     /// For each streamed transaction, the subxids that made changes and were not reported aborted.
     subxids: HashMap<Xid, XidSet>,
@@ -37,7 +50,7 @@ impl Tracker {
         Self {
             state: State::Between,
             near,
-            relations: HashMap::new(),
+            inlets: HashMap::new(),
             no_table: Arc::new(Relation::none()),
             subxids: HashMap::new(),
             commits_empty_prepared: server_version < 18_00_00,
@@ -49,13 +62,17 @@ impl Tracker {
     }
 
     pub fn is_streamed(&self) -> bool {
-        matches!(self.state, State::Streamed { .. })
+        matches!(self.state, State::Streamed { .. } | State::Repeated { streamed: true })
     }
 
-    pub fn describe(&mut self, relation: Relation) {
-        if self.relations.get(&relation.oid).is_none_or(|known| **known != relation) {
-            self.relations.insert(relation.oid, Arc::new(relation));
+    pub fn describe(&mut self, mut inlet: Inlet) {
+        // The journal describes a relation again only if it is another allocation.
+        if let Some(known) =
+            self.inlets.get(&inlet.relation.oid).filter(|known| known.relation == inlet.relation)
+        {
+            inlet.relation = known.relation.clone();
         }
+        self.inlets.insert(inlet.relation.oid, inlet);
     }
 
     /// If `message` ends a streamed transaction, the subxids to ask the source about first.
@@ -80,7 +97,33 @@ impl Tracker {
         journal: &mut Builder,
     ) -> Result<()> {
         match (self.state, message) {
-            (_, Message::Origin | Message::Relation(_) | Message::Type { .. }) => {}
+            (_, Message::Relation(_) | Message::Type { .. }) => {}
+            (
+                State::Ordinary { .. } | State::Streamed { .. } | State::Preparing { .. },
+                Message::Origin { name, lsn: at },
+            ) => {
+                journal.push_change(
+                    &self.no_table,
+                    Change { subxid: None, lsn, op: Op::Origin { name: &name, lsn: at } },
+                );
+            }
+            (State::Between, Message::StreamStart { xid }) if self.is_prepared(xid, journal) => {
+                self.state = State::Repeated { streamed: true }
+            }
+            (State::Between, Message::BeginPrepare { xid }) if self.is_prepared(xid, journal) => {
+                self.state = State::Repeated { streamed: false }
+            }
+            (State::Between, Message::Prepare { xid, .. }) if self.is_prepared(xid, journal) => {}
+            (State::Repeated { .. }, Message::StreamStop | Message::Prepare { .. }) => {
+                self.state = State::Between
+            }
+            (
+                State::Repeated { .. },
+                Message::Change { .. }
+                | Message::Truncate { .. }
+                | Message::Logical { .. }
+                | Message::Origin { .. },
+            ) => {}
             (_, Message::Logical { prefix, .. }) if prefix == NUDGE_PREFIX => {}
             (State::Between, Message::Logical { transactional: false, prefix, content }) => {
                 // Its envelope gives the end of its record.
@@ -107,10 +150,10 @@ impl Tracker {
                 self.state = State::Ordinary { xid: self.begin(xid, journal)?, commit_lsn };
             }
             (State::Between, Message::StreamStart { xid }) => {
-                self.state = State::Streamed { xid: self.begin(xid, journal)? };
+                self.state = State::Streamed { xid: self.widen(xid) };
             }
             (State::Between, Message::BeginPrepare { xid }) => {
-                self.state = State::Preparing { xid: self.begin(xid, journal)? };
+                self.state = State::Preparing { xid: self.widen(xid) };
             }
             (State::Ordinary { xid, commit_lsn }, Message::Commit(ending)) => {
                 journal.close_chunk(xid, ChunkKind::Ordinary(commit_lsn));
@@ -139,11 +182,21 @@ impl Tracker {
             }
             (State::Between, Message::StreamAbort { xid, subxid }) => {
                 let (xid, subxid) = (self.widen(xid), self.widen(subxid));
-                self.stream_abort(xid, subxid, sent, journal);
+                // A transaction that died in a crash has no record, and its envelope no LSN.
+                let by = (lsn.0 > 0).then_some(Position(lsn.0));
+                self.stream_abort(xid, subxid, by, sent, journal);
             }
             (State::Between, Message::RollbackPrepared { xid, gid, end, time }) => {
                 let xid = self.widen(xid);
-                journal.push_event(Event::Abort { xid, seen: Seen::Prepared, gid: Some(gid), end, time });
+                journal.push_event(Event::Abort {
+                    xid,
+                    seen: Seen::Prepared,
+                    gid: Some(gid),
+                    end,
+                    by: Some(end),
+                    exact: true,
+                    time,
+                });
             }
             (state, _) => return Err(out_of_order(lsn, state)),
         }
@@ -159,7 +212,15 @@ impl Tracker {
         for (xid, gid) in dead {
             self.subxids.remove(&xid);
             let seen = if gid.is_some() { Seen::Prepared } else { Seen::Stream };
-            journal.push_event(Event::Abort { xid, seen, gid, end: mark.position, time: mark.time });
+            journal.push_event(Event::Abort {
+                xid,
+                seen,
+                gid,
+                end: mark.position,
+                by: Some(mark.position),
+                exact: false,
+                time: mark.time,
+            });
         }
         self.near = self.near.max(settled.next);
         journal.push_event(Event::Mark { mark, settled });
@@ -169,6 +230,14 @@ impl Tracker {
         let xid = xid.widen(self.near);
         self.near = self.near.max(xid);
         xid
+    }
+
+    fn is_prepared(&self, xid: Xid32, journal: &Builder) -> bool {
+        journal
+            .ledger()
+            .unfinished
+            .get(&xid.widen(self.near))
+            .is_some_and(|transaction| transaction.prepared.is_some())
     }
 
     fn begin(&mut self, xid: Xid32, journal: &Builder) -> Result<Xid> {
@@ -190,7 +259,7 @@ impl Tracker {
         journal: &mut Builder,
     ) -> Result<()> {
         let subxid = match self.state {
-            State::Between => return Err(out_of_order(lsn, self.state)),
+            State::Between | State::Repeated { .. } => return Err(out_of_order(lsn, self.state)),
             State::Streamed { xid } => {
                 let subxid = by.map(|by| by.widen(xid)).filter(|&by| by != xid);
                 if let Some(subxid) = subxid {
@@ -200,21 +269,35 @@ impl Tracker {
             }
             State::Ordinary { .. } | State::Preparing { .. } => None,
         };
-        let relation = self.relations.get(&table).ok_or_else(|| out_of_order(lsn, self.state))?;
-        journal.push_change(relation, Change { subxid, lsn, op });
-        Ok(())
+        let inlet = self.inlets.get_mut(&table).ok_or_else(|| out_of_order(lsn, self.state))?;
+        inlet.push(journal, Change { subxid, lsn, op })
     }
 
-    fn stream_abort(&mut self, xid: Xid, subxid: Xid, time: Timestamp, journal: &mut Builder) {
+    fn stream_abort(
+        &mut self,
+        xid: Xid,
+        subxid: Xid,
+        by: Option<Position>,
+        time: Timestamp,
+        journal: &mut Builder,
+    ) {
         if subxid == xid {
             self.subxids.remove(&xid);
             let end = journal.ledger().position;
-            return journal.push_event(Event::Abort { xid, seen: Seen::Stream, gid: None, end, time });
+            return journal.push_event(Event::Abort {
+                xid,
+                seen: Seen::Stream,
+                gid: None,
+                end,
+                by,
+                exact: true,
+                time,
+            });
         }
         if let Some(subxids) = self.subxids.get_mut(&xid) {
             subxids.remove(subxid);
         }
-        sub_abort(xid, subxid, time, false, journal);
+        sub_abort(xid, subxid, by, time, false, journal);
     }
 
     fn check_prepared(&self, xid: Xid, gid: &str, journal: &Builder) -> Result<()> {
@@ -231,9 +314,16 @@ impl Tracker {
     }
 }
 
-pub fn sub_abort(xid: Xid, subxid: Xid, time: Timestamp, late: bool, journal: &mut Builder) {
+pub fn sub_abort(
+    xid: Xid,
+    subxid: Xid,
+    by: Option<Position>,
+    time: Timestamp,
+    late: bool,
+    journal: &mut Builder,
+) {
     let previous = journal.ledger().last_link(xid);
-    journal.push_event(Event::SubAbort { xid, subxid, previous, time, late });
+    journal.push_event(Event::SubAbort { xid, subxid, previous, by, time, late });
 }
 
 fn commit(xid: Xid, Ending { lsn, end, time }: Ending, sent: Timestamp, journal: &mut Builder) -> Result<()> {
@@ -241,7 +331,15 @@ fn commit(xid: Xid, Ending { lsn, end, time }: Ending, sent: Timestamp, journal:
     if ledger.position.covers(lsn) {
         return Err(diverged(format!("it sent a commit at {lsn}, before {}", ledger.position)));
     }
-    journal.push_event(Event::Commit(Commit { xid, lsn, end, time, sent, last: ledger.last_link(xid) }));
+    journal.push_event(Event::Commit(Commit {
+        xid,
+        lsn,
+        end,
+        time,
+        sent,
+        previous: ledger.commit_end,
+        last: ledger.last_link(xid),
+    }));
     Ok(())
 }
 

@@ -5,12 +5,18 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum};
 
-use super::outcomes::{Audit, XidArguments};
+use super::audit::Audit;
+use super::broker::BrokerArguments;
 use super::output::Json;
+use super::replay::{Rebuild, Replay};
 use super::rows::{Inspect, Query};
-use crate::base::{Fault, Position, Result, TableName};
-use crate::feed::Style;
-use crate::pipeline::Until;
+use super::vacuum::{Autovacuum, Retain, Vacuum, VacuumSettings};
+use super::values::{address, duration, positive_duration, size};
+use super::xid::XidArguments;
+use crate::base::{Fault, Position, Result, TableName, parse_list};
+use crate::capture::ColumnName;
+use crate::feed::{Delivery, Style};
+use crate::pipeline::{Stage, Until};
 use crate::source::{ConnInfo, Source, slot};
 
 /// Follows PostgreSQL through logical replication: records how every transaction ended,
@@ -57,6 +63,10 @@ pub enum Command {
     Xid(XidArguments),
     /// List aborted transactions
     Audit(Audit),
+    /// Print the feed's records for a range of commits again, or send them to Kafka
+    Replay(Box<Replay>),
+    /// Build the store again from the journal, optionally as it was at an earlier point
+    Rebuild(Rebuild),
     /// Show each stage's position, the horizon and the tables
     Status(Status),
     /// Remove the slot, and the publication if pgwake made it; stops a running pipeline
@@ -86,13 +96,6 @@ impl SourceArguments {
     }
 }
 
-#[derive(Args)]
-pub struct Retain {
-    /// Keep old versions for at least this long
-    #[arg(long, default_value = "15m", value_parser = duration, value_name = "DURATION")]
-    pub retain: Duration,
-}
-
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum StoreKind {
     Sqlite,
@@ -102,17 +105,19 @@ pub enum StoreKind {
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum JournalKind {
     Local,
+    Kafka,
 }
 
 /// An alias, so that clap takes it for one value.
 type TableList = Vec<TableName>;
+type ColumnList = Vec<ColumnName>;
 
 #[derive(Args)]
 pub struct Run {
     #[command(flatten)]
     pub source: SourceArguments,
     /// A table to follow; may be repeated [default: every table that has a replica identity]
-    #[arg(long, value_name = "SCHEMA.TABLE", value_parser = TableName::parse_list)]
+    #[arg(long, value_name = "SCHEMA.TABLE", value_parser = parse_list::<TableName>)]
     pub table: Vec<TableList>,
     /// Follow this publication. It is created only if --table is given too
     #[arg(long, value_name = "NAME")]
@@ -120,6 +125,9 @@ pub struct Run {
     /// The replication slot to create [default: pgwake_<database>]
     #[arg(long, value_name = "NAME", value_parser = slot::check_name)]
     pub slot: Option<String>,
+    /// Go on from an existing --slot and --publication, such as Debezium's, with no first copy
+    #[arg(long, default_value = "false", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", action = clap::ArgAction::Set)]
+    pub take_over: bool,
     /// Transactions larger than this arrive before they end (logical_decoding_work_mem)
     #[arg(long, default_value = "4MiB", value_parser = size, value_name = "SIZE")]
     pub decoding_memory: u64,
@@ -130,9 +138,32 @@ pub struct Run {
     #[arg(long, value_name = "now|LSN")]
     pub until: Option<Until>,
 
-    /// Send changes to these brokers; `none` turns a remembered feed off
-    #[arg(long, value_name = "HOST:PORT,…", help_heading = "Feed")]
-    pub kafka: Option<String>,
+    /// Serve /metrics and /healthz on this address [default: open no port]
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = address)]
+    pub listen: Option<std::net::SocketAddr>,
+    /// Run only these parts here, with --journal kafka [default: all]
+    #[arg(long, value_delimiter = ',')]
+    pub stage: Vec<Stage>,
+    /// Leave this column out; may be repeated
+    #[arg(long, value_name = "SCHEMA.TABLE.COLUMN", value_parser = parse_list::<ColumnName>, help_heading = "Masks")]
+    pub exclude_column: Vec<ColumnList>,
+    /// Replace this column's values with asterisks; may be repeated
+    #[arg(long, value_name = "SCHEMA.TABLE.COLUMN", value_parser = parse_list::<ColumnName>, help_heading = "Masks")]
+    pub redact_column: Vec<ColumnList>,
+    /// Replace this column's values with their keyed hash; may be repeated
+    #[arg(long, value_name = "SCHEMA.TABLE.COLUMN", value_parser = parse_list::<ColumnName>, help_heading = "Masks")]
+    pub hash_column: Vec<ColumnList>,
+    /// The key for --hash-column. It is never remembered
+    #[arg(long, value_name = "TEXT", help_heading = "Masks")]
+    pub hash_key: Option<String>,
+
+    #[command(flatten, next_help_heading = "Feed")]
+    pub broker: BrokerArguments,
+    #[command(flatten, next_help_heading = "Feed")]
+    pub delivery: Delivery,
+    /// Send whole old rows and unchanged TOAST values, taken from the store
+    #[arg(long, default_value = "false", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", action = clap::ArgAction::Set, help_heading = "Feed")]
+    pub full_rows: bool,
     #[command(flatten, next_help_heading = "Feed")]
     pub style: Style,
     /// Send what applications emit with pg_logical_emit_message. Turns streaming off
@@ -140,15 +171,16 @@ pub struct Run {
           action = clap::ArgAction::Set, help_heading = "Feed")]
     pub logical_messages: bool,
 
+    /// Send each aborted transaction to <prefix>.aborts
+    #[arg(long, default_value = "false", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", action = clap::ArgAction::Set, help_heading = "Feed")]
+    pub aborts_topic: bool,
     /// Where the replica is kept
     #[arg(long, default_value = "sqlite", help_heading = "Store")]
     pub store: StoreKind,
-    #[command(flatten, next_help_heading = "Store")]
-    pub retain: Retain,
-    /// The time between automatic vacuums
-    #[arg(long, default_value = "1m", value_parser = positive_duration, value_name = "DURATION", help_heading = "Store")]
-    pub naptime: Duration,
-
+    #[command(flatten, next_help_heading = "Vacuum")]
+    pub vacuum: VacuumSettings,
+    #[command(flatten, next_help_heading = "Vacuum")]
+    pub autovacuum: Autovacuum,
     /// Where the journal is kept
     #[arg(long, default_value = "local", help_heading = "Journal")]
     pub journal: JournalKind,
@@ -175,21 +207,9 @@ pub struct Wait {
 }
 
 #[derive(Args)]
-pub struct Vacuum {
-    /// Only this table
-    #[arg(value_name = "SCHEMA.TABLE")]
-    pub name: Option<TableName>,
-    /// Count, and change nothing
-    #[arg(long)]
-    pub dry_run: bool,
+pub struct Status {
     #[command(flatten)]
     pub retain: Retain,
-    #[command(flatten)]
-    pub output: Json,
-}
-
-#[derive(Args)]
-pub struct Status {
     #[command(flatten)]
     pub output: Json,
 }
@@ -201,26 +221,6 @@ pub struct Drop {
     pub yes: bool,
     #[command(flatten)]
     pub source: SourceArguments,
-}
-
-/// A bare number is seconds.
-fn duration(text: &str) -> Result<Duration, String> {
-    let parsed = text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
-    match parsed {
-        Ok(duration) if duration.as_secs() <= u32::MAX.into() => Ok(duration),
-        _ => Err("write a duration like 500ms, 30s, 15m, 2h or 7d".into()),
-    }
-}
-
-fn positive_duration(text: &str) -> Result<Duration, String> {
-    Some(duration(text)?)
-        .filter(|duration| !duration.is_zero())
-        .ok_or_else(|| "it must be more than zero".into())
-}
-
-fn size(text: &str) -> Result<u64, String> {
-    text.trim()
-        .parse()
-        .map(|bytesize::ByteSize(bytes)| bytes)
-        .map_err(|_| "write a size like 64kB, 4MiB or 10GB".into())
+    #[command(flatten, next_help_heading = "For a journal in Kafka")]
+    pub broker: BrokerArguments,
 }

@@ -7,12 +7,13 @@ use super::args;
 use super::output::Output;
 use crate::base::{Fault, Result};
 use crate::capture::Origin;
+use crate::journal::JournalTopic;
 use crate::pipeline::{self, Client, Directory, Request};
 
 pub async fn drop(directory: &Directory, arguments: &args::Drop, out: &mut Output) -> Result<()> {
     let manifest = directory.manifest()?;
     if !arguments.yes {
-        confirm(&manifest.origin)?;
+        confirm(&manifest.origin, manifest.has_capture)?;
     }
     let done: Vec<String> = loop {
         // The running process has the password, and must stop before the slot is free.
@@ -20,22 +21,31 @@ pub async fn drop(directory: &Directory, arguments: &args::Drop, out: &mut Outpu
             break done?;
         }
         if let Some(_alone) = directory.try_lock_files()? {
-            break pipeline::drop_from_source(directory, &arguments.source.open()?).await?;
+            let source = manifest.has_capture.then(|| arguments.source.open()).transpose()?;
+            let topic = arguments
+                .broker
+                .cluster()?
+                .zip(manifest.journal_topic)
+                .map(|(cluster, name)| JournalTopic::new(&cluster, name));
+            break pipeline::end(directory, source.as_ref(), topic.as_ref()).await?;
         }
         tokio::time::sleep(Duration::from_millis(25)).await;
     };
     done.iter().try_for_each(|line| out.line(line))
 }
 
-fn confirm(origin: &Origin) -> Result<()> {
+fn confirm(origin: &Origin, has_capture: bool) -> Result<()> {
     let publication = origin.tables.as_ref().map(|_| format!(" and publication {}", origin.publication));
-    write!(
-        std::io::stderr(),
-        "Drop slot {}{} from database {}? This directory can then never follow it again. [y/N] ",
-        origin.slot,
-        publication.unwrap_or_default(),
-        origin.identity.database
-    )?;
+    let question = match has_capture {
+        true => format!(
+            "Drop slot {}{} from database {}?",
+            origin.slot,
+            publication.unwrap_or_default(),
+            origin.identity.database
+        ),
+        false => "Retire this stage?".into(),
+    };
+    write!(std::io::stderr(), "{question} This directory can then never follow the source again. [y/N] ")?;
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer)?;
     match &*answer.trim().to_lowercase() {

@@ -1,15 +1,20 @@
 //! The command line. Results go to standard output, logs and progress to standard error.
 
 mod args;
+mod audit;
+mod broker;
 mod drop;
-mod outcomes;
 mod output;
+mod past;
+mod replay;
 mod rows;
 mod run;
 mod settings;
 mod status;
 mod vacuum;
+mod values;
 mod wait;
+mod xid;
 
 use std::io::{IsTerminal, Write};
 use std::process::ExitCode;
@@ -59,12 +64,25 @@ async fn execute(arguments: Arguments, settings: Settings, out: &mut Output) -> 
         Command::Query(query) => rows::query(&directory, &query, out).await,
         Command::Inspect(inspect) => rows::inspect(&directory, &inspect, out),
         Command::Vacuum(vacuum) => vacuum::vacuum(directory, vacuum, out).await,
-        Command::Xid(xid) => outcomes::xid(directory, &xid, out).await,
-        Command::Audit(audit) => outcomes::audit(directory, &audit, out).await,
+        Command::Xid(xid) => xid::xid(directory, &xid, out).await,
+        Command::Audit(audit) => audit::audit(directory, &audit, out).await,
+        Command::Replay(replay) => blocking(|stop| replay::replay(&directory, *replay, out, stop)),
+        Command::Rebuild(rebuild) => blocking(|stop| replay::rebuild(&directory, rebuild, out, stop)),
         Command::Status(status) => status::status(&directory, &status, out).await,
         Command::Drop(drop) => drop::drop(&directory, &drop, out).await,
         Command::Demo => crate::demo::demo(&stop_on_signal()?).await,
     }
+}
+
+/// Runs a command that never awaits, while another thread listens for signals.
+fn blocking(command: impl FnOnce(&Stop) -> Result<()>) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let stop = {
+        let _inside = runtime.enter();
+        stop_on_signal()?
+    };
+    std::thread::spawn(move || runtime.block_on(std::future::pending::<()>()));
+    command(&stop)
 }
 
 fn stop_on_signal() -> Result<Stop> {
@@ -74,6 +92,9 @@ fn stop_on_signal() -> Result<Stop> {
         tokio::spawn(async move {
             signals.recv().await;
             stop.request();
+            // A write to a full pipe notices no stop.
+            signals.recv().await;
+            std::process::exit(2);
         });
     }
     Ok(stop)

@@ -29,6 +29,24 @@ impl Output {
         self.check(written)
     }
 
+    pub fn bytes(&mut self, bytes: &[u8]) -> Result<()> {
+        let written = self.writer.write_all(bytes);
+        self.check(written)
+    }
+
+    /// One row. A spreadsheet runs a cell that starts like a formula, so such a cell gets an apostrophe first.
+    pub fn csv(&mut self, cells: &[impl AsRef<str>]) -> Result<()> {
+        let defuse = |cell: &str| match cell.starts_with(['\t', '\r', '\n'])
+            || cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
+        {
+            true => format!("'{cell}"),
+            false => cell.into(),
+        };
+        let mut row = csv::WriterBuilder::new().buffer_capacity(256).from_writer(Vec::new());
+        row.write_record(cells.iter().map(|cell| defuse(cell.as_ref()))).map_err(std::io::Error::from)?;
+        self.bytes(&row.into_inner().map_err(csv::IntoInnerError::into_error)?)
+    }
+
     pub fn json(&mut self, value: &impl Serialize) -> Result<()> {
         self.line(serde_json::to_string(value)?)
     }

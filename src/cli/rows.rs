@@ -5,10 +5,12 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use super::output::{Json, Output, or_dash};
-use crate::base::{Fault, Position, Result, TableName, Xid};
-use crate::pipeline::Directory;
+use super::past::{Past, open};
+use crate::base::{Result, TableName, Xid};
+use crate::pipeline::{Directory, Pin};
 use crate::row::{Layout, members};
-use crate::store::{Filter, Snapshot, Stamp, Table};
+
+use crate::store::{Filter, Picture, Stamp, Table};
 
 #[derive(Args)]
 pub struct Rows {
@@ -23,6 +25,8 @@ pub struct Rows {
 pub struct Query {
     #[command(flatten)]
     pub rows: Rows,
+    #[command(flatten)]
+    pub past: Past,
     /// Accepted for symmetry: rows are always JSON
     #[arg(long, hide = true)]
     pub json: bool,
@@ -36,23 +40,16 @@ pub struct Inspect {
     pub output: Json,
 }
 
-fn open(directory: &Directory) -> Result<Snapshot> {
-    if !directory.manifest()?.has_store {
-        return Err(Fault::halt("this pipeline keeps no replica").remedy("run it with --store sqlite"));
-    }
-    let store =
-        Snapshot::open(&directory.store())?.filter(|store| store.checkpoint().position > Position::default());
-    store.ok_or_else(|| Fault::halt("the first copy is not done").remedy("run `pgwake wait` first"))
-}
-
-pub async fn query(directory: &Directory, Query { rows, .. }: &Query, out: &mut Output) -> Result<()> {
-    let store = open(directory)?;
+pub async fn query(directory: &Directory, Query { rows, past, .. }: &Query, out: &mut Output) -> Result<()> {
+    directory.manifest()?;
+    let _pin = Pin::new(directory, "query");
+    let (store, view) = past.open(directory).await?;
     let table = Table::find(store.tables(), &rows.name)?;
     if let Some(reason) = &table.stale {
         tracing::warn!("the replica of {} is stale: {reason}", table.name());
     }
     let filter = Filter::new(table, &rows.conditions)?;
-    filter.visible_rows(&store, store.checkpoint().position, |row| out.line(row))
+    filter.visible_rows(&store, &view, |row| out.line(row))
 }
 
 #[derive(Serialize)]

@@ -1,26 +1,62 @@
 //! `run`: from flags to the pipeline's configuration.
 
 use super::args::{JournalKind, Run, StoreKind};
-use crate::base::{Result, Stop};
-use crate::capture::Selection;
-use crate::feed::Kafka;
-use crate::journal::Retention;
-use crate::pipeline::{self, Config, Directory, Settings};
+use crate::base::{Fault, Result, Stop};
+use crate::capture::{HashKey, Selection, Treatment};
+use crate::journal::{JournalTopic, Retention};
+use crate::pipeline::{self, Config, Directory, Settings, Stage};
 
 pub async fn run(directory: &Directory, run: Run, mut settings: Settings, stop: &Stop) -> Result<()> {
-    let source = run.source.open()?;
-    settings.insert("source".into(), vec![source.describe()]);
-    let JournalKind::Local = run.journal;
+    let runs = |stage| run.stage.is_empty() || run.stage.contains(&stage);
+    let cluster = run.broker.cluster()?;
+    let journal_topic = match (run.journal, &cluster) {
+        (JournalKind::Kafka, Some(cluster)) => {
+            Some(JournalTopic::new(cluster, JournalTopic::name_for(&run.style.topic_prefix)))
+        }
+        (JournalKind::Kafka, None) => {
+            return Err(Fault::halt("--journal kafka needs a broker").remedy("pass --kafka HOST:PORT"));
+        }
+        (JournalKind::Local, _) if runs(Stage::Capture) => None,
+        (JournalKind::Local, _) => {
+            return Err(Fault::halt("a stage without capture has no local journal to read")
+                .remedy("pass --journal kafka to every stage"));
+        }
+    };
+    let source = runs(Stage::Capture).then(|| run.source.open()).transpose()?;
+    // What was typed may hold a password.
+    settings.remove("source");
+    settings.extend(source.as_ref().map(|source| ("source".into(), vec![source.describe()])));
+    settings.insert("kafka-property".into(), run.broker.public_properties());
+    let masks = [
+        (run.exclude_column, Treatment::Exclude),
+        (run.redact_column, Treatment::Redact),
+        (run.hash_column, Treatment::Hash),
+    ];
+    let masks = masks
+        .into_iter()
+        .flat_map(|(lists, treatment)| lists.concat().into_iter().map(move |name| (name, treatment)));
     let config = Config {
         source,
-        selection: Selection { tables: run.table.concat(), publication: run.publication, slot: run.slot },
+        journal_topic,
+        aborts_topic: run.aborts_topic,
+        selection: Selection {
+            tables: run.table.concat(),
+            publication: run.publication,
+            slot: run.slot,
+            take_over: run.take_over,
+            masks: masks.collect(),
+            hash_key: run.hash_key.as_deref().map(HashKey::new).transpose()?,
+        },
         decoding_memory_bytes: run.decoding_memory,
         retention: Retention { age_max: run.journal_max_age, bytes_max: run.journal_max_size },
-        has_store: run.store == StoreKind::Sqlite,
-        retain: run.retain.retain,
-        naptime: run.naptime,
+        has_store: run.store == StoreKind::Sqlite && runs(Stage::Apply),
+        vacuum: run.vacuum.limits(),
+        autovacuum: run.autovacuum.policy(),
+        listen: run.listen,
         audit_age_max: run.audit_max_age,
-        kafka: run.kafka.filter(|brokers| brokers != "none").map(|brokers| Kafka { brokers }),
+        kafka: cluster.filter(|_| runs(Stage::Feed)),
+        delivery: run.delivery,
+        full_rows: run.full_rows && runs(Stage::Feed),
         style: run.style,
         logical_messages: run.logical_messages,
         until: run.until,

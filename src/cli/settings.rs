@@ -14,7 +14,9 @@ use crate::pipeline::{Directory, Settings};
 
 const FILE_NAME: &str = "pgwake.toml";
 /// These describe one run, or are kept in the manifest in their own right.
-const NOT_REMEMBERED: [&str; 4] = ["until", "table", "publication", "slot"];
+const NOT_REMEMBERED: [&str; 8] =
+    ["until", "take-over", "table", "publication", "slot", "exclude-column", "redact-column", "hash-column"];
+const SECRETS: [&str; 2] = ["hash-key", "kafka-password"];
 
 fn names() -> Vec<String> {
     let command = Arguments::command();
@@ -24,10 +26,9 @@ fn names() -> Vec<String> {
 
 fn command(defaults: &Settings) -> clap::Command {
     let names = names();
-    let layer = |arg: Arg| {
-        let Some(name) =
-            arg.get_long().filter(|name| names.iter().any(|known| known == name)).map(String::from)
-        else {
+    let layer = |arg: Arg, own: &[&str]| {
+        let is_setting = |name: &&str| !own.contains(name) && names.iter().any(|known| known == name);
+        let Some(name) = arg.get_long().filter(is_setting).map(String::from) else {
             return arg;
         };
         let arg = arg.env(format!("PGWAKE_{}", name.to_uppercase().replace('-', "_"))).hide_env_values(true);
@@ -36,10 +37,19 @@ fn command(defaults: &Settings) -> clap::Command {
             None => arg,
         }
     };
-    let shared = ["run", "wait", "vacuum", "drop"];
-    shared
-        .into_iter()
-        .fold(Arguments::command(), |all, name| all.mut_subcommand(name, |one| one.mut_args(layer)))
+    // With each command, the flags that only share a name with a setting.
+    let shared: [(&str, &[&str]); 7] = [
+        ("status", &[]),
+        ("run", &[]),
+        ("wait", &[]),
+        ("vacuum", &[]),
+        ("drop", &[]),
+        ("rebuild", &[]),
+        ("replay", &["kafka", "table", "dead-letter"]),
+    ];
+    shared.into_iter().fold(Arguments::command(), |all, (name, own)| {
+        all.mut_subcommand(name, |one| one.mut_args(|arg| layer(arg, own)))
+    })
 }
 
 /// The arguments, and the settings that `run` should have the directory remember.
@@ -56,7 +66,10 @@ pub fn read() -> Result<(Arguments, Settings)> {
     let matches = command(&defaults).get_matches();
     let mut remembered = Settings::new();
     if let Some(run) = matches.subcommand_matches("run") {
-        for name in names().into_iter().filter(|name| !NOT_REMEMBERED.contains(&&**name)) {
+        for name in names()
+            .into_iter()
+            .filter(|name| !NOT_REMEMBERED.contains(&&**name) && !SECRETS.contains(&&**name))
+        {
             let id = name.replace('-', "_");
             let chosen =
                 defaults.contains_key(&name) || run.value_source(&id) != Some(ValueSource::DefaultValue);
@@ -105,6 +118,7 @@ fn parse_file(text: &str) -> Result<Settings> {
         }
         let values: Vec<String> = match value {
             toml::Value::Array(values) => values.iter().map(plain).collect(),
+            toml::Value::Table(table) => pairs(&table),
             value => vec![plain(&value)],
         };
         let flags = values.iter().map(|value| format!("--{name}={value}"));
@@ -120,6 +134,15 @@ fn parse_file(text: &str) -> Result<Settings> {
         settings.insert(name, values);
     }
     Ok(settings)
+}
+
+/// `name=value` for each entry. TOML reads a bare dotted name as nested tables.
+fn pairs(table: &toml::Table) -> Vec<String> {
+    let entry = |(name, value): (&String, &toml::Value)| match value {
+        toml::Value::Table(inner) => pairs(inner).iter().map(|rest| format!("{name}.{rest}")).collect(),
+        value => vec![format!("{name}={}", plain(value))],
+    };
+    table.iter().flat_map(entry).collect()
 }
 
 fn plain(value: &toml::Value) -> String {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::args::Wait;
+use super::args::{SourceArguments, Wait};
 use super::output::Output;
 use crate::base::{Fault, Position, Result};
 use crate::capture::Link;
@@ -24,10 +24,18 @@ pub async fn wait(directory: &Directory, wait: &Wait, out: &mut Output) -> Resul
 }
 
 async fn reach(directory: &Directory, wait: &Wait) -> Result<Position> {
-    let mut looked: Option<Instant> = None;
+    let (mut looked, mut wanted): (Option<Instant>, _) = (None, wait.lsn);
     loop {
-        if let Some(answer) = Client::new(directory.clone()).ask_running(&Request::Wait(wait.lsn)).await {
-            return answer;
+        // A stage without capture cannot ask the source where it is.
+        if let Some(manifest) = directory.find_manifest()? {
+            if let Some(described) =
+                manifest.settings.get("source").filter(|_| wanted.is_none() && !manifest.has_capture)
+            {
+                wanted = Some(source_position(wait, described.concat()).await?);
+            }
+            if let Some(answer) = Client::new(directory.clone()).ask_running(&Request::Wait(wanted)).await {
+                return answer;
+            }
         }
         if looked.is_none_or(|at| at.elapsed() >= OFFLINE_INTERVAL) && directory.find_manifest()?.is_some() {
             // A first start that fails takes its manifest away again.
@@ -42,6 +50,20 @@ async fn reach(directory: &Directory, wait: &Wait) -> Result<Position> {
     }
 }
 
+/// A position that is past all that has committed, and that the stream is sure to reach.
+async fn source_position(wait: &Wait, described: String) -> Result<Position> {
+    let ask = async {
+        let source =
+            SourceArguments { source: wait.source.source.clone().or(Some(described)), ..wait.source };
+        let sql = Sql::connect(&source.open()?).await?;
+        let now = xacts::wal_end(&sql).await?.inserted;
+        xacts::nudge(&sql).await.map(|()| now)
+    };
+    ask.await.map_err(|fault: Fault| {
+        fault.remedy("give this command a way to the source (--source, PGPASSWORD), or pass --lsn")
+    })
+}
+
 /// Whether a stopped pipeline is already where it is wanted.
 async fn is_level(positions: &Positions, wait: &Wait) -> bool {
     let slowest = positions.stages.iter().map(|stage| stage.position).min().unwrap_or_default();
@@ -51,12 +73,12 @@ async fn is_level(positions: &Positions, wait: &Wait) -> bool {
     if let Some(wanted) = wait.lsn {
         return slowest >= wanted;
     }
-    // With no xid ended since the last mark, there is no commit beyond it.
     let unchanged = async {
         let sql = Sql::connect(&wait.source.open()?).await?;
+        // With no xid ended since the last mark, there is no commit beyond it.
         let ended_below = xacts::snapshot_range(&sql).await?.end;
-        let read = positions.stages.iter().all(|stage| stage.lag_bytes == 0);
-        Ok::<bool, Fault>(read && positions.mark.is_some_and(|mark| mark.xmin >= ended_below))
+        let marked = positions.mark.is_some_and(|mark| mark.xmin >= ended_below && slowest >= mark.position);
+        Ok::<bool, Fault>(marked || slowest >= xacts::wal_end(&sql).await?.inserted)
     };
     unchanged.await.unwrap_or(false)
 }

@@ -1,12 +1,17 @@
 //! The clog: how every transaction ended, by 64-bit xid. A reader of the journal, kept in sled.
 
+mod abort;
+mod audit;
+mod disk;
 mod outcomes;
 mod page;
-mod pages;
 mod question;
+mod retention;
 mod stage;
 
-pub use outcomes::{Clog, XidReport};
-pub use page::{Abort, XidState};
-pub use question::Question;
-pub use stage::{catch_up, follow};
+pub use abort::{Abort, AbortRecord};
+pub use audit::{Overview, Window};
+pub use outcomes::Clog;
+pub use page::XidState;
+pub use question::{Question, XidReport};
+pub use stage::{catch_up, follow, told_at};

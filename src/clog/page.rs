@@ -1,11 +1,8 @@
 //! What is known of 1,024 consecutive xids. Pure.
 
-use std::collections::BTreeMap;
-
 use serde::{Deserialize, Serialize};
 
-use crate::base::{Lsn, Position, Timestamp, Xid};
-use crate::journal::Seen;
+use crate::base::{Lsn, Timestamp, Xid, XidRange};
 
 const XIDS_PER_PAGE: u64 = 1024;
 
@@ -15,6 +12,10 @@ pub struct PageNumber(pub u64);
 impl PageNumber {
     pub fn of(xid: Xid) -> Self {
         Self(xid.0 / XIDS_PER_PAGE)
+    }
+
+    pub fn xids(self) -> XidRange {
+        XidRange { start: Xid(self.0 * XIDS_PER_PAGE), end: Xid((self.0 + 1) * XIDS_PER_PAGE) }
     }
 }
 
@@ -41,31 +42,17 @@ impl XidState {
     }
 }
 
-/// One aborted xid, and how we know.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Abort {
-    pub xid: Xid,
-    pub seen: Seen,
-    /// It had aborted by this position and time.
-    pub position: Position,
-    pub time: Timestamp,
-    /// The top-level xid, for a savepoint.
-    pub parent: Option<Xid>,
-    pub gid: Option<String>,
-}
-
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Page {
     /// Two bits for each xid.
     states: Vec<u8>,
-    /// The commits that the stream showed. Dropped once they are behind the horizon.
+    /// The commits that the stream showed.
     pub commits: Vec<(Xid, Lsn, Timestamp)>,
-    pub aborts: BTreeMap<Xid, Abort>,
 }
 
 impl Default for Page {
     fn default() -> Self {
-        Self { states: vec![0; XIDS_PER_PAGE as usize / 4], commits: Vec::new(), aborts: BTreeMap::new() }
+        Self { states: vec![0; XIDS_PER_PAGE as usize / 4], commits: Vec::new() }
     }
 }
 

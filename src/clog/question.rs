@@ -3,21 +3,82 @@
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+use super::abort::Abort;
+use super::audit::Window;
 use super::outcomes::Clog;
-use crate::base::{Result, Xid};
-use crate::journal::Journal;
+use super::page::{PageNumber, XidState};
+use crate::base::{Lsn, Result, Timestamp, Xid, Xid32, XidRange};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Question {
-    Xid(Xid),
-    AbortsFrom(Xid),
+    /// By an xid of 64 bits, or of 32.
+    Xid(u64),
+    Overview(Window),
+    Aborts(XidRange),
+    Ended,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct XidReport {
+    pub xid: Xid,
+    pub state: XidState,
+    /// If the number had 32 bits, and the source is past its first epoch.
+    pub epoch_assumed: Option<u32>,
+    pub commit_lsn: Option<Lsn>,
+    pub commit_time: Option<Timestamp>,
+    pub abort: Option<Abort>,
 }
 
 impl Question {
-    pub fn answer(&self, clog: &Mutex<Clog>, _journal: &Journal) -> Result<serde_json::Value> {
-        Ok(match self {
-            Self::Xid(xid) => serde_json::to_value(clog.lock().look_up(*xid)?)?,
-            Self::AbortsFrom(xid) => serde_json::to_value(clog.lock().aborts_from(*xid)?)?,
+    pub fn answer(&self, clog: &Mutex<Clog>) -> Result<serde_json::Value> {
+        let mut clog = clog.lock();
+        Ok(match *self {
+            Self::Xid(number) => serde_json::to_value(clog.look_up(number)?),
+            Self::Overview(window) => serde_json::to_value(clog.overview(window)?),
+            Self::Aborts(range) => serde_json::to_value(clog.aborts_in(range)?),
+            Self::Ended => serde_json::to_value(clog.ended()?),
+        }?)
+    }
+}
+
+impl Clog {
+    fn look_up(&self, number: u64) -> Result<XidReport> {
+        let head = &self.head;
+        let newest = head.asked.map(|asked| asked.end).filter(|newest| newest.0 > u32::MAX.into());
+        let widened =
+            newest.zip(u32::try_from(number).ok()).map(|(newest, short)| Xid32(short).widen(newest));
+        let xid = widened.unwrap_or(Xid(number));
+        let number = PageNumber::of(xid);
+        let (page, aborts) = (self.disk.states.get(number.0)?, self.disk.aborts.get(number.0)?);
+        let abort = aborts.iter().map(|record| &record.abort).find(|abort| abort.xid == xid).cloned();
+        let asked = head.asked.is_some_and(|asked| asked.contains(xid))
+            && xid.is_normal()
+            && !head.forgotten.iter().any(|range| range.contains(xid));
+        let state = match page.state(xid) {
+            XidState::InProgress if abort.is_some() => XidState::Aborted,
+            XidState::InProgress if number < head.cut => {
+                if asked && xid >= head.expired {
+                    XidState::Committed
+                } else {
+                    XidState::Unknown
+                }
+            }
+            XidState::InProgress if !asked && !head.open.contains_key(&xid) => XidState::Unknown,
+            state => state,
+        };
+        let (commit_lsn, commit_time) = page
+            .commits
+            .iter()
+            .find(|(committed, ..)| *committed == xid)
+            .map(|(_, lsn, time)| (*lsn, *time))
+            .unzip();
+        Ok(XidReport {
+            xid,
+            state,
+            epoch_assumed: widened.map(|xid| (xid.0 >> 32) as u32),
+            commit_lsn,
+            commit_time,
+            abort,
         })
     }
 }

@@ -1,11 +1,13 @@
 //! The feed: committed changes, in commit order, as records for Kafka.
 
-mod envelope;
-mod kafka;
+mod delivery;
+mod format;
+mod previous;
+mod replay;
+mod sink;
 mod stage;
-mod style;
-mod topic;
 
-pub use kafka::{Kafka, check_brokers};
-pub use stage::{Feed, load_checkpoint};
-pub use style::Style;
+pub use delivery::Delivery;
+pub use format::{Claims, Publisher, Record, Style};
+pub use replay::{Destination, Replay};
+pub use stage::{Aborts, Feed, load_checkpoint};

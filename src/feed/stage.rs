@@ -1,104 +1,251 @@
-//! Keeps Kafka level with the journal. The checkpoint moves only behind acknowledged records.
+//! Keeps Kafka level with the journal.
+//!
+//! For exactly-once delivery the checkpoint goes into the same Kafka transaction as the
+//! records. A file holds a copy, which may be behind; it also follows the journal while
+//! there is nothing to send, so that an idle feed writes nothing to Kafka.
 
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use super::envelope::Encoder;
-use super::kafka::{Kafka, Sink};
-use super::style::Style;
-use crate::base::{Context, Result, Stop, files};
-use crate::journal::{Checkpoint, Event, Journal, Progress, Reader, read_committed};
+use tracing::warn;
+
+use super::delivery::{Delivery, Guarantee};
+use super::format::{Claims, Encoder, Outlet, Publisher, Record, Style};
+use super::previous::Previous;
+use super::sink::{BATCH_BYTES, Sink};
+use crate::base::{Backoff, Context, Position, Result, Stop, Xid, files};
+use crate::journal::{Change, Checkpoint, Commit, Cursor, Event, Journal, Progress, Reader, read_committed};
+use crate::kafka::{Admin, Cluster, Producer, StateTopic};
 
 const CHECKPOINT_VERSION: u32 = 1;
-/// After a crash, about this much is sent again.
-const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(200);
+
+/// With a backlog, Postgres transactions are gathered for this long into one commit.
+const COMMIT_INTERVAL: Duration = Duration::from_millis(250);
+const SAVE_INTERVAL: Duration = Duration::from_millis(100);
+/// One Postgres transaction is split after this much. On a slow link it is split
+/// sooner, or the Kafka transaction would time out and be tried again for ever.
+const SPLIT_BYTES: usize = 32 << 20;
+const SLOW_SPLIT: (usize, Duration) = (2 << 20, Duration::from_secs(10));
+
+/// Gives each abort that the event at this cursor was the first to tell of, with its JSON.
+pub type Aborts = Box<dyn Fn(Cursor, &Event, &mut dyn FnMut(Xid, &[u8]) -> Result<()>) -> Result<()> + Send>;
 
 pub struct Feed {
-    pub kafka: Kafka,
+    pub cluster: Cluster,
     pub style: Style,
-    pub database: String,
+    pub delivery: Delivery,
+    pub publisher: Publisher,
     pub checkpoint_path: PathBuf,
+    pub claims_path: PathBuf,
+    /// The store, if old rows are to be taken from there.
+    pub full_rows: Option<PathBuf>,
+    pub aborts: Option<Aborts>,
+    /// The journal outlives this directory, so the checkpoint has to: every one goes to Kafka too.
+    pub is_shared: bool,
+    pub until: Option<Position>,
 }
 
 pub fn load_checkpoint(path: &Path) -> Result<Checkpoint> {
     Ok(files::load(path, CHECKPOINT_VERSION)?.unwrap_or_default())
 }
 
+impl Feed {
+    pub fn follow(&self, journal: &Journal, progress: &Progress, stop: &Stop) -> Result<()> {
+        let (mut backoff, mut batch_bytes) = (Backoff::default(), BATCH_BYTES);
+        loop {
+            let before = progress.reached();
+            let fault = match self.attempt(journal, progress, stop, &mut batch_bytes) {
+                Err(fault) if fault.transient => fault,
+                outcome => return outcome,
+            };
+            if progress.reached() != before {
+                backoff = Backoff::default();
+            }
+            if !stop.is_requested() {
+                warn!(
+                    "the feed will try again, and the journal keeps the changes meanwhile: {}",
+                    fault.cause
+                );
+            }
+            if !stop.sleep(backoff.next_pause()) {
+                return Ok(());
+            }
+        }
+    }
+
+    /// One producer's life.
+    fn attempt(
+        &self,
+        journal: &Journal,
+        progress: &Progress,
+        stop: &Stop,
+        batch_bytes: &mut usize,
+    ) -> Result<()> {
+        let (admin, prefix) = (Admin::new(&self.cluster)?, &self.style.topic_prefix);
+        let exactly_once = self.delivery.delivery == Guarantee::ExactlyOnce;
+        let state =
+            (exactly_once || self.is_shared).then(|| StateTopic::new(format!("_{prefix}-pgwake-state")));
+        let transactional_id = exactly_once.then(|| format!("{prefix}-pgwake-feed"));
+        let producer = Producer::new(&self.cluster, transactional_id.as_deref(), *batch_bytes, stop)?;
+        // Another journal may have had the same prefix.
+        let key = format!("checkpoint {}", self.publisher.pipeline_id);
+        let mut checkpoint = progress.reached();
+        if let Some(state) = &state {
+            state.create(&admin)?;
+            let committed: Option<Checkpoint> = state.read(&self.cluster, &key)?;
+            checkpoint = checkpoint.max(committed.unwrap_or_default());
+        }
+        let sink = Sink::new(producer, admin, &self.delivery, batch_bytes);
+        let now = Instant::now();
+        let saved_claims: Claims = files::load(&self.claims_path, CHECKPOINT_VERSION)?.unwrap_or_default();
+        let encoder = Encoder::new(self.style.clone(), &self.publisher, saved_claims.clone());
+        let mut sender = Sender {
+            feed: self,
+            encoder,
+            saved_claims,
+            sink,
+            state,
+            key,
+            progress,
+            stop,
+            checkpoint,
+            committed_at: now,
+            saved_at: now,
+        };
+        sender.commit(true)?;
+        match Reader::once_reached(journal, checkpoint.cursor, stop)? {
+            Some(reader) => sender.follow(reader.until(self.until)),
+            None => Ok(()),
+        }
+    }
+}
+
 struct Sender<'a> {
-    sink: Sink,
-    path: &'a Path,
+    feed: &'a Feed,
+    encoder: Encoder,
+    saved_claims: Claims,
+    sink: Sink<'a>,
+    state: Option<StateTopic>,
+    key: String,
     progress: &'a Progress,
+    stop: &'a Stop,
     checkpoint: Checkpoint,
+    committed_at: Instant,
     saved_at: Instant,
 }
 
 impl Sender<'_> {
-    fn is_due(&self) -> bool {
-        self.saved_at.elapsed() >= CHECKPOINT_INTERVAL
-    }
-
-    fn save(&mut self) -> Result<()> {
-        if self.checkpoint != self.progress.durable() {
-            self.sink.drain()?;
-            files::save(self.path, CHECKPOINT_VERSION, &self.checkpoint)?;
-            self.progress.set(self.checkpoint, self.checkpoint);
-            self.saved_at = Instant::now();
-        }
-        Ok(())
-    }
-}
-
-impl Feed {
-    pub fn follow(&self, journal: &Journal, progress: &Progress, stop: &Stop) -> Result<()> {
-        let sink = Sink::new(&self.kafka, stop.clone())?;
-        let checkpoint = progress.durable();
-        let mut sender =
-            Sender { sink, path: &self.checkpoint_path, progress, checkpoint, saved_at: Instant::now() };
-        match self.send(&mut sender, Reader::new(journal.clone(), checkpoint.cursor)?, stop) {
-            // What was not acknowledged is sent again at the next start.
-            Err(fault) if fault.transient && stop.is_requested() => Ok(()),
-            outcome => outcome,
-        }
-    }
-
-    fn send(&self, sender: &mut Sender<'_>, mut reader: Reader, stop: &Stop) -> Result<()> {
-        let mut encoder = Encoder::new(self.style.clone(), self.database.clone());
-        while !stop.is_requested() {
-            if sender.is_due() {
-                sender.save()?;
-            }
-            let Some((_, event)) = reader.next_after(&mut sender.checkpoint)? else {
+    fn follow(&mut self, mut reader: Reader) -> Result<()> {
+        let mut previous = self.feed.full_rows.as_deref().map(Previous::new).transpose()?;
+        while !self.stop.is_requested() {
+            let Some((at, event)) = reader.next_after(&mut self.checkpoint)? else {
+                if reader.is_finished() {
+                    return self.commit(true).map(|()| self.progress.finish());
+                }
+                self.commit(false)?;
                 reader.wait();
                 continue;
             };
             if let Event::Commit(commit) = &event {
-                encoder.begin_transaction();
-                let mut index = 0;
-                let flow = read_committed(&mut reader, commit, |relation, change| {
-                    index += 1;
-                    // Changes already sent are encoded all the same, to count their ordinals.
-                    let fresh = index > sender.checkpoint.changes_done;
-                    let sent = encoder.encode(commit, relation, change, |record| match fresh {
-                        true => sender.sink.send(&record),
-                        false => Ok(()),
-                    });
-                    sent.context(|| {
-                        format!("cannot send the change to {} at {}", relation.name, change.lsn)
-                    })?;
-                    sender.checkpoint.changes_done = sender.checkpoint.changes_done.max(index);
-                    if index.is_multiple_of(1024) && sender.is_due() {
-                        sender.save()?;
-                    }
-                    Ok(if stop.is_requested() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
-                })?;
-                if flow.is_break() {
+                if let Some(previous) = &mut previous
+                    && !previous.is_ready(commit)?
+                {
+                    self.commit(false)?;
+                    previous.wait(commit, self.stop)?;
+                }
+                if self.stop.is_requested() {
                     break;
                 }
-                encoder.end_transaction(commit, |record| sender.sink.send(&record))?;
+                if self.transaction(&mut reader, previous.as_mut(), commit)?.is_break() {
+                    return Ok(());
+                }
+            } else if let Some(aborts) = &self.feed.aborts {
+                let topic = format!("{}.aborts", self.feed.style.topic_prefix);
+                aborts(at, &event, &mut |xid, value| {
+                    let key = format!("{{\"xid\":{xid}}}");
+                    self.sink.send(&Record {
+                        topic: &topic,
+                        key: Some(key.as_bytes()),
+                        value: Some(value),
+                        headers: &[],
+                    })
+                })?;
             }
-            sender.checkpoint.pass(&event, reader.cursor());
+            self.checkpoint.pass(&event, reader.cursor());
+            if self.committed_at.elapsed() >= COMMIT_INTERVAL {
+                self.commit(false)?;
+            }
         }
-        sender.save()
+        self.commit(true)
+    }
+
+    /// Breaks if it stopped at a split.
+    fn transaction(
+        &mut self,
+        reader: &mut Reader,
+        mut previous: Option<&mut Previous>,
+        commit: &Commit,
+    ) -> Result<ControlFlow<()>> {
+        self.encoder.begin_transaction();
+        self.sink.sent_bytes = 0;
+        let (resumed, mut index) = (self.checkpoint.changes_done, 0);
+        let flow = read_committed(reader, commit, |relation, change| {
+            index += 1;
+            // Changes already sent pass through the encoder all the same, to count their ordinals.
+            self.sink.muted = index <= resumed;
+            let mut encode = |relation: &_, change: Change<'_>| {
+                self.encoder.encode(commit, relation, change, &mut self.sink)
+            };
+            let sent = match &mut previous {
+                Some(previous) => previous.complete(relation, change, encode),
+                None => encode(relation, change),
+            };
+            sent.context(|| format!("cannot send the change to {} at {}", relation.name, change.lsn))?;
+            let bytes = self.sink.sent_bytes;
+            if bytes >= SPLIT_BYTES || (bytes >= SLOW_SPLIT.0 && self.committed_at.elapsed() >= SLOW_SPLIT.1)
+            {
+                self.checkpoint.changes_done = index;
+                self.sink.sent_bytes = 0;
+                self.commit(true)?;
+                if self.stop.is_requested() {
+                    return Ok(ControlFlow::Break(()));
+                }
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        self.sink.muted = false;
+        if flow.is_continue() {
+            self.encoder.end_transaction(commit, &mut self.sink)?;
+        }
+        Ok(flow)
+    }
+
+    fn commit(&mut self, must_save: bool) -> Result<()> {
+        let (producer, mut saved) = (&mut self.sink.producer, self.progress.durable());
+        let exactly_once = self.feed.delivery.delivery == Guarantee::ExactlyOnce;
+        let saves = saved != self.checkpoint && (must_save || self.saved_at.elapsed() >= SAVE_INTERVAL);
+        if let Some(state) = &self.state
+            && ((exactly_once && producer.is_dirty()) || (self.feed.is_shared && saves))
+        {
+            if !exactly_once {
+                // With no transaction, the checkpoint must not overtake the records.
+                producer.commit()?;
+            }
+            state.write(producer, &self.key, &self.checkpoint)?;
+        }
+        producer.commit()?;
+        self.committed_at = Instant::now();
+        if saves {
+            if self.encoder.claims != self.saved_claims {
+                files::save(&self.feed.claims_path, CHECKPOINT_VERSION, &self.encoder.claims)?;
+                self.saved_claims = self.encoder.claims.clone();
+            }
+            files::save(&self.feed.checkpoint_path, CHECKPOINT_VERSION, &self.checkpoint)?;
+            (saved, self.saved_at) = (self.checkpoint, Instant::now());
+        }
+        // Without transactions, what is not saved would be sent again: `wait` must not count it.
+        self.progress.set(if exactly_once { self.checkpoint } else { saved }, saved);
+        Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::frame::{Preface, framed_bytes};
+use super::frame::{HEADER_BYTES, Header, PAYLOAD_BYTES_MAX, Preface, framed_bytes};
 use super::ledger::Ledger;
 use super::record::{Address, Change, Chunk, ChunkKind, Cursor, Event, Record};
 use crate::base::{Position, Xid};
@@ -20,6 +20,28 @@ pub struct Sealed {
     pub(super) opens_segment: bool,
     /// What the slot may be told once this batch is durable.
     pub(super) position: Position,
+}
+
+impl Sealed {
+    pub(super) fn end(&self) -> Address {
+        self.address.plus(framed_bytes(self.payload.len()))
+    }
+
+    /// `synced` is how far the journal that they go into is durable.
+    pub(super) fn frames(&self, synced: Address) -> impl Iterator<Item = (Header, &[u8])> {
+        self.payload.chunks(PAYLOAD_BYTES_MAX).enumerate().map(move |(index, payload)| {
+            let header = Header {
+                address: self.address.plus(index * (HEADER_BYTES + PAYLOAD_BYTES_MAX)),
+                payload_bytes: payload.len(),
+                continues: (index + 1) * PAYLOAD_BYTES_MAX < self.payload.len(),
+                opens_segment: self.opens_segment && index == 0,
+                preface: self.preface,
+                reached: self.position,
+                synced,
+            };
+            (header, payload)
+        })
+    }
 }
 
 pub struct Builder {

@@ -7,7 +7,7 @@ use crate::base::{Fault, Position, Result, Timestamp};
 
 pub const MAGIC: [u8; 2] = *b"pw";
 const VERSION: u8 = 1;
-pub const HEADER_BYTES: usize = 52;
+pub const HEADER_BYTES: usize = 60;
 /// Leaves room under the 1 MB that a Kafka broker accepts by default.
 pub const PAYLOAD_BYTES_MAX: usize = 512 << 10;
 
@@ -27,7 +27,11 @@ pub struct Header {
     pub payload_bytes: usize,
     /// The batch goes on in the next frame.
     pub continues: bool,
+    /// The batch is the first of a segment.
+    pub opens_segment: bool,
     pub preface: Preface,
+    /// The position once the batch is read.
+    pub reached: Position,
     /// How far the journal was durable when this was written. It tells damage from a torn tail.
     pub synced: Address,
 }
@@ -51,23 +55,25 @@ impl Header {
         let mut out = &mut bytes[..];
         out.put_slice(&MAGIC);
         out.put_u8(VERSION);
-        out.put_u8(self.continues.into());
+        out.put_u8(u8::from(self.continues) | u8::from(self.opens_segment) << 1);
         out.put_u32_le(self.payload_bytes as u32);
         out.put_u64_le(self.address.0);
         out.put_u64_le(self.preface.position.0);
         out.put_i64_le(self.preface.commit_time.0);
         out.put_u64_le(self.preface.open_since.0);
+        out.put_u64_le(self.reached.0);
         out.put_u64_le(self.synced.0);
         let checksum = checksum(&bytes, payload);
         bytes[HEADER_BYTES - 4..].copy_from_slice(&checksum);
         bytes
     }
 
-    /// `None` unless these bytes can be the header of a frame at `address`.
-    pub fn decode(bytes: &[u8; HEADER_BYTES], address: Address) -> Option<Self> {
-        let mut rest = &bytes[3..];
+    /// `None` unless these bytes can be a header.
+    pub fn decode(bytes: &[u8; HEADER_BYTES]) -> Option<Self> {
+        let (flags, mut rest) = (bytes[3], &bytes[4..]);
         let header = Self {
-            continues: rest.get_u8() != 0,
+            continues: flags & 1 != 0,
+            opens_segment: flags & 2 != 0,
             payload_bytes: rest.get_u32_le() as usize,
             address: Address(rest.get_u64_le()),
             preface: Preface {
@@ -75,10 +81,10 @@ impl Header {
                 commit_time: Timestamp(rest.get_i64_le()),
                 open_since: Address(rest.get_u64_le()),
             },
+            reached: Position(rest.get_u64_le()),
             synced: Address(rest.get_u64_le()),
         };
-        let plausible = header.address == address && header.payload_bytes <= PAYLOAD_BYTES_MAX;
-        (bytes.starts_with(&MAGIC) && plausible).then_some(header)
+        (bytes.starts_with(&MAGIC) && header.payload_bytes <= PAYLOAD_BYTES_MAX).then_some(header)
     }
 }
 

@@ -13,6 +13,8 @@ pub struct Ledger {
     pub position: Position,
     /// The latest commit time so far, by the source's clock.
     pub commit_time: Timestamp,
+    /// The end of the latest commit that the stream had changes for.
+    pub commit_end: Option<Position>,
     pub unfinished: BTreeMap<Xid, Unfinished>,
     pub mark: Mark,
     /// With `unasked`, the xids whose outcome the source has yet to be asked for.
@@ -63,6 +65,9 @@ impl Ledger {
             Event::Commit(commit) => {
                 self.commit_time = self.commit_time.max(commit.time);
                 self.unfinished.remove(&commit.xid);
+                if commit.last.is_some() && commit.xid != Xid::FROZEN {
+                    self.commit_end = Some(commit.end);
+                }
             }
             Event::Abort { xid, .. } => {
                 self.unfinished.remove(xid);
@@ -73,7 +78,7 @@ impl Ledger {
                 self.unasked = settled.next;
             }
             Event::Void => self.unfinished.retain(|_, transaction| transaction.prepared.is_some()),
-            Event::Progress(_) => {}
+            Event::Progress(_) | Event::Began { .. } => {}
         }
     }
 }

@@ -12,27 +12,32 @@
 //! chunks link backwards, and a change points at its relation, so a reader can
 //! start at any event with no state, and holds no transaction in memory.
 
+mod appender;
 mod builder;
 mod frame;
+mod kafka;
 mod ledger;
 mod progress;
 mod reader;
 mod record;
 mod recovery;
 mod retention;
+mod search;
 mod segments;
 mod transaction;
 mod writer;
 
 pub use builder::Builder;
+pub use kafka::{JournalTopic, Mirror, Uplink};
 pub use ledger::Ledger;
 pub use progress::{Checkpoint, Progress};
 pub use reader::Reader;
 pub use record::{Address, Change, Chunk, ChunkKind, Commit, Cursor, Event, Op, Seen, Settled};
 pub use recovery::recover;
-pub use retention::Retention;
+pub use retention::{Retention, Trimmer};
+pub use search::Retained;
 pub use segments::{Journal, Tail};
-pub use transaction::read_committed;
+pub use transaction::{read_chain, read_committed};
 pub use writer::Writer;
 
 #[cfg(test)]

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::record::{Cursor, Event};
+use super::record::{Address, Cursor, Event};
 use crate::base::Position;
 
 /// Where a reader resumes. It is stored with the reader's output, in one step.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Checkpoint {
     /// Every event before this cursor is done.
     pub cursor: Cursor,
@@ -32,11 +32,11 @@ pub struct Progress(Arc<Mutex<Checkpoints>>);
 struct Checkpoints {
     reached: Checkpoint,
     durable: Checkpoint,
+    finished: bool,
 }
-
 impl Progress {
     pub fn new(durable: Checkpoint) -> Self {
-        Self(Arc::new(Mutex::new(Checkpoints { reached: durable, durable })))
+        Self(Arc::new(Mutex::new(Checkpoints { reached: durable, durable, finished: false })))
     }
 
     /// What the reader's users can see.
@@ -50,6 +50,17 @@ impl Progress {
     }
 
     pub fn set(&self, reached: Checkpoint, durable: Checkpoint) {
-        *self.0.lock() = Checkpoints { reached, durable };
+        *self.0.lock() = Checkpoints { reached, durable, finished: false };
+    }
+
+    /// The reader has come to the position that it was to stop at.
+    pub fn finish(&self) {
+        self.0.lock().finished = true;
+    }
+
+    /// Whether the reader has done all that it will do of what lies before `end`.
+    pub fn has_read(&self, end: Address) -> bool {
+        let checkpoints = self.0.lock();
+        checkpoints.finished || checkpoints.reached.cursor.batch >= end
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use super::progress::Checkpoint;
 use super::record::{Address, Change, Cursor, Event, Record};
 use super::segments::{Batch, Journal, Segment};
-use crate::base::{Fault, Result};
+use crate::base::{Fault, Position, Result, Stop};
 use crate::row::Relation;
 
 /// A transaction is read again at its commit; this much of the recent past needs no second read.
@@ -22,6 +22,8 @@ pub struct Reader {
     cursor: Cursor,
     /// The durable end when last looked at.
     end: Address,
+    until: Option<Position>,
+    finished: bool,
     segment: Option<Segment>,
     /// Newest first.
     batches: VecDeque<Arc<Batch>>,
@@ -55,11 +57,39 @@ impl Reader {
             journal,
             cursor,
             end,
+            until: None,
+            finished: false,
             segment: None,
             batches: VecDeque::new(),
             relations: HashMap::new(),
             relation_bytes: 0,
         })
+    }
+
+    /// For a checkpoint that is kept elsewhere, and so may be ahead of a copy of the journal
+    /// that is still being filled. `None` after a stop.
+    pub fn once_reached(journal: &Journal, cursor: Cursor, stop: &Stop) -> Result<Option<Self>> {
+        while journal.is_copy() && cursor > (Cursor { batch: journal.tail().end, offset: 0 }) {
+            if !stop.sleep(Duration::from_millis(20)) {
+                return Ok(None);
+            }
+        }
+        Self::new(journal.clone(), cursor).map(Some)
+    }
+
+    /// The journal then seems to end before the first commit that `until` does not cover.
+    pub fn until(self, until: Option<Position>) -> Self {
+        Self { until, ..self }
+    }
+
+    /// Whether it has come to that end.
+    pub fn is_finished(&self) -> bool {
+        self.finished
+    }
+
+    /// Whether the journal still has this address.
+    pub fn retains(&self, address: Address) -> bool {
+        address >= self.journal.start()
     }
 
     /// Where the search for the next event starts.
@@ -75,7 +105,7 @@ impl Reader {
         if self.cursor.batch >= self.end {
             self.end = self.journal.tail().end;
         }
-        self.cursor.batch < self.end
+        self.cursor.batch < self.end && !self.finished
     }
 
     /// Returns once there is more to read, or soon anyway, so that the caller notices a stop.
@@ -91,9 +121,12 @@ impl Reader {
                 let at = self.cursor;
                 let (record, next) = decode(&batch, at)?;
                 self.cursor = next;
-                if let Record::Event(event) = record {
-                    return Ok(Some((at, event)));
+                let Record::Event(event) = record else { continue };
+                if self.until.is_some_and(|until| event.lies_beyond(until)) {
+                    (self.cursor, self.finished) = (at, true);
+                    return Ok(None);
                 }
+                return Ok(Some((at, event)));
             }
         }
         Ok(None)

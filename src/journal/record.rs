@@ -5,7 +5,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::{Lsn, Mark, Position, Timestamp, Xid, XidRange};
+use crate::base::{Lsn, Mark, Moment, Position, Timestamp, Xid, XidRange, XidSnapshot};
 use crate::row::Tuple;
 
 /// A count of bytes since the journal began. Trimming does not change it.
@@ -74,6 +74,18 @@ pub enum Op<'a> {
         prefix: &'a str,
         content: &'a [u8],
     },
+    /// The replication origin of the transaction's changes. Its relation is `Relation::none`.
+    Origin {
+        name: &'a str,
+        lsn: Lsn,
+    },
+}
+
+impl Op<'_> {
+    /// Whether it belongs to a table.
+    pub fn has_table(&self) -> bool {
+        !matches!(self, Self::Message { .. } | Self::Origin { .. })
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,6 +97,8 @@ pub enum Event {
         xid: Xid,
         subxid: Xid,
         previous: Option<Cursor>,
+        /// The end of its WAL record, or for a late one a position after that.
+        by: Option<Position>,
         time: Timestamp,
         late: bool,
     },
@@ -101,6 +115,9 @@ pub enum Event {
         seen: Seen,
         gid: Option<String>,
         end: Position,
+        /// A position by which it had aborted: the end of its WAL record, if `exact`.
+        by: Option<Position>,
+        exact: bool,
         time: Timestamp,
     },
     /// The stream passed this position with nothing to tell.
@@ -111,6 +128,11 @@ pub enum Event {
     },
     /// Every unfinished, unprepared transaction is withdrawn. It may come again, or never.
     Void,
+    /// The history begins at this mark. The first copy, if there was one, saw what `snapshot` sees.
+    Began {
+        mark: Mark,
+        snapshot: Option<XidSnapshot>,
+    },
 }
 
 /// A run of one transaction's changes, from `start` up to this event.
@@ -139,8 +161,19 @@ pub struct Commit {
     pub time: Timestamp,
     /// When the source sent it. The feed's records carry this, so that a replay gives the same bytes.
     pub sent: Timestamp,
+    /// The end of the latest commit before this one that the stream had changes for.
+    pub previous: Option<Position>,
     /// The last link of the transaction's chain; `None` if it changed no followed table.
     pub last: Option<Cursor>,
+}
+
+impl Commit {
+    pub fn is_before(&self, moment: Moment) -> bool {
+        match moment {
+            Moment::Position(position) => position.covers(self.lsn),
+            Moment::Time(time) => self.time < time,
+        }
+    }
 }
 
 /// How an abort became known.
@@ -174,6 +207,8 @@ pub struct Settled {
     pub forgotten: Vec<XidRange>,
     /// The lowest xid that has never been asked about.
     pub next: Xid,
+    /// Every xid that had aborted by this position and time is listed here or earlier.
+    pub complete_to: Option<(Position, Timestamp)>,
 }
 
 impl Event {
@@ -183,6 +218,16 @@ impl Event {
         matches!(self, Self::Prepare { lsn, .. } if !position.covers(*lsn))
     }
 
+    /// Whether a reader that is to stop at `until` must not take this.
+    pub fn lies_beyond(&self, until: Position) -> bool {
+        match self {
+            Self::Commit(Commit { lsn, .. }) | Self::Chunk(Chunk { kind: ChunkKind::Ordinary(lsn), .. }) => {
+                !until.covers(*lsn)
+            }
+            other => other.position() > until,
+        }
+    }
+
     /// The position that the stream has reached, at least, once this event is read.
     pub fn position(&self) -> Position {
         match self {
@@ -190,7 +235,7 @@ impl Event {
             | Self::Prepare { end, .. }
             | Self::Abort { end, .. }
             | Self::Progress(end) => *end,
-            Self::Mark { mark, .. } => mark.position,
+            Self::Mark { mark, .. } | Self::Began { mark, .. } => mark.position,
             Self::Chunk(_) | Self::SubAbort { .. } | Self::Void => Position::default(),
         }
     }

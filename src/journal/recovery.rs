@@ -19,10 +19,10 @@ pub fn recover(directory: &Path, segment_bytes: u64) -> Result<(Journal, Builder
     let journal = Journal::list(directory)?;
     for start in journal.segment_starts().into_iter().rev() {
         let segment = journal.open_segment(start)?;
-        let (ledger, end) = read_intact(&segment)?;
+        let (ledger, last, end) = read_intact(&segment)?;
         cut_tail(&segment, end)?;
         if end > start {
-            journal.publish(Tail { end, position: ledger.position });
+            journal.publish(Tail { end, position: ledger.position, last });
             return Ok((journal, Builder::new(ledger, end, Some(start), segment_bytes)));
         }
         journal.remove_segment(start)?;
@@ -30,10 +30,10 @@ pub fn recover(directory: &Path, segment_bytes: u64) -> Result<(Journal, Builder
     Ok((journal, Builder::new(Ledger::default(), Address::default(), None, segment_bytes)))
 }
 
-/// Adds up the segment's batches as far as they are whole.
-fn read_intact(segment: &Segment) -> Result<(Ledger, Address)> {
+/// Adds up the segment's batches as far as they are whole. Returns where the last of them starts and ends.
+fn read_intact(segment: &Segment) -> Result<(Ledger, Address, Address)> {
     let mut ledger = Ledger::default();
-    let mut end = segment.start;
+    let (mut last, mut end) = (segment.start, segment.start);
     while let Some(batch) = segment.read_batch(end)? {
         let mut at = Cursor { batch: end, offset: 0 };
         while at.batch == end {
@@ -45,9 +45,9 @@ fn read_intact(segment: &Segment) -> Result<(Ledger, Address)> {
             }
             at = next;
         }
-        end = batch.next;
+        (last, end) = (end, batch.next);
     }
-    Ok((ledger, end))
+    Ok((ledger, last, end))
 }
 
 fn cut_tail(segment: &Segment, end: Address) -> Result<()> {

@@ -6,6 +6,7 @@ use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -21,6 +22,8 @@ const EXTENSION: &str = "journal";
 pub struct Tail {
     pub end: Address,
     pub position: Position,
+    /// The batch that ends there.
+    pub last: Address,
 }
 
 /// A handle on one journal, shared by its writer and its readers.
@@ -32,11 +35,13 @@ struct Shared {
     segments: Mutex<BTreeSet<Address>>,
     tail: Mutex<Tail>,
     grown: Condvar,
+    is_copy: AtomicBool,
 }
 
 pub(super) struct Batch {
     pub address: Address,
     pub next: Address,
+    pub reached: Position,
     pub payload: Vec<u8>,
 }
 
@@ -46,11 +51,24 @@ pub(super) struct Segment {
     pub file: File,
 }
 
+pub(super) fn trimmed(address: Address) -> Fault {
+    match address { Address(0) => Fault::halt("the journal no longer reaches back to the first copy")
+   .remedy("a store or a feed that starts from nothing needs a new --dir; `pgwake replay` gives what is retained"),
+  _ => Fault::halt(format!("the journal has been trimmed past byte {address}, which is still needed"))
+   .remedy("start again in a new --dir; a larger --journal-max-age and --journal-max-size keep more"), }
+}
+
 impl Journal {
     /// Lists the segments. The tail stays at zero until recovery has found it.
     pub(super) fn list(directory: &Path) -> Result<Self> {
+        let (segments, tail, grown, is_copy) = Default::default();
+        let journal = Self(Arc::new(Shared { directory: directory.into(), segments, tail, grown, is_copy }));
+        journal.list_again().map(|()| journal)
+    }
+
+    fn list_again(&self) -> Result<()> {
         let mut segments = BTreeSet::new();
-        for entry in fs::read_dir(directory).context(|| directory.display())? {
+        for entry in fs::read_dir(&self.0.directory).context(|| self.0.directory.display())? {
             let path = entry?.path();
             let stem = path.file_stem().and_then(|stem| stem.to_str());
             let start = stem.and_then(|stem| u64::from_str_radix(stem, 16).ok());
@@ -58,16 +76,47 @@ impl Journal {
                 segments.extend(start.map(Address));
             }
         }
-        Ok(Self(Arc::new(Shared {
-            directory: directory.into(),
-            segments: Mutex::new(segments),
-            tail: Mutex::default(),
-            grown: Condvar::new(),
-        })))
+        *self.0.segments.lock() = segments;
+        Ok(())
+    }
+
+    /// For a reader in another process. It takes no lock and changes nothing, so it holds nothing back either.
+    pub fn observe(directory: &Path) -> Result<Self> {
+        let journal = Self::list(directory)?;
+        journal.look_again().map(|()| journal)
+    }
+
+    /// Moves an observer's tail past the batches that are whole by now.
+    pub fn look_again(&self) -> Result<()> {
+        self.list_again()?;
+        let mut tail = self.tail();
+        // The newest segment may be empty so far, and then the one before has the position.
+        for start in self.segment_starts().into_iter().rev() {
+            let segment = self.open_segment(start)?;
+            let mut next = tail.end.max(start);
+            while let Some(batch) = segment.read_batch(next)? {
+                (next, tail) =
+                    (batch.next, Tail { end: batch.next, position: batch.reached, last: batch.address });
+            }
+            if tail.end >= start && tail.end > Address::default() {
+                break;
+            }
+        }
+        self.publish(tail);
+        Ok(())
     }
 
     pub fn tail(&self) -> Tail {
         *self.0.tail.lock()
+    }
+
+    /// Whether these files follow a journal that another process writes.
+    pub fn is_copy(&self) -> bool {
+        self.0.is_copy.load(Ordering::SeqCst)
+    }
+
+    pub fn set_copy(&self) {
+        self.0.is_copy.store(true, Ordering::SeqCst);
     }
 
     /// The oldest retained address.
@@ -99,16 +148,15 @@ impl Journal {
 
     pub(super) fn segment_of(&self, address: Address) -> Result<Address> {
         let start = self.0.segments.lock().range(..=address).next_back().copied();
-        start.ok_or_else(|| {
-            Fault::halt(format!("the journal has been trimmed past byte {address}, which is still needed"))
-                .remedy("a feed or a store that starts from nothing needs a new data directory")
-        })
+        start.ok_or_else(|| trimmed(address))
     }
 
     pub(super) fn open_segment(&self, start: Address) -> Result<Segment> {
         let path = self.path(start);
-        let file = File::open(&path).context(|| path.display())?;
-        Ok(Segment { start, path, file })
+        match File::open(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Err(trimmed(start)),
+            opened => Ok(Segment { start, file: opened.context(|| path.display())?, path }),
+        }
     }
 
     pub(super) fn create_segment(&self, start: Address) -> Result<File> {
@@ -136,13 +184,18 @@ impl Segment {
         }
     }
 
-    /// Appends the payload of the frame at `address`; `None` if there is no intact frame.
-    pub fn read_frame(&self, address: Address, payload: &mut Vec<u8>) -> Result<Option<Header>> {
+    /// Unchecked: the checksum covers the payload too.
+    pub fn read_header(&self, address: Address) -> Result<Option<(Header, [u8; HEADER_BYTES])>> {
         let mut bytes = [0; HEADER_BYTES];
         let whole = self.read_at(address, &mut bytes)?;
-        let Some(header) = Header::decode(&bytes, address).filter(|_| whole) else {
-            return Ok(None);
-        };
+        Ok(Header::decode(&bytes)
+            .filter(|header| whole && header.address == address)
+            .map(|header| (header, bytes)))
+    }
+
+    /// Appends the payload of the frame at `address`; `None` if there is no intact frame.
+    pub fn read_frame(&self, address: Address, payload: &mut Vec<u8>) -> Result<Option<Header>> {
+        let Some((header, bytes)) = self.read_header(address)? else { return Ok(None) };
         let before = payload.len();
         payload.resize(before + header.payload_bytes, 0);
         let intact = self.read_at(address.plus(HEADER_BYTES), &mut payload[before..])?
@@ -156,7 +209,7 @@ impl Segment {
         while let Some(header) = self.read_frame(next, &mut payload)? {
             next = next.plus(HEADER_BYTES + header.payload_bytes);
             if !header.continues {
-                return Ok(Some(Batch { address, next, payload }));
+                return Ok(Some(Batch { address, next, reached: header.reached, payload }));
             }
         }
         Ok(None)

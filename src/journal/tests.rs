@@ -21,12 +21,19 @@ struct Writing {
 impl Writing {
     fn open(directory: &Path, segment_bytes: u64) -> Self {
         let (journal, builder) = recover(directory, segment_bytes).unwrap();
-        let columns = vec![Column { name: "v".into(), ty: Type::Builtin(oid::TEXT), typmod: -1 }];
+        let columns = vec![Column {
+            name: "v".into(),
+            ty: Type::Builtin(oid::TEXT),
+            typmod: -1,
+            required: false,
+            default: None,
+        }];
         let relation = Relation {
             oid: TableOid(1),
             name: "t".parse().unwrap(),
             columns,
             key: vec![],
+            record_key: vec![],
             full_identity: true,
         };
         Self { journal, builder, relation: Arc::new(relation) }
@@ -48,13 +55,15 @@ impl Writing {
     fn commit(&mut self, xid: u64) {
         let (ledger, time) = (self.builder.ledger(), Timestamp(0));
         let (lsn, last) = (ledger.position.first_uncovered(), ledger.last_link(Xid(xid)));
-        let commit = Commit { xid: Xid(xid), lsn, end: Position(lsn.0 + 10), time, sent: time, last };
+        let commit =
+            Commit { xid: Xid(xid), lsn, end: Position(lsn.0 + 10), time, sent: time, previous: None, last };
         self.builder.push_event(Event::Commit(commit));
         self.flush();
     }
 
     fn flush(&mut self) {
-        let (writer, work) = Writer::new(self.journal.clone(), KEEP_ALL, vec![], Stop::default());
+        let (writer, work) =
+            Writer::new(Trimmer::new(self.journal.clone(), KEEP_ALL, vec![], Stop::default()), None);
         let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
         runtime.block_on(writer.append(&mut self.builder)).unwrap();
         drop(writer);
@@ -105,6 +114,7 @@ fn a_commit_is_read_back_across_segments_and_restarts_without_what_was_withdrawn
         xid: Xid(10),
         subxid: Xid(12),
         previous,
+        by: None,
         time,
         late: false,
     });
@@ -156,8 +166,8 @@ fn a_newer_format_is_refused() {
     let (path, ends) = three_commits(directory.path());
     let mut bytes = fs::read(&path).unwrap();
     bytes[2] = 2;
-    let checksum = crc32fast::hash(&[&bytes[..48], &bytes[52..ends[0] as usize]].concat());
-    bytes[48..52].copy_from_slice(&checksum.to_le_bytes());
+    let checksum = crc32fast::hash(&[&bytes[..56], &bytes[60..ends[0] as usize]].concat());
+    bytes[56..60].copy_from_slice(&checksum.to_le_bytes());
     fs::write(&path, bytes).unwrap();
     assert!(recover(directory.path(), u64::MAX).err().unwrap().cause.contains("format version 2"));
 }

@@ -1,11 +1,11 @@
-//! Reads a committed transaction back from its chain of chunks.
+//! Reads a transaction back from its chain of chunks.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::reader::Reader;
-use super::record::{Change, Commit, Event};
-use crate::base::{Fault, Result, XidSet};
+use super::record::{Change, Commit, Cursor, Event};
+use crate::base::{Fault, Result, Xid, XidSet};
 use crate::row::Relation;
 
 /// Visits the transaction's changes in order, less those of its aborted subtransactions.
@@ -14,26 +14,36 @@ pub fn read_committed(
     commit: &Commit,
     mut each: impl FnMut(&Arc<Relation>, Change<'_>) -> Result<ControlFlow<()>>,
 ) -> Result<ControlFlow<()>> {
+    read_chain(reader, commit.xid, commit.last, |relation, change, rolled_back| {
+        if rolled_back { Ok(ControlFlow::Continue(())) } else { each(relation, change) }
+    })
+}
+
+/// Visits every change of the chain that ends at `link`, saying whether the chain has its savepoint's rollback.
+pub fn read_chain(
+    reader: &mut Reader,
+    top: Xid,
+    mut link: Option<Cursor>,
+    mut each: impl FnMut(&Arc<Relation>, Change<'_>, bool) -> Result<ControlFlow<()>>,
+) -> Result<ControlFlow<()>> {
     let mut chunks = Vec::new();
     let mut aborted = XidSet::default();
-    let mut link = commit.last;
     while let Some(at) = link {
         link = match reader.event_at(at)? {
-            Event::Chunk(chunk) if chunk.xid == commit.xid => {
+            Event::Chunk(chunk) if chunk.xid == top => {
                 chunks.push((chunk.start, at));
                 chunk.previous
             }
-            Event::SubAbort { xid, subxid, previous, .. } if xid == commit.xid => {
+            Event::SubAbort { xid, subxid, previous, .. } if xid == top => {
                 aborted.insert(subxid);
                 previous
             }
-            _ => return Err(Fault::halt(format!("the journal's chain of xid {} is broken", commit.xid))),
+            _ => return Err(Fault::halt(format!("the journal's chain of xid {top} is broken"))),
         };
     }
     for (start, end) in chunks.into_iter().rev() {
-        let flow = reader.read_chunk(start, end, |relation, change| match change.subxid {
-            Some(subxid) if aborted.contains(subxid) => Ok(ControlFlow::Continue(())),
-            _ => each(relation, change),
+        let flow = reader.read_chunk(start, end, |relation, change| {
+            each(relation, change, change.subxid.is_some_and(|subxid| aborted.contains(subxid)))
         })?;
         if flow.is_break() {
             return Ok(flow);

@@ -1,5 +1,6 @@
 //! A command's way to the pipeline: the running process if there is one, else the directory itself.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
@@ -7,7 +8,8 @@ use serde::de::DeserializeOwned;
 use super::control::{Connection, Request};
 use super::directory::{Directory, Lock};
 use super::stages::Stages;
-use crate::base::{Result, Stop};
+use super::status::Positions;
+use crate::base::{Fault, Result, Stop};
 use crate::{clog, journal};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
@@ -15,7 +17,7 @@ const RETRY_PAUSE: Duration = Duration::from_millis(25);
 pub struct Client {
     directory: Directory,
     /// Kept between requests. The stages close before the lock is given back.
-    opened: Option<(Stages, Lock)>,
+    opened: Option<(Arc<Stages>, Lock)>,
 }
 
 impl Client {
@@ -34,14 +36,39 @@ impl Client {
     pub async fn ask<T: DeserializeOwned>(&mut self, request: &Request) -> Result<T> {
         loop {
             if let Some((stages, _)) = &self.opened {
-                return Ok(serde_json::from_value(stages.answer(request)?)?);
+                let (stages, request) = (stages.clone(), request.clone());
+                let answered = tokio::task::spawn_blocking(move || stages.answer(&request))
+                    .await
+                    .map_err(|error| Fault::halt(error.to_string()))?;
+                return Ok(serde_json::from_value(answered?)?);
             }
             if let Some(response) = self.ask_running(request).await {
                 return response;
             }
             match self.try_lock()? {
-                Some(lock) => self.opened = Some((self.open()?, lock)),
+                Some(lock) => self.opened = Some((Arc::new(self.open()?), lock)),
                 None => tokio::time::sleep(RETRY_PAUSE).await,
+            }
+        }
+    }
+
+    /// The same, showing `each` the positions now and then while the answer takes its time.
+    pub async fn ask_watching<T: DeserializeOwned>(
+        &mut self,
+        request: &Request,
+        each: impl Fn(Positions),
+    ) -> Result<T> {
+        each(self.ask(&Request::Positions).await?);
+        let (running, stages) =
+            (Self::new(self.directory.clone()), self.opened.as_ref().map(|(stages, _)| stages.clone()));
+        let mut answer = std::pin::pin!(self.ask(request));
+        loop {
+            if let Ok(answer) = tokio::time::timeout(Duration::from_millis(200), &mut answer).await {
+                return answer;
+            }
+            match &stages {
+                Some(stages) => each(stages.positions()),
+                None => running.ask_running(&Request::Positions).await.into_iter().flatten().for_each(&each),
             }
         }
     }

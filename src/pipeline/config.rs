@@ -1,30 +1,64 @@
 //! Everything that `run` is told.
 
+use std::net::SocketAddr;
 use std::str::FromStr;
 use std::time::Duration;
 
 use super::directory::Settings;
 use crate::base::{Fault, Position};
 use crate::capture::Selection;
-use crate::feed::{Kafka, Style};
-use crate::journal::Retention;
+use crate::feed::{Delivery, Style};
+use crate::journal::{JournalTopic, Retention};
+use crate::kafka::Cluster;
 use crate::source::Source;
+use crate::vacuum::{Limits, Policy};
+
+/// A part of the pipeline that can run as a process of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Stage {
+    Capture,
+    Feed,
+    Apply,
+}
 
 pub struct Config {
-    pub source: Source,
+    /// `None` if capture runs elsewhere.
+    pub source: Option<Source>,
+    pub journal_topic: Option<JournalTopic>,
     pub selection: Selection,
     pub decoding_memory_bytes: u64,
     pub retention: Retention,
     pub has_store: bool,
-    pub retain: Duration,
+    pub vacuum: Limits,
+    pub autovacuum: Policy,
+    pub listen: Option<SocketAddr>,
     pub audit_age_max: Duration,
-    pub naptime: Duration,
-    pub kafka: Option<Kafka>,
+
+    /// `None` if the feed does not run here.
+    pub kafka: Option<Cluster>,
+    pub aborts_topic: bool,
+    pub delivery: Delivery,
+    pub full_rows: bool,
     pub style: Style,
     pub logical_messages: bool,
     pub until: Option<Until>,
     /// What the directory is to remember.
     pub settings: Settings,
+}
+
+impl Config {
+    /// The stages that read the journal, and whether each runs in this process.
+    pub fn readers(&self, here: bool) -> Vec<&'static str> {
+        let all = [("feed", self.kafka.is_some()), ("apply", self.has_store)];
+        all.into_iter().filter(|(_, runs)| *runs == here).map(|(name, _)| name).collect()
+    }
+
+    pub fn until_position(&self) -> Option<Position> {
+        match self.until {
+            Some(Until::Position(position)) => Some(position),
+            Some(Until::Now) | None => None,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -22,6 +22,10 @@ const LINE_BYTES_MAX: u64 = 16 << 20;
 pub enum Request {
     /// For a fresh mark, and for every stage to reach it and this position.
     Wait(Option<Position>),
+    /// The same, but for the feed.
+    Applied(Option<Position>),
+    /// What the source says of itself, if it can be asked.
+    Health,
     Clog(clog::Question),
     Vacuum(vacuum::Options),
     Positions,

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::{Context, Fault, Result, files};
 use crate::capture::Origin;
+use crate::feed::Publisher;
 
 const MANIFEST_VERSION: u32 = 1;
 
@@ -19,11 +20,22 @@ pub struct Manifest {
     pub origin: Origin,
     /// The last run's settings, less every secret.
     pub settings: Settings,
+    /// The topic that holds the journal, if Kafka does.
+    pub journal_topic: Option<String>,
+    pub has_capture: bool,
     pub has_store: bool,
     pub has_feed: bool,
+    /// The store keeps old rows for the feed, which therefore pins the horizon.
+    pub full_rows: bool,
     pub phase: Phase,
     /// Why the last run ended, if it was a fault.
     pub halt: Option<Fault>,
+}
+
+impl Manifest {
+    pub fn publisher(&self) -> Publisher {
+        Publisher { database: self.origin.identity.database.clone(), pipeline_id: self.origin.id.clone() }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -72,6 +84,14 @@ impl Directory {
         self.0.join("feed.json")
     }
 
+    pub fn feed_claims(&self) -> PathBuf {
+        self.0.join("topics.json")
+    }
+
+    pub fn pins(&self) -> PathBuf {
+        self.0.join("pins")
+    }
+
     fn manifest_path(&self) -> PathBuf {
         self.0.join("manifest.json")
     }
@@ -98,9 +118,17 @@ impl Directory {
     }
 
     /// What a pipeline leaves in the directory, beside its manifest.
-    pub fn contents(&self) -> [PathBuf; 6] {
+    pub fn contents(&self) -> [PathBuf; 7] {
         let sqlite = |suffix: &str| self.0.join(format!("store.sqlite{suffix}"));
-        [self.journal(), self.clog(), sqlite("-wal"), sqlite("-shm"), self.store(), self.feed_checkpoint()]
+        [
+            self.journal(),
+            self.clog(),
+            sqlite("-wal"),
+            sqlite("-shm"),
+            self.store(),
+            self.feed_checkpoint(),
+            self.feed_claims(),
+        ]
     }
 
     /// Throws away a first start that did not finish. The manifest goes last, so a crash here is tried again.

@@ -1,44 +1,45 @@
 //! The main job: capture on this thread, each reader on its own, until a stop or the first fault.
 
 use std::sync::Arc;
-use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use tracing::{debug, info};
+use tracing::info;
 
 use super::config::{Config, Until};
-use super::control;
 use super::directory::{Directory, Lock, Phase};
 use super::serve::Server;
 use super::stages::Stages;
 use super::start::{self, Start};
-use crate::base::{Context, Fault, Result, Stop, files};
-use crate::capture::{self, Capture, Demands, Link};
-use crate::feed::Feed;
-use crate::journal::{self, Builder, Writer};
-use crate::{apply, clog, vacuum};
+use super::threads::Threads;
+use super::watch::{self, Watch};
+use super::{control, end, http, shared};
+use crate::base::{Fault, Result, Stop, files};
+use crate::capture::{self, Capture, Demands, Link, Masks};
+use crate::journal::{self, Builder, Mirror, Trimmer, Writer};
 
 /// A process that was just killed may hold the lock a moment longer.
 const RUN_LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 pub async fn run(directory: &Directory, config: &Config, stop: &Stop) -> Result<()> {
     files::create_directory(directory.path())?;
+    let listener = config.listen.map(http::listen).transpose()?;
     let (_locks, start) = tokio::select! {
         biased;
         () = stop.requested() => return Ok(()),
-        started = async { Ok::<_, Fault>((lock(directory).await?, start::prepare(directory, config).await?)) } => started?,
+        started = async { Ok::<_, Fault>((lock(directory).await?, start::prepare(directory, config, stop).await?)) } => started?,
     };
     let dropper = Arc::default();
-    let outcome = follow(directory, config, start, stop, &dropper).await;
+    let outcome = follow(directory, config, start, listener, stop, &dropper).await;
     control::remove_socket(directory)?;
 
-    let dropper = dropper.lock().take();
+    let (dropper, source, topic) =
+        (dropper.lock().take(), config.source.as_ref(), config.journal_topic.as_ref());
     if let Some(mut command) = dropper {
-        let dropped = start::drop_from_source(directory, &config.source).await;
+        let dropped = end::end(directory, source, topic).await;
         command.send(&dropped).await;
         dropped?.iter().for_each(|line| info!("{line}"));
-    } else if start::settle_phase(directory)?.is_copying() {
-        start::take_back(directory, &config.source).await;
+    } else if end::settle_phase(directory)?.is_copying() {
+        end::take_back(directory, source, topic).await;
     } else if let Err(fault) = &outcome {
         // The fault itself matters more than a failure to note it.
         let _ = directory.change_manifest(|manifest| manifest.halt = Some(fault.clone()));
@@ -74,7 +75,8 @@ async fn lock(directory: &Directory) -> Result<[Lock; 2]> {
 async fn follow(
     directory: &Directory,
     config: &Config,
-    start: Start,
+    mut start: Start,
+    listener: Option<tokio::net::TcpListener>,
     stop: &Stop,
     dropper: &Arc<parking_lot::Mutex<Option<control::Connection>>>,
 ) -> Result<()> {
@@ -82,26 +84,54 @@ async fn follow(
     let stages = Arc::new(Stages::open(directory, &start.manifest, journal.clone(), stop.clone())?);
     *stages.link.lock() = Some(Link::Connecting);
     let (demands, demanded) = Demands::new();
-    let server = Server { stages: stages.clone(), demands, dropper: dropper.clone() };
+    let ((watch, askers), slot) = (Watch::new(), start.manifest.origin.slot.clone());
+    let server = Server { stages: stages.clone(), demands, watch, dropper: dropper.clone() };
     let mut tasks = tokio::task::JoinSet::new();
     if let Some(until) = config.until {
         tasks.spawn(stop_at(until, server.clone()));
     }
+    if let Some(listener) = listener {
+        tasks.spawn(http::serve(listener, &server, config.vacuum.retain));
+    }
     tasks.spawn(server.serve(control::listen(directory)?));
 
     let readers = stages.readers().map(|(_, progress)| progress.clone()).collect();
-    let (writer, write) = Writer::new(journal, config.retention, readers, stop.clone());
-    let mut threads = Threads { stop: stop.clone(), running: Vec::new() };
-    let started = threads
-        .spawn("journal", write)
-        .and_then(|()| threads.spawn_readers(directory, config, &start, &stages));
-    let captured = match started {
-        Ok(()) => capture(directory, config, start, &stages, &mut builder, &writer, demanded).await,
-        Err(fault) => Err(fault),
+    let trimmer = Trimmer::new(journal.clone(), config.retention, readers, stop.clone());
+    let mut threads = Threads::new(stop);
+    let work = async {
+        match config.journal_topic.clone().filter(|_| config.source.is_none()) {
+            Some(topic) => {
+                journal.set_copy();
+                *stages.link.lock() = Some(Link::Mirroring);
+                let (mirror, here) =
+                    (Mirror::new(topic, &start.manifest.origin.id, journal, stop), config.readers(true));
+                let started = threads
+                    .spawn("journal", move || mirror.follow(trimmer, &here, demanded))
+                    .and_then(|()| threads.spawn_readers(directory, config, &start.manifest, &stages));
+                if started.is_ok() {
+                    stop.requested().await;
+                }
+                started
+            }
+            None => {
+                let (writer, write) = Writer::new(trimmer, start.uplink.take());
+                match threads
+                    .spawn("journal", write)
+                    .and_then(|()| threads.spawn_readers(directory, config, &start.manifest, &stages))
+                {
+                    Ok(()) => {
+                        capture(directory, config, start, &stages, &mut builder, &writer, demanded).await
+                    }
+                    Err(fault) => Err(fault),
+                }
+            }
+        }
     };
-
+    let captured = tokio::select! {
+        captured = work => captured,
+        never = watch::watch(config.source.as_ref(), &slot, askers) => match never {},
+    };
     stop.request();
-    drop(writer);
     tasks.shutdown().await;
     // A stage's fault is the cause of capture's, not the other way round.
     let joined = threads.join();
@@ -115,18 +145,26 @@ async fn follow(
 async fn capture(
     directory: &Directory,
     config: &Config,
-    Start { manifest, replication }: Start,
+    Start { manifest, replication, .. }: Start,
     stages: &Stages,
     journal: &mut Builder,
     writer: &Writer,
     demands: tokio::sync::mpsc::Receiver<capture::Demand>,
 ) -> Result<()> {
-    let (source, origin, stop) = (&config.source, &manifest.origin, &stages.stop);
+    let source = config.source.as_ref().ok_or_else(|| Fault::halt("no source is given"))?;
+    let (origin, stop) = (&manifest.origin, &stages.stop);
     let first_start = replication.is_some();
+    let masks = Masks { masks: &origin.masks, key: config.selection.hash_key.as_ref() };
     if let Some(replication) = replication {
         *stages.link.lock() = Some(Link::Copying);
+        let copy = async {
+            match origin.taken_over {
+                true => capture::take_over(source, origin, journal).await,
+                false => capture::first_copy(source, replication, origin, masks, journal, writer).await,
+            }
+        };
         let copied = tokio::select! {
-            copied = capture::first_copy(source, replication, origin, journal, writer) => copied,
+            copied = copy => copied,
             () = stop.requested() => Ok(()),
         };
         copied?;
@@ -135,16 +173,17 @@ async fn capture(
         }
         writer.flush(journal).await?;
         directory.change_manifest(|manifest| manifest.phase = Phase::Following)?;
+        if let Some(topic) = &config.journal_topic {
+            shared::announce(topic, &directory.manifest()?, stop).await?;
+        }
     }
-    let until = match config.until {
-        Some(Until::Position(position)) => Some(position),
-        Some(Until::Now) | None => None,
-    };
+    let until = config.until_position();
     let decoding_memory_bytes = config.decoding_memory_bytes;
     let capture = Capture {
         source,
         origin,
         decoding_memory_bytes,
+        masks,
         logical_messages: config.logical_messages,
         until,
         journal,
@@ -172,83 +211,4 @@ async fn stop_at(until: Until, server: Server) {
     }
     info!("reached {}", server.stages.journal.tail().position);
     server.stages.stop.request();
-}
-
-struct Threads {
-    stop: Stop,
-    running: Vec<(&'static str, JoinHandle<Result<()>>)>,
-}
-
-/// However a thread ends, the others follow: a pipeline with a dead stage must not look alive.
-struct StopOnDrop(Stop);
-
-impl Drop for StopOnDrop {
-    fn drop(&mut self) {
-        self.0.request();
-    }
-}
-
-impl Threads {
-    fn spawn(
-        &mut self,
-        name: &'static str,
-        work: impl FnOnce() -> Result<()> + Send + 'static,
-    ) -> Result<()> {
-        let guard = StopOnDrop(self.stop.clone());
-        let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
-            let _guard = guard;
-            work()
-        })?;
-        self.running.push((name, thread));
-        Ok(())
-    }
-
-    fn spawn_readers(
-        &mut self,
-        directory: &Directory,
-        config: &Config,
-        start: &Start,
-        stages: &Arc<Stages>,
-    ) -> Result<()> {
-        let (all, age_max) = (stages.clone(), config.audit_age_max);
-        self.spawn("clog", move || clog::follow(&all.clog.0, &all.journal, &all.clog.1, age_max, &all.stop))?;
-        if stages.store.is_some() {
-            let all = stages.clone();
-            self.spawn("apply", move || {
-                all.store
-                    .iter()
-                    .try_for_each(|(store, progress)| apply::follow(store, &all.journal, progress, &all.stop))
-            })?;
-        }
-        if let (Some(kafka), Some(progress)) = (config.kafka.clone(), stages.feed.clone()) {
-            let database = start.manifest.origin.identity.database.clone();
-            let style = config.style.clone();
-            let (feed, all) = (
-                Feed { kafka, style, database, checkpoint_path: directory.feed_checkpoint() },
-                stages.clone(),
-            );
-            self.spawn("feed", move || feed.follow(&all.journal, &progress, &all.stop))?;
-        }
-        let (all, naptime) = (stages.clone(), config.naptime);
-        let options = vacuum::Options { table: None, retain: config.retain, dry_run: false };
-        self.spawn("vacuum", move || {
-            while all.stop.sleep(naptime) {
-                match all.vacuum(&options) {
-                    Err(fault) if !all.stop.is_requested() => return Err(fault),
-                    outcome => debug!("vacuum: {outcome:?}"),
-                }
-            }
-            Ok(())
-        })
-    }
-
-    fn join(self) -> Result<()> {
-        let join = |(name, thread): (&str, JoinHandle<Result<()>>)| {
-            thread
-                .join()
-                .unwrap_or_else(|_| Err(Fault::halt("it panicked")))
-                .context(|| format!("{name} halted"))
-        };
-        self.running.into_iter().map(join).collect::<Vec<_>>().into_iter().collect()
-    }
 }

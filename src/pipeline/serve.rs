@@ -10,6 +10,7 @@ use tracing::warn;
 
 use super::control::{Answer, Connection, Request, answer};
 use super::stages::Stages;
+use super::watch::Watch;
 use crate::base::{Fault, Position, Result};
 use crate::capture::Demands;
 use crate::journal::Tail;
@@ -24,6 +25,7 @@ const VACUUM_MARK_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct Server {
     pub stages: Arc<Stages>,
     pub demands: Demands,
+    pub watch: Watch,
     /// The command that asked for a drop. It is answered once the stages have stopped.
     pub dropper: Arc<Mutex<Option<Connection>>>,
 }
@@ -62,8 +64,11 @@ impl Server {
     async fn answer(&self, request: Request) -> Result<Answer> {
         match &request {
             Request::Wait(position) => return answer(self.wait(*position, &[]).await),
+            Request::Applied(position) => return answer(self.wait(*position, &["feed"]).await),
+            Request::Health => return answer(self.watch.health().await),
             Request::Vacuum(_) => {
-                if tokio::time::timeout(VACUUM_MARK_TIMEOUT, self.wait(None, &["feed"])).await.is_err() {
+                let marked = tokio::time::timeout(VACUUM_MARK_TIMEOUT, self.wait(None, &["feed"])).await;
+                if marked.is_err() {
                     warn!(
                         "no fresh mark was applied within {VACUUM_MARK_TIMEOUT:?}; vacuuming by an older one"
                     );

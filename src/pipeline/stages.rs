@@ -1,47 +1,60 @@
 //! The journal and its readers' state, opened by `run` or by a command while nothing runs.
 
+use std::sync::atomic::{AtomicUsize, Ordering};
+
 use parking_lot::Mutex;
 
 use super::control::{Answer, Request, answer};
 use super::directory::{Directory, Manifest};
+use super::pins;
 use super::status::{Positions, StagePosition};
 use crate::base::{Fault, Result, Stop, Timestamp};
 use crate::capture::Link;
 use crate::clog::Clog;
 use crate::feed;
 use crate::journal::{Cursor, Journal, Progress, Tail};
-use crate::store::Store;
-use crate::vacuum::{self, Totals};
+use crate::store::Shared;
+use crate::vacuum::{Activities, Autovacuum, Hold, Holder, Limits, Options, Pass, Report};
 
 pub struct Stages {
+    pub directory: Directory,
     pub journal: Journal,
     pub clog: (Mutex<Clog>, Progress),
-    pub store: Option<(Mutex<Store>, Progress)>,
+    pub store: Option<(Shared, Progress)>,
     pub feed: Option<Progress>,
     /// `None` while nothing runs.
     pub link: Mutex<Option<Link>>,
     pub stop: Stop,
+    /// The feed takes old rows from the store, and so holds the horizon.
+    full_rows: bool,
     vacuuming: Mutex<()>,
+    /// Commands that wait to vacuum. Autovacuum gives way to them.
+    waiting: AtomicUsize,
+    activities: Activities,
 }
 
 impl Stages {
     /// The caller holds the directory's file lock.
     pub fn open(directory: &Directory, manifest: &Manifest, journal: Journal, stop: Stop) -> Result<Self> {
         let clog = Clog::open(&directory.clog(), Cursor { batch: journal.start(), offset: 0 })?;
-        let store = manifest.has_store.then(|| Store::open(&directory.store())).transpose()?;
+        let store =
+            manifest.has_store.then(|| Shared::open(&directory.store(), manifest.full_rows)).transpose()?;
         let feed =
             manifest.has_feed.then(|| feed::load_checkpoint(&directory.feed_checkpoint())).transpose()?;
         let progress = Progress::new(clog.checkpoint());
+        let applied = store.as_ref().map(|store| Progress::new(store.writer.lock().checkpoint()));
         Ok(Self {
+            directory: directory.clone(),
             journal,
             clog: (Mutex::new(clog), progress),
-            store: store
-                .map(|store| (Progress::new(store.checkpoint()), store))
-                .map(|(at, store)| (Mutex::new(store), at)),
+            store: store.zip(applied),
             feed: feed.map(Progress::new),
             link: Mutex::default(),
             stop,
+            full_rows: manifest.full_rows,
             vacuuming: Mutex::default(),
+            waiting: AtomicUsize::new(0),
+            activities: Activities::default(),
         })
     }
 
@@ -55,12 +68,13 @@ impl Stages {
 
     /// Whether every reader but those in `except` has done all that lies before `tail`.
     pub fn have_read(&self, tail: Tail, except: &[&str]) -> bool {
-        self.readers()
-            .all(|(name, progress)| except.contains(&name) || progress.reached().cursor.batch >= tail.end)
+        self.readers().all(|(name, progress)| except.contains(&name) || progress.has_read(tail.end))
     }
 
-    fn positions(&self) -> Positions {
-        let mark = self.clog.0.lock().newest_mark();
+    pub fn positions(&self) -> Positions {
+        let clog = self.clog.0.lock();
+        let (mark, clog_cut) = (clog.newest_mark(), clog.cut_at());
+        drop(clog);
         let tail = self.journal.tail();
         let stage = |(name, progress): (&str, &Progress)| {
             let reached = progress.reached();
@@ -73,33 +87,73 @@ impl Stages {
             mark,
             journal_bytes: self.journal.size_bytes(),
             stages: self.readers().map(stage).collect(),
+            clog_cut,
+            holds: self.holds(),
+            vacuum: self.activities.list(),
         }
     }
 
     /// Answers what needs no source. It may block for long.
     pub fn answer(&self, request: &Request) -> Result<Answer> {
         match request {
-            Request::Clog(question) => question.answer(&self.clog.0, &self.journal),
+            Request::Clog(question) => question.answer(&self.clog.0),
             Request::Vacuum(options) => answer(self.vacuum(options)?),
             Request::Positions => answer(self.positions()),
-            Request::Wait(_) | Request::Drop => Err(Fault::halt("pgwake is not running")),
+            Request::Health => answer(()),
+            Request::Wait(_) | Request::Applied(_) | Request::Drop => {
+                Err(Fault::halt("pgwake is not running"))
+            }
         }
     }
 
-    pub fn vacuum(&self, options: &vacuum::Options) -> Result<Totals> {
+    fn holds(&self) -> Vec<Hold> {
+        let feed = self.feed.iter().filter(|_| self.full_rows).map(|feed| Hold {
+            holder: Holder::Stage { stage: "feed".into() },
+            position: feed.durable().position,
+        });
+        feed.chain(pins::holds(&self.directory)).collect()
+    }
+
+    fn vacuum(&self, options: &Options) -> Result<Report> {
+        self.waiting.fetch_add(1, Ordering::SeqCst);
         let _alone = self.vacuuming.lock();
-        let totals = match &self.store {
-            Some((store, _)) => vacuum::vacuum(store, options, &self.stop)?,
-            None => Totals::default(),
-        };
-        if !options.dry_run {
+        self.waiting.fetch_sub(1, Ordering::SeqCst);
+        self.pass(options.limits, options.freeze && !options.dry_run, false, |pass| pass.by_command(options))
+    }
+
+    pub fn autovacuum(&self, auto: &mut Autovacuum, limits: Limits) -> Result<Report> {
+        let _alone = self.vacuuming.lock();
+        self.pass(limits, true, true, |pass| auto.wake(pass, &self.stop))
+    }
+
+    fn pass(
+        &self,
+        limits: Limits,
+        cuts_clog: bool,
+        gives_way: bool,
+        run: impl FnOnce(&Pass<'_, Shared>) -> Result<Report>,
+    ) -> Result<Report> {
+        let check =
+            || match self.stop.is_requested() || (gives_way && self.waiting.load(Ordering::SeqCst) > 0) {
+                true => Err(Fault::retry("vacuum was interrupted")),
+                false => Ok(()),
+            };
+        let pass = self.store.as_ref().map(|(store, _)| Pass {
+            store,
+            limits,
+            holds: self.holds(),
+            activities: &self.activities,
+            check: &check,
+        });
+        let report = pass.as_ref().map(run).transpose()?;
+        if cuts_clog {
             let mut clog = self.clog.0.lock();
-            let xmin = match self.store {
-                Some(_) => totals.horizon.xmin,
-                None => clog.older_than(Timestamp::now().minus(options.retain))?,
+            let xmin = match &report {
+                Some(report) => report.totals.frozen_xid,
+                None => clog.older_than(Timestamp::now().minus(limits.retain))?,
             };
             clog.cut(xmin)?;
         }
-        Ok(totals)
+        Ok(report.unwrap_or_default())
     }
 }

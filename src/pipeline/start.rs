@@ -1,33 +1,94 @@
-//! Decides between a first start and a resumption, and takes back a first start that failed.
+//! Decides between a first start, joining a journal in Kafka, and a resumption.
 
-use tracing::{info, warn};
+use tracing::info;
 
 use super::config::Config;
 use super::directory::{Directory, Manifest, Phase};
-use crate::base::{Fault, Result};
+use super::end::{drop_from_source, is_copied, settle_phase};
+use super::shared;
+use crate::base::{Fault, Result, Stop};
+use crate::capture::{self, Origin};
+use crate::feed::{Claims, Style};
+use crate::journal::Uplink;
 use crate::source::{Replication, Source};
-use crate::{capture, feed, journal};
 
 pub struct Start {
     pub manifest: Manifest,
     /// On a first start, the connection that will create the slot.
     pub replication: Option<Replication>,
+    pub uplink: Option<Uplink>,
 }
 
 /// Creates nothing on the source. The caller holds the directory's locks.
-pub async fn prepare(directory: &Directory, config: &Config) -> Result<Start> {
-    let mut start = match directory.find_manifest()? {
-        Some(manifest) => resume(directory, config, manifest).await?,
-        None => begin(directory, config).await?,
+pub async fn prepare(directory: &Directory, config: &Config, stop: &Stop) -> Result<Start> {
+    if config.full_rows && !config.has_store {
+        return Err(Fault::halt("--full-rows takes old rows from the store")
+            .remedy("pass --store sqlite, and run the feed together with apply"));
+    }
+    let found = match directory.find_manifest()? {
+        Some(manifest) => Some(manifest),
+        None => join(directory, config, stop).await?,
+    };
+    let mut start = match (found, &config.source) {
+        (Some(manifest), _) => resume(directory, config, manifest, stop).await?,
+        (None, Some(source)) => begin(config, source).await?,
+        (None, None) => return Err(Fault::halt("there is no journal to read")),
     };
     let manifest = &mut start.manifest;
-    (manifest.has_store, manifest.has_feed) = (config.has_store, config.kafka.is_some());
-    (manifest.settings, manifest.halt) = (config.settings.clone(), None);
+    (manifest.has_capture, manifest.has_store, manifest.has_feed) =
+        (config.source.is_some(), config.has_store, config.kafka.is_some());
+    let source = manifest.settings.remove_entry("source");
+    (manifest.settings, manifest.halt) = (source.into_iter().chain(config.settings.clone()).collect(), None);
     directory.save_manifest(manifest)?;
+    if let Some(topic) = config.journal_topic.as_ref().filter(|_| manifest.has_capture) {
+        if start.uplink.is_none() {
+            start.uplink = Some(shared::take_over(topic, directory, &manifest.origin, config, stop).await?);
+            shared::clear(topic, &manifest.origin, stop).await?;
+        }
+        shared::announce(topic, manifest, stop).await?;
+    }
     Ok(start)
 }
 
-async fn resume(directory: &Directory, config: &Config, mut manifest: Manifest) -> Result<Start> {
+fn new_manifest(origin: Origin, phase: Phase, config: &Config) -> Manifest {
+    Manifest {
+        origin,
+        phase,
+        settings: Default::default(),
+        journal_topic: config.journal_topic.as_ref().map(|topic| topic.name.clone()),
+        has_capture: config.source.is_some(),
+        has_store: false,
+        has_feed: false,
+        full_rows: config.full_rows,
+        halt: None,
+    }
+}
+
+/// Gives a directory that has no manifest that of the pipeline in Kafka, if there is one.
+async fn join(directory: &Directory, config: &Config, stop: &Stop) -> Result<Option<Manifest>> {
+    if let Some(path) = directory.contents().iter().find(|path| path.exists()) {
+        return Err(Fault::halt(format!("{} exists, with no manifest.json beside it", path.display()))
+            .remedy("restore the manifest, or use another --dir"));
+    }
+    let Some(topic) = &config.journal_topic else { return Ok(None) };
+    let Some(found) = shared::find(topic, config.source.is_some(), stop).await? else { return Ok(None) };
+    // Before anything is fenced: this may be another pipeline that was given the same prefix by mistake.
+    if let Some(source) = &config.source {
+        found.origin.check_selection(&config.selection)?;
+        found.origin.check_source(source).await?;
+    }
+    info!("joining the pipeline of slot {}, whose journal is in {}", found.origin.slot, topic.name);
+    let mut manifest = new_manifest(found.origin, found.phase, config);
+    manifest.settings.extend(found.source.map(|source| ("source".into(), source)));
+    directory.save_manifest(&manifest).map(|()| Some(manifest))
+}
+
+async fn resume(
+    directory: &Directory,
+    config: &Config,
+    mut manifest: Manifest,
+    stop: &Stop,
+) -> Result<Start> {
     let shown = directory.path().display();
     if manifest.phase == Phase::Dropped {
         return Err(Fault::halt(format!(
@@ -35,11 +96,30 @@ async fn resume(directory: &Directory, config: &Config, mut manifest: Manifest) 
         ))
         .remedy("start again in a new --dir, or delete this one"));
     }
+    if manifest.journal_topic.as_ref() != config.journal_topic.as_ref().map(|topic| &topic.name) {
+        let place = manifest.journal_topic.map_or("local files".into(), |name| format!("topic {name}"));
+        return Err(Fault::halt(format!("the journal of {shown} is in {place}")).remedy(
+            "leave --journal and --topic-prefix as they were at the first start, or use a new --dir",
+        ));
+    }
+    if config.full_rows && !manifest.full_rows && directory.store().exists() {
+        return Err(Fault::halt("the store was filled without --full-rows, so it lacks the old rows")
+            .remedy("run `pgwake rebuild --full-rows`, or start again in a new --dir"));
+    }
+    manifest.full_rows = config.full_rows;
+    let mut uplink = None;
+    if let Some(topic) = &config.journal_topic {
+        shared::check(topic, &manifest, config, stop).await?;
+        if config.source.is_some() {
+            uplink = Some(shared::take_over(topic, directory, &manifest.origin, config, stop).await?);
+        }
+    }
+    let Some(source) = &config.source else { return Ok(Start { manifest, replication: None, uplink }) };
     manifest.phase = settle_phase(directory)?;
     if manifest.phase.is_copying() {
         info!("the first copy did not finish; starting it again");
-        drop_from_source(directory, &config.source).await?;
-        return begin(directory, config).await;
+        drop_from_source(directory, source).await?;
+        return begin(config, source).await;
     }
     if !is_copied(directory)? {
         return Err(Fault::halt(format!("the journal of {shown} is gone"))
@@ -48,71 +128,24 @@ async fn resume(directory: &Directory, config: &Config, mut manifest: Manifest) 
     manifest.origin.check_selection(&config.selection)?;
     // A new address must prove to be the same database before it replaces the remembered one.
     if manifest.settings.get("source") != config.settings.get("source") {
-        manifest.origin.check_source(&config.source).await?;
+        manifest.origin.check_source(source).await?;
     }
     // A pipeline that is meant to go on waits for its broker, with the journal taking the changes.
     if let Some(kafka) = config.kafka.as_ref().filter(|_| config.until.is_some() || !manifest.has_feed) {
-        feed::check_brokers(kafka)?;
+        kafka.check()?;
     }
-    Ok(Start { manifest, replication: None })
+    Ok(Start { manifest, replication: None, uplink })
 }
 
-fn is_copied(directory: &Directory) -> Result<bool> {
-    Ok(journal::recover(&directory.journal(), u64::MAX)?.1.ledger().is_copied())
-}
-
-/// The journal decides whether the copy stands: once its commit is there the feed may have
-/// sent it, even if the process died before the manifest said so.
-pub fn settle_phase(directory: &Directory) -> Result<Phase> {
-    if directory.manifest()?.phase.is_copying() && is_copied(directory)? {
-        directory.change_manifest(|manifest| manifest.phase = Phase::Following)?;
-    }
-    Ok(directory.manifest()?.phase)
-}
-
-async fn begin(directory: &Directory, config: &Config) -> Result<Start> {
-    if let Some(path) = directory.contents().iter().find(|path| path.exists()) {
-        return Err(Fault::halt(format!("{} exists, with no manifest.json beside it", path.display()))
-            .remedy("restore the manifest, or use another --dir"));
-    }
-    let origin = capture::plan(&config.source, &config.selection).await?;
+async fn begin(config: &Config, source: &Source) -> Result<Start> {
+    let (origin, tables) = capture::plan(source, &config.selection).await?;
     if let Some(kafka) = &config.kafka {
-        feed::check_brokers(kafka)?;
+        let (mut claims, Style { topic_prefix, topic_name, .. }) = (Claims::default(), &config.style);
+        tables.iter().try_for_each(|table| claims.topic(topic_prefix, topic_name, table, None).map(drop))?;
+        kafka.check()?;
     }
-    let replication = Replication::connect(&config.source).await?;
-    let phase = Phase::Copying { source_pid: replication.pid };
-    let manifest = Manifest {
-        origin,
-        phase,
-        settings: Default::default(),
-        has_store: false,
-        has_feed: false,
-        halt: None,
-    };
-    Ok(Start { manifest, replication: Some(replication) })
-}
 
-/// Removes the slot and our publication. What was captured stays readable; an unfinished first copy is thrown away.
-pub async fn drop_from_source(directory: &Directory, source: &Source) -> Result<Vec<String>> {
-    let manifest = directory.manifest()?;
-    let our_pid = match settle_phase(directory)? {
-        // Its name may be another pipeline's by now.
-        Phase::Dropped => return Ok(vec![format!("slot {} was already dropped", manifest.origin.slot)]),
-        Phase::Copying { source_pid } => Some(source_pid),
-        Phase::Following => None,
-    };
-    let done = capture::remove_from_source(source, &manifest.origin, our_pid).await?;
-    match our_pid {
-        Some(_) => directory.discard()?,
-        None => directory.change_manifest(|manifest| manifest.phase = Phase::Dropped)?,
-    }
-    Ok(done)
-}
-
-/// A slot that nobody reads makes the source keep WAL for ever.
-pub async fn take_back(directory: &Directory, source: &Source) {
-    match drop_from_source(directory, source).await {
-        Ok(_) => info!("the first copy did not finish, and nothing of it is left on the source"),
-        Err(fault) => warn!("the slot may be left behind: run pgwake again, or `pgwake drop`. {fault}"),
-    }
+    let replication = Replication::connect(source).await?;
+    let manifest = new_manifest(origin, Phase::Copying { source_pid: replication.pid }, config);
+    Ok(Start { manifest, replication: Some(replication), uplink: None })
 }

@@ -1,11 +1,16 @@
 //! What `status` reports.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
-use super::directory::{Manifest, Phase};
-use crate::base::{Mark, Position, Xid};
+use super::directory::{Directory, Phase};
+use crate::base::{Mark, Position, Result, Timestamp, Xid};
 use crate::capture::Link;
-use crate::store::{Snapshot, Table};
+use crate::journal::{Journal, Retained};
+use crate::source::health::{Health, Oldest, Wraparound};
+use crate::store::{AbortedWork, Census, Picture, Snapshot, Table};
+use crate::vacuum::{Activity, Hold, Holder, Outlook};
 
 /// The part that comes from whoever has the journal open.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -17,6 +22,9 @@ pub struct Positions {
     pub mark: Option<Mark>,
     pub journal_bytes: u64,
     pub stages: Vec<StagePosition>,
+    pub clog_cut: Xid,
+    pub holds: Vec<Hold>,
+    pub vacuum: Vec<Activity>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -39,7 +47,16 @@ pub struct Status {
     pub position: Position,
     pub mark: Option<Mark>,
     pub horizon: Option<Mark>,
+    /// What keeps the next vacuum from going further.
+    pub horizon_holder: Option<Holder>,
+    /// Below this xid the clog has no commit LSNs and times.
+    pub clog_cut: Xid,
+    pub wraparound: Option<Wraparound>,
+    pub warnings: Vec<String>,
+    pub vacuum: Vec<Activity>,
     pub journal_bytes: u64,
+    /// What `replay` can give.
+    pub retained: Option<Retained>,
     pub stages: Vec<StagePosition>,
     pub hidden: Vec<HiddenXid>,
     pub tables: Vec<TableStatus>,
@@ -54,49 +71,133 @@ pub struct HiddenXid {
 #[derive(Debug, Serialize)]
 pub struct TableStatus {
     pub table: String,
-    /// Versions without an xmax, and with one.
     pub live: i64,
+    /// Superseded, deleted or aborted, or ended by a transaction that is still open.
     pub dead: i64,
+    pub dead_not_removable: i64,
+    pub bytes: i64,
+    pub last_vacuum: Option<Timestamp>,
+    /// The oldest xid whose outcome it may still need.
+    pub frozen_xid: Xid,
+    /// Of the vacuum that is at it now.
+    pub phase: Option<String>,
     pub stale: Option<String>,
 }
 
+impl TableStatus {
+    fn new(
+        store: &Snapshot,
+        table: &Table,
+        census: &Census,
+        horizon: &Mark,
+        vacuum: &[Activity],
+    ) -> Result<Self> {
+        let (name, statistics) = (table.name().to_string(), table.statistics);
+        // Aborted inserts have no xmax and are dead; versions with an aborted xmax have one and are not.
+        let moved = |below: Xid| -> i64 {
+            census
+                .get(&table.id)
+                .into_iter()
+                .flat_map(|tops| tops.range(..below))
+                .map(|(_, work): (_, &AbortedWork)| work.created as i64 - work.revived as i64)
+                .sum()
+        };
+        let (dead, removable) = (
+            statistics.ended + moved(Xid(u64::MAX)),
+            store.count_ended(table.id, horizon, u64::MAX)? as i64 + moved(horizon.xmin),
+        );
+        Ok(Self {
+            live: statistics.live + statistics.ended - dead,
+            dead,
+            dead_not_removable: dead - removable,
+            bytes: statistics.bytes,
+            last_vacuum: statistics.vacuumed,
+            frozen_xid: statistics.frozen,
+            phase: vacuum
+                .iter()
+                .find(|activity| activity.table.as_ref() == Some(&name))
+                .map(|activity| activity.phase.clone()),
+            stale: table.stale.clone(),
+            table: name,
+        })
+    }
+}
+
+/// A transaction that is the horizon's xmin comes first: nothing else that is mended would move it.
+fn holder(outlook: Outlook, positions: &Positions, applied: Mark, oldest: Option<Oldest>) -> Option<Holder> {
+    let stage = |stage: &str| Some(Holder::Stage { stage: stage.into() });
+    match oldest.filter(|oldest| oldest.xid == outlook.horizon.xmin) {
+        Some(Oldest { xid, gid: Some(gid), age_seconds, .. }) => {
+            Some(Holder::Prepared { xid, gid, age_seconds: age_seconds.unwrap_or(0) })
+        }
+        Some(Oldest { xid, pid, age_seconds, .. }) => Some(Holder::Transaction { xid, pid, age_seconds }),
+        None if outlook.holder.is_some() => outlook.holder,
+        None if positions.mark.is_some_and(|mark| mark.position > applied.position) => stage("apply"),
+        None if !matches!(positions.link, Some(Link::Streaming | Link::Mirroring)) => stage("capture"),
+        None => None,
+    }
+}
+
 impl Status {
-    pub fn new(manifest: Manifest, positions: Positions, store: Option<&Snapshot>) -> Self {
+    pub fn gather(
+        directory: &Directory,
+        positions: Positions,
+        health: Option<Health>,
+        retain: Duration,
+    ) -> Result<Self> {
+        let manifest = directory.manifest()?;
         let (state, cause) = match (&positions.link, manifest.halt) {
             (Some(Link::Connecting), _) => ("connecting", None),
             (Some(Link::Copying), _) => ("copying", None),
             (Some(Link::Streaming), _) => ("streaming", None),
+            (Some(Link::Mirroring), _) => ("mirroring", None),
             (Some(Link::Reconnecting(cause)), _) => ("reconnecting", Some(cause.clone())),
             (None, _) if manifest.phase == Phase::Dropped => ("dropped", None),
             (None, Some(fault)) => ("halted", Some(fault.to_string())),
             (None, None) => ("stopped", None),
         };
-        let table = |table: &Table| TableStatus {
-            table: table.name().to_string(),
-            live: table.live,
-            dead: table.ended,
-            stale: table.stale.clone(),
-        };
-        let hidden = store.into_iter().flat_map(|store| &store.hidden().0);
-        Self {
+        let (oldest, wraparound) = health.map(|health| (health.oldest, health.wraparound)).unzip();
+        let mut status = Self {
             running: positions.link.is_some(),
             state,
             cause,
             source: manifest.settings.get("source").map(|values| values.concat()).unwrap_or_default(),
+            warnings: wraparound.iter().flat_map(|ages| ages.warnings(&manifest.origin.slot)).collect(),
+            wraparound,
             slot: manifest.origin.slot,
             publication: manifest.origin.publication,
             position: positions.position,
             mark: positions.mark,
-            horizon: store.map(Snapshot::horizon).filter(|horizon| *horizon != Mark::default()),
+            horizon: None,
+            horizon_holder: None,
+            clog_cut: positions.clog_cut,
+            vacuum: positions.vacuum.clone(),
             journal_bytes: positions.journal_bytes,
-            stages: positions.stages,
-            hidden: hidden.map(|(xid, hidden)| HiddenXid { xid: *xid, state: hidden.fate.name() }).collect(),
-            tables: store
-                .into_iter()
-                .flat_map(Snapshot::tables)
-                .filter(|each| !each.replaced)
-                .map(table)
-                .collect(),
+            // A segment may be trimmed while this looks, and that is no reason to report nothing.
+            retained: Journal::observe(&directory.journal())
+                .and_then(|journal| journal.retained())
+                .ok()
+                .flatten(),
+            stages: positions.stages.clone(),
+            hidden: Vec::new(),
+            tables: Vec::new(),
+        };
+        if manifest.has_store
+            && let Some(store) = Snapshot::open(&directory.store())?
+        {
+            let (outlook, census) = (Outlook::new(&store, retain, &positions.holds)?, store.census()?);
+            let table = |table| TableStatus::new(&store, table, &census, &outlook.horizon, &positions.vacuum);
+            status.tables =
+                store.tables().filter(|table| !table.replaced).map(table).collect::<Result<_>>()?;
+            status.hidden = store
+                .hidden()
+                .0
+                .iter()
+                .map(|(xid, hidden)| HiddenXid { xid: *xid, state: hidden.fate.name() })
+                .collect();
+            status.horizon = Some(store.horizon()).filter(|horizon| *horizon != Mark::default());
+            status.horizon_holder = holder(outlook, &positions, store.newest_mark()?, oldest.flatten());
         }
+        Ok(status)
     }
 }

@@ -7,21 +7,47 @@ use crate::base::TableName;
 /// The OIDs of built-in types, which are the same on every server.
 pub mod oid {
     pub const BOOL: u32 = 16;
+    pub const BYTEA: u32 = 17;
+    pub const CHAR: u32 = 18;
+    pub const NAME: u32 = 19;
     pub const INT8: u32 = 20;
     pub const INT2: u32 = 21;
     pub const INT2VECTOR: u32 = 22;
     pub const INT4: u32 = 23;
     pub const TEXT: u32 = 25;
+    pub const OID: u32 = 26;
     pub const OIDVECTOR: u32 = 30;
     pub const JSON: u32 = 114;
+    pub const XML: u32 = 142;
+    pub const POINT: u32 = 600;
+    pub const LSEG: u32 = 601;
+    pub const PATH: u32 = 602;
+    pub const BOX: u32 = 603;
+    pub const POLYGON: u32 = 604;
+    pub const LINE: u32 = 628;
+    pub const CIDR: u32 = 650;
     pub const FLOAT4: u32 = 700;
     pub const FLOAT8: u32 = 701;
+    pub const CIRCLE: u32 = 718;
+    pub const MACADDR8: u32 = 774;
+    pub const MONEY: u32 = 790;
+    pub const MACADDR: u32 = 829;
+    pub const INET: u32 = 869;
+    pub const BPCHAR: u32 = 1042;
     pub const VARCHAR: u32 = 1043;
+    pub const DATE: u32 = 1082;
+    pub const TIME: u32 = 1083;
     pub const TIMESTAMP: u32 = 1114;
     pub const TIMESTAMPTZ: u32 = 1184;
+    pub const INTERVAL: u32 = 1186;
+    pub const TIMETZ: u32 = 1266;
+    pub const BIT: u32 = 1560;
+    pub const VARBIT: u32 = 1562;
     pub const NUMERIC: u32 = 1700;
     pub const UUID: u32 = 2950;
+    pub const TSVECTOR: u32 = 3614;
     pub const JSONB: u32 = 3802;
+    pub const RANGES: [u32; 6] = [3904, 3906, 3908, 3910, 3912, 3926];
     /// OIDs from here on differ between servers.
     pub const FIRST_ASSIGNED: u32 = 10_000;
 }
@@ -68,6 +94,12 @@ pub struct Column {
     #[serde(rename = "type")]
     pub ty: Type,
     pub typmod: i32,
+    /// NOT NULL, and the default's expression. The stream has neither, so they are as the catalog
+    /// was when the change arrived, which may be later than when it was made.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub required: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub default: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -77,6 +109,8 @@ pub struct Relation {
     pub columns: Vec<Column>,
     /// Indexes into `columns`, ascending. Empty for a keyless table.
     pub key: Vec<usize>,
+    /// The columns of the feed's key, in the order of their index.
+    pub record_key: Vec<usize>,
     /// Updates and deletes carry every column of the old row, not only its key.
     pub full_identity: bool,
 }
@@ -85,7 +119,14 @@ impl Relation {
     /// For a change that belongs to no table.
     pub fn none() -> Self {
         let name = TableName { schema: String::new(), table: String::new() };
-        Self { oid: TableOid(0), name, columns: Vec::new(), key: Vec::new(), full_identity: false }
+        Self {
+            oid: TableOid(0),
+            name,
+            columns: Vec::new(),
+            key: Vec::new(),
+            record_key: Vec::new(),
+            full_identity: false,
+        }
     }
 
     pub fn key_columns(&self) -> impl Iterator<Item = &Column> {

@@ -44,6 +44,15 @@ impl<'a> Tuple<'a> {
         Some((Self(&bytes[..bytes.len() - rest.len()]), rest))
     }
 
+    /// `cells` checks them.
+    pub fn from_bytes(bytes: &'a [u8]) -> Self {
+        Self(bytes)
+    }
+
+    pub fn bytes(self) -> &'a [u8] {
+        self.0
+    }
+
     pub fn cells(self, expected: usize) -> Result<Vec<Cell<'a>>> {
         let mut cells = Vec::with_capacity(expected);
         match walk(self.0, |cell| cells.push(cell)) {

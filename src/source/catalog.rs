@@ -39,10 +39,21 @@ impl Catalog {
     }
 
     pub async fn describe(&mut self, sql: &Sql, outline: &Outline) -> Result<Relation> {
+        // Debezium gives no default to a column of a domain. With 0 for its table, `pg_get_expr` takes no lock.
+        let query = "SELECT attname::text, attnotnull OR typnotnull,
+                            CASE WHEN attgenerated = '' AND typtype <> 'd' THEN pg_get_expr(adbin, 0) END
+                     FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
+                     LEFT JOIN pg_attrdef ON adrelid = attrelid AND adnum = attnum
+                     WHERE attrelid = $1 AND attnum > 0";
+        let mut declared: HashMap<String, (bool, Option<String>)> = HashMap::new();
+        for row in sql.rows(query, &[&outline.oid.0]).await? {
+            declared.insert(row.try_get(0)?, (row.try_get(1)?, row.try_get(2)?));
+        }
         let mut columns = Vec::with_capacity(outline.columns.len());
         for column in &outline.columns {
+            let (required, default) = declared.remove(&column.name).unwrap_or_default();
             let (ty, typmod) = self.resolve(sql, column.type_oid, column.typmod, 0).await?;
-            columns.push(Column { name: column.name.clone(), ty, typmod });
+            columns.push(Column { name: column.name.clone(), ty, typmod, required, default });
         }
         let indexes = |keep: &dyn Fn(&OutlineColumn) -> bool| -> Vec<usize> {
             (0..outline.columns.len()).filter(|&index| keep(&outline.columns[index])).collect()
@@ -62,7 +73,16 @@ impl Catalog {
         } else {
             (indexes(&|column| column.in_identity), false)
         };
-        Ok(Relation { oid: outline.oid, name: outline.name.clone(), columns, key, full_identity })
+        let mut relation = Relation {
+            oid: outline.oid,
+            name: outline.name.clone(),
+            columns,
+            key,
+            record_key: Vec::new(),
+            full_identity,
+        };
+        relation.record_key = record_key(sql, &relation).await?;
+        Ok(relation)
     }
 
     /// The type with domains resolved, and its modifier, which a domain may supply.
@@ -138,4 +158,26 @@ impl Catalog {
         }
         Ok((Type::Unresolved(name), typmod))
     }
+}
+
+/// As Debezium chooses it: the primary key, or else the first unique index by name.
+/// But it must tell all rows apart, and an old row must carry it.
+async fn record_key(sql: &Sql, relation: &Relation) -> Result<Vec<usize>> {
+    let query = "SELECT array_agg(attname::text ORDER BY place)
+                 FROM pg_index JOIN pg_class c ON c.oid = indexrelid, unnest(indkey[:indnkeyatts - 1]) WITH ORDINALITY k(number, place)
+                 LEFT JOIN pg_attribute ON attrelid = $1 AND attnum = number
+                 WHERE indrelid = $1 AND indisunique AND indisvalid AND indpred IS NULL
+                 GROUP BY indisprimary, relname HAVING bool_and(attnotnull IS TRUE)
+                 ORDER BY indisprimary DESC, relname";
+    for row in sql.rows(query, &[&relation.oid.0]).await? {
+        let place = |name: &&str| relation.columns.iter().position(|column| column.name == *name);
+        let carried =
+            |index: &usize| relation.full_identity || relation.key.is_empty() || relation.key.contains(index);
+        let key: Option<Vec<usize>> =
+            row.try_get::<_, Vec<&str>>(0)?.iter().map(|name| place(name).filter(carried)).collect();
+        if let Some(key) = key {
+            return Ok(key);
+        }
+    }
+    Ok(relation.key.clone())
 }

@@ -5,6 +5,7 @@ pub mod catalog;
 mod conninfo;
 mod endpoint;
 mod errors;
+pub mod health;
 mod passfile;
 pub mod publication;
 mod published;

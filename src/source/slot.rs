@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::replication::Replication;
 use super::sql::Sql;
-use crate::base::{Context, Fault, Position, Result, quote_identifier, quote_literal};
+use crate::base::{Context, Fault, Position, Result, Xid32, quote_identifier, quote_literal};
 
 pub struct Slot {
     /// The process that is reading it now.
@@ -12,6 +12,8 @@ pub struct Slot {
     pub confirmed: Position,
     /// The source has removed WAL that the slot still needed.
     pub lost: bool,
+    /// A pgoutput slot of this database that has never been sent a prepared transaction's rows ahead of its commit.
+    pub can_be_taken_over: bool,
 }
 
 pub struct Created {
@@ -42,12 +44,24 @@ pub fn check_name(name: &str) -> Result<String> {
 }
 
 pub async fn find(sql: &Sql, name: &str) -> Result<Option<Slot>> {
-    let query = "SELECT active_pid, coalesce(confirmed_flush_lsn, '0/0')::text, wal_status IS NOT DISTINCT FROM 'lost'
+    let query = "SELECT active_pid, coalesce(confirmed_flush_lsn, '0/0')::text, wal_status IS NOT DISTINCT FROM 'lost',
+                        (plugin = 'pgoutput' AND database = current_database() AND NOT two_phase) IS TRUE
                  FROM pg_replication_slots WHERE slot_name = $1";
     let rows = sql.rows(query, &[&name]).await?;
     let Some(row) = rows.first() else { return Ok(None) };
     let confirmed = row.try_get::<_, &str>(1)?.parse()?;
-    Ok(Some(Slot { active_pid: row.try_get(0)?, confirmed, lost: row.try_get(2)? }))
+    Ok(Some(Slot {
+        active_pid: row.try_get(0)?,
+        confirmed,
+        lost: row.try_get(2)?,
+        can_be_taken_over: row.try_get(3)?,
+    }))
+}
+
+/// Every xid below this had ended by the slot's confirmed position.
+pub async fn oldest_xid(sql: &Sql, name: &str) -> Result<Xid32> {
+    let query = "SELECT catalog_xmin::text::int8 FROM pg_replication_slots WHERE slot_name = $1";
+    Ok(Xid32(sql.value::<i64>(query, &[&name]).await? as u32))
 }
 
 /// Returns once every transaction that is open now has ended.

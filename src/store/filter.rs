@@ -1,6 +1,8 @@
 //! Selects a table's rows by `COLUMN=VALUE` conditions, through the key's index where they name the key.
 
+use super::hidden::View;
 use super::key::Key;
+use super::maintenance::Picture;
 use super::sqlite::{Scan, Snapshot};
 use super::table::Table;
 use super::version::Version;
@@ -40,12 +42,12 @@ impl<'a> Filter<'a> {
     pub fn visible_rows(
         &self,
         store: &Snapshot,
-        at: Position,
+        view: &View,
         mut each: impl FnMut(&str) -> Result<()>,
     ) -> Result<()> {
         let id = self.table.id;
         let mut visit = |scan, keep: &dyn Fn(&Version) -> bool| {
-            store.visit(scan, |version| match keep(&version) && store.hidden().is_visible(&version, at) {
+            store.visit(scan, |version| match keep(&version) && store.hidden().is_visible(&version, view) {
                 true => self.matching_row(store, &version)?.map_or(Ok(()), |row| each(&row)),
                 false => Ok(()),
             })
@@ -55,6 +57,7 @@ impl<'a> Filter<'a> {
             return scans.try_for_each(|scan| visit(scan, &|_| true));
         }
         visit(Scan::Live(id), &|_| true)?;
+        let View::At(at) = *view else { return visit(Scan::ended_from(id, Position::default()), &|_| true) };
         visit(Scan::ended_from(id, at), &|_| true)?;
         // An xmax from before the position may still not count, if it was staged.
         let earlier = |version: &Version| version.xmax.is_some_and(|xmax| at.covers(xmax.at));

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::version::{Stamp, Version};
-use crate::base::{Lsn, Position, Xid};
+use crate::base::{Lsn, Position, Xid, XidSnapshot};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
@@ -53,6 +53,13 @@ impl Hidden {
     }
 }
 
+/// Which commits a reader sees.
+#[derive(Clone, Debug)]
+pub enum View {
+    At(Position),
+    Snapshot(XidSnapshot),
+}
+
 /// By top-level xid.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct HiddenList(pub BTreeMap<Xid, Hidden>);
@@ -71,8 +78,13 @@ impl HiddenList {
         }
     }
 
-    pub fn is_visible(&self, version: &Version, position: Position) -> bool {
-        let counts = |stamp: &Stamp| self.fate(stamp).counts_at(position);
+    pub fn is_visible(&self, version: &Version, view: &View) -> bool {
+        let counts = |stamp: &Stamp| match view {
+            View::At(position) => self.fate(stamp).counts_at(*position),
+            View::Snapshot(snapshot) => {
+                matches!(self.fate(stamp), Fate::Committed(_)) && snapshot.sees(stamp.top())
+            }
+        };
         counts(&version.xmin) && !version.xmax.as_ref().is_some_and(counts)
     }
 

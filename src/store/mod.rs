@@ -3,13 +3,15 @@
 mod filter;
 mod hidden;
 mod key;
+mod maintenance;
 mod sqlite;
 mod table;
 mod version;
 
 pub use filter::Filter;
-pub use hidden::{Fate, Hidden, HiddenList};
+pub use hidden::{Fate, Hidden, HiddenList, View};
 pub use key::Key;
-pub use sqlite::{Scan, Snapshot, Store};
-pub use table::{Table, TableId};
+pub use maintenance::{AbortedWork, Action, Census, Maintenance, Picture, Step};
+pub use sqlite::{OldRows, Scan, Shape, Shared, Snapshot, Store};
+pub use table::{Statistics, Table, TableId};
 pub use version::{Stamp, Version, VersionId};

@@ -2,13 +2,13 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::{Result, TableName};
+use crate::base::{Result, TableName, Timestamp, Xid};
 use crate::row::Relation;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TableId(pub i64);
 
-/// A followed table. The first and the last two fields are stored beside the JSON of the rest.
+/// A followed table. The first and the last field are stored beside the JSON of the rest.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Table {
     #[serde(skip)]
@@ -19,12 +19,24 @@ pub struct Table {
     pub stale: Option<String>,
     /// Another table has taken its name.
     pub replaced: bool,
-    /// Versions without an xmax.
     #[serde(skip)]
+    pub statistics: Statistics,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Statistics {
+    /// Versions without an xmax, and with one.
     pub live: i64,
-    /// Versions with one.
-    #[serde(skip)]
     pub ended: i64,
+    /// Of the versions' documents.
+    pub bytes: i64,
+    /// Rows added since the last vacuum.
+    pub inserted: u64,
+    /// Versions written since the planner's statistics were gathered.
+    pub changed: u64,
+    /// Vacuum has dealt with every xid below this, so the table needs the outcome of none of them.
+    pub frozen: Xid,
+    pub vacuumed: Option<Timestamp>,
 }
 
 impl Table {

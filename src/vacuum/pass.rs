@@ -1,157 +1,178 @@
-//! One pass over the store, in short transactions between which apply goes on.
+//! One pass: the horizon, the chosen tables, rule 4, and then the store's space and statistics.
 
+use std::ops::ControlFlow;
 use std::time::Duration;
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::verdict::{Verdict, verdict};
-use crate::base::{Fault, Mark, Position, Result, Stop, TableName, Timestamp, Xid};
-use crate::store::{Fate, Scan, Store, Table, TableId, Version};
+use super::activity::Activities;
+use super::horizon::{Hold, Outlook};
+use super::report::{Report, TableReport};
+use super::sweep::Sweep;
+use crate::base::{Mark, Result, TableName, Timestamp, Xid};
+use crate::store::{Census, Maintenance, Picture, Table, TableId};
 
-/// Pages to one transaction. Apply takes long turns, so single pages would fall behind it.
-const TURN_PAGES: usize = 16;
+/// Candidates to one write of a vacuum by command. Apply takes long turns, so small ones would fall behind it.
+const MANUAL_STEP: usize = 30_000;
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Limits {
+    pub retain: Duration,
+    /// For the lists of all workers together.
+    pub work_bytes: u64,
+    pub truncate: bool,
+}
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Options {
     pub table: Option<TableName>,
-    pub retain: Duration,
+    pub limits: Limits,
     pub dry_run: bool,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Totals {
-    pub aborted_inserts: u64,
-    pub dead_versions: u64,
-    pub xmax_cleared: u64,
-    pub xids_forgotten: u64,
-    pub horizon: Mark,
-}
-
-struct Pass<'a> {
-    store: &'a Mutex<Store>,
-    stop: &'a Stop,
-    dry_run: bool,
-    only: Option<TableId>,
-    totals: Totals,
+    pub full: bool,
+    pub freeze: bool,
 }
 
 /// The caller lets one pass run at a time.
-pub fn vacuum(store: &Mutex<Store>, options: &Options, stop: &Stop) -> Result<Totals> {
-    let mut locked = store.lock();
-    let only = options
-        .table
-        .as_ref()
-        .map(|name| Table::find(locked.tables(), name))
-        .transpose()?
-        .map(|table| table.id);
-    let horizon = locked.newest_mark_by(Timestamp::now().minus(options.retain))?;
-    // Stored before anything is removed: a read from before it must be refused, not answered wrongly.
-    if horizon != locked.horizon() && !options.dry_run {
-        locked.transaction(|store| store.set_horizon(horizon))?;
-    }
-    let tables: Vec<TableId> =
-        locked.tables().filter(|table| table.ended > 0).map(|table| table.id).collect();
-    let known = locked.hidden().0.range(..horizon.xmin).filter(|(_, hidden)| !hidden.fate.is_open());
-    let known: Vec<(Xid, usize)> = known.map(|(top, hidden)| (*top, hidden.aborted_count())).collect();
-    drop(locked);
-
-    let mut pass =
-        Pass { store, stop, dry_run: options.dry_run, only, totals: Totals { horizon, ..Totals::default() } };
-    for table in tables.into_iter().filter(|table| only.is_none_or(|only| only == *table)) {
-        pass.sweep(Scan::Ended { table, from: Position::default(), to: Position(horizon.position.0 + 1) })?;
-    }
-    for (top, _) in known.iter().filter(|(_, aborted)| *aborted > 0) {
-        pass.sweep(Scan::CreatedBy(*top))?;
-    }
-    pass.forget(&known)?;
-    Ok(pass.totals)
+pub struct Pass<'a, S> {
+    pub store: &'a S,
+    pub limits: Limits,
+    pub holds: Vec<Hold>,
+    pub activities: &'a Activities,
+    /// Fails once the pass is to be given up.
+    pub check: &'a (dyn Fn() -> Result<()> + Sync),
 }
 
-impl Pass<'_> {
-    /// Rules 1 to 3.
-    fn sweep(&mut self, scan: Scan<'_>) -> Result<()> {
-        let mut last: Option<Version> = None;
-        loop {
-            if self.stop.is_requested() {
-                return Err(Fault::retry("vacuum was interrupted, because pgwake is stopping"));
+/// What a pass is going to do.
+pub(super) struct Plan {
+    pub horizon: Mark,
+    pub census: Census,
+    pub tables: Vec<(TableId, String)>,
+    pub dry_run: bool,
+    pub workers: usize,
+    pub step: usize,
+}
+
+impl<S: Maintenance> Pass<'_, S> {
+    pub fn by_command(&self, options: &Options) -> Result<Report> {
+        let picture = self.store.picture()?;
+        let only = options.table.as_ref().map(|name| Table::find(picture.tables(), name)).transpose()?;
+        let tables = picture
+            .tables()
+            .filter(|table| only.is_none_or(|only| only.id == table.id))
+            .map(|table| (table.id, table.name().to_string()))
+            .collect();
+        let (horizon, census) = (self.advance_horizon(&picture, options.dry_run)?, picture.census()?);
+        drop(picture);
+        let plan = Plan { horizon, census, tables, dry_run: options.dry_run, workers: 1, step: MANUAL_STEP };
+        let mut report = self.run(&plan, &|_| (self.check)())?;
+        if options.full && !options.dry_run {
+            let activity = self.activities.enter(None);
+            report.totals.bytes_returned += self.store.rewrite(|done, total| {
+                activity.show("rewriting", done, total);
+                if (self.check)().is_ok() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+            })?;
+        }
+        Ok(report)
+    }
+
+    /// Stored before anything is removed: a read from before it must be refused, not answered wrongly.
+    pub(super) fn advance_horizon(&self, picture: &impl Picture, dry_run: bool) -> Result<Mark> {
+        let horizon = Outlook::new(picture, self.limits.retain, &self.holds)?.horizon;
+        if horizon != picture.horizon() && !dry_run {
+            self.store.set_horizon(horizon)?;
+        }
+        Ok(horizon)
+    }
+
+    pub(super) fn run(&self, plan: &Plan, pace: &(dyn Fn(usize) -> Result<()> + Sync)) -> Result<Report> {
+        let (queue, report) = (Mutex::new(plan.tables.iter()), Mutex::new(Report::default()));
+        let work = || -> Result<()> {
+            while let Some((table, name)) = {
+                let mut queue = queue.lock();
+                queue.next()
+            } {
+                (self.check)()?;
+                let swept = self.sweep(plan, *table, name, pace)?;
+                report.lock().add(swept);
             }
-            let mut store = self.store.lock();
-            let finished = store.transaction(|store| {
-                for _ in 0..TURN_PAGES {
-                    let mut page = store.page(scan, last.as_ref())?;
-                    for version in &page {
-                        self.treat(store, version)?;
-                    }
-                    last = page.pop();
-                    if last.is_none() {
-                        break;
-                    }
-                }
-                Ok(last.is_none())
-            })?;
-            MutexGuard::unlock_fair(store);
-            if finished {
-                return Ok(());
-            }
-        }
-    }
-
-    fn in_scope(&self, version: &Version) -> bool {
-        self.only.is_none_or(|only| only == version.table)
-    }
-
-    fn treat(&mut self, store: &mut Store, version: &Version) -> Result<()> {
-        if !self.in_scope(version) {
-            return Ok(());
-        }
-        let verdict = verdict(version, store.hidden(), &self.totals.horizon);
-        let total = match verdict {
-            Verdict::AbortedInsert => &mut self.totals.aborted_inserts,
-            Verdict::Dead => &mut self.totals.dead_versions,
-            Verdict::ClearXmax => &mut self.totals.xmax_cleared,
-            Verdict::Keep => return Ok(()),
+            Ok(())
         };
-        let done = match verdict {
-            _ if self.dry_run => true,
-            Verdict::ClearXmax => store.set_xmax(version, None)?,
-            _ => store.remove(version)?,
+        std::thread::scope(|scope| {
+            let others: Vec<_> = (1..plan.workers).map(|_| scope.spawn(work)).collect();
+            others
+                .into_iter()
+                .map(|worker| worker.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+                .fold(work(), Result::and)
+        })?;
+        let mut report = report.into_inner();
+        report.tables.sort_by(|a, b| a.table.cmp(&b.table));
+        if !plan.dry_run && !plan.tables.is_empty() {
+            let tables: Vec<TableId> = plan.tables.iter().map(|(table, _)| *table).collect();
+            self.store.freeze(&tables, plan.horizon.xmin, Some(Timestamp::now()))?;
+        }
+        self.finish(plan, report)
+    }
+
+    fn sweep(
+        &self,
+        plan: &Plan,
+        table: TableId,
+        name: &str,
+        pace: &(dyn Fn(usize) -> Result<()> + Sync),
+    ) -> Result<TableReport> {
+        let aborted = plan.census.get(&table).into_iter().flat_map(|tops| tops.range(..plan.horizon.xmin));
+        let sweep = Sweep {
+            store: self.store,
+            table,
+            horizon: plan.horizon,
+            dry_run: plan.dry_run,
+            list_bytes_max: (self.limits.work_bytes as usize / plan.workers).max(1),
+            step: plan.step,
+            activity: self.activities.enter(Some(name.into())),
+            pace,
+            report: TableReport { table: name.into(), ..TableReport::default() },
         };
-        *total += u64::from(done);
-        Ok(())
+        sweep.run(aborted.filter(|(_, work)| work.created > 0).map(|(top, _)| *top))
     }
 
-    /// Rule 4, after the other rules' effects are durable. Committed xids go too: unlisted means committed.
-    fn forget(&mut self, known: &[(Xid, usize)]) -> Result<()> {
-        for some in known.chunks(1000) {
-            self.store.lock().transaction(|store| {
-                for &(top, aborted) in some {
-                    if aborted > 0 && self.is_named(store, top)? {
-                        continue;
-                    }
-                    self.totals.xids_forgotten += aborted as u64;
-                    if !self.dry_run {
-                        store.unhide(top)?;
-                    }
-                }
-                Ok(())
-            })?;
+    fn finish(&self, plan: &Plan, mut report: Report) -> Result<Report> {
+        // Taken after the other rules' effects are durable, and it counts versions whether or not they are visible.
+        let picture = self.store.picture()?;
+        let mut census = picture.census()?;
+        if plan.dry_run {
+            plan.tables.iter().for_each(|(table, _)| drop(census.remove(table)));
         }
-        Ok(())
-    }
-
-    /// Whether any version, visible or not, still names an aborted xid of `top`.
-    fn is_named(&self, store: &Store, top: Xid) -> Result<bool> {
-        let aborted = |stamp| store.hidden().fate(&stamp) == Fate::Aborted;
-        let mut named = false;
-        for scan in [Scan::CreatedBy(top), Scan::EndedBy(top)] {
-            store.visit(scan, |version| {
-                let would_be_gone = self.dry_run && self.in_scope(&version);
-                named |=
-                    !would_be_gone && [Some(version.xmin), version.xmax].into_iter().flatten().any(aborted);
-                Ok(if named { std::ops::ControlFlow::Break(()) } else { std::ops::ControlFlow::Continue(()) })
-            })?;
+        let named: std::collections::BTreeSet<Xid> =
+            census.values().flat_map(|tops| tops.keys().copied()).collect();
+        // Committed xids go too: unlisted means committed.
+        let known = picture
+            .hidden()
+            .0
+            .range(..plan.horizon.xmin)
+            .filter(|(top, hidden)| !hidden.fate.is_open() && !named.contains(top));
+        let (tops, aborted): (Vec<Xid>, Vec<u64>) =
+            known.map(|(top, hidden)| (*top, hidden.aborted_count() as u64)).unzip();
+        let totals = &mut report.totals;
+        (totals.horizon, totals.xids_forgotten) = (plan.horizon, aborted.iter().sum());
+        totals.frozen_xid =
+            picture.tables().map(|table| table.statistics.frozen).fold(plan.horizon.xmin, Xid::min);
+        let needs_analysis =
+            picture.tables().any(|table| table.statistics.changed as i64 > 1000 + table.statistics.live / 10);
+        drop(picture);
+        if plan.dry_run {
+            return Ok(report);
         }
-        Ok(named)
+        tops.chunks(1000).try_for_each(|some| self.store.forget(some))?;
+        let activity = self.activities.enter(None);
+        if needs_analysis {
+            activity.show("analyzing", 0, 0);
+            self.store.analyze()?;
+        }
+        if self.limits.truncate && !plan.tables.is_empty() {
+            activity.show("truncating", 0, 0);
+            totals.bytes_returned = self.store.truncate(|| (self.check)().is_ok())?;
+        }
+        Ok(report)
     }
 }

@@ -1,48 +1,18 @@
 //! Either side dies at a bad moment.
 
-use std::process::Stdio;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use crate::support::{Database, Pgwake, eventually};
-
-const TABLES: [&str; 4] = ["pgbench_accounts", "pgbench_tellers", "pgbench_branches", "pgbench_history"];
-
-/// Large transactions that keep the sums equal only as a whole: one commits, one is prepared first, one aborts.
-const BULK: &str = "\\set from random(1, 95000)
-\\set ending random(1, 3)
-BEGIN;
-UPDATE pgbench_accounts SET abalance = abalance + 1 WHERE aid BETWEEN :from AND :from + 499;
-UPDATE pgbench_tellers SET tbalance = tbalance + 500 WHERE tid = 1;
-UPDATE pgbench_branches SET bbalance = bbalance + 500;
-\\if :ending = 1
-COMMIT;
-\\elif :ending = 2
-PREPARE TRANSACTION 'bulk-:client_id';
-COMMIT PREPARED 'bulk-:client_id';
-\\else
-ROLLBACK;
-\\endif
-";
+use crate::support::{BANK, Bank, Database, Pgwake, eventually};
 
 #[test]
 fn under_pgbench_and_random_kills_nothing_is_lost_or_torn() {
-    let database = Database::new("");
-    let cluster = database.cluster();
-    cluster.run("pgbench", &["--initialize", "--quiet"]);
-    cluster.write("bulk.sql", BULK.as_bytes());
-    database.sql("ALTER TABLE pgbench_history REPLICA IDENTITY FULL");
-    let arguments = [
-        "--no-vacuum",
-        "--client=3",
-        "--time=20",
-        "--rate=300",
-        "--max-tries=5",
-        "--builtin=tpcb-like@99",
-        "--file=bulk.sql@1",
-    ];
-    let mut pgbench = cluster.tool("pgbench").args(arguments).stdout(Stdio::null()).spawn().unwrap();
-    let mut pgwake = Pgwake::feed(&database, &["--naptime", "700ms", "--journal-max-size", "4MB"]);
+    let database = Bank::create();
+    let mut bank = Bank::open(&database, 20);
+    let mut pgwake = Pgwake::feed(
+        &database,
+        &["--naptime", "700ms", "--journal-max-size", "4MB", "--autovacuum-scale-factor", "0"],
+    );
 
     let (done, sqlite) = (AtomicBool::new(false), pgwake.sqlite());
     let states = std::thread::scope(|scope| {
@@ -61,7 +31,7 @@ fn under_pgbench_and_random_kills_nothing_is_lost_or_torn() {
             states.len()
         });
         let mut random = fastrand::Rng::with_seed(7);
-        while pgbench.try_wait().unwrap().is_none() {
+        while bank.is_open() {
             std::thread::sleep(Duration::from_millis(random.u64(20..1500)));
             pgwake.kill_and_start();
         }
@@ -69,10 +39,10 @@ fn under_pgbench_and_random_kills_nothing_is_lost_or_torn() {
         done.store(true, Ordering::SeqCst);
         reader.join().unwrap()
     });
-    assert!(pgbench.wait().unwrap().success());
+
     assert!(states > 3, "the reader saw only {states} states");
-    pgwake.assert_equal(&database, &TABLES);
-    for table in TABLES {
+    pgwake.assert_equal(&database, &BANK);
+    for table in BANK {
         database.assert_rows(table, &pgwake.topics().rows(table));
     }
 }

@@ -182,7 +182,14 @@ fn xids_keep_their_epoch_across_a_real_wraparound() {
     }
     assert_mentions(&pgwake.lines(&["xid", &early.to_string()])[0], &["committed at "]);
     assert_everywhere(&database, &pgwake);
-    assert_eq!(pgwake.json(&["xid", &early.to_string()])[0]["commit_lsn"], json!(null));
+    pgwake.lines(&["vacuum", "--freeze"]);
+    for (xid, state, epoch) in [(early, "committed", 6), (aborted, "aborted", 7)] {
+        let report = pgwake.json(&["xid", &(xid as u32).to_string()]).remove(0);
+        assert_eq!(
+            [&report["xid"], &report["state"], &report["epoch_assumed"], &report["commit_lsn"]],
+            [&json!(xid), &json!(state), &json!(epoch), &json!(null)]
+        );
+    }
 }
 
 #[test]
@@ -214,4 +221,19 @@ fn a_transaction_far_larger_than_memory_passes_through() {
     assert_eq!(pgwake.vacuum()[1], 399_999);
     // A stage that held the transaction would need all of its 400 MB.
     assert!(pgwake.peak_memory_bytes() < 200_000_000, "{}", pgwake.peak_memory_bytes());
+}
+
+#[test]
+fn a_prepared_transaction_that_is_streamed_again_after_a_reconnect_counts_once() {
+    let database = Database::new(TABLE);
+    let mut pgwake = Pgwake::feed(&database, &[]);
+    database.transaction("INSERT INTO t SELECT generate_series(1, 400)", "PREPARE TRANSACTION 'g'");
+    pgwake.wait();
+    pgwake.kill_and_start();
+    // Its rows are the most that the source holds when these fill its memory.
+    database.sql("INSERT INTO t SELECT generate_series(1001, 3000)");
+    pgwake.wait();
+    database.sql("COMMIT PREPARED 'g'");
+    assert_everywhere(&database, &pgwake);
+    assert_eq!(pgwake.topics().records("t").len(), 2400);
 }

@@ -51,7 +51,7 @@ fn three_versions_become_one_once_no_older_transaction_is_open() {
 #[test]
 fn vacuum_runs_on_its_timer() {
     let database = Database::new(TABLE);
-    let pgwake = Pgwake::follow(&database, &["--naptime", "200ms"]);
+    let pgwake = Pgwake::follow(&database, &["--naptime", "200ms", "--autovacuum-threshold", "0"]);
     let xids = write_a_b_c(&database);
     eventually("only the last version is left", || {
         pgwake.json(&["inspect", "t"]) == [version("C", xids[2], None)]

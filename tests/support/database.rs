@@ -4,8 +4,9 @@ use std::cell::RefCell;
 use std::io::Write;
 
 use postgres::{Client, NoTls, SimpleQueryMessage};
+use serde_json::Value;
 
-use super::{Cluster, unique, variable};
+use super::{Cluster, sorted, unique, variable};
 
 pub struct Session(RefCell<Client>);
 
@@ -50,13 +51,43 @@ impl Session {
         self.value("SELECT pg_current_xact_id()").parse().unwrap()
     }
 
+    /// Runs `statements` in one transaction that ends with `ending`, and returns its xid.
+    pub fn transaction(&self, statements: &str, ending: &str) -> u64 {
+        self.sql(&format!("BEGIN; {statements}"));
+        let xid = self.xid();
+        self.sql(ending);
+        xid
+    }
+
+    pub fn now(&self) -> String {
+        self.value("SELECT clock_timestamp()")
+    }
+
+    /// The table's rows as `to_jsonb` gives them, sorted.
+    pub fn rows(&self, table: &str) -> Vec<Value> {
+        sorted(
+            self.column(&format!("SELECT to_jsonb(t) FROM {table} t"))
+                .iter()
+                .map(|row| serde_json::from_str(row).unwrap())
+                .collect(),
+        )
+    }
+
     pub fn lsn(&self) -> String {
         self.value("SELECT pg_current_wal_insert_lsn()")
     }
 
     pub fn copy_in(&self, table: &str, lines: &str) {
+        self.copy(&format!("COPY {table} FROM STDIN"), lines);
+    }
+
+    pub fn copy_in_csv(&self, table: &str, lines: &str) {
+        self.copy(&format!("COPY {table} FROM STDIN (FORMAT csv, HEADER)"), lines);
+    }
+
+    fn copy(&self, statement: &str, lines: &str) {
         let mut client = self.0.borrow_mut();
-        let mut writer = client.copy_in(&format!("COPY {table} FROM STDIN")).unwrap();
+        let mut writer = client.copy_in(statement).unwrap();
         writer.write_all(lines.as_bytes()).unwrap();
         writer.finish().unwrap();
     }

@@ -3,6 +3,8 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
+use rdkafka::admin::{AdminClient, AdminOptions};
+use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
 use rdkafka::message::Headers;
@@ -10,7 +12,7 @@ use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::{eventually, variable};
+use super::{BANK, Session, eventually, variable};
 
 pub fn brokers() -> String {
     variable("PGWAKE_TEST_KAFKA")
@@ -30,7 +32,7 @@ impl Record {
         serde_json::from_str(self.value.as_deref().unwrap_or("null")).unwrap()
     }
 
-    /// An image with its digits untouched.
+    /// A member with its digits untouched.
     fn image(&self, name: &str) -> String {
         let members: BTreeMap<&str, &RawValue> = serde_json::from_str(self.value.as_ref().unwrap()).unwrap();
         members[name].get().into()
@@ -38,7 +40,7 @@ impl Record {
 
     /// Commit LSN and ordinal.
     pub fn identity(&self) -> Option<(u64, u64)> {
-        let source = &self.json()["source"];
+        let source: Value = serde_json::from_str(&self.image("source")).unwrap();
         source["commit_lsn"].as_u64().zip(source["ordinal"].as_u64())
     }
 }
@@ -55,6 +57,7 @@ impl Topics {
         config
             .set("enable.partition.eof", "true")
             .set("isolation.level", "read_committed")
+            .set("fetch.queue.backoff.ms", "5")
             .set("fetch.wait.max.ms", "10");
         Self { config, prefix: prefix.into() }
     }
@@ -64,7 +67,19 @@ impl Topics {
         self.topic(&format!("{}.public.{table}", self.prefix))
     }
 
+    pub fn count(&self, table: &str) -> u64 {
+        let mut count = 0;
+        self.visit(&format!("{}.public.{table}", self.prefix), |_| count += 1);
+        count
+    }
+
     pub fn topic(&self, topic: &str) -> Vec<Record> {
+        let mut records = Vec::new();
+        self.visit(topic, |record| records.push(record));
+        records
+    }
+
+    fn visit(&self, topic: &str, mut each: impl FnMut(Record)) {
         let consumer: BaseConsumer = self.config.create().unwrap();
         let metadata = consumer.fetch_metadata(Some(topic), Duration::from_secs(30)).unwrap();
         let mut assignment = TopicPartitionList::new();
@@ -72,14 +87,14 @@ impl Topics {
             assignment.add_partition_offset(topic, partition.id(), Offset::Beginning).unwrap();
         }
         consumer.assign(&assignment).unwrap();
-        let (mut records, mut ended) = (Vec::new(), HashSet::new());
+        let mut ended = HashSet::new();
         let text = |bytes: Option<&[u8]>| bytes.map(|bytes| String::from_utf8(bytes.into()).unwrap());
         eventually("the topic is read to its end", || {
             while ended.len() < assignment.count() {
                 match consumer.poll(Duration::from_millis(100)) {
                     Some(Ok(message)) => {
                         let headers = message.headers().into_iter().flat_map(|headers| headers.iter());
-                        records.push(Record {
+                        each(Record {
                             partition: message.partition(),
                             key: text(message.key()),
                             value: text(message.payload()),
@@ -94,7 +109,6 @@ impl Topics {
             }
             true
         });
-        records
     }
 
     /// Each record as its `op` and key, like `d{"id":1}`; a tombstone is `-`.
@@ -103,6 +117,54 @@ impl Topics {
             format!("{}{}", record.json()["op"].as_str().unwrap_or("-"), record.key.unwrap_or_default())
         };
         self.records(table).into_iter().map(tell).collect()
+    }
+
+    /// After kills under `Bank`: no record came twice or out of order, and none is missing or aborted.
+    #[track_caller]
+    pub fn assert_bank_once(&self, source: &Session) {
+        for table in BANK {
+            let mut newest = BTreeMap::new();
+            for record in self.records(table) {
+                let before = newest.insert(record.partition, record.identity());
+                assert!(before < Some(record.identity()), "{table}: {record:?} after {before:?}");
+            }
+            source.assert_rows(table, &self.rows(table));
+        }
+        // Each commit changes the one branch once, by the sum that it moves: a lost or an aborted one breaks the chain.
+        let mut moved: BTreeMap<u64, i64> = BTreeMap::new();
+        for record in self.records("pgbench_history") {
+            moved.insert(record.identity().unwrap().0, record.json()["after"]["delta"].as_i64().unwrap());
+        }
+        let mut balance = 0;
+        for record in self.records("pgbench_branches").iter().skip(1) {
+            balance += moved.remove(&record.identity().unwrap().0).unwrap_or(500);
+            assert_eq!(record.json()["after"]["bbalance"], balance);
+        }
+        assert_eq!(moved, BTreeMap::new());
+    }
+
+    pub fn admin<T>(
+        &self,
+        request: impl AsyncFnOnce(&AdminClient<DefaultClientContext>, &AdminOptions) -> T,
+    ) -> T {
+        let admin = ClientConfig::new()
+            .set("bootstrap.servers", self.config.get("bootstrap.servers").unwrap())
+            .create()
+            .unwrap();
+        tokio::runtime::Builder::new_current_thread()
+            .build()
+            .unwrap()
+            .block_on(request(&admin, &AdminOptions::new()))
+    }
+
+    /// The first offset that partition 0 still has.
+    pub fn first_offset(&self, topic: &str) -> i64 {
+        self.config
+            .create::<BaseConsumer>()
+            .unwrap()
+            .fetch_watermarks(topic, 0, Duration::from_secs(30))
+            .unwrap()
+            .0
     }
 
     /// The table as a consumer would rebuild it, dropping repeats by commit LSN and ordinal.
@@ -116,7 +178,7 @@ impl Topics {
             }
             *newest = record.identity();
             let (before, after) = (record.image("before"), record.image("after"));
-            let op = record.json()["op"].as_str().unwrap().to_string();
+            let op = record.image("op").replace('"', "");
             if op == "t" {
                 rows.clear();
             }

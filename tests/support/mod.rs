@@ -3,17 +3,23 @@
 // Each user takes only a part.
 #![allow(dead_code, unused_imports)]
 
+mod broker;
 mod cluster;
 mod database;
+mod debezium;
 mod kafka;
+mod load;
 mod pgwake;
 mod proxy;
 
 use std::time::{Duration, Instant};
 
+pub use broker::Broker;
 pub use cluster::Cluster;
 pub use database::{Database, Session};
+pub use debezium::Debezium;
 pub use kafka::{Record, Topics, brokers};
+pub use load::{BANK, Bank};
 pub use pgwake::Pgwake;
 pub use proxy::Proxy;
 
@@ -48,4 +54,14 @@ pub fn assert_mentions(text: &str, parts: &[&str]) {
     for part in parts {
         assert!(text.contains(part), "{part:?} is not in:\n{text}");
     }
+}
+
+pub fn sorted(mut rows: Vec<serde_json::Value>) -> Vec<serde_json::Value> {
+    rows.sort_by_cached_key(ToString::to_string);
+    rows
+}
+
+pub fn position(lsn: &str) -> u64 {
+    let (high, low) = lsn.split_once('/').unwrap();
+    u64::from_str_radix(high, 16).unwrap() << 32 | u64::from_str_radix(low, 16).unwrap()
 }

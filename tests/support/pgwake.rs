@@ -41,6 +41,39 @@ impl Pgwake {
         self
     }
 
+    /// Another directory for the same feed or journal.
+    pub fn beside(&self, source: &str, more: &[&str]) -> Self {
+        let mut other = Self::new(source, more);
+        other.prefix = self.prefix.clone();
+        other.with_feed(self.flag("--kafka"))
+    }
+
+    pub fn flag(&self, name: &str) -> &str {
+        &self.arguments[self.arguments.iter().position(|word| word == name).unwrap() + 1]
+    }
+
+    /// For the next start.
+    pub fn add(&mut self, more: &[&str]) {
+        self.arguments.extend(more.iter().map(|word| word.to_string()));
+    }
+
+    /// Every file of the directory that holds `text`.
+    pub fn files_with(&self, text: &str) -> Vec<PathBuf> {
+        let (mut folders, mut found) = (vec![self.home.path().to_owned()], Vec::new());
+        while let Some(folder) = folders.pop() {
+            for path in folder.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
+                if path.is_dir() {
+                    folders.push(path);
+                } else if memchr::memmem::find(&fs::read(&path).unwrap_or_default(), text.as_bytes())
+                    .is_some()
+                {
+                    found.push(path);
+                }
+            }
+        }
+        found
+    }
+
     /// Running, with its first copy done.
     pub fn follow(database: &Database, more: &[&str]) -> Self {
         Self::new(&database.url, more).started()
@@ -62,7 +95,7 @@ impl Pgwake {
     }
 
     pub fn topics(&self) -> Topics {
-        Topics::new(&brokers(), &self.prefix)
+        Topics::new(self.flag("--kafka"), &self.prefix)
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
@@ -165,7 +198,7 @@ impl Pgwake {
         let alive = || {
             fs::read_to_string(format!("/proc/{}/stat", self.pid())).is_ok_and(|stat| !stat.contains(") Z "))
         };
-        let waited = (0..60)
+        let waited = (0..36)
             .take_while(|_| alive())
             .any(|_| self.output(&["wait", "--timeout", "5s"]).status.success());
         assert!(waited, "pgwake did not catch up");

@@ -36,33 +36,31 @@ impl Catalog {
 }
 
 fn tables(db: &Connection) -> Result<BTreeMap<TableId, Table>> {
-    let mut statement = db.prepare("SELECT id, definition, live, ended FROM pgwake_tables")?;
+    let mut statement = db.prepare("SELECT id, definition, statistics FROM pgwake_tables")?;
     let read = |row: &Row<'_>| -> Result<(TableId, Table)> {
         let id = TableId(row.get(0)?);
         let table = serde_json::from_str(&row.get::<_, String>(1)?)?;
-        Ok((id, Table { id, live: row.get(2)?, ended: row.get(3)?, ..table }))
+        Ok((id, Table { id, statistics: serde_json::from_str(&row.get::<_, String>(2)?)?, ..table }))
     };
     statement.query_and_then([], read)?.collect()
 }
 
 fn hidden(db: &Connection) -> Result<HiddenList> {
-    let mut list = HiddenList::default();
-    let mut statement = db.prepare("SELECT xid, top, state, commit_lsn, redo FROM pgwake_hidden")?;
-    let mut rows = statement.query([])?;
-    while let Some(row) = rows.next()? {
-        let (xid, top) = (Xid(row.get(0)?), Xid(row.get(1)?));
-        let hidden = list.0.entry(top).or_insert_with(Hidden::new);
-        if xid != top {
-            hidden.aborted_subxids.insert(xid);
-            continue;
-        }
-        hidden.redo = row.get(4)?;
-        hidden.fate = match (row.get(3)?, &*row.get::<_, String>(2)?) {
+    let mut savepoints = db.prepare("SELECT xid FROM pgwake_savepoints WHERE top = ?")?;
+    let read = |row: &Row<'_>| -> Result<(Xid, Hidden)> {
+        let top = Xid(row.get(0)?);
+        let fate = match (row.get(2)?, &*row.get::<_, String>(1)?) {
             (Some(lsn), _) => Fate::Committed(Lsn(lsn)),
             (None, "prepared") => Fate::Prepared,
             (None, "aborted") => Fate::Aborted,
             (None, _) => Fate::InProgress,
         };
-    }
-    Ok(list)
+        let aborted_subxids =
+            savepoints.query_map([top.0], |row| row.get(0).map(Xid))?.collect::<Result<_, _>>()?;
+        Ok((top, Hidden { fate, redo: row.get(3)?, aborted_subxids }))
+    };
+    db.prepare("SELECT xid, state, commit_lsn, redo FROM pgwake_hidden")?
+        .query_and_then([], read)?
+        .collect::<Result<_>>()
+        .map(HiddenList)
 }

@@ -1,12 +1,17 @@
 //! The store as one SQLite file in WAL mode, which any client can read while pgwake writes.
 
 mod catalog;
+mod old_rows;
 mod scan;
 mod schema;
+mod shared;
 mod snapshot;
+mod space;
 mod views;
 mod write;
 
+pub use old_rows::{OldRows, Shape};
 pub use scan::Scan;
+pub use shared::Shared;
 pub use snapshot::Snapshot;
 pub use write::Store;

@@ -27,6 +27,7 @@ pub enum Scan<'a> {
     EndedByKey(TableId, &'a Key),
     /// Without an xmax, and staged by this transaction.
     CreatedBy(Xid),
+    CreatedByInTable(Xid, TableId),
     CreatedByWithKey(Xid, TableId, &'a Key),
     /// With an xmax staged by this transaction.
     EndedBy(Xid),
@@ -153,21 +154,11 @@ pub fn visit(
             ),
             &[&top.0, &table.0, key],
         ),
-        Scan::EndedBy(top) => run(
-            ended!(
-                "INDEXED BY pgwake_ended_staged WHERE xmax_top = ? AND (table_id, xmax_at, id) > (?, ?, ?)
-                 ORDER BY table_id, xmax_at, id"
-            ),
-            &[&top.0, &last_table, &last_end.unwrap_or(0), &last_id],
-        ),
-        Scan::EndedByInTable(top, table) => run(
-            ended!(
-                "INDEXED BY pgwake_ended_staged WHERE xmax_top = ? AND table_id = ? AND (xmax_at, id) > (?, ?)
-                 ORDER BY xmax_at, id"
-            ),
-            &[&top.0, &table.0, &last_end.unwrap_or(0), &last_id],
-        ),
-    }
+        Scan::CreatedByInTable(top, table) => run(live!("INDEXED BY pgwake_live_staged WHERE xmin_top = ? AND table_id = ? AND (key, id) > (?, ?) ORDER BY key, id"), &[&top.0, &table.0, last_key, &last_id]),
+Scan::EndedBy(top) => run(ended!("INDEXED BY pgwake_ended_staged WHERE xmax_top = ? AND (table_id, key, xmax_at, id) > (?, ?, ?, ?)
+                 ORDER BY table_id, key, xmax_at, id"), &[&top.0, &last_table, last_key, &last_end.unwrap_or(0), &last_id]),
+Scan::EndedByInTable(top, table) => run(ended!("INDEXED BY pgwake_ended_staged WHERE xmax_top = ? AND table_id = ? AND (key, xmax_at, id) > (?, ?, ?)
+                 ORDER BY key, xmax_at, id"), &[&top.0, &table.0, last_key, &last_end.unwrap_or(0), &last_id]), }
 }
 
 /// The next versions of a scan, for a caller that writes between pages. Empty at the end.

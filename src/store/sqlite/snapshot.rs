@@ -3,14 +3,14 @@
 use std::ops::ControlFlow;
 use std::path::Path;
 
-use rusqlite::Connection;
+use rusqlite::{Connection, OptionalExtension};
 
-use super::catalog::Catalog;
+use super::catalog::{self, Catalog};
 use super::scan::{self, Scan};
 use super::schema;
-use crate::base::{Mark, Result};
+use crate::base::{Mark, Position, Result, Timestamp, Xid, XidSnapshot};
 use crate::journal::Checkpoint;
-use crate::store::{HiddenList, Table, Version, VersionId};
+use crate::store::{Census, Fate, HiddenList, Picture, Table, TableId, Version, VersionId};
 
 pub struct Snapshot {
     db: Connection,
@@ -30,16 +30,19 @@ impl Snapshot {
         self.catalog.checkpoint
     }
 
-    pub fn horizon(&self) -> Mark {
-        self.catalog.horizon
+    /// No xid from here on had ended at the newest mark.
+    pub fn unasked(&self) -> Result<Xid> {
+        Ok(Xid(self.db.query_row("SELECT unasked_xid FROM pgwake_state", [], |row| row.get(0))?))
     }
 
-    pub fn hidden(&self) -> &HiddenList {
-        &self.catalog.hidden
+    pub fn first_snapshot(&self) -> Result<Option<XidSnapshot>> {
+        let text: Option<String> =
+            self.db.query_row("SELECT first_snapshot FROM pgwake_state", [], |row| row.get(0))?;
+        text.map(|text| text.parse()).transpose()
     }
 
-    pub fn tables(&self) -> impl Iterator<Item = &Table> {
-        self.catalog.tables.values()
+    pub fn newest_mark(&self) -> Result<Mark> {
+        self.newest_mark_by(Timestamp(i64::MAX), None)
     }
 
     pub fn visit(&self, scan: Scan<'_>, mut each: impl FnMut(Version) -> Result<()>) -> Result<()> {
@@ -48,5 +51,72 @@ impl Snapshot {
 
     pub fn row(&self, id: VersionId) -> Result<String> {
         scan::row(&self.db, id)
+    }
+}
+
+impl Picture for Snapshot {
+    fn horizon(&self) -> Mark {
+        self.catalog.horizon
+    }
+
+    fn hidden(&self) -> &HiddenList {
+        &self.catalog.hidden
+    }
+
+    fn tables(&self) -> impl Iterator<Item = &Table> {
+        self.catalog.tables.values()
+    }
+
+    fn newest_mark_by(&self, time: Timestamp, position: Option<Position>) -> Result<Mark> {
+        let sql = "SELECT xmin, position, time FROM pgwake_marks
+                   WHERE time <= ? AND (position > ?) IS NOT TRUE ORDER BY id DESC LIMIT 1";
+        let found = self
+            .db
+            .query_row(sql, (time.0, position.map(|position| position.0)), catalog::mark)
+            .optional()?;
+        Ok(found.unwrap_or(self.catalog.horizon))
+    }
+
+    fn census(&self) -> Result<Census> {
+        // ?2 says that the whole transaction has aborted.
+        let sql = "SELECT table_id, count(*), 0, 0 FROM pgwake_live INDEXED BY pgwake_live_staged
+                   WHERE xmin_top = ?1 AND (?2 OR EXISTS (SELECT 1 FROM pgwake_savepoints WHERE top = ?1 AND xid = xmin))
+                   GROUP BY table_id
+                   UNION ALL
+                   SELECT table_id, 0, count(*), sum(xmin_top IS NOT ?1
+                       OR NOT (?2 OR EXISTS (SELECT 1 FROM pgwake_savepoints WHERE top = ?1 AND xid = xmin)))
+                   FROM pgwake_ended INDEXED BY pgwake_ended_staged
+                   WHERE xmax_top = ?1 AND (?2 OR EXISTS (SELECT 1 FROM pgwake_savepoints WHERE top = ?1 AND xid = xmax))
+                   GROUP BY table_id";
+        let (mut statement, mut census) = (self.db.prepare(sql)?, Census::new());
+        for (top, hidden) in self.hidden().0.iter().filter(|(_, hidden)| hidden.aborted_count() > 0) {
+            let mut rows = statement.query((top.0, hidden.fate == Fate::Aborted))?;
+            while let Some(row) = rows.next()? {
+                let work = census.entry(TableId(row.get(0)?)).or_default().entry(*top).or_default();
+                work.created += row.get::<_, u64>(1)?;
+                work.ended += row.get::<_, u64>(2)?;
+                work.revived += row.get::<_, u64>(3)?;
+            }
+        }
+        Ok(census)
+    }
+
+    fn count_ended(&self, table: TableId, horizon: &Mark, limit: u64) -> Result<u64> {
+        let sql = "SELECT count(*) FROM (SELECT 1 FROM pgwake_ended
+                   WHERE table_id = ? AND xmax_at <= ? AND coalesce(xmax_top, xmax) < ? LIMIT ?)";
+        let values = (table.0, horizon.position.0, horizon.xmin.0, limit.min(i64::MAX as u64));
+        Ok(self.db.prepare_cached(sql)?.query_row(values, |row| row.get(0))?)
+    }
+
+    fn candidates(
+        &self,
+        table: TableId,
+        created_by: Option<Xid>,
+        horizon: &Mark,
+        after: Option<&Version>,
+        each: impl FnMut(Version) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let ended = Scan::Ended { table, from: Position::default(), to: Position(horizon.position.0 + 1) };
+        scan::visit(&self.db, created_by.map_or(ended, |top| Scan::CreatedByInTable(top, table)), after, each)
     }
 }

@@ -4,26 +4,46 @@ use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::path::Path;
 
-use rusqlite::{Connection, OptionalExtension, Params, params};
+use rusqlite::{Connection, Params, params};
 
-use super::catalog::{self, Catalog};
+use super::catalog::Catalog;
 use super::scan::{self, Scan};
 use super::{schema, views};
-use crate::base::{Context, Fault, Mark, Result, Timestamp, Xid};
+use crate::base::{Context, Fault, Mark, Result, Xid, XidSnapshot, files};
 use crate::journal::Checkpoint;
-use crate::store::{Fate, Hidden, HiddenList, Key, Stamp, Table, TableId, Version, VersionId};
+use crate::store::{Fate, Hidden, HiddenList, Key, Stamp, Statistics, Table, TableId, Version, VersionId};
 
 pub struct Store {
-    db: Connection,
+    pub(super) db: Connection,
+    /// Whether versions are kept in Postgres's own text as well.
+    pub keeps_tuples: bool,
     catalog: Catalog,
     /// Tables whose counts have changed in this transaction.
     counted: BTreeSet<TableId>,
 }
 
 impl Store {
-    pub fn open(path: &Path) -> Result<Self> {
+    pub fn open(path: &Path, keeps_tuples: bool) -> Result<Self> {
         let db = schema::open_for_writing(path)?;
-        Ok(Self { catalog: Catalog::load(&db)?, db, counted: BTreeSet::new() })
+        Ok(Self { catalog: Catalog::load(&db)?, db, keeps_tuples, counted: BTreeSet::new() })
+    }
+
+    /// Puts a closed store in the place of another. A log that is left beside the new file would corrupt it.
+    pub fn move_into_place(new: &Path, old: &Path) -> Result<()> {
+        // Folding the log in first keeps the old store whole if we die in between. A damaged one cannot be.
+        if old.exists()
+            && let Ok(db) = Connection::open(old)
+        {
+            let _ = db.execute_batch("PRAGMA wal_checkpoint(TRUNCATE)");
+        }
+        for suffix in ["-wal", "-shm"] {
+            let mut path = old.as_os_str().to_owned();
+            path.push(suffix);
+            files::remove(Path::new(&path))?;
+        }
+        files::sync_parent(old)?;
+        std::fs::rename(new, old)?;
+        files::sync_parent(old)
     }
 
     /// Every write goes through here. Readers see all of `work`, durably, or none of it.
@@ -44,15 +64,15 @@ impl Store {
         for id in std::mem::take(&mut self.counted) {
             let table = self.table(id)?;
             self.execute(
-                "UPDATE pgwake_tables SET live = ?, ended = ? WHERE id = ?",
-                [table.live, table.ended, id.0],
+                "UPDATE pgwake_tables SET statistics = ? WHERE id = ?",
+                (serde_json::to_string(&table.statistics)?, id.0),
             )?;
         }
         self.execute("COMMIT", []).map(drop)
     }
 
     /// Says whether a row was changed.
-    fn execute(&self, sql: &str, parameters: impl Params) -> Result<bool> {
+    pub(super) fn execute(&self, sql: &str, parameters: impl Params) -> Result<bool> {
         Ok(self.db.prepare_cached(sql)?.execute(parameters)? > 0)
     }
 
@@ -68,15 +88,19 @@ impl Store {
         self.execute(sql, (position.0, cursor.batch.0, cursor.offset, changes_done)).map(drop)
     }
 
-    pub fn add_mark(&mut self, mark: &Mark) -> Result<()> {
-        let sql = "INSERT INTO pgwake_marks (xmin, position, time) VALUES (?, ?, ?)";
-        self.execute(sql, (mark.xmin.0, mark.position.0, mark.time.0)).map(drop)
+    /// The history begins here, so the horizon does.
+    pub fn begin(&mut self, mark: Mark, snapshot: Option<&XidSnapshot>) -> Result<()> {
+        self.execute("UPDATE pgwake_state SET first_snapshot = ?", [snapshot.map(XidSnapshot::to_string)])?;
+        for id in self.tables().map(|table| table.id).collect::<Vec<TableId>>() {
+            self.change_statistics(id, |statistics| statistics.frozen = mark.xmin);
+        }
+        self.set_horizon(mark)
     }
 
-    /// The newest applied mark taken by `time`, or the horizon if that is newer.
-    pub fn newest_mark_by(&self, time: Timestamp) -> Result<Mark> {
-        let sql = "SELECT xmin, position, time FROM pgwake_marks WHERE time <= ? ORDER BY id DESC LIMIT 1";
-        Ok(self.db.query_row(sql, [time.0], catalog::mark).optional()?.unwrap_or(self.catalog.horizon))
+    pub fn add_mark(&mut self, mark: &Mark, unasked: Xid) -> Result<()> {
+        self.execute("UPDATE pgwake_state SET unasked_xid = ?", [unasked.0])?;
+        let sql = "INSERT INTO pgwake_marks (xmin, position, time) VALUES (?, ?, ?)";
+        self.execute(sql, (mark.xmin.0, mark.position.0, mark.time.0)).map(drop)
     }
 
     pub fn horizon(&self) -> Mark {
@@ -87,6 +111,7 @@ impl Store {
         self.catalog.horizon = horizon;
         let sql = "UPDATE pgwake_state SET horizon_xmin = ?, horizon_position = ?, horizon_time = ?";
         self.execute(sql, (horizon.xmin.0, horizon.position.0, horizon.time.0))?;
+        self.execute("DELETE FROM pgwake_endings WHERE top < ?", [horizon.xmin.0])?;
         self.execute(
             "DELETE FROM pgwake_marks WHERE position <= ? AND xmin <= ?",
             (horizon.position.0, horizon.xmin.0),
@@ -111,8 +136,11 @@ impl Store {
 
     /// Adds or changes a table, with its views.
     pub fn save_table(&mut self, table: Table) -> Result<()> {
-        let sql = "INSERT OR REPLACE INTO pgwake_tables VALUES (?, ?, ?, ?)";
-        self.execute(sql, (table.id.0, serde_json::to_string(&table)?, table.live, table.ended))?;
+        let sql = "INSERT OR REPLACE INTO pgwake_tables VALUES (?, ?, ?)";
+        self.execute(
+            sql,
+            (table.id.0, serde_json::to_string(&table)?, serde_json::to_string(&table.statistics)?),
+        )?;
         let same_views = |old: &Table| old.relation == table.relation && old.replaced == table.replaced;
         if !self.catalog.tables.get(&table.id).is_some_and(same_views) {
             views::replace(&self.db, &table)
@@ -130,30 +158,21 @@ impl Store {
     pub fn hide(&mut self, top: Xid, change: impl FnOnce(&mut Hidden)) -> Result<()> {
         let hidden = self.catalog.hidden.0.entry(top).or_insert_with(Hidden::new);
         change(hidden);
-        let (fate, redo) = (hidden.fate, hidden.redo);
-        self.write_hidden(top, top, fate, redo)
+        let commit_lsn = if let Fate::Committed(lsn) = hidden.fate { Some(lsn.0) } else { None };
+        let values = (top.0, hidden.fate.name(), commit_lsn, hidden.redo, !hidden.aborted_subxids.is_empty());
+        self.execute("INSERT OR REPLACE INTO pgwake_hidden VALUES (?, ?, ?, ?, ?)", values).map(drop)
     }
 
     pub fn hide_aborted_subxid(&mut self, top: Xid, subxid: Xid) -> Result<()> {
-        match self.catalog.hidden.0.get_mut(&top).map(|hidden| hidden.aborted_subxids.insert(subxid)) {
-            Some(true) => self.write_hidden(subxid, top, Fate::Aborted, false),
-            _ => Ok(()),
-        }
-    }
-
-    fn write_hidden(&self, xid: Xid, top: Xid, fate: Fate, redo: bool) -> Result<()> {
-        let commit_lsn = if let Fate::Committed(lsn) = fate { Some(lsn.0) } else { None };
-        let sql = "INSERT OR REPLACE INTO pgwake_hidden VALUES (?, ?, ?, ?, ?)";
-        self.execute(sql, (xid.0, top.0, fate.name(), commit_lsn, redo)).map(drop)
+        self.hide(top, |hidden| _ = hidden.aborted_subxids.insert(subxid))?;
+        self.execute("INSERT OR IGNORE INTO pgwake_savepoints VALUES (?, ?)", [top.0, subxid.0]).map(drop)
     }
 
     /// Takes a transaction and its savepoints off the list. Any staged work that it still has then counts.
     pub fn unhide(&mut self, top: Xid) -> Result<()> {
-        let subxids = self.catalog.hidden.0.remove(&top).map(|hidden| hidden.aborted_subxids);
-        for xid in subxids.into_iter().flatten().chain([top]) {
-            self.execute("DELETE FROM pgwake_hidden WHERE xid = ?", [xid.0])?;
-        }
-        Ok(())
+        self.catalog.hidden.0.remove(&top);
+        self.execute("DELETE FROM pgwake_savepoints WHERE top = ?", [top.0])?;
+        self.execute("DELETE FROM pgwake_hidden WHERE xid = ?", [top.0]).map(drop)
     }
 
     pub fn visit(&self, scan: Scan<'_>, each: impl FnMut(Version) -> Result<ControlFlow<()>>) -> Result<()> {
@@ -184,9 +203,14 @@ impl Store {
         scan::row(&self.db, id)
     }
 
-    pub fn insert(&mut self, table: TableId, key: Key, xmin: Stamp, row: &str) -> Result<()> {
+    pub fn insert(&mut self, table: TableId, key: Key, xmin: Stamp, row: &str) -> Result<VersionId> {
         self.execute("INSERT INTO pgwake_documents (row) VALUES (?)", [row])?;
-        self.link(&Version { id: VersionId(self.db.last_insert_rowid()), table, key, xmin, xmax: None })
+        let id = VersionId(self.db.last_insert_rowid());
+        self.change_statistics(table, |statistics| {
+            statistics.bytes += row.len() as i64;
+            statistics.changed += 1;
+        });
+        self.link(&Version { id, table, key, xmin, xmax: None }).map(|()| id)
     }
 
     /// Gives a version another xmax or key, if it is still as it was found. Says whether it was.
@@ -204,7 +228,22 @@ impl Store {
 
     /// Removes a version, if it is still as it was found. Says whether it was.
     pub fn remove(&mut self, found: &Version) -> Result<bool> {
-        Ok(self.unlink(found)? && self.execute("DELETE FROM pgwake_documents WHERE id = ?", [found.id.0])?)
+        let unchanged = self.unlink(found)?;
+        if unchanged {
+            self.remove_document(found)?;
+        }
+        Ok(unchanged)
+    }
+
+    /// In the same transaction as `unlink`, or a kill would leave it behind for ever.
+    pub(super) fn remove_document(&mut self, version: &Version) -> Result<()> {
+        let bytes: i64 = self
+            .db
+            .prepare_cached("SELECT octet_length(row) FROM pgwake_documents WHERE id = ?")?
+            .query_row([version.id.0], |row| row.get(0))?;
+        self.change_statistics(version.table, |statistics| statistics.bytes -= bytes);
+        self.execute("DELETE FROM pgwake_documents WHERE id = ?", [version.id.0])?;
+        self.execute("DELETE FROM pgwake_tuples WHERE id = ?", [version.id.0]).map(drop)
     }
 
     fn link(&mut self, version: &Version) -> Result<()> {
@@ -225,7 +264,7 @@ impl Store {
     }
 
     /// The id fixes the xmin, so only the xmax and the key can have changed.
-    fn unlink(&mut self, version: &Version) -> Result<bool> {
+    pub(super) fn unlink(&mut self, version: &Version) -> Result<bool> {
         let Version { id: VersionId(id), table: TableId(table), key, xmax, .. } = version;
         let found = match xmax {
             None => self.execute("DELETE FROM pgwake_live WHERE table_id = ? AND key = ? AND id = ?", (table, key, id)),
@@ -239,9 +278,16 @@ impl Store {
     }
 
     fn count(&mut self, version: &Version, change: i64) {
-        if let Some(table) = self.catalog.tables.get_mut(&version.table) {
-            *if version.xmax.is_some() { &mut table.ended } else { &mut table.live } += change;
-            self.counted.insert(version.table);
+        self.change_statistics(version.table, |statistics| {
+            *if version.xmax.is_some() { &mut statistics.ended } else { &mut statistics.live } += change
+        });
+    }
+
+    /// They are written at the commit.
+    pub fn change_statistics(&mut self, id: TableId, change: impl FnOnce(&mut Statistics)) {
+        if let Some(table) = self.catalog.tables.get_mut(&id) {
+            change(&mut table.statistics);
+            self.counted.insert(id);
         }
     }
 }

@@ -1,0 +1,83 @@
+//! The rolled-back rows of one xid, from the journal.
+
+use std::collections::HashMap;
+use std::io::Write;
+use std::ops::ControlFlow;
+
+use tracing::info;
+
+use crate::base::{Fault, Result};
+use crate::cli::output::Output;
+use crate::clog::AbortRecord;
+use crate::journal::{Journal, Op, Reader, read_chain};
+use crate::pipeline::Directory;
+use crate::row::json::{write_string, write_value};
+use crate::row::{Cell, Layout, TableOid, Tuple};
+
+pub fn print(
+    directory: &Directory,
+    AbortRecord { abort, chain, .. }: &AbortRecord,
+    out: &mut Output,
+) -> Result<()> {
+    let Some(chain) = chain else {
+        info!(
+            "no rows of xid {} are known (seen: {}); a savepoint's are once its transaction has ended",
+            abort.xid,
+            abort.seen.name()
+        );
+        return Ok(());
+    };
+    let mut reader = Reader::new(Journal::observe(&directory.journal())?, chain.last)?;
+    if !reader.retains(chain.start.batch) {
+        return Err(Fault::halt(format!("the rows of xid {} have been trimmed from the journal", abort.xid)).remedy("`pgwake audit --xid` still has their counts; --journal-max-age and --journal-max-size keep more"));
+    }
+    let (top, mut line) = (abort.parent.unwrap_or(abort.xid), Vec::new());
+    let mut layouts: HashMap<TableOid, Layout> = HashMap::new();
+    let flow = read_chain(&mut reader, top, Some(chain.last), |relation, change, _| {
+        let xid = change.subxid.unwrap_or(top);
+        let (op, before, after) = match change.op {
+            _ if abort.parent.is_some() && xid != abort.xid => return Ok(ControlFlow::Continue(())),
+            Op::Insert(new) => ("c", None, Some(new)),
+            Op::Update { old, new } => ("u", old, Some(new)),
+            Op::Delete(old) => ("d", Some(old), None),
+            Op::Truncate => ("t", None, None),
+            _ => return Ok(ControlFlow::Continue(())),
+        };
+        let layout = layouts.entry(relation.oid).or_insert_with(|| Layout::new(relation.clone()));
+        if !layout.describes(relation) {
+            *layout = Layout::new(relation.clone());
+        }
+        line.clear();
+        write!(line, r#"{{"xid":{xid},"lsn":"{}","op":"{op}","table":"#, change.lsn)?;
+        write_string(&mut line, relation.name.to_string().as_bytes());
+        write_image(&mut line, layout, "before", before, !relation.full_identity)?;
+        write_image(&mut line, layout, "after", after, false)?;
+        line.extend_from_slice(b"}\n");
+        out.bytes(&line).map(ControlFlow::Continue)
+    });
+    flow.map(drop)
+}
+
+/// A value that the source did not send is left out.
+fn write_image(
+    line: &mut Vec<u8>,
+    layout: &Layout,
+    name: &str,
+    tuple: Option<Tuple<'_>>,
+    key_only: bool,
+) -> Result<()> {
+    let relation = &layout.relation;
+    write!(line, ",\"{name}\":")?;
+    let Some(tuple) = tuple else { return Ok(line.write_all(b"null")?) };
+    let cells = tuple.cells(relation.columns.len())?;
+    layout.write_object(
+        line,
+        (0..cells.len()).filter(|index| !key_only || relation.key.contains(index)),
+        |out, index| match cells[index] {
+            Cell::Text(text) => _ = write_value(out, &relation.columns[index].ty, text),
+            Cell::Null => out.extend_from_slice(b"null"),
+            Cell::Unchanged => {}
+        },
+    );
+    Ok(())
+}

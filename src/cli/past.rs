@@ -1,0 +1,142 @@
+//! Which state a query reads: the present, that at a position or a time, or what a Postgres snapshot saw.
+
+use std::time::Duration;
+
+use clap::Args;
+
+use super::replay::open_journal;
+use super::values::duration;
+use crate::base::{Fault, Moment, Position, Result, Timestamp, XidSnapshot};
+use crate::pipeline::{Client, Directory, Request};
+
+use crate::store::{Picture, Snapshot, View};
+
+#[derive(Args)]
+pub struct Past {
+    /// The table as it was at this position or time, back to the horizon
+    #[arg(long, value_name = "LSN|TIME", allow_hyphen_values = true, conflicts_with = "snapshot")]
+    pub as_of: Option<Moment>,
+    /// The table as this result of pg_current_snapshot() saw it
+    #[arg(long, value_name = "XMIN:XMAX:XIP")]
+    pub snapshot: Option<XidSnapshot>,
+    /// How long to wait for apply to get there
+    #[arg(long, default_value = "60s", value_parser = duration, value_name = "DURATION")]
+    pub timeout: Duration,
+}
+
+pub fn open(directory: &Directory) -> Result<Snapshot> {
+    if !directory.manifest()?.has_store {
+        return Err(Fault::halt("this pipeline keeps no replica").remedy("run it with --store sqlite"));
+    }
+    let store =
+        Snapshot::open(&directory.store())?.filter(|store| store.checkpoint().position > Position::default());
+    store.ok_or_else(|| Fault::halt("the first copy is not done").remedy("run `pgwake wait` first"))
+}
+
+/// Returns once apply has a fresh mark, at `position` or later.
+async fn apply_reaches(directory: &Directory, position: Option<Position>) -> Result<()> {
+    let answer = Client::new(directory.clone()).ask_running::<Position>(&Request::Applied(position)).await;
+    let stopped = || {
+        Fault::halt("the store has not come that far, and pgwake is not running")
+            .remedy("start it, or ask for an earlier point; `pgwake status` has apply's position")
+    };
+    answer.ok_or_else(stopped)?.map(drop)
+}
+
+fn too_old(what: impl std::fmt::Display, store: &Snapshot) -> Fault {
+    let horizon = store.horizon();
+    Fault::halt(format!(
+        "{what} is before the horizon: xmin {} at {}, {}",
+        horizon.xmin, horizon.position, horizon.time
+    ))
+    .remedy(
+        "a longer --retain keeps more; `pgwake rebuild --to … --into DIR` goes back as far as the journal",
+    )
+}
+
+impl Past {
+    /// The caller has pinned the horizon.
+    pub async fn open(&self, directory: &Directory) -> Result<(Snapshot, View)> {
+        let open = async {
+            match (self.as_of, &self.snapshot) {
+                (Some(moment), _) => as_of(directory, moment).await,
+                (_, Some(snapshot)) => seen_by(directory, snapshot).await,
+                _ => open(directory)
+                    .map(|store| (View::At(store.checkpoint().position), store))
+                    .map(|(view, store)| (store, view)),
+            }
+        };
+        tokio::time::timeout(self.timeout, open).await.map_err(|_| {
+            Fault::halt(format!(
+                "the store has not come that far after {}",
+                humantime::format_duration(self.timeout)
+            ))
+            .remedy("see `pgwake status`, or raise --timeout")
+        })?
+    }
+}
+
+async fn as_of(directory: &Directory, moment: Moment) -> Result<(Snapshot, View)> {
+    let position = match moment {
+        Moment::Position(position) => position,
+        Moment::Time(time) => position_after(directory, time).await?,
+    };
+    if open(directory)?.checkpoint().position < position {
+        apply_reaches(directory, Some(position)).await?;
+    }
+    match open(directory)? {
+        store if position < store.horizon().position => Err(too_old(moment, &store)),
+        store => Ok((store, View::At(position))),
+    }
+}
+
+/// The position that covers the commits up to `time`, by the source's clock.
+async fn position_after(directory: &Directory, time: Timestamp) -> Result<Position> {
+    let (later, (journal, retained)) =
+        (Moment::Time(Timestamp(time.0.saturating_add(1))), open_journal(directory)?);
+    if !retained.reaches_back_to(Moment::Time(time)) {
+        return Err(if retained.has_first_copy {
+            too_old(time, &open(directory)?)
+        } else {
+            retained.refuse(Moment::Time(time))
+        });
+    }
+    let marked = open(directory)?.newest_mark()?.time;
+    if journal.position_of(later)? >= retained.to && marked.minus(CLOCK_SKEW_MAX) < time {
+        if time.minus(CLOCK_SKEW_MAX) > Timestamp::now() {
+            return Err(Fault::halt(format!("{time} is in the future"))
+                .remedy("a time without an offset is taken as UTC"));
+        }
+        // A stopped pipeline has all that it will get.
+        apply_reaches(directory, None)
+            .await
+            .or_else(|fault| if marked >= time { Ok(()) } else { Err(fault) })?;
+    }
+    journal.look_again()?;
+    journal.position_of(later)
+}
+
+/// A time from the source's clock may be a little ahead of ours.
+const CLOCK_SKEW_MAX: Duration = Duration::from_secs(5);
+
+async fn seen_by(directory: &Directory, snapshot: &XidSnapshot) -> Result<(Snapshot, View)> {
+    // A mark taken after the snapshot is past every commit that it sees. Only capture can take one on demand.
+    while open(directory)?.newest_mark()?.xmin < snapshot.xmax {
+        apply_reaches(directory, None).await?;
+        if directory.manifest()?.has_capture {
+            break;
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    let store = open(directory)?;
+    if snapshot.xmin < store.horizon().xmin
+        || store.first_snapshot()?.is_some_and(|copy| !snapshot.includes(&copy))
+    {
+        return Err(too_old(format_args!("snapshot {snapshot}"), &store));
+    }
+    if snapshot.xmax > store.unasked()? {
+        return Err(Fault::halt(format!("snapshot {snapshot} has xids that the source has not reached"))
+            .remedy("take it on the server that pgwake follows"));
+    }
+    Ok((store, View::Snapshot(snapshot.clone())))
+}

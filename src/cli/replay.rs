@@ -1,0 +1,199 @@
+//! `replay` and `rebuild`, which read the journal directly. They need no source, and no running pipeline notices them.
+
+use std::path::PathBuf;
+
+use clap::Args;
+use tracing::info;
+
+use super::broker::BrokerArguments;
+use super::output::{Json, Output};
+use crate::base::{Fault, Moment, Position, Result, Stop, TableName, Xid, parse_list};
+use crate::feed::{self, Delivery, Destination, Record, Style};
+use crate::journal::{Journal, Retained};
+use crate::pipeline::{self, Directory};
+
+use crate::store::{Picture, Snapshot};
+
+/// An alias, so that clap takes it for one value.
+type TableList = Vec<TableName>;
+
+#[derive(Args)]
+pub struct FullRows {
+    /// As for `run`
+    #[arg(long, default_value = "false", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", action = clap::ArgAction::Set)]
+    pub full_rows: bool,
+}
+
+#[derive(Args)]
+pub struct Replay {
+    /// The first commit to give is at or after this [default: the oldest that is retained]
+    #[arg(long, value_name = "LSN|TIME", allow_hyphen_values = true)]
+    pub from: Option<Moment>,
+    /// Stop before the first commit at or after this [default: the journal's end]
+    #[arg(long, value_name = "LSN|TIME", allow_hyphen_values = true)]
+    pub to: Option<Moment>,
+    /// Only this table; may be repeated
+    #[arg(long, value_name = "SCHEMA.TABLE", value_parser = parse_list::<TableName>)]
+    pub table: Vec<TableList>,
+    /// Only this transaction, by its 64-bit xid; may be repeated
+    #[arg(long, value_delimiter = ',')]
+    pub xid: Vec<u64>,
+    /// At the journal's end, wait for more
+    #[arg(long, short)]
+    pub follow: bool,
+    /// Accepted for symmetry: records are always JSON
+    #[arg(long, hide = true)]
+    pub json: bool,
+    #[command(flatten, next_help_heading = "Records (by default as the live feed has them)")]
+    pub style: Style,
+    #[command(flatten)]
+    pub full_rows: FullRows,
+    #[command(flatten, next_help_heading = "To Kafka, instead of standard output")]
+    pub broker: BrokerArguments,
+    #[command(flatten)]
+    pub delivery: Delivery,
+}
+
+#[derive(Args)]
+pub struct Rebuild {
+    /// Stop before the first commit at or after this [default: the journal's end]
+    #[arg(long, value_name = "LSN|TIME", allow_hyphen_values = true, alias = "until")]
+    pub to: Option<Moment>,
+    /// Build in this new directory, for `query --dir`, and leave the pipeline alone
+    #[arg(long, value_name = "DIR")]
+    pub into: Option<PathBuf>,
+    #[command(flatten)]
+    pub full_rows: FullRows,
+    #[command(flatten)]
+    pub output: Json,
+}
+
+pub fn open_journal(directory: &Directory) -> Result<(Journal, Retained)> {
+    directory.manifest()?;
+    let journal = directory.journal().exists().then(|| Journal::observe(&directory.journal())).transpose()?;
+    let retained = journal.as_ref().map(Journal::retained).transpose()?.flatten();
+    journal
+        .zip(retained)
+        .ok_or_else(|| Fault::halt("the journal holds no commit yet").remedy("run `pgwake wait` first"))
+}
+
+struct Printer<'a>(&'a mut Output, Vec<u8>);
+
+impl Destination for Printer<'_> {
+    fn send(&mut self, record: &Record<'_>) -> Result<()> {
+        self.1.clear();
+        record.write_line(&mut self.1);
+        self.0.bytes(&self.1)
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.0.flush()
+    }
+}
+
+pub fn replay(directory: &Directory, arguments: Replay, out: &mut Output, stop: &Stop) -> Result<()> {
+    let Replay {
+        from,
+        to,
+        table,
+        xid,
+        follow,
+        style,
+        full_rows: FullRows { full_rows },
+        broker,
+        delivery,
+        ..
+    } = arguments;
+    let (manifest, (journal, retained)) = (directory.manifest()?, open_journal(directory)?);
+    let from = match from {
+        // As in a replication command, 0/0 means the beginning.
+        Some(Moment::Position(Position(0))) if retained.has_first_copy => Moment::Position(retained.from),
+        Some(from @ Moment::Position(position)) if position > retained.to && !follow => {
+            return Err(retained.refuse(from));
+        }
+        Some(from) if !retained.reaches_back_to(from) => return Err(retained.refuse(from)),
+        from => from.unwrap_or(Moment::Position(retained.from)),
+    };
+    if to.is_some_and(|to| to.is_before(from)) {
+        return Err(Fault::halt(format!("--to is before the start, {from}"))
+            .remedy("give a later --to, or an earlier --from"));
+    }
+    let pin = full_rows.then(|| pin_old_rows(directory, &journal, from)).transpose()?;
+    let cluster = broker.cluster()?;
+    let live = manifest.settings.get("topic-prefix").map_or("pgwake".into(), |values| values.concat());
+    if cluster.is_some()
+        && style.topic_prefix == live
+        && (manifest.has_feed || manifest.journal_topic.is_some())
+    {
+        return Err(Fault::halt(format!(
+            "the live feed has the prefix {live}, and its consumers would see changes twice"
+        ))
+        .remedy("pass another --topic-prefix"));
+    }
+    let (tables, xids, publisher) =
+        (table.concat(), xid.into_iter().map(Xid).collect(), manifest.publisher());
+    if let Some(store) = Snapshot::open(&directory.store())? {
+        let known: Vec<&TableName> = store.tables().map(|table| table.name()).collect();
+        for name in tables.iter().filter(|name| name.find(&known, |each| each).is_none()) {
+            tracing::warn!("{}", name.unknown("the store", known.iter().copied()));
+        }
+    }
+    let replay = feed::Replay {
+        from,
+        to,
+        tables,
+        xids,
+        follow,
+        style,
+        publisher,
+        full_rows: full_rows.then(|| directory.store()),
+        passed: Box::new(move |position| pin.iter().for_each(|pin| pin.advance(position))),
+    };
+    match cluster {
+        Some(cluster) => {
+            replay.to_kafka(&journal, &cluster, &delivery, stop).map(|sent| info!("sent {sent} records"))
+        }
+        None => replay.run(&journal, &mut Printer(out, Vec::new()), stop).map(drop),
+    }
+}
+
+/// Old rows come from the store, which has them only back to the horizon.
+fn pin_old_rows(directory: &Directory, journal: &Journal, from: Moment) -> Result<pipeline::Pin> {
+    let position = journal.position_of(from)?;
+    let pin = pipeline::Pin::new(directory, "replay");
+    let horizon = Snapshot::open(&directory.store())?.map(|store| store.horizon().position);
+    // The first copy commits one byte before the first horizon, and has no old rows.
+    if directory.manifest()?.full_rows && horizon.is_some_and(|horizon| horizon.0 <= position.0 + 1) {
+        return Ok(pin);
+    }
+    Err(Fault::halt(format!("the store does not have the old rows from {from} on"))
+        .remedy("pass --full-rows=false, or start after the horizon in `pgwake status`"))
+}
+
+pub fn rebuild(directory: &Directory, arguments: Rebuild, out: &mut Output, stop: &Stop) -> Result<()> {
+    let (journal, retained) = open_journal(directory)?;
+    if !retained.has_first_copy {
+        let cause = format!(
+            "the journal no longer reaches back to the first copy: it starts at {} ({})",
+            retained.from, retained.from_time
+        );
+        return Err(Fault::halt(cause)
+            .remedy("start again in a new --dir; `query --as-of` goes back as far as the horizon"));
+    }
+    let until = arguments.to.map(|to| journal.position_of(to)).transpose()?;
+    if let Some((to, _)) =
+        arguments.to.zip(until).filter(|(_, until)| *until <= retained.from || *until > retained.to)
+    {
+        return Err(retained.refuse(to));
+    }
+    let rebuild = pipeline::Rebuild {
+        until,
+        into: arguments.into.map(Directory),
+        full_rows: arguments.full_rows.full_rows,
+    };
+    let position = rebuild.run(directory, &journal, stop)?;
+    match arguments.output.json {
+        true => out.json(&serde_json::json!({ "position": position })),
+        false => out.line(format_args!("the store is rebuilt up to {position}")),
+    }
+}

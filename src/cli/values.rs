@@ -1,0 +1,35 @@
+//! Durations, sizes and addresses, as users write them.
+
+use std::time::Duration;
+
+/// A bare number is seconds.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    let parsed = text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    match parsed {
+        Ok(duration) if duration.as_secs() <= u32::MAX.into() => Ok(duration),
+        _ => Err("write a duration like 500ms, 30s, 15m, 2h or 7d".into()),
+    }
+}
+
+pub fn positive_duration(text: &str) -> Result<Duration, String> {
+    Some(duration(text)?)
+        .filter(|duration| !duration.is_zero())
+        .ok_or_else(|| "it must be more than zero".into())
+}
+
+pub fn size(text: &str) -> Result<u64, String> {
+    text.trim()
+        .parse()
+        .map(|bytesize::ByteSize(bytes)| bytes)
+        .map_err(|_| "write a size like 64kB, 4MiB or 10GB".into())
+}
+
+/// A bare port is on loopback.
+pub fn address(text: &str) -> Result<std::net::SocketAddr, String> {
+    let text = match text.trim_start_matches(':').parse::<u16>() {
+        Ok(port) => format!("127.0.0.1:{port}"),
+        Err(_) => text.replace("localhost", "127.0.0.1"),
+    };
+    text.parse()
+        .map_err(|_| "write an address like 127.0.0.1:9187, or 0.0.0.0:9187 for every interface".into())
+}

@@ -1,0 +1,25 @@
+//! How the feed's records get to Kafka.
+
+use std::path::PathBuf;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Guarantee {
+    /// In Kafka transactions, for consumers with isolation.level=read_committed
+    ExactlyOnce,
+    /// Without transactions; a crash can repeat records
+    AtLeastOnce,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+#[group(skip)]
+pub struct Delivery {
+    /// What consumers can rely on
+    #[arg(long, default_value = "exactly-once")]
+    pub delivery: Guarantee,
+    /// Partitions of each topic that pgwake creates [default: the broker's]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..))]
+    pub topic_partitions: Option<u16>,
+    /// Append records that are too large for their topic to this file, instead of halting
+    #[arg(long, value_name = "FILE")]
+    pub dead_letter: Option<PathBuf>,
+}

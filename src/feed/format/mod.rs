@@ -1,0 +1,16 @@
+//! What the feed's records look like, and which topics they go to. Pure.
+
+mod debezium;
+mod encoder;
+mod envelope;
+mod record;
+mod style;
+mod tally;
+mod template;
+mod topic;
+
+pub use encoder::Encoder;
+pub use envelope::Publisher;
+pub use record::{Outlet, Record};
+pub use style::Style;
+pub use topic::Claims;

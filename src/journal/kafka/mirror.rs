@@ -1,0 +1,147 @@
+//! Copies the partition into this process's segment files.
+
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot};
+use tracing::warn;
+
+use super::topic::{Frames, JournalTopic};
+use crate::base::{Backoff, Result, Stop};
+use crate::journal::appender::Appender;
+use crate::journal::builder::Sealed;
+use crate::journal::record::Address;
+use crate::journal::retention::Trimmer;
+use crate::journal::segments::{Journal, Tail, trimmed};
+
+/// With a backlog, the files are synced after this much.
+const SYNC_BYTES: u64 = 4 << 20;
+
+pub struct Mirror {
+    topic: JournalTopic,
+    id: String,
+    journal: Journal,
+    appender: Appender,
+    /// The frames so far of a batch that has several.
+    partial: Option<Sealed>,
+    stop: Stop,
+}
+
+impl Mirror {
+    pub fn new(topic: JournalTopic, id: &str, journal: Journal, stop: &Stop) -> Self {
+        Self {
+            topic,
+            id: id.into(),
+            appender: Appender::new(journal.clone()),
+            journal,
+            partial: None,
+            stop: stop.clone(),
+        }
+    }
+
+    fn open(&mut self) -> Result<Frames> {
+        self.partial = None;
+        self.topic.frames(&self.id, self.appender.written.end)
+    }
+
+    /// Copies all that is there. For a capture that has fenced the others, and is about to go on from the end.
+    pub fn catch_up(mut self) -> Result<()> {
+        let mut frames = self.open()?;
+        while !frames.consumer.is_at_end() && !self.stop.is_requested() {
+            self.step(&mut frames)?;
+        }
+        self.appender.sync()
+    }
+
+    /// Follows the partition for `stages`. Each demand is answered once all that was there is copied.
+    pub fn follow(
+        mut self,
+        mut trimmer: Trimmer,
+        stages: &[&str],
+        mut demands: mpsc::Receiver<oneshot::Sender<Tail>>,
+    ) -> Result<()> {
+        let mut backoff = Backoff::default();
+        loop {
+            match self.attempt(&mut trimmer, stages, &mut demands) {
+                Err(fault) if fault.transient => {
+                    warn!("cannot read the journal from Kafka, trying again: {}", fault.cause)
+                }
+                outcome => return outcome,
+            }
+            if !self.stop.sleep(backoff.next_pause()) {
+                return Ok(());
+            }
+        }
+    }
+
+    fn attempt(
+        &mut self,
+        trimmer: &mut Trimmer,
+        stages: &[&str],
+        demands: &mut mpsc::Receiver<oneshot::Sender<Tail>>,
+    ) -> Result<()> {
+        let mut told = self.tell_need(trimmer, stages, None)?;
+        let (mut frames, mut waiting) = (self.open()?, Vec::new());
+        while !self.stop.is_requested() {
+            if waiting.is_empty() && !demands.is_empty() {
+                waiting.extend(std::iter::from_fn(|| demands.try_recv().ok()));
+                // An end that was heard of before the demand cannot answer it.
+                frames.consumer.look_for_end_again()?;
+            }
+            self.step(&mut frames)?;
+            if frames.consumer.is_at_end() {
+                waiting.drain(..).for_each(|demand| _ = demand.send(self.journal.tail()));
+            }
+            if trimmer.make_room()? {
+                told = self.tell_need(trimmer, stages, told)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn tell_need(
+        &self,
+        trimmer: &Trimmer,
+        stages: &[&str],
+        told: Option<Address>,
+    ) -> Result<Option<Address>> {
+        let needed = Some(trimmer.needed()?);
+        for stage in stages.iter().filter(|_| needed != told) {
+            self.topic.write_need(&self.id, stage, needed, &self.stop)?;
+        }
+        Ok(needed)
+    }
+
+    fn step(&mut self, frames: &mut Frames) -> Result<()> {
+        let Some((header, payload)) = frames.poll(Duration::from_millis(100))? else {
+            return self.appender.sync();
+        };
+        let end = self.partial.as_ref().map_or(self.appender.written.end, Sealed::end);
+        // An empty copy starts with the first whole segment.
+        if header.address < end || (end == Address::default() && !header.opens_segment) {
+            return Ok(());
+        }
+        if header.address > end && end > Address::default() {
+            return Err(trimmed(end));
+        }
+        let (address, preface, opens_segment, position) =
+            (header.address, header.preface, header.opens_segment, header.reached);
+        let mut batch = self.partial.take().unwrap_or(Sealed {
+            address,
+            preface,
+            payload: Vec::new(),
+            opens_segment,
+            position,
+        });
+        batch.payload.extend_from_slice(&payload);
+        if header.continues {
+            self.partial = Some(batch);
+            return Ok(());
+        }
+        self.appender.write(&batch)?;
+        if self.appender.written.end.0 - self.journal.tail().end.0 >= SYNC_BYTES {
+            self.appender.sync()
+        } else {
+            Ok(())
+        }
+    }
+}

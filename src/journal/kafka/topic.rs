@@ -1,0 +1,135 @@
+//! The journal's topic, and the small topic beside it through which the stages know of each other.
+
+use std::time::Duration;
+
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::base::{Fault, Result, Stop};
+use crate::journal::frame::{self, Header};
+use crate::journal::record::Address;
+use crate::kafka::{Admin, Cluster, Consumer, Producer, StateTopic};
+
+/// Only pgwake knows what the stages still need, so it trims the topic itself.
+const SETTINGS: [(&str, &str); 3] =
+    [("retention.ms", "-1"), ("retention.bytes", "-1"), ("cleanup.policy", "delete")];
+pub(super) const BATCH_BYTES: usize = 900 << 10;
+
+#[derive(Clone)]
+pub struct JournalTopic {
+    pub(super) cluster: Cluster,
+    pub name: String,
+}
+
+impl JournalTopic {
+    /// Such that a subscription to `<prefix>.*` does not take it in.
+    pub fn name_for(prefix: &str) -> String {
+        format!("_{prefix}-pgwake-journal")
+    }
+
+    pub fn new(cluster: &Cluster, name: String) -> Self {
+        Self { cluster: cluster.clone(), name }
+    }
+
+    pub fn check(&self) -> Result<()> {
+        self.cluster.check()
+    }
+
+    fn state(&self) -> StateTopic {
+        StateTopic::new(format!("{}-state", self.name))
+    }
+
+    /// Refuses a topic from which the broker would remove records by itself.
+    pub fn create(&self) -> Result<()> {
+        let admin = Admin::new(&self.cluster)?;
+        self.state().create(&admin)?;
+        admin.create(&self.name, Some(1), &SETTINGS)?;
+        let found = admin.settings(&self.name)?;
+        match SETTINGS.iter().find(|(name, value)| found.get(*name).is_some_and(|found| found != value)) {
+            Some((name, value)) => {
+                Err(Fault::halt(format!("topic {} has another {name} than a journal needs", self.name))
+                    .remedy(format!("set {name}={value} on it")))
+            }
+            None => Ok(()),
+        }
+    }
+
+    pub fn read<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
+        self.state().read(&self.cluster, key)
+    }
+
+    pub fn write(&self, key: &str, value: &impl Serialize, stop: &Stop) -> Result<()> {
+        let mut producer = Producer::new(&self.cluster, None, BATCH_BYTES, stop)?;
+        self.state().write(&mut producer, key, value)?;
+        producer.commit()
+    }
+
+    /// Says how far back a stage in another process still reads; `None` lets go.
+    pub fn write_need(&self, id: &str, stage: &str, from: Option<Address>, stop: &Stop) -> Result<()> {
+        self.write(&format!("needs {id} {stage}"), &Need { from }, stop)
+    }
+
+    pub(super) fn read_need(&self, id: &str, stage: &str) -> Result<Option<Address>> {
+        Ok(self.read::<Need>(&format!("needs {id} {stage}"))?.and_then(|need| need.from))
+    }
+
+    /// A consumer, and the offset of pipeline `id`'s frame at `address`. Earlier pipelines' records come before all of its own.
+    fn find(&self, id: &str, address: Address) -> Result<(Consumer, i64)> {
+        let mut consumer = Consumer::new(&self.cluster, &self.name)?;
+        let is_before = |key: &[u8], record: &[u8]| {
+            key != id.as_bytes()
+                || record
+                    .first_chunk()
+                    .and_then(Header::decode)
+                    .is_some_and(|header| header.address < address)
+        };
+        let offset = consumer.bisect(is_before)?;
+        Ok((consumer, offset))
+    }
+
+    /// Removes the records before pipeline `id`'s frame at `address`.
+    pub fn trim(&self, id: &str, address: Address) -> Result<()> {
+        Admin::new(&self.cluster)?.trim(&self.name, self.find(id, address)?.1)
+    }
+
+    pub(super) fn frames(&self, id: &str, address: Address) -> Result<Frames> {
+        let (mut consumer, offset) = self.find(id, address)?;
+        consumer.seek(offset)?;
+        Ok(Frames { consumer, id: id.into(), topic: self.name.clone() })
+    }
+}
+
+#[derive(Serialize, serde::Deserialize)]
+struct Need {
+    from: Option<Address>,
+}
+
+pub(super) struct Frames {
+    pub consumer: Consumer,
+    id: String,
+    topic: String,
+}
+
+impl Frames {
+    /// The next frame, if one comes in time.
+    pub fn poll(&mut self, timeout: Duration) -> Result<Option<(Header, Vec<u8>)>> {
+        let damaged = || {
+            Fault::halt(format!("topic {} holds a record that is no intact frame", self.topic))
+                .remedy("let only pgwake write to it, and start again in a new --dir")
+        };
+        let read = |record: &[u8]| {
+            let (bytes, payload) = record.split_first_chunk().ok_or_else(damaged)?;
+            let intact = frame::is_intact(bytes, payload)?;
+            Ok((Header::decode(bytes).filter(|_| intact).ok_or_else(damaged)?, payload.to_vec()))
+        };
+        let replaced = || {
+            Fault::halt(format!("another pipeline has begun in topic {}", self.topic))
+                .remedy("join it from a new --dir")
+        };
+        self.consumer
+            .poll(
+                timeout,
+                |key, record| if key == self.id.as_bytes() { read(record) } else { Err(replaced()) },
+            )?
+            .transpose()
+    }
+}

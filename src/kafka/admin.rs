@@ -1,0 +1,115 @@
+//! Creates, describes and trims topics. Its calls block.
+
+use std::collections::HashMap;
+use std::pin::pin;
+use std::task::{Context as Waking, Poll, Waker};
+use std::time::Duration;
+
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, TopicReplication};
+use rdkafka::error::RDKafkaErrorCode as Code;
+use rdkafka::{Offset, TopicPartitionList};
+
+use super::cluster::{Cluster, REQUEST_TIMEOUT};
+use super::watcher::{Watcher, classify};
+use crate::base::{Context, Result};
+
+/// What a broker accepts unless it is told otherwise.
+const DEFAULT_RECORD_BYTES_MAX: usize = 1_048_588;
+
+pub struct Admin {
+    client: AdminClient<Watcher>,
+    options: AdminOptions,
+    replication: i32,
+}
+
+/// librdkafka's own thread does the work, and every request has a timeout.
+fn block_on<T>(request: impl Future<Output = T>) -> T {
+    let mut request = pin!(request);
+    loop {
+        if let Poll::Ready(answer) = request.as_mut().poll(&mut Waking::from_waker(Waker::noop())) {
+            return answer;
+        }
+        std::thread::sleep(Duration::from_millis(1));
+    }
+}
+
+impl Admin {
+    pub fn new(cluster: &Cluster) -> Result<Self> {
+        let options = AdminOptions::new().request_timeout(Some(REQUEST_TIMEOUT));
+        // -1 asks for the broker's default.
+        Ok(Self {
+            client: cluster.client(&[])?,
+            options,
+            replication: cluster.replication.map_or(-1, i32::from),
+        })
+    }
+
+    /// A topic that exists is left as it is.
+    pub fn create(&self, topic: &str, partitions: Option<u16>, settings: &[(&str, &str)]) -> Result<()> {
+        let wanted =
+            NewTopic::new(topic, partitions.map_or(-1, i32::from), TopicReplication::Fixed(self.replication));
+        let wanted = settings.iter().fold(wanted, |topic, (name, value)| topic.set(name, value));
+        let created = block_on(self.client.create_topics([&wanted], &self.options));
+        match created.context(|| format!("cannot create topic {topic}"))?.pop() {
+            // Without the right to create it, it may still exist; using it will tell.
+            Some(Err((_, code)))
+                if !matches!(code, Code::TopicAlreadyExists | Code::TopicAuthorizationFailed) =>
+            {
+                Err(classify(code, format!("cannot create topic {topic}: {code}")))
+            }
+            Some(Ok(_)) => self.wait_for_leaders(topic),
+            _ => Ok(()),
+        }
+    }
+
+    /// A new topic takes a moment to be usable. If it takes longer, its first use is tried again.
+    fn wait_for_leaders(&self, topic: &str) -> Result<()> {
+        for _ in 0..100 {
+            let metadata = self.client.inner().fetch_metadata(Some(topic), REQUEST_TIMEOUT)?;
+            let partitions = metadata.topics().first().map(|topic| topic.partitions()).unwrap_or_default();
+            if !partitions.is_empty() && partitions.iter().all(|partition| partition.leader() >= 0) {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(10));
+        }
+        Ok(())
+    }
+
+    /// The topic's configuration; empty where we may not ask.
+    pub fn settings(&self, topic: &str) -> Result<HashMap<String, String>> {
+        // A topic that was just created takes a moment to be known everywhere.
+        for _ in 0..10 {
+            let mut answers =
+                block_on(self.client.describe_configs([&ResourceSpecifier::Topic(topic)], &self.options))?;
+            let entries = answers.pop().and_then(Result::ok).map(|topic| topic.entries).unwrap_or_default();
+            if !entries.is_empty() {
+                return Ok(entries
+                    .into_iter()
+                    .filter_map(|entry| Some((entry.name, entry.value?)))
+                    .collect());
+            }
+            std::thread::sleep(Duration::from_millis(30));
+        }
+        Ok(HashMap::new())
+    }
+
+    pub fn record_bytes_max(&self, topic: &str) -> Result<usize> {
+        Ok(self
+            .settings(topic)?
+            .get("max.message.bytes")
+            .and_then(|bytes| bytes.parse().ok())
+            .unwrap_or(DEFAULT_RECORD_BYTES_MAX))
+    }
+
+    /// Removes the records of partition 0 before `offset`.
+    pub fn trim(&self, topic: &str, offset: i64) -> Result<()> {
+        let mut offsets = TopicPartitionList::new();
+        offsets.add_partition_offset(topic, 0, Offset::Offset(offset))?;
+        let trimmed = block_on(self.client.delete_records(&offsets, &self.options))?;
+        trimmed
+            .elements()
+            .iter()
+            .try_for_each(|partition| partition.error())
+            .context(|| format!("cannot trim {topic}"))
+    }
+}

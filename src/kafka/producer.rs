@@ -1,0 +1,212 @@
+//! Sends records, in Kafka transactions or without, and knows when they are safe.
+//!
+//! After any fault the producer is thrown away: the caller starts a new one and resumes
+//! from what it finds committed, which also settles a commit whose answer was lost.
+
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
+use rdkafka::message::{Header, OwnedHeaders};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer as _, PurgeConfig};
+
+use super::cluster::Cluster;
+use super::watcher::{Watcher, classify, code_of, show_key};
+use crate::base::{Fault, Result, Stop};
+
+/// Beyond this, `send` waits. A larger record travels alone.
+const IN_FLIGHT_BYTES_MAX: usize = 8 << 20;
+/// What librdkafka and the wire add to a record, roughly and from above.
+const RECORD_OVERHEAD_BYTES: usize = 200;
+/// librdkafka's default for `transaction.timeout.ms`, less a margin.
+const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(55);
+/// Blocking calls return this often, so that a stop is noticed.
+const STEP: Duration = Duration::from_millis(500);
+/// After a stop is requested, records under way get this long.
+const STOP_GRACE: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy, Default)]
+pub struct Message<'a> {
+    pub topic: &'a str,
+    pub key: Option<&'a [u8]>,
+    pub value: Option<&'a [u8]>,
+    pub headers: &'a [(&'a str, &'a [u8])],
+    pub partition: Option<i32>,
+}
+
+impl Message<'_> {
+    pub fn bytes(&self) -> usize {
+        let headers: usize = self.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
+        self.key.map_or(0, <[u8]>::len) + self.value.map_or(0, <[u8]>::len) + headers + RECORD_OVERHEAD_BYTES
+    }
+
+    pub fn shown_key(&self) -> String {
+        show_key(self.key)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[must_use]
+pub enum Sent {
+    Queued,
+    /// Over the client's own `message.max.bytes`. The producer is still usable.
+    TooLarge,
+}
+
+pub struct Producer {
+    client: BaseProducer<Watcher>,
+    transactional: bool,
+    /// When the first record since the last commit was sent.
+    began: Option<Instant>,
+    stop: Stop,
+    stopping_since: Option<Instant>,
+}
+
+impl Producer {
+    /// With a `transactional_id`, this fences every earlier producer of that id and ends its open transaction.
+    pub fn new(
+        cluster: &Cluster,
+        transactional_id: Option<&str>,
+        batch_bytes: usize,
+        stop: &Stop,
+    ) -> Result<Self> {
+        let client = cluster.client(&[
+            // Retries then neither reorder nor double records.
+            ("enable.idempotence", "true"),
+            transactional_id.map_or(("message.timeout.ms", "0"), |id| ("transactional.id", id)),
+            // The partitions that a Java producer would choose.
+            ("partitioner", "murmur2_random"),
+            ("compression.type", "lz4"),
+            ("linger.ms", "5"),
+            ("batch.size", &batch_bytes.to_string()),
+            // The topic's limit is the one that counts, and we bound the queue ourselves.
+            ("message.max.bytes", "1000000000"),
+            ("allow.auto.create.topics", "false"),
+        ])?;
+        let transactional = transactional_id.is_some();
+        let mut producer =
+            Self { client, transactional, began: None, stop: stop.clone(), stopping_since: None };
+        if transactional {
+            producer.insist("cannot start Kafka transactions", |client| client.init_transactions(STEP))?;
+        }
+        Ok(producer)
+    }
+
+    /// Whether anything was sent since the last commit.
+    pub fn is_dirty(&self) -> bool {
+        self.began.is_some()
+    }
+
+    pub fn send(&mut self, message: &Message<'_>) -> Result<Sent> {
+        if self.began.is_none() {
+            if self.transactional {
+                self.insist("cannot begin a Kafka transaction", |client| client.begin_transaction())?;
+            }
+            self.began = Some(Instant::now());
+        }
+        let bytes = message.bytes();
+        while (IN_FLIGHT_BYTES_MAX.saturating_sub(bytes).max(1)..).contains(&self.in_flight_bytes()) {
+            self.pause()?;
+        }
+        let mut record = BaseRecord::<[u8], [u8], usize>::with_opaque_to(message.topic, bytes);
+        (record.key, record.payload) = (message.key, message.value);
+        record.partition = message.partition;
+        if !message.headers.is_empty() {
+            let add = |all: OwnedHeaders, &(key, value)| all.insert(Header { key, value: Some(value) });
+            record.headers = Some(message.headers.iter().fold(OwnedHeaders::new(), add));
+        }
+        loop {
+            match self.client.send(record) {
+                Ok(()) => break,
+                Err((KafkaError::MessageProduction(Code::QueueFull), back)) if self.in_flight_bytes() > 0 => {
+                    record = back
+                }
+                Err((KafkaError::MessageProduction(Code::MessageSizeTooLarge | Code::QueueFull), _)) => {
+                    return Ok(Sent::TooLarge);
+                }
+                Err((error, _)) => {
+                    // An earlier refusal is the reason for this one.
+                    self.pause()?;
+                    return Err(self.fault(&error, &format!("cannot send to {}", message.topic)));
+                }
+            }
+            self.pause()?;
+        }
+        self.client.context().in_flight_bytes.fetch_add(bytes, Ordering::SeqCst);
+        Ok(Sent::Queued)
+    }
+
+    /// Returns once everything sent so far is acknowledged and, in a transaction, committed.
+    pub fn commit(&mut self) -> Result<()> {
+        while self.in_flight_bytes() > 0 {
+            // rdkafka's own flush waits in steps of 100 ms. With no time to wait, it only cuts the linger short.
+            let _ = self.client.flush(Duration::ZERO);
+            self.pause()?;
+        }
+        self.check()?;
+        if self.transactional && self.is_dirty() {
+            self.insist("cannot commit to Kafka", |client| client.commit_transaction(STEP))?;
+        }
+        self.began = None;
+        Ok(())
+    }
+
+    fn in_flight_bytes(&self) -> usize {
+        self.client.context().in_flight_bytes.load(Ordering::SeqCst)
+    }
+
+    /// Repeats a transactional call for as long as librdkafka says that it may yet succeed.
+    fn insist(&mut self, what: &str, call: impl Fn(&BaseProducer<Watcher>) -> KafkaResult<()>) -> Result<()> {
+        loop {
+            match call(&self.client) {
+                Ok(()) => return Ok(()),
+                Err(KafkaError::Transaction(error)) if error.is_retriable() => self.pause()?,
+                Err(KafkaError::Flush(_)) => self.pause()?,
+                Err(error) => return Err(self.fault(&error, what)),
+            }
+        }
+    }
+
+    /// Takes in acknowledgements for a moment.
+    fn pause(&mut self) -> Result<()> {
+        self.client.poll(Duration::from_millis(1));
+        if self.stop.is_requested()
+            && self.stopping_since.get_or_insert_with(Instant::now).elapsed() > STOP_GRACE
+        {
+            return Err(Fault::retry("stopped while Kafka was not answering"));
+        }
+        self.check()
+    }
+
+    fn check(&self) -> Result<()> {
+        let refusal = self.client.context().refusal.lock().clone();
+        refusal.map_or(Ok(()), |(error, record)| Err(self.fault(&error, &format!("Kafka refused {record}"))))
+    }
+
+    fn fault(&self, error: &KafkaError, what: &str) -> Fault {
+        let (code, cause) =
+            self.client.client().fatal_error().unwrap_or_else(|| (code_of(error), error.to_string()));
+        let expired = self.began.is_some_and(|began| began.elapsed() > TRANSACTION_TIMEOUT);
+        match code {
+            // The broker ends a transaction that is too old by fencing its producer.
+            Code::Fenced | Code::ProducerFenced if expired => {
+                Fault::retry(format!("{what}: the transaction timed out"))
+            }
+            Code::Fenced | Code::ProducerFenced | Code::InvalidProducerEpoch if !expired => {
+                classify(Code::Fenced, format!("{what}: this instance has been fenced: {cause}"))
+            }
+            code => classify(code, format!("{what}: {cause}")),
+        }
+    }
+}
+
+impl Drop for Producer {
+    /// An open transaction would hold up `read_committed` consumers until it timed out.
+    fn drop(&mut self) {
+        if self.transactional && self.is_dirty() {
+            self.client.purge(PurgeConfig::default().queue());
+            let _ = self.client.flush(STEP);
+            let _ = self.client.abort_transaction(STEP);
+        }
+    }
+}

@@ -1,0 +1,138 @@
+//! Hears from librdkafka, and sorts its errors into those to retry and those with a remedy.
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::ConsumerContext;
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
+use rdkafka::producer::{DeliveryResult, ProducerContext};
+use rdkafka::{ClientContext, Message};
+use tracing::{debug, warn};
+
+use crate::base::Fault;
+
+const WARNING_INTERVAL: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub struct Watcher {
+    /// Sent, and neither acknowledged nor refused yet.
+    pub in_flight_bytes: AtomicUsize,
+    /// The first refusal, with the record that it was for.
+    pub refusal: Mutex<Option<(KafkaError, String)>>,
+    last_error: Mutex<Option<String>>,
+    next_warning: Mutex<Option<Instant>>,
+}
+
+impl Watcher {
+    pub fn keep_quiet(&self) {
+        *self.next_warning.lock() = Some(Instant::now() + WARNING_INTERVAL);
+    }
+
+    pub fn last_error(&self) -> Option<String> {
+        self.last_error.lock().clone()
+    }
+}
+
+impl ClientContext for Watcher {
+    fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
+        debug!("librdkafka {facility}: {message}");
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        if matches!(error.rdkafka_error_code(), Some(Code::AllBrokersDown | Code::PartitionEOF)) {
+            return;
+        }
+        *self.last_error.lock() = Some(reason.into());
+        if self.next_warning.lock().is_none_or(|time| Instant::now() >= time) {
+            warn!("Kafka: {reason}");
+            self.keep_quiet();
+        }
+    }
+}
+
+impl ConsumerContext for Watcher {}
+
+impl ProducerContext for Watcher {
+    /// The bytes that the record counts for.
+    type DeliveryOpaque = usize;
+
+    fn delivery(&self, result: &DeliveryResult<'_>, bytes: usize) {
+        if let Err((error, message)) = result {
+            let record =
+                || format!("the record for {} with key {}", message.topic(), show_key(message.key()));
+            self.refusal.lock().get_or_insert_with(|| (error.clone(), record()));
+        }
+        self.in_flight_bytes.fetch_sub(bytes, Ordering::SeqCst);
+    }
+}
+
+pub fn show_key(key: Option<&[u8]>) -> String {
+    format!("{:.300}", String::from_utf8_lossy(key.unwrap_or(b"null")))
+}
+
+/// Only what is known to pass is retried.
+pub fn classify(code: Code, cause: String) -> Fault {
+    let remedy = match code {
+        Code::Fenced | Code::ProducerFenced => {
+            "another pgwake has taken over this topic prefix; run only one"
+        }
+        Code::MessageSizeTooLarge | Code::MessageBatchTooLarge => "raise max.message.bytes on the topic",
+        Code::TopicAuthorizationFailed
+        | Code::GroupAuthorizationFailed
+        | Code::ClusterAuthorizationFailed
+        | Code::TransactionalIdAuthorizationFailed => {
+            "grant the rights on the topics, groups and transactional ids that start with the prefix"
+        }
+        Code::InvalidReplicationFactor => "lower --topic-replication to the number of brokers",
+        Code::InvalidRecord => "a compacted topic refuses records without a key; change its cleanup.policy",
+        Code::BrokerTransportFailure
+        | Code::AllBrokersDown
+        | Code::Resolve
+        | Code::OperationTimedOut
+        | Code::MessageTimedOut
+        | Code::TimedOutQueue
+        | Code::RequestTimedOut
+        | Code::NetworkException
+        | Code::PurgeQueue
+        | Code::PurgeInflight
+        | Code::WaitingForCoordinator
+        | Code::CoordinatorLoadInProgress
+        | Code::CoordinatorNotAvailable
+        | Code::NotCoordinator
+        | Code::NotController
+        | Code::ConcurrentTransactions
+        | Code::LeaderNotAvailable
+        | Code::NotLeaderForPartition
+        | Code::NotEnoughReplicas
+        | Code::NotEnoughReplicasAfterAppend
+        | Code::KafkaStorageError
+        | Code::UnknownTopic
+        | Code::UnknownPartition
+        | Code::UnknownTopicOrPartition
+        | Code::UnknownProducerId
+        | Code::InvalidProducerEpoch
+        | Code::InvalidProducerIdMapping
+        | Code::InvalidTransactionalState
+        | Code::OutOfOrderSequenceNumber
+        | Code::Inconsistent
+        | Code::State => return Fault::retry(cause),
+        _ => "mend the cause and start pgwake again; nothing is lost",
+    };
+    Fault::halt(cause).remedy(remedy)
+}
+
+pub fn code_of(error: &KafkaError) -> Code {
+    match error {
+        KafkaError::Transaction(error) => error.code(),
+        KafkaError::AdminOp(code) => *code,
+        other => other.rdkafka_error_code().unwrap_or(Code::Unknown),
+    }
+}
+
+impl From<KafkaError> for Fault {
+    fn from(error: KafkaError) -> Self {
+        classify(code_of(&error), error.to_string())
+    }
+}

@@ -1,0 +1,86 @@
+//! The status in Prometheus's text format.
+
+use metrics::{describe_gauge, gauge};
+use metrics_exporter_prometheus::PrometheusBuilder;
+
+use super::status::{Status, TableStatus};
+
+/// Only so many get labels of their own, those with the most versions first.
+const TABLES_MAX: usize = 1000;
+
+fn set(name: &str, help: &'static str, labels: &[(&'static str, &str)], value: f64) {
+    let name = format!("pgwake_{name}");
+    let labels: Vec<(&'static str, String)> =
+        labels.iter().map(|(label, value)| (*label, value.to_string())).collect();
+    describe_gauge!(name.clone(), help);
+    gauge!(name, &labels).set(value);
+}
+
+/// A recorder to each scrape, so that a table or a phase that is gone leaves no series behind.
+pub fn render(status: &Status) -> String {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    metrics::with_local_recorder(&recorder, || record(status));
+    recorder.handle().render()
+}
+
+fn record(status: &Status) {
+    set("state", "1 for the state that capture is in.", &[("state", status.state)], 1.0);
+    set("position_bytes", "The journal's position in the source's WAL.", &[], status.position.0 as f64);
+    set("journal_bytes", "The size of the journal.", &[], status.journal_bytes as f64);
+    set("hidden_transactions", "Transactions on the hidden list.", &[], status.hidden.len() as f64);
+    for stage in &status.stages {
+        set(
+            "stage_lag_bytes",
+            "Journal bytes that a stage has yet to read.",
+            &[("stage", &stage.stage)],
+            stage.lag_bytes as f64,
+        );
+    }
+    if let Some(horizon) = status.horizon {
+        set(
+            "horizon_timestamp_seconds",
+            "When the horizon's mark was taken.",
+            &[],
+            horizon.time.0 as f64 / 1e6,
+        );
+    }
+    if let Some(ages) = &status.wraparound {
+        set("source_xid_age", "The highest age(datfrozenxid) on the source.", &[], ages.xid_age as f64);
+        set(
+            "source_multixact_age",
+            "The highest mxid_age(datminmxid) on the source.",
+            &[],
+            ages.multixact_age as f64,
+        );
+        ages.slot_age.iter().for_each(|age| {
+            set("slot_catalog_xmin_age", "The age of our slot's catalog_xmin.", &[], *age as f64)
+        });
+    }
+    for activity in &status.vacuum {
+        let labels = [("table", activity.table.as_deref().unwrap_or_default()), ("phase", &activity.phase)];
+        set("vacuum_running", "1 for each phase of vacuum that is under way.", &labels, 1.0);
+    }
+    let mut tables: Vec<&TableStatus> = status.tables.iter().collect();
+    tables.sort_by_key(|table| -(table.live + table.dead));
+    for table in tables.into_iter().take(TABLES_MAX) {
+        let set = |name, help, value| set(name, help, &[("table", &table.table)], value);
+        set("table_live_versions", "Versions that are current, or may yet be.", table.live as f64);
+        set("table_dead_versions", "Versions that are superseded, deleted or aborted.", table.dead as f64);
+        set(
+            "table_dead_not_removable_versions",
+            "Dead versions that the horizon has not passed.",
+            table.dead_not_removable as f64,
+        );
+        set("table_bytes", "The size of the table's documents.", table.bytes as f64);
+        set(
+            "table_stale",
+            "1 if the replica of the table may differ from the source.",
+            f64::from(table.stale.is_some()),
+        );
+        set(
+            "table_last_vacuum_timestamp_seconds",
+            "When the table was last vacuumed; 0 for never.",
+            table.last_vacuum.map_or(0.0, |time| time.0 as f64 / 1e6),
+        );
+    }
+}

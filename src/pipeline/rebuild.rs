@@ -1,0 +1,74 @@
+//! Builds a store from the journal alone.
+
+use indicatif::{ProgressBar, ProgressFinish};
+
+use super::directory::{Directory, Manifest, Phase};
+use crate::apply;
+use crate::base::{Context, Fault, Position, Result, Stop, files};
+use crate::journal::{Cursor, Journal, Reader};
+use crate::store::Store;
+
+pub struct Rebuild {
+    pub until: Option<Position>,
+    /// A new directory, for queries only. Without one, the pipeline's own store is replaced.
+    pub into: Option<Directory>,
+    pub full_rows: bool,
+}
+
+impl Rebuild {
+    /// `journal` is an observer's. Returns the position that the new store is at.
+    pub fn run(&self, directory: &Directory, journal: &Journal, stop: &Stop) -> Result<Position> {
+        let (manifest, target) = (directory.manifest()?, self.into.as_ref().unwrap_or(directory));
+        files::create_directory(target.path())?;
+        let _alone = target.try_lock_run()?.zip(target.try_lock_files()?).ok_or_else(|| {
+            Fault::halt(format!("pgwake is running in {}", target.path().display()))
+                .remedy("stop it first, or build beside it with --into DIR")
+        })?;
+        if self.into.is_some() && (target.find_manifest()?.is_some() || target.store().exists()) {
+            return Err(Fault::halt(format!("{} already holds a pipeline", target.path().display()))
+                .remedy("give --into a new directory"));
+        }
+        // The old store stays until the new one is whole.
+        let staging = Directory(target.path().join("rebuild"));
+        files::remove(staging.path())?;
+        files::create_directory(staging.path())?;
+        let built = self.build(&staging, journal, stop).and_then(|position| {
+            Store::move_into_place(&staging.store(), &target.store())
+                .context(|| "cannot put the new store in place")?;
+            Ok(position)
+        });
+        files::remove(staging.path())?;
+        let (position, full_rows) = (built?, self.full_rows);
+        target.save_manifest(&match self.into {
+            None => Manifest { has_store: true, full_rows, ..manifest },
+            Some(_) => Manifest {
+                phase: Phase::Dropped,
+                journal_topic: None,
+                has_store: true,
+                has_feed: false,
+                full_rows,
+                halt: None,
+                ..manifest
+            },
+        })?;
+        Ok(position)
+    }
+
+    fn build(&self, staging: &Directory, journal: &Journal, stop: &Stop) -> Result<Position> {
+        let mut store = Store::open(&staging.store(), self.full_rows)?;
+        let bar = ProgressBar::new(journal.tail().end.0).with_finish(ProgressFinish::AndClear);
+        apply::catch_up(
+            &mut store,
+            Reader::new(journal.clone(), Cursor::default())?.until(self.until),
+            |checkpoint| {
+                bar.set_position(checkpoint.cursor.batch.0);
+                if stop.is_requested() {
+                    Err(Fault::halt("the rebuild was interrupted, and nothing has changed"))
+                } else {
+                    Ok(())
+                }
+            },
+        )?;
+        Ok(store.checkpoint().position)
+    }
+}

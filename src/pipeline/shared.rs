@@ -1,0 +1,121 @@
+//! A pipeline whose journal is in Kafka. Capture announces it there, so that any empty directory can join it.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use tracing::{info, warn};
+
+use super::config::Config;
+use super::directory::{Directory, Manifest, Phase};
+use crate::base::{Backoff, Fault, Result, Stop};
+use crate::capture::Origin;
+use crate::journal::{self, JournalTopic, Mirror, Uplink};
+
+const KEY: &str = "pipeline";
+
+#[derive(Serialize, Deserialize)]
+pub struct Announcement {
+    pub origin: Origin,
+    pub phase: Phase,
+    /// Without its password.
+    pub source: Option<Vec<String>>,
+}
+
+/// Runs a call that blocks off the thread that hears signals. A `patient` one waits for a broker that is away.
+async fn call<T: Send + 'static>(
+    topic: &JournalTopic,
+    patient: bool,
+    stop: &Stop,
+    work: impl Fn(&JournalTopic, &Stop) -> Result<T> + Send + 'static,
+) -> Result<T> {
+    let (topic, stop, mut backoff) = (topic.clone(), stop.clone(), Backoff::default());
+    let insist = move || loop {
+        match work(&topic, &stop) {
+            Err(fault) if fault.transient && patient && stop.sleep(backoff.next_pause()) => {
+                warn!("waiting for Kafka: {}", fault.cause)
+            }
+            outcome => return outcome,
+        }
+    };
+    tokio::task::spawn_blocking(insist).await.map_err(|error| Fault::halt(error.to_string()))?
+}
+
+/// The pipeline that an empty directory is to join. Capture starts one if there is none; the others wait for that.
+pub async fn find(topic: &JournalTopic, has_capture: bool, stop: &Stop) -> Result<Option<Announcement>> {
+    call(topic, false, stop, |topic, _| topic.check()).await?;
+    call(topic, true, stop, |topic, _| topic.create()).await?;
+    for attempt in 0_u64.. {
+        match call(topic, true, stop, |topic, _| topic.read::<Announcement>(KEY)).await? {
+            found if has_capture => return Ok(found.filter(|found| found.phase != Phase::Dropped)),
+            Some(found) if found.phase == Phase::Following => return Ok(Some(found)),
+            _ if attempt == 0 => info!("waiting for a capture to finish its first copy into {}", topic.name),
+            _ => tokio::time::sleep(Duration::from_millis(300)).await,
+        }
+    }
+    Ok(None)
+}
+
+pub async fn announce(topic: &JournalTopic, manifest: &Manifest, stop: &Stop) -> Result<()> {
+    let (origin, phase) = (manifest.origin.clone(), manifest.phase);
+    let announcement = Announcement { origin, phase, source: manifest.settings.get("source").cloned() };
+    call(topic, true, stop, move |topic, stop| topic.write(KEY, &announcement, stop)).await
+}
+
+/// Refuses a topic that is no longer this directory's journal.
+pub async fn check(topic: &JournalTopic, manifest: &Manifest, config: &Config, stop: &Stop) -> Result<()> {
+    if config.until.is_some() {
+        call(topic, false, stop, |topic, _| topic.check()).await?;
+    }
+    let found =
+        call(topic, true, stop, |topic, _| topic.create().and_then(|()| topic.read::<Announcement>(KEY)))
+            .await?;
+    // A first start is announced only after its manifest is saved.
+    if manifest.phase.is_copying() || found.is_some_and(|found| found.origin.id == manifest.origin.id) {
+        return Ok(());
+    }
+    Err(Fault::halt(format!("topic {} no longer holds this directory's journal", topic.name))
+        .remedy("point --kafka at the cluster that has it, or start again in a new --dir"))
+}
+
+/// Takes over the writing of the journal, and brings the directory's copy level with it.
+pub async fn take_over(
+    topic: &JournalTopic,
+    directory: &Directory,
+    origin: &Origin,
+    config: &Config,
+    stop: &Stop,
+) -> Result<Uplink> {
+    let (id, elsewhere, path) = (origin.id.clone(), config.readers(false), directory.journal());
+    call(topic, true, stop, move |topic, stop| {
+        let uplink = Uplink::open(topic.clone(), &id, elsewhere.clone(), stop)?;
+        Mirror::new(topic.clone(), &id, journal::recover(&path, u64::MAX)?.0, stop).catch_up()?;
+        Ok(uplink)
+    })
+    .await
+}
+
+/// Removes what earlier pipelines left in the topic.
+pub async fn clear(topic: &JournalTopic, origin: &Origin, stop: &Stop) -> Result<()> {
+    let id = origin.id.clone();
+    call(topic, true, stop, move |topic, _| topic.trim(&id, Default::default())).await
+}
+
+/// For `drop`: capture's directory ends the pipeline, and another stage's stops holding the journal back.
+pub async fn leave(topic: &JournalTopic, manifest: &Manifest) -> Result<String> {
+    let stop = Stop::default();
+    call(topic, false, &stop, |topic, _| topic.check()).await?;
+    let found = call(topic, false, &stop, |topic, _| topic.read::<Announcement>(KEY)).await?;
+    if manifest.has_capture {
+        if found.is_some_and(|found| found.origin.id == manifest.origin.id) {
+            announce(topic, &Manifest { phase: Phase::Dropped, ..manifest.clone() }, &stop).await?;
+        }
+        return Ok(format!("topic {} is left for the stages that still read it", topic.name));
+    }
+    for (stage, _) in
+        [("feed", manifest.has_feed), ("apply", manifest.has_store)].into_iter().filter(|(_, here)| *here)
+    {
+        let id = manifest.origin.id.clone();
+        call(topic, false, &stop, move |topic, stop| topic.write_need(&id, stage, None, stop)).await?;
+    }
+    Ok(format!("this stage no longer holds back {}; the slot is capture's to drop", topic.name))
+}

@@ -1,0 +1,105 @@
+//! Autovacuum: each time it wakes, it takes the tables that are due, at a bounded cost to apply.
+
+use std::collections::HashMap;
+
+use parking_lot::Mutex;
+use tracing::warn;
+
+use super::pass::{Pass, Plan};
+use super::policy::Policy;
+use super::report::Report;
+use crate::base::{Result, Stop, Xid};
+use crate::store::{Maintenance, Picture, Table, TableId};
+
+/// With more aborted xids than this known, the tables that keep them on the hidden list are due.
+const HIDDEN_ABORTED_MAX: usize = 1000;
+
+pub struct Autovacuum {
+    pub policy: Policy,
+    /// Each table's count of removable versions, and the xmin that it was taken at. It cannot grow until that moves.
+    counted: HashMap<TableId, (Xid, u64)>,
+    checked_overrides: bool,
+}
+
+impl Autovacuum {
+    pub fn new(policy: Policy) -> Self {
+        Self { policy, counted: HashMap::new(), checked_overrides: false }
+    }
+
+    pub fn wake(&mut self, pass: &Pass<'_, impl Maintenance>, stop: &Stop) -> Result<Report> {
+        let picture = pass.store.picture()?;
+        let (horizon, census) = (pass.advance_horizon(&picture, false)?, picture.census()?);
+        self.check_overrides(&picture);
+        let hidden: usize =
+            picture.hidden().0.range(..horizon.xmin).map(|(_, hidden)| hidden.aborted_count()).sum();
+        let (mut due, mut clean) = (Vec::new(), Vec::new());
+        for table @ Table { id, statistics, .. } in picture.tables() {
+            let thresholds = self.policy.of(table.name());
+            let aborted: Vec<u64> = census
+                .get(id)
+                .into_iter()
+                .flat_map(|tops| tops.range(..horizon.xmin))
+                .map(|(_, work)| work.created)
+                .collect();
+            let ended = match self.counted.get(id) {
+                _ if statistics.frozen >= horizon.xmin || statistics.ended == 0 => 0,
+                Some((xmin, count)) if *xmin == horizon.xmin => *count,
+                _ => picture.count_ended(
+                    *id,
+                    &horizon,
+                    thresholds.removable_max(statistics).saturating_add(1),
+                )?,
+            };
+            self.counted.insert(*id, (horizon.xmin, ended));
+            let removable = ended + aborted.iter().sum::<u64>();
+            if thresholds.is_due(statistics, removable, horizon.xmin)
+                || (thresholds.enabled && hidden > HIDDEN_ABORTED_MAX && !aborted.is_empty())
+            {
+                due.push((*id, table.name().to_string()));
+            } else if removable == 0 && statistics.frozen < horizon.xmin {
+                clean.push(*id);
+            }
+        }
+        drop(picture);
+        if !clean.is_empty() {
+            pass.store.freeze(&clean, horizon.xmin, None)?;
+        }
+        let Policy { workers, cost_limit, cost_delay, .. } = self.policy;
+        let (workers, spent) = (workers.min(due.len()).max(1), Mutex::new(0));
+        let pace = |cost: usize| {
+            // Held through the rest, so that the other workers rest too.
+            let mut spent = spent.lock();
+            *spent += cost;
+            if *spent >= cost_limit / workers * workers {
+                *spent = 0;
+                stop.sleep(cost_delay);
+            }
+            (pass.check)()
+        };
+        pass.run(
+            &Plan {
+                horizon,
+                census,
+                tables: due,
+                dry_run: false,
+                workers,
+                step: (cost_limit / workers).max(1),
+            },
+            &pace,
+        )
+    }
+
+    fn check_overrides(&mut self, picture: &impl Picture) {
+        if !self.checked_overrides && picture.horizon().xmin > Xid::NONE {
+            self.checked_overrides = true;
+            for unknown in self
+                .policy
+                .overrides
+                .iter()
+                .filter_map(|each| Table::find(picture.tables(), &each.table).err())
+            {
+                warn!("--autovacuum-table: {unknown}");
+            }
+        }
+    }
+}

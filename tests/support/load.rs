@@ -1,0 +1,55 @@
+//! pgbench's bank, with large transactions mixed in.
+
+use std::process::{Child, Stdio};
+
+use super::Database;
+
+pub const BANK: [&str; 4] = ["pgbench_accounts", "pgbench_tellers", "pgbench_branches", "pgbench_history"];
+
+/// Large transactions that keep the sums equal only as a whole: one commits, one is prepared first, one aborts.
+const BULK: &str = "\\set from random(1, 95000)
+\\set ending random(1, 3)
+BEGIN;
+UPDATE pgbench_accounts SET abalance = abalance + 1 WHERE aid BETWEEN :from AND :from + 499;
+UPDATE pgbench_tellers SET tbalance = tbalance + 500 WHERE tid = 1;
+UPDATE pgbench_branches SET bbalance = bbalance + 500;
+\\if :ending = 1
+COMMIT;
+\\elif :ending = 2
+PREPARE TRANSACTION 'bulk-:client_id';
+COMMIT PREPARED 'bulk-:client_id';
+\\else
+ROLLBACK;
+\\endif
+";
+
+pub struct Bank(Child);
+
+impl Bank {
+    pub fn create() -> Database {
+        let database = Database::new("");
+        database.cluster().run("pgbench", &["--initialize", "--quiet"]);
+        database.cluster().write("bulk.sql", BULK.as_bytes());
+        database.sql("ALTER TABLE pgbench_history REPLICA IDENTITY FULL");
+        database
+    }
+
+    pub fn open(database: &Database, seconds: u32) -> Self {
+        let arguments = format!(
+            "--no-vacuum --client=3 --time={seconds} --rate=300 --max-tries=5 --builtin=tpcb-like@99 --file=bulk.sql@1"
+        );
+        Self(
+            database
+                .cluster()
+                .tool("pgbench")
+                .args(arguments.split(' '))
+                .stdout(Stdio::null())
+                .spawn()
+                .unwrap(),
+        )
+    }
+
+    pub fn is_open(&mut self) -> bool {
+        self.0.try_wait().unwrap().inspect(|status| assert!(status.success())).is_none()
+    }
+}
