@@ -55,6 +55,14 @@ pub fn sync_parent(path: &Path) -> Result<()> {
     Ok(File::open(parent.unwrap_or(Path::new(".")))?.sync_all()?)
 }
 
+/// Makes a folder and all that is in it durable.
+pub fn sync_tree(path: &Path) -> Result<()> {
+    if path.is_dir() {
+        path.read_dir()?.try_for_each(|entry| sync_tree(&entry?.path()))?;
+    }
+    File::open(path).and_then(|file| file.sync_all()).context(|| path.display())
+}
+
 /// Creates a directory that only its owner can enter: it will hold users' rows.
 pub fn create_directory(path: &Path) -> Result<()> {
     if path.is_dir() {

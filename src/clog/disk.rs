@@ -1,13 +1,14 @@
 //! The clog in sled. Changes wait in memory and go out in one batch with the checkpoint.
 //!
-//! A key is a shelf's letter and one or two numbers.
+//! A key is a shelf's letter and one or two numbers. sled gives little of its space back, so the
+//! database is copied afresh once it is mostly waste: each copy is a numbered folder.
 
 use std::borrow::Cow;
 use std::collections::{BTreeMap, btree_map::Entry};
 use std::ops::Range;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use serde::{Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::abort::AbortRecord;
 use super::page::{Page, PageNumber};
@@ -17,8 +18,23 @@ const VERSION: u32 = 1;
 const CACHE_BYTES: u64 = 1 << 20;
 const HEAD_KEY: &[u8] = b"head";
 
+const LIVE_KEY: &[u8] = b"bytes";
+const SLACK_BYTES: u64 = 8 << 20;
+
+/// Which folder is the database.
+#[derive(Default, Serialize, Deserialize)]
+struct Current {
+    generation: u64,
+}
+
 pub struct Disk {
     db: sled::Db,
+    path: PathBuf,
+    generation: u64,
+    /// Of the shelves' values.
+    live_bytes: u64,
+    /// How many times that the folder may take. It follows what a fresh copy took, so that copying cannot go on for ever.
+    amplification: u64,
     pub states: Shelf<Page>,
     /// The aborts of each page that has any, in xid order.
     pub aborts: Shelf<Vec<AbortRecord>>,
@@ -108,25 +124,80 @@ impl<T: Clone + Default + PartialEq + Serialize + DeserializeOwned> Shelf<T> {
             .map(|key| last_number(&key?))
     }
 
-    fn drain_into(&mut self, batch: &mut sled::Batch) -> Result<()> {
+    fn drain_into(&mut self, batch: &mut sled::Batch, live_bytes: &mut u64) -> Result<()> {
         for (number, value) in std::mem::take(&mut self.changed) {
-            match key(self.letter, &[number]) {
-                key if value == T::default() => batch.remove(key),
-                key => batch.insert(key, postcard::to_stdvec(&value).map_err(damaged)?),
+            let key = key(self.letter, &[number]);
+            *live_bytes = live_bytes.saturating_sub(self.db.get(&key)?.map_or(0, |old| old.len() as u64));
+            if value == T::default() {
+                batch.remove(key);
+                continue;
             }
+            let bytes = postcard::to_stdvec(&value).map_err(damaged)?;
+            *live_bytes += bytes.len() as u64;
+            batch.insert(key, bytes);
         }
         Ok(())
     }
 }
 
+fn open_generation(path: &Path, generation: u64) -> Result<sled::Db> {
+    let config = sled::Config::new()
+        .path(path.join(generation.to_string()))
+        .cache_capacity(CACHE_BYTES)
+        .flush_every_ms(None);
+    Ok(config.mode(sled::Mode::LowSpace).open()?)
+}
+
 impl Disk {
     /// Also returns the head that was stored with the rest.
     pub fn open<H: DeserializeOwned>(path: &Path) -> Result<(Self, Option<H>)> {
-        let config = sled::Config::new().path(path).cache_capacity(CACHE_BYTES).flush_every_ms(None);
-        let db = config.mode(sled::Mode::LowSpace).open()?;
+        let Current { generation } = files::load(&path.join("current.json"), VERSION)?.unwrap_or_default();
+        // What a kill left of a copy, or of the one before.
+        [generation + 1, generation.wrapping_sub(1)]
+            .iter()
+            .try_for_each(|other| files::remove(&path.join(other.to_string())))?;
+        let db = open_generation(path, generation)?;
         let head = db.get(HEAD_KEY)?.map(|bytes| files::from_versioned_json("the clog", VERSION, &bytes));
+        Ok((Self::over(db, path, generation)?, head.transpose()?))
+    }
+
+    fn over(db: sled::Db, path: &Path, generation: u64) -> Result<Self> {
+        let live_bytes = db.get(LIVE_KEY)?.map_or(Ok(0), |bytes| last_number(&bytes))?;
         let (states, aborts, ended) = (Shelf::new(&db, b'p'), Shelf::new(&db, b'a'), Shelf::new(&db, b'r'));
-        Ok((Self { db, states, aborts, ended, indexed: BTreeMap::new() }, head.transpose()?))
+        Ok(Self {
+            db,
+            path: path.into(),
+            generation,
+            live_bytes,
+            amplification: 2,
+            states,
+            aborts,
+            ended,
+            indexed: BTreeMap::new(),
+        })
+    }
+
+    /// Copies the database if that is worth it. Nothing may be waiting to be written.
+    pub fn tidy(&mut self) -> Result<()> {
+        if self.db.size_on_disk()? <= self.live_bytes * self.amplification + SLACK_BYTES {
+            return Ok(());
+        }
+        let (path, generation) = (self.path.clone(), self.generation + 1);
+        files::remove(&path.join(generation.to_string()))?;
+        let copy = open_generation(&path, generation)?;
+        for entry in self.db.iter() {
+            let (key, value) = entry?;
+            copy.insert(key, value)?;
+        }
+        copy.flush()?;
+        // sled's flush is not safe against power loss, and the old folder is about to go.
+        files::sync_tree(&path.join(generation.to_string()))?;
+        files::save(&path.join("current.json"), VERSION, &Current { generation })?;
+        *self = Self::over(copy, &path, generation)?;
+        self.amplification = self.amplification.max(
+            self.db.size_on_disk()?.saturating_sub(SLACK_BYTES / 2).div_ceil(self.live_bytes.max(1)) + 1,
+        );
+        files::remove(&path.join((generation - 1).to_string()))
     }
 
     pub fn set_indexed(&mut self, index: Index, bucket: u64, page: PageNumber, present: bool) {
@@ -152,12 +223,13 @@ impl Disk {
 
     pub fn write(&mut self, head: &impl Serialize) -> Result<()> {
         let mut batch = sled::Batch::default();
-        self.states.drain_into(&mut batch)?;
-        self.aborts.drain_into(&mut batch)?;
-        self.ended.drain_into(&mut batch)?;
+        self.states.drain_into(&mut batch, &mut self.live_bytes)?;
+        self.aborts.drain_into(&mut batch, &mut self.live_bytes)?;
+        self.ended.drain_into(&mut batch, &mut self.live_bytes)?;
         for (key, present) in std::mem::take(&mut self.indexed) {
             if present { batch.insert(key, &[][..]) } else { batch.remove(key) }
         }
+        batch.insert(LIVE_KEY, &self.live_bytes.to_be_bytes());
         batch.insert(HEAD_KEY, files::to_versioned_json(VERSION, head)?);
         self.db.apply_batch(batch)?;
         self.db.flush()?;

@@ -6,7 +6,7 @@ use super::abort::AbortRecord;
 use super::disk::{Index, minute, stretch};
 use super::outcomes::Clog;
 use super::page::PageNumber;
-use crate::base::{Result, Timestamp, Xid};
+use crate::base::{Context, Result, Timestamp, Xid};
 
 impl Clog {
     /// Removes the pages that lie wholly below `xmin`, with their commit LSNs and times.
@@ -20,7 +20,8 @@ impl Clog {
             self.disk.states.remove(number?);
             self.write_if_full()?;
         }
-        self.write()
+        self.write()?;
+        self.disk.tidy().context(|| "cannot compact the clog")
     }
 
     /// The first xid that still has its page.

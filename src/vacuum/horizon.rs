@@ -10,7 +10,7 @@ use crate::store::Picture;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Holder {
-    /// Open on the source. Without the right to see other roles' sessions, or with the source away, only its xid is known.
+    /// Open on the source. Its age needs the right to see other roles' sessions.
     Transaction {
         xid: Xid,
         pid: Option<i32>,

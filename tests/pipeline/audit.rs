@@ -162,6 +162,21 @@ fn the_audit_outlives_the_cut_of_the_clog_until_its_own_age_is_up() {
 }
 
 #[test]
+fn the_clog_gives_its_space_back_and_keeps_the_audit() {
+    let database = Database::on(Cluster::new("synchronous_commit = off"), TABLES);
+    let mut pgwake = Pgwake::follow(&database, &["--store", "none"]);
+    database.sql("DO $$ BEGIN FOR n IN 1..500000 LOOP INSERT INTO u VALUES (n); IF n % 1000 = 0 THEN ROLLBACK; ELSE COMMIT; END IF; END LOOP; END $$");
+    pgwake.wait();
+    let (audit, folders) = (pgwake.json(&["audit"]), |pgwake: &Pgwake| {
+        [0, 1].map(|name| pgwake.dir().join(format!("clog/{name}")).exists())
+    });
+    assert_eq!((audit.len(), folders(&pgwake)), (500, [true, false]));
+    pgwake.lines(&["vacuum", "--freeze"]);
+    pgwake.kill();
+    assert!(pgwake.json(&["audit"]) == audit && folders(&pgwake) == [false, true]);
+}
+
+#[test]
 fn what_the_source_forgot_is_unknown_and_never_clean() {
     let mut database = Database::on(
         Cluster::new("wal_keep_size = 1GB"),
