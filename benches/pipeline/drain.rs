@@ -3,8 +3,8 @@
 use crate::measure::{RUNS, Samples, catch_up, megabytes, seconds, shipped};
 use crate::support::{Cluster, Database, Pgwake, brokers, unique};
 
-const TABLE: &str = "CREATE TABLE t (id bigint PRIMARY KEY, a int, b int, c numeric(12, 2), d timestamptz, e text, f text, g bool)";
-const ROW: &str = "g, g % 1000, g / 7, g / 100.0, now(), md5(g::text), 'customer ' || g, g % 2 = 0";
+pub const TABLE: &str = "CREATE TABLE t (id bigint PRIMARY KEY, a int, b int, c numeric(12, 2), d timestamptz, e text, f text, g bool)";
+pub const ROW: &str = "g, g % 1000, g / 7, g / 100.0, now(), md5(g::text), 'customer ' || g, g % 2 = 0";
 
 fn database(setup: &str) -> Database {
     Database::on(Cluster::new("max_replication_slots = 20\nmax_wal_size = 4GB"), setup)

@@ -6,10 +6,12 @@ mod support;
 mod drain;
 mod history;
 mod measure;
+mod opensearch;
 mod vacuum;
 
 fn main() {
-    let parts: [(&str, fn()); 6] = [
+    let parts: [(&str, fn()); 7] = [
+        ("opensearch", opensearch::inserts),
         ("drain", drain::backlog),
         ("huge", drain::huge_transaction),
         ("vacuum", vacuum::cost),

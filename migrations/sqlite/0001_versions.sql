@@ -12,9 +12,11 @@ CREATE TABLE pgwake_state (
     -- No xid from here on had ended at the newest applied mark.
     unasked_xid    INTEGER NOT NULL,
     -- What the first copy saw, as pg_current_snapshot() prints it.
-    first_snapshot TEXT
+    first_snapshot TEXT,
+    -- Set if the documents are in OpenSearch and this file is only their index: the end of the outbox.
+    sequence INTEGER
 );
-INSERT INTO pgwake_state VALUES (0, 0, 0, 0, 0, 0, 0, 0, NULL);
+INSERT INTO pgwake_state VALUES (0, 0, 0, 0, 0, 0, 0, 0, NULL, NULL);
 
 -- The marks that are applied and not behind the horizon, oldest first.
 CREATE TABLE pgwake_marks (
@@ -75,6 +77,24 @@ CREATE INDEX pgwake_ended_staged ON pgwake_ended (xmax_top, table_id, key) WHERE
 -- Filled only with --full-rows: each version in Postgres's own text, and the change that ended it.
 CREATE TABLE pgwake_tuples (id INTEGER PRIMARY KEY, shape INTEGER NOT NULL, tuple BLOB NOT NULL);
 CREATE TABLE pgwake_endings (lsn INTEGER PRIMARY KEY, top INTEGER NOT NULL, id INTEGER NOT NULL);
+
+-- Filled only for OpenSearch. A row stays in `pgwake_documents` until it is shipped, and its digest for good.
+CREATE TABLE pgwake_digests (id INTEGER PRIMARY KEY, bytes INTEGER NOT NULL, digest INTEGER NOT NULL);
+-- The writes that are not shipped yet. `sequence` grows by about the bytes of each.
+CREATE TABLE pgwake_outbox (
+    table_id INTEGER NOT NULL,
+    key      NOT NULL,
+    id       INTEGER NOT NULL,
+    xmin     INTEGER NOT NULL,
+    xmin_top INTEGER,
+    xmin_at  INTEGER NOT NULL,
+    xmax     INTEGER,
+    xmax_top INTEGER,
+    xmax_at  INTEGER,
+    kind     INTEGER NOT NULL, -- 0 creates, 1 changes, 2 removes
+    was      INTEGER,          -- the xmax that the document must still have
+    sequence INTEGER PRIMARY KEY
+);
 
 -- The hidden list: top-level xids, and apart from them their rolled-back savepoints,
 -- of which there may be so many that a reader must only ever look one up.

@@ -65,7 +65,7 @@ impl Writing<'_> {
     fn insert(&mut self, cells: &[Cell<'_>], previous: Option<&Version>) -> Applied {
         let layout = &self.target.layout;
         let previous = previous.filter(|_| cells.contains(&Cell::Unchanged));
-        let previous_row = previous.map(|previous| self.store.row(previous.id)).transpose()?;
+        let previous_row = previous.map(|previous| self.store.row(previous)).transpose()?;
         let kept = previous_row.as_deref().map(members).transpose()?;
         let mut inexact = None;
         self.buffer.clear();
@@ -163,7 +163,7 @@ impl Writing<'_> {
                     Claim::Free => 0,
                     Claim::Held(_) => 1,
                 };
-                let differs = whole && self.store.row(version.id)?.as_bytes() != *self.buffer;
+                let differs = whole && !self.store.has_row(&version, self.buffer)?;
                 let rank = 2 * u8::from(differs) + held;
                 if best.as_ref().is_none_or(|(best, _)| rank < *best) {
                     best = Some((rank, version));

@@ -33,7 +33,15 @@ pub fn follow(
             reader.wait();
             continue;
         }
-        store.lock().transaction(|store| turn(&mut applier, store, &mut reader))?;
+        if store.lock().is_backed_up()? {
+            stop.sleep(PAUSE);
+            continue;
+        }
+        match store.lock().transaction(|store| turn(&mut applier, store, &mut reader)) {
+            // It was waiting for a cluster that is away.
+            Err(fault) if fault.transient && stop.is_requested() => break,
+            turned => turned?,
+        }
         progress.set(applier.checkpoint, applier.checkpoint);
         if Instant::now() < applier.deadline {
             stop.sleep(PAUSE);

@@ -95,7 +95,7 @@ fn same_columns<'a>(
 fn rekey(store: &mut Store, id: TableId, relation: &Relation) -> Result<()> {
     for scan in [Scan::Live(id), Scan::ended_from(id, Position::default())] {
         store.change_each(scan, |store, version| {
-            let key = Key::of_row(relation, &store.row(version.id)?)?;
+            let key = Key::of_row(relation, &store.row(version)?)?;
             if key != version.key {
                 store.replace(version, &Version { key, ..version.clone() })?;
             }

@@ -11,7 +11,7 @@ pub struct XidSnapshot {
     pub xmin: Xid,
     pub xmax: Xid,
     /// Top-level xids, ascending.
-    running: Vec<Xid>,
+    pub running: Vec<Xid>,
 }
 
 impl XidSnapshot {

@@ -9,7 +9,8 @@ use super::audit::Audit;
 use super::broker::BrokerArguments;
 use super::output::Json;
 use super::replay::{Rebuild, Replay};
-use super::rows::{Inspect, Query};
+use super::rows::{FilterArguments, Inspect, Query};
+use super::store::StoreArguments;
 use super::vacuum::{Autovacuum, Retain, Vacuum, VacuumSettings};
 use super::values::{address, duration, positive_duration, size};
 use super::xid::XidArguments;
@@ -57,6 +58,8 @@ pub enum Command {
     Query(Query),
     /// Print every stored version of a table's rows
     Inspect(Inspect),
+    /// Print the OpenSearch query clause that picks the visible versions, now or in the past
+    Filter(FilterArguments),
     /// Take a fresh mark, and remove the versions that are behind the horizon
     Vacuum(Vacuum),
     /// Say how a transaction ended
@@ -94,12 +97,6 @@ impl SourceArguments {
         })?;
         Source::new(text.parse::<ConnInfo>()?, self.source_timeout)
     }
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
-pub enum StoreKind {
-    Sqlite,
-    None,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -174,9 +171,8 @@ pub struct Run {
     /// Send each aborted transaction to <prefix>.aborts
     #[arg(long, default_value = "false", value_name = "BOOL", num_args = 0..=1, default_missing_value = "true", action = clap::ArgAction::Set, help_heading = "Feed")]
     pub aborts_topic: bool,
-    /// Where the replica is kept
-    #[arg(long, default_value = "sqlite", help_heading = "Store")]
-    pub store: StoreKind,
+    #[command(flatten, next_help_heading = "Store")]
+    pub store: StoreArguments,
     #[command(flatten, next_help_heading = "Vacuum")]
     pub vacuum: VacuumSettings,
     #[command(flatten, next_help_heading = "Vacuum")]

@@ -11,6 +11,7 @@ mod rows;
 mod run;
 mod settings;
 mod status;
+mod store;
 mod vacuum;
 mod values;
 mod wait;
@@ -63,6 +64,7 @@ async fn execute(arguments: Arguments, settings: Settings, out: &mut Output) -> 
         Command::Wait(wait) => wait::wait(&directory, &wait, out).await,
         Command::Query(query) => rows::query(&directory, &query, out).await,
         Command::Inspect(inspect) => rows::inspect(&directory, &inspect, out),
+        Command::Filter(filter) => rows::filter(&directory, filter, out).await,
         Command::Vacuum(vacuum) => vacuum::vacuum(directory, vacuum, out).await,
         Command::Xid(xid) => xid::xid(directory, &xid, out).await,
         Command::Audit(audit) => audit::audit(directory, &audit, out).await,

@@ -66,7 +66,20 @@ impl Past {
                     .map(|(view, store)| (store, view)),
             }
         };
-        tokio::time::timeout(self.timeout, open).await.map_err(|_| {
+        self.in_time(open).await
+    }
+
+    /// Waits until all that has committed is in the store, and returns its position; `None` if nothing runs.
+    pub async fn shipped(&self, directory: &Directory) -> Result<Option<Position>> {
+        let wanted = if let Some(Moment::Position(position)) = self.as_of { Some(position) } else { None };
+        self.in_time(async {
+            Client::new(directory.clone()).ask_running(&Request::Applied(wanted)).await.transpose()
+        })
+        .await
+    }
+
+    async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        tokio::time::timeout(self.timeout, work).await.map_err(|_| {
             Fault::halt(format!(
                 "the store has not come that far after {}",
                 humantime::format_duration(self.timeout)

@@ -1,4 +1,4 @@
-//! `query` and `inspect`, which read the store directly.
+//! `query`, `inspect` and `filter`, which read the store directly.
 
 use clap::Args;
 use serde::Serialize;
@@ -6,11 +6,12 @@ use serde_json::value::RawValue;
 
 use super::output::{Json, Output, or_dash};
 use super::past::{Past, open};
-use crate::base::{Result, TableName, Xid};
+use super::store::StoreArguments;
+use crate::base::{Moment, Result, TableName, Xid};
 use crate::pipeline::{Directory, Pin};
 use crate::row::{Layout, members};
 
-use crate::store::{Filter, Picture, Stamp, Table};
+use crate::store::{Filter, Picture, Stamp, Table, opensearch};
 
 #[derive(Args)]
 pub struct Rows {
@@ -19,37 +20,62 @@ pub struct Rows {
     /// Only rows whose column has this value, written as it is printed; may be repeated
     #[arg(long = "where", value_name = "COLUMN=VALUE")]
     pub conditions: Vec<String>,
+    #[command(flatten, next_help_heading = "Store (by default as in the last run)")]
+    pub store: StoreArguments,
 }
 
 #[derive(Args)]
 pub struct Query {
     #[command(flatten)]
-    pub rows: Rows,
-    #[command(flatten)]
     pub past: Past,
     /// Accepted for symmetry: rows are always JSON
     #[arg(long, hide = true)]
     pub json: bool,
+    #[command(flatten)]
+    pub rows: Rows,
+}
+
+#[derive(Args)]
+pub struct FilterArguments {
+    #[command(flatten)]
+    pub past: Past,
 }
 
 #[derive(Args)]
 pub struct Inspect {
     #[command(flatten)]
-    pub rows: Rows,
-    #[command(flatten)]
     pub output: Json,
+    #[command(flatten)]
+    pub rows: Rows,
 }
 
 pub async fn query(directory: &Directory, Query { rows, past, .. }: &Query, out: &mut Output) -> Result<()> {
     directory.manifest()?;
     let _pin = Pin::new(directory, "query");
     let (store, view) = past.open(directory).await?;
+    let store = rows.store.connect(directory, store)?;
     let table = Table::find(store.tables(), &rows.name)?;
     if let Some(reason) = &table.stale {
         tracing::warn!("the replica of {} is stale: {reason}", table.name());
     }
     let filter = Filter::new(table, &rows.conditions)?;
     filter.visible_rows(&store, &view, |row| out.line(row))
+}
+
+pub async fn filter(
+    directory: &Directory,
+    FilterArguments { mut past }: FilterArguments,
+    out: &mut Output,
+) -> Result<()> {
+    directory.manifest()?;
+    let _pin = Pin::new(directory, "filter");
+    // The clause is for the cluster, which is behind the local index.
+    let shipped = past.shipped(directory).await?;
+    if past.snapshot.is_none() {
+        past.as_of = past.as_of.or(shipped.map(Moment::Position));
+    }
+    let (store, view) = past.open(directory).await?;
+    out.json(&opensearch::filter(store.hidden(), &view))
 }
 
 #[derive(Serialize)]
@@ -63,7 +89,9 @@ struct Inspected<'a> {
 }
 
 pub fn inspect(directory: &Directory, Inspect { rows, output }: &Inspect, out: &mut Output) -> Result<()> {
-    let store = open(directory)?;
+    directory.manifest()?;
+    let _pin = Pin::new(directory, "inspect");
+    let store = rows.store.connect(directory, open(directory)?)?;
     let table = Table::find(store.tables(), &rows.name)?;
     let filter = Filter::new(table, &rows.conditions)?;
     let layout = Layout::new(table.relation.clone());

@@ -1,6 +1,6 @@
 //! `run`: from flags to the pipeline's configuration.
 
-use super::args::{JournalKind, Run, StoreKind};
+use super::args::{JournalKind, Run};
 use crate::base::{Fault, Result, Stop};
 use crate::capture::{HashKey, Selection, Treatment};
 use crate::journal::{JournalTopic, Retention};
@@ -26,6 +26,8 @@ pub async fn run(directory: &Directory, run: Run, mut settings: Settings, stop: 
     // What was typed may hold a password.
     settings.remove("source");
     settings.extend(source.as_ref().map(|source| ("source".into(), vec![source.describe()])));
+    let opensearch = run.store.opensearch()?;
+    settings.extend(opensearch.as_ref().map(|access| ("store".into(), vec![access.describe()])));
     settings.insert("kafka-property".into(), run.broker.public_properties());
     let masks = [
         (run.exclude_column, Treatment::Exclude),
@@ -49,7 +51,8 @@ pub async fn run(directory: &Directory, run: Run, mut settings: Settings, stop: 
         },
         decoding_memory_bytes: run.decoding_memory,
         retention: Retention { age_max: run.journal_max_age, bytes_max: run.journal_max_size },
-        has_store: run.store == StoreKind::Sqlite && runs(Stage::Apply),
+        has_store: !run.store.is_none() && runs(Stage::Apply),
+        opensearch: opensearch.filter(|_| runs(Stage::Apply)),
         vacuum: run.vacuum.limits(),
         autovacuum: run.autovacuum.policy(),
         listen: run.listen,

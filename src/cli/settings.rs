@@ -16,7 +16,7 @@ const FILE_NAME: &str = "pgwake.toml";
 /// These describe one run, or are kept in the manifest in their own right.
 const NOT_REMEMBERED: [&str; 8] =
     ["until", "take-over", "table", "publication", "slot", "exclude-column", "redact-column", "hash-column"];
-const SECRETS: [&str; 2] = ["hash-key", "kafka-password"];
+const SECRETS: [&str; 4] = ["hash-key", "kafka-password", "store-password", "store-api-key"];
 
 fn names() -> Vec<String> {
     let command = Arguments::command();
@@ -38,7 +38,9 @@ fn command(defaults: &Settings) -> clap::Command {
         }
     };
     // With each command, the flags that only share a name with a setting.
-    let shared: [(&str, &[&str]); 7] = [
+    let shared: [(&str, &[&str]); 9] = [
+        ("query", &[]),
+        ("inspect", &[]),
         ("status", &[]),
         ("run", &[]),
         ("wait", &[]),

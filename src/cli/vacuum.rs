@@ -8,6 +8,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use tracing::info;
 
 use super::output::{Json, Output, printable};
+use super::store::StoreArguments;
 use super::values::{duration, positive_duration, size};
 use crate::base::{Mark, Result, TableName, parse_list};
 use crate::pipeline::{Client, Directory, Positions, Request};
@@ -125,10 +126,12 @@ pub struct Vacuum {
     settings: VacuumSettings,
     #[command(flatten)]
     output: Json,
+    #[command(flatten, next_help_heading = "Store (by default as in the last run)")]
+    store: StoreArguments,
 }
 
 pub async fn vacuum(directory: Directory, vacuum: Vacuum, out: &mut Output) -> Result<()> {
-    let Vacuum { name: table, full, freeze, dry_run, verbose, settings, output } = vacuum;
+    let Vacuum { name: table, full, freeze, dry_run, verbose, settings, output, store } = vacuum;
     let style = ProgressStyle::with_template("{msg} {wide_bar} {percent}%")
         .unwrap_or_else(|_| ProgressStyle::default_bar());
     let bar = ProgressBar::new(1).with_style(style).with_finish(ProgressFinish::AndClear);
@@ -143,7 +146,7 @@ pub async fn vacuum(directory: Directory, vacuum: Vacuum, out: &mut Output) -> R
             ));
         }
     };
-    let (mut client, limits) = (Client::new(directory), settings.limits());
+    let (mut client, limits) = (Client::new(directory).writing_to(store.opensearch()?), settings.limits());
     let report: Report =
         client.ask_watching(&Request::Vacuum(Options { table, limits, dry_run, full, freeze }), show).await?;
     if client.is_offline() {

@@ -10,19 +10,26 @@ use super::directory::{Directory, Lock};
 use super::stages::Stages;
 use super::status::Positions;
 use crate::base::{Fault, Result, Stop};
+use crate::store::opensearch::{Access, Cluster};
 use crate::{clog, journal};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
 
 pub struct Client {
     directory: Directory,
+    /// Set by a command that writes to the store: its cluster, if it has one.
+    writes_to: Option<Option<Access>>,
     /// Kept between requests. The stages close before the lock is given back.
     opened: Option<(Arc<Stages>, Lock)>,
 }
 
 impl Client {
     pub fn new(directory: Directory) -> Self {
-        Self { directory, opened: None }
+        Self { directory, writes_to: None, opened: None }
+    }
+
+    pub fn writing_to(self, opensearch: Option<Access>) -> Self {
+        Self { writes_to: Some(opensearch), ..self }
     }
 
     /// `None` if nothing runs, or if it stopped before it answered.
@@ -86,7 +93,12 @@ impl Client {
     fn open(&self) -> Result<Stages> {
         let manifest = self.directory.manifest()?;
         let (journal, _) = journal::recover(&self.directory.journal(), u64::MAX)?;
-        let stages = Stages::open(&self.directory, &manifest, journal, Stop::default())?;
+        let mut stages = Stages::open(&self.directory, &manifest, journal, Stop::default())?;
+        if let Some(access) = &self.writes_to {
+            stages.connect(
+                access.as_ref().map(|access| Cluster::new(access, &manifest.origin.id, None)).transpose()?,
+            )?;
+        }
         let (clog, progress) = &stages.clog;
         let reached = clog::catch_up(&mut clog.lock(), &stages.journal)?;
         progress.set(reached, reached);

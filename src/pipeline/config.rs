@@ -11,6 +11,7 @@ use crate::feed::{Delivery, Style};
 use crate::journal::{JournalTopic, Retention};
 use crate::kafka::Cluster;
 use crate::source::Source;
+use crate::store::opensearch::Access;
 use crate::vacuum::{Limits, Policy};
 
 /// A part of the pipeline that can run as a process of its own.
@@ -29,6 +30,8 @@ pub struct Config {
     pub decoding_memory_bytes: u64,
     pub retention: Retention,
     pub has_store: bool,
+    /// `None` if the documents are in SQLite.
+    pub opensearch: Option<Access>,
     pub vacuum: Limits,
     pub autovacuum: Policy,
     pub listen: Option<SocketAddr>,

@@ -88,6 +88,11 @@ impl Directory {
         self.0.join("topics.json")
     }
 
+    /// How far a store in OpenSearch is.
+    pub fn shipped_checkpoint(&self) -> PathBuf {
+        self.0.join("shipped.json")
+    }
+
     pub fn pins(&self) -> PathBuf {
         self.0.join("pins")
     }
@@ -118,7 +123,7 @@ impl Directory {
     }
 
     /// What a pipeline leaves in the directory, beside its manifest.
-    pub fn contents(&self) -> [PathBuf; 7] {
+    pub fn contents(&self) -> [PathBuf; 8] {
         let sqlite = |suffix: &str| self.0.join(format!("store.sqlite{suffix}"));
         [
             self.journal(),
@@ -128,6 +133,7 @@ impl Directory {
             self.store(),
             self.feed_checkpoint(),
             self.feed_claims(),
+            self.shipped_checkpoint(),
         ]
     }
 

@@ -28,6 +28,9 @@ impl Rebuild {
             return Err(Fault::halt(format!("{} already holds a pipeline", target.path().display()))
                 .remedy("give --into a new directory"));
         }
+        if self.into.is_none() && directory.shipped_checkpoint().exists() {
+            return Err(Fault::halt("the store is in OpenSearch, which `run` builds by itself").remedy("use --into DIR for a SQLite copy; or delete store.sqlite* and the index <prefix>-state, and run pgwake again"));
+        }
         // The old store stays until the new one is whole.
         let staging = Directory(target.path().join("rebuild"));
         files::remove(staging.path())?;
@@ -42,6 +45,7 @@ impl Rebuild {
         target.save_manifest(&match self.into {
             None => Manifest { has_store: true, full_rows, ..manifest },
             Some(_) => Manifest {
+                settings: manifest.settings.clone().into_iter().filter(|(name, _)| name != "store").collect(),
                 phase: Phase::Dropped,
                 journal_topic: None,
                 has_store: true,

@@ -16,6 +16,7 @@ use super::{control, end, http, shared};
 use crate::base::{Fault, Result, Stop, files};
 use crate::capture::{self, Capture, Demands, Link, Masks};
 use crate::journal::{self, Builder, Mirror, Trimmer, Writer};
+use crate::store::opensearch::Cluster;
 
 /// A process that was just killed may hold the lock a moment longer.
 const RUN_LOCK_PATIENCE: Duration = Duration::from_secs(2);
@@ -81,7 +82,15 @@ async fn follow(
     dropper: &Arc<parking_lot::Mutex<Option<control::Connection>>>,
 ) -> Result<()> {
     let (journal, mut builder) = journal::recover(&directory.journal(), config.retention.segment_bytes())?;
-    let stages = Arc::new(Stages::open(directory, &start.manifest, journal.clone(), stop.clone())?);
+    let mut stages = Stages::open(directory, &start.manifest, journal.clone(), stop.clone())?;
+    stages.connect(
+        config
+            .opensearch
+            .as_ref()
+            .map(|access| Cluster::new(access, &start.manifest.origin.id, Some(stop)))
+            .transpose()?,
+    )?;
+    let stages = Arc::new(stages);
     *stages.link.lock() = Some(Link::Connecting);
     let (demands, demanded) = Demands::new();
     let ((watch, askers), slot) = (Watch::new(), start.manifest.origin.slot.clone());

@@ -14,6 +14,7 @@ use crate::clog::Clog;
 use crate::feed;
 use crate::journal::{Cursor, Journal, Progress, Tail};
 use crate::store::Shared;
+use crate::store::opensearch::{Cluster, Shipped, Shipper};
 use crate::vacuum::{Activities, Autovacuum, Hold, Holder, Limits, Options, Pass, Report};
 
 pub struct Stages {
@@ -21,6 +22,9 @@ pub struct Stages {
     pub journal: Journal,
     pub clog: (Mutex<Clog>, Progress),
     pub store: Option<(Shared, Progress)>,
+    pub shipper: Option<Shipper>,
+    /// Apply as users see it: for a store in OpenSearch, how far that is.
+    applied: Option<Progress>,
     pub feed: Option<Progress>,
     /// `None` while nothing runs.
     pub link: Mutex<Option<Link>>,
@@ -43,7 +47,13 @@ impl Stages {
             manifest.has_feed.then(|| feed::load_checkpoint(&directory.feed_checkpoint())).transpose()?;
         let progress = Progress::new(clog.checkpoint());
         let applied = store.as_ref().map(|store| Progress::new(store.writer.lock().checkpoint()));
+        let shipped = match store.as_ref().is_some_and(|store| store.writer.lock().is_index()) {
+            true => Some(Progress::new(Shipper::load_checkpoint(&directory.shipped_checkpoint())?)),
+            false => applied.clone(),
+        };
         Ok(Self {
+            shipper: None,
+            applied: shipped,
             directory: directory.clone(),
             journal,
             clog: (Mutex::new(clog), progress),
@@ -58,9 +68,22 @@ impl Stages {
         })
     }
 
+    /// Says where the store's documents are, which whoever writes to it must do first.
+    pub fn connect(&mut self, cluster: Option<Cluster>) -> Result<()> {
+        let Some((store, applied)) = &self.store else { return Ok(()) };
+        self.shipper =
+            cluster.map(|cluster| Shipper::new(cluster, self.directory.shipped_checkpoint())).transpose()?;
+        store
+            .writer
+            .lock()
+            .keep_documents_in(self.shipper.as_ref().map(|shipper| shipper.cluster.clone() as _))?;
+        self.applied = Some(self.shipper.as_ref().map_or(applied, |shipper| &shipper.progress).clone());
+        Ok(())
+    }
+
     /// The journal's readers, by name.
     pub fn readers(&self) -> impl Iterator<Item = (&'static str, &Progress)> {
-        let apply = self.store.as_ref().map(|(_, progress)| ("apply", progress));
+        let apply = self.applied.as_ref().map(|progress| ("apply", progress));
         [Some(("clog", &self.clog.1)), apply, self.feed.as_ref().map(|feed| ("feed", feed))]
             .into_iter()
             .flatten()
@@ -107,11 +130,14 @@ impl Stages {
     }
 
     fn holds(&self) -> Vec<Hold> {
-        let feed = self.feed.iter().filter(|_| self.full_rows).map(|feed| Hold {
-            holder: Holder::Stage { stage: "feed".into() },
-            position: feed.durable().position,
-        });
-        feed.chain(pins::holds(&self.directory)).collect()
+        let hold = |stage: &str, progress: &Progress| Hold {
+            holder: Holder::Stage { stage: stage.into() },
+            position: progress.durable().position,
+        };
+        let feed = self.feed.iter().filter(|_| self.full_rows).map(|feed| hold("feed", feed));
+        // Searches are readers too, at the position that the aliases show.
+        let aliases = self.shipper.iter().map(|shipper| hold("apply", &shipper.progress));
+        feed.chain(aliases).chain(pins::holds(&self.directory)).collect()
     }
 
     fn vacuum(&self, options: &Options) -> Result<Report> {
@@ -131,14 +157,15 @@ impl Stages {
         limits: Limits,
         cuts_clog: bool,
         gives_way: bool,
-        run: impl FnOnce(&Pass<'_, Shared>) -> Result<Report>,
+        run: impl FnOnce(&Pass<'_, Shipped<'_>>) -> Result<Report>,
     ) -> Result<Report> {
         let check =
             || match self.stop.is_requested() || (gives_way && self.waiting.load(Ordering::SeqCst) > 0) {
                 true => Err(Fault::retry("vacuum was interrupted")),
                 false => Ok(()),
             };
-        let pass = self.store.as_ref().map(|(store, _)| Pass {
+        let store = self.store.as_ref().map(|(local, _)| Shipped { local, shipper: self.shipper.as_ref() });
+        let pass = store.as_ref().map(|store| Pass {
             store,
             limits,
             holds: self.holds(),

@@ -11,6 +11,7 @@ use crate::capture::{self, Origin};
 use crate::feed::{Claims, Style};
 use crate::journal::Uplink;
 use crate::source::{Replication, Source};
+use crate::store::opensearch::Cluster;
 
 pub struct Start {
     pub manifest: Manifest,
@@ -35,6 +36,12 @@ pub async fn prepare(directory: &Directory, config: &Config, stop: &Stop) -> Res
         (None, None) => return Err(Fault::halt("there is no journal to read")),
     };
     let manifest = &mut start.manifest;
+    // A pipeline that is meant to go on waits for its cluster, with the journal taking the changes.
+    let is_new = manifest.settings.get("store") != config.settings.get("store")
+        || manifest.settings.get("index-prefix") != config.settings.get("index-prefix");
+    if let Some(access) = config.opensearch.as_ref().filter(|_| is_new || config.until.is_some()) {
+        Cluster::new(access, &manifest.origin.id, None)?.check_prefix_is_free()?;
+    }
     (manifest.has_capture, manifest.has_store, manifest.has_feed) =
         (config.source.is_some(), config.has_store, config.kafka.is_some());
     let source = manifest.settings.remove_entry("source");

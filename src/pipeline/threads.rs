@@ -8,7 +8,7 @@ use tracing::debug;
 use super::config::Config;
 use super::directory::{Directory, Manifest};
 use super::stages::Stages;
-use crate::base::{Context, Fault, Result, Stop};
+use crate::base::{Context, Fault, Position, Result, Stop};
 use crate::feed::{Aborts, Feed};
 use crate::vacuum::Autovacuum;
 use crate::{apply, clog};
@@ -38,10 +38,7 @@ impl Threads {
         work: impl FnOnce() -> Result<()> + Send + 'static,
     ) -> Result<()> {
         let stop = self.stop.clone();
-        let thread = std::thread::Builder::new().name(name.into()).spawn(move || {
-            let mut guard = StopOnDrop(Some(stop));
-            work().map(|()| guard.0 = None)
-        })?;
+        let thread = std::thread::Builder::new().name(name.into()).spawn(move || guarded(stop, work))?;
         self.running.push((name, thread));
         Ok(())
     }
@@ -55,14 +52,8 @@ impl Threads {
     ) -> Result<()> {
         let (all, age_max, until) = (stages.clone(), config.audit_age_max, config.until_position());
         self.spawn("clog", move || clog::follow(&all.clog.0, &all.journal, &all.clog.1, age_max, &all.stop))?;
-        if stages.store.is_some() {
-            let all = stages.clone();
-            self.spawn("apply", move || {
-                all.store.iter().try_for_each(|(store, progress)| {
-                    apply::follow(&store.writer, &all.journal, progress, until, &all.stop)
-                })
-            })?;
-        }
+        let all = stages.clone();
+        self.spawn("apply", move || apply_and_ship(&all, until))?;
         if let (Some(cluster), Some(progress)) = (config.kafka.clone(), stages.feed.clone()) {
             let all = stages.clone();
             let aborts: Aborts = Box::new(move |at, event, each| {
@@ -105,4 +96,26 @@ impl Threads {
         };
         self.running.into_iter().map(join).collect::<Vec<_>>().into_iter().collect()
     }
+}
+
+fn apply_and_ship(all: &Stages, until: Option<Position>) -> Result<()> {
+    let Some((store, progress)) = &all.store else { return Ok(()) };
+    let apply = || apply::follow(&store.writer, &all.journal, progress, until, &all.stop);
+    let Some(shipper) = &all.shipper else { return apply() };
+    let both = || {
+        shipper.ship(store)?;
+        std::thread::scope(|scope| {
+            let shipping =
+                scope.spawn(|| guarded(all.stop.clone(), || shipper.follow(store, progress, &all.stop)));
+            let applied = guarded(all.stop.clone(), apply);
+            applied.and(shipping.join().unwrap_or_else(|_| Err(Fault::halt("it panicked"))))
+        })
+    };
+    // Waiting for the cluster ends only at a stop.
+    both().or_else(|fault| if fault.transient { Ok(()) } else { Err(fault) })
+}
+
+fn guarded(stop: Stop, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    let mut guard = StopOnDrop(Some(stop));
+    work().map(|()| guard.0 = None)
 }

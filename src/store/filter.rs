@@ -47,10 +47,8 @@ impl<'a> Filter<'a> {
     ) -> Result<()> {
         let id = self.table.id;
         let mut visit = |scan, keep: &dyn Fn(&Version) -> bool| {
-            store.visit(scan, |version| match keep(&version) && store.hidden().is_visible(&version, view) {
-                true => self.matching_row(store, &version)?.map_or(Ok(()), |row| each(&row)),
-                false => Ok(()),
-            })
+            let visible = |version: &Version| keep(version) && store.hidden().is_visible(version, view);
+            store.visit(scan, visible, |_, row| if self.matches(row)? { each(row) } else { Ok(()) })
         };
         if let Some(keys) = &self.keys {
             let mut scans = keys.iter().flat_map(|key| [Scan::LiveByKey(id, key), Scan::EndedByKey(id, key)]);
@@ -77,24 +75,25 @@ impl<'a> Filter<'a> {
         let keys: Vec<Option<&Key>> =
             self.keys.as_ref().map_or(vec![None], |keys| keys.iter().map(Some).collect());
         keys.into_iter().try_for_each(|key| {
-            store.visit(Scan::History(self.table.id, key), |version| {
-                self.matching_row(store, &version)?.map_or(Ok(()), |row| each(&version, &row))
-            })
+            store.visit(
+                Scan::History(self.table.id, key),
+                |_| true,
+                |version, row| if self.matches(row)? { each(version, row) } else { Ok(()) },
+            )
         })
     }
 
-    fn matching_row(&self, store: &Snapshot, version: &Version) -> Result<Option<String>> {
-        let row = store.row(version.id)?;
+    fn matches(&self, row: &str) -> Result<bool> {
         if self.conditions.is_empty() {
-            return Ok(Some(row));
+            return Ok(true);
         }
-        let members = members(&row)?;
+        let members = members(row)?;
         let holds = |(index, texts): &(usize, [String; 2])| {
             let value =
                 members.get(&self.table.relation.columns[*index].name).map_or("null", |value| value.get());
             texts.iter().any(|text| text == value)
         };
-        Ok(self.conditions.iter().all(holds).then_some(row))
+        Ok(self.conditions.iter().all(holds))
     }
 }
 

@@ -4,10 +4,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use serde::{Deserialize, Serialize};
+
 use super::version::{Stamp, Version};
 use crate::base::{Lsn, Position, Xid, XidSnapshot};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Fate {
     InProgress,
     Prepared,
@@ -25,7 +28,7 @@ impl Fate {
         }
     }
 
-    fn counts_at(self, position: Position) -> bool {
+    pub(super) fn counts_at(self, position: Position) -> bool {
         matches!(self, Self::Committed(lsn) if position.covers(lsn))
     }
 
@@ -35,7 +38,7 @@ impl Fate {
 }
 
 /// A staged transaction.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Hidden {
     pub fate: Fate,
     /// Its staged work cannot be trusted. If it commits, it is applied afresh from the journal.

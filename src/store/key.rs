@@ -1,5 +1,6 @@
 //! What finds a row's versions. Pure, and stored: its form must never change.
 
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use crate::base::Result;
@@ -8,7 +9,8 @@ use crate::row::{Relation, Type, members, oid};
 /// A single integer or text key is stored as itself, so that a view can look it up
 /// by index. Any other is its JSON values, joined. A keyless row has a hash of its
 /// values; that only narrows the search, and the rows themselves decide.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(untagged)]
 pub enum Key {
     Integer(i64),
     Text(String),

@@ -4,6 +4,7 @@ mod filter;
 mod hidden;
 mod key;
 mod maintenance;
+pub mod opensearch;
 mod sqlite;
 mod table;
 mod version;

@@ -1,7 +1,11 @@
 //! The binary against real Postgres and real Kafka. `make test` starts them.
 
+#[path = "../conformance/mod.rs"]
+mod conformance;
 #[path = "../support/mod.rs"]
 mod support;
+
+mod sqlite;
 
 mod audit;
 mod autovacuum;
@@ -10,13 +14,10 @@ mod connections;
 mod crashes;
 mod debezium;
 mod delivery;
-mod history;
+
 mod masks;
 mod refusals;
 mod replay;
-mod rows;
+
 mod slot;
 mod stages;
-mod transactions;
-mod vacuum;
-mod values;

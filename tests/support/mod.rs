@@ -9,6 +9,8 @@ mod database;
 mod debezium;
 mod kafka;
 mod load;
+mod meddler;
+mod opensearch;
 mod pgwake;
 mod proxy;
 
@@ -20,6 +22,8 @@ pub use database::{Database, Session};
 pub use debezium::Debezium;
 pub use kafka::{Record, Topics, brokers};
 pub use load::{BANK, Bank};
+pub use meddler::{Meddler, Request};
+pub use opensearch::{Node, Search};
 pub use pgwake::Pgwake;
 pub use proxy::Proxy;
 

@@ -7,13 +7,15 @@ use std::process::{Child, Command, Output, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::{Database, Session, Topics, brokers, eventually, unique};
+use super::{Database, Search, Session, Topics, brokers, eventually, unique};
 
 pub struct Pgwake {
     home: tempfile::TempDir,
     /// Given to each `run`.
     pub arguments: Vec<String>,
     pub prefix: String,
+    /// The cluster, if the store is there.
+    pub search: Option<Search>,
     child: Option<Child>,
 }
 
@@ -28,7 +30,36 @@ impl Pgwake {
                 arguments.extend([flag.into(), value.into()]);
             }
         }
-        Self { home: tempfile::tempdir().unwrap(), arguments, prefix: unique("feed"), child: None }
+        let pgwake = Self {
+            home: tempfile::tempdir().unwrap(),
+            arguments,
+            prefix: unique("feed"),
+            search: None,
+            child: None,
+        };
+        // That program runs the conformance suite on its own store.
+        if env!("CARGO_CRATE_NAME") == "opensearch" {
+            pgwake.with_opensearch(Search::shared())
+        } else {
+            pgwake
+        }
+    }
+
+    /// Flags that are already given stand.
+    pub fn with_opensearch(mut self, search: Search) -> Self {
+        for (flag, value) in
+            [("--store", &*search.url), ("--index-prefix", &self.prefix.clone()), ("--index-refresh", "50ms")]
+        {
+            if !self.arguments.iter().any(|word| word == flag) {
+                self.add(&[flag, value]);
+            }
+        }
+        self.search = Some(search);
+        self
+    }
+
+    pub fn alias(&self, table: &str) -> String {
+        format!("{}.public.{table}", self.prefix)
     }
 
     pub fn with_feed(mut self, brokers: &str) -> Self {
@@ -224,12 +255,19 @@ impl Pgwake {
         rusqlite::Connection::open_with_flags(self.dir().join("store.sqlite"), flags).unwrap()
     }
 
-    /// After a wait, `query` and the SQL view must both equal the source, with no table stale.
+    /// After a wait, `query` and the SQL view or the alias must both equal the source, with no table stale.
     #[track_caller]
     pub fn assert_equal(&self, source: &Session, tables: &[&str]) {
         self.wait();
         for table in tables {
             source.assert_rows(table, &self.lines(&["query", table]));
+            if let Some(search) = &self.search {
+                source.assert_rows(
+                    table,
+                    &search.rows(&self.alias(table), &serde_json::json!({"match_all": {}})),
+                );
+                continue;
+            }
             let (sqlite, view) = (self.sqlite(), table.replace('"', ""));
             let sql = "SELECT row FROM pgwake_rows WHERE table_id = (SELECT table_id FROM pgwake_views WHERE name = ?)";
             let mut statement = sqlite.prepare(sql).unwrap();
@@ -253,6 +291,9 @@ impl Drop for Pgwake {
         if let Some(child) = &mut self.child {
             let _ = child.kill();
             let _ = child.wait();
+        }
+        if let Some(search) = &self.search {
+            search.raw("DELETE", &format!("{}-*", self.prefix), &[]);
         }
         if std::thread::panicking() {
             eprintln!("pgwake's log:\n{}", self.log());

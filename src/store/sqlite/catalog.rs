@@ -13,6 +13,8 @@ pub struct Catalog {
     pub horizon: Mark,
     pub tables: BTreeMap<TableId, Table>,
     pub hidden: HiddenList,
+    /// The end of the outbox, if the documents are in OpenSearch.
+    pub sequence: Option<u64>,
 }
 
 /// Reads `xmin, position, time` from the row's first three columns.
@@ -31,7 +33,8 @@ impl Catalog {
                 Checkpoint { cursor, changes_done: row.get(5)?, position: Position(row.get(6)?) },
             ))
         })?;
-        Ok(Self { checkpoint, horizon, tables: tables(db)?, hidden: hidden(db)? })
+        let sequence = db.query_row("SELECT sequence FROM pgwake_state", [], |row| row.get(0))?;
+        Ok(Self { sequence, checkpoint, horizon, tables: tables(db)?, hidden: hidden(db)? })
     }
 }
 

@@ -2,6 +2,8 @@
 
 mod catalog;
 mod old_rows;
+mod outbox;
+mod remote;
 mod scan;
 mod schema;
 mod shared;
@@ -11,6 +13,8 @@ mod views;
 mod write;
 
 pub use old_rows::{OldRows, Shape};
+pub use outbox::{Digest, Kind, Queued};
+pub use remote::Remote;
 pub use scan::Scan;
 pub use shared::Shared;
 pub use snapshot::Snapshot;

@@ -75,7 +75,7 @@ macro_rules! ended {
     };
 }
 
-fn version(row: &Row<'_>) -> rusqlite::Result<Version> {
+pub fn version(row: &Row<'_>) -> rusqlite::Result<Version> {
     let stamp = |xid: u64, at: usize| -> rusqlite::Result<Stamp> {
         Ok(Stamp {
             xid: Xid(xid),
@@ -169,10 +169,4 @@ pub fn page(db: &Connection, scan: Scan<'_>, after: Option<&Version>) -> Result<
         Ok(if versions.len() < PAGE_VERSIONS { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
     })?;
     Ok(versions)
-}
-
-pub fn row(db: &Connection, id: VersionId) -> Result<String> {
-    Ok(db
-        .prepare_cached("SELECT row FROM pgwake_documents WHERE id = ?")?
-        .query_row([id.0], |row| row.get(0))?)
 }

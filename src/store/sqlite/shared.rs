@@ -17,7 +17,7 @@ const TRUNCATE_PATIENCE: Duration = Duration::from_secs(5);
 
 pub struct Shared {
     pub writer: FairMutex<Store>,
-    path: PathBuf,
+    pub path: PathBuf,
 }
 
 impl Shared {
@@ -26,7 +26,7 @@ impl Shared {
         Ok(Self { writer: FairMutex::new(Store::open(path, keeps_tuples)?), path: path.into() })
     }
 
-    fn write<T>(&self, work: impl FnOnce(&mut Store) -> Result<T>) -> Result<T> {
+    pub fn write<T>(&self, work: impl FnOnce(&mut Store) -> Result<T>) -> Result<T> {
         self.writer.lock().transaction(work)
     }
 }

@@ -2,19 +2,23 @@
 
 use std::ops::ControlFlow;
 use std::path::Path;
+use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension};
 
 use super::catalog::{self, Catalog};
+use super::remote::{Fetcher, Remote, lost};
 use super::scan::{self, Scan};
 use super::schema;
 use crate::base::{Mark, Position, Result, Timestamp, Xid, XidSnapshot};
 use crate::journal::Checkpoint;
-use crate::store::{Census, Fate, HiddenList, Picture, Table, TableId, Version, VersionId};
+use crate::store::{Census, Fate, HiddenList, Picture, Table, TableId, Version};
 
 pub struct Snapshot {
-    db: Connection,
-    catalog: Catalog,
+    pub(super) db: Connection,
+    pub(super) catalog: Catalog,
+    /// Needed to read the rows of an index.
+    pub remote: Option<Arc<dyn Remote>>,
 }
 
 impl Snapshot {
@@ -23,7 +27,7 @@ impl Snapshot {
         let Some(db) = schema::open_for_reading(path)? else { return Ok(None) };
         // One read transaction for its whole life: vacuum cannot take anything from under it.
         db.execute_batch("BEGIN")?;
-        Ok(Some(Self { catalog: Catalog::load(&db)?, db }))
+        Ok(Some(Self { catalog: Catalog::load(&db)?, db, remote: None }))
     }
 
     pub fn checkpoint(&self) -> Checkpoint {
@@ -45,12 +49,27 @@ impl Snapshot {
         self.newest_mark_by(Timestamp(i64::MAX), None)
     }
 
-    pub fn visit(&self, scan: Scan<'_>, mut each: impl FnMut(Version) -> Result<()>) -> Result<()> {
-        scan::visit(&self.db, scan, None, |version| each(version).map(ControlFlow::Continue))
-    }
-
-    pub fn row(&self, id: VersionId) -> Result<String> {
-        scan::row(&self.db, id)
+    /// Visits the versions that `keep` picks, with their rows.
+    pub fn visit(
+        &self,
+        scan: Scan<'_>,
+        keep: impl Fn(&Version) -> bool,
+        mut each: impl FnMut(&Version, &str) -> Result<()>,
+    ) -> Result<()> {
+        let mut fetcher = Fetcher::new(&self.db, self.remote.as_deref());
+        let mut give = |version: Version, row: Option<String>| match row {
+            Some(row) => each(&version, &row),
+            // A cluster is not part of the snapshot, and work that never counted may be taken back at any time.
+            None if !matches!(self.hidden().fate(&version.xmin), Fate::Committed(_)) => Ok(()),
+            None => Err(lost(&version)),
+        };
+        scan::visit(&self.db, scan, None, |version| {
+            if keep(&version) && fetcher.add(version)?.is_break() {
+                fetcher.drain(&mut give)?;
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        fetcher.drain(give)
     }
 }
 

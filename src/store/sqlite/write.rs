@@ -3,10 +3,13 @@
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::path::Path;
+use std::sync::Arc;
 
 use rusqlite::{Connection, Params, params};
 
 use super::catalog::Catalog;
+use super::outbox::{self, Digest, Kind};
+use super::remote::{Remote, local_row, lost};
 use super::scan::{self, Scan};
 use super::{schema, views};
 use crate::base::{Context, Fault, Mark, Result, Xid, XidSnapshot, files};
@@ -17,7 +20,8 @@ pub struct Store {
     pub(super) db: Connection,
     /// Whether versions are kept in Postgres's own text as well.
     pub keeps_tuples: bool,
-    catalog: Catalog,
+    pub(super) catalog: Catalog,
+    remote: Option<Arc<dyn Remote>>,
     /// Tables whose counts have changed in this transaction.
     counted: BTreeSet<TableId>,
 }
@@ -25,7 +29,26 @@ pub struct Store {
 impl Store {
     pub fn open(path: &Path, keeps_tuples: bool) -> Result<Self> {
         let db = schema::open_for_writing(path)?;
-        Ok(Self { catalog: Catalog::load(&db)?, db, keeps_tuples, counted: BTreeSet::new() })
+        Ok(Self { catalog: Catalog::load(&db)?, db, keeps_tuples, remote: None, counted: BTreeSet::new() })
+    }
+
+    pub fn is_index(&self) -> bool {
+        self.catalog.sequence.is_some()
+    }
+
+    /// Says where the documents are. A store that has any cannot change its mind.
+    pub fn keep_documents_in(&mut self, remote: Option<Arc<dyn Remote>>) -> Result<()> {
+        if self.is_index() != remote.is_some() {
+            if self.checkpoint() != Checkpoint::default() {
+                return Err(Fault::halt("the store was filled under another kind of --store").remedy("leave --store as it was, or delete store.sqlite* to have the new one built from the journal"));
+            }
+            self.catalog.sequence = remote.as_ref().map(|_| 0);
+            self.transaction(|store| {
+                store.execute("UPDATE pgwake_state SET sequence = ?", [store.catalog.sequence])
+            })?;
+        }
+        self.remote = remote;
+        Ok(())
     }
 
     /// Puts a closed store in the place of another. A log that is left beside the new file would corrupt it.
@@ -67,6 +90,9 @@ impl Store {
                 "UPDATE pgwake_tables SET statistics = ? WHERE id = ?",
                 (serde_json::to_string(&table.statistics)?, id.0),
             )?;
+        }
+        if let Some(sequence) = self.catalog.sequence {
+            self.execute("UPDATE pgwake_state SET sequence = ?1 WHERE sequence <> ?1", [sequence])?;
         }
         self.execute("COMMIT", []).map(drop)
     }
@@ -142,7 +168,7 @@ impl Store {
             (table.id.0, serde_json::to_string(&table)?, serde_json::to_string(&table.statistics)?),
         )?;
         let same_views = |old: &Table| old.relation == table.relation && old.replaced == table.replaced;
-        if !self.catalog.tables.get(&table.id).is_some_and(same_views) {
+        if !self.is_index() && !self.catalog.tables.get(&table.id).is_some_and(same_views) {
             views::replace(&self.db, &table)
                 .context(|| format!("cannot create the view of {}", table.name()))?;
         }
@@ -199,8 +225,22 @@ impl Store {
         Ok(())
     }
 
-    pub fn row(&self, id: VersionId) -> Result<String> {
-        scan::row(&self.db, id)
+    pub fn row(&self, version: &Version) -> Result<String> {
+        let fetch = |remote: &Arc<dyn Remote>| {
+            remote.rows(&[version]).map(|mut rows| rows.pop().flatten()).transpose()
+        };
+        local_row(&self.db, version)
+            .transpose()
+            .or_else(|| fetch(self.remote.as_ref()?))
+            .unwrap_or_else(|| Err(lost(version)))
+    }
+
+    pub fn has_row(&self, version: &Version, row: &[u8]) -> Result<bool> {
+        Ok(if self.is_index() {
+            outbox::digest(&self.db, version.id)? == Digest::of(row)
+        } else {
+            self.row(version)?.as_bytes() == row
+        })
     }
 
     pub fn insert(&mut self, table: TableId, key: Key, xmin: Stamp, row: &str) -> Result<VersionId> {
@@ -210,7 +250,12 @@ impl Store {
             statistics.bytes += row.len() as i64;
             statistics.changed += 1;
         });
-        self.link(&Version { id, table, key, xmin, xmax: None }).map(|()| id)
+        let version = Version { id, table, key, xmin, xmax: None };
+        if self.is_index() {
+            self.save_digest(id, Digest::of(row.as_bytes()))?;
+            self.queue(Kind::Create, &version, None, row.len())?;
+        }
+        self.link(&version).map(|()| id)
     }
 
     /// Gives a version another xmax or key, if it is still as it was found. Says whether it was.
@@ -218,6 +263,8 @@ impl Store {
         let unchanged = self.unlink(found)?;
         if unchanged {
             self.link(changed)?;
+            let cleared = found.xmax.filter(|_| changed.xmax.is_none());
+            self.queue(Kind::Change, changed, cleared.map(|xmax| xmax.xid), 0)?;
         }
         Ok(unchanged)
     }
@@ -237,16 +284,24 @@ impl Store {
 
     /// In the same transaction as `unlink`, or a kill would leave it behind for ever.
     pub(super) fn remove_document(&mut self, version: &Version) -> Result<()> {
-        let bytes: i64 = self
-            .db
-            .prepare_cached("SELECT octet_length(row) FROM pgwake_documents WHERE id = ?")?
-            .query_row([version.id.0], |row| row.get(0))?;
+        let bytes: i64 = if self.is_index() {
+            // The xmax of a version that never counted may not have been shipped, so there only the xmin is checked.
+            let counted = matches!(self.hidden().fate(&version.xmin), Fate::Committed(_));
+            self.queue(Kind::Remove, version, version.xmax.filter(|_| counted).map(|xmax| xmax.xid), 0)?;
+            self.db
+                .prepare_cached("DELETE FROM pgwake_digests WHERE id = ? RETURNING bytes")?
+                .query_row([version.id.0], |row| row.get(0))?
+        } else {
+            self.db
+                .prepare_cached("SELECT octet_length(row) FROM pgwake_documents WHERE id = ?")?
+                .query_row([version.id.0], |row| row.get(0))?
+        };
         self.change_statistics(version.table, |statistics| statistics.bytes -= bytes);
         self.execute("DELETE FROM pgwake_documents WHERE id = ?", [version.id.0])?;
         self.execute("DELETE FROM pgwake_tuples WHERE id = ?", [version.id.0]).map(drop)
     }
 
-    fn link(&mut self, version: &Version) -> Result<()> {
+    pub(super) fn link(&mut self, version: &Version) -> Result<()> {
         let Version { id: VersionId(id), table: TableId(table), key, xmin, xmax } = version;
         let top = |stamp: &Stamp| stamp.staged_by.map(|top| top.0);
         match xmax {

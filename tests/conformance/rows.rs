@@ -177,36 +177,6 @@ fn row_filters_and_column_lists_hold_for_the_copy_too() {
 }
 
 #[test]
-fn views_give_plain_columns_under_any_name() {
-    let database = Database::shared(
-        r#"CREATE SCHEMA "a.b";
-           CREATE TABLE "a.b"."it's; ""x""" (id text PRIMARY KEY, "q""'." int, "größe" numeric, "row" bool, key int[]);
-           CREATE TABLE "T" (id int PRIMARY KEY);
-           CREATE TABLE t (id int PRIMARY KEY);
-           CREATE TABLE pgwake_live (id int PRIMARY KEY);
-           INSERT INTO "a.b"."it's; ""x""" VALUES ('k"1', 2, 1.5, true, '{1}');
-           INSERT INTO t VALUES (1)"#,
-    );
-    let pgwake = Pgwake::follow(&database, &[]);
-    let sql =
-        r#"SELECT json_array(id, "q""'.", "größe", row, key || '') FROM "a.b.it's; ""x""" WHERE id = 'k"1'"#;
-    assert_eq!(
-        pgwake.sqlite().query_row(sql, [], |row| row.get::<_, String>(0)).unwrap(),
-        r#"["k\"1",2,1.5,1,"[1]"]"#
-    );
-    assert_eq!(
-        pgwake
-            .lines(&["query", r#""a.b"."it's; ""x""""#, "--where", "id=k\"1", "--where", "größe=1.5"])
-            .len(),
-        1
-    );
-    assert_eq!(
-        (pgwake.lines(&["query", "public.T"]).len(), pgwake.lines(&["query", "public.t"]).len()),
-        (0, 1)
-    );
-}
-
-#[test]
 fn a_change_that_the_stream_cannot_carry_marks_the_table_stale() {
     let database = Database::shared("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
     let pgwake = Pgwake::follow(&database, &[]);

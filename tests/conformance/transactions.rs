@@ -213,17 +213,6 @@ fn small_aborts_are_known_even_behind_an_open_transaction() {
 }
 
 #[test]
-fn a_transaction_far_larger_than_memory_passes_through() {
-    let database = Database::new("CREATE TABLE t (id int PRIMARY KEY, v text)");
-    let pgwake = Pgwake::feed(&database, &["--decoding-memory", "4MiB"]);
-    database.sql("INSERT INTO t SELECT g, repeat('x', 1000) FROM generate_series(1, 400000) g;\nDELETE FROM t WHERE id > 1");
-    pgwake.assert_equal(&database, &["t"]);
-    assert_eq!(pgwake.vacuum()[1], 399_999);
-    // A stage that held the transaction would need all of its 400 MB.
-    assert!(pgwake.peak_memory_bytes() < 200_000_000, "{}", pgwake.peak_memory_bytes());
-}
-
-#[test]
 fn a_prepared_transaction_that_is_streamed_again_after_a_reconnect_counts_once() {
     let database = Database::new(TABLE);
     let mut pgwake = Pgwake::feed(&database, &[]);

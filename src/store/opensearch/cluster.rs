@@ -1,0 +1,157 @@
+//! One pipeline's place in the cluster: its state document, and its rows by id.
+
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::access::Access;
+use super::client::{Client, reason};
+use super::mapping::Overrides;
+use super::names::{META, Names};
+use super::state::{self, State};
+use crate::base::{Fault, Position, Result, Stop, files};
+use crate::store::sqlite::Remote;
+use crate::store::{TableId, Version};
+
+const STATE_TEMPLATE: &str = include_str!("../../../migrations/opensearch/0001_state.json");
+
+pub struct Cluster {
+    pub(super) client: Client,
+    pub(super) names: Names,
+    pub(super) overrides: Overrides,
+}
+
+impl Cluster {
+    /// With a `stop` it waits for a cluster that is away.
+    pub fn new(access: &Access, pipeline_id: &str, stop: Option<&Stop>) -> Result<Self> {
+        let names = Names { prefix: access.prefix.clone(), pipeline_id: pipeline_id.into() };
+        Ok(Self {
+            client: Client::new(access, stop)?,
+            names,
+            overrides: Overrides::load(access.template.as_deref())?,
+        })
+    }
+
+    /// The state under this prefix, whoever's it is, and the document's version.
+    pub(super) fn read_state(&self) -> Result<(Option<State>, u64)> {
+        let (index, answer) = (
+            self.names.state(),
+            self.client.call("GET", &format!("{}/_doc/state", self.names.state()), &[])?,
+        );
+        if answer.status == 404 {
+            return Ok((None, 0));
+        }
+        let document: Value = answer.json(&format!("the reading of {index}"))?;
+        let text = document["_source"]["state"].as_str().unwrap_or_default();
+        Ok((
+            Some(files::from_versioned_json(&format!("index {index}"), state::VERSION, text.as_bytes())?),
+            document["_version"].as_u64().unwrap_or_default(),
+        ))
+    }
+
+    /// A request that comes late, or twice, finds its `version` taken and changes nothing.
+    pub(super) fn write_state(&self, state: &State, version: u64) -> Result<()> {
+        let text = files::to_versioned_json(state::VERSION, state)?;
+        let (path, body) = (
+            format!("{}/_doc/state?version_type=external&version={version}", self.names.state()),
+            json!({"state": String::from_utf8_lossy(&text)}),
+        );
+        let answer = self.client.call("PUT", &path, body.to_string().as_bytes())?;
+        if answer.status == 409
+            && self
+                .read_state()?
+                .0
+                .is_some_and(|found| found.checkpoint == state.checkpoint && found.sequence == state.sequence)
+        {
+            return Ok(());
+        }
+        answer.json::<Value>("the writing of the state, which only one pgwake may do,").map(drop)
+    }
+
+    /// Refuses a prefix under which another pipeline has finished its first copy.
+    pub fn check_prefix_is_free(&self) -> Result<()> {
+        let is_others = |state: &State| {
+            state.pipeline_id != self.names.pipeline_id && state.checkpoint.position > Position::default()
+        };
+        match self.read_state()?.0.filter(is_others) {
+            Some(other) => {
+                Err(Fault::halt(format!("another pipeline has the index prefix {}", self.names.prefix))
+                    .remedy(format!(
+                        "pass another --index-prefix, or delete the indexes {0}-{1}-* and {0}-state",
+                        self.names.prefix, other.pipeline_id
+                    )))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Takes the prefix over from any first copy that was given up. Returns our own state, and the document's version.
+    pub(super) fn claim(&self) -> Result<(State, u64)> {
+        self.check_prefix_is_free()?;
+        let (found, version) = self.read_state()?;
+        match found {
+            Some(ours) if ours.pipeline_id == self.names.pipeline_id => return Ok((ours, version)),
+            Some(other) => self
+                .delete_indexes(&Names { pipeline_id: other.pipeline_id, ..self.names.clone() }, |_| true)?,
+            None => self.client.create_index(&self.names.state(), &serde_json::from_str(STATE_TEMPLATE)?)?,
+        }
+        let state = State { pipeline_id: self.names.pipeline_id.clone(), ..State::default() };
+        self.write_state(&state, version + 1).map(|()| (state, version + 1))
+    }
+
+    /// Each index of that pipeline, with its aliases, mappings and settings.
+    pub(super) fn describe(&self, names: &Names) -> Result<Vec<(TableId, Value)>> {
+        let Value::Object(all) = self.client.json("GET", &format!("{}*", names.stem()), None)? else {
+            return Ok(Vec::new());
+        };
+        Ok(all
+            .into_iter()
+            .filter_map(|(name, index)| {
+                Some((TableId(name.strip_prefix(&names.stem())?.parse().ok()?), index))
+            })
+            .collect())
+    }
+
+    pub(super) fn delete_indexes(&self, names: &Names, wanted: impl Fn(TableId) -> bool) -> Result<()> {
+        let mut tables =
+            self.describe(names)?.into_iter().map(|(table, _)| table).filter(|table| wanted(*table));
+        tables.try_for_each(|table| {
+            self.client
+                .json("DELETE", &format!("{}?ignore_unavailable=true", names.index(table)), None)
+                .map(drop)
+        })
+    }
+}
+
+#[derive(Deserialize)]
+struct Fetched {
+    docs: Vec<Value>,
+}
+
+impl Remote for Cluster {
+    fn rows(&self, versions: &[&Version]) -> Result<Vec<Option<String>>> {
+        let docs: Vec<Value> = versions
+            .iter()
+            .map(
+                |version| json!({"_index": self.names.index(version.table), "_id": version.id.0.to_string()}),
+            )
+            .collect();
+        let (path, body) = (format!("_mget?_source_includes={META}.row"), json!({"docs": docs}).to_string());
+        let row = |document: &Value| match document.get("error") {
+            Some(error) if error["type"] == "index_not_found_exception" => {
+                Err(Fault::halt(format!("the cluster has lost an index: {}", reason(error)))
+                    .remedy("check --store and --index-prefix"))
+            }
+            Some(error) => Err(Fault::retry(format!("cannot read a document: {}", reason(error)))),
+            None => Ok(document["_source"][META]["row"].as_str().map(String::from)),
+        };
+        self.client.insist(|| {
+            self.client
+                .call("POST", &path, body.as_bytes())?
+                .json::<Fetched>("the reading of rows")?
+                .docs
+                .iter()
+                .map(row)
+                .collect()
+        })
+    }
+}

@@ -1,0 +1,126 @@
+//! Keeps the cluster's indexes, mappings and aliases in step with the store's tables.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use serde_json::{Map, Value, json};
+
+use super::cluster::Cluster;
+use super::document::Takes;
+use super::names::{META, field};
+use super::state::{self, State};
+use super::visibility::filter;
+use crate::base::{Context, Fault, Result};
+use crate::store::{HiddenList, Table, TableId, View};
+
+#[derive(Default)]
+pub struct Index {
+    /// Writes go through this alias and need it to exist, so replacing it turns away every request still under way.
+    pub door: String,
+    pub fields: HashMap<String, Takes>,
+    aliases: BTreeSet<String>,
+}
+
+pub struct Indexes(pub BTreeMap<TableId, Index>);
+
+fn takes(fields: &Map<String, Value>) -> impl Iterator<Item = (String, Takes)> {
+    fields.iter().filter(|(name, _)| *name != META).map(|(name, mapping)| (name.clone(), Takes::of(mapping)))
+}
+
+fn change_aliases(cluster: &Cluster, actions: Vec<Value>) -> Result<()> {
+    if actions.is_empty() {
+        return Ok(());
+    }
+    let body = json!({"actions": actions});
+    cluster.client.insist(|| {
+        match cluster.client.json("POST", "_aliases", Some(&body))?["acknowledged"] == true {
+            true => Ok(()),
+            false => Err(Fault::retry("not every node has the aliases yet")),
+        }
+    })
+}
+
+impl Indexes {
+    /// They have no doors yet.
+    pub fn load(cluster: &Cluster) -> Result<Self> {
+        let read = |(table, index): (TableId, Value)| {
+            let version = index["mappings"]["_meta"]["pgwake_version"].as_u64().unwrap_or_default();
+            Fault::check_version(
+                format_args!("index {}", cluster.names.index(table)),
+                version as u32,
+                state::VERSION,
+            )?;
+            let fields = index["mappings"]["properties"].as_object().into_iter().flat_map(takes).collect();
+            let ours = index["aliases"]
+                .as_object()
+                .into_iter()
+                .flat_map(Map::keys)
+                .filter(|name| cluster.names.is_ours(table, name));
+            Ok((table, Index { door: String::new(), fields, aliases: ours.cloned().collect() }))
+        };
+        cluster.describe(&cluster.names)?.into_iter().map(read).collect::<Result<_>>().map(Self)
+    }
+
+    /// Creates the table's index, or adds the fields that it lacks.
+    pub fn provide(&mut self, cluster: &Cluster, table: &Table) -> Result<()> {
+        let (name, known) = (cluster.names.index(table.id), self.0.get(&table.id));
+        if known.is_some_and(|index| {
+            table.relation.columns.iter().all(|column| index.fields.contains_key(&*field(&column.name)))
+        }) {
+            return Ok(());
+        }
+        let mut fields = cluster.overrides.fields(table);
+        let provided = match known {
+            None => cluster.client.create_index(&name, &cluster.overrides.index(table)?),
+            Some(index) => {
+                fields.retain(|name, _| !index.fields.contains_key(name));
+                cluster
+                    .client
+                    .json("PUT", &format!("{name}/_mapping"), Some(&json!({"properties": fields})))
+                    .map(drop)
+            }
+        };
+        provided.context(|| format!("cannot map {}", table.name()))?;
+        self.0.entry(table.id).or_default().fields.extend(takes(&fields));
+        Ok(())
+    }
+
+    /// Gives a new door to these tables, and to any that has none.
+    pub fn change_doors(&mut self, cluster: &Cluster, tables: &[TableId]) -> Result<()> {
+        let mut actions = Vec::new();
+        for (table, index) in
+            self.0.iter_mut().filter(|(table, index)| index.door.is_empty() || tables.contains(table))
+        {
+            let name = cluster.names.index(*table);
+            index.door = format!("{name}-door-{:016x}", fastrand::u64(..));
+            let old = index.aliases.extract_if(.., |alias| alias.starts_with(&name));
+            actions.extend(old.map(|alias| json!({"remove": {"index": name, "alias": alias}})));
+            actions.push(json!({"add": {"index": name, "alias": index.door}}));
+            index.aliases.insert(index.door.clone());
+        }
+        change_aliases(cluster, actions)
+    }
+
+    /// Moves every table's alias in one call, so that a search over several sees whole transactions.
+    pub fn show(&mut self, cluster: &Cluster, state: &State) -> Result<()> {
+        let hidden = HiddenList(state.hidden.iter().cloned().collect());
+        let (rule, mut actions) = (filter(&hidden, &View::At(state.checkpoint.position)), Vec::new());
+        for (id, index) in &mut self.0 {
+            let name = cluster.names.index(*id);
+            let wanted = state
+                .tables
+                .get(&id.0)
+                .filter(|table| !table.replaced)
+                .map(|table| cluster.names.aliases(table));
+            let old = index.aliases.extract_if(.., |alias| {
+                *alias != index.door && !wanted.iter().flatten().any(|each| each == alias)
+            });
+            actions.extend(old.map(|alias| json!({"remove": {"index": name, "alias": alias}})));
+            if let Some([visible, all]) = wanted {
+                actions.push(json!({"add": {"index": name, "alias": visible, "filter": rule, "is_write_index": false}}));
+                actions.push(json!({"add": {"index": name, "alias": all, "is_write_index": false}}));
+                index.aliases.extend([visible, all]);
+            }
+        }
+        change_aliases(cluster, actions)
+    }
+}

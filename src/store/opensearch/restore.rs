@@ -1,0 +1,124 @@
+//! Builds a lost index again from the cluster. What was shipped after the recorded state is taken back,
+//! since apply is about to do it again.
+
+use std::collections::BTreeSet;
+
+use serde_json::{Value, json};
+use tracing::info;
+
+use super::cluster::Cluster;
+use super::document::Meta;
+use super::indexes::Indexes;
+use super::names::META;
+use super::state::State;
+use crate::base::{Fault, Result};
+use crate::store::sqlite::{Kind, Remote};
+use crate::store::{Key, Store, Table, TableId, Version, VersionId};
+
+const PAGE_VERSIONS: usize = 2000;
+
+/// In one transaction of `store`, which is empty.
+pub fn restore(cluster: &Cluster, state: &State, store: &mut Store) -> Result<()> {
+    let mut indexes = Indexes::load(cluster)?;
+    if !indexes.0.is_empty() {
+        indexes.change_doors(cluster, &[])?;
+        wait_for_writes(cluster)?;
+    }
+    cluster.delete_indexes(&cluster.names, |table| !state.tables.contains_key(&table.0))?;
+    if state.tables.is_empty() {
+        return Ok(());
+    }
+    info!("building the local index again from the cluster, as of {}", state.checkpoint.position);
+    let all = format!("{}*", cluster.names.stem());
+    cluster.client.on_all_shards(&format!("{all}/_refresh"), None)?;
+    let highest = |field: &str| json!({"max": {"field": format!("{META}.{field}")}});
+    let found = search(
+        cluster,
+        &all,
+        &json!({"size": 0, "aggs": {"id": highest("id"), "sequence": highest("sequence")}}),
+    )?;
+    let highest = |field: &str| found["aggregations"][field]["value"].as_f64().unwrap_or_default();
+    store.continue_after(
+        state.sequence.max(highest("sequence") as u64),
+        VersionId(state.last_id.max(highest("id") as i64)),
+    )?;
+    for (top, hidden) in &state.hidden {
+        // Some of an open transaction's work may have been taken back or overwritten since.
+        store.hide(*top, |entry| {
+            (entry.fate, entry.redo) = (hidden.fate, hidden.redo || hidden.fate.is_open())
+        })?;
+        hidden.aborted_subxids.iter().try_for_each(|subxid| store.hide_aborted_subxid(*top, *subxid))?;
+    }
+    for (id, table) in &state.tables {
+        let table = Table { id: TableId(*id), ..table.clone() };
+        store.save_table(table.clone())?;
+        restore_table(cluster, state, &table, store)?;
+    }
+    store.begin(state.horizon, state.first_snapshot.as_ref())?;
+    store.set_checkpoint(state.checkpoint)
+}
+
+/// A killed pgwake's last requests may still be at work, and what they wrote after our search would be in no index.
+fn wait_for_writes(cluster: &Cluster) -> Result<()> {
+    let running = || -> Result<BTreeSet<String>> {
+        let answer =
+            cluster.client.json("GET", "_tasks?actions=indices:data/write/bulk*&group_by=none", None)?;
+        Ok(answer["tasks"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .map(|task| format!("{}:{}", task["node"], task["id"]))
+            .collect())
+    };
+    let earlier = running()?;
+    cluster.client.insist(|| {
+        if running()?.is_disjoint(&earlier) {
+            Ok(())
+        } else {
+            Err(Fault::retry("earlier bulk requests are still at work"))
+        }
+    })
+}
+
+fn search(cluster: &Cluster, index: &str, body: &Value) -> Result<Value> {
+    cluster.client.on_all_shards(&format!("{index}/_search?allow_partial_search_results=false"), Some(body))
+}
+
+/// Nobody writes meanwhile, so plain pages by id miss nothing.
+fn restore_table(cluster: &Cluster, state: &State, table: &Table, store: &mut Store) -> Result<()> {
+    let (source, mut after) = (json!({"includes": [META], "excludes": [format!("{META}.row")]}), 0);
+    loop {
+        let body = json!({"size": PAGE_VERSIONS, "sort": [format!("{META}.id")], "search_after": [after], "_source": source, "track_total_hits": false});
+        let mut page = search(cluster, &cluster.names.index(table.id), &body)?;
+        let Some(hits) = page["hits"]["hits"].as_array_mut().filter(|hits| !hits.is_empty()) else {
+            return Ok(());
+        };
+        for hit in hits {
+            let meta: Meta = serde_json::from_value(hit["_source"][META].take())?;
+            after = meta.id;
+            let is_later = meta.ending.sequence > state.sequence;
+            let (mut version, digest) = meta.into_version(table.id);
+            if after > state.last_id {
+                store.queue(Kind::Remove, &version, None, 0)?;
+                continue;
+            }
+            if is_later {
+                version = as_it_was(cluster, state, table, version)?;
+                store.queue(Kind::Change, &version, None, 0)?;
+            }
+            store.adopt(&version, digest)?;
+        }
+    }
+}
+
+/// A later write has set its xmax, or given it another key.
+fn as_it_was(cluster: &Cluster, state: &State, table: &Table, version: Version) -> Result<Version> {
+    if version.xmax.is_some_and(|xmax| !state.checkpoint.position.covers(xmax.at)) {
+        return Ok(Version { xmax: None, ..version });
+    }
+    let row = cluster.rows(&[&version])?.pop().flatten();
+    Ok(Version {
+        key: row.map_or(Ok(version.key.clone()), |row| Key::of_row(&table.relation, &row))?,
+        ..version
+    })
+}

@@ -1,0 +1,244 @@
+//! Brings the cluster level with the local index, a round at a time.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use tracing::warn;
+
+use super::bulk::{self, Item};
+use super::cluster::Cluster;
+use super::indexes::Indexes;
+use super::restore::restore;
+use super::state::{self, State};
+use crate::base::{Fault, Lsn, Position, Result, Stop, files};
+use crate::journal::{Address, Checkpoint, Progress};
+use crate::store::{Picture, Shared, Snapshot, Table, TableId, VersionId};
+
+/// Of the outbox. One wave is sent while the next is made ready.
+const WAVE_BYTES: u64 = 4 << 20;
+const REQUESTS_AT_ONCE: usize = 4;
+const REQUEST_BYTES_MIN: usize = 64 << 10;
+const POLL: Duration = Duration::from_millis(10);
+
+pub struct Shipper {
+    pub cluster: Arc<Cluster>,
+    /// How far searches see, which is also where a lost index would resume.
+    pub progress: Progress,
+    checkpoint_path: PathBuf,
+    /// `None` until the cluster has been looked at, and again after any fault.
+    session: Mutex<Option<Session>>,
+}
+
+struct Session {
+    indexes: Indexes,
+    recorded: State,
+    version: u64,
+    /// What the aliases show, and since when.
+    shown: Option<(State, Instant)>,
+    /// The latest place at which a shipped write takes effect. The aliases need not move until they can pass it.
+    latest: Lsn,
+    unrefreshed: BTreeSet<TableId>,
+}
+
+impl Shipper {
+    pub fn load_checkpoint(path: &std::path::Path) -> Result<Checkpoint> {
+        Ok(files::load(path, state::VERSION)?.unwrap_or_default())
+    }
+
+    pub fn new(cluster: Cluster, checkpoint_path: PathBuf) -> Result<Self> {
+        Ok(Self {
+            cluster: Arc::new(cluster),
+            progress: Progress::new(Self::load_checkpoint(&checkpoint_path)?),
+            checkpoint_path,
+            session: Mutex::default(),
+        })
+    }
+
+    /// Ships whatever apply does. `applied` is its progress in the local index.
+    pub fn follow(&self, store: &Shared, applied: &Progress, stop: &Stop) -> Result<()> {
+        let mut shipped = None;
+        while stop.sleep(POLL) {
+            let (finished, reached) = (applied.has_read(Address(u64::MAX)), applied.reached());
+            if shipped != Some(reached) {
+                self.ship(store)?;
+                shipped = Some(reached);
+            }
+            if finished {
+                self.progress.finish();
+            }
+        }
+        Ok(())
+    }
+
+    /// One round. The first also builds a lost index again, so apply must wait for it.
+    pub fn ship(&self, store: &Shared) -> Result<()> {
+        let mut kept = self.session.lock();
+        let mut session = kept.take().map_or_else(|| self.open(store), Ok)?;
+        self.round(store, &mut session)?;
+        *kept = Some(session);
+        Ok(())
+    }
+
+    fn open(&self, store: &Shared) -> Result<Session> {
+        let (recorded, version) = self.cluster.claim()?;
+        if store.writer.lock().checkpoint() == Checkpoint::default() {
+            store.write(|store| restore(&self.cluster, &recorded, store))?;
+        } else if recorded.checkpoint < self.progress.durable()
+            || recorded.checkpoint > store.writer.lock().checkpoint()
+        {
+            return Err(Fault::halt(format!("the cluster is at {}, which is not where this directory left it", recorded.checkpoint.position))
+                .remedy("check --store and --index-prefix; or delete store.sqlite*, to go on from the cluster's state as far as the journal allows"));
+        }
+        let indexes = Indexes::load(&self.cluster)?;
+        if let Some((_, table)) =
+            recorded.tables.iter().find(|(id, _)| !indexes.0.contains_key(&TableId(**id)))
+        {
+            return Err(Fault::halt(format!("the cluster has lost the index of {}", table.name())).remedy(
+                format!(
+                    "delete the index {} and store.sqlite*, to have the store built again from the journal",
+                    self.cluster.names.state()
+                ),
+            ));
+        }
+        // An earlier run may have shipped part of a transaction, so the next step forward moves the aliases.
+        let latest = store.writer.lock().checkpoint().position.first_uncovered();
+        Ok(Session {
+            unrefreshed: indexes.0.keys().copied().collect(),
+            indexes,
+            recorded,
+            version,
+            shown: None,
+            latest,
+        })
+    }
+
+    fn round(&self, store: &Shared, session: &mut Session) -> Result<()> {
+        let snapshot = Snapshot::open(&store.path)?
+            .ok_or_else(|| Fault::halt(format!("{} is gone", store.path.display())))?;
+        let state = State::of(&snapshot, &self.cluster.names.pipeline_id)?;
+        snapshot.tables().try_for_each(|table| session.indexes.provide(&self.cluster, table))?;
+        let removals = snapshot.tables_with_removals()?;
+        if !removals.is_empty() && session.recorded.horizon != state.horizon {
+            // Before anything is removed, as in the local index.
+            self.record(session, State { horizon: state.horizon, ..session.recorded.clone() })?;
+        }
+        // A late repeat of a creation would bring a removed version back.
+        session.indexes.change_doors(&self.cluster, &removals)?;
+        let damaged = self.send(&snapshot, session)?;
+        drop(snapshot);
+        if state.sequence != session.recorded.sequence {
+            store.write(|store| {
+                for id in damaged {
+                    let table = store.table(id)?.clone();
+                    warn!("the replica of {} is stale: the cluster has lost a document", table.name());
+                    store.save_table(Table {
+                        stale: table.stale.clone().or(Some("the cluster has lost a document".into())),
+                        ..table
+                    })?;
+                }
+                store.clear_outbox(state.sequence, VersionId(state.last_id))
+            })?;
+        }
+        self.publish(session, state, !removals.is_empty())
+    }
+
+    /// Returns the tables that lack a document.
+    fn send(&self, snapshot: &Snapshot, session: &mut Session) -> Result<BTreeSet<TableId>> {
+        let names: Vec<(TableId, String)> =
+            snapshot.tables().map(|table| (table.id, table.name().to_string())).collect();
+        let name = |id: TableId| {
+            names.iter().find(|(each, _)| *each == id).map(|(_, name)| name.clone()).unwrap_or_default()
+        };
+        let (mut after, mut damaged) = (0, BTreeSet::new());
+        let mut next_wave = || {
+            let queued = snapshot.queued(after, WAVE_BYTES)?;
+            for write in &queued {
+                after = write.sequence;
+                session.latest = write
+                    .version
+                    .xmax
+                    .iter()
+                    .fold(session.latest.max(write.version.xmin.at), |latest, xmax| latest.max(xmax.at));
+                session.unrefreshed.insert(write.version.table);
+            }
+            bulk::items(queued, &session.indexes)
+        };
+        let mut wave = next_wave()?;
+        while !wave.is_empty() {
+            wave = std::thread::scope(|scope| {
+                let requests: Vec<_> = split(&wave)
+                    .map(|items| scope.spawn(|| bulk::send(&self.cluster.client, items, &name)))
+                    .collect();
+                let next = next_wave();
+                for request in requests {
+                    damaged.extend(request.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+                }
+                next
+            })?;
+        }
+        Ok(damaged)
+    }
+
+    fn record(&self, session: &mut Session, state: State) -> Result<()> {
+        if state != session.recorded {
+            session.version += 1;
+            self.cluster.write_state(&state, session.version)?;
+            session.recorded = state;
+        }
+        Ok(())
+    }
+
+    /// Refresh, then the state, then the aliases: a filter must never be ahead of what searches see, or of where we would resume.
+    fn publish(&self, session: &mut Session, state: State, has_removed: bool) -> Result<()> {
+        let (checkpoint, position) = (state.checkpoint, state.checkpoint.position);
+        let moves = position > Position::default()
+            && session.shown.as_ref().is_none_or(|(shown, _)| {
+                let passes_writes =
+                    position > shown.checkpoint.position && !shown.checkpoint.position.covers(session.latest);
+                let decided = |state: &State| {
+                    state.hidden.iter().map(|(top, hidden)| (*top, hidden.fate)).collect::<Vec<_>>()
+                };
+                passes_writes || decided(shown) != decided(&state) || shown.tables != state.tables
+            });
+        if moves || has_removed {
+            let names: Vec<String> = std::mem::take(&mut session.unrefreshed)
+                .into_iter()
+                .map(|table| self.cluster.names.index(table))
+                .collect();
+            // A request's first line may have 4 kB.
+            names.chunks(30).try_for_each(|some| {
+                self.cluster.client.on_all_shards(&format!("{}/_refresh", some.join(",")), None).map(drop)
+            })?;
+        }
+        self.record(session, state)?;
+        if moves {
+            if let Some((_, since)) = &session.shown {
+                std::thread::sleep(self.cluster.client.access.refresh.saturating_sub(since.elapsed()));
+            }
+            session.indexes.show(&self.cluster, &session.recorded)?;
+            session.shown = Some((session.recorded.clone(), Instant::now()));
+        }
+        if checkpoint != self.progress.durable() {
+            files::save(&self.checkpoint_path, state::VERSION, &checkpoint)?;
+            self.progress.set(checkpoint, checkpoint);
+        }
+        Ok(())
+    }
+}
+
+/// Into requests of about equal size.
+fn split(wave: &[Item]) -> impl Iterator<Item = &[Item]> {
+    let all: usize = wave.iter().map(|item| item.lines.len()).sum();
+    let (share, mut bytes) = ((all / REQUESTS_AT_ONCE + 1).max(REQUEST_BYTES_MIN), 0);
+    wave.split_inclusive(move |item| {
+        bytes += item.lines.len();
+        let full = bytes >= share;
+        if full {
+            bytes = 0;
+        }
+        full
+    })
+}

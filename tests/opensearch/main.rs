@@ -1,0 +1,10 @@
+//! The store in OpenSearch, against a real node.
+
+#[path = "../conformance/mod.rs"]
+mod conformance;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod access;
+mod faults;
+mod searching;
