@@ -55,12 +55,15 @@ pub fn sync_parent(path: &Path) -> Result<()> {
     Ok(File::open(parent.unwrap_or(Path::new(".")))?.sync_all()?)
 }
 
-/// Makes a folder and all that is in it durable.
+/// Makes a folder and all that is in it durable. Its owner may remove files meanwhile.
 pub fn sync_tree(path: &Path) -> Result<()> {
     if path.is_dir() {
         path.read_dir()?.try_for_each(|entry| sync_tree(&entry?.path()))?;
     }
-    File::open(path).and_then(|file| file.sync_all()).context(|| path.display())
+    match File::open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        opened => opened.and_then(|file| file.sync_all()).context(|| path.display()),
+    }
 }
 
 /// Creates a directory that only its owner can enter: it will hold users' rows.

@@ -148,14 +148,24 @@ fn open_generation(path: &Path, generation: u64) -> Result<sled::Db> {
     Ok(config.mode(sled::Mode::LowSpace).open()?)
 }
 
+/// sled's threads may still be at work in an old folder, so what stays is left for the next time.
+fn remove_others(path: &Path, generation: u64) {
+    let is_other = |entry: &std::fs::DirEntry| {
+        entry.file_name().to_string_lossy().parse().is_ok_and(|number: u64| number != generation)
+    };
+    path.read_dir()
+        .into_iter()
+        .flatten()
+        .flatten()
+        .filter(is_other)
+        .for_each(|entry| _ = files::remove(&entry.path()));
+}
+
 impl Disk {
     /// Also returns the head that was stored with the rest.
     pub fn open<H: DeserializeOwned>(path: &Path) -> Result<(Self, Option<H>)> {
         let Current { generation } = files::load(&path.join("current.json"), VERSION)?.unwrap_or_default();
-        // What a kill left of a copy, or of the one before.
-        [generation + 1, generation.wrapping_sub(1)]
-            .iter()
-            .try_for_each(|other| files::remove(&path.join(other.to_string())))?;
+        remove_others(path, generation);
         let db = open_generation(path, generation)?;
         let head = db.get(HEAD_KEY)?.map(|bytes| files::from_versioned_json("the clog", VERSION, &bytes));
         Ok((Self::over(db, path, generation)?, head.transpose()?))
@@ -197,7 +207,8 @@ impl Disk {
         self.amplification = self.amplification.max(
             self.db.size_on_disk()?.saturating_sub(SLACK_BYTES / 2).div_ceil(self.live_bytes.max(1)) + 1,
         );
-        files::remove(&path.join((generation - 1).to_string()))
+        remove_others(&path, generation);
+        Ok(())
     }
 
     pub fn set_indexed(&mut self, index: Index, bucket: u64, page: PageNumber, present: bool) {
