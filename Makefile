@@ -13,7 +13,7 @@ demo: build
 test:
 	scripts/build-tools
 	cargo test --locked --no-run
-	scripts/services run cargo test --locked --no-fail-fast -- --test-threads=3 $(ONLY)
+	scripts/services run cargo test --locked --no-fail-fast $(SUITE:%=--test %) -- --test-threads=3 $(ONLY)
 
 lint:
 	scripts/build-tools

@@ -19,6 +19,7 @@ mod row;
 mod source;
 mod store;
 mod vacuum;
+mod verify;
 
 /// Runs the command line of this process.
 pub fn main() -> std::process::ExitCode {

@@ -8,9 +8,11 @@ mod history;
 mod measure;
 mod opensearch;
 mod vacuum;
+mod verify;
 
 fn main() {
-    let parts: [(&str, fn()); 7] = [
+    let parts: [(&str, fn()); 8] = [
+        ("verify", verify::against_copy),
         ("opensearch", opensearch::inserts),
         ("drain", drain::backlog),
         ("huge", drain::huge_transaction),

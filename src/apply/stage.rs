@@ -11,6 +11,8 @@ use crate::store::Store;
 
 /// With a backlog, the store commits this often.
 const TURN: Duration = Duration::from_millis(500);
+/// A cluster gets no work from a turn until that has ended.
+const INDEX_TURN: Duration = Duration::from_millis(200);
 /// Without one, it rests this long between commits, each of which costs an fsync.
 const PAUSE: Duration = Duration::from_millis(10);
 
@@ -65,7 +67,7 @@ pub fn catch_up(
 }
 
 fn turn(applier: &mut Applier, store: &mut Store, reader: &mut Reader) -> Result<()> {
-    applier.deadline = Instant::now() + TURN;
+    applier.deadline = Instant::now() + if store.is_index() { INDEX_TURN } else { TURN };
     while let Some((at, event)) = reader.next_after(&mut applier.checkpoint)? {
         if applier.apply(store, reader, at, &event)?.is_break() {
             reader.seek(at);

@@ -192,6 +192,14 @@ impl Masks<'_> {
 }
 
 impl Inlet {
+    /// The row as the journal would get it.
+    pub fn mask_row<'a>(&'a mut self, row: Tuple<'a>) -> Result<Tuple<'a>> {
+        if self.treatments.is_empty() {
+            return Ok(row);
+        }
+        mask(&self.treatments, self.key.as_ref(), self.relation.columns.len(), row, &mut self.tuples[0])
+    }
+
     pub fn push(&mut self, journal: &mut Builder, change: Change<'_>) -> Result<()> {
         let [first, second] = &mut self.tuples;
         let mask =

@@ -11,7 +11,8 @@ mod stream;
 mod tracker;
 
 pub use copy::{first_copy, take_over};
+pub use copy_text::LineReader;
 pub use marks::{Demand, Demands};
-pub use mask::{ColumnName, HashKey, Masks, Treatment};
+pub use mask::{ColumnName, HashKey, Inlet, Masks, Treatment};
 pub use plan::{Origin, Selection, plan, remove_from_source};
 pub use stream::{Capture, Link};

@@ -11,6 +11,7 @@ use crate::source::server::{self, Identity};
 use crate::source::{Replication, Source, Sql, choose_tables, publication, published_tables, slot};
 
 /// What the user asked to follow.
+#[derive(Default)]
 pub struct Selection {
     pub tables: Vec<TableName>,
     pub publication: Option<String>,

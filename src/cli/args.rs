@@ -13,6 +13,7 @@ use super::rows::{FilterArguments, Inspect, Query};
 use super::store::StoreArguments;
 use super::vacuum::{Autovacuum, Retain, Vacuum, VacuumSettings};
 use super::values::{address, duration, positive_duration, size};
+use super::verify::Verify;
 use super::xid::XidArguments;
 use crate::base::{Fault, Position, Result, TableName, parse_list};
 use crate::capture::ColumnName;
@@ -62,6 +63,8 @@ pub enum Command {
     Filter(FilterArguments),
     /// Take a fresh mark, and remove the versions that are behind the horizon
     Vacuum(Vacuum),
+    /// Compare the store with the source, row by row, while writes go on
+    Verify(Verify),
     /// Say how a transaction ended
     Xid(XidArguments),
     /// List aborted transactions

@@ -14,6 +14,7 @@ mod status;
 mod store;
 mod vacuum;
 mod values;
+mod verify;
 mod wait;
 mod xid;
 
@@ -43,7 +44,7 @@ pub fn main() -> ExitCode {
             let _ = writeln!(std::io::stderr(), "error: {fault}");
             ExitCode::from(2)
         }
-        _ => ExitCode::SUCCESS,
+        _ => ExitCode::from(u8::from(out.found_something)),
     }
 }
 
@@ -66,6 +67,7 @@ async fn execute(arguments: Arguments, settings: Settings, out: &mut Output) -> 
         Command::Inspect(inspect) => rows::inspect(&directory, &inspect, out),
         Command::Filter(filter) => rows::filter(&directory, filter, out).await,
         Command::Vacuum(vacuum) => vacuum::vacuum(directory, vacuum, out).await,
+        Command::Verify(verify) => verify::verify(&directory, &verify, out).await,
         Command::Xid(xid) => xid::xid(directory, &xid, out).await,
         Command::Audit(audit) => audit::audit(directory, &audit, out).await,
         Command::Replay(replay) => blocking(|stop| replay::replay(&directory, *replay, out, stop)),

@@ -17,11 +17,17 @@ pub struct Json {
 pub struct Output {
     writer: BufWriter<Stdout>,
     closed: bool,
+    /// A check has found something, so the exit status is 1.
+    pub found_something: bool,
 }
 
 impl Output {
     pub fn new() -> Self {
-        Self { writer: BufWriter::with_capacity(64 << 10, std::io::stdout()), closed: false }
+        Self {
+            writer: BufWriter::with_capacity(64 << 10, std::io::stdout()),
+            closed: false,
+            found_something: false,
+        }
     }
 
     pub fn line(&mut self, text: impl Display) -> Result<()> {

@@ -9,7 +9,7 @@ use super::past::{Past, open};
 use super::store::StoreArguments;
 use crate::base::{Moment, Result, TableName, Xid};
 use crate::pipeline::{Directory, Pin};
-use crate::row::{Layout, members};
+use crate::row::Layout;
 
 use crate::store::{Filter, Picture, Stamp, Table, opensearch};
 
@@ -103,23 +103,11 @@ pub fn inspect(directory: &Directory, Inspect { rows, output }: &Inspect, out: &
         let (xmin, xmin_state) = (version.xmin.xid, state(version.xmin));
         let (xmax, xmax_state) = version.xmax.map(|stamp| (stamp.xid, state(stamp))).unzip();
         if output.json {
-            let (key, row) = (key(&layout, row)?, serde_json::from_str(row)?);
+            let (key, row) =
+                (layout.key_of(row)?.map(RawValue::from_string).transpose()?, serde_json::from_str(row)?);
             return out.json(&Inspected { key, xmin, xmin_state, xmax, xmax_state, row });
         }
         let (xmax, xmax_state) = (or_dash(xmax), or_dash(xmax_state));
         out.line(format_args!("{xmin:>12}  {xmin_state:<11}  {xmax:>12}  {xmax_state:<11}  {row}"))
     })
-}
-
-/// The key's columns as an object; `None` for a keyless table.
-fn key(layout: &Layout, row: &str) -> Result<Option<Box<RawValue>>> {
-    let relation = &layout.relation;
-    if relation.key.is_empty() {
-        return Ok(None);
-    }
-    let (members, mut key) = (members(row)?, Vec::new());
-    layout.write_object(&mut key, relation.key.iter().copied(), |out, index| {
-        out.extend(members.get(&relation.columns[index].name).iter().flat_map(|value| value.get().bytes()));
-    });
-    Ok(Some(serde_json::from_slice(&key)?))
 }

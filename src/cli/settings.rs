@@ -38,7 +38,8 @@ fn command(defaults: &Settings) -> clap::Command {
         }
     };
     // With each command, the flags that only share a name with a setting.
-    let shared: [(&str, &[&str]); 9] = [
+    let shared: [(&str, &[&str]); 10] = [
+        ("verify", &[]),
         ("query", &[]),
         ("inspect", &[]),
         ("status", &[]),

@@ -55,15 +55,21 @@ impl StoreArguments {
         Ok(Some(access))
     }
 
+    /// The cluster that has the rows of `store`, if one does.
+    pub fn cluster(&self, directory: &Directory, store: &Snapshot) -> Result<Option<Cluster>> {
+        if store.sequence().is_none() {
+            return Ok(None);
+        }
+        let mut access = self
+            .opensearch()?
+            .ok_or_else(|| Fault::halt("the rows are in OpenSearch").remedy("pass --store with its URL"))?;
+        access.template = None;
+        Cluster::new(&access, &directory.manifest()?.origin.id, None).map(Some)
+    }
+
     /// Lets `store` read its rows, wherever they are.
     pub fn connect(&self, directory: &Directory, mut store: Snapshot) -> Result<Snapshot> {
-        if store.sequence().is_some() {
-            let mut access = self.opensearch()?.ok_or_else(|| {
-                Fault::halt("the rows are in OpenSearch").remedy("pass --store with its URL")
-            })?;
-            access.template = None;
-            store.remote = Some(Arc::new(Cluster::new(&access, &directory.manifest()?.origin.id, None)?));
-        }
+        store.remote = self.cluster(directory, &store)?.map(|cluster| Arc::new(cluster) as _);
         Ok(store)
     }
 }

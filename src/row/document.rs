@@ -44,6 +44,21 @@ impl Layout {
         equal
     }
 
+    /// The key's columns of a stored row, as an object; `None` for a keyless table.
+    pub fn key_of(&self, row: &str) -> Result<Option<String>> {
+        let relation = &self.relation;
+        if relation.key.is_empty() {
+            return Ok(None);
+        }
+        let (members, mut key) = (members(row)?, Vec::new());
+        self.write_object(&mut key, relation.key.iter().copied(), |out, index| {
+            out.extend(
+                members.get(&relation.columns[index].name).iter().flat_map(|value| value.get().bytes()),
+            );
+        });
+        Ok(String::from_utf8(key).ok())
+    }
+
     /// Appends an object of `columns`. A column for which `value` writes nothing is left out.
     pub fn write_object(
         &self,

@@ -19,6 +19,6 @@ pub mod xacts;
 pub use candidates::choose_tables;
 pub use conninfo::ConnInfo;
 pub use endpoint::Source;
-pub use published::{Published, published_tables};
+pub use published::{Published, published_table, published_tables};
 pub use replication::{Inbound, Outbound, Replication};
 pub use sql::Sql;

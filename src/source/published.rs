@@ -38,6 +38,14 @@ impl Published {
 
 /// The publication's tables. Refuses one that the role cannot read whole.
 pub async fn published_tables(sql: &Sql, publication: &str) -> Result<Vec<Published>> {
+    find(sql, publication, None).await
+}
+
+pub async fn published_table(sql: &Sql, publication: &str, oid: TableOid) -> Result<Option<Published>> {
+    Ok(find(sql, publication, Some(oid)).await?.pop())
+}
+
+async fn find(sql: &Sql, publication: &str, only: Option<TableOid>) -> Result<Vec<Published>> {
     // Column lists and row filters came with 15. Before 18 no generated column is sent.
     let (listed, filter) = match sql.version {
         ..15_00_00 => ("attgenerated = ''", "NULL::text"),
@@ -59,9 +67,9 @@ pub async fn published_tables(sql: &Sql, publication: &str) -> Result<Vec<Publis
                               array_agg((attnum = ANY (indkey[:indnkeyatts - 1])) IS TRUE ORDER BY attnum) AS in_identity,
                               bool_and(has_column_privilege(c.oid, attnum, 'select')) AS readable
                        FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND {listed}) a
-         WHERE pubname = $1 ORDER BY 2, 3"
+         WHERE pubname = $1 AND (c.oid = $2) IS NOT FALSE ORDER BY 2, 3"
     );
-    sql.rows(&query, &[&publication]).await?.iter().map(read_published).collect()
+    sql.rows(&query, &[&publication, &only.map(|oid| oid.0)]).await?.iter().map(read_published).collect()
 }
 
 fn read_published(row: &Row) -> Result<Published> {

@@ -5,3 +5,4 @@ mod rows;
 mod transactions;
 mod vacuum;
 mod values;
+mod verify;

@@ -53,3 +53,10 @@ impl Bank {
         self.0.try_wait().unwrap().inspect(|status| assert!(status.success())).is_none()
     }
 }
+
+impl Drop for Bank {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}

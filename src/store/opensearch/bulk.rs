@@ -49,7 +49,11 @@ fn item(write: &Queued, indexes: &Indexes) -> Result<Item> {
         .0
         .get(&version.table)
         .ok_or_else(|| Fault::halt(format!("the store has lost its table {}", version.table.0)))?;
-    let (door, id, mut lines) = (&index.door, version.id.0, Vec::new());
+    let (door, id, mut lines) = (
+        &index.door,
+        version.id.0,
+        Vec::with_capacity(400 + row.as_ref().map_or(0, |(row, _)| row.len() * 9 / 4)),
+    );
     if kind == Kind::Create {
         // With a version of its own, it loses to the document, and to the cluster's memory of a deleted one.
         writeln!(

@@ -8,11 +8,15 @@ use super::client::{Client, reason};
 use super::mapping::Overrides;
 use super::names::{META, Names};
 use super::state::{self, State};
+use super::visibility::filter;
 use crate::base::{Fault, Position, Result, Stop, files};
 use crate::store::sqlite::Remote;
-use crate::store::{TableId, Version};
+use crate::store::{HiddenList, Statistics, Table, TableId, Version, View};
 
 const STATE_TEMPLATE: &str = include_str!("../../../migrations/opensearch/0001_state.json");
+
+/// Of one page of a search, going by the average row.
+const PAGE_BYTES: i64 = 2 << 20;
 
 pub struct Cluster {
     pub(super) client: Client,
@@ -109,6 +113,47 @@ impl Cluster {
                 Some((TableId(name.strip_prefix(&names.stem())?.parse().ok()?), index))
             })
             .collect())
+    }
+
+    /// Visits the `pgwake` object of each document that matches, by id. `with_rows` says how large a row is, if they are wanted.
+    pub(super) fn scan(
+        &self,
+        table: TableId,
+        query: &Value,
+        with_rows: Option<i64>,
+        mut each: impl FnMut(Value) -> Result<()>,
+    ) -> Result<()> {
+        let source = json!({"includes": [META], "excludes": if with_rows.is_some() { vec![] } else { vec![format!("{META}.row")] }});
+        let (size, mut after) = ((PAGE_BYTES / (with_rows.unwrap_or(0) + 500)).max(1), json!([0]));
+        loop {
+            let body = json!({"query": query, "size": size, "sort": [format!("{META}.id")], "search_after": after, "_source": source, "track_total_hits": false});
+            let mut page = self.search(&self.names.index(table), &body)?;
+            let Some(hits) = page["hits"]["hits"].as_array_mut().filter(|hits| !hits.is_empty()) else {
+                return Ok(());
+            };
+            for hit in hits {
+                after = hit["sort"].take();
+                each(hit["_source"][META].take())?;
+            }
+        }
+    }
+
+    pub(super) fn search(&self, index: &str, body: &Value) -> Result<Value> {
+        self.client.on_all_shards(&format!("{index}/_search?allow_partial_search_results=false"), Some(body))
+    }
+
+    /// The caller has pinned the horizon, so that the answer stays the same from page to page.
+    pub fn visible_rows(
+        &self,
+        table: &Table,
+        hidden: &HiddenList,
+        view: &View,
+        mut each: impl FnMut(&str) -> Result<()>,
+    ) -> Result<()> {
+        let Statistics { bytes, live, ended, .. } = table.statistics;
+        self.scan(table.id, &filter(hidden, view), Some(bytes / (live + ended).max(1)), |meta| {
+            each(meta["row"].as_str().unwrap_or("{}"))
+        })
     }
 
     pub(super) fn delete_indexes(&self, names: &Names, wanted: impl Fn(TableId) -> bool) -> Result<()> {

@@ -1,15 +1,17 @@
 //! A version as a document: its columns for searching, and its row once more as text, which reads back exactly.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 
-use serde::{Deserialize, Serialize};
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::names::{META, field};
 use crate::base::{Lsn, Result, Xid};
 use crate::row::json::{write_joined, write_string};
-use crate::row::members;
+
 use crate::store::sqlite::Digest;
 use crate::store::{Key, Stamp, TableId, Version, VersionId};
 
@@ -148,11 +150,27 @@ fn write_value(out: &mut Vec<u8>, takes: Takes, json: &str, depth: usize) -> Opt
     Some(())
 }
 
+#[derive(Deserialize)]
+struct Name<'a>(#[serde(borrow)] Cow<'a, str>);
+
+/// Reads a row's members in order, and copies nothing.
+struct Columns;
+
+impl<'a> Visitor<'a> for Columns {
+    type Value = Vec<(Name<'a>, &'a RawValue)>;
+
+    fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a row")
+    }
+
+    fn visit_map<M: MapAccess<'a>>(self, mut members: M) -> Result<Self::Value, M::Error> {
+        std::iter::from_fn(|| members.next_entry().transpose()).collect()
+    }
+}
+
 pub fn write(out: &mut Vec<u8>, fields: &HashMap<String, Takes>, meta: &Meta, row: &str) -> Result<()> {
     out.push(b'{');
-    let mut columns = Vec::from_iter(members(row)?);
-    columns.sort_unstable_by_key(|(_, value)| value.get().as_ptr());
-    for (column, value) in columns {
+    for (Name(column), value) in serde_json::Deserializer::from_str(row).deserialize_map(Columns)? {
         let name = field(&column);
         write_string(out, name.as_bytes());
         out.push(b':');

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use serde_json::{Value, json};
+use serde_json::json;
 use tracing::info;
 
 use super::cluster::Cluster;
@@ -14,8 +14,6 @@ use super::state::State;
 use crate::base::{Fault, Result};
 use crate::store::sqlite::{Kind, Remote};
 use crate::store::{Key, Store, Table, TableId, Version, VersionId};
-
-const PAGE_VERSIONS: usize = 2000;
 
 /// In one transaction of `store`, which is empty.
 pub fn restore(cluster: &Cluster, state: &State, store: &mut Store) -> Result<()> {
@@ -32,11 +30,8 @@ pub fn restore(cluster: &Cluster, state: &State, store: &mut Store) -> Result<()
     let all = format!("{}*", cluster.names.stem());
     cluster.client.on_all_shards(&format!("{all}/_refresh"), None)?;
     let highest = |field: &str| json!({"max": {"field": format!("{META}.{field}")}});
-    let found = search(
-        cluster,
-        &all,
-        &json!({"size": 0, "aggs": {"id": highest("id"), "sequence": highest("sequence")}}),
-    )?;
+    let found = cluster
+        .search(&all, &json!({"size": 0, "aggs": {"id": highest("id"), "sequence": highest("sequence")}}))?;
     let highest = |field: &str| found["aggregations"][field]["value"].as_f64().unwrap_or_default();
     store.continue_after(
         state.sequence.max(highest("sequence") as u64),
@@ -80,35 +75,21 @@ fn wait_for_writes(cluster: &Cluster) -> Result<()> {
     })
 }
 
-fn search(cluster: &Cluster, index: &str, body: &Value) -> Result<Value> {
-    cluster.client.on_all_shards(&format!("{index}/_search?allow_partial_search_results=false"), Some(body))
-}
-
 /// Nobody writes meanwhile, so plain pages by id miss nothing.
 fn restore_table(cluster: &Cluster, state: &State, table: &Table, store: &mut Store) -> Result<()> {
-    let (source, mut after) = (json!({"includes": [META], "excludes": [format!("{META}.row")]}), 0);
-    loop {
-        let body = json!({"size": PAGE_VERSIONS, "sort": [format!("{META}.id")], "search_after": [after], "_source": source, "track_total_hits": false});
-        let mut page = search(cluster, &cluster.names.index(table.id), &body)?;
-        let Some(hits) = page["hits"]["hits"].as_array_mut().filter(|hits| !hits.is_empty()) else {
-            return Ok(());
-        };
-        for hit in hits {
-            let meta: Meta = serde_json::from_value(hit["_source"][META].take())?;
-            after = meta.id;
-            let is_later = meta.ending.sequence > state.sequence;
-            let (mut version, digest) = meta.into_version(table.id);
-            if after > state.last_id {
-                store.queue(Kind::Remove, &version, None, 0)?;
-                continue;
-            }
-            if is_later {
-                version = as_it_was(cluster, state, table, version)?;
-                store.queue(Kind::Change, &version, None, 0)?;
-            }
-            store.adopt(&version, digest)?;
+    cluster.scan(table.id, &json!({"match_all": {}}), None, |meta| {
+        let meta: Meta = serde_json::from_value(meta)?;
+        let is_later = meta.ending.sequence > state.sequence;
+        let (mut version, digest) = meta.into_version(table.id);
+        if version.id.0 > state.last_id {
+            return store.queue(Kind::Remove, &version, None, 0);
         }
-    }
+        if is_later {
+            version = as_it_was(cluster, state, table, version)?;
+            store.queue(Kind::Change, &version, None, 0)?;
+        }
+        store.adopt(&version, digest)
+    })
 }
 
 /// A later write has set its xmax, or given it another key.

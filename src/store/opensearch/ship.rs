@@ -18,7 +18,7 @@ use crate::journal::{Address, Checkpoint, Progress};
 use crate::store::{Picture, Shared, Snapshot, Table, TableId, VersionId};
 
 /// Of the outbox. One wave is sent while the next is made ready.
-const WAVE_BYTES: u64 = 4 << 20;
+const WAVE_BYTES: u64 = 3 << 20;
 const REQUESTS_AT_ONCE: usize = 4;
 const REQUEST_BYTES_MIN: usize = 64 << 10;
 const POLL: Duration = Duration::from_millis(10);
@@ -36,6 +36,8 @@ struct Session {
     indexes: Indexes,
     recorded: State,
     version: u64,
+    /// The outbox has nothing up to this number.
+    cleared: u64,
     /// What the aliases show, and since when.
     shown: Option<(State, Instant)>,
     /// The latest place at which a shipped write takes effect. The aliases need not move until they can pass it.
@@ -110,6 +112,7 @@ impl Shipper {
             indexes,
             recorded,
             version,
+            cleared: 0,
             shown: None,
             latest,
         })
@@ -129,20 +132,15 @@ impl Shipper {
         session.indexes.change_doors(&self.cluster, &removals)?;
         let damaged = self.send(&snapshot, session)?;
         drop(snapshot);
-        if state.sequence != session.recorded.sequence {
-            store.write(|store| {
-                for id in damaged {
-                    let table = store.table(id)?.clone();
-                    warn!("the replica of {} is stale: the cluster has lost a document", table.name());
-                    store.save_table(Table {
-                        stale: table.stale.clone().or(Some("the cluster has lost a document".into())),
-                        ..table
-                    })?;
-                }
-                store.clear_outbox(state.sequence, VersionId(state.last_id))
-            })?;
-        }
-        self.publish(session, state, !removals.is_empty())
+        let (sequence, last) = (state.sequence, VersionId(state.last_id));
+        // Side by side: clearing waits for apply's turn to end, and the cluster should not idle meanwhile.
+        std::thread::scope(|scope| {
+            let cleared = (sequence != session.cleared)
+                .then(|| scope.spawn(move || clear(store, sequence, last, damaged)));
+            session.cleared = sequence;
+            let published = self.publish(session, state, !removals.is_empty());
+            published.and(cleared.map_or(Ok(()), join))
+        })
     }
 
     /// Returns the tables that lack a document.
@@ -174,7 +172,7 @@ impl Shipper {
                     .collect();
                 let next = next_wave();
                 for request in requests {
-                    damaged.extend(request.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+                    damaged.extend(join(request)?);
                 }
                 next
             })?;
@@ -227,6 +225,24 @@ impl Shipper {
         }
         Ok(())
     }
+}
+
+fn join<T>(thread: std::thread::ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+}
+
+fn clear(store: &Shared, sequence: u64, last: VersionId, damaged: BTreeSet<TableId>) -> Result<()> {
+    store.write(|store| {
+        for id in damaged {
+            let table = store.table(id)?.clone();
+            warn!("the replica of {} is stale: the cluster has lost a document", table.name());
+            store.save_table(Table {
+                stale: table.stale.clone().or(Some("the cluster has lost a document".into())),
+                ..table
+            })?;
+        }
+        store.clear_outbox(sequence, last)
+    })
 }
 
 /// Into requests of about equal size.

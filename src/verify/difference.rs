@@ -1,0 +1,107 @@
+//! Finds the rows that differ among those in doubt. There may be as many as the table has, so they wait on disk.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+
+use rusqlite::Connection;
+use serde::Serialize;
+use serde_json::value::RawValue;
+
+use crate::base::Result;
+use crate::row::{Layout, members};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Kind {
+    Missing,
+    Extra,
+    Different,
+}
+
+#[derive(Serialize)]
+pub struct Difference<'a> {
+    pub table: &'a str,
+    pub kind: Kind,
+    /// `None` for a keyless table.
+    pub key: Option<&'a RawValue>,
+    /// Those that differ.
+    pub columns: Vec<String>,
+    pub source: Option<&'a RawValue>,
+    pub store: Option<&'a RawValue>,
+}
+
+pub struct Doubts {
+    db: Connection,
+    _file: tempfile::NamedTempFile,
+}
+
+impl Doubts {
+    pub fn new(directory: &Path) -> Result<Self> {
+        let file = tempfile::Builder::new().prefix("verify-").tempfile_in(directory)?;
+        let db = Connection::open(file.path())?;
+        db.execute_batch("PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -16000;
+             CREATE TABLE doubts (key TEXT, row TEXT, surplus INTEGER, PRIMARY KEY (key, row)) WITHOUT ROWID; BEGIN")?;
+        Ok(Self { db, _file: file })
+    }
+
+    /// `surplus` is 1 for a row of the source, and -1 for one of the store.
+    pub fn add(&self, layout: &Layout, row: &str, surplus: i64) -> Result<()> {
+        let key = layout.key_of(row)?.unwrap_or_default();
+        let sql = "INSERT INTO doubts VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET surplus = surplus + excluded.surplus";
+        Ok(self.db.prepare_cached(sql)?.execute((key, row, surplus)).map(drop)?)
+    }
+
+    /// A row of the source and one of the store that have the same key are one difference.
+    pub fn report(&self, table: &str, mut each: impl FnMut(Difference<'_>) -> Result<()>) -> Result<()> {
+        let mut give = |key: &str, source: Option<&str>, store: Option<&str>| {
+            let raw = |text| serde_json::from_str::<&RawValue>(text);
+            let (kind, columns) = match (source, store) {
+                (Some(source), Some(store)) => (Kind::Different, differing_columns(source, store)?),
+                (Some(_), None) => (Kind::Missing, Vec::new()),
+                (None, _) => (Kind::Extra, Vec::new()),
+            };
+            each(Difference {
+                table,
+                kind,
+                key: raw(key).ok(),
+                columns,
+                source: source.map(raw).transpose()?,
+                store: store.map(raw).transpose()?,
+            })
+        };
+        let mut statement =
+            self.db.prepare("SELECT key, row, surplus FROM doubts WHERE surplus <> 0 ORDER BY key, row")?;
+        let (mut rows, mut waiting) = (statement.query([])?, None::<(String, String, bool)>);
+        while let Some(found) = rows.next()? {
+            let (key, row, surplus): (String, String, i64) = found.try_into()?;
+            for _ in 0..surplus.unsigned_abs() {
+                match waiting.replace((key.clone(), row.clone(), surplus > 0)) {
+                    Some((same, other, in_source))
+                        if same == key && !key.is_empty() && in_source != (surplus > 0) =>
+                    {
+                        waiting = None;
+                        if in_source {
+                            give(&key, Some(&other), Some(&row))?
+                        } else {
+                            give(&key, Some(&row), Some(&other))?
+                        }
+                    }
+                    Some((key, row, in_source)) => {
+                        give(&key, in_source.then_some(&*row), (!in_source).then_some(&*row))?
+                    }
+                    None => {}
+                }
+            }
+        }
+        waiting.map_or(Ok(()), |(key, row, in_source)| {
+            give(&key, in_source.then_some(&*row), (!in_source).then_some(&*row))
+        })
+    }
+}
+
+fn differing_columns(source: &str, store: &str) -> Result<Vec<String>> {
+    let sides = [members(source)?, members(store)?];
+    let names: BTreeSet<&String> = sides.iter().flat_map(|side| side.keys()).collect();
+    let value = |side: usize, name: &String| sides[side].get(name).map(|value| value.get());
+    Ok(names.into_iter().filter(|name| value(0, name) != value(1, name)).cloned().collect())
+}
