@@ -23,7 +23,7 @@ lint:
 
 bench:
 	scripts/build-tools
-	cargo bench --locked --no-run
+	cargo bench --locked --bench pipeline --no-run
 	scripts/services run cargo bench --locked --bench pipeline -- $(ONLY)
 
 services:

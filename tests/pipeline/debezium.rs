@@ -7,8 +7,11 @@ use serde_json::{Value, json};
 use crate::support::{Database, Debezium, Pgwake, assert_mentions, brokers};
 
 /// From values.txt: the SQL before the start, and the SQL after it.
-fn typed_tables() -> (String, String) {
-    let lines = include_str!("../fixtures/debezium/values.txt").lines().skip(1);
+fn typed_tables(has_xml: bool) -> (String, String) {
+    let lines = include_str!("../fixtures/debezium/values.txt")
+        .lines()
+        .skip(1)
+        .filter(|line| has_xml || !line.starts_with("xml"));
     let types: Vec<Vec<&str>> = lines.map(|line| line.split('|').map(str::trim).collect()).collect();
     let list = |each: &dyn Fn(&[&str]) -> Option<String>| {
         types.iter().filter_map(|words| each(words)).map(|part| format!(", {part}")).collect::<String>()
@@ -128,11 +131,12 @@ fn record(key: Option<&str>, value: Option<&str>, mut headers: Vec<(String, Stri
 
 #[test]
 fn the_records_equal_debeziums() {
-    let (before, after) = typed_tables();
-    let database = Database::new(&format!(
-        "{}{before}CREATE PUBLICATION everything FOR ALL TABLES",
-        include_str!("../fixtures/debezium/setup.sql")
-    ));
+    let database = Database::new(include_str!("../fixtures/debezium/setup.sql"));
+    // The pinned Postgres 18 is built without it.
+    let (before, after) = typed_tables(
+        database.value("SELECT setting LIKE '%libxml%' FROM pg_config WHERE name = 'CONFIGURE'") == "t",
+    );
+    database.sql(&format!("{before}CREATE PUBLICATION everything FOR ALL TABLES"));
     let everything = (
         "--truncate-events --transaction-topic",
         "skipped.operations=none\nprovide.transaction.metadata=true",

@@ -60,15 +60,19 @@ impl Cluster {
             json!({"state": String::from_utf8_lossy(&text)}),
         );
         let answer = self.client.call("PUT", &path, body.to_string().as_bytes())?;
-        if answer.status == 409
-            && self
-                .read_state()?
-                .0
-                .is_some_and(|found| found.checkpoint == state.checkpoint && found.sequence == state.sequence)
-        {
-            return Ok(());
+        if answer.status != 409 {
+            return answer.json::<Value>("the writing of the state").map(drop);
         }
-        answer.json::<Value>("the writing of the state, which only one pgwake may do,").map(drop)
+        // The version was taken by a repeat of this request, or by a killed pgwake's last one.
+        match self
+            .read_state()?
+            .0
+            .map(|found| files::to_versioned_json(state::VERSION, &found))
+            .transpose()?
+        {
+            Some(found) if found == text => Ok(()),
+            _ => Err(Fault::retry("the state in the cluster has changed meanwhile")),
+        }
     }
 
     /// Refuses a prefix under which another pipeline has finished its first copy.

@@ -9,33 +9,43 @@ use tracing::info;
 use super::cluster::Cluster;
 use super::document::Meta;
 use super::indexes::Indexes;
-use super::names::META;
 use super::state::State;
 use crate::base::{Fault, Result};
 use crate::store::sqlite::{Kind, Remote};
-use crate::store::{Key, Store, Table, TableId, Version, VersionId};
+use crate::store::{Key, Shared, Store, Table, TableId, Version, VersionId};
 
-/// In one transaction of `store`, which is empty.
-pub fn restore(cluster: &Cluster, state: &State, store: &mut Store) -> Result<()> {
+/// Each restoring starts its ids and sequence numbers in a range of its own. The cluster remembers
+/// a deleted id for a while, and would turn away a new version that had it again.
+const GENERATION_ID_BITS: u32 = 40;
+const GENERATION_SEQUENCE_BITS: u32 = 48;
+
+/// `store` is empty. Returns the state that it then has, and the version of the state's document.
+pub fn restore(cluster: &Cluster, store: &Shared) -> Result<(State, u64)> {
+    cluster.claim()?;
     let mut indexes = Indexes::load(cluster)?;
     if !indexes.0.is_empty() {
         indexes.change_doors(cluster, &[])?;
         wait_for_writes(cluster)?;
     }
+    // Only now is it settled.
+    let (mut state, version) = cluster.claim()?;
     cluster.delete_indexes(&cluster.names, |table| !state.tables.contains_key(&table.0))?;
     if state.tables.is_empty() {
-        return Ok(());
+        return Ok((state, version));
     }
     info!("building the local index again from the cluster, as of {}", state.checkpoint.position);
-    let all = format!("{}*", cluster.names.stem());
-    cluster.client.on_all_shards(&format!("{all}/_refresh"), None)?;
-    let highest = |field: &str| json!({"max": {"field": format!("{META}.{field}")}});
-    let found = cluster
-        .search(&all, &json!({"size": 0, "aggs": {"id": highest("id"), "sequence": highest("sequence")}}))?;
-    let highest = |field: &str| found["aggregations"][field]["value"].as_f64().unwrap_or_default();
+    state.generation += 1;
+    cluster.write_state(&state, version + 1)?;
+    cluster.client.on_all_shards(&format!("{}*/_refresh", cluster.names.stem()), None)?;
+    store.write(|store| fill(cluster, &state, store))?;
+    Ok((state, version + 1))
+}
+
+fn fill(cluster: &Cluster, state: &State, store: &mut Store) -> Result<()> {
+    let generation = state.generation;
     store.continue_after(
-        state.sequence.max(highest("sequence") as u64),
-        VersionId(state.last_id.max(highest("id") as i64)),
+        u64::from(generation) << GENERATION_SEQUENCE_BITS,
+        VersionId(i64::from(generation) << GENERATION_ID_BITS),
     )?;
     for (top, hidden) in &state.hidden {
         // Some of an open transaction's work may have been taken back or overwritten since.

@@ -78,18 +78,20 @@ impl Shipper {
     /// One round. The first also builds a lost index again, so apply must wait for it.
     pub fn ship(&self, store: &Shared) -> Result<()> {
         let mut kept = self.session.lock();
-        let mut session = kept.take().map_or_else(|| self.open(store), Ok)?;
-        self.round(store, &mut session)?;
-        *kept = Some(session);
-        Ok(())
+        self.cluster.client.insist(|| {
+            let mut session = kept.take().map_or_else(|| self.open(store), Ok)?;
+            self.round(store, &mut session)?;
+            *kept = Some(session);
+            Ok(())
+        })
     }
 
     fn open(&self, store: &Shared) -> Result<Session> {
-        let (recorded, version) = self.cluster.claim()?;
-        if store.writer.lock().checkpoint() == Checkpoint::default() {
-            store.write(|store| restore(&self.cluster, &recorded, store))?;
-        } else if recorded.checkpoint < self.progress.durable()
-            || recorded.checkpoint > store.writer.lock().checkpoint()
+        let is_lost = store.writer.lock().checkpoint() == Checkpoint::default();
+        let (recorded, version) =
+            if is_lost { restore(&self.cluster, store)? } else { self.cluster.claim()? };
+        if !is_lost
+            && !(self.progress.durable()..=store.writer.lock().checkpoint()).contains(&recorded.checkpoint)
         {
             return Err(Fault::halt(format!("the cluster is at {}, which is not where this directory left it", recorded.checkpoint.position))
                 .remedy("check --store and --index-prefix; or delete store.sqlite*, to go on from the cluster's state as far as the journal allows"));
@@ -121,7 +123,7 @@ impl Shipper {
     fn round(&self, store: &Shared, session: &mut Session) -> Result<()> {
         let snapshot = Snapshot::open(&store.path)?
             .ok_or_else(|| Fault::halt(format!("{} is gone", store.path.display())))?;
-        let state = State::of(&snapshot, &self.cluster.names.pipeline_id)?;
+        let state = State::of(&snapshot, &session.recorded)?;
         snapshot.tables().try_for_each(|table| session.indexes.provide(&self.cluster, table))?;
         let removals = snapshot.tables_with_removals()?;
         if !removals.is_empty() && session.recorded.horizon != state.horizon {

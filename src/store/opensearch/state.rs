@@ -13,6 +13,8 @@ pub const VERSION: u32 = 1;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct State {
     pub pipeline_id: String,
+    /// How often the local index has been built again.
+    pub generation: u32,
     pub checkpoint: Checkpoint,
     /// The cluster has every write up to this number, and every version up to this id.
     pub sequence: u64,
@@ -24,9 +26,10 @@ pub struct State {
 }
 
 impl State {
-    pub fn of(store: &Snapshot, pipeline_id: &str) -> Result<Self> {
+    pub fn of(store: &Snapshot, recorded: &Self) -> Result<Self> {
         Ok(Self {
-            pipeline_id: pipeline_id.into(),
+            pipeline_id: recorded.pipeline_id.clone(),
+            generation: recorded.generation,
             checkpoint: store.checkpoint(),
             sequence: store.sequence().unwrap_or_default(),
             last_id: store.last_id()?.0,
