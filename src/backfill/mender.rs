@@ -14,7 +14,7 @@ use super::pen::{Pen, event};
 use super::poll::{Tables, dropped};
 use super::surroundings::{Context, Surroundings};
 use super::work::{Step, Worker};
-use crate::base::{Backoff, Context as _, Fault, Result, TableName};
+use crate::base::{Backoff, Context as _, Fault, Result, TableName, failpoint};
 use crate::capture::Insertion;
 use crate::journal::{Job, Standing, Tracked, Work};
 use crate::row::TableOid;
@@ -258,6 +258,7 @@ impl<'a, S: Surroundings> Mender<'a, S> {
                 return Ok(());
             }
         }
+        failpoint::note("jobs", format_args!("{}: {}", table.fingerprint.name, job.reason));
         let reader = match self.reader.take() {
             Some(reader) => reader,
             None => Sql::connect(&self.context.source).await?,

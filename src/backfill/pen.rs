@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::batch::Batch;
 use super::spool::Spool;
-use crate::base::{Fault, Lsn, Moment, Position, Result, XidSnapshot};
+use crate::base::{Fault, Lsn, Moment, Position, Result, XidSnapshot, failpoint};
 use crate::capture::{Insertion, Opening};
 use crate::journal::{Change, Cursor, Event, Journal, Op, Reader, Tracked, read_committed};
 use crate::row::Relation;
@@ -150,6 +150,7 @@ impl Pen {
             // Most of it here, so that capture has only the last moment to wait for.
             let mut reader = self.journal.reader_near(from)?;
             unseen.replay(&mut reader, &mut batch)?;
+            failpoint::hold("backfill-batch-replayed");
             let rest = unseen.clone();
             let write = move |opening: &mut Opening<'_>| {
                 rest.replay(&mut reader, &mut batch)?;

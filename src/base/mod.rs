@@ -1,5 +1,6 @@
 //! Small types that every stage shares. Nothing here knows about any stage.
 
+pub mod failpoint;
 mod fault;
 pub mod files;
 mod lsn;

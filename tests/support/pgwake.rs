@@ -7,7 +7,7 @@ use std::process::{Child, Command, Output, Stdio};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
-use super::{Database, Search, Session, Topics, brokers, eventually, unique};
+use super::{Database, Failpoint, Search, Session, Topics, brokers, eventually, unique};
 
 /// The same source, as the role that is no superuser.
 pub fn follower(source: &str) -> String {
@@ -16,6 +16,7 @@ pub fn follower(source: &str) -> String {
 
 pub struct Pgwake {
     home: tempfile::TempDir,
+    failpoints: tempfile::TempDir,
     /// Given to each `run`.
     pub arguments: Vec<String>,
     pub prefix: String,
@@ -38,6 +39,7 @@ impl Pgwake {
         }
         let pgwake = Self {
             home: tempfile::tempdir().unwrap(),
+            failpoints: tempfile::tempdir().unwrap(),
             arguments,
             prefix: unique("feed"),
             search: None,
@@ -142,6 +144,7 @@ impl Pgwake {
             .current_dir(self.home.path())
             .env_clear()
             .env("HOME", self.home.path())
+            .env("PGWAKE_FAILPOINTS", self.failpoints.path())
             .stdin(Stdio::null());
         command
     }
@@ -150,6 +153,11 @@ impl Pgwake {
         assert!(self.child.is_none());
         let log = File::options().append(true).create(true).open(self.home.path().join("log")).unwrap();
         self.child = Some(self.command(&["run"]).args(&self.arguments).stderr(log).spawn().unwrap());
+    }
+
+    /// The next thread to come to this failpoint, in `run` or in a command, stops there.
+    pub fn arm(&self, name: &str) -> Failpoint {
+        Failpoint::arm(self.failpoints.path(), name)
     }
 
     pub fn log(&self) -> String {
