@@ -17,6 +17,8 @@ pub fn follower(source: &str) -> String {
 pub struct Pgwake {
     home: tempfile::TempDir,
     failpoints: tempfile::TempDir,
+    /// The program that each command starts: today's, unless a test sets another.
+    pub binary: PathBuf,
     /// Given to each `run`.
     pub arguments: Vec<String>,
     pub prefix: String,
@@ -40,6 +42,7 @@ impl Pgwake {
         let pgwake = Self {
             home: tempfile::tempdir().unwrap(),
             failpoints: tempfile::tempdir().unwrap(),
+            binary: env!("CARGO_BIN_EXE_pgwake").into(),
             arguments,
             prefix: unique("feed"),
             search: None,
@@ -138,7 +141,7 @@ impl Pgwake {
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_pgwake"));
+        let mut command = Command::new(&self.binary);
         command
             .args(arguments)
             .current_dir(self.home.path())
