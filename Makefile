@@ -1,7 +1,7 @@
 # POSTGRES=14 to 18 takes that version of Postgres in place of the system's.
 export POSTGRES
 
-.PHONY: build demo test lint soak fuzz bench services services-stop
+.PHONY: build demo test test-upgrade lint soak fuzz bench services services-stop
 
 build:
 	scripts/build-tools
@@ -15,10 +15,17 @@ test:
 	cargo test --locked --no-run
 	scripts/services run cargo test --locked --no-fail-fast $(SUITE:%=--test %) -- --test-threads=3 $(ONLY)
 
+test-upgrade:
+	scripts/build-tools
+	cargo test --locked --test upgrade --no-run
+	released="$$(scripts/released-bin)" && PGWAKE_TEST_RELEASED="$$released" \
+		scripts/services run cargo test --locked --test upgrade -- --test-threads=3 $(ONLY)
+
 lint:
 	scripts/build-tools
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
+	cargo clippy --locked --test upgrade -- -D warnings
 	cargo check --locked
 
 FAULTS = 500

@@ -1,0 +1,45 @@
+//! The released binaries, and the step from one of them to today's.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+
+use crate::support::Pgwake;
+
+pub fn today() -> &'static Path {
+    Path::new(env!("CARGO_BIN_EXE_pgwake"))
+}
+
+/// The binaries that `scripts/released-bin` printed. Without them the test fails.
+pub fn released() -> Vec<PathBuf> {
+    let listed = std::env::var("PGWAKE_TEST_RELEASED").unwrap_or_default();
+    let binaries: Vec<PathBuf> = listed.lines().map(PathBuf::from).collect();
+    assert!(!binaries.is_empty(), "PGWAKE_TEST_RELEASED is not set: run `make test-upgrade`");
+    let todays_bytes = std::fs::read(today()).unwrap();
+    for binary in &binaries {
+        let bytes = std::fs::read(binary).unwrap_or_else(|error| panic!("{binary:?}: {error}"));
+        assert!(bytes != todays_bytes, "{binary:?} is today's binary, not a released one");
+    }
+    binaries
+}
+
+/// Starts today's binary in the same directory, with no flags but `secrets`.
+/// Every other setting must come from what the released binary remembered.
+pub fn upgrade(pgwake: &mut Pgwake, secrets: &[&str]) {
+    let flags = std::mem::take(&mut pgwake.arguments);
+    pgwake.binary = today().into();
+    pgwake.add(secrets);
+    pgwake.start();
+    pgwake.arguments = flags;
+}
+
+/// A line for each step of a backfill or repair that today's binary has taken.
+/// A released binary has no failpoints, so it notes none.
+pub fn job_steps(pgwake: &Pgwake) -> Vec<String> {
+    let command = pgwake.command(&[]);
+    let (_, folder) = command.get_envs().find(|(name, _)| *name == "PGWAKE_FAILPOINTS").unwrap();
+    match std::fs::read_to_string(Path::new(folder.unwrap()).join("jobs")) {
+        Ok(text) => text.lines().map(String::from).collect(),
+        Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+        Err(error) => panic!("cannot read the list of jobs: {error}"),
+    }
+}
