@@ -72,7 +72,7 @@ impl Past {
         assert!(with_rows > 0, "the released audit has no entry with rows");
     }
 
-    /// Whether this entry was complete at the kill. A savepoint's is not until its parent has ended.
+    /// Whether this entry was complete at the kill. A savepoint's waits for its parent's end.
     fn is_final(&self, entry: &Value) -> bool {
         let has_ended = |xid| ["committed", "aborted"].contains(&self.xid_state(xid).as_str());
         entry["parent"].as_u64().is_none_or(has_ended)

@@ -7,7 +7,7 @@ use std::path::Path;
 use crate::binaries::{job_steps, released, upgrade};
 use crate::feed::{announced_aborts, assert_topics_equal, assert_topics_match_replay};
 use crate::past::{Past, audit, version_member};
-use crate::support::{Database, Ledger, Pgwake, Search, brokers, sorted};
+use crate::support::{Database, Ledger, Pgwake, Search, brokers, eventually, position, sorted};
 use crate::workload::{
     CLEAR, Ends, HASH_KEY, Held, Kind, MASKS, await_commits, create_source, masked_session,
 };
@@ -46,12 +46,15 @@ fn opensearch_with_the_journal_in_kafka() {
     released().iter().for_each(|binary| carries_over(binary, Store::OpenSearch, Journal::Kafka));
 }
 
+/// The load is closed before each wait for the store. On a busy machine it can outrun OpenSearch,
+/// and the wait would never end.
 fn carries_over(binary: &Path, store: Store, journal: Journal) {
     let database = create_source();
     let mut pgwake = configure(&database, binary, store, journal).started();
     let first_xid = database.xid();
-    let load = Ledger::open(&database.url, 1);
+    let load = Ledger::open(&database.url, 10);
     await_commits(&database, 50);
+    let mut outcomes = load.close();
     pgwake.lines(&["vacuum", "--retain", "0s"]);
 
     let held = Held::open_all(&database);
@@ -60,20 +63,26 @@ fn carries_over(binary: &Path, store: Store, journal: Journal) {
     let as_of = ["query", "accounts", "--as-of", &database.lsn()];
     pgwake.wait();
     let old_accounts = sorted(pgwake.json(&as_of));
-    await_commits(&database, 50);
+
+    let load = Ledger::open(&database.url, 20);
+    await_feed_under_load(&pgwake, &database);
     pgwake.kill();
     let past = Past::copy_of(&pgwake);
     let old_version = version_member(&pgwake);
-    assert_open_in_journal(&past, &held);
-
     end(&held, Ends::WhileNothingRuns);
     await_commits(&database, 20);
     upgrade(&mut pgwake, &SECRETS);
+    await_commits(&database, 50);
+    outcomes.extend(load.close());
+    assert_open_in_journal(&past, &held);
     pgwake.wait();
     assert_still_hidden(&pgwake, &held);
+
+    let load = Ledger::open(&database.url, 30);
+    await_commits(&database, 20);
     end(&held, Ends::AfterTheUpgrade);
-    await_commits(&database, 50);
-    let mut outcomes = load.close();
+    await_commits(&database, 20);
+    outcomes.extend(load.close());
     outcomes.extend(held.iter().map(|held| (held.xid, held.commits)));
     let xids = first_xid..database.xid();
 
@@ -106,10 +115,23 @@ fn configure(database: &Database, binary: &Path, store: Store, journal: Journal)
     if journal == Journal::Kafka {
         pgwake.add(&["--journal", "kafka"]);
     }
-    match store {
-        Store::Sqlite => pgwake,
-        Store::OpenSearch => pgwake.with_opensearch(Search::shared()),
+    if store == Store::OpenSearch {
+        pgwake.add(&["--index-refresh", "400ms"]);
+        pgwake = pgwake.with_opensearch(Search::shared());
     }
+    pgwake
+}
+
+/// Returns once the feed is sending the load's commits, so that a kill finds it at work.
+fn await_feed_under_load(pgwake: &Pgwake, database: &Database) {
+    await_commits(database, 50);
+    let goal = position(&database.lsn());
+    eventually("the feed sends the load", || {
+        let status = pgwake.status();
+        let stages = status["stages"].as_array().unwrap();
+        let feed = stages.iter().find(|stage| stage["stage"] == "feed").unwrap();
+        position(feed["position"].as_str().unwrap()) >= goal
+    });
 }
 
 fn end(held: &[Held], now: Ends) {

@@ -110,17 +110,20 @@ impl Held {
 
 /// Opens a transaction that has `account` to itself, and returns its xid.
 fn begin(session: &Session, kind: Kind, account: usize) -> u64 {
-    // 500 entries outgrow the 64 kB of `--decoding-memory` that the tests run with.
-    let entries = if kind == Kind::Prepared { 2 } else { 500 };
+    // 60 of these entries outgrow the 64 kB of `--decoding-memory` that the tests run with.
+    // They are few and wide because OpenSearch's work goes by the number of rows.
+    let count = if kind == Kind::Prepared { 2 } else { 60 };
+    let insert_entries =
+        format!("INSERT INTO entries (card) SELECT rpad('{CLEAR}', 1500) FROM generate_series(1, {count})");
     session.sql(&format!(
         "BEGIN;
          UPDATE accounts SET balance = balance + 1 WHERE id = {account};
          INSERT INTO tags VALUES ({account}, 0), ({account}, 0), ({account}, 1);
          DELETE FROM tags WHERE clerk = {account} AND tag = 1;
          SAVEPOINT undone;
-         INSERT INTO entries SELECT FROM generate_series(1, {entries});
+         {insert_entries};
          ROLLBACK TO undone;
-         INSERT INTO entries SELECT FROM generate_series(1, {entries})"
+         {insert_entries}"
     ));
     let xid = session.xid();
     if kind != Kind::Streamed {
