@@ -7,7 +7,6 @@ use super::args;
 use super::output::Output;
 use crate::base::{Fault, Result};
 use crate::capture::Origin;
-use crate::journal::JournalTopic;
 use crate::pipeline::{self, Client, Directory, Request};
 
 pub async fn drop(directory: &Directory, arguments: &args::Drop, out: &mut Output) -> Result<()> {
@@ -22,12 +21,8 @@ pub async fn drop(directory: &Directory, arguments: &args::Drop, out: &mut Outpu
         }
         if let Some(_alone) = directory.try_lock_files()? {
             let source = manifest.has_capture.then(|| arguments.source.open()).transpose()?;
-            let topic = arguments
-                .broker
-                .cluster()?
-                .zip(manifest.journal_topic)
-                .map(|(cluster, name)| JournalTopic::new(&cluster, name));
-            break pipeline::end(directory, source.as_ref(), topic.as_ref()).await?;
+            let cluster = arguments.broker.cluster()?;
+            break pipeline::end(directory, source.as_ref(), cluster.as_ref()).await?;
         }
         tokio::time::sleep(Duration::from_millis(25)).await;
     };

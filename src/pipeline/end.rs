@@ -7,6 +7,7 @@ use super::shared;
 use crate::base::{Fault, Position, Result};
 use crate::capture;
 use crate::journal::{self, JournalTopic};
+use crate::kafka::Cluster;
 use crate::source::Source;
 
 pub fn is_copied(directory: &Directory) -> Result<bool> {
@@ -52,7 +53,7 @@ pub async fn drop_from_source(directory: &Directory, source: &Source) -> Result<
 pub async fn end(
     directory: &Directory,
     source: Option<&Source>,
-    topic: Option<&JournalTopic>,
+    cluster: Option<&Cluster>,
 ) -> Result<Vec<String>> {
     let manifest = directory.manifest()?;
     // The slot first: it must go even while Kafka is away.
@@ -60,7 +61,9 @@ pub async fn end(
         Some(source) => drop_from_source(directory, source).await?,
         None => directory.change_manifest(|manifest| manifest.phase = Phase::Dropped).map(|()| Vec::new())?,
     };
-    if let Some(topic) = topic {
+    let Some(cluster) = cluster else { return Ok(done) };
+    if let Some(name) = &manifest.journal_topic {
+        let topic = &JournalTopic::new(cluster, name.clone());
         let later = |fault: Fault| {
             Fault::halt(format!("{}, but {}", done.join(", "), fault.cause))
                 .remedy("run `pgwake drop` again once Kafka is back")
@@ -74,8 +77,8 @@ pub async fn end(
 }
 
 /// A slot that nobody reads makes the source keep WAL for ever.
-pub async fn take_back(directory: &Directory, source: Option<&Source>, topic: Option<&JournalTopic>) {
-    match end(directory, source, topic).await {
+pub async fn take_back(directory: &Directory, source: Option<&Source>, cluster: Option<&Cluster>) {
+    match end(directory, source, cluster).await {
         Ok(_) => info!("the first copy did not finish, and nothing of it is left on the source"),
         Err(fault) => warn!("the slot may be left behind: run pgwake again, or `pgwake drop`. {fault}"),
     }

@@ -6,6 +6,7 @@ mod control;
 mod directory;
 mod end;
 mod mending;
+mod ownership;
 mod pins;
 mod rebuild;
 mod run;

@@ -37,10 +37,9 @@ pub async fn run(directory: &Directory, config: &Config, stop: &Stop) -> Result<
     let outcome = follow(directory, config, start, site, stop, &dropper).await;
     control::remove_socket(directory)?;
 
-    let (dropper, source, topic) =
-        (dropper.lock().take(), config.source.as_ref(), config.journal_topic.as_ref());
+    let (dropper, source, cluster) = (dropper.lock().take(), config.source.as_ref(), config.cluster());
     if let Some(mut command) = dropper {
-        let dropped = end::end(directory, source, topic).await;
+        let dropped = end::end(directory, source, cluster).await;
         command.send(&dropped).await;
         dropped?.iter().for_each(|line| info!("{line}"));
     } else if end::settle_phase(directory)?.is_copying() {
@@ -50,7 +49,7 @@ pub async fn run(directory: &Directory, config: &Config, stop: &Stop) -> Result<
             Some(_) => tracing::warn!(
                 "the first copy goes on at the next start, and its slot keeps WAL until then; `pgwake drop` gives it up"
             ),
-            None => end::take_back(directory, source, topic).await,
+            None => end::take_back(directory, source, cluster).await,
         }
     } else if let Err(fault) = &outcome {
         // The fault itself matters more than a failure to note it.

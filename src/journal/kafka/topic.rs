@@ -16,7 +16,7 @@ pub(super) const BATCH_BYTES: usize = 900 << 10;
 
 #[derive(Clone)]
 pub struct JournalTopic {
-    pub(super) cluster: Cluster,
+    pub cluster: Cluster,
     pub name: String,
 }
 
