@@ -82,7 +82,7 @@ fn at_least_once_loses_nothing_and_needs_no_state_in_kafka() {
         pgwake.kill_and_start();
     }
     pgwake.wait();
-    database.assert_rows("t", &pgwake.topics().rows("t"));
+    database.assert_rows("t", &pgwake.topics().rows_dropping_repeats("t"));
     assert_eq!(pgwake.topics().topic(&format!("_{}-pgwake-state", pgwake.prefix)), []);
 }
 

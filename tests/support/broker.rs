@@ -31,12 +31,23 @@ impl Broker {
             usual + &settings(broker.home(), broker.port, controller),
         )
         .unwrap();
-        let arguments =
-            ["format", "--cluster-id", "pgwake-test-cluster-000", "--config", "server.properties"];
-        let formatted = broker.java("kafka.tools.StorageTool").args(arguments).args(format).output().unwrap();
-        assert!(formatted.status.success(), "{formatted:?}");
+        broker.format("pgwake-test-cluster-000", format);
         broker.start();
         broker
+    }
+
+    fn format(&self, cluster_id: &str, more: &[&str]) {
+        let arguments = ["format", "--cluster-id", cluster_id, "--config", "server.properties"];
+        let formatted = self.java("kafka.tools.StorageTool").args(arguments).args(more).output().unwrap();
+        assert!(formatted.status.success(), "{formatted:?}");
+    }
+
+    /// Puts an empty cluster with another id behind the same address.
+    pub fn replace(&mut self) {
+        self.kill();
+        fs::remove_dir_all(self.home().join("kafka")).unwrap();
+        self.format("pgwake-test-cluster-100", &[]);
+        self.start();
     }
 
     pub fn home(&self) -> &Path {
@@ -53,7 +64,8 @@ impl Broker {
 
     fn java(&self, class: &str) -> Command {
         let mut command = Command::new("java");
-        let jars = format!("{}/*", variable("PGWAKE_TEST_KAFKA_JARS"));
+        // Its folder too, for classes that a test compiles.
+        let jars = format!(".:{}/*", variable("PGWAKE_TEST_KAFKA_JARS"));
         command
             .args(["-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-cp", &jars, class])
             .current_dir(self.home());

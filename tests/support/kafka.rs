@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, HashSet};
 use std::time::Duration;
 
-use rdkafka::admin::{AdminClient, AdminOptions};
+use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, TopicReplication};
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::KafkaError;
 use rdkafka::message::{BorrowedMessage, Headers};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::{ClientConfig, Message, Offset, TopicPartitionList};
 use serde_json::Value;
 use serde_json::value::RawValue;
@@ -152,11 +153,6 @@ impl Topics {
     #[track_caller]
     pub fn assert_bank_once(&self, source: &Session) {
         for table in BANK {
-            let mut newest = BTreeMap::new();
-            for record in self.records(table) {
-                let before = newest.insert(record.partition, record.identity());
-                assert!(before < Some(record.identity()), "{table}: {record:?} after {before:?}");
-            }
             source.assert_rows(table, &self.rows(table));
         }
         // Each commit changes the one branch once, by the sum that it moves: a lost or an aborted one breaks the chain.
@@ -186,6 +182,39 @@ impl Topics {
             .block_on(request(&admin, &AdminOptions::new()))
     }
 
+    fn exists(&self, topic: &str) -> bool {
+        let consumer: BaseConsumer = self.config.create().unwrap();
+        let metadata = consumer.fetch_metadata(None, Duration::from_secs(30)).unwrap();
+        metadata.topics().iter().any(|each| each.name() == topic)
+    }
+
+    pub fn delete(&self, topics: &[&str]) {
+        let answers = self.admin(async |admin, options| admin.delete_topics(topics, options).await);
+        answers.unwrap().into_iter().for_each(|answer| drop(answer.unwrap()));
+    }
+
+    pub fn create(&self, topic: &str, partitions: i32, settings: &[(&str, &str)]) {
+        let wanted = NewTopic::new(topic, partitions, TopicReplication::Fixed(1));
+        let wanted = settings.iter().fold(wanted, |topic, (name, value)| topic.set(name, value));
+        let answers = self.admin(async |admin, options| admin.create_topics([&wanted], options).await);
+        answers.unwrap().remove(0).unwrap();
+        eventually("the topic exists", || self.exists(topic));
+    }
+
+    /// As some other producer would, each to its partition.
+    pub fn produce(&self, topic: &str, records: &[Record]) {
+        let mut config = ClientConfig::new();
+        config.set("bootstrap.servers", self.config.get("bootstrap.servers").unwrap());
+        let producer: BaseProducer = config.set("enable.idempotence", "true").create().unwrap();
+        for Record { partition, key, value, .. } in records {
+            let mut record = BaseRecord::<str, str>::to(topic).partition(*partition);
+            record.key = key.as_deref();
+            record.payload = value.as_deref();
+            producer.send(record).unwrap();
+        }
+        producer.flush(Duration::from_secs(30)).unwrap();
+    }
+
     /// The first offset that partition 0 still has.
     pub fn first_offset(&self, topic: &str) -> i64 {
         self.config
@@ -196,10 +225,35 @@ impl Topics {
             .0
     }
 
+    /// The table's records, less tombstones. Fails on any record that came twice or out of order.
+    #[track_caller]
+    pub fn changes(&self, table: &str) -> Vec<Record> {
+        let mut records = self.records(table);
+        let mut previous: BTreeMap<i32, &Record> = BTreeMap::new();
+        let mut newest = BTreeMap::new();
+        let mut seen = HashSet::new();
+        for record in &records {
+            let before = previous.insert(record.partition, record);
+            if record.value.is_none() {
+                let follows_delete = before.is_some_and(|it| it.key == record.key && it.json()["op"] == "d");
+                assert!(follows_delete, "{table}: a tombstone is doubled or misplaced: {record:?}");
+                continue;
+            }
+            let identity = record.identity().unwrap();
+            assert!(seen.insert(identity), "{table}: a record is doubled: {record:?}");
+            let is_in_order = newest.insert(record.partition, identity) < Some(identity);
+            assert!(is_in_order, "{table}: a record is out of order: {record:?}");
+        }
+        records.retain(|record| record.value.is_some());
+        records
+    }
+
     /// The table as a consumer has it that upserts by key, and takes a delete of what it lacks in its stride.
+    /// Fails on a doubled record.
+    #[track_caller]
     pub fn upserted(&self, table: &str) -> Vec<String> {
         let mut rows: BTreeMap<String, Vec<String>> = BTreeMap::new();
-        for record in self.records(table).iter().filter(|record| record.value.is_some()) {
+        for record in self.changes(table) {
             let (before, after) = (record.image("before"), record.image("after"));
             if record.image("op") == "\"t\"" {
                 rows.clear();
@@ -212,29 +266,42 @@ impl Topics {
         rows.into_values().flatten().collect()
     }
 
-    /// The table as a consumer would rebuild it, dropping repeats by commit LSN and ordinal.
+    /// The table as a consumer would rebuild it. Fails on a doubled record.
+    #[track_caller]
     pub fn rows(&self, table: &str) -> Vec<String> {
-        let mut rows: BTreeMap<String, Vec<String>> = BTreeMap::new();
-        let mut newest = BTreeMap::new();
-        for record in self.records(table).iter().filter(|record| record.value.is_some()) {
-            let newest = newest.entry(record.partition).or_insert(None);
-            if record.identity() <= *newest {
-                continue;
-            }
-            *newest = record.identity();
-            let (before, after) = (record.image("before"), record.image("after"));
-            let op = record.image("op").replace('"', "");
-            if op == "t" {
-                rows.clear();
-            }
-            if op == "u" || op == "d" {
-                let key = record.key.clone().unwrap_or(before);
-                rows.entry(key).or_default().pop().unwrap_or_else(|| panic!("no row for {record:?}"));
-            }
-            if after != "null" {
-                rows.entry(record.key.clone().unwrap_or(after.clone())).or_default().push(after);
-            }
-        }
-        rows.into_values().flatten().collect()
+        rebuild(self.changes(table))
     }
+
+    /// The same for at-least-once delivery, and only for that: it drops repeats by commit LSN and ordinal.
+    pub fn rows_dropping_repeats(&self, table: &str) -> Vec<String> {
+        let mut newest = BTreeMap::new();
+        let mut records = self.records(table);
+        records.retain(|record| {
+            let is_new = record.value.is_some() && record.identity() > newest.get(&record.partition).copied();
+            if is_new {
+                newest.insert(record.partition, record.identity().unwrap());
+            }
+            is_new
+        });
+        rebuild(records)
+    }
+}
+
+fn rebuild(changes: Vec<Record>) -> Vec<String> {
+    let mut rows: BTreeMap<String, Vec<String>> = BTreeMap::new();
+    for record in changes {
+        let (before, after) = (record.image("before"), record.image("after"));
+        let op = record.image("op").replace('"', "");
+        if op == "t" {
+            rows.clear();
+        }
+        if op == "u" || op == "d" {
+            let key = record.key.clone().unwrap_or(before);
+            rows.entry(key).or_default().pop().unwrap_or_else(|| panic!("no row for {record:?}"));
+        }
+        if after != "null" {
+            rows.entry(record.key.clone().unwrap_or(after.clone())).or_default().push(after);
+        }
+    }
+    rows.into_values().flatten().collect()
 }
