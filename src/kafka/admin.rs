@@ -13,6 +13,15 @@ use super::cluster::{Cluster, REQUEST_TIMEOUT};
 use super::watcher::{Watcher, classify};
 use crate::base::{Context, Fault, Result};
 
+/// What came of asking for a topic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Creation {
+    Created,
+    Existed,
+    /// We may not create it. It may exist all the same; using it will tell.
+    Denied,
+}
+
 pub struct Admin {
     client: AdminClient<Watcher>,
     options: AdminOptions,
@@ -35,14 +44,31 @@ impl Admin {
         let options = AdminOptions::new().request_timeout(Some(REQUEST_TIMEOUT));
         // -1 asks for the broker's default.
         Ok(Self {
-            client: cluster.client(&[])?,
+            // Asking about a topic must not create it with the broker's defaults.
+            client: cluster.client(&[("allow.auto.create.topics", "false")])?,
             options,
             replication: cluster.replication.map_or(-1, i32::from),
         })
     }
 
     /// A topic that exists is left as it is.
-    pub fn create(&self, topic: &str, partitions: Option<u16>, settings: &[(&str, &str)]) -> Result<()> {
+    pub fn create(
+        &self,
+        topic: &str,
+        partitions: Option<u16>,
+        settings: &[(&str, &str)],
+    ) -> Result<Creation> {
+        self.create_with_first_allowed(topic, partitions, settings, &[])
+    }
+
+    /// Tries each of `alternatives` in turn, for as long as the cluster refuses the settings.
+    pub fn create_with_first_allowed(
+        &self,
+        topic: &str,
+        partitions: Option<u16>,
+        settings: &[(&str, &str)],
+        alternatives: &[&[(&str, &str)]],
+    ) -> Result<Creation> {
         let wanted =
             NewTopic::new(topic, partitions.map_or(-1, i32::from), TopicReplication::Fixed(self.replication));
         // By default a lone leader may acknowledge, whatever the number of replicas.
@@ -50,16 +76,24 @@ impl Admin {
         let wanted =
             settings.iter().chain(quorum).fold(wanted, |topic, (name, value)| topic.set(name, value));
         let created = block_on(self.client.create_topics([&wanted], &self.options));
-        match created.context(|| format!("cannot create topic {topic}"))?.pop() {
-            // Without the right to create it, it may still exist; using it will tell.
-            Some(Err((_, code)))
-                if !matches!(code, Code::TopicAlreadyExists | Code::TopicAuthorizationFailed) =>
-            {
-                Err(classify(code, format!("cannot create topic {topic}: {code}")))
+        let code = match created.context(|| format!("cannot create topic {topic}"))?.pop() {
+            Some(Ok(_)) => return self.wait_for_leaders(topic).map(|()| Creation::Created),
+            Some(Err((_, code))) => code,
+            None => return Err(Fault::retry(format!("no answer on creating topic {topic}"))),
+        };
+        match (code, alternatives.split_first()) {
+            (Code::TopicAlreadyExists, _) => Ok(Creation::Existed),
+            (Code::TopicAuthorizationFailed, _) => Ok(Creation::Denied),
+            (Code::PolicyViolation | Code::InvalidConfig | Code::InvalidRequest, Some((next, rest))) => {
+                self.create_with_first_allowed(topic, partitions, next, rest)
             }
-            Some(Ok(_)) => self.wait_for_leaders(topic),
-            _ => Ok(()),
+            _ => Err(classify(code, format!("cannot create topic {topic}: {code}"))),
         }
+    }
+
+    pub fn partition_count(&self, topic: &str) -> Result<usize> {
+        let metadata = self.client.inner().fetch_metadata(Some(topic), REQUEST_TIMEOUT)?;
+        Ok(metadata.topics().first().map_or(0, |topic| topic.partitions().len()))
     }
 
     /// A new topic takes a moment to be usable. If it takes longer, its first use is tried again.

@@ -7,6 +7,7 @@ use rdkafka::config::FromClientConfigAndContext;
 use rdkafka::error::KafkaError;
 use rdkafka::producer::{BaseProducer, Producer};
 
+use super::partitioner::MURMUR2;
 use super::watcher::Watcher;
 use crate::base::{Fault, Result};
 
@@ -59,6 +60,12 @@ pub struct Cluster {
 }
 
 impl Cluster {
+    /// The producers' `partitioner`, which is the user's if there is one.
+    pub fn partitioner(&self) -> &str {
+        let given = self.properties.iter().rfind(|property| property.name == "partitioner");
+        given.map_or(MURMUR2, |property| &property.value)
+    }
+
     /// The user's properties win over `defaults`.
     pub(super) fn client<T: FromClientConfigAndContext<Watcher>>(
         &self,

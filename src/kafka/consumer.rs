@@ -10,6 +10,31 @@ use super::cluster::{Cluster, REQUEST_TIMEOUT};
 use super::watcher::Watcher;
 use crate::base::{Context, Fault, Result};
 
+/// Whether a reader sees the records of open and aborted transactions.
+#[derive(Clone, Copy)]
+pub enum Isolation {
+    Committed,
+    Uncommitted,
+}
+
+pub(super) fn client(cluster: &Cluster, group: &str, isolation: Isolation) -> Result<BaseConsumer<Watcher>> {
+    let isolation = match isolation {
+        Isolation::Committed => "read_committed",
+        Isolation::Uncommitted => "read_uncommitted",
+    };
+    cluster.client(&[
+        // librdkafka insists on a group, though it is never joined.
+        ("group.id", group),
+        ("enable.auto.commit", "false"),
+        ("isolation.level", isolation),
+        ("enable.partition.eof", "true"),
+        ("auto.offset.reset", "earliest"),
+        ("fetch.wait.max.ms", "100"),
+        ("fetch.queue.backoff.ms", "5"),
+        ("queued.max.messages.kbytes", "4096"),
+    ])
+}
+
 pub struct Consumer {
     client: BaseConsumer<Watcher>,
     topic: String,
@@ -20,26 +45,16 @@ pub struct Consumer {
 
 impl Consumer {
     pub fn new(cluster: &Cluster, topic: &str) -> Result<Self> {
-        Self::with_isolation(cluster, topic, "read_committed")
+        Self::with_isolation(cluster, topic, Isolation::Committed)
     }
 
     /// The offset after the last record, committed or not.
     pub fn uncommitted_end(cluster: &Cluster, topic: &str) -> Result<i64> {
-        Ok(Self::with_isolation(cluster, topic, "read_uncommitted")?.range()?.1)
+        Ok(Self::with_isolation(cluster, topic, Isolation::Uncommitted)?.range()?.1)
     }
 
-    fn with_isolation(cluster: &Cluster, topic: &str, isolation: &str) -> Result<Self> {
-        let client = cluster.client(&[
-            // librdkafka insists on a group, though it is never joined.
-            ("group.id", topic),
-            ("enable.auto.commit", "false"),
-            ("isolation.level", isolation),
-            ("enable.partition.eof", "true"),
-            ("auto.offset.reset", "earliest"),
-            ("fetch.wait.max.ms", "100"),
-            ("fetch.queue.backoff.ms", "5"),
-            ("queued.max.messages.kbytes", "4096"),
-        ])?;
+    fn with_isolation(cluster: &Cluster, topic: &str, isolation: Isolation) -> Result<Self> {
+        let client = client(cluster, topic, isolation)?;
         Ok(Self { client, topic: topic.into(), next: 0, at_end: false })
     }
 

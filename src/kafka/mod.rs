@@ -1,14 +1,22 @@
 //! Kafka clients, for the feed and for a journal that is kept in Kafka.
 
+mod acks;
 mod admin;
 mod cluster;
 mod consumer;
+mod inspector;
+mod monitor;
+mod partitioner;
 mod producer;
 mod state;
 mod watcher;
 
-pub use admin::Admin;
+pub use acks::{Ack, Acks};
+pub use admin::{Admin, Creation};
 pub use cluster::{Cluster, Property};
-pub use consumer::Consumer;
+pub use consumer::{Consumer, Isolation};
+pub use inspector::{Access, Inspector, Partition, Spans, Stored};
+pub use monitor::Monitor;
+pub use partitioner::{MURMUR2, partition_of};
 pub use producer::{Message, Producer, Sent};
 pub use state::StateTopic;

@@ -10,7 +10,10 @@ use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode as Code};
 use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer as _, PurgeConfig};
 
+use super::acks::Acks;
 use super::cluster::Cluster;
+use super::monitor::{Alarm, Monitor};
+use super::partitioner::MURMUR2;
 use super::watcher::{Watcher, classify, code_of, show_key};
 use crate::base::{Fault, Result, Stop};
 
@@ -65,6 +68,7 @@ pub struct Producer {
     /// When the first record since the last commit was sent.
     began: Option<Instant>,
     committed: Option<Instant>,
+    alarm: Alarm,
     stop: Stop,
     stopping_since: Option<Instant>,
 }
@@ -82,7 +86,7 @@ impl Producer {
             ("enable.idempotence", "true"),
             transactional_id.map_or(("message.timeout.ms", "0"), |id| ("transactional.id", id)),
             // The partitions that a Java producer would choose.
-            ("partitioner", "murmur2_random"),
+            ("partitioner", MURMUR2),
             ("compression.type", "lz4"),
             ("linger.ms", "1"),
             ("batch.size", &batch_bytes.to_string()),
@@ -96,6 +100,7 @@ impl Producer {
             transactional,
             began: None,
             committed: None,
+            alarm: Alarm::default(),
             stop: stop.clone(),
             stopping_since: None,
         };
@@ -103,6 +108,11 @@ impl Producer {
             producer.insist("cannot start Kafka transactions", |client| client.init_transactions(STEP))?;
         }
         Ok(producer)
+    }
+
+    /// Makes it fail once `monitor` finds a loss. librdkafka would wait for a deleted topic to return.
+    pub fn heed(&mut self, monitor: &Monitor) {
+        self.alarm = monitor.alarm.clone();
     }
 
     /// Whether anything was sent since the last commit.
@@ -152,8 +162,8 @@ impl Producer {
         Ok(Sent::Queued)
     }
 
-    /// Returns once everything sent so far is acknowledged and, in a transaction, committed.
-    pub fn commit(&mut self) -> Result<()> {
+    /// Returns once everything sent so far is acknowledged, with the acknowledgements since the last call.
+    pub fn flush(&mut self) -> Result<Acks> {
         // rdkafka's own flush waits in steps of 100 ms, and its poll in whole milliseconds.
         for _ in (0..QUICK_POLLS).take_while(|_| self.in_flight_bytes() > 0) {
             std::thread::sleep(QUICK_PAUSE);
@@ -163,6 +173,12 @@ impl Producer {
             self.pause()?;
         }
         self.check()?;
+        Ok(std::mem::take(&mut self.client.context().acks.lock()))
+    }
+
+    /// Returns once everything sent so far is acknowledged and, in a transaction, committed.
+    pub fn commit(&mut self) -> Result<()> {
+        self.flush()?;
         if self.transactional && self.is_dirty() {
             self.insist("cannot commit to Kafka", |client| client.commit_transaction(STEP))?;
             self.committed = Some(Instant::now());
@@ -199,6 +215,7 @@ impl Producer {
     }
 
     fn check(&self) -> Result<()> {
+        self.alarm.check()?;
         let refusal = self.client.context().refusal.lock().clone();
         refusal.map_or(Ok(()), |(error, record)| Err(self.fault(&error, &format!("Kafka refused {record}"))))
     }

@@ -11,6 +11,7 @@ use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientContext, Message};
 use tracing::{debug, warn};
 
+use super::acks::{Ack, Acks};
 use crate::base::Fault;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
@@ -21,6 +22,7 @@ pub struct Watcher {
     pub in_flight_bytes: AtomicUsize,
     /// The first refusal, with the record that it was for.
     pub refusal: Mutex<Option<(KafkaError, String)>>,
+    pub acks: Mutex<Acks>,
     last_error: Mutex<Option<String>>,
     next_warning: Mutex<Option<Instant>>,
 }
@@ -64,10 +66,18 @@ impl ProducerContext for Watcher {
     type DeliveryOpaque = usize;
 
     fn delivery(&self, result: &DeliveryResult<'_>, bytes: usize) {
-        if let Err((error, message)) = result {
-            let record =
-                || format!("the record for {} with key {}", message.topic(), show_key(message.key()));
-            self.refusal.lock().get_or_insert_with(|| (error.clone(), record()));
+        match result {
+            // The answer to a retry that the broker took for a repeat may have no offset.
+            Ok(message) if message.offset() < 0 => {}
+            Ok(message) => {
+                let ack = Ack::of(message.offset(), message.key(), message.payload());
+                self.acks.lock().add(message.topic(), message.partition(), ack);
+            }
+            Err((error, message)) => {
+                let record =
+                    || format!("the record for {} with key {}", message.topic(), show_key(message.key()));
+                self.refusal.lock().get_or_insert_with(|| (error.clone(), record()));
+            }
         }
         self.in_flight_bytes.fetch_sub(bytes, Ordering::SeqCst);
     }
@@ -91,6 +101,7 @@ pub fn classify(code: Code, cause: String) -> Fault {
             "grant the rights on the topics, groups and transactional ids that start with the prefix"
         }
         Code::InvalidReplicationFactor => "lower --topic-replication to the number of brokers",
+        Code::PolicyViolation => "create the topic yourself, with settings that the cluster allows",
         Code::InvalidRecord => "a compacted topic refuses records without a key; change its cleanup.policy",
         Code::BrokerTransportFailure
         | Code::AllBrokersDown
