@@ -22,15 +22,17 @@ pub struct Announcement {
 }
 
 /// Runs a call that blocks off the thread that hears signals. A `patient` one waits for a broker that is away.
-async fn call<T: Send + 'static>(
-    topic: &JournalTopic,
+pub async fn call<On: Clone + Send + 'static, T: Send + 'static>(
+    on: &On,
     patient: bool,
     stop: &Stop,
-    work: impl Fn(&JournalTopic, &Stop) -> Result<T> + Send + 'static,
+    work: impl Fn(&On, &Stop) -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    let (topic, stop, mut backoff) = (topic.clone(), stop.clone(), Backoff::default());
+    let on = on.clone();
+    let stop = stop.clone();
+    let mut backoff = Backoff::default();
     let insist = move || loop {
-        match work(&topic, &stop) {
+        match work(&on, &stop) {
             Err(fault) if fault.transient && patient && stop.sleep(backoff.next_pause()) => {
                 warn!("waiting for Kafka: {}", fault.cause)
             }
@@ -55,6 +57,12 @@ pub async fn find(topic: &JournalTopic, has_capture: bool, stop: &Stop) -> Resul
     Ok(None)
 }
 
+/// Whether the last pipeline that had its journal in this topic was dropped.
+pub async fn was_dropped(topic: &JournalTopic, stop: &Stop) -> Result<bool> {
+    let found = call(topic, true, stop, |topic, _| topic.read::<Announcement>(KEY)).await?;
+    Ok(found.is_some_and(|found| found.phase == Phase::Dropped))
+}
+
 pub async fn announce(topic: &JournalTopic, manifest: &Manifest, stop: &Stop) -> Result<()> {
     let (origin, phase) = (manifest.origin.clone(), manifest.phase);
     let announcement = Announcement { origin, phase, source: manifest.settings.get("source").cloned() };
@@ -69,15 +77,22 @@ pub async fn check(topic: &JournalTopic, manifest: &Manifest, config: &Config, s
     let found =
         call(topic, true, stop, |topic, _| topic.create().and_then(|()| topic.read::<Announcement>(KEY)))
             .await?;
-    // A first start is announced only after its manifest is saved.
-    if manifest.phase.is_copying() || found.is_some_and(|found| found.origin.id == manifest.origin.id) {
-        return Ok(());
-    }
-    Err(Fault::halt(format!("topic {} no longer holds this directory's journal", topic.name))
-        .remedy("point --kafka at the cluster that has it, or start again in a new --dir"))
+    let remedy = match found {
+        // A first start is announced only after its manifest is saved.
+        _ if manifest.phase.is_copying() => return Ok(()),
+        Some(found) if found.origin.id == manifest.origin.id => return Ok(()),
+        Some(_) => "point --kafka at the cluster that has it, or start again in a new --dir",
+        // Kafka has lost the announcement. Capture makes it again, once it has restored the journal.
+        None if manifest.has_capture && config.source.is_some() => return Ok(()),
+        None => {
+            "point --kafka at the cluster that has it, \
+             or restart capture, which restores it, and then this stage"
+        }
+    };
+    Err(Fault::halt(format!("topic {} no longer holds this directory's journal", topic.name)).remedy(remedy))
 }
 
-/// Takes over the writing of the journal, and brings the directory's copy level with it.
+/// Takes over the writing of the journal, and gives the topic and the directory's copy what the other has.
 pub async fn take_over(
     topic: &JournalTopic,
     directory: &Directory,
@@ -87,8 +102,10 @@ pub async fn take_over(
 ) -> Result<Uplink> {
     let (id, elsewhere, path) = (origin.id.clone(), config.readers(false), directory.journal());
     call(topic, true, stop, move |topic, stop| {
-        let uplink = Uplink::open(topic.clone(), &id, elsewhere.clone(), stop)?;
-        Mirror::new(topic.clone(), &id, journal::recover(&path, u64::MAX)?.0, stop).catch_up()?;
+        let mut uplink = Uplink::open(topic.clone(), &id, elsewhere.clone(), stop)?;
+        let (journal, _) = journal::recover(&path, u64::MAX)?;
+        uplink.restore(&journal)?;
+        Mirror::new(topic.clone(), &id, journal, stop).catch_up()?;
         Ok(uplink)
     })
     .await

@@ -6,9 +6,10 @@ use tokio::sync::{mpsc, oneshot};
 use tracing::warn;
 
 use super::topic::{Frames, JournalTopic};
-use crate::base::{Backoff, Result, Stop};
+use crate::base::{Backoff, Fault, Result, Stop};
 use crate::journal::appender::Appender;
 use crate::journal::builder::Sealed;
+use crate::journal::frame::Header;
 use crate::journal::record::Address;
 use crate::journal::retention::Trimmer;
 use crate::journal::segments::{Journal, Tail, trimmed};
@@ -23,6 +24,8 @@ pub struct Mirror {
     appender: Appender,
     /// The frames so far of a batch that has several.
     partial: Option<Sealed>,
+    /// Whether a frame has been copied since the partition was last opened.
+    has_copied: bool,
     stop: Stop,
 }
 
@@ -34,13 +37,17 @@ impl Mirror {
             appender: Appender::new(journal.clone()),
             journal,
             partial: None,
+            has_copied: false,
             stop: stop.clone(),
         }
     }
 
     fn open(&mut self) -> Result<Frames> {
         self.partial = None;
-        self.topic.frames(&self.id, self.appender.written.end)
+        self.has_copied = false;
+        self.appender.sync()?;
+        // From the last batch that is here, to see that the topic has the same one.
+        self.topic.frames(&self.id, self.appender.written.last)
     }
 
     /// Copies all that is there. For a capture that has fenced the others, and is about to go on from the end.
@@ -111,18 +118,45 @@ impl Mirror {
         Ok(needed)
     }
 
+    /// A capture that restores the topic may lack the last frames that we copied, and write others there.
+    fn check_same(&mut self, header: &Header, payload: &[u8]) -> Result<()> {
+        if header.address < self.journal.start() || header.address >= self.journal.tail().end {
+            return Ok(());
+        }
+        let mut ours = Vec::new();
+        let segment = self.journal.open_segment(self.journal.segment_of(header.address)?)?;
+        if segment.read_frame(header.address, &mut ours)?.is_some() && ours == payload {
+            self.has_copied = true;
+            return Ok(());
+        }
+        let cause = format!(
+            "topic {} differs from this directory's copy at byte {}",
+            self.topic.name, header.address
+        );
+        Err(Fault::halt(cause).remedy(
+            "the topic was restored from an older copy; run `pgwake drop` where capture runs, \
+             and start every stage in a new --dir",
+        ))
+    }
+
     fn step(&mut self, frames: &mut Frames) -> Result<()> {
         let Some((header, payload)) = frames.poll(Duration::from_millis(100))? else {
             return self.appender.sync();
         };
         let end = self.partial.as_ref().map_or(self.appender.written.end, Sealed::end);
+        if header.address < end {
+            return self.check_same(&header, &payload);
+        }
         // An empty copy starts with the first whole segment.
-        if header.address < end || (end == Address::default() && !header.opens_segment) {
+        if end == Address::default() && !header.opens_segment {
             return Ok(());
         }
         if header.address > end && end > Address::default() {
-            return Err(trimmed(end));
+            // A restored topic has its frames at other offsets, so only a fresh search proves a hole.
+            let moved = || Fault::retry(format!("topic {} has been written anew", self.topic.name));
+            return Err(if self.has_copied { moved() } else { trimmed(end) });
         }
+        self.has_copied = true;
         let (address, preface, opens_segment, position) =
             (header.address, header.preface, header.opens_segment, header.reached);
         let mut batch = self.partial.take().unwrap_or(Sealed {

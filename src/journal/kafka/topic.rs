@@ -1,11 +1,12 @@
 //! The journal's topic, and the small topic beside it through which the stages know of each other.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use serde::{Serialize, de::DeserializeOwned};
 
 use crate::base::{Fault, Result, Stop};
-use crate::journal::frame::{self, Header};
+use crate::journal::frame::{self, HEADER_BYTES, Header};
 use crate::journal::record::Address;
 use crate::kafka::{Admin, Cluster, Consumer, Producer, StateTopic};
 
@@ -34,7 +35,7 @@ impl JournalTopic {
         self.cluster.check()
     }
 
-    fn state(&self) -> StateTopic {
+    pub(super) fn state(&self) -> StateTopic {
         StateTopic::new(format!("{}-state", self.name))
     }
 
@@ -77,6 +78,20 @@ impl JournalTopic {
         };
         let offset = consumer.bisect(is_before)?;
         Ok((consumer, offset))
+    }
+
+    /// The address after pipeline `id`'s last frame; zero if the topic has none.
+    pub fn end(&self, id: &str) -> Result<Address> {
+        let end = Cell::new(Address::default());
+        // Taking every record for an earlier one leads the search to the last.
+        Consumer::new(&self.cluster, &self.name)?.bisect(|key, record| {
+            let header = record.first_chunk().and_then(Header::decode).filter(|_| key == id.as_bytes());
+            if let Some(header) = header {
+                end.set(end.get().max(header.address.plus(HEADER_BYTES + header.payload_bytes)));
+            }
+            true
+        })?;
+        Ok(end.get())
     }
 
     /// Removes the records before pipeline `id`'s frame at `address`.

@@ -3,16 +3,20 @@
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::topic::{BATCH_BYTES, JournalTopic};
-use crate::base::{Backoff, Fault, Result, Stop};
+use crate::base::{Backoff, Fault, Result, Stop, failpoint};
 use crate::journal::builder::Sealed;
+use crate::journal::frame::{HEADER_BYTES, Header};
 use crate::journal::record::Address;
-use crate::kafka::{Message, Producer, Sent};
+use crate::journal::segments::Journal;
+use crate::kafka::{Consumer, Inspector, Isolation, Message, Monitor, Producer, Sent};
 
 /// Asking the other stages takes a moment, in which nothing is written.
 const TRIM_INTERVAL: Duration = Duration::from_secs(4);
+/// A restore commits after this much.
+const RESTORE_COMMIT_BYTES: usize = 8 << 20;
 
 pub struct Uplink {
     topic: JournalTopic,
@@ -20,27 +24,88 @@ pub struct Uplink {
     /// The stages that run in other processes.
     elsewhere: Vec<&'static str>,
     producer: Option<Producer>,
+    /// The producer's.
+    monitor: Option<Monitor>,
+    /// The partition is known to have come this far.
+    last_offset: Option<i64>,
     stop: Stop,
     trimmed: (Address, Instant),
+}
+
+fn lost(topic: &str, what: impl std::fmt::Display) -> Fault {
+    Fault::halt(format!("topic {topic} {what}"))
+        .remedy("start capture again in this directory: it restores the topic from its own files")
 }
 
 impl Uplink {
     /// Fences every earlier capture of this journal, so the partition's end is settled on return.
     pub fn open(topic: JournalTopic, id: &str, elsewhere: Vec<&'static str>, stop: &Stop) -> Result<Self> {
         let trimmed = (Address::default(), Instant::now());
-        let mut uplink =
-            Self { topic, id: id.into(), elsewhere, producer: None, stop: stop.clone(), trimmed };
+        let mut uplink = Self {
+            topic,
+            id: id.into(),
+            elsewhere,
+            producer: None,
+            monitor: None,
+            last_offset: None,
+            stop: stop.clone(),
+            trimmed,
+        };
         uplink.producer = Some(uplink.connect()?);
         Ok(uplink)
     }
 
-    fn connect(&self) -> Result<Producer> {
-        Producer::new(
-            &self.topic.cluster,
-            Some(self.topic.name.trim_start_matches('_')),
-            BATCH_BYTES,
-            &self.stop,
-        )
+    fn connect(&mut self) -> Result<Producer> {
+        let JournalTopic { cluster, name } = &self.topic;
+        let mut producer =
+            Producer::new(cluster, Some(name.trim_start_matches('_')), BATCH_BYTES, &self.stop)?;
+        // An alarm stays raised, so each producer has a monitor of its own.
+        let monitor = Monitor::start(cluster, name)?;
+        monitor.expect(name, 0, 0);
+        monitor.expect(self.topic.state().name(), 0, 0);
+        producer.heed(&monitor);
+        self.monitor = Some(monitor);
+        Ok(producer)
+    }
+
+    /// Sends the topic what it has lost of `journal`, capture's own files. After a crash it goes on
+    /// from the topic's end.
+    pub fn restore(&mut self, journal: &Journal) -> Result<()> {
+        let kept = self.topic.end(&self.id)?;
+        let end = journal.tail().end;
+        if kept >= end {
+            // So that the first commit notices a loss from here on.
+            let offset = Consumer::uncommitted_end(&self.topic.cluster, &self.topic.name)? - 1;
+            self.last_offset = Some(offset);
+            return Ok(());
+        }
+        warn!(
+            "topic {} lacks the journal from byte {kept} on; restoring it from this directory",
+            self.topic.name
+        );
+        let mut producer = self.producer.take().map_or_else(|| self.connect(), Ok)?;
+        let mut next = kept.max(journal.start());
+        if next > kept {
+            // What is left would be followed by a hole, at which a new stage would halt.
+            self.topic.trim(&self.id, next)?;
+        }
+        let mut uncommitted_bytes = 0;
+        while next < end {
+            let segment = journal.open_segment(journal.segment_of(next)?)?;
+            let mut payload = Vec::new();
+            let header = segment.read_frame(next, &mut payload)?.ok_or_else(|| segment.damaged(next))?;
+            self.send(&mut producer, &Header { synced: Address::default(), ..header }, &payload)?;
+            next = next.plus(HEADER_BYTES + payload.len());
+            uncommitted_bytes += payload.len();
+            if next >= end || (!header.continues && uncommitted_bytes >= RESTORE_COMMIT_BYTES) {
+                self.commit_frames(&mut producer)?;
+                uncommitted_bytes = 0;
+                failpoint::hold("journal-restored-part");
+            }
+        }
+        info!("topic {} holds the journal again", self.topic.name);
+        self.producer = Some(producer);
+        Ok(())
     }
 
     /// Commits the whole group, trying for as long as it takes. Breaks at a stop.
@@ -64,7 +129,17 @@ impl Uplink {
         let mut producer = match self.producer.take() {
             Some(producer) => producer,
             None => {
+                self.check_topics_exist()?;
                 let producer = self.connect()?;
+                let kept = self.topic.end(&self.id)?;
+                if group.first().is_some_and(|batch| kept < batch.address) {
+                    return Err(lost(
+                        &self.topic.name,
+                        format_args!("has lost the journal from byte {kept} on"),
+                    ));
+                }
+                // The topic may have come back with other offsets.
+                self.last_offset = None;
                 if self.is_committed(group)? {
                     self.producer = Some(producer);
                     return Ok(());
@@ -73,23 +148,55 @@ impl Uplink {
             }
         };
         for (header, payload) in group.iter().flat_map(|batch| batch.frames(Address::default())) {
-            let (key, value) = (Some(self.id.as_bytes()), [&header.encode(payload), payload].concat());
-
-            let message = Message {
-                topic: &self.topic.name,
-                key,
-                value: Some(&value),
-                headers: &[],
-                partition: Some(0),
-            };
-            if producer.send(&message)? == Sent::TooLarge {
-                return Err(Fault::halt("a frame of the journal is too large for Kafka")
-                    .remedy("set message.max.bytes to 1 MB or more"));
-            }
+            self.send(&mut producer, &header, payload)?;
         }
-        producer.commit()?;
+        self.commit_frames(&mut producer)?;
         self.producer = Some(producer);
         Ok(())
+    }
+
+    fn send(&self, producer: &mut Producer, header: &Header, payload: &[u8]) -> Result<()> {
+        let value = [&header.encode(payload), payload].concat();
+        let message = Message {
+            topic: &self.topic.name,
+            key: Some(self.id.as_bytes()),
+            value: Some(&value),
+            headers: &[],
+            partition: Some(0),
+        };
+        match producer.send(&message)? {
+            Sent::Queued => Ok(()),
+            Sent::TooLarge => Err(Fault::halt("a frame of the journal is too large for Kafka")
+                .remedy("set message.max.bytes to 1 MB or more")),
+        }
+    }
+
+    /// Commits nothing to a topic that has lost frames: they could not be put back before the new ones.
+    fn commit_frames(&mut self, producer: &mut Producer) -> Result<()> {
+        let acks = producer.flush()?;
+        let acked = acks.iter().next().map(|(_, _, acked)| *acked);
+        if acked.is_some_and(|acked| acked.reuses_offsets(self.last_offset)) {
+            return Err(Fault::retry(format!("topic {} has lost records", self.topic.name)));
+        }
+        producer.commit()?;
+        if let Some(acked) = acked {
+            self.last_offset = Some(acked.last.offset);
+            let end = acked.last.offset + 1;
+            self.monitor.iter().for_each(|monitor| monitor.expect(&self.topic.name, 0, end));
+        }
+        Ok(())
+    }
+
+    fn check_topics_exist(&self) -> Result<()> {
+        let topics =
+            Inspector::new(&self.topic.cluster, &self.topic.name, Isolation::Uncommitted)?.topics()?;
+        match [&self.topic.name, self.topic.state().name()]
+            .into_iter()
+            .find(|name| !topics.contains_key(*name))
+        {
+            Some(gone) => Err(lost(gone, "has been deleted")),
+            None => Ok(()),
+        }
     }
 
     /// Whether a commit whose answer was lost went through. Anything else there is another capture's.
