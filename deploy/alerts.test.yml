@@ -11,6 +11,7 @@ tests:
       - { series: 'pgwake_slot_wal_safe_bytes{instance="sick"}', values: 1e9x70 }
       - { series: 'pgwake_source_oldest_transaction_seconds{instance="sick"}', values: 0+60x70 }
       - { series: 'pgwake_stale_tables{instance="sick"}', values: 1x70 }
+      - { series: 'pgwake_topics_behind{instance="sick"}', values: 1x70 }
       - { series: 'pgwake_verify_differences{instance="sick",kind="extra"}', values: 1x70 }
       - { series: 'pgwake_verify_failed_tables{instance="sick"}', values: 0x70 }
       - { series: 'pgwake_source_xid_age{instance="sick"}', values: 1.2e9x70 }
@@ -19,6 +20,7 @@ tests:
       - { series: 'pgwake_stage_lag_seconds{instance="sound",stage="feed"}', values: 1x70 }
       - { series: 'pgwake_slot_wal_held_bytes{instance="sound"}', values: 1e6x70 }
       - { series: 'pgwake_slot_wal_safe_bytes{instance="sound"}', values: 1e9x70 }
+      - { series: 'pgwake_topics_behind{instance="sound"}', values: 0x70 }
       - { series: 'pgwake_verify_differences{instance="sound",kind="extra"}', values: 0x70 }
       - { series: 'pgwake_verify_failed_tables{instance="sound"}', values: 0x70 }
       - { series: 'pgwake_ready{instance="new"}', values: 0x70 }
@@ -27,4 +29,4 @@ tests:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 70m
         exp_samples:
-          - { labels: '{instance="sick"}', value: 9 }
+          - { labels: '{instance="sick"}', value: 10 }

@@ -43,6 +43,11 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: A table has been stale for an hour. pgwake status says why.
+      - alert: PgwakeTopicBehind
+        expr: pgwake_topics_behind > 0
+        labels: { severity: critical }
+        annotations:
+          summary: Kafka has lost records that the feed cannot send again. pgwake status names them.
       - alert: PgwakeReplicaDiffers
         expr: sum without (kind) (pgwake_verify_differences) + pgwake_verify_failed_tables > 0
         labels: { severity: critical }

@@ -120,7 +120,7 @@ pub fn replay(directory: &Directory, arguments: Replay, out: &mut Output, stop: 
     }
     let pin = full_rows.then(|| pin_old_rows(directory, &journal, from)).transpose()?;
     let cluster = broker.cluster()?;
-    let live = manifest.settings.get("topic-prefix").map_or("pgwake".into(), |values| values.concat());
+    let live = manifest.topic_prefix();
     if cluster.is_some()
         && style.topic_prefix == live
         && (manifest.has_feed || manifest.journal_topic.is_some())

@@ -161,18 +161,19 @@ fn print(mut status: Status, out: &mut Output) -> Result<()> {
         return Ok(());
     }
     let shown = SCREEN_LINES.saturating_sub(out.lines + 3).max(TABLES_SHOWN_MIN);
-    status.tables.sort_by_key(|table| (table.stale.is_none(), -(table.live + table.dead)));
+    status.tables.sort_by_key(|table| (table.stale.is_none() && !table.behind, -(table.live + table.dead)));
     out.line(format_args!(
         "\n{:>12} {:>12} {:>13} {:>11}  {:<22}  table",
         "live", "dead", "not removable", "bytes", "last vacuum"
     ))?;
     for table in status.tables.iter().take(shown) {
         let stale = table.stale.as_ref().map(|reason| format!("  STALE: {reason}")).unwrap_or_default();
+        let behind = if table.behind { "  BEHIND in Kafka" } else { "" };
         let last = table.last_vacuum.map(|time| format!("{:.19}Z", time.to_string()));
         let (vacuum, bytes) =
             (or_dash(table.phase.clone().or(last)), ByteSize(table.bytes.unsigned_abs()).to_string());
         out.line(format_args!(
-            "{:>12} {:>12} {:>13} {bytes:>11}  {vacuum:<22}  {}{stale}",
+            "{:>12} {:>12} {:>13} {bytes:>11}  {vacuum:<22}  {}{stale}{behind}",
             table.live,
             table.dead,
             table.dead_not_removable,

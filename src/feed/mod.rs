@@ -1,16 +1,29 @@
 //! The feed: committed changes, in commit order, as records for Kafka.
 
+mod config;
 mod delivery;
 mod format;
+mod gap;
+mod locate;
+mod owner;
+mod plan;
 mod previous;
+mod receipts;
+mod recovery;
 mod replay;
+mod resend;
 mod sink;
 mod stage;
+mod survey;
+mod tracked_sink;
 mod transaction;
 
+pub use config::{Feed, load_checkpoint};
 pub use delivery::Delivery;
 #[cfg(any(test, fuzzing))]
 pub use format::fuzz;
 pub use format::{Claims, Publisher, Record, Style};
+pub use owner::{Arrival, Owner, Prefix};
+pub use receipts::Receipts;
 pub use replay::{Destination, Replay};
-pub use stage::{Aborts, Feed, load_checkpoint};
+pub use transaction::Aborts;

@@ -8,6 +8,7 @@ use tracing::warn;
 
 use super::delivery::Delivery;
 use super::format::{Claims, Encoder, Outlet, Publisher, Record, Style};
+use super::owner::Prefix;
 use super::previous::Previous;
 use super::sink::{BATCH_BYTES, Sink};
 use super::transaction::{Encoding, Pacer};
@@ -137,6 +138,7 @@ impl Replay {
         stop: &Stop,
     ) -> Result<u64> {
         cluster.check()?;
+        Prefix { cluster: cluster.clone(), name: self.style.topic_prefix.clone() }.check_is_free()?;
         // There is no second attempt with smaller ones.
         let mut batch_bytes = BATCH_BYTES / 8;
         let producer = Producer::new(cluster, None, batch_bytes, stop)?;

@@ -11,14 +11,14 @@ use tracing::warn;
 use super::delivery::Delivery;
 use super::format::{Outlet, Record};
 use crate::base::{Context, Fault, Result, TableName, files};
-use crate::kafka::{Admin, Message, Producer, Sent};
+use crate::kafka::{Admin, Creation, Message, Producer, Sent};
 
 /// What a producer is told at first. A topic that takes less lowers it.
 pub const BATCH_BYTES: usize = 512 << 10;
 
 pub struct Sink<'a> {
     pub producer: Producer,
-    admin: Admin,
+    pub admin: Admin,
     delivery: &'a Delivery,
     /// The topics in use, each with its `max.message.bytes`.
     limits: HashMap<String, usize>,
@@ -41,12 +41,12 @@ impl Outlet for Sink<'_> {
     }
 
     fn send(&mut self, record: &Record<'_>) -> Result<()> {
-        let &Record { topic, key, value, headers } = record;
+        let &Record { topic, key, value, headers, .. } = record;
         // With no key to keep them together, a table's records would lose their order.
         let message = Message { topic, key, value, headers, partition: key.is_none().then_some(0) };
         let limit = match self.limits.get(topic) {
             Some(limit) => *limit,
-            None => self.open_topic(topic)?,
+            None => self.open_topic(topic)?.1,
         };
         let bytes = message.bytes();
         self.sent_bytes += bytes;
@@ -70,8 +70,9 @@ impl Outlet for Sink<'_> {
 }
 
 impl Sink<'_> {
-    fn open_topic(&mut self, topic: &str) -> Result<usize> {
-        self.admin.create(topic, self.delivery.topic_partitions, &[])?;
+    /// Creates the topic if it is missing. Also returns its `max.message.bytes`.
+    pub fn open_topic(&mut self, topic: &str) -> Result<(Creation, usize)> {
+        let creation = self.admin.create(topic, self.delivery.topic_partitions, &[])?;
         // With no known limit the broker decides, and its refusal is a halt.
         let limit = self.admin.record_bytes_max(topic)?.unwrap_or(usize::MAX);
         // The limit is on batches, so one of many small records could be refused too.
@@ -80,7 +81,7 @@ impl Sink<'_> {
             return Err(Fault::retry(format!("topic {topic} needs smaller batches")));
         }
         self.limits.insert(topic.into(), limit);
-        Ok(limit)
+        Ok((creation, limit))
     }
 }
 

@@ -1,11 +1,44 @@
 //! A committed transaction from the journal to its records, for the feed and for replay alike.
 
 use std::ops::ControlFlow;
+use std::time::Duration;
 
-use super::format::{Claims, Encoder, Outlet};
+use super::format::{Claims, Encoder, Outlet, Record, Subject};
 use super::previous::Previous;
-use crate::base::{Context, Result};
-use crate::journal::{Change, Commit, Reader, read_committed};
+use crate::base::{Context, Result, Xid};
+use crate::journal::{Change, Commit, Cursor, Event, Reader, read_committed};
+
+/// With a backlog, Postgres transactions are gathered for this long into one commit.
+pub const COMMIT_INTERVAL: Duration = Duration::from_millis(250);
+/// One Postgres transaction is split after this much. On a slow link it is split
+/// sooner, or the Kafka transaction would time out and be tried again for ever.
+pub const SPLIT_BYTES: usize = 32 << 20;
+pub const SPLIT_AFTER: Duration = Duration::from_secs(10);
+
+/// Gives each abort that the event at this cursor was the first to tell of, with its JSON, in xid order.
+pub type Aborts = Box<dyn Fn(Cursor, &Event, &mut dyn FnMut(Xid, &[u8]) -> Result<()>) -> Result<()> + Send>;
+
+/// Sends those of the event at `at` to `<prefix>.aborts`.
+pub fn send_aborts(
+    aborts: &Aborts,
+    prefix: &str,
+    at: Cursor,
+    event: &Event,
+    out: &mut impl Outlet,
+) -> Result<()> {
+    let topic = format!("{prefix}.aborts");
+    aborts(at, event, &mut |xid, value| {
+        let key = format!("{{\"xid\":{xid}}}");
+        out.send(&Record {
+            topic: &topic,
+            key: Some(key.as_bytes()),
+            value: Some(value),
+            headers: &[],
+            subject: Subject::NoTable,
+            step: xid.0,
+        })
+    })
+}
 
 pub struct Encoding {
     pub encoder: Encoder,

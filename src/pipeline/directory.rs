@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::{Context, Fault, Result, files};
 use crate::capture::Origin;
-use crate::feed::Publisher;
+use crate::feed::{Owner, Publisher};
 
 const MANIFEST_VERSION: u32 = 1;
 
@@ -34,8 +34,27 @@ pub struct Manifest {
 }
 
 impl Manifest {
+    pub fn owner(&self) -> Owner {
+        owner_of(&self.origin)
+    }
+
+    /// That of the last run.
+    pub fn topic_prefix(&self) -> String {
+        self.settings.get("topic-prefix").map_or("pgwake".into(), |values| values.concat())
+    }
+
     pub fn publisher(&self) -> Publisher {
         Publisher { database: self.origin.identity.database.clone(), pipeline_id: self.origin.id.clone() }
+    }
+}
+
+/// The pipeline as it is known in Kafka.
+pub fn owner_of(origin: &Origin) -> Owner {
+    Owner {
+        pipeline_id: origin.id.clone(),
+        system: origin.identity.system.clone(),
+        database: origin.identity.database.clone(),
+        slot: origin.slot.clone(),
     }
 }
 
@@ -102,6 +121,11 @@ impl Directory {
         self.0.join("topics.json")
     }
 
+    /// What the feed has written to each topic, and what Kafka has lost of it.
+    pub fn feed_receipts(&self) -> PathBuf {
+        self.0.join("receipts.json")
+    }
+
     /// How far a store in OpenSearch is.
     pub fn shipped_checkpoint(&self) -> PathBuf {
         self.0.join("shipped.json")
@@ -142,7 +166,7 @@ impl Directory {
     }
 
     /// What a pipeline leaves in the directory, beside its manifest.
-    pub fn contents(&self) -> [PathBuf; 8] {
+    pub fn contents(&self) -> [PathBuf; 9] {
         let sqlite = |suffix: &str| self.0.join(format!("store.sqlite{suffix}"));
         [
             self.journal(),
@@ -152,6 +176,7 @@ impl Directory {
             self.store(),
             self.feed_checkpoint(),
             self.feed_claims(),
+            self.feed_receipts(),
             self.shipped_checkpoint(),
         ]
     }

@@ -3,7 +3,7 @@
 use tracing::{info, warn};
 
 use super::directory::{Directory, Phase};
-use super::shared;
+use super::{ownership, shared};
 use crate::base::{Fault, Position, Result};
 use crate::capture;
 use crate::journal::{self, JournalTopic};
@@ -72,6 +72,15 @@ pub async fn end(
             .await
             .map_err(|fault| if done.is_empty() { fault } else { later(fault) })?;
         done.push(left);
+    }
+    // What `rebuild --into` makes has the live pipeline's id, and never had its prefix.
+    let is_copy = manifest.phase == Phase::Dropped && !manifest.has_feed && manifest.journal_topic.is_none();
+    if manifest.has_capture
+        && !is_copy
+        && let Err(fault) = ownership::release(&manifest, cluster).await
+    {
+        let prefix = manifest.topic_prefix();
+        warn!("topic prefix {prefix} stays taken until `pgwake drop` is run again: {}", fault.cause);
     }
     Ok(done)
 }

@@ -5,11 +5,11 @@ use tracing::info;
 use super::config::Config;
 use super::directory::{Directory, Manifest, Phase};
 use super::end::{drop_from_source, is_copied, resumable_at, settle_phase};
-use super::shared;
+use super::{ownership, shared};
 use crate::base::{Fault, Result, Stop};
 use crate::capture::{self, Origin};
-use crate::feed::{Claims, Style};
-use crate::journal::Uplink;
+use crate::feed::{Claims, Receipts, Style};
+use crate::journal::{self, Uplink};
 use crate::source::{Replication, Source, Sql, slot};
 use crate::store::opensearch::Cluster;
 
@@ -46,6 +46,9 @@ pub async fn prepare(directory: &Directory, config: &Config, stop: &Stop) -> Res
     if let Some(access) = config.opensearch.as_ref().filter(|_| is_new || config.until.is_some()) {
         Cluster::new(access, &manifest.origin.id, None)?.check_prefix_is_free()?;
     }
+    // The last check, since it takes the prefix. A first start that fails after it gives that back.
+    ownership::acquire(manifest, start.replication.is_some(), config, stop).await?;
+    presume_receipts(directory, config)?;
     (manifest.has_capture, manifest.has_store, manifest.has_feed) =
         (config.source.is_some(), config.has_store, config.kafka.is_some());
     let source = manifest.settings.remove_entry("source");
@@ -59,6 +62,15 @@ pub async fn prepare(directory: &Directory, config: &Config, stop: &Stop) -> Res
         shared::announce(topic, manifest, stop).await?;
     }
     Ok(start)
+}
+
+/// A feed that an older pgwake ran has no receipts, and would watch a topic only from its next record on.
+fn presume_receipts(directory: &Directory, config: &Config) -> Result<()> {
+    if config.kafka.is_none() || !directory.feed_checkpoint().exists() || directory.feed_receipts().exists() {
+        return Ok(());
+    }
+    let (_, builder) = journal::recover(&directory.journal(), u64::MAX)?;
+    Receipts::presume(&config.style, builder.ledger().tables.values()).save(&directory.feed_receipts())
 }
 
 fn new_manifest(origin: Origin, phase: Phase, config: &Config) -> Manifest {
@@ -85,8 +97,8 @@ async fn join(directory: &Directory, config: &Config, stop: &Stop) -> Result<Opt
     let Some(found) = shared::find(topic, config.source.is_some(), stop).await? else { return Ok(None) };
     // Before anything is fenced: this may be another pipeline that was given the same prefix by mistake.
     if let Some(source) = &config.source {
+        ownership::check_may_join(&found.origin, source, config).await?;
         found.origin.check_selection(&config.selection)?;
-        found.origin.check_source(source).await?;
     }
     info!("joining the pipeline of slot {}, whose journal is in {}", found.origin.slot, topic.name);
     let mut manifest = new_manifest(found.origin, found.phase, config);
@@ -122,6 +134,7 @@ async fn resume(
     if let Some(topic) = &config.journal_topic {
         shared::check(topic, &manifest, config, stop).await?;
         if config.source.is_some() {
+            ownership::acquire_again(&manifest, config, stop).await?;
             uplink = Some(shared::take_over(topic, directory, &manifest.origin, config, stop).await?);
         }
     }
@@ -130,6 +143,10 @@ async fn resume(
     if manifest.phase.is_copying() && !can_resume_copy(directory, config, source, &manifest.origin).await? {
         info!("the first copy did not finish; starting it again");
         drop_from_source(directory, source).await?;
+        // The new start may be on another slot.
+        if let Some(cluster) = config.cluster() {
+            ownership::release(&manifest, cluster).await?;
+        }
         return begin(config, source).await;
     }
     if !manifest.phase.is_copying() && !is_copied(directory)? {

@@ -8,6 +8,7 @@ use super::directory::{Directory, Phase};
 use crate::backfill::{Backfill, Verification};
 use crate::base::{Mark, Position, Result, Timestamp, Xid};
 use crate::capture::{Link, Pulse};
+use crate::feed::Receipts;
 use crate::journal::{Journal, Retained};
 use crate::source::health::{Health, Oldest, Transactions, Wal, Wraparound};
 use crate::store::{AbortedWork, Census, Picture, Snapshot, Table};
@@ -91,6 +92,7 @@ pub struct Status {
     pub wraparound: Option<Wraparound>,
     pub warnings: Vec<String>,
     pub backfills: Vec<Backfill>,
+    pub topic_gaps: Vec<TopicGap>,
     /// The last scheduled one.
     pub verification: Option<Verification>,
     pub vacuum: Vec<Activity>,
@@ -100,6 +102,17 @@ pub struct Status {
     pub stages: Vec<StagePosition>,
     pub hidden: Vec<HiddenXid>,
     pub tables: Vec<TableStatus>,
+}
+
+/// Records that Kafka has lost, and that the feed cannot send again.
+#[derive(Debug, Serialize)]
+pub struct TopicGap {
+    pub topic: String,
+    /// The tables that are behind there until they are backfilled.
+    pub tables: Vec<String>,
+    /// They were committed at `from` or later, and before `to`.
+    pub from: Position,
+    pub to: Position,
 }
 
 #[derive(Debug, Serialize)]
@@ -123,6 +136,8 @@ pub struct TableStatus {
     /// Of the vacuum that is at it now.
     pub phase: Option<String>,
     pub stale: Option<String>,
+    /// Its topic has a gap.
+    pub behind: bool,
 }
 
 impl TableStatus {
@@ -159,6 +174,7 @@ impl TableStatus {
                 .find(|activity| activity.table.as_ref() == Some(&name))
                 .map(|activity| activity.phase.clone()),
             stale: table.stale.clone(),
+            behind: false,
             key: table.relation.key_columns().map(|column| column.name.clone()).collect(),
             table: name,
         })
@@ -247,6 +263,7 @@ impl Status {
             clog_cut: positions.clog_cut,
             vacuum: positions.vacuum.clone(),
             backfills: positions.backfills.clone(),
+            topic_gaps: Vec::new(),
             verification: Verification::load(&directory.verified())?,
             journal_bytes: positions.journal_bytes,
             // A segment may be trimmed while this looks, and that is no reason to report nothing.
@@ -274,6 +291,18 @@ impl Status {
             status.horizon = Some(store.horizon()).filter(|horizon| *horizon != Mark::default());
             status.horizon_holder = holder(outlook, &positions, store.newest_mark()?, oldest.flatten());
         }
+        if manifest.has_feed {
+            status.add_gaps(&Receipts::load(&directory.feed_receipts())?.unwrap_or_default());
+        }
         Ok(status)
+    }
+
+    fn add_gaps(&mut self, receipts: &Receipts) {
+        for (topic, gap) in receipts.gaps() {
+            let tables: Vec<String> = gap.tables().map(ToString::to_string).collect();
+            self.tables.iter_mut().for_each(|table| table.behind |= tables.contains(&table.table));
+            self.warnings.push(gap.describe(topic));
+            self.topic_gaps.push(TopicGap { topic: topic.into(), tables, from: gap.from, to: gap.to });
+        }
     }
 }

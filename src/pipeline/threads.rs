@@ -64,11 +64,13 @@ impl Threads {
                 style: config.style.clone(),
                 delivery: config.delivery.clone(),
                 publisher: manifest.publisher(),
+                owner: manifest.owner(),
+                receipts_path: directory.feed_receipts(),
                 checkpoint_path: directory.feed_checkpoint(),
                 claims_path: directory.feed_claims(),
                 full_rows: config.full_rows.then(|| directory.store()),
                 aborts: config.aborts_topic.then_some(aborts),
-                is_shared: config.journal_topic.is_some(),
+                journal_topic: config.journal_topic.clone(),
                 until,
             };
             let all = stages.clone();

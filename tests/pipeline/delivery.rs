@@ -62,17 +62,6 @@ fn while_the_broker_is_away_the_journal_takes_the_changes_and_a_huge_transaction
 }
 
 #[test]
-fn a_second_instance_fences_the_first() {
-    let database = Database::shared(TABLE);
-    let mut first = Pgwake::feed(&database, &[]);
-    let second = first.beside(&database.url, &["--slot", &format!("{}_2", database.name)]).started();
-    database.sql("INSERT INTO t VALUES (1)");
-    assert_mentions(&first.halt(), &["has been fenced", "run only one"]);
-    second.wait();
-    assert_eq!(second.topics().story("t"), [r#"c{"id":1}"#]);
-}
-
-#[test]
 fn at_least_once_loses_nothing_and_needs_no_state_in_kafka() {
     let database = Database::shared(TABLE);
     let mut pgwake = Pgwake::feed(&database, &["--delivery", "at-least-once"]);

@@ -123,6 +123,43 @@ fn the_topic_is_trimmed_but_never_past_a_stage_that_is_stopped() {
 }
 
 #[test]
+fn capture_restores_a_deleted_journal_topic_and_the_stages_go_on() {
+    let database = Database::shared(TABLE);
+    let mut capture = Pgwake::feed(&database, &["--journal", "kafka", "--stage", "capture"]);
+    let mut feed = stage_beside(&capture, "feed", &[]).started();
+    let topics = capture.topics();
+    let journal = format!("_{}-pgwake-journal", capture.prefix);
+    // More than a restore commits at once.
+    database.sql("INSERT INTO t SELECT g, repeat('x', 500000) FROM generate_series(1, 24) g");
+    feed.wait();
+
+    topics.delete(&[&journal]);
+    database.sql("INSERT INTO t VALUES (100)");
+    assert_mentions(&capture.halt(), &[&format!("topic {journal} has"), "start capture again"]);
+    let restoring = capture.arm("journal-restored-part");
+    capture.start();
+    let restoring = restoring.reached();
+    capture.kill();
+    drop(restoring);
+    capture = capture.started();
+    feed.wait();
+    database.assert_rows("t", &topics.rows("t"));
+
+    // All that Kafka has of the journal goes, and with the feed's directory the table's topic.
+    capture.stop();
+    feed.stop();
+    let table = format!("{}.public.t", capture.prefix);
+    topics.delete(&[&journal, &format!("{journal}-state"), &table]);
+    assert_mentions(&feed.refusal(), &["no longer holds", "restart capture"]);
+    std::fs::remove_dir_all(feed.dir()).unwrap();
+    database.sql("DELETE FROM t WHERE id = 1");
+    let capture = capture.started();
+    feed.started();
+    database.assert_rows("t", &topics.rows("t"));
+    stage_beside(&capture, "apply", &[]).started().assert_equal(&database, &["t"]);
+}
+
+#[test]
 fn a_stage_can_stop_at_a_position() {
     let database = Database::new(TABLE);
     let capture = Pgwake::feed(&database, &["--journal", "kafka", "--stage", "capture"]);

@@ -7,7 +7,8 @@ use tracing::warn;
 
 use super::debezium::{schema, write_base64};
 use super::envelope::{Envelope, Provenance, Publisher, Times};
-use super::record::{Outlet, Record};
+use super::identity::change_step;
+use super::record::{Outlet, Record, Subject};
 use super::style::{Format, Style};
 use super::tally::{Tally, wrap};
 use super::template::{Misfits, Template};
@@ -303,11 +304,15 @@ impl Encoder {
         });
         let context = self.envelope.context_headers.iter().map(|(name, text)| (*name, text.as_bytes()));
         let headers: Vec<(&str, &[u8])> = other_key.into_iter().chain(context).collect();
-        let record = Record { topic: &template.topic, key, value: Some(value), headers: &headers };
+        let is_dropped = op == b't' && relation.columns.is_empty();
+        let subject = if is_dropped { Subject::DroppedTable } else { Subject::Table(relation) };
+        let step = change_step(ordinal);
+        let record =
+            Record { topic: &template.topic, key, value: Some(value), headers: &headers, subject, step };
         out.send(&record)?;
         // Debezium sends a tombstone even where there is no key.
         if op == b'd' && (key.is_some() || self.style.format != Format::Json) {
-            out.send(&Record { value: None, ..record })?;
+            out.send(&Record { value: None, step: step + 1, ..record })?;
         }
         Ok(())
     }
@@ -339,6 +344,13 @@ impl Encoder {
         let opening = |index: usize| openings.as_ref().map(|both| &both[index]);
         let (key, value) = (wrap(opening(0), &key), wrap(opening(1), &value));
         let topic = format!("{}.message", self.style.topic_prefix);
-        out.send(&Record { topic: &topic, key: Some(&key), value: Some(&value), headers: &[] })
+        out.send(&Record {
+            topic: &topic,
+            key: Some(&key),
+            value: Some(&value),
+            headers: &[],
+            subject: Subject::NoTable,
+            step: change_step(ordinal),
+        })
     }
 }

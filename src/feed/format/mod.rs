@@ -5,6 +5,7 @@ mod encoder;
 mod envelope;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod identity;
 mod record;
 mod style;
 mod tally;
@@ -13,6 +14,7 @@ mod topic;
 
 pub use encoder::Encoder;
 pub use envelope::Publisher;
-pub use record::{Outlet, Record};
+pub use identity::Identity;
+pub use record::{Outlet, Record, Subject};
 pub use style::Style;
 pub use topic::Claims;

@@ -1,7 +1,18 @@
 //! One record, and where records go.
 
 use crate::base::{Result, TableName};
+use crate::row::Relation;
 use crate::row::json::write_string;
+
+/// What a record tells of.
+#[derive(Clone, Copy)]
+pub enum Subject<'a> {
+    Table(&'a Relation),
+    /// It is the truncate that ends a dropped table's topic.
+    DroppedTable,
+    /// A transaction, an abort or a logical message.
+    NoTable,
+}
 
 pub struct Record<'a> {
     pub topic: &'a str,
@@ -9,6 +20,9 @@ pub struct Record<'a> {
     /// `None` is a tombstone.
     pub value: Option<&'a [u8]>,
     pub headers: &'a [(&'a str, &'a [u8])],
+    pub subject: Subject<'a>,
+    /// Its order among the records that one journal event has for its topic. See `Identity::step`.
+    pub step: u64,
 }
 
 pub trait Outlet {

@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use super::debezium::schema;
 use super::envelope::transaction_id;
-use super::record::{Outlet, Record};
+use super::identity::transaction_step;
+use super::record::{Outlet, Record, Subject};
 use super::style::{Format, Style};
 use crate::base::{Lsn, Result};
 use crate::journal::Commit;
@@ -92,6 +93,13 @@ impl Tally {
         let opening = |index: usize| self.openings.as_ref().map(|both| &both[index]);
         let key = wrap(opening(0), json!({"id": id}).to_string().as_bytes());
         let value = wrap(opening(1), value.to_string().as_bytes());
-        out.send(&Record { topic: &self.topic, key: Some(&key), value: Some(&value), headers: &[] })
+        out.send(&Record {
+            topic: &self.topic,
+            key: Some(&key),
+            value: Some(&value),
+            headers: &[],
+            subject: Subject::NoTable,
+            step: transaction_step(status),
+        })
     }
 }

@@ -31,6 +31,7 @@ pub fn render(status: &Status, is_ready: bool) -> String {
         set("build_info", "1, with the version.", &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
         record_flow(status);
         record(status);
+        record_gaps(status);
     });
     recorder.handle().render()
 }
@@ -81,6 +82,16 @@ fn record_flow(status: &Status) {
             "The age of the oldest of those.",
             transactions.oldest_seconds.or(Some(0)),
         );
+    }
+}
+
+fn record_gaps(status: &Status) {
+    let help = "Topics that lack records which the feed cannot send again.";
+    set("topics_behind", help, &[], status.topic_gaps.len() as f64);
+    let behind = status.topic_gaps.iter().flat_map(|gap| gap.tables.iter().map(|table| (&gap.topic, table)));
+    for (topic, table) in behind.take(TABLES_MAX) {
+        let help = "1 for each table whose topic lacks records until it is backfilled.";
+        set("table_behind", help, &[("table", table), ("topic", topic)], 1.0);
     }
 }
 

@@ -50,9 +50,10 @@ function tableRow(table, choose) {
   for (const [tone, versions] of parts) share.appendChild(element("span", tone)).style.flexGrow = versions;
   share.title = `${whole(table.live)} live, ${whole(parts[1][1])} dead and retained, ${whole(parts[2][1])} removable`;
   const stale = table.stale ? [" ", element("span", "pill amber", "stale")] : [];
+  const behind = table.behind ? [" ", element("span", "pill amber", "behind")] : [];
   return element(
     "tr", "",
-    element("td", "", link(table.table, () => choose(table.table)), ...stale),
+    element("td", "", link(table.table, () => choose(table.table)), ...stale, ...behind),
     element("td", "number", whole(table.live)),
     element("td", "number", whole(table.dead)),
     element("td", "", share),

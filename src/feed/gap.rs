@@ -1,0 +1,76 @@
+//! Changes that a topic has lost and the feed cannot send again, and the backfill that makes up for them.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::{Position, TableName};
+use crate::journal::{Tracked, Work};
+use crate::row::TableOid;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Gap {
+    /// What is missing was committed at `from` or later, and before `to`.
+    pub from: Position,
+    pub to: Position,
+    /// Those that have not been backfilled since.
+    behind: BTreeMap<TableOid, Behind>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Behind {
+    name: TableName,
+    /// The feed has passed the start of a backfill. One that was already under way does not count:
+    /// its first rows may be among the lost.
+    is_being_backfilled: bool,
+}
+
+impl Gap {
+    /// Takes in an `earlier` gap of the same topic.
+    pub(super) fn new(
+        range: std::ops::Range<Position>,
+        tables: &BTreeMap<TableOid, TableName>,
+        earlier: Option<&Self>,
+    ) -> Self {
+        let behind = |name: &TableName| Behind { name: name.clone(), is_being_backfilled: false };
+        Self {
+            from: earlier.map_or(range.start, |earlier| earlier.from.min(range.start)),
+            to: earlier.map_or(range.end, |earlier| earlier.to.max(range.end)),
+            behind: tables.iter().map(|(oid, name)| (*oid, behind(name))).collect(),
+        }
+    }
+
+    pub fn tables(&self) -> impl Iterator<Item = &TableName> {
+        self.behind.values().map(|table| &table.name)
+    }
+
+    /// Takes the table off the list, and says whether it was the last one there.
+    pub(super) fn remove_is_last(&mut self, oid: TableOid) -> bool {
+        self.behind.remove(&oid).is_some() && self.behind.is_empty()
+    }
+
+    /// Follows a table's job through the journal, and says whether that has closed the gap.
+    pub(super) fn is_closed_by(&mut self, table: &Tracked, job_is_done: bool) -> bool {
+        let Some(behind) = self.behind.get_mut(&table.oid) else { return false };
+        match table.job.as_ref().map(|job| job.work) {
+            None if job_is_done && behind.is_being_backfilled => return self.remove_is_last(table.oid),
+            Some(Work::Backfill(None)) => behind.is_being_backfilled = true,
+            Some(Work::Backfill(Some(_))) => {}
+            None | Some(Work::Repair) => behind.is_being_backfilled = false,
+        }
+        false
+    }
+
+    /// What is missing from `topic`, and the remedy.
+    pub fn describe(&self, topic: &str) -> String {
+        let Self { from, to, .. } = self;
+        let command =
+            |table: &TableName| format!("`pgwake backfill '{}'`", table.to_string().replace('\'', "'\\''"));
+        let commands: Vec<String> = self.tables().map(command).collect();
+        let remedy = match commands.is_empty() {
+            true => "no backfill restores them, and this notice ends when pgwake is restarted".into(),
+            false => format!("run {}", commands.join(" and ")),
+        };
+        format!("topic {topic} is behind: Kafka has lost its records from {from} up to {to}; {remedy}")
+    }
+}

@@ -1,0 +1,77 @@
+//! Finds where in the journal a record in Kafka came from.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::format::Identity;
+use super::transaction::Aborts;
+use crate::base::{Fault, Position, Result, Stop};
+use crate::journal::{Checkpoint, Cursor, Event, Journal, Reader};
+
+/// The place of one record in the feed. Places order the records of a topic.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    /// The journal event that it was made from.
+    pub event: Cursor,
+    pub step: u64,
+    /// Where that event commits, or else the stream's position at it.
+    pub position: Position,
+}
+
+pub type Places = BTreeMap<Identity, Place>;
+
+/// The event at `at`, as a checkpoint just before it. `reached` is the stream's position until then.
+pub fn checkpoint_at(at: Cursor, event: &Event, reached: Position) -> Checkpoint {
+    let position = match event {
+        Event::Commit(commit) => Position(commit.lsn.0),
+        _ => reached,
+    };
+    Checkpoint { cursor: at, changes_done: 0, position }
+}
+
+/// The places of those of `wanted` that the journal has from `start` on.
+pub fn locate(
+    journal: &Journal,
+    start: Checkpoint,
+    mut wanted: BTreeSet<Identity>,
+    aborts: Option<&Aborts>,
+    stop: &Stop,
+) -> Result<Places> {
+    let mut places = Places::new();
+    let mut reader = Reader::new(journal.clone(), start.cursor)?;
+    let mut reached = start.position;
+    let end = journal.tail().end;
+    while !wanted.is_empty()
+        && let Some((at, event)) = reader.next_event()?.filter(|(at, _)| at.batch < end)
+    {
+        if stop.is_requested() {
+            return Err(Fault::retry("pgwake is stopping"));
+        }
+        let position = checkpoint_at(at, &event, reached).position;
+        let mut found = |identity: Identity| {
+            places.insert(identity, Place { event: at, step: identity.step(), position });
+        };
+        if let Event::Commit(commit) = &event {
+            // Changes sort first, by their commit. Those that the journal has passed will not come.
+            while let Some(&first @ Identity::Change { commit: lsn, .. }) = wanted.first()
+                && lsn <= commit.lsn
+            {
+                wanted.remove(&first);
+                if first.is_of(commit) {
+                    found(first);
+                }
+            }
+            let others = wanted.iter().rev().take_while(|each| !matches!(each, Identity::Change { .. }));
+            for identity in others.copied().filter(|each| each.is_of(commit)).collect::<Vec<_>>() {
+                wanted.remove(&identity);
+                found(identity);
+            }
+        } else if let Some(aborts) = aborts {
+            aborts(at, &event, &mut |xid, _| {
+                wanted.take(&Identity::Abort { xid }).into_iter().for_each(&mut found);
+                Ok(())
+            })?;
+        }
+        reached = reached.max(event.position());
+    }
+    Ok(places)
+}

@@ -1,0 +1,202 @@
+//! Which pipeline a topic prefix belongs to.
+//!
+//! Each pipeline appends a lease to a compacted topic, under its own key. The first lease that stands
+//! decides, so two newcomers agree on one of them without a transaction, which would fence the owner.
+
+use serde::{Deserialize, Serialize};
+use tracing::warn;
+
+use super::sink::BATCH_BYTES;
+use crate::base::{Fault, Result, Stop, failpoint};
+use crate::kafka::{Admin, Cluster, Creation, Inspector, Isolation, Producer, StateTopic};
+
+/// The start of the key of a pipeline's checkpoint in the state topic. Its id follows.
+pub(super) const CHECKPOINT_KEY: &str = "checkpoint ";
+
+/// A pipeline, as it is known in Kafka.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Owner {
+    pub pipeline_id: String,
+    /// The system identifier of the Postgres cluster.
+    pub system: String,
+    pub database: String,
+    pub slot: String,
+}
+
+impl Owner {
+    /// A new directory on the same slot is the same owner: a slot has one reader at a time.
+    fn has_slot_of(&self, other: &Self) -> bool {
+        (&self.system, &self.database, &self.slot) == (&other.system, &other.database, &other.slot)
+    }
+}
+
+impl std::fmt::Display for Owner {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let Self { system, database, slot, .. } = self;
+        write!(f, "the pipeline of slot {slot} in database {database} (Postgres cluster {system})")
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Lease {
+    #[serde(flatten)]
+    holder: Owner,
+    /// The pipeline was dropped or succeeded, or it lost a race for the prefix.
+    is_released: bool,
+}
+
+/// Whether a pipeline has fed a prefix before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Arrival {
+    /// It is also refused where an older pgwake, which takes no lease, has left a checkpoint.
+    New,
+    Returning,
+}
+
+/// A topic prefix in one cluster. Its calls block.
+#[derive(Clone)]
+pub struct Prefix {
+    pub cluster: Cluster,
+    pub name: String,
+}
+
+fn standing(leases: &[Lease]) -> impl Iterator<Item = &Owner> {
+    leases.iter().filter(|lease| !lease.is_released).map(|lease| &lease.holder)
+}
+
+impl Prefix {
+    pub(super) fn state_topic(&self) -> StateTopic {
+        StateTopic::new(format!("_{}-pgwake-state", self.name))
+    }
+
+    pub(super) fn owner_topic(&self) -> StateTopic {
+        StateTopic::new(format!("_{}-pgwake-owner", self.name))
+    }
+
+    /// Makes `us` the owner, or refuses. It fences nobody. Says whether the cluster keeps leases at all.
+    pub fn acquire(&self, us: &Owner, arrival: Arrival, stop: &Stop) -> Result<bool> {
+        let found = self.leases()?;
+        if arrival == Arrival::New && found.as_ref().is_none_or(Vec::is_empty) {
+            self.check_no_checkpoint_but(Some(us))?;
+        }
+        let leases = match found {
+            Some(leases) => Some(leases),
+            None => self.create_owner_topic()?,
+        };
+        let Some(mut leases) = leases else {
+            warn!(
+                "nothing keeps a second pipeline off prefix {}: let pgwake create, read and write topic {}",
+                self.name,
+                self.owner_topic().name()
+            );
+            return Ok(false);
+        };
+        self.check_first_is(us, &leases)?;
+        // One that was released stays so: a stage may still be sending what a dropped pipeline captured.
+        if !leases.iter().any(|lease| lease.holder.pipeline_id == us.pipeline_id) {
+            failpoint::hold("prefix-found-free");
+            self.write(us, false, stop)?;
+            leases = self.leases_of_existing()?.unwrap_or_default();
+        }
+        if let Err(refusal) = self.check_first_is(us, &leases) {
+            return self.write(us, true, stop).and(Err(refusal));
+        }
+        if standing(&leases).any(|holder| holder == us) {
+            // The earliest last: it may be our predecessor's, which is what puts us before the others.
+            let others: Vec<&Owner> = standing(&leases).filter(|holder| *holder != us).collect();
+            others.into_iter().rev().try_for_each(|other| self.write(other, true, stop))?;
+        }
+        Ok(true)
+    }
+
+    /// Frees the prefix, unless it is another pipeline's by now.
+    pub fn release(&self, us: &Owner, stop: &Stop) -> Result<()> {
+        let leases = self.leases()?.unwrap_or_default();
+        let holds = standing(&leases).any(|holder| holder == us);
+        // A pipeline that an older pgwake ran has no lease, and its checkpoint would keep newcomers off.
+        let holds_by_checkpoint = leases.is_empty()
+            && self.last_checkpoint_holder()?.as_ref() == Some(&us.pipeline_id)
+            && self.create_owner_topic()?.is_some();
+        if holds || holds_by_checkpoint { self.write(us, true, stop) } else { Ok(()) }
+    }
+
+    /// Refuses a prefix that any pipeline has. It creates and writes nothing.
+    pub fn check_is_free(&self) -> Result<()> {
+        let leases = self.leases()?.unwrap_or_default();
+        match standing(&leases).next() {
+            Some(owner) => Err(self.refusal(owner)),
+            None if leases.is_empty() => self.check_no_checkpoint_but(None),
+            None => Ok(()),
+        }
+    }
+
+    fn check_first_is(&self, us: &Owner, leases: &[Lease]) -> Result<()> {
+        match standing(leases).next() {
+            Some(owner) if !owner.has_slot_of(us) => Err(self.refusal(owner)),
+            _ => Ok(()),
+        }
+    }
+
+    fn check_no_checkpoint_but(&self, us: Option<&Owner>) -> Result<()> {
+        match self.last_checkpoint_holder()? {
+            Some(id) if us.is_none_or(|us| us.pipeline_id != id) => Err(self.refusal(format_args!(
+                "the pipeline whose manifest.json has the id {id}, which has recorded no database or slot"
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    fn refusal(&self, owner: impl std::fmt::Display) -> Fault {
+        Fault::halt(format!("topic prefix {} belongs to {owner}", self.name)).remedy(format!(
+            "pass another --topic-prefix, or retire that pipeline with `pgwake drop` in its directory; \
+             if it is gone for good, delete the topics {} and {}",
+            self.owner_topic().name(),
+            self.state_topic().name()
+        ))
+    }
+
+    /// The id of the pipeline that last wrote a checkpoint to the state topic.
+    fn last_checkpoint_holder(&self) -> Result<Option<String>> {
+        let topic = self.state_topic();
+        topic.last_key_after(CHECKPOINT_KEY, &self.inspector(&topic)?)
+    }
+
+    /// In the order of their last writing. `None` if the topic is missing or may not be read.
+    fn leases(&self) -> Result<Option<Vec<Lease>>> {
+        let topic = self.owner_topic();
+        let inspector = self.inspector(&topic)?;
+        if topic.exists(&inspector)? { topic.values(&inspector) } else { Ok(None) }
+    }
+
+    /// For a topic that is known to exist. A broker that does not list it yet must not pass for a free prefix.
+    fn leases_of_existing(&self) -> Result<Option<Vec<Lease>>> {
+        let topic = self.owner_topic();
+        topic.values(&self.inspector(&topic)?)
+    }
+
+    fn inspector(&self, topic: &StateTopic) -> Result<Inspector> {
+        Inspector::new(&self.cluster, topic.name(), Isolation::Uncommitted)
+    }
+
+    /// Returns its leases, or `None` if the cluster does not allow it. A feed that ran without this topic
+    /// must go on running.
+    fn create_owner_topic(&self) -> Result<Option<Vec<Lease>>> {
+        let topic = self.owner_topic();
+        match Admin::new(&self.cluster)?.create(topic.name(), Some(1), &[("cleanup.policy", "compact")]) {
+            Ok(Creation::Existed | Creation::Created) => self.leases_of_existing(),
+            Ok(Creation::Denied) => Ok(None),
+            Err(fault) if fault.transient => Err(fault),
+            Err(fault) => {
+                warn!("{}", fault.cause);
+                Ok(None)
+            }
+        }
+    }
+
+    fn write(&self, holder: &Owner, is_released: bool, stop: &Stop) -> Result<()> {
+        let mut producer = Producer::new(&self.cluster, None, BATCH_BYTES, stop)?;
+        let lease = Lease { holder: holder.clone(), is_released };
+        self.owner_topic().write(&mut producer, &format!("lease {}", holder.pipeline_id), &lease)?;
+        producer.commit()
+    }
+}
