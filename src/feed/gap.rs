@@ -1,4 +1,5 @@
-//! Changes that a topic has lost and the feed cannot send again, and the backfill that makes up for them.
+//! Changes that a topic has lost and the feed cannot send again, and the backfill that makes up for
+//! them.
 
 use std::collections::BTreeMap;
 

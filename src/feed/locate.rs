@@ -19,7 +19,8 @@ pub struct Place {
 
 pub type Places = BTreeMap<Identity, Place>;
 
-/// The event at `at`, as a checkpoint just before it. `reached` is the stream's position until then.
+/// The event at `at`, as a checkpoint just before it. `reached` is the stream's position until
+/// then.
 pub fn checkpoint_at(at: Cursor, event: &Event, reached: Position) -> Checkpoint {
     let position = match event {
         Event::Commit(commit) => Position(commit.lsn.0),

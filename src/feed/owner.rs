@@ -1,7 +1,8 @@
 //! Which pipeline a topic prefix belongs to.
 //!
-//! Each pipeline appends a lease to a compacted topic, under its own key. The first lease that stands
-//! decides, so two newcomers agree on one of them without a transaction, which would fence the owner.
+//! Each pipeline appends a lease to a compacted topic, under its own key. The first lease that
+//! stands decides, so two newcomers agree on one of them without a transaction, which would fence
+//! the owner.
 
 use serde::{Deserialize, Serialize};
 use tracing::warn;
@@ -73,7 +74,8 @@ impl Prefix {
         StateTopic::new(format!("_{}-pgwake-owner", self.name))
     }
 
-    /// Makes `us` the owner, or refuses. It fences nobody. Says whether the cluster keeps leases at all.
+    /// Makes `us` the owner, or refuses. It fences nobody. Says whether the cluster keeps leases at
+    /// all.
     pub fn acquire(&self, us: &Owner, arrival: Arrival, stop: &Stop) -> Result<bool> {
         let found = self.leases()?;
         if arrival == Arrival::New && found.as_ref().is_none_or(Vec::is_empty) {
@@ -85,14 +87,16 @@ impl Prefix {
         };
         let Some(mut leases) = leases else {
             warn!(
-                "nothing keeps a second pipeline off prefix {}: let pgwake create, read and write topic {}",
+                "nothing keeps a second pipeline off prefix {}: \
+                 let pgwake create, read and write topic {}",
                 self.name,
                 self.owner_topic().name()
             );
             return Ok(false);
         };
         self.check_first_is(us, &leases)?;
-        // One that was released stays so: a stage may still be sending what a dropped pipeline captured.
+        // One that was released stays so: a stage may still be sending what a dropped pipeline
+        // captured.
         if !leases.iter().any(|lease| lease.holder.pipeline_id == us.pipeline_id) {
             failpoint::hold("prefix-found-free");
             self.write(us, false, stop)?;
@@ -102,7 +106,8 @@ impl Prefix {
             return self.write(us, true, stop).and(Err(refusal));
         }
         if standing(&leases).any(|holder| holder == us) {
-            // The earliest last: it may be our predecessor's, which is what puts us before the others.
+            // The earliest last: it may be our predecessor's, which is what puts us before the
+            // others.
             let others: Vec<&Owner> = standing(&leases).filter(|holder| *holder != us).collect();
             others.into_iter().rev().try_for_each(|other| self.write(other, true, stop))?;
         }
@@ -113,7 +118,8 @@ impl Prefix {
     pub fn release(&self, us: &Owner, stop: &Stop) -> Result<()> {
         let leases = self.leases()?.unwrap_or_default();
         let holds = standing(&leases).any(|holder| holder == us);
-        // A pipeline that an older pgwake ran has no lease, and its checkpoint would keep newcomers off.
+        // A pipeline that an older pgwake ran has no lease, and its checkpoint would keep newcomers
+        // off.
         let holds_by_checkpoint = leases.is_empty()
             && self.last_checkpoint_holder()?.as_ref() == Some(&us.pipeline_id)
             && self.create_owner_topic()?.is_some();
@@ -140,7 +146,8 @@ impl Prefix {
     fn check_no_checkpoint_but(&self, us: Option<&Owner>) -> Result<()> {
         match self.last_checkpoint_holder()? {
             Some(id) if us.is_none_or(|us| us.pipeline_id != id) => Err(self.refusal(format_args!(
-                "the pipeline whose manifest.json has the id {id}, which has recorded no database or slot"
+                "the pipeline whose manifest.json has the id {id}, \
+                 which has recorded no database or slot"
             ))),
             _ => Ok(()),
         }
@@ -148,7 +155,8 @@ impl Prefix {
 
     fn refusal(&self, owner: impl std::fmt::Display) -> Fault {
         Fault::halt(format!("topic prefix {} belongs to {owner}", self.name)).remedy(format!(
-            "pass another --topic-prefix, or retire that pipeline with `pgwake drop` in its directory; \
+            "pass another --topic-prefix, \
+             or retire that pipeline with `pgwake drop` in its directory; \
              if it is gone for good, delete the topics {} and {}",
             self.owner_topic().name(),
             self.state_topic().name()
@@ -168,7 +176,8 @@ impl Prefix {
         if topic.exists(&inspector)? { topic.values(&inspector) } else { Ok(None) }
     }
 
-    /// For a topic that is known to exist. A broker that does not list it yet must not pass for a free prefix.
+    /// For a topic that is known to exist. A broker that does not list it yet must not pass for a
+    /// free prefix.
     fn leases_of_existing(&self) -> Result<Option<Vec<Lease>>> {
         let topic = self.owner_topic();
         topic.values(&self.inspector(&topic)?)
@@ -178,8 +187,8 @@ impl Prefix {
         Inspector::new(&self.cluster, topic.name(), Isolation::Uncommitted)
     }
 
-    /// Returns its leases, or `None` if the cluster does not allow it. A feed that ran without this topic
-    /// must go on running.
+    /// Returns its leases, or `None` if the cluster does not allow it. A feed that ran without this
+    /// topic must go on running.
     fn create_owner_topic(&self) -> Result<Option<Vec<Lease>>> {
         let topic = self.owner_topic();
         match Admin::new(&self.cluster)?.create(topic.name(), Some(1), &[("cleanup.policy", "compact")]) {

@@ -38,7 +38,8 @@ pub struct Delivered {
 }
 
 impl Delivered {
-    /// Whether it has the record at `step` of the event at `event`, made after `changes_done` changes.
+    /// Whether it has the record at `step` of the event at `event`, made after `changes_done`
+    /// changes.
     pub fn has(&self, event: Cursor, changes_done: u64, step: u64) -> bool {
         (event, changes_done) < (self.before.cursor, self.before.changes_done)
             || self.through.is_some_and(|last| (event, step) <= (last.event, last.step))
@@ -140,7 +141,8 @@ impl Situation {
         Delivered { before, through: self.place(partition).filter(|_| self.is_exactly_once) }
     }
 
-    /// A Kafka transaction is all or nothing, so one partition's last record vouches for the others.
+    /// A Kafka transaction is all or nothing, so one partition's last record vouches for the
+    /// others.
     fn all_as_one(&self, partitions: &[PartitionState]) -> Delivered {
         let last = partitions.iter().filter_map(|partition| self.place(partition)).max();
         Delivered { before: self.committed, through: last.filter(|_| self.is_exactly_once) }

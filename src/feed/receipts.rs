@@ -53,15 +53,17 @@ fn other_topics(style: &Style, sends_aborts: bool) -> impl Iterator<Item = Strin
 
 impl Receipts {
     pub fn load(path: &Path) -> Result<Option<Self>> {
+        let remedy = "delete that file; the feed then takes its topics' last records for receipts";
         files::load(path, VERSION)
+            .map_err(|fault| if fault.remedy.is_some() { fault } else { fault.remedy(remedy) })
     }
 
     pub fn save(&self, path: &Path) -> Result<()> {
         files::save(path, VERSION, self)
     }
 
-    /// For a feed that has run without keeping any: the topics that it may have written. Its next start
-    /// takes their last records for receipts.
+    /// For a feed that has run without keeping any: the topics that it may have written. Its next
+    /// start takes their last records for receipts.
     pub fn presume<'a>(style: &Style, tables: impl Iterator<Item = &'a Tracked>) -> Self {
         let mut topics: BTreeMap<String, TopicReceipts> =
             other_topics(style, true).map(|topic| (topic, TopicReceipts::default())).collect();

@@ -1,4 +1,5 @@
-//! Brings Kafka, the receipts and the checkpoint to agree, each time that the feed starts a producer.
+//! Brings Kafka, the receipts and the checkpoint to agree, each time that the feed starts a
+//! producer.
 //!
 //! ```text
 //! survey ─► locate the last records ─► plan ─► save what is lost ─► resend ─► new checkpoint
@@ -78,7 +79,8 @@ impl Recovery<'_> {
             plans.insert(topic.clone(), plan);
         }
         if retained.is_some() {
-            // Before the first record: once the topic fills again, its offsets no longer show the loss.
+            // Before the first record: once the topic fills again, its offsets no longer show the
+            // loss.
             sink.receipts.save(&feed.receipts_path)?;
         }
         sink.watch_all();
@@ -113,6 +115,7 @@ impl Recovery<'_> {
     fn wait_for_journal(&self, survey: &Survey) -> Result<()> {
         let mut sent = self.latest().cursor;
         if let Some(topic) = &self.feed.journal_topic
+            && self.journal.is_copy()
             && self.committed.is_none()
             && survey.values().flatten().any(|partition| matches!(partition.tail, Tail::Record(_)))
         {

@@ -1,6 +1,8 @@
-//! Goes over a stretch of the journal that the feed has sent before, and sends what Kafka lacks of it.
+//! Goes over a stretch of the journal that the feed has sent before, and sends what Kafka lacks of
+//! it.
 //!
-//! The checkpoint never goes back for it. After a crash, the partitions' last records say how far it came.
+//! The checkpoint never goes back for it. After a crash, the partitions' last records say how far
+//! it came.
 
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
@@ -150,7 +152,8 @@ impl Outlet for Resend<'_, '_> {
         let delivered = self.plans.get(record.topic).and_then(|plan| plan.delivered(record.key));
         if !delivered.unwrap_or(&unsurveyed).has(self.sink.event.cursor, self.changes_done, record.step) {
             self.records_sent += 1;
-            // An old record may be of a table that has been dropped since, and must not be entered again.
+            // An old record may be of a table that has been dropped since, and must not be entered
+            // again.
             return if self.is_before_saved() {
                 self.sink.inner.send(record)
             } else {

@@ -28,7 +28,8 @@ use crate::kafka::{Admin, Monitor, Producer, StateTopic};
 const SAVE_INTERVAL: Duration = Duration::from_millis(100);
 /// While Kafka gets the checkpoint anyway, the file's fsyncs would only delay records.
 const BUSY_SAVE_INTERVAL: Duration = Duration::from_secs(2);
-/// Receipts grow with the number of partitions, and old ones still serve, so Kafka gets them seldom.
+/// Receipts grow with the number of partitions, and old ones still serve, so Kafka gets them
+/// seldom.
 const SHARE_INTERVAL: Duration = Duration::from_secs(10);
 /// A broker takes 1 MB by default.
 const SHARED_RECEIPTS_BYTES_MAX: usize = 900 << 10;
@@ -139,7 +140,8 @@ impl Feed {
         let mut saved = load_checkpoint(&self.checkpoint_path)?;
         saved = saved.max(receipts.as_ref().map(|receipts| receipts.checkpoint).unwrap_or_default());
         if let Some((state, committed)) = state.zip(committed).filter(|_| self.is_shared()) {
-            // Another directory has run the feed since, and this one's copy of the journal may lack that part.
+            // Another directory has run the feed since, and this one's copy of the journal may lack
+            // that part.
             let has_moved = receipts.is_none() || committed.cursor.batch > journal.tail().end;
             if has_moved {
                 receipts = state.read(&self.cluster, &self.receipts_key())?.or(receipts);
@@ -261,7 +263,8 @@ impl Sender<'_> {
         Ok(())
     }
 
-    /// The receipts first. Reversed, a crash would leave records before the checkpoint with no receipt.
+    /// The receipts first. Reversed, a crash would leave records before the checkpoint with no
+    /// receipt.
     fn save(&mut self) -> Result<()> {
         if std::mem::take(&mut self.sink.has_changed) {
             self.sink.receipts.checkpoint = self.checkpoint;
@@ -275,7 +278,8 @@ impl Sender<'_> {
         Ok(())
     }
 
-    /// For the directory that takes this one's place. Without them it watches a topic from its next record on.
+    /// For the directory that takes this one's place. Without them it watches a topic from its next
+    /// record on.
     fn share_receipts(&mut self) -> Result<()> {
         self.unshared_since = None;
         let fits = serde_json::to_vec(&self.sink.receipts)?.len() <= SHARED_RECEIPTS_BYTES_MAX;

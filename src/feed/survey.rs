@@ -1,4 +1,5 @@
-//! Asks Kafka what it has of the feed: whether each receipt holds, and each partition's last record.
+//! Asks Kafka what it has of the feed: whether each receipt holds, and each partition's last
+//! record.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -64,8 +65,8 @@ impl Surveyor<'_> {
         Inspector::new(self.cluster, self.group, isolation)
     }
 
-    /// Surveys the topics in `receipts`, and with `whole_prefix` those that may have been begun since.
-    /// Start the producer first, so that its last transaction is settled.
+    /// Surveys the topics in `receipts`, and with `whole_prefix` those that may have been begun
+    /// since. Start the producer first, so that its last transaction is settled.
     pub fn survey(&self, receipts: &mut Receipts, whole_prefix: bool, admin: &Admin) -> Result<Survey> {
         let inspector = self.inspector(Isolation::Uncommitted)?;
         let mut counts = inspector.topics()?;

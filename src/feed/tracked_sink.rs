@@ -1,4 +1,5 @@
-//! The live feed's sink. It keeps the receipts, and commits nothing to a partition that has lost records.
+//! The live feed's sink. It keeps the receipts, and commits nothing to a partition that has lost
+//! records.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -128,8 +129,8 @@ impl<'a> TrackedSink<'a> {
         });
     }
 
-    /// The check comes between the acknowledgements and the commit. Reversed, new records would stand
-    /// in a recreated topic before the old ones, which could then not be sent again in order.
+    /// The check comes between the acknowledgements and the commit. Reversed, new records would
+    /// stand in a recreated topic before the old ones, which could then not be sent again in order.
     pub fn commit(&mut self) -> Result<()> {
         let acks = self.inner.producer.flush()?;
         self.check(&acks)?;

@@ -15,7 +15,8 @@ pub const COMMIT_INTERVAL: Duration = Duration::from_millis(250);
 pub const SPLIT_BYTES: usize = 32 << 20;
 pub const SPLIT_AFTER: Duration = Duration::from_secs(10);
 
-/// Gives each abort that the event at this cursor was the first to tell of, with its JSON, in xid order.
+/// Gives each abort that the event at this cursor was the first to tell of, with its JSON, in xid
+/// order.
 pub type Aborts = Box<dyn Fn(Cursor, &Event, &mut dyn FnMut(Xid, &[u8]) -> Result<()>) -> Result<()> + Send>;
 
 /// Sends those of the event at `at` to `<prefix>.aborts`.

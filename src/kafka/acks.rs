@@ -1,4 +1,5 @@
-//! What the broker has acknowledged, by partition. Delivery reports carry it, so it costs no request.
+//! What the broker has acknowledged, by partition. Delivery reports carry it, so it costs no
+//! request.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -30,7 +31,8 @@ pub struct Acked {
 }
 
 impl Acked {
-    /// Whether the partition has given out an offset twice, which it does only after losing records.
+    /// Whether the partition has given out an offset twice, which it does only after losing
+    /// records.
     pub fn reuses_offsets(&self, previous_offset: Option<i64>) -> bool {
         self.went_back || previous_offset.is_some_and(|previous| self.first_offset <= previous)
     }

@@ -104,7 +104,8 @@ impl Inspector {
         Ok(starts.into_iter().zip(ends).map(|((partition, start), end)| (partition, start..end)).collect())
     }
 
-    /// The offset after each partition's last record, or with `Committed` after the last settled one.
+    /// The offset after each partition's last record, or with `Committed` after the last settled
+    /// one.
     pub fn ends(&self, partitions: &[Partition]) -> Result<BTreeMap<Partition, i64>> {
         self.offsets(partitions, Offset::End)
     }

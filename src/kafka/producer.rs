@@ -110,7 +110,8 @@ impl Producer {
         Ok(producer)
     }
 
-    /// Makes it fail once `monitor` finds a loss. librdkafka would wait for a deleted topic to return.
+    /// Makes it fail once `monitor` finds a loss. librdkafka would wait for a deleted topic to
+    /// return.
     pub fn heed(&mut self, monitor: &Monitor) {
         self.alarm = monitor.alarm.clone();
     }
@@ -162,7 +163,8 @@ impl Producer {
         Ok(Sent::Queued)
     }
 
-    /// Returns once everything sent so far is acknowledged, with the acknowledgements since the last call.
+    /// Returns once everything sent so far is acknowledged, with the acknowledgements since the
+    /// last call.
     pub fn flush(&mut self) -> Result<Acks> {
         // rdkafka's own flush waits in steps of 100 ms, and its poll in whole milliseconds.
         for _ in (0..QUICK_POLLS).take_while(|_| self.in_flight_bytes() > 0) {

@@ -31,8 +31,8 @@ impl StateTopic {
         &self.name
     }
 
-    /// Only closed segments are compacted, so small ones keep the topic short. Confluent Cloud allows
-    /// none under 50 MiB, and MSK Serverless no choice at all.
+    /// Only closed segments are compacted, so small ones keep the topic short. Confluent Cloud
+    /// allows none under 50 MiB, and MSK Serverless no choice at all.
     pub fn create(&self, admin: &Admin) -> Result<()> {
         let compact = ("cleanup.policy", "compact");
         let small = [compact, ("segment.bytes", "16777216")];

@@ -63,7 +63,8 @@ pub async fn check_may_join(found: &Origin, source: &Source, config: &Config) ->
     let prefix = &config.style.topic_prefix;
     let cause = format!("topic prefix {prefix} belongs to {}: {difference}", owner_of(found));
     Err(Fault::halt(cause).remedy(
-        "pass another --topic-prefix, or retire that pipeline with `pgwake drop` where its capture runs",
+        "pass another --topic-prefix, \
+         or retire that pipeline with `pgwake drop` where its capture runs",
     ))
 }
 

@@ -82,7 +82,8 @@ pub async fn check(topic: &JournalTopic, manifest: &Manifest, config: &Config, s
         _ if manifest.phase.is_copying() => return Ok(()),
         Some(found) if found.origin.id == manifest.origin.id => return Ok(()),
         Some(_) => "point --kafka at the cluster that has it, or start again in a new --dir",
-        // Kafka has lost the announcement. Capture makes it again, once it has restored the journal.
+        // Kafka has lost the announcement. Capture makes it again, once it has restored the
+        // journal.
         None if manifest.has_capture && config.source.is_some() => return Ok(()),
         None => {
             "point --kafka at the cluster that has it, \
@@ -92,7 +93,8 @@ pub async fn check(topic: &JournalTopic, manifest: &Manifest, config: &Config, s
     Err(Fault::halt(format!("topic {} no longer holds this directory's journal", topic.name)).remedy(remedy))
 }
 
-/// Takes over the writing of the journal, and gives the topic and the directory's copy what the other has.
+/// Takes over the writing of the journal, and gives the topic and the directory's copy what the
+/// other has.
 pub async fn take_over(
     topic: &JournalTopic,
     directory: &Directory,

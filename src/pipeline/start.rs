@@ -64,7 +64,8 @@ pub async fn prepare(directory: &Directory, config: &Config, stop: &Stop) -> Res
     Ok(start)
 }
 
-/// A feed that an older pgwake ran has no receipts, and would watch a topic only from its next record on.
+/// A feed that an older pgwake ran has no receipts, and would watch a topic only from its next
+/// record on.
 fn presume_receipts(directory: &Directory, config: &Config) -> Result<()> {
     if config.kafka.is_none() || !directory.feed_checkpoint().exists() || directory.feed_receipts().exists() {
         return Ok(());

@@ -27,8 +27,10 @@ fn state_topic(pgwake: &Pgwake) -> String {
 fn write(database: &Database, first: u32) -> u64 {
     let aborted = database.transaction("DELETE FROM t", "ROLLBACK");
     database.sql(&format!(
-        "BEGIN; INSERT INTO t SELECT generate_series({first}, {first} + 29); INSERT INTO u VALUES ({first});
-         UPDATE t SET v = 'new' WHERE id >= {first}; DELETE FROM t WHERE id >= {first} + 20; COMMIT"
+        "BEGIN; INSERT INTO t SELECT generate_series({first}, {first} + 29);\
+         INSERT INTO u VALUES ({first});
+         UPDATE t SET v = 'new' WHERE id >= {first};\
+         DELETE FROM t WHERE id >= {first} + 20; COMMIT"
     ));
     aborted
 }
@@ -187,7 +189,8 @@ fn a_topic_that_somebody_else_has_recreated_gets_what_it_lacks() {
     let [t, u] = ["public.t", "public.u"].map(|name| topic(&pgwake, name));
     let records = topics.records("t");
     topics.delete(&[&t, &u]);
-    // One is an unfinished mirror, and one is longer than ours was, with other records and partitions.
+    // One is an unfinished mirror, and one is longer than ours was, with other records and
+    // partitions.
     topics.create(&t, 3, &[]);
     for (partition, left_out) in [(0, 0), (1, 1), (2, 30)] {
         let copy = Vec::from_iter(records.iter().filter(|record| record.partition == partition).cloned());

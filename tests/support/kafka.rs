@@ -272,7 +272,8 @@ impl Topics {
         rebuild(self.changes(table))
     }
 
-    /// The same for at-least-once delivery, and only for that: it drops repeats by commit LSN and ordinal.
+    /// The same for at-least-once delivery, and only for that: it drops repeats by commit LSN and
+    /// ordinal.
     pub fn rows_dropping_repeats(&self, table: &str) -> Vec<String> {
         let mut newest = BTreeMap::new();
         let mut records = self.records(table);

@@ -118,7 +118,8 @@ impl Mirror {
         Ok(needed)
     }
 
-    /// A capture that restores the topic may lack the last frames that we copied, and write others there.
+    /// A capture that restores the topic may lack the last frames that we copied, and write others
+    /// there.
     fn check_same(&mut self, header: &Header, payload: &[u8]) -> Result<()> {
         if header.address < self.journal.start() || header.address >= self.journal.tail().end {
             return Ok(());
@@ -152,7 +153,8 @@ impl Mirror {
             return Ok(());
         }
         if header.address > end && end > Address::default() {
-            // A restored topic has its frames at other offsets, so only a fresh search proves a hole.
+            // A restored topic has its frames at other offsets, so only a fresh search proves a
+            // hole.
             let moved = || Fault::retry(format!("topic {} has been written anew", self.topic.name));
             return Err(if self.has_copied { moved() } else { trimmed(end) });
         }

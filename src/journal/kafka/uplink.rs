@@ -171,7 +171,8 @@ impl Uplink {
         }
     }
 
-    /// Commits nothing to a topic that has lost frames: they could not be put back before the new ones.
+    /// Commits nothing to a topic that has lost frames: they could not be put back before the new
+    /// ones.
     fn commit_frames(&mut self, producer: &mut Producer) -> Result<()> {
         let acks = producer.flush()?;
         let acked = acks.iter().next().map(|(_, _, acked)| *acked);
