@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use super::claim::{Claim, claim};
-use super::tables::{Target, mark_stale};
+use super::tables::Target;
 use crate::base::{Fault, Lsn, Position, Result, Xid};
 use crate::journal::Op;
 use crate::row::{Cell, Layout, Tuple, TupleWriter, fill_unchanged, json, members};
@@ -49,7 +49,7 @@ impl Writing<'_> {
             }
             Op::Read(new) | Op::Insert(new) => {
                 self.store.change_statistics(self.target.id, |statistics| statistics.inserted += 1);
-                self.insert(&new.cells(columns)?, None)
+                self.insert(&new.cells(columns)?, None, matches!(op, Op::Insert(_)))
             }
             Op::Update { old, new } => self.update(old, new.cells(columns)?),
             Op::Delete(old) => Ok(self.end_current(&old.cells(columns)?, true)?.map(drop)),
@@ -64,13 +64,26 @@ impl Writing<'_> {
             fill_unchanged(&mut new, old);
         }
         match self.end_current(old.as_deref().unwrap_or(&new), old.is_some())? {
-            Ok(previous) => self.insert(&new, previous.as_ref()),
+            Ok(previous) => self.insert(&new, previous.as_ref(), true),
             Err(redo) => Ok(Err(redo)),
         }
     }
 
-    /// Unchanged TOAST values come from the `previous` version.
-    fn insert(&mut self, cells: &[Cell<'_>], previous: Option<&Version>) -> Applied {
+    /// Unchanged TOAST values come from the `previous` version. Only a row that `is_streamed` can
+    /// meet another under its key: a copy starts from nothing, and a mend makes room.
+    fn insert(&mut self, cells: &[Cell<'_>], previous: Option<&Version>, is_streamed: bool) -> Applied {
+        let key = self.key(cells);
+        let keeps_key = previous.is_some_and(|previous| previous.key == key);
+        if is_streamed && !keeps_key && self.is_taken(&key)? {
+            let reason = "the source wrote a row under a key that the store already has";
+            if let Err(redo) = self.misfit(reason)? {
+                return Ok(Err(redo));
+            }
+        }
+        if let Some(highest) = self.target.highest_key.borrow_mut().as_mut().filter(|highest| **highest < key)
+        {
+            highest.clone_from(&key);
+        }
         let layout = &self.target.layout;
         let previous = previous.filter(|_| cells.contains(&Cell::Unchanged));
         let previous_row = previous.map(|previous| self.store.row(previous)).transpose()?;
@@ -97,13 +110,34 @@ impl Writing<'_> {
                 return Ok(Err(redo));
             }
         }
-        let key = self.key(cells);
         let row = str::from_utf8(self.buffer).map_err(|_| Fault::halt("a value is not valid UTF-8"))?;
         let id = self.store.insert(self.target.id, key, self.stamp, row)?;
         if self.store.keeps_tuples {
             self.save_tuple(id, cells, previous)?;
         }
         Ok(Ok(()))
+    }
+
+    /// Whether a current version has this key, though the source allows only one.
+    fn is_taken(&self, key: &Key) -> Result<bool> {
+        let Target { id, layout, highest_key, .. } = self.target;
+        if layout.relation.key.is_empty() || layout.relation.deferrable {
+            return Ok(false);
+        }
+        // Most keys ascend, and those cost no look-up.
+        let mut highest = highest_key.borrow_mut();
+        let highest = match &mut *highest {
+            Some(highest) => highest,
+            unknown => unknown.insert(self.store.highest_live_key(*id)?.unwrap_or(Key::Integer(i64::MIN))),
+        };
+        let mut is_taken = false;
+        if key <= highest {
+            self.store.visit(Scan::LiveByKey(*id, key), |version| {
+                is_taken |= claim(&version, &self.stamp, self.store.hidden()) == Claim::Free;
+                Ok(ControlFlow::Continue(()))
+            })?;
+        }
+        Ok(is_taken)
     }
 
     fn save_tuple(&mut self, id: VersionId, cells: &[Cell<'_>], previous: Option<&Version>) -> Result<()> {
@@ -126,7 +160,7 @@ impl Writing<'_> {
     fn misfit(&mut self, reason: &str) -> Applied {
         match self.stamp.staged_by {
             Some(_) => Ok(Err(NeedsRedo)),
-            None => mark_stale(self.store, self.target.id, reason).map(Ok),
+            None => self.target.doubt(self.store, reason).map(Ok),
         }
     }
 
@@ -226,7 +260,7 @@ impl Writing<'_> {
         }
         // A mend is committed, so none of these asks for a redo.
         surplus.iter().try_for_each(|version| self.end(version).map(drop))?;
-        (kept..rows).try_for_each(|_| self.insert(cells, None).map(drop)).map(Ok)
+        (kept..rows).try_for_each(|_| self.insert(cells, None, false).map(drop)).map(Ok)
     }
 
     /// Ends the current versions that took effect before `lsn`.

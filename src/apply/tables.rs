@@ -1,5 +1,6 @@
 //! Keeps the store's tables in step with the relations that changes carry.
 
+use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -11,13 +12,33 @@ use crate::store::{Key, Scan, Stamp, Statistics, Store, Table, TableId, Version}
 pub struct Target {
     pub id: TableId,
     pub layout: Layout,
+    /// Its stale mark is apply's own, so a further misfit need not write it again.
+    is_doubted: Cell<bool>,
+    /// No live version has a higher key. `None` until it is needed.
+    pub highest_key: RefCell<Option<Key>>,
+}
+
+impl Target {
+    fn new(id: TableId, relation: &Arc<Relation>) -> Self {
+        Self {
+            id,
+            layout: Layout::new(relation.clone()),
+            is_doubted: Cell::new(false),
+            highest_key: RefCell::default(),
+        }
+    }
+
+    /// Marks the table stale for something that apply has found. The first such reason stands.
+    pub fn doubt(&self, store: &mut Store, reason: &str) -> Result<()> {
+        if self.is_doubted.replace(true) { Ok(()) } else { mark_stale(store, self.id, reason) }
+    }
 }
 
 pub struct Tables(HashMap<TableOid, Target>);
 
 impl Tables {
     pub fn new(store: &Store) -> Self {
-        let target = |table: &Table| Target { id: table.id, layout: Layout::new(table.relation.clone()) };
+        let target = |table: &Table| Target::new(table.id, &table.relation);
         Self(store.tables().map(|table| (table.relation.oid, target(table))).collect())
     }
 
@@ -26,14 +47,20 @@ impl Tables {
     }
 
     /// Takes over what the journal says of whether the table is stale.
+    ///
+    /// A job that ends takes away only its own mark. One that apply has put in its place since is
+    /// of something that the job did not see.
     pub fn note(&self, store: &mut Store, tracked: &Tracked, mended: bool) -> Result<()> {
-        let (Some(target), stale) = (self.known(tracked.oid), tracked.stale().map(String::from)) else {
-            return Ok(());
+        let Some(target) = self.known(tracked.oid) else { return Ok(()) };
+        let table = store.table(target.id)?;
+        let stale = match (tracked.stale(), mended) {
+            (Some(job), true) if table.stale.as_deref() != Some(job) => return Ok(()),
+            (_, true) => None,
+            (Some(reason), false) => Some(reason.into()),
+            (None, false) => return Ok(()),
         };
-        if mended || stale.is_some() {
-            store.save_table(Table { stale, ..store.table(target.id)?.clone() })?;
-        }
-        Ok(())
+        target.is_doubted.set(false);
+        store.save_table(Table { stale, ..table.clone() })
     }
 
     /// `None` if the table would have to change for a writer that may yet abort.
@@ -56,7 +83,7 @@ impl Tables {
                 return Ok(None);
             }
             let id = define(store, known.map(|(id, _)| id), relation, writer.xid == Xid::FROZEN)?;
-            self.0.insert(relation.oid, Target { id, layout: Layout::new(relation.clone()) });
+            self.0.insert(relation.oid, Target::new(id, relation));
         }
         Ok(self.0.get(&relation.oid))
     }
@@ -117,12 +144,6 @@ fn rekey(store: &mut Store, id: TableId, relation: &Relation) -> Result<()> {
     Ok(())
 }
 
-/// The first reason stands.
-pub fn mark_stale(store: &mut Store, id: TableId, reason: &str) -> Result<()> {
-    let table = store.table(id)?;
-    if table.stale.is_some() {
-        return Ok(());
-    }
-
-    store.save_table(Table { stale: Some(reason.into()), ..table.clone() })
+fn mark_stale(store: &mut Store, id: TableId, reason: &str) -> Result<()> {
+    store.save_table(Table { stale: Some(reason.into()), ..store.table(id)?.clone() })
 }

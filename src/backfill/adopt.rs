@@ -2,22 +2,22 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use tracing::{info, warn};
+use tracing::warn;
 
 use crate::base::Result;
 use crate::capture::Origin;
 use crate::journal::{Standing, Tracked};
 use crate::row::TableOid;
 use crate::source::fingerprints::Observed;
-use crate::source::{Candidate, Sql, candidates, publication};
+use crate::source::{Candidate, Guard, Sql, candidates, hazards, with_heirs};
 
 #[derive(Default)]
 pub struct Adopter {
-    /// Tables that lack a replica identity.
-    pub unfit: BTreeSet<TableOid>,
-    warned: BTreeSet<TableOid>,
+    /// Tables that are out of the publication by pgwake's doing, not the user's.
+    pub withdrawn: BTreeSet<TableOid>,
     /// A lock was in the way, so it has to be tried again even if nothing changes.
     pub is_owing: bool,
+    warned: BTreeSet<String>,
 }
 
 impl Adopter {
@@ -26,46 +26,90 @@ impl Adopter {
         &mut self,
         sql: &Sql,
         origin: &Origin,
+        guard: &Guard,
         tracked: &BTreeMap<TableOid, Tracked>,
         published: &BTreeMap<TableOid, Observed>,
     ) -> Result<bool> {
-        let Some(named) = &origin.tables else { return Ok(false) };
-        let (candidates, mut changed) = (candidates(sql).await?, false);
-        self.unfit = candidates.iter().filter(|table| table.unfit.is_some()).map(|table| table.oid).collect();
-        self.is_owing = false;
-        for Candidate { oid, name, only_by_name, unfit, unowned } in &candidates {
-            let is_wanted = match tracked.get(oid) {
-                Some(known) => known.standing == Standing::Withdrawn,
-                None if origin.takes_all => !only_by_name,
-                None => named.contains(name),
-            };
-            let is_member = match (published.contains_key(oid), unfit.as_ref().or(unowned.as_ref())) {
-                (true, _) if unfit.is_some() => false,
-                (false, None) if is_wanted => true,
-                (false, Some(obstacle)) if is_wanted && self.warned.insert(*oid) => {
-                    warn!("leaving out {name}: {obstacle}");
-                    continue;
-                }
-                _ => continue,
-            };
-            match publication::alter(sql, &origin.publication, name, is_member).await {
-                Ok(()) => {
-                    info!(
-                        "{name} is {} publication {}",
-                        if is_member { "added to" } else { "taken out of" },
-                        origin.publication
-                    );
-                    changed = true;
-                }
-                Err(fault) if fault.transient => return Err(fault),
-                Err(fault) => {
-                    self.is_owing = true;
-                    if self.warned.insert(*oid) {
-                        warn!("{fault}; it will be tried again");
-                    }
-                }
+        let candidates = candidates(sql).await?;
+        let before: BTreeSet<TableOid> = published.keys().copied().collect();
+        let mut members = before.clone();
+        if origin.tables.is_some() {
+            self.is_owing = false;
+            let wanted = Self::wanted(
+                &candidates,
+                origin,
+                tracked,
+                &before,
+                guard.withdrawn(sql).await?.tables.into_keys(),
+            );
+            for table in &candidates {
+                self.adjust_table(sql, guard, table, wanted.contains(&table.oid), &mut members).await?;
+            }
+            // Last, because the guard may take a table out at any time.
+            self.withdrawn = guard.withdrawn(sql).await?.tables.into_keys().collect();
+        }
+        hazards(&candidates, &members).iter().for_each(|hazard| self.warn_once(hazard.to_string()));
+        Ok(members != before)
+    }
+
+    /// The tables that belong in the publication, if they are fit. One that the user took out does not.
+    fn wanted(
+        candidates: &[Candidate],
+        origin: &Origin,
+        tracked: &BTreeMap<TableOid, Tracked>,
+        published: &BTreeSet<TableOid>,
+        withdrawn: impl Iterator<Item = TableOid>,
+    ) -> BTreeSet<TableOid> {
+        let named = origin.tables.as_deref().unwrap_or_default();
+        let is_wanted = |table: &&Candidate| match tracked.get(&table.oid) {
+            Some(known) => known.standing == Standing::Withdrawn,
+            None if origin.takes_all => !table.only_by_name,
+            None => named.contains(&table.name),
+        };
+        let mut wanted: BTreeSet<TableOid> =
+            candidates.iter().filter(is_wanted).map(|table| table.oid).collect();
+        wanted.extend(withdrawn);
+        let family = with_heirs(candidates, wanted.union(published).copied().collect());
+        wanted.extend(family.into_iter().filter(|oid| !tracked.contains_key(oid)));
+        wanted
+    }
+
+    async fn adjust_table(
+        &mut self,
+        sql: &Sql,
+        guard: &Guard,
+        table: &Candidate,
+        is_wanted: bool,
+        members: &mut BTreeSet<TableOid>,
+    ) -> Result<()> {
+        let altered = match (members.contains(&table.oid), table.obstacle()) {
+            (true, _) if table.unfit.is_some() => {
+                guard.withdraw(sql, table.oid).await.map(|()| members.remove(&table.oid))
+            }
+            (false, None) if is_wanted => {
+                guard.admit(sql, table.entry()).await.map(|()| members.insert(table.oid))
+            }
+            (false, Some(obstacle)) if is_wanted => {
+                self.warn_once(format!("leaving out {}: {obstacle}", table.name));
+                return Ok(());
+            }
+            _ => return Ok(()),
+        };
+        match altered {
+            Ok(_) => {}
+            Err(fault) if fault.transient && !fault.is_busy => return Err(fault),
+            Err(fault) => {
+                self.is_owing = true;
+                self.warn_once(format!("{}; it will be tried again", fault.cause));
             }
         }
-        Ok(changed)
+        Ok(())
+    }
+
+    fn warn_once(&mut self, warning: String) {
+        if !self.warned.contains(&warning) {
+            warn!("{warning}");
+            self.warned.insert(warning);
+        }
     }
 }

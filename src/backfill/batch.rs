@@ -7,18 +7,12 @@ use crate::base::{Fault, Result};
 use crate::journal::Op;
 use crate::row::{Cell, Layout, Relation, Tuple, TupleWriter, fill_unchanged};
 
-/// What tells a row from the others: its key as JSON, or for a keyless table all of it.
-pub fn identity(layout: &Layout, cells: &[Cell<'_>]) -> Vec<u8> {
-    match &layout.relation.key[..] {
-        [] => project(layout, 0..cells.len(), cells),
-        key => project(layout, key.iter().copied(), cells),
+/// A change can be played over rows only if it has their columns and their key.
+pub fn check_unaltered(ours: &Relation, theirs: &Relation) -> Result<()> {
+    if theirs.name == ours.name && theirs.key == ours.key && theirs.has_columns_of(ours) {
+        return Ok(());
     }
-}
-
-fn project(layout: &Layout, columns: impl IntoIterator<Item = usize>, cells: &[Cell<'_>]) -> Vec<u8> {
-    let mut json = Vec::new();
-    layout.write_cells(&mut json, columns, cells);
-    json
+    Err(Fault::retry("it was altered after the snapshot was taken"))
 }
 
 /// All that the source has under one identity.
@@ -55,10 +49,8 @@ impl Batch {
         let relation = &self.layout.relation;
         if entry.rows == 0 && relation.key.is_empty() && !relation.record_key.is_empty() {
             let cells = Tuple::from_bytes(&entry.tuple).cells(relation.columns.len())?;
-            self.doomed.insert(
-                project(&self.layout, relation.record_key.iter().copied(), &cells),
-                self.entries.len(),
-            );
+            self.doomed
+                .insert(self.layout.project(relation.record_key.iter().copied(), &cells), self.entries.len());
         }
         self.bytes += identity.len() + entry.tuple.len() + 100;
         self.places.insert(identity, self.entries.len());
@@ -76,21 +68,13 @@ impl Batch {
 
     /// `is_kept` is false for a change that consumers will have lost to a truncation by the time they get this batch.
     pub fn replay(&mut self, relation: &Relation, op: Op<'_>, is_kept: bool) -> Result<()> {
-        let ours = &self.layout.relation;
-        if (&relation.name, &relation.key) != (&ours.name, &ours.key) || !relation.has_columns_of(ours) {
-            return Err(Fault::retry("it was altered after the snapshot was taken"));
+        check_unaltered(&self.layout.relation, relation)?;
+        let columns = relation.columns.len();
+        if op == Op::Truncate {
+            self.entries.iter_mut().flatten().for_each(|entry| (entry.rows, entry.had) = (0, 0));
+            self.sharing.clear();
         }
-        let columns = ours.columns.len();
-        let (old, new) = match op {
-            Op::Insert(new) => (None, Some(new)),
-            Op::Update { old, new } => (old.or(Some(new)), Some(new)),
-            Op::Delete(old) => (Some(old), None),
-            Op::Truncate => {
-                self.entries.iter_mut().flatten().for_each(|entry| (entry.rows, entry.had) = (0, 0));
-                return Ok(());
-            }
-            _ => return Ok(()),
-        };
+        let Some((old, new)) = op.images() else { return Ok(()) };
         let old_cells = old.map(|old| old.cells(columns)).transpose()?;
         let previous =
             old.zip(old_cells.as_deref()).and_then(|(old, cells)| self.remove(old, cells, is_kept));
@@ -105,7 +89,7 @@ impl Batch {
 
     /// Returns the row that was there.
     fn remove(&mut self, old: Tuple<'_>, cells: &[Cell<'_>], is_kept: bool) -> Option<Vec<u8>> {
-        let place = *self.places.get(&identity(&self.layout, cells))?;
+        let place = *self.places.get(&self.layout.identity(cells))?;
         let entry = self.entries[place].as_mut().filter(|entry| entry.rows > 0)?;
         entry.rows -= 1;
         entry.had = entry.had.saturating_sub(is_kept.into());
@@ -123,13 +107,13 @@ impl Batch {
         // Consumers have a newer row under that key, and must not be told to delete it.
         if !self.doomed.is_empty()
             && let Some(place) =
-                self.doomed.get(&project(&self.layout, relation.record_key.iter().copied(), cells))
+                self.doomed.get(&self.layout.project(relation.record_key.iter().copied(), cells))
             && let Some(entry) = &mut self.entries[*place]
         {
             entry.had = 0;
         }
         let (identity, is_whole, is_keyed) =
-            (identity(&self.layout, cells), !cells.contains(&Cell::Unchanged), !relation.key.is_empty());
+            (self.layout.identity(cells), !cells.contains(&Cell::Unchanged), !relation.key.is_empty());
         let tuple = || TupleWriter::of(cells).tuple().bytes().to_vec();
         let Some(&place) = self.places.get(&identity) else {
             // It has taken a value to another key that only this batch knows.

@@ -22,11 +22,31 @@ pub fn may_have_lost_partition(oid: TableOid, old: &Fingerprint, new: &Fingerpri
     old.files.iter().any(|(leaf, _)| *leaf != oid.0) && new.has_lost_file_of(old)
 }
 
-/// The table as it is to be tracked from now on.
-pub fn reconcile(oid: TableOid, known: Option<&Tracked>, now: &Observed, means: Means) -> Tracked {
+pub struct Reconciled {
+    /// The table as it is to be tracked from now on.
+    pub table: Tracked,
+    /// A job that is under way has not seen this change, and must not end as if it had.
+    pub has_new_need: bool,
+}
+
+/// `is_remasked` says that rows may have been sent with other masks than the table has now.
+pub fn reconcile(
+    oid: TableOid,
+    known: Option<&Tracked>,
+    now: &Observed,
+    is_remasked: bool,
+    means: Means,
+) -> Reconciled {
     let known_job = known.and_then(|known| known.job.clone());
     let needed = match known.filter(|known| known.standing == Standing::Published) {
-        Some(known) => need(oid, &known.fingerprint, now, means),
+        Some(known) => match need(oid, &known.fingerprint, now, means) {
+            // An open transaction may have changes that were masked in doubt.
+            needed if is_remasked => {
+                let job = needed.unwrap_or_else(|| Job::new(Work::Repair, "its masks changed"));
+                Some(Job { awaits_writers: true, ..job })
+            }
+            needed => needed,
+        },
         // A table that is created in a published schema has had all its rows streamed.
         None => Some(joined(
             if now.is_listed && known.is_none() { BACKFILL } else { Work::Repair },
@@ -47,7 +67,8 @@ pub fn reconcile(oid: TableOid, known: Option<&Tracked>, now: &Observed, means: 
         }),
         (old, new) => old.or(new),
     };
-    Tracked { oid, fingerprint: now.fingerprint.clone(), standing: Standing::Published, job }
+    let table = Tracked { oid, fingerprint: now.fingerprint.clone(), standing: Standing::Published, job };
+    Reconciled { table, has_new_need: restarts }
 }
 
 fn joined(work: Work, reason: &str) -> Job {

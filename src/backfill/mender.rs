@@ -10,7 +10,7 @@ use tracing::{debug, info, warn};
 use super::board::Backfill;
 use super::change::Means;
 use super::orders::{Answer, Incoming, Order};
-use super::pen::{Pen, event};
+use super::pen::{Pen, event, job_done};
 use super::poll::{Tables, dropped};
 use super::surroundings::{Context, Surroundings};
 use super::work::{Step, Worker};
@@ -42,6 +42,8 @@ struct Delay {
     backoff: Backoff,
     attempts: u32,
     failure: Option<Fault>,
+    /// A lock or a store that is in its way.
+    waits_for: Option<String>,
     /// Those that were open when the job was first looked at, and still are.
     writers: Option<Vec<String>>,
     /// `--on-schema-change` keeps it from being done.
@@ -137,12 +139,9 @@ impl<'a, S: Surroundings> Mender<'a, S> {
 
     /// The connection is kept unless it fails.
     async fn turn(&mut self) -> Result<()> {
-        let sql = match self.sql.take() {
-            Some(sql) => sql,
-            None => Sql::connect(&self.context.source).await?,
-        };
+        let sql = Sql::reuse(&mut self.sql, &self.context.source).await?;
         if !self.orders.is_empty() || Instant::now() >= self.poll_due {
-            self.poll(&sql).await?;
+            self.poll(&sql, None).await?;
         }
         while let Some((order, _)) = self.orders.last() {
             let taken = self.take(order.clone(), &sql).await?;
@@ -172,9 +171,9 @@ impl<'a, S: Surroundings> Mender<'a, S> {
     }
 
     /// Polling takes at most a twentieth of the time, however many tables there are.
-    async fn poll(&mut self, sql: &Sql) -> Result<()> {
+    async fn poll(&mut self, sql: &Sql, ending: Option<TableOid>) -> Result<()> {
         let (started, before) = (Instant::now(), self.pen.position.get());
-        self.tables.poll(self.context, &self.pen, sql).await?;
+        self.tables.poll(self.context, &self.pen, sql, ending).await?;
         let has_written = self.pen.position.get() != before;
         if has_written {
             self.delays.clear();
@@ -211,7 +210,7 @@ impl<'a, S: Surroundings> Mender<'a, S> {
                 let under_way = table.job.clone().filter(|old| old.work != Work::Repair);
                 let awaits_writers = table.job.is_some_and(|old| old.awaits_writers);
                 table.job = Some(Job { is_schema_change: false, awaits_writers, ..under_way.unwrap_or(job) });
-                self.pen.write(sql, Vec::new(), vec![event(&table, false)]).await?;
+                self.pen.write(sql, Vec::new(), vec![event(&table)]).await?;
             }
             (_, Work::Repair) => {
                 _ = self.pen.write(sql, vec![dropped(table.oid, &table.fingerprint.name)], Vec::new()).await?
@@ -259,13 +258,11 @@ impl<'a, S: Surroundings> Mender<'a, S> {
             }
         }
         failpoint::note("jobs", format_args!("{}: {}", table.fingerprint.name, job.reason));
-        let reader = match self.reader.take() {
-            Some(reader) => reader,
-            None => Sql::connect(&self.context.source).await?,
-        };
+        let generation = self.tables.generation(oid);
+        let reader = Sql::reuse(&mut self.reader, &self.context.source).await?;
         let step = if job.is_schema_change && self.policy != Policy::Backfill {
             let may_be_harmless = job.work == Work::Repair && self.context.surroundings.has_store();
-            if !may_be_harmless || self.context.verify([&reader, sql], oid, None).await?.differences() > 0 {
+            if !may_be_harmless || self.context.compare(&reader, oid, None).await?.found.is_some() {
                 delay.is_held = true;
                 return Ok(());
             }
@@ -280,18 +277,18 @@ impl<'a, S: Surroundings> Mender<'a, S> {
         let table = match step {
             Step::Taken(table) => table,
             Step::Last(changes) => {
-                self.poll(sql).await?;
-                if self.tables.tracked.get(&oid).is_none_or(|now| {
-                    now.job != table.job || now.fingerprint.is_altered_from(&table.fingerprint)
-                }) {
-                    return Ok(());
-                }
-                let Some(table) =
-                    self.tables.tracked.get(&oid).map(|now| Tracked { job: None, ..now.clone() })
-                else {
+                failpoint::hold("job-ending");
+                self.poll(sql, Some(oid)).await?;
+                let is_as_it_was = |now: &&Tracked| {
+                    now.job == table.job && !now.fingerprint.is_altered_from(&table.fingerprint)
+                };
+                let unchanged = self.tables.tracked.get(&oid).filter(is_as_it_was);
+                let Some(now) = unchanged.filter(|_| self.tables.generation(oid) == generation) else {
                     return Ok(());
                 };
-                self.pen.write(sql, changes, vec![event(&table, true)]).await?;
+                self.pen.write(sql, changes, job_done(now)).await?;
+                failpoint::hold("job-ended");
+                let table = Tracked { job: None, ..now.clone() };
                 info!("{} is level with the source again", table.fingerprint.name);
                 table
             }
@@ -303,6 +300,13 @@ impl<'a, S: Surroundings> Mender<'a, S> {
     fn fail(&mut self, oid: TableOid, fault: Fault) {
         let Some(name) = self.tables.tracked.get(&oid).map(|table| &table.fingerprint.name) else { return };
         let delay = self.delays.entry(oid).or_default();
+        if fault.is_busy {
+            delay.until = Some(Instant::now() + delay.backoff.next_pause());
+            if delay.waits_for.replace(fault.cause.clone()).is_none() {
+                info!("the backfill of {name} waits: {}", fault.cause);
+            }
+            return;
+        }
         delay.attempts += 1;
         // The table may have been altered or dropped.
         self.poll_due = Instant::now();
@@ -346,6 +350,7 @@ impl<'a, S: Surroundings> Mender<'a, S> {
         let obstacle = self.delays.get(&table.oid).and_then(|delay| match delay {
             Delay { is_held: true, .. } => Some("it waits for `pgwake backfill`".into()),
             Delay { failure: Some(fault), .. } => Some(fault.to_string()),
+            Delay { waits_for: Some(cause), .. } => Some(cause.clone()),
             Delay { writers, .. } => {
                 writers.as_ref()?.first().map(|xid| format!("it waits for transaction {xid} to end"))
             }

@@ -8,6 +8,7 @@
 mod adopt;
 mod batch;
 mod board;
+mod catch_up;
 mod change;
 mod mender;
 mod orders;
@@ -23,3 +24,9 @@ pub use mender::{Mender, Policy};
 pub use orders::{Incoming, Order, Orders};
 pub use schedule::Schedule;
 pub use surroundings::{Context, Surroundings};
+#[cfg(test)]
+pub use {
+    catch_up::{CatchUp, Prepared, Truncation, Unseen},
+    pen::{event, job_done},
+    spool::Spool,
+};

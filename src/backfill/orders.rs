@@ -16,6 +16,16 @@ pub enum Order {
     Repair(TableName),
 }
 
+impl Order {
+    /// The order to wait for the same tables.
+    pub fn settle(self) -> Self {
+        match self {
+            Self::Settle(name) => Self::Settle(name),
+            Self::Backfill(name) | Self::Repair(name) => Self::Settle(Some(name)),
+        }
+    }
+}
+
 pub(super) type Answer = oneshot::Sender<Result<Position>>;
 
 pub type Incoming = mpsc::Receiver<(Order, Answer)>;

@@ -21,7 +21,13 @@ pub struct Tables {
     adopter: Adopter,
     /// The source's snapshot at the last look. No DDL has committed while it stays the same.
     looked_at: Option<XidSnapshot>,
+    generations: BTreeMap<TableOid, Generation>,
 }
+
+/// Counts a table's needs. A job ends only for the generation that it began with. A restart begins
+/// its last step again, so this need not be stored.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Generation(u64);
 
 pub fn dropped(oid: TableOid, name: &TableName) -> (Arc<Relation>, Op<'static>) {
     (Arc::new(Relation { oid, name: name.clone(), ..Relation::none() }), Op::Dropped)
@@ -29,31 +35,46 @@ pub fn dropped(oid: TableOid, name: &TableName) -> (Arc<Relation>, Op<'static>) 
 
 impl Tables {
     pub fn new(tracked: BTreeMap<TableOid, Tracked>, means: Means) -> Self {
-        Self { tracked, means, adopter: Adopter::default(), looked_at: None }
+        Self { tracked, means, adopter: Adopter::default(), looked_at: None, generations: BTreeMap::new() }
     }
 
-    pub async fn poll(&mut self, context: &Context<impl Surroundings>, pen: &Pen, sql: &Sql) -> Result<()> {
+    pub fn generation(&self, oid: TableOid) -> Generation {
+        self.generations.get(&oid).copied().unwrap_or_default()
+    }
+
+    /// `ending` is a table whose job is about to end. Journaling it now would wipe a stale mark
+    /// that apply has set since the job's last snapshot, so a change that needs nothing is left for
+    /// the end of the job to journal.
+    pub async fn poll(
+        &mut self,
+        context: &Context<impl Surroundings>,
+        pen: &Pen,
+        sql: &Sql,
+        ending: Option<TableOid>,
+    ) -> Result<()> {
         let now = Some(xacts::snapshot(sql).await?);
-        let mut changed = if now != self.looked_at || self.adopter.is_owing {
-            self.look(context, sql).await?
-        } else {
-            BTreeMap::new()
-        };
-        for (oid, reason) in context.surroundings.stale_tables(pen.position.get()) {
+        let ending = ending.map(|oid| (oid, self.generation(oid)));
+        let is_owing = self.adopter.is_owing || !context.masks.claim_repairs().is_empty();
+        let mut changed =
+            if now != self.looked_at || is_owing { self.look(context, sql).await? } else { BTreeMap::new() };
+        if let Some((oid, generation)) = ending
+            && generation == self.generation(oid)
+            && changed.get(&oid).is_some_and(|table| table.standing == Standing::Published)
+        {
+            self.tracked.extend(changed.remove_entry(&oid));
+        }
+        for (oid, reason) in context.surroundings.stale_tables(pen.position.get())? {
             let table = changed.get(&oid).or(self.tracked.get(&oid));
             if let Some(table) =
                 table.filter(|table| table.stale().is_none() && table.standing == Standing::Published)
             {
-                changed.insert(oid, Tracked { job: Some(Job::new(Work::Repair, &reason)), ..table.clone() });
+                // Not apply's own words, or the store could not tell a second such mark from this job's.
+                let job = Job::new(Work::Repair, &format!("{reason}, so it is being repaired"));
+                changed.insert(oid, Tracked { job: Some(job), ..table.clone() });
             }
         }
         if !changed.is_empty() {
-            pen.write(
-                sql,
-                self.vacated(&changed),
-                changed.values().map(|table| event(table, false)).collect(),
-            )
-            .await?;
+            pen.write(sql, self.vacated(&changed), changed.values().map(event).collect()).await?;
         }
         for (oid, table) in changed {
             let has_lost =
@@ -70,12 +91,14 @@ impl Tables {
                 warn!("{} is stale: {reason}", table.fingerprint.name);
             }
             if table.standing == Standing::Dropped {
+                self.generations.remove(&oid);
                 self.tracked.remove(&oid)
             } else {
                 self.tracked.insert(oid, table)
             };
         }
         self.looked_at = now;
+        context.masks.note_repairs_ordered();
         Ok(())
     }
 
@@ -91,13 +114,26 @@ impl Tables {
             return Err(Fault::halt(format!("publication {name} no longer exists"))
                 .remedy("start with `pgwake run --resync`"));
         }
-        if self.adopter.adjust(sql, &context.origin, &self.tracked, &published).await? {
+        if self.adopter.adjust(sql, &context.origin, &context.guard, &self.tracked, &published).await? {
             published = fingerprints::observe(sql, name).await?;
         }
-        let mut tables: BTreeMap<TableOid, Tracked> = published
-            .iter()
-            .map(|(oid, now)| (*oid, reconcile(*oid, self.tracked.get(oid), now, self.means)))
-            .collect();
+        // After the tables were listed, so that each of them has been judged as new.
+        context.masks.survey(sql, |oid| !self.tracked.contains_key(&oid)).await?;
+        let remasked = context.masks.claim_repairs();
+        let mut tables = BTreeMap::new();
+        for (&oid, now) in &published {
+            let mut known = self.tracked.get(&oid).cloned();
+            if let Some(known) = &mut known
+                && context.guard.is_same_membership(&known.fingerprint, &now.fingerprint)
+            {
+                known.fingerprint.membership = now.fingerprint.membership;
+            }
+            let reconciled = reconcile(oid, known.as_ref(), now, remasked.contains(&oid), self.means);
+            if reconciled.has_new_need {
+                self.generations.entry(oid).or_default().0 += 1;
+            }
+            tables.insert(oid, reconciled.table);
+        }
         let absent: Vec<TableOid> =
             self.tracked.keys().filter(|oid| !published.contains_key(oid)).copied().collect();
         let existing =
@@ -105,7 +141,7 @@ impl Tables {
         for known in absent.iter().filter_map(|oid| self.tracked.get(oid)) {
             let standing = match known.standing {
                 _ if !existing.contains(&known.oid) => Standing::Dropped,
-                Standing::Published if self.adopter.unfit.contains(&known.oid) => Standing::Withdrawn,
+                _ if self.adopter.withdrawn.contains(&known.oid) => Standing::Withdrawn,
                 Standing::Published => Standing::Left,
                 same => same,
             };

@@ -60,12 +60,12 @@ impl Schedule {
     async fn verify(&self, context: &Context<impl Surroundings>, orders: &Orders) -> Result<Verification> {
         let tables =
             fingerprints::observe(&Sql::connect(&context.source).await?, &context.origin.publication).await?;
-        let (mut verification, mut connections) = (Verification::default(), None);
+        let (mut verification, mut connection) = (Verification::default(), None);
         for (oid, table) in tables {
             let name = table.fingerprint.name;
             let verified = async {
                 orders.give(Order::Settle(Some(name.clone()))).await?;
-                let counts = self.table(context, &mut connections, oid).await?;
+                let counts = self.table(context, &mut connection, oid).await?;
                 verification.counts.add(counts);
                 if counts.differences() > 0 {
                     warn!(
@@ -91,27 +91,24 @@ impl Schedule {
         Ok(Verification { finished: Timestamp::now(), ..verification })
     }
 
-    /// After a fault the connections are dropped, which gives up any lock.
+    /// After a fault the connection is dropped, which gives up its snapshot.
     async fn table(
         &self,
         context: &Context<impl Surroundings>,
-        connections: &mut Option<[Sql; 2]>,
+        connection: &mut Option<Sql>,
         oid: TableOid,
     ) -> Result<Counts> {
         let (mut backoff, mut attempts) = (Backoff::default(), 0);
         loop {
-            let both = match connections.take() {
-                Some(both) => both,
-                None => context.connect().await?,
-            };
+            let sql = Sql::reuse(connection, &context.source).await?;
             attempts += 1;
-            match context.verify(both.each_ref(), oid, self.rate).await {
-                Ok(counts) => {
-                    *connections = Some(both);
-                    return Ok(counts);
+            match context.compare(&sql, oid, self.rate).await {
+                Ok(compared) => {
+                    *connection = Some(sql);
+                    return compared.report("", |_| Ok(()));
                 }
                 Err(fault) if !fault.transient || attempts == ATTEMPTS => return Err(fault),
-                Err(_) => drop(both),
+                Err(_) => drop(sql),
             }
             tokio::time::sleep(backoff.next_pause()).await;
         }

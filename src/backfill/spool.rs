@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use rusqlite::Connection;
 
-use super::batch::{Batch, Entry, identity};
+use super::batch::{Batch, Entry};
 use crate::base::Result;
 use crate::row::{Cell, Layout, Relation, Tuple, TupleWriter, members, text_of};
 use crate::verify::{Difference, scratch};
@@ -16,8 +16,9 @@ const BATCH_BYTES: usize = 4 << 20;
 pub struct Spool {
     db: Connection,
     layout: Layout,
-    /// Of the last entry that was given out.
-    given: (bool, i64),
+    /// The last entry that was given out, of those that the snapshot lacks and of those that it has.
+    given: [i64; 2],
+    pub batch_bytes: usize,
 }
 
 impl Spool {
@@ -26,11 +27,11 @@ impl Spool {
             directory,
             "CREATE TABLE entries (identity BLOB UNIQUE, tuple BLOB, rows INTEGER, had INTEGER)",
         )?;
-        Ok(Self { db, layout: Layout::new(relation), given: (false, 0) })
+        Ok(Self { db, layout: Layout::new(relation), given: [0; 2], batch_bytes: BATCH_BYTES })
     }
 
     fn identity(&self, tuple: Tuple<'_>) -> Result<Vec<u8>> {
-        Ok(identity(&self.layout, &tuple.cells(self.layout.relation.columns.len())?))
+        Ok(self.layout.identity(&tuple.cells(self.layout.relation.columns.len())?))
     }
 
     /// A row of the source, to be sent whatever consumers have. A keyless table is emptied first.
@@ -43,7 +44,17 @@ impl Spool {
             .map(drop)?)
     }
 
-    /// Every row of the source must be given to `complete` afterwards.
+    pub fn relation(&self) -> &Arc<Relation> {
+        &self.layout.relation
+    }
+
+    /// A row that was written after the snapshot. Playing that change over its batch will count it.
+    pub fn add_arrival(&self, tuple: Tuple<'_>) -> Result<()> {
+        let sql = "INSERT OR IGNORE INTO entries VALUES (?, ?, 0, 0)";
+        Ok(self.db.prepare_cached(sql)?.execute((self.identity(tuple)?, tuple.bytes())).map(drop)?)
+    }
+
+    /// The source's rows with its identity must be given to `complete` afterwards.
     pub fn add_difference(&self, difference: &Difference<'_>) -> Result<()> {
         let Some(identity) = difference.key.or(difference.source).or(difference.store) else { return Ok(()) };
         let identity = identity.get().as_bytes();
@@ -87,23 +98,25 @@ impl Spool {
     /// Also says whether it is the last. Deletes come first: a row that stays may have the same key in the feed.
     pub fn next_batch(&mut self) -> Result<(Batch, bool)> {
         let mut batch = Batch::new(self.layout.relation.clone());
-        let mut statement = self.db.prepare_cached("SELECT rowid, * FROM entries WHERE (rows > 0) = ? AND rowid > ? AND tuple IS NOT NULL ORDER BY rowid")?;
-        loop {
-            let mut rows = statement.query(self.given)?;
+        let query = "SELECT rowid, * FROM entries
+                     WHERE (rows > 0) = ? AND rowid > ? AND tuple IS NOT NULL ORDER BY rowid";
+        let mut statement = self.db.prepare_cached(query)?;
+        for (is_in_source, given) in [false, true].into_iter().zip(&mut self.given) {
+            let mut rows = statement.query((is_in_source, *given))?;
             while let Some(row) = rows.next()? {
-                if batch.bytes >= BATCH_BYTES {
+                if batch.bytes >= self.batch_bytes {
                     return Ok((batch, false));
                 }
-                self.given.1 = row.get(0)?;
+                *given = row.get(0)?;
                 batch.add(
                     row.get(1)?,
                     Entry { tuple: row.get(2)?, rows: row.get(3)?, had: row.get::<_, i64>(4)?.max(0) as u64 },
                 )?;
             }
-            if self.given.0 {
-                return Ok((batch, true));
-            }
-            self.given = (true, 0);
+            // Otherwise each batch would look through the whole spool again for one of this kind.
+            *given =
+                self.db.query_row("SELECT coalesce(max(rowid), 0) FROM entries", [], |row| row.get(0))?;
         }
+        Ok((batch, true))
     }
 }

@@ -1,14 +1,18 @@
 //! One step of a table's job. Each ends with the journal saying how far the job is.
+//!
+//! Journaling the table wipes apply's own stale mark. So that is done only where all that apply can
+//! have found wrong has been put right, or is about to be compared.
 
 use std::sync::Arc;
 
-use super::pen::{Pen, Unseen, event};
+use super::catch_up::{CatchUp, Truncation, Unseen};
+use super::pen::{Pen, event};
 use super::spool::Spool;
 use super::surroundings::{Context, Surroundings};
-use crate::base::{Fault, Lsn, Result};
-use crate::journal::{Job, Op, Pages, Tracked, Work};
+use crate::base::{Fault, Lsn, Result, failpoint};
+use crate::journal::{Event, Job, Op, Pages, Tracked, Work};
 use crate::row::{Relation, TableOid};
-use crate::source::{Part, Sql};
+use crate::source::{Part, Sql, xacts};
 use crate::verify::{Counts, Reading};
 
 /// Of each partition, under one snapshot.
@@ -27,22 +31,39 @@ pub struct Worker<'a, S> {
 pub enum Step {
     /// The table as the journal now has it.
     Taken(Tracked),
-    /// Only these changes are left, which must not be written if the table has been altered meanwhile.
+    /// Only these changes are left, which must not be written if a new need has arisen meanwhile.
     Last(Vec<(Arc<Relation>, Op<'static>)>),
+}
+
+/// A table under a snapshot that has not been read yet.
+struct Begun<'a> {
+    reading: Reading<'a>,
+    relation: Arc<Relation>,
+    unseen: Unseen,
 }
 
 fn with_work(table: &Tracked, work: Work) -> Tracked {
     Tracked { job: table.job.clone().map(|job| Job { work, awaits_writers: false, ..job }), ..table.clone() }
 }
 
+fn unpublished() -> Fault {
+    Fault::retry("it has left the publication")
+}
+
 impl<'a, S: Surroundings> Worker<'a, S> {
     pub async fn step(&self, table: &Tracked, work: Work) -> Result<Step> {
+        let has_store = self.context.surroundings.has_store();
+        let is_midway = matches!(work, Work::Backfill(Some(pages)) if pages.done < pages.all);
+        // A job ends with a comparison. Each try that failed there would send the same rows again.
+        if has_store && !is_midway {
+            self.context.surroundings.check_store().await?;
+        }
         match work {
-            Work::Repair if self.context.surroundings.has_store() => {
+            Work::Repair if has_store => {
+                self.declare(table).await?;
                 for _ in 0..REPAIR_ROUNDS {
-                    if let (relation, Counts { missing: 0, extra: 0, different: 0, .. }) =
-                        self.repair(table).await?
-                    {
+                    let (relation, counts) = self.repair(table, vec![event(table)]).await?;
+                    if counts.differences() == 0 {
                         return Ok(Step::Last(vec![(relation, Op::Declare)]));
                     }
                 }
@@ -54,109 +75,103 @@ impl<'a, S: Surroundings> Worker<'a, S> {
     }
 
     async fn begin(&self, oid: TableOid) -> Result<Begun<'a>> {
-        let reading = self.context.begin([self.reader, self.sql], oid).await?;
-        let relation =
-            reading.relation().cloned().ok_or_else(|| Fault::retry("it has left the publication"))?;
-        let unseen = Unseen::new(
-            reading.snapshot.clone(),
-            self.context.surroundings.seen_up_to(&reading.snapshot).await?,
-        );
-        Ok((reading, relation, unseen))
+        let Context { origin, masks, surroundings, .. } = self.context;
+        // This waits for the clog, so it is asked of an earlier snapshot that nothing holds.
+        let from = surroundings.seen_up_to(&xacts::snapshot(self.sql).await?).await?;
+        let reading = Reading::begin(self.reader, &origin.publication, oid, masks).await?;
+        let relation = reading.relation().cloned().ok_or_else(unpublished)?;
+        Ok(Begun { unseen: Unseen::new(reading.snapshot.clone(), from), reading, relation })
     }
 
-    async fn spool(&self, mut reading: Reading<'_>, relation: &Arc<Relation>, part: &Part) -> Result<Spool> {
-        let spool = Spool::new(&self.context.scratch, relation.clone())?;
-        reading.read_tuples(part, |tuple| spool.add(tuple)).await?;
-        reading.end().await.map(|()| spool)
-    }
-
-    /// One round. Returns what it found.
-    async fn repair(&self, table: &Tracked) -> Result<(Arc<Relation>, Counts)> {
-        let pin = self.context.surroundings.pin();
-        let (mut reading, relation, unseen) = self.begin(table.oid).await?;
-        let spool = Spool::new(&self.context.scratch, relation.clone())?;
-        let counts = self
-            .context
-            .compare(&mut reading, table.oid, |difference| spool.add_difference(&difference))
-            .await?;
-        drop(pin);
-        if counts.differences() == 0 {
-            return reading.end().await.map(|()| (relation, counts));
-        }
-        reading.read_tuples(&Part::All, |tuple| spool.complete(tuple)).await?;
+    /// Gives the store the table's present columns. Returns where the journal has that.
+    async fn declare(&self, table: &Tracked) -> Result<Lsn> {
+        let Begun { reading, relation, .. } = self.begin(table.oid).await?;
+        // A table that is locked fails here, before anything is journaled for it.
+        reading.pages().await?;
         reading.end().await?;
+        self.pen.write(self.sql, vec![(relation, Op::Declare)], vec![event(table)]).await
+    }
+
+    /// Reads a part of the table, and journals it. The last batch has the table as `after`.
+    async fn send(
+        &self,
+        begun: Begun<'_>,
+        part: &Part,
+        truncation: Truncation,
+        after: &Tracked,
+    ) -> Result<()> {
+        let spool = Spool::new(&self.context.scratch, begun.relation)?;
+        begun.reading.read(part, |tuple| spool.add(tuple)).await?;
+        self.pen.mend(self.sql, CatchUp::new(spool, begun.unseen, truncation), vec![event(after)]).await
+    }
+
+    /// One round, whose last batch has the `events`. Returns what it found.
+    async fn repair(&self, table: &Tracked, events: Vec<Event>) -> Result<(Arc<Relation>, Counts)> {
+        let compared = self.context.compare(self.reader, table.oid, None).await?;
+        let relation = compared.relation.clone().ok_or_else(unpublished)?;
+        let spool = Spool::new(&self.context.scratch, relation.clone())?;
+        let counts = compared.report("", |difference| spool.add_difference(&difference))?;
+        let Some(found) = compared.found else { return Ok((relation, counts)) };
+        found.doubts.source_rows(|tuple| spool.complete(tuple))?;
         tracing::info!("mending {} rows of {}", counts.differences(), relation.name);
-        self.pen.mend(self.sql, spool, unseen, false, Vec::new()).await?;
+        let unseen = Unseen::new(found.snapshot, found.seen_up_to);
+        self.pen.mend(self.sql, CatchUp::new(spool, unseen, Truncation::None), events).await?;
         if counts.extra > 0 {
-            self.context.surroundings.remove_strays(table.oid)?;
+            self.context.surroundings.remove_strays(table.oid).await?;
         }
         Ok((relation, counts))
     }
 
     async fn start(&self, table: &Tracked) -> Result<Step> {
-        let (reading, relation, _) = self.begin(table.oid).await?;
-        reading.end().await?;
-        let began = self.pen.write(self.sql, vec![(relation, Op::Declare)], Vec::new()).await?;
-        let (reading, relation, unseen) = self.begin(table.oid).await?;
-        let pages = Pages { done: 0, all: reading.pages().await?, xmin: reading.snapshot.xmin, began };
+        // The feed takes a job with no pages to mean that every row is still to come.
+        let began = self.declare(&with_work(table, Work::Backfill(None))).await?;
+        let begun = self.begin(table.oid).await?;
+        let pages =
+            Pages { done: 0, all: begun.reading.pages().await?, xmin: begun.reading.snapshot.xmin, began };
+        let all_sent = with_work(table, Work::Backfill(Some(Pages { done: pages.all, ..pages })));
         // Equal rows can be counted only under one snapshot.
-        if relation.key.is_empty() {
-            self.pen
-                .mend(self.sql, self.spool(reading, &relation, &Part::All).await?, unseen, true, Vec::new())
-                .await?;
+        if begun.relation.key.is_empty() {
+            self.send(begun, &Part::All, Truncation::Due, &all_sent).await?;
             return Ok(Step::Last(Vec::new()));
         }
         if pages.all <= CHUNK_PAGES {
-            return self.finish(table, (reading, relation, unseen), &Part::All, began).await;
+            return self.finish(&all_sent, begun, &Part::All, began).await;
         }
-        self.chunk(table, (reading, relation, unseen), pages).await
+        self.chunk(table, begun, pages).await
     }
 
     async fn go_on(&self, table: &Tracked, pages: Pages) -> Result<Step> {
-        let (reading, relation, unseen) = self.begin(table.oid).await?;
-        match () {
-            () if relation.key.is_empty() => {
-                reading.end().await?;
-                self.start(table).await
-            }
-            () if pages.done < pages.all => self.chunk(table, (reading, relation, unseen), pages).await,
-            () => {
-                self.finish(table, (reading, relation, unseen), &Part::WrittenSince(pages.xmin), pages.began)
-                    .await
-            }
+        let begun = self.begin(table.oid).await?;
+        if begun.relation.key.is_empty() {
+            begun.reading.end().await?;
+            self.start(table).await
+        } else if pages.done < pages.all {
+            self.chunk(table, begun, pages).await
+        } else {
+            self.finish(table, begun, &Part::WrittenSince(pages.xmin), pages.began).await
         }
     }
 
-    async fn chunk(
-        &self,
-        table: &Tracked,
-        (reading, relation, unseen): Begun<'_>,
-        pages: Pages,
-    ) -> Result<Step> {
+    async fn chunk(&self, table: &Tracked, begun: Begun<'_>, pages: Pages) -> Result<Step> {
         let done = (pages.done + CHUNK_PAGES).min(pages.all);
-        let spool = self.spool(reading, &relation, &Part::Pages(pages.done..done)).await?;
         let table = with_work(table, Work::Backfill(Some(Pages { done, ..pages })));
-        self.pen.mend(self.sql, spool, unseen, false, vec![event(&table, false)]).await?;
+        self.send(begun, &Part::Pages(pages.done..done), Truncation::None, &table).await?;
         Ok(Step::Taken(table))
     }
 
-    async fn finish(
-        &self,
-        table: &Tracked,
-        (reading, relation, unseen): Begun<'_>,
-        rest: &Part,
-        began: Lsn,
-    ) -> Result<Step> {
+    async fn finish(&self, table: &Tracked, begun: Begun<'_>, rest: &Part, began: Lsn) -> Result<Step> {
         // A commit that is still not visible has not been read, however early it is in the journal.
-        let began = began.min(unseen.from.first_uncovered());
-        self.pen
-            .mend(self.sql, self.spool(reading, &relation, rest).await?, unseen, false, Vec::new())
-            .await?;
+        let began = began.min(begun.unseen.from.first_uncovered());
+        let mut relation = begun.relation.clone();
+        self.send(begun, rest, Truncation::None, table).await?;
         // A sweep is for the store alone. Only a comparison can tell consumers which rows to delete.
-        let relation =
-            if self.context.surroundings.has_store() { self.repair(table).await?.0 } else { relation };
+        if self.context.surroundings.has_store() {
+            let counts;
+            (relation, counts) = self.repair(table, Vec::new()).await?;
+            if counts.missing + counts.different > 0 {
+                failpoint::note("jobs", format_args!("{}: its backfill left rows wrong", relation.name));
+            }
+        }
         Ok(Step::Last(vec![(relation, Op::Sweep(began))]))
     }
 }
-
-type Begun<'a> = (Reading<'a>, Arc<Relation>, Unseen);

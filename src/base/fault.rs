@@ -13,15 +13,22 @@ pub struct Fault {
     pub remedy: Option<String>,
     /// Only causes known to pass by themselves are retried; everything else halts.
     pub transient: bool,
+    /// Another's lock, or a stage that is away, is in the way. That is a reason to wait, and no failure.
+    #[serde(skip)]
+    pub is_busy: bool,
 }
 
 impl Fault {
     pub fn halt(cause: impl Into<String>) -> Self {
-        Self { cause: cause.into(), remedy: None, transient: false }
+        Self { cause: cause.into(), remedy: None, transient: false, is_busy: false }
     }
 
     pub fn retry(cause: impl Into<String>) -> Self {
         Self { transient: true, ..Self::halt(cause) }
+    }
+
+    pub fn busy(cause: impl Into<String>) -> Self {
+        Self { is_busy: true, ..Self::retry(cause) }
     }
 
     pub fn remedy(self, remedy: impl Into<String>) -> Self {

@@ -22,6 +22,6 @@ pub use name::{TableName, parse_list, quote_identifier, quote_literal};
 pub use progress_bar::progress_bar;
 pub use snapshot::XidSnapshot;
 pub use stop::{Backoff, Stop};
-pub use thread::join;
+pub use thread::{blocking, join};
 pub use time::Timestamp;
 pub use xid::{Xid, Xid32, XidRange, XidSet};

@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::Notify;
 
+use super::{Fault, Result};
+
 /// A request to stop, shared by every stage. It is never taken back.
 #[derive(Clone, Default)]
 pub struct Stop(Arc<Signal>);
@@ -36,6 +38,19 @@ impl Stop {
         if !self.is_requested() {
             notified.await;
         }
+    }
+
+    /// Runs `work`, which ends only with a fault, on this thread until a stop is requested.
+    pub fn run_until(&self, work: impl Future<Output = Fault>) -> Result<()> {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let outcome = runtime.block_on(async {
+            tokio::select! {
+                () = self.requested() => Ok(()),
+                fault = work => Err(fault),
+            }
+        });
+        runtime.shutdown_background();
+        outcome
     }
 
     /// Sleeps, and says whether to carry on afterwards.

@@ -5,7 +5,8 @@ use tracing::{info, warn};
 use super::plan::Origin;
 use crate::base::{Fault, Position, Result};
 use crate::journal::{Builder, Event, Job, Ledger, Server, Standing, Tracked, Work};
-use crate::source::{Replication, Source, Sql, choose_tables, history, publication, server, slot, xacts};
+use crate::source::publication::{self, Entry};
+use crate::source::{Candidate, Replication, Source, Sql, candidates, history, server, slot, xacts};
 
 /// The changes since the journal's end cannot be had.
 pub struct Break(String);
@@ -154,16 +155,18 @@ impl Check<'_> {
                     origin.publication
                 ))
             };
-            let wanted = origin.tables.as_deref().ok_or_else(missing)?;
-            publication::create(
-                sql,
-                &origin.publication,
-                &choose_tables(sql, if origin.takes_all { &[] } else { wanted }).await?,
-            )
-            .await?;
+            origin.tables.as_ref().ok_or_else(missing)?;
+            // Only what was followed. A table that the user took out stays out, and new ones are adopted later.
+            let was_followed = |table: &&Candidate| {
+                let standing = ledger.tables.get(&table.oid).map(|known| known.standing);
+                standing == Some(Standing::Published) && table.obstacle().is_none()
+            };
+            let tables: Vec<Entry> =
+                candidates(sql).await?.iter().filter(was_followed).map(Candidate::entry).collect();
+            publication::create(sql, &origin.publication, &tables).await?;
         }
         slot::remove(sql, &origin.slot).await?;
-        let created = slot::create(replication, &origin.slot, sql.version).await?;
+        let created = slot::create(replication, &origin.slot, sql).await?;
         warn!(
             "{cause}; the new slot starts at {}, and the commits since {} are not in the journal",
             created.position, ledger.position

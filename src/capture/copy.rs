@@ -4,16 +4,18 @@
 //! commit nothing of it is visible or sent. So one that is interrupted can be thrown away, or committed as far as
 //! it came, with the rest left to backfills.
 
-use std::time::Instant;
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
 
-use futures_util::stream::{self, StreamExt, TryStreamExt};
 use indicatif::ProgressBar;
 use tracing::{info, warn};
 
 use super::copy_text::LineReader;
-use super::mask::{Inlet, Masks};
+use super::mask::{Basis, Inlet, Masks};
 use super::plan::Origin;
-use crate::base::{Context, Fault, Lsn, Mark, Position, Result, Timestamp, Xid, XidSnapshot, progress_bar};
+use crate::base::{
+    Context, Fault, Lsn, Mark, Position, Result, Timestamp, Xid, XidSnapshot, failpoint, progress_bar,
+};
 use crate::journal::{
     Builder, Change, ChunkKind, Commit, Cursor, Event, Job, Ledger, Op, Pages, Settled, Standing, Tracked,
     Work, Writer,
@@ -21,13 +23,14 @@ use crate::journal::{
 use crate::row::TableOid;
 use crate::source::catalog::Catalog;
 use crate::source::{
-    Part, Published, Replication, Source, Sql, fingerprints, publication, published_tables, slot, xacts,
+    Obstacle, Part, Published, Replication, Scan, Source, Sql, fingerprints, publication, published_tables,
+    slot, xacts,
 };
 
 /// Apply can start on a chunk once it is closed.
 const CHUNK_BYTES: usize = 4 << 20;
-/// What one connection reads at a time. Between two, it holds no lock.
-const STRETCH_PAGES: u64 = 1024;
+/// The journal is told how far a table has come after this many pages for each connection.
+const ROUND_PAGES: u64 = 1024;
 /// With less than this in the journal, starting again is quick, and gives readers one consistent moment.
 const RESUMED_BYTES_MIN: u64 = 8 << 20;
 const INTERRUPTED: &str = "its first copy is not done";
@@ -35,7 +38,7 @@ const INTERRUPTED: &str = "its first copy is not done";
 pub struct FirstCopy<'a> {
     pub source: &'a Source,
     pub origin: &'a Origin,
-    pub masks: Masks<'a>,
+    pub masks: &'a Masks,
     /// How many connections read a large table at once.
     pub workers: usize,
     pub journal: &'a mut Builder,
@@ -44,51 +47,56 @@ pub struct FirstCopy<'a> {
 
 /// What lasts while the slot's snapshot does.
 struct Snapshot {
+    sql: Sql,
+    /// The name under which more connections can take it up.
     exported: String,
     xmin: Xid,
     lsn: Lsn,
-    /// At least one.
-    connections: Vec<Sql>,
-    catalog: Catalog,
     /// Draws only on a terminal.
     bar: ProgressBar,
 }
 
+/// Breaks, with the reason, if the snapshot has to be given up.
+type Copied = ControlFlow<String>;
+
 impl FirstCopy<'_> {
     /// `replication` is the connection that creates the slot. The caller makes the commit durable.
     pub async fn run(mut self, mut replication: Replication) -> Result<()> {
-        let (sql, origin) = (Sql::connect(self.source).await?, self.origin);
+        let origin = self.origin;
+        let sql = Sql::connect(self.source).await?;
         // Before the slot: decoding fails on WAL from when its publication did not exist.
-        if let Some(tables) = &origin.tables {
+        if origin.tables.is_some() {
             publication::remove(&sql, &origin.publication).await?;
-            publication::create(&sql, &origin.publication, tables).await?;
+            publication::create(&sql, &origin.publication, &origin.tables_to_publish(&sql).await?).await?;
         }
         // Refuse what cannot be read before waiting for the slot.
         published_tables(&sql, &origin.publication).await?;
-        let created = slot::create(&mut replication, &origin.slot, sql.version).await?;
-        sql.begin_at_snapshot(&created.snapshot).await?;
-        let (started, time) = (Instant::now(), Timestamp::now());
+        let created = slot::create(&mut replication, &origin.slot, &sql).await?;
+        let exported = sql.begin_at_snapshot(&created.snapshot, self.patience()).await?;
+        drop(replication);
+        let started = Instant::now();
         let seen = xacts::snapshot(&sql).await?;
-        let mark = Mark { xmin: seen.xmin, position: created.position, time };
+        let mark = Mark { xmin: seen.xmin, position: created.position, time: Timestamp::now() };
         self.journal.push_event(Event::Copying { mark, snapshot: seen.clone() });
-        track(&sql, origin, Some(Job::new(Work::Backfill(None), INTERRUPTED)), self.journal).await?;
+        track(&sql, origin, self.masks, Some(Job::new(Work::Backfill(None), INTERRUPTED)), self.journal)
+            .await?;
         let mut tables = published_tables(&sql, &origin.publication).await?;
         tables.retain(|table| self.journal.ledger().tables.contains_key(&table.outline.oid));
         info!("created slot {} at {}; copying {} tables", origin.slot, created.position, tables.len());
         let bar = progress_bar("copying {msg} {wide_bar} {human_pos} of about {human_len} rows, {eta} left");
         bar.set_length(tables.iter().map(|table| table.rows_estimate).sum());
-        let mut snapshot = Snapshot {
-            exported: created.snapshot,
-            xmin: seen.xmin,
-            lsn: commit_lsn(created.position),
-            connections: vec![sql],
-            catalog: Catalog::default(),
-            bar,
-        };
+        let snapshot = Snapshot { sql, exported, xmin: seen.xmin, lsn: commit_lsn(created.position), bar };
+        let mut catalog = Catalog::default();
         for table in &tables {
-            self.table(&mut snapshot, table)
-                .await
-                .context(|| format!("cannot copy {}", table.outline.name))?;
+            let copied = self.table(&snapshot, &mut catalog, table).await;
+            if let ControlFlow::Break(reason) =
+                copied.context(|| format!("cannot copy {}", table.outline.name))?
+            {
+                drop(snapshot);
+                warn!("the first copy gives up its snapshot: {reason}");
+                resume_copy(self.journal);
+                return Ok(());
+            }
         }
         let rows = snapshot.bar.position();
         drop(snapshot);
@@ -97,83 +105,104 @@ impl FirstCopy<'_> {
         Ok(())
     }
 
-    async fn table(&mut self, snapshot: &mut Snapshot, table: &Published) -> Result<()> {
-        let (sql, oid) = (&snapshot.connections[0], table.outline.oid);
+    /// For how long the snapshot is kept while a lock or the journal is in the way.
+    fn patience(&self) -> Duration {
+        self.source.timeout / 2
+    }
+
+    async fn table(
+        &mut self,
+        snapshot: &Snapshot,
+        catalog: &mut Catalog,
+        table: &Published,
+    ) -> Result<Copied> {
+        let sql = &snapshot.sql;
+        let oid = table.outline.oid;
         snapshot.bar.set_message(table.outline.name.to_string());
-        let mut inlet = self.masks.inlet(sql, snapshot.catalog.describe(sql, &table.outline).await?).await?;
+        let relation = catalog.describe(sql, &table.outline).await?;
+        let mut inlet = self.masks.inlet(sql, relation, Basis::Snapshot).await?;
+        self.masks.record(self.journal);
         inlet.push(self.journal, Change { subxid: None, lsn: snapshot.lsn, op: Op::Declare })?;
-        let mut pages =
-            Pages { done: 0, all: table.pages(sql).await?, xmin: snapshot.xmin, began: Lsn::default() };
-        self.connect(snapshot, pages.all.div_ceil(STRETCH_PAGES)).await;
+        self.journal.close_chunk(Xid::FROZEN, ChunkKind::Ordinary(snapshot.lsn));
+        let scan = match Scan::open(sql, table, None).await? {
+            Ok(scan) => scan,
+            Err(obstacle) => return Ok(self.leave(table, obstacle)),
+        };
+        let mut pages = Pages { done: 0, all: scan.pages(), xmin: snapshot.xmin, began: Lsn::default() };
+        let helpers = self.connect(snapshot, pages.all.div_ceil(ROUND_PAGES)).await;
+        let connections: Vec<&Sql> = std::iter::once(sql).chain(&helpers).collect();
         loop {
-            let stretches =
-                (pages.done..pages.all).step_by(STRETCH_PAGES as usize).take(snapshot.connections.len());
-            let parts: Vec<Part> = match pages.all {
-                ..=STRETCH_PAGES => vec![Part::All],
-                _ => stretches.map(|first| Part::Pages(first..first + STRETCH_PAGES)).collect(),
-            };
-            pages.done += parts.len() as u64 * STRETCH_PAGES;
-            self.read(snapshot, table, &parts, &mut inlet).await?;
-            if table.was_rewritten(&snapshot.connections[0]).await? {
-                warn!(
-                    "{} was truncated, rewritten or replaced after the snapshot was taken, so it will be backfilled",
-                    table.outline.name
-                );
-                self.note(oid, Some(Work::Backfill(None)));
-                return Ok(());
+            let round = pages.done..pages.done + ROUND_PAGES * connections.len() as u64;
+            pages.done = round.end;
+            match self.read(snapshot, &scan, &connections, &Part::Pages(round), &mut inlet).await {
+                Ok(Ok(())) => {}
+                Ok(Err(obstacle)) => return Ok(self.leave(table, obstacle)),
+                Err(fault) if fault.is_busy => return Ok(ControlFlow::Break(fault.cause)),
+                Err(fault) => return Err(fault),
             }
             if pages.done >= pages.all {
                 self.note(oid, None);
-                return Ok(());
+                return Ok(ControlFlow::Continue(()));
             }
             // Without a key, a later snapshot could not tell which of its rows have been copied.
             if !inlet.relation.key.is_empty() {
                 self.note(oid, Some(Work::Backfill(Some(pages))));
             }
+            failpoint::hold("copy-round-done");
         }
     }
 
-    /// A source that has no more connections to give is read through fewer.
-    async fn connect(&mut self, snapshot: &mut Snapshot, wanted: u64) {
-        while snapshot.connections.len() < self.workers.min(wanted as usize) {
+    /// Leaves a table to a backfill.
+    fn leave(&mut self, table: &Published, obstacle: Obstacle) -> Copied {
+        let name = &table.outline.name;
+        match obstacle {
+            Obstacle::Changed => {
+                warn!(
+                    "{name} was truncated, rewritten or replaced after the snapshot was taken, so it will be backfilled"
+                );
+                self.note(table.outline.oid, Some(Work::Backfill(None)));
+                ControlFlow::Continue(())
+            }
+            Obstacle::Locked => ControlFlow::Break(format!("{name} is locked")),
+            Obstacle::SnapshotTimeout => ControlFlow::Break("it has lasted for --snapshot-timeout".into()),
+        }
+    }
+
+    /// Connections beside the snapshot's own, up to `wanted` in all. A source that has no more to
+    /// give is read through fewer.
+    async fn connect(&mut self, snapshot: &Snapshot, wanted: u64) -> Vec<Sql> {
+        let mut helpers = Vec::new();
+        while 1 + helpers.len() < self.workers.min(wanted as usize) {
             let open = async {
                 let sql = Sql::connect(self.source).await?;
-                sql.begin_at_snapshot(&snapshot.exported).await.map(|()| sql)
+                sql.begin_at_snapshot(&snapshot.exported, self.patience()).await.map(|_| sql)
             };
             match open.await {
-                Ok(sql) => snapshot.connections.push(sql),
+                Ok(sql) => helpers.push(sql),
                 Err(fault) => {
-                    self.workers = snapshot.connections.len();
+                    self.workers = 1 + helpers.len();
                     warn!("copying through {} connections: {}", self.workers, fault.cause);
                 }
             }
         }
+        helpers
     }
 
     async fn read(
         &mut self,
         snapshot: &Snapshot,
-        table: &Published,
-        parts: &[Part],
+        scan: &Scan<'_>,
+        connections: &[&Sql],
+        part: &Part,
         inlet: &mut Inlet,
-    ) -> Result<()> {
-        // Each gives its lock back at its own end: DDL may be queued behind it, and another of ours behind that.
-        let copy = |(sql, part)| {
-            let sql: &Sql = sql;
-            let rows = stream::once(async move {
-                sql.copy_out(&table.select(part)).await.map(TryStreamExt::err_into::<Fault>)
-            })
-            .try_flatten();
-            Box::pin(
-                rows.map_ok(Some).chain(stream::once(async move { sql.end_copy().await.map(|()| None) })),
-            )
-        };
-        let mut lines = stream::select_all(snapshot.connections.iter().zip(parts).map(copy));
-        let (lsn, mut reader, mut rows, mut chunk_bytes) = (snapshot.lsn, LineReader::default(), 0, 0);
-        // The server sends each row as a message of its own.
-        while let Some(line) = lines.next().await {
-            let Some(line) = line? else { continue };
-            let op = Op::Read(reader.read(&line, table.outline.columns.len())?);
+    ) -> Result<Result<(), Obstacle>> {
+        let lsn = snapshot.lsn;
+        let patience = self.patience();
+        let mut reader = LineReader::default();
+        let mut rows = 0;
+        let mut chunk_bytes = 0;
+        let push = async |line: &[u8]| {
+            let op = Op::Read(reader.read(line, scan.columns())?);
             inlet.push(self.journal, Change { subxid: None, lsn, op })?;
             rows += 1;
             chunk_bytes += line.len();
@@ -182,13 +211,16 @@ impl FirstCopy<'_> {
                 chunk_bytes = 0;
             }
             if self.journal.is_full() {
-                self.writer.append(self.journal).await?;
+                let appended = tokio::time::timeout(patience, self.writer.append(self.journal)).await;
+                appended.map_err(|_| Fault::busy("the journal takes no more rows"))??;
                 snapshot.show(std::mem::take(&mut rows));
             }
-        }
+            Ok(())
+        };
+        let read = scan.read(connections, part, push).await;
         self.journal.close_chunk(Xid::FROZEN, ChunkKind::Ordinary(lsn));
         snapshot.show(rows);
-        Ok(())
+        read
     }
 
     /// Journals what would be left to do if the copy ended here.
@@ -207,7 +239,19 @@ impl Snapshot {
     }
 }
 
-async fn track(sql: &Sql, origin: &Origin, job: Option<Job>, journal: &mut Builder) -> Result<()> {
+/// Journals the tables, and what the masks cover, as they are at the start.
+async fn track(
+    sql: &Sql,
+    origin: &Origin,
+    masks: &Masks,
+    job: Option<Job>,
+    journal: &mut Builder,
+) -> Result<()> {
+    masks.survey(sql, |_| false).await?;
+    // No row has been sent with other masks.
+    masks.claim_repairs();
+    masks.note_repairs_ordered();
+    masks.record(journal);
     for (oid, observed) in fingerprints::observe(sql, &origin.publication).await? {
         let table = Tracked {
             oid,
@@ -241,12 +285,12 @@ pub fn resume_copy(journal: &mut Builder) {
 }
 
 /// Starts from another consumer's slot, at the position that it has confirmed, with no copy.
-pub async fn take_over(source: &Source, origin: &Origin, journal: &mut Builder) -> Result<()> {
+pub async fn take_over(source: &Source, origin: &Origin, masks: &Masks, journal: &mut Builder) -> Result<()> {
     let sql = Sql::connect(source).await?;
     let slot = slot::find_idle(&sql, &origin.slot).await?;
     let slot = slot.ok_or_else(|| Fault::halt(format!("slot {} no longer exists", origin.slot)))?;
     let xmin = slot::oldest_xid(&sql, &origin.slot).await?.widen(xacts::snapshot_range(&sql).await?.end);
-    track(&sql, origin, None, journal).await?;
+    track(&sql, origin, masks, None, journal).await?;
     finish(journal, Mark { xmin, position: slot.confirmed, time: Timestamp::now() }, None, None);
     info!("took over slot {} at {}", origin.slot, slot.confirmed);
     Ok(())

@@ -4,6 +4,7 @@ mod confirm;
 mod continuity;
 mod copy;
 mod copy_text;
+mod describer;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod marks;
@@ -19,7 +20,7 @@ mod tracker;
 pub use continuity::Check;
 pub use copy::{FirstCopy, resumable_at, resume_copy, take_over};
 pub use copy_text::LineReader;
-pub use mask::{ColumnName, HashKey, Inlet, Masks, Treatment};
+pub use mask::{Basis, ColumnName, HashKey, Inlet, Masks, Treatment};
 pub use opening::{Insertion, Opening};
 pub use plan::{Origin, Selection, plan, remove_from_source};
 pub use pulse::{Link, Pulse};

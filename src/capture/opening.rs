@@ -1,9 +1,12 @@
 //! Lets a backfill or a repair write into the journal, between two of the stream's transactions.
 
+use std::sync::Arc;
+
 use tokio::sync::mpsc;
 
 use crate::base::{Lsn, Position, Timestamp, Xid};
-use crate::journal::{Builder, ChunkKind, Commit, Event};
+use crate::journal::{Builder, Change, ChunkKind, Commit, Event, Op};
+use crate::row::Relation;
 
 /// A request for an opening. It is dropped if the connection is lost first, since the source may then have lost what was read from it.
 pub struct Insertion {
@@ -18,10 +21,14 @@ pub type Insertions = mpsc::Receiver<Insertion>;
 pub struct Opening<'a> {
     pub journal: &'a mut Builder,
     pub lsn: Lsn,
-    pub(super) time: Timestamp,
+    pub time: Timestamp,
 }
 
 impl Opening<'_> {
+    pub fn push(&mut self, relation: &Arc<Relation>, op: Op<'_>) {
+        self.journal.push_change(relation, Change { subxid: None, lsn: self.lsn, op });
+    }
+
     /// Commits the changes that were pushed as a transaction of `xid`. A reader that has passed it has passed `events` too.
     pub fn commit(self, xid: Xid, events: impl IntoIterator<Item = Event>) {
         let Self { journal, lsn, time } = self;

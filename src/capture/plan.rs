@@ -7,22 +7,58 @@ use tracing::warn;
 
 use super::mask::{ColumnName, HashKey, Mask, Treatment};
 use crate::base::{Fault, Result, TableName};
+use crate::source::publication::{self, Entry};
 use crate::source::server::{self, Identity};
-use crate::source::{Replication, Source, Sql, choose_tables, publication, published_tables, slot};
+use crate::source::{
+    Candidate, Replication, Source, Sql, candidates, choose_tables, hazards, published_tables, slot,
+    successor_of,
+};
 
 /// What the user asked to follow.
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Selection {
     pub tables: Vec<TableName>,
     pub publication: Option<String>,
+    #[serde(skip)]
     pub slot: Option<String>,
     /// The slot and the publication exist, and the tables are not to be copied.
+    #[serde(skip)]
     pub take_over: bool,
     pub masks: BTreeSet<(ColumnName, Treatment)>,
+    /// Masks that only an earlier, unfinished start gave. One that names nothing was a typo.
+    #[serde(skip)]
+    pub earlier_masks: BTreeSet<(ColumnName, Treatment)>,
+    #[serde(skip)]
     pub hash_key: Option<HashKey>,
 }
 
 impl Selection {
+    /// This selection, with whatever an `earlier` start that did not finish gave and this one leaves out.
+    /// A flag that is missing must not widen the list of tables, or take a mask away.
+    pub fn after(&self, earlier: &Self) -> Self {
+        let is_silent = self.tables.is_empty() && self.publication.is_none();
+        let scope = if is_silent { earlier } else { self };
+        let is_given_again = |name: &ColumnName| self.masks.iter().any(|(given, _)| given == name);
+        let left_out = earlier.masks.iter().filter(|(name, _)| !is_given_again(name)).cloned();
+        let corrects_something = !is_silent || !self.masks.is_empty();
+        Self {
+            tables: scope.tables.clone(),
+            publication: scope.publication.clone(),
+            masks: self.masks.iter().cloned().chain(left_out.clone()).collect(),
+            earlier_masks: left_out.filter(|_| corrects_something).collect(),
+            ..self.clone()
+        }
+    }
+
+    /// Whether both name the same tables, publication and masks.
+    pub fn has_scope_of(&self, other: &Self) -> bool {
+        self.tables == other.tables && self.publication == other.publication && self.masks == other.masks
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.has_scope_of(&Self::default())
+    }
+
     /// Tells whether a later run has the same key, without giving it away.
     fn key_check(&self) -> Option<String> {
         self.hash_key.as_ref().map(|key| key.hash(b"pgwake key check")[..8].into())
@@ -35,7 +71,7 @@ pub struct Origin {
     pub identity: Identity,
     pub slot: String,
     pub publication: String,
-    /// The tables of a publication that pgwake creates; `None` if it is the user's.
+    /// The tables of a publication that pgwake creates, less their heirs; `None` if it is the user's.
     pub tables: Option<Vec<TableName>>,
     /// No table was named, so new ones join that publication.
     pub takes_all: bool,
@@ -77,7 +113,16 @@ pub async fn plan(source: &Source, selection: &Selection) -> Result<(Origin, Vec
         }
         (existing, _) => {
             existing.map_or(Ok(()), |existing| existing.check_is_ours(&name))?;
-            Some(choose_tables(&sql, &selection.tables).await?)
+            let all = candidates(&sql).await?;
+            let is_named = |table: &&Candidate| {
+                let mut named =
+                    selection.tables.iter().filter_map(|name| name.find(&all, |table| &table.name));
+                selection.tables.is_empty() || named.any(|named| named.oid == table.oid)
+            };
+            let chosen = choose_tables(&all, &selection.tables)?;
+            let oids = chosen.iter().map(|table| table.oid).collect();
+            hazards(&all, &oids).iter().for_each(|hazard| warn!("{hazard}"));
+            Some(chosen.into_iter().filter(is_named).map(|table| table.name.clone()).collect())
         }
     };
     if tables.as_ref().is_some_and(Vec::is_empty) {
@@ -99,7 +144,14 @@ pub async fn plan(source: &Source, selection: &Selection) -> Result<(Origin, Vec
     };
     let followed = origin.followed(&sql).await?;
     for (name, treatment) in &selection.masks {
-        origin.masks.push(Mask::resolve(&sql, name, *treatment, &followed).await?);
+        match Mask::resolve(&sql, name, *treatment, &followed).await? {
+            Ok(mask) => origin.masks.push(mask),
+            Err(fault) if selection.earlier_masks.contains(&(name.clone(), *treatment)) => {
+                warn!("an earlier start's mask on {name} is given up: {}", fault.cause);
+                continue;
+            }
+            Err(fault) => return Err(fault),
+        }
         if *treatment == Treatment::Hash {
             let missing = || {
                 Fault::halt("--hash-column needs a key").remedy("set PGWAKE_HASH_KEY to a long random text")
@@ -128,7 +180,14 @@ async fn check_take_over(sql: &Sql, selection: &Selection, name: &str) -> Result
 
 /// With both `--publication` and `--table`, the two must mean the same tables.
 async fn check_covers(sql: &Sql, publication: &str, wanted: &[TableName]) -> Result<()> {
-    if wanted.is_empty() || same_tables(wanted, &published_names(sql, publication).await?) {
+    if wanted.is_empty() {
+        return Ok(());
+    }
+    let published = published_names(sql, publication).await?;
+    let all = candidates(sql).await?;
+    let family = choose_tables(&all, wanted).unwrap_or_default();
+    let with_heirs: Vec<TableName> = family.iter().map(|table| table.name.clone()).collect();
+    if same_tables(wanted, &published) || (!family.is_empty() && same_tables(&with_heirs, &published)) {
         return Ok(());
     }
     Err(Fault::halt(format!("publication {publication} has other tables than --table names"))
@@ -147,8 +206,31 @@ fn same_tables(wanted: &[TableName], actual: &[TableName]) -> bool {
 impl Origin {
     async fn followed(&self, sql: &Sql) -> Result<Vec<TableName>> {
         match &self.tables {
-            Some(tables) => Ok(tables.clone()),
+            Some(_) => Ok(self.tables_to_publish(sql).await?.into_iter().map(|table| table.name).collect()),
             None => published_names(sql, &self.publication).await,
+        }
+    }
+
+    /// What a publication of pgwake's own starts with: `tables`, and the heirs of those that the user named.
+    pub(super) async fn tables_to_publish(&self, sql: &Sql) -> Result<Vec<Entry>> {
+        let all = candidates(sql).await?;
+        let listed = self.tables.as_deref().unwrap_or_default();
+        if !self.takes_all {
+            return Ok(choose_tables(&all, listed)?.into_iter().map(Candidate::entry).collect());
+        }
+        let listed: BTreeSet<&TableName> = listed.iter().collect();
+        let is_fit = |table: &&Candidate| listed.contains(&table.name) && table.obstacle().is_none();
+        Ok(all.iter().filter(is_fit).map(Candidate::entry).collect())
+    }
+
+    /// The tables, the publication and the masks that its first start was asked for.
+    pub fn selection(&self) -> Selection {
+        let is_own_name = self.tables.is_some() && self.publication == self.slot;
+        Selection {
+            tables: self.tables.clone().filter(|_| !self.takes_all).unwrap_or_default(),
+            publication: (!is_own_name).then(|| self.publication.clone()),
+            masks: self.masks.iter().map(|mask| (mask.name.clone(), mask.treatment)).collect(),
+            ..Selection::default()
         }
     }
 
@@ -206,6 +288,7 @@ pub async fn remove_from_source(
     }];
     let ours = publication::find(&sql, &origin.publication).await?.is_some_and(|found| found.made_by_pgwake);
     if ours && origin.tables.is_some() {
+        publication::remove(&sql, &successor_of(&origin.publication)).await?;
         publication::remove(&sql, &origin.publication).await?;
         done.push(format!("dropped publication {}", origin.publication));
     }

@@ -11,6 +11,7 @@ use tracing::{info, warn};
 
 use super::confirm::Confirmer;
 use super::continuity::{Break, Check};
+use super::describer::Describer;
 use super::marks::Sample;
 use super::mask::Masks;
 use super::opening::{Insertion, Insertions, Opening};
@@ -19,9 +20,8 @@ use super::plan::Origin;
 use super::pulse::{Link, Pulse};
 use super::sampler::{Demand, Sampler};
 use super::tracker::{self, Tracker};
-use crate::base::{Backoff, Context, Fault, Lsn, Position, Result, Stop, Timestamp};
+use crate::base::{Backoff, Fault, Lsn, Position, Result, Stop, Timestamp};
 use crate::journal::{Builder, Event, Writer};
-use crate::source::catalog::Catalog;
 use crate::source::xacts::{self, Uncommitted};
 use crate::source::{Inbound, Replication, Source, Sql, server, slot};
 
@@ -36,7 +36,7 @@ pub struct Capture<'a> {
     pub origin: &'a Origin,
     /// `logical_decoding_work_mem`: larger transactions arrive before they end.
     pub decoding_memory_bytes: u64,
-    pub masks: Masks<'a>,
+    pub masks: Masks,
     pub logical_messages: bool,
     /// No commit from here on is journaled.
     pub until: Option<Position>,
@@ -55,7 +55,7 @@ struct Session {
     inbound: Inbound,
     confirmer: Confirmer,
     tracker: Tracker,
-    catalog: Catalog,
+    describer: Describer,
     /// The latest keepalive's position. It is journaled on the tick, not at once.
     passed: Position,
     heard: Instant,
@@ -151,7 +151,7 @@ impl Capture<'_> {
             sql: Arc::new(sql),
             inbound,
             confirmer: Confirmer::start(outbound, self.writer.tail(), synchronous.is_some()),
-            catalog: Catalog::default(),
+            describer: Describer::new(self.masks.clone()),
             passed: position,
             heard: Instant::now(),
             behind: false,
@@ -196,6 +196,7 @@ impl Capture<'_> {
                     self.check_silence(session).await?;
                 }
             }
+            self.masks.record(self.journal);
             self.advance_marks(session, ticked);
             *self.pulse.lock() = session.pulse;
             // Group commit: while the last batch is being synced, the next one grows.
@@ -268,16 +269,20 @@ impl Capture<'_> {
         }
         match &message {
             Message::Relation(outline) => {
-                let sql = &session.sql;
-                let inlet =
-                    async { self.masks.inlet(sql, session.catalog.describe(sql, outline).await?).await }
-                        .await;
-                session.tracker.describe(inlet.context(|| format!("cannot describe {}", outline.name))?);
+                session
+                    .tracker
+                    .describe(session.describer.describe(&session.sql, outline, self.journal).await?);
             }
             Message::Type { oid, schema, name } => {
-                session.catalog.announce(*oid, schema.clone(), name.clone())
+                session.describer.catalog.announce(*oid, schema.clone(), name.clone())
             }
-            Message::Change { .. } => session.pulse.changes += 1,
+            Message::Change { table, .. } => {
+                session.pulse.changes += 1;
+                if let Some(outline) = session.describer.outdated(*table, self.journal) {
+                    let inlet = session.describer.describe(&session.sql, &outline, self.journal).await?;
+                    session.tracker.describe(inlet);
+                }
+            }
             Message::Commit(ending)
             | Message::StreamCommit { ending, .. }
             | Message::CommitPrepared { ending, .. } => {
@@ -309,6 +314,7 @@ impl Capture<'_> {
         if let Some(insertion) =
             session.insertion.take_if(|insertion| is_open && !insertion.after.covers(next))
         {
+            self.masks.record(self.journal);
             self.writer.flush(self.journal).await?;
             (insertion.write)(Opening { journal: self.journal, lsn: Lsn(next.0 - 1), time });
             self.writer.append(self.journal).await?;

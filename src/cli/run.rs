@@ -47,6 +47,7 @@ pub async fn run(directory: &Directory, run: Run, mut settings: Settings, stop: 
             slot: run.slot,
             take_over: run.take_over,
             masks: masks.collect(),
+            earlier_masks: Default::default(),
             hash_key: run.hash_key.as_deref().map(HashKey::new).transpose()?,
         },
         decoding_memory_bytes: run.decoding_memory,

@@ -153,7 +153,15 @@ fn parse_file(text: &str) -> Result<Settings> {
         }
         let values: Vec<String> = match value {
             toml::Value::Array(values) => values.iter().map(plain).collect(),
-            toml::Value::Table(table) => pairs(&table),
+            toml::Value::Table(table) => {
+                match misplaced_setting(&name, &table) {
+                    Some(stray) => {
+                        return Err(at(offset, &format!("{stray} stands below [{name}], so TOML takes it for a part of that"))
+                        .remedy("move it above the first [section]; for a table of that name, write its schema too"));
+                    }
+                    None => pairs(&table),
+                }
+            }
             value => vec![plain(&value)],
         };
         let flags = values.iter().map(|value| format!("--{name}={value}"));
@@ -169,6 +177,25 @@ fn parse_file(text: &str) -> Result<Settings> {
         settings.insert(name, values);
     }
     Ok(settings)
+}
+
+/// A setting that was written below a section. Passed over there, a mask or a list of tables would not hold.
+fn misplaced_setting(section: &str, entries: &toml::Table) -> Option<String> {
+    let settings = names();
+    let is_misplaced = |(key, value): &(&String, &toml::Value)| {
+        let name = key.replace('_', "-");
+        let is_setting = settings.contains(&name);
+        match section {
+            // No property of librdkafka's has a hyphen and no dot.
+            "kafka-property" => is_setting || (key.contains('-') && !key.contains('.')),
+            // The keys of the others are tables, which may be called `store` or `source`.
+            _ => {
+                value.is_array()
+                    || (is_setting && (name.contains('-') || name == "table" || name == "publication"))
+            }
+        }
+    };
+    entries.iter().find(is_misplaced).map(|(key, _)| key.clone())
 }
 
 /// `name=value` for each entry. TOML reads a bare dotted name as nested tables.

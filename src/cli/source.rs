@@ -17,6 +17,9 @@ pub struct SourceArguments {
     /// Reconnect when the source has been silent for this long
     #[arg(long, default_value = "60s", value_parser = positive_duration, value_name = "DURATION")]
     pub source_timeout: Duration,
+    /// Hold no snapshot on the source for longer than this
+    #[arg(long, default_value = "4h", value_parser = positive_duration, value_name = "DURATION")]
+    pub snapshot_timeout: Duration,
 }
 
 impl SourceArguments {
@@ -25,6 +28,8 @@ impl SourceArguments {
             Fault::halt("no source is given")
                 .remedy("pass --source postgres://user@host/database, or set PGWAKE_SOURCE")
         })?;
-        Source::new(text.parse::<ConnInfo>()?, self.source_timeout)
+        let mut source = Source::new(text.parse::<ConnInfo>()?, self.source_timeout)?;
+        source.snapshot_timeout = self.snapshot_timeout;
+        Ok(source)
     }
 }

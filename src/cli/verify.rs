@@ -13,14 +13,16 @@ use super::source::SourceArguments;
 use super::store::StoreArguments;
 use super::values::duration;
 use crate::backfill::Order;
-use crate::base::{Backoff, Context, Position, Result, TableName, progress_bar};
+use crate::base::{Backoff, Context, Position, Result, TableName, XidSnapshot, progress_bar};
 use crate::capture::{HashKey, Masks, Origin, Selection};
+use crate::clog::Question;
+use crate::journal::Journal;
 use crate::pipeline::{Client, Directory, Pin, Request};
 use crate::row::TableOid;
-use crate::source::{Source, Sql, published_tables};
+use crate::source::{Source, Sql, candidates, heirs_left_out, published_tables};
 use crate::store::opensearch::Cluster;
 use crate::store::{Picture, Scope};
-use crate::verify::{Counts, Difference, Kind, Reading, Replica, compare};
+use crate::verify::{Compared, Comparison, Counts, Difference, Kind, Replica, StoreSide};
 
 /// For a table that is truncated or altered again and again.
 const ATTEMPTS: u32 = 8;
@@ -55,8 +57,7 @@ struct Verifier<'a> {
     arguments: &'a Verify,
     source: Source,
     origin: &'a Origin,
-    masks: Masks<'a>,
-    connections: Option<[Sql; 2]>,
+    masks: Masks,
     local: Local<'a>,
     cluster: Option<Arc<Cluster>>,
 }
@@ -77,10 +78,17 @@ pub async fn verify(directory: &Directory, arguments: &Verify, out: &mut Output)
         Err(_) => tracing::warn!("going on without waiting for the backfills; see `pgwake status`"),
     }
     // Those that are published, and those that the store has and that no longer are.
-    let published = published_tables(&Sql::connect(&source).await?, &origin.publication).await?;
+    let sql = Sql::connect(&source).await?;
+    let published = published_tables(&sql, &origin.publication).await?;
     let mut tables: Vec<(TableName, TableOid)> =
         published.into_iter().map(|table| (table.outline.name, table.outline.oid)).collect();
     let oids: std::collections::HashSet<TableOid> = tables.iter().map(|(_, oid)| *oid).collect();
+    if arguments.name.is_none() && origin.tables.is_some() && !origin.takes_all {
+        for heir in heirs_left_out(&candidates(&sql).await?, &oids.iter().copied().collect()) {
+            tracing::warn!("{heir}");
+            out.found_something = true;
+        }
+    }
     tables.extend(
         local
             .take(Scope::AllTables)?
@@ -95,19 +103,21 @@ pub async fn verify(directory: &Directory, arguments: &Verify, out: &mut Output)
             .clone();
         tables.retain(|(name, _)| *name == found);
     }
-    let masks = Masks { masks: &origin.masks, key: hash_key.as_ref(), row_bytes_max: usize::MAX };
-    let (mut verifier, mut totals) = (
-        Verifier { directory, arguments, source, origin: &origin, masks, connections: None, local, cluster },
-        Counts::default(),
-    );
+    let masked = Journal::observe(&directory.journal())?.ledger()?.masked;
+    let masks = Masks::new(&origin.masks, &masked, hash_key, usize::MAX);
+    let verifier = Verifier { directory, arguments, source, origin: &origin, masks, local, cluster };
+    let mut connection = Some(sql);
+    let mut totals = Counts::default();
     for (name, oid) in tables {
-        let counts =
-            verifier.insist(&name.to_string(), oid, out).await.context(|| format!("cannot verify {name}"))?;
+        let counts = verifier
+            .table(&mut connection, &name.to_string(), oid, out)
+            .await
+            .context(|| format!("cannot verify {name}"))?;
         if !arguments.output.json {
             out.line(format_args!("{}: {}", printable(&name.to_string()), describe(counts)))?;
         }
         totals.add(counts);
-        out.found_something = totals.differences() > 0;
+        out.found_something |= totals.differences() > 0;
         if arguments.repair && counts.differences() > 0 {
             out.flush()?;
             carry_out(directory, Order::Repair(name.clone()))
@@ -148,49 +158,76 @@ fn print(difference: &Difference<'_>, out: &mut Output) -> Result<()> {
 }
 
 impl Verifier<'_> {
-    async fn insist(&mut self, name: &str, oid: TableOid, out: &mut Output) -> Result<Counts> {
-        let (mut backoff, mut attempts) = (Backoff::default(), 0);
-        loop {
-            attempts += 1;
-            match self.table(name, oid, out).await {
-                Err(fault) if fault.transient && attempts < ATTEMPTS => {
-                    info!("starting {name} again: {}", fault.cause)
-                }
-                outcome => return outcome,
+    /// After a fault the connection is dropped, which gives up its snapshot. A table that is
+    /// locked is waited for with nothing held.
+    async fn table(
+        &self,
+        connection: &mut Option<Sql>,
+        name: &str,
+        oid: TableOid,
+        out: &mut Output,
+    ) -> Result<Counts> {
+        let mut backoff = Backoff::default();
+        let mut attempts = 0;
+        let compared = loop {
+            let fault = match self.compare(connection, name, oid).await {
+                Ok(compared) => break compared,
+                Err(fault) => fault,
+            };
+            attempts += u32::from(!fault.is_busy);
+            if !fault.transient || attempts == ATTEMPTS {
+                return Err(fault);
             }
+            info!("starting {name} again: {}", fault.cause);
             tokio::time::sleep(backoff.next_pause()).await;
-        }
-    }
-
-    /// After a fault the connections are dropped, which gives up any lock.
-    async fn table(&mut self, name: &str, oid: TableOid, out: &mut Output) -> Result<Counts> {
-        let Self { directory, arguments, .. } = *self;
-        let connections = match self.connections.take() {
-            Some(both) => both,
-            None => [Sql::connect(&self.source).await?, Sql::connect(&self.source).await?],
         };
-        // Before the snapshot, so that the horizon cannot pass it.
-        let _pin = Pin::new(directory, "verify");
-        let mut reading =
-            Reading::begin(connections.each_ref(), &self.origin.publication, oid, self.masks).await?;
-        reading.rate = arguments.rate;
-        reading.bar = progress_bar("verifying {msg} {wide_bar} {human_pos} of about {human_len} rows")
-            .with_message(printable(name));
-        let past = Past { as_of: None, snapshot: Some(reading.snapshot.clone()), timeout: arguments.timeout };
-        // The cluster is behind the local index.
-        if self.cluster.is_some() {
-            past.shipped(directory).await?;
-        }
-        let (store, view) = past.take(&self.local, Scope::Table(oid)).await?;
-        let replica = Replica { cluster: self.cluster.clone(), store, oid, view };
-        let each = |difference: Difference<'_>| {
+        compared.report(name, |difference| {
             // At once, since a closed pipe ends the command.
             out.found_something = true;
-            if arguments.output.json { out.json(&difference) } else { print(&difference, out) }
+            if self.arguments.output.json { out.json(&difference) } else { print(&difference, out) }
+        })
+    }
+
+    async fn compare(&self, connection: &mut Option<Sql>, name: &str, oid: TableOid) -> Result<Compared> {
+        let sql = Sql::reuse(connection, &self.source).await?;
+        let bar = progress_bar("verifying {msg} {wide_bar} {human_pos} of about {human_len} rows");
+        let comparison = Comparison {
+            sql: &sql,
+            publication: &self.origin.publication,
+            oid,
+            masks: &self.masks,
+            store: self,
+            scratch: self.directory.path(),
+            rate: self.arguments.rate,
+            bar: bar.with_message(printable(name)),
         };
-        let counts = compare(name, &mut reading, replica, directory.path(), each).await?;
-        reading.end().await?;
-        self.connections = Some(connections);
-        Ok(counts)
+        let compared = comparison.run().await?;
+        drop(comparison);
+        *connection = Some(sql);
+        Ok(compared)
+    }
+}
+
+impl StoreSide for Verifier<'_> {
+    fn pin(&self) -> impl Sized {
+        Pin::new(self.directory, "verify")
+    }
+
+    async fn replica(&self, oid: TableOid, snapshot: &XidSnapshot) -> Result<Replica> {
+        let past = Past { as_of: None, snapshot: Some(snapshot.clone()), timeout: self.arguments.timeout };
+        // The cluster is behind the local index.
+        if self.cluster.is_some() {
+            past.shipped(self.directory).await?;
+        }
+        let (store, view) = past.take(&self.local, Scope::Table(oid)).await?;
+        Ok(Replica { cluster: self.cluster.clone(), store, oid, view })
+    }
+
+    async fn seen_up_to(&self, snapshot: &XidSnapshot) -> Result<Position> {
+        Client::new(self.directory.clone()).ask(&Request::Clog(Question::SeenUpTo(snapshot.clone()))).await
+    }
+
+    fn journal(&self) -> Result<Journal> {
+        Journal::observe(&self.directory.journal())
     }
 }

@@ -16,6 +16,8 @@ pub enum Question {
     Overview(Window),
     Aborts(XidRange),
     Ended,
+    /// The position before which this snapshot, just taken, sees every commit.
+    SeenUpTo(XidSnapshot),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,6 +39,7 @@ impl Question {
             Self::Overview(window) => serde_json::to_value(clog.overview(window)?),
             Self::Aborts(range) => serde_json::to_value(clog.aborts_in(range)?),
             Self::Ended => serde_json::to_value(clog.ended()?),
+            Self::SeenUpTo(ref snapshot) => serde_json::to_value(clog.seen_up_to(snapshot)?),
         }?)
     }
 }

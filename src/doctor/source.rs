@@ -1,13 +1,16 @@
 //! The source. Each check goes on whatever the others found, so that one look shows all that is to be mended.
 
+use std::collections::BTreeSet;
+
 use bytesize::ByteSize;
 
 use super::{Findings, Level};
 use crate::base::{Fault, Result, TableName};
 use crate::capture::Origin;
+use crate::row::TableOid;
 use crate::source::{
-    Candidate, Replication, Source, Sql, candidates, fingerprints, health, publication, published_tables,
-    server, slot,
+    Candidate, Replication, Source, Sql, candidates, fingerprints, hazards, health, heirs_left_out,
+    publication, published_tables, server, slot, with_heirs,
 };
 
 /// Another slot that nobody reads is worth a word from here on.
@@ -126,6 +129,15 @@ async fn check_tables(sql: &Sql, slot: &str, wanted: &Wanted<'_>, findings: &mut
                 findings.note("replica identity", Level::Warning, fault);
             }
         }
+        let published: BTreeSet<TableOid> = published.into_keys().collect();
+        let has_named_tables =
+            wanted.origin.is_some_and(|origin| origin.tables.is_some() && !origin.takes_all);
+        let lost_rows = heirs_left_out(&all, &published);
+        for hazard in hazards(&all, &published) {
+            let level =
+                if has_named_tables && lost_rows.contains(&hazard) { Level::Error } else { Level::Warning };
+            findings.note("tables", level, hazard);
+        }
         return Ok(format!(
             "publication {name} has {}, all readable",
             published_tables(sql, name).await?.len()
@@ -149,17 +161,21 @@ async fn check_tables(sql: &Sql, slot: &str, wanted: &Wanted<'_>, findings: &mut
     };
     let (chosen, level): (Vec<&Candidate>, Level) = match &wanted.tables[..] {
         [] => (all.iter().filter(|table| !table.only_by_name).collect(), Level::Warning),
-        named => (named.iter().filter_map(find).collect(), Level::Error),
+        named => {
+            let family = with_heirs(&all, named.iter().filter_map(find).map(|table| table.oid).collect());
+            (all.iter().filter(|table| family.contains(&table.oid)).collect(), Level::Error)
+        }
     };
-    let mut fit = 0;
+    let mut fit = BTreeSet::new();
     for table in chosen {
         match (&table.unfit, &table.unowned) {
             (Some(fault), _) => findings.note("replica identity", level, fault.clone()),
             (None, Some(fault)) => findings.note("rights", Level::Error, fault.clone()),
-            (None, None) => fit += 1,
+            (None, None) => _ = fit.insert(table.oid),
         }
     }
-    Ok(format!("{fit} would be followed"))
+    hazards(&all, &fit).into_iter().for_each(|hazard| findings.note("tables", Level::Warning, hazard));
+    Ok(format!("{} would be followed", fit.len()))
 }
 
 async fn check_settings(sql: &Sql, slot: &str, findings: &mut Findings) -> Result<()> {

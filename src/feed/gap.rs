@@ -50,12 +50,13 @@ impl Gap {
         self.behind.remove(&oid).is_some() && self.behind.is_empty()
     }
 
-    /// Follows a table's job through the journal, and says whether that has closed the gap.
-    pub(super) fn is_closed_by(&mut self, table: &Tracked, job_is_done: bool) -> bool {
+    /// Follows a table's job through the journal, and says whether that has closed the gap. A resend
+    /// passes old backfills again, and those that began before the gap's end do not count.
+    pub(super) fn is_closed_by(&mut self, table: &Tracked, job_is_done: bool, at: Position) -> bool {
         let Some(behind) = self.behind.get_mut(&table.oid) else { return false };
         match table.job.as_ref().map(|job| job.work) {
-            None if job_is_done && behind.is_being_backfilled => return self.remove_is_last(table.oid),
-            Some(Work::Backfill(None)) => behind.is_being_backfilled = true,
+            _ if job_is_done && behind.is_being_backfilled => return self.remove_is_last(table.oid),
+            Some(Work::Backfill(None)) => behind.is_being_backfilled = at >= self.to,
             Some(Work::Backfill(Some(_))) => {}
             None | Some(Work::Repair) => behind.is_being_backfilled = false,
         }
@@ -73,5 +74,26 @@ impl Gap {
             false => format!("run {}", commands.join(" and ")),
         };
         format!("topic {topic} is behind: Kafka has lost its records from {from} up to {to}; {remedy}")
+    }
+}
+
+#[test]
+fn only_a_backfill_that_began_after_the_gap_closes_it() {
+    use crate::journal::{Job, Standing};
+    use crate::row::Fingerprint;
+
+    let name: TableName = "t".parse().unwrap();
+    let table = |work| Tracked {
+        oid: TableOid(1),
+        fingerprint: Fingerprint::example(),
+        standing: Standing::Published,
+        job: Some(Job::new(work, "")),
+    };
+    let mut gap = Gap::new(Position(10)..Position(20), &[(TableOid(1), name)].into(), None);
+    for (work, began, closes) in
+        [(Work::Backfill(None), 5, false), (Work::Repair, 25, false), (Work::Backfill(None), 20, true)]
+    {
+        assert!(!gap.is_closed_by(&table(work), false, Position(began)));
+        assert_eq!(gap.is_closed_by(&table(work), true, Position(30)), closes, "{work:?} at {began}");
     }
 }

@@ -104,7 +104,7 @@ impl<'a> TrackedSink<'a> {
         let Event::Table { table, mended } = event else { return };
         for (topic, receipts) in &mut self.receipts.topics {
             self.has_changed |= receipts.gap.is_some();
-            if receipts.gap.take_if(|gap| gap.is_closed_by(table, *mended)).is_some() {
+            if receipts.gap.take_if(|gap| gap.is_closed_by(table, *mended, self.event.position)).is_some() {
                 self.has_closed_gap = true;
                 info!("topic {topic} has been backfilled, and is no longer behind");
             }

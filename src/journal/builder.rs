@@ -3,8 +3,9 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::frame::{HEADER_BYTES, Header, PAYLOAD_BYTES_MAX, Preface, framed_bytes};
+use super::frame::{self, HEADER_BYTES, Header, PAYLOAD_BYTES_MAX, Preface, framed_bytes};
 use super::ledger::Ledger;
+use super::masked::Masked;
 use super::record::{Address, Change, Chunk, ChunkKind, Cursor, Event, Record};
 use crate::base::{Position, Xid};
 use crate::row::{Relation, TableOid};
@@ -14,6 +15,7 @@ const BATCH_BYTES: usize = 256 << 10;
 
 /// A finished batch, on its way to the writer.
 pub struct Sealed {
+    pub(super) version: u8,
     pub(super) address: Address,
     pub(super) preface: Preface,
     pub(super) payload: Vec<u8>,
@@ -31,6 +33,7 @@ impl Sealed {
     pub(super) fn frames(&self, synced: Address) -> impl Iterator<Item = (Header, &[u8])> {
         self.payload.chunks(PAYLOAD_BYTES_MAX).enumerate().map(move |(index, payload)| {
             let header = Header {
+                version: self.version,
                 address: self.address.plus(index * (HEADER_BYTES + PAYLOAD_BYTES_MAX)),
                 payload_bytes: payload.len(),
                 continues: (index + 1) * PAYLOAD_BYTES_MAX < self.payload.len(),
@@ -152,13 +155,21 @@ impl Builder {
         self.push(&Record::Event(event));
     }
 
+    pub fn push_masked(&mut self, masked: Masked) {
+        self.open_batch();
+        self.push(&Record::Masked(&to_json(&masked)));
+        self.ledger.masked = masked;
+    }
+
     pub fn seal(&mut self) -> Option<Sealed> {
         if self.is_empty() {
             return None;
         }
         let address = self.address;
         self.address = address.plus(framed_bytes(self.payload.len()));
+        let has_masks = !self.ledger.masked.is_empty();
         Some(Sealed {
+            version: if has_masks { frame::VERSION_WITH_MASKS } else { frame::VERSION_WITHOUT_MASKS },
             address,
             preface: self.preface,
             payload: std::mem::take(&mut self.payload),

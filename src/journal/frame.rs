@@ -6,7 +6,9 @@ use super::record::Address;
 use crate::base::{Fault, Position, Result, Timestamp};
 
 pub const MAGIC: [u8; 2] = *b"pw";
-const VERSION: u8 = 1;
+/// Format 2 adds what the masks cover. A journal without masks is written in format 1.
+pub const VERSION_WITH_MASKS: u8 = 2;
+pub const VERSION_WITHOUT_MASKS: u8 = 1;
 pub const HEADER_BYTES: usize = 60;
 /// Leaves room under the 1 MB that a Kafka broker accepts by default.
 pub const PAYLOAD_BYTES_MAX: usize = 512 << 10;
@@ -22,6 +24,7 @@ pub struct Preface {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
+    pub version: u8,
     /// The frame's own place, so that a stale or misplaced frame does not pass.
     pub address: Address,
     pub payload_bytes: usize,
@@ -54,7 +57,7 @@ impl Header {
         let mut bytes = [0; HEADER_BYTES];
         let mut out = &mut bytes[..];
         out.put_slice(&MAGIC);
-        out.put_u8(VERSION);
+        out.put_u8(self.version);
         out.put_u8(u8::from(self.continues) | u8::from(self.opens_segment) << 1);
         out.put_u32_le(self.payload_bytes as u32);
         out.put_u64_le(self.address.0);
@@ -72,6 +75,7 @@ impl Header {
     pub fn decode(bytes: &[u8; HEADER_BYTES]) -> Option<Self> {
         let (flags, mut rest) = (bytes[3], &bytes[4..]);
         let header = Self {
+            version: bytes[2],
             continues: flags & 1 != 0,
             opens_segment: flags & 2 != 0,
             payload_bytes: rest.get_u32_le() as usize,
@@ -93,6 +97,6 @@ pub fn is_intact(header: &[u8; HEADER_BYTES], payload: &[u8]) -> Result<bool> {
     if !header.ends_with(&checksum(header, payload)) {
         return Ok(false);
     }
-    Fault::check_version("the journal", header[2].into(), VERSION.into())?;
+    Fault::check_version("the journal", header[2].into(), VERSION_WITH_MASKS.into())?;
     Ok(true)
 }

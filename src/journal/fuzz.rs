@@ -13,6 +13,7 @@ use crate::base::{Moment, Position, Result, Timestamp};
 pub fn journal_frames(bytes: &[u8]) {
     let Some((&framed, rest)) = bytes.split_first() else { return };
     let batch = Sealed {
+        version: super::frame::VERSION_WITH_MASKS,
         address: Address(0),
         preface: Preface::default(),
         payload: rest.into(),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::masked::Masked;
 use super::record::{Address, ChunkKind, Cursor, Event, Server};
 use super::tracked::{Standing, Tracked};
 use crate::base::{Lsn, Mark, Position, Timestamp, Xid, XidRange, XidSnapshot};
@@ -30,6 +31,9 @@ pub struct Ledger {
     pub last_commit: Lsn,
     /// The latest ordinary commit: one that the same WAL would show again, however it was decoded.
     pub witness: Option<(Lsn, Timestamp)>,
+    /// From format 2.
+    #[serde(default, skip_serializing_if = "Masked::is_empty")]
+    pub masked: Masked,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,6 +58,11 @@ pub struct Unfinished {
 impl Ledger {
     pub fn is_copied(&self) -> bool {
         self.position > Position::default()
+    }
+
+    /// Whether this xid is known to have ended before the stream's position.
+    pub fn had_ended(&self, xid: Xid) -> bool {
+        xid < self.unasked && !XidRange::any_contains(&self.running, xid)
     }
 
     pub fn last_link(&self, xid: Xid) -> Option<Cursor> {

@@ -4,7 +4,7 @@
 //! segment = batch…              a file, named by its first address; the unit of trimming
 //! batch   = frame…              whole records; one frame unless a row is larger than that
 //! frame   = header, payload     checksummed
-//! record  = ledger | relation | change | event
+//! record  = ledger | relation | change | event | masked
 //! ```
 //!
 //! Readers go forward by events. Changes come before the `Chunk` event that closes
@@ -19,6 +19,7 @@ mod frame;
 pub mod fuzz;
 mod kafka;
 mod ledger;
+mod masked;
 mod progress;
 mod reader;
 mod record;
@@ -35,6 +36,7 @@ pub use appender::Appender;
 pub use builder::Builder;
 pub use kafka::{JournalTopic, Mirror, Uplink};
 pub use ledger::Ledger;
+pub use masked::{Coverage, Masked};
 pub use progress::{Checkpoint, Progress};
 pub use reader::Reader;
 pub use record::{Address, Change, Chunk, ChunkKind, Commit, Cursor, Event, Op, Seen, Server, Settled};

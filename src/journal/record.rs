@@ -44,6 +44,8 @@ pub(super) enum Record<'a> {
         change: Change<'a>,
     },
     Event(Event),
+    /// A `Masked` as JSON, from format 2. Unlike an event, it may stand inside a chunk.
+    Masked(&'a str),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,7 +95,18 @@ pub enum Op<'a> {
     Dropped,
 }
 
-impl Op<'_> {
+impl<'a> Op<'a> {
+    /// The old and the new row of an insert, an update or a delete. An update that keeps its key has
+    /// no old row in the stream, and the new one stands in for it.
+    pub fn images(self) -> Option<(Option<Tuple<'a>>, Option<Tuple<'a>>)> {
+        match self {
+            Self::Insert(new) => Some((None, Some(new))),
+            Self::Update { old, new } => Some((old.or(Some(new)), Some(new))),
+            Self::Delete(old) => Some((Some(old), None)),
+            _ => None,
+        }
+    }
+
     /// Whether it belongs to a table.
     pub fn has_table(&self) -> bool {
         !matches!(self, Self::Message { .. } | Self::Origin { .. })
@@ -150,7 +163,8 @@ pub enum Event {
         mark: Mark,
         snapshot: XidSnapshot,
     },
-    /// With `mended`, its job has just been done.
+    /// With `mended`, its job has just been done. If that job is still named, the store keeps a
+    /// stale mark that is not the job's own.
     Table {
         table: Box<Tracked>,
         mended: bool,

@@ -30,6 +30,19 @@ pub fn recover(directory: &Path, segment_bytes: u64) -> Result<(Journal, Builder
     Ok((journal, Builder::new(Ledger::default(), Address::default(), None, segment_bytes)))
 }
 
+impl Journal {
+    /// What its events add up to so far, for an observer.
+    pub fn ledger(&self) -> Result<Ledger> {
+        for start in self.segment_starts().into_iter().rev() {
+            let (ledger, _, end) = read_intact(&self.open_segment(start)?)?;
+            if end > start {
+                return Ok(ledger);
+            }
+        }
+        Ok(Ledger::default())
+    }
+}
+
 /// Adds up the segment's batches as far as they are whole. Returns where the last of them starts and ends.
 fn read_intact(segment: &Segment) -> Result<(Ledger, Address, Address)> {
     let mut ledger = Ledger::default();
@@ -41,6 +54,7 @@ fn read_intact(segment: &Segment) -> Result<(Ledger, Address, Address)> {
             match record {
                 Record::Ledger(json) => ledger = serde_json::from_str(json)?,
                 Record::Event(event) => ledger.note(at, &event),
+                Record::Masked(json) => ledger.masked = serde_json::from_str(json)?,
                 Record::Relation(_) | Record::Change { .. } => {}
             }
             at = next;

@@ -35,6 +35,7 @@ impl Writing {
             key: vec![],
             record_key: vec![],
             full_identity: true,
+            deferrable: false,
         };
         Self { journal, builder, relation: Arc::new(relation) }
     }
@@ -165,11 +166,11 @@ fn a_newer_format_is_refused() {
     let directory = tempfile::tempdir().unwrap();
     let (path, ends) = three_commits(directory.path());
     let mut bytes = fs::read(&path).unwrap();
-    bytes[2] = 2;
+    bytes[2] = 3;
     let checksum = crc32fast::hash(&[&bytes[..56], &bytes[60..ends[0] as usize]].concat());
     bytes[56..60].copy_from_slice(&checksum.to_le_bytes());
     fs::write(&path, bytes).unwrap();
-    assert!(recover(directory.path(), u64::MAX).err().unwrap().cause.contains("format version 2"));
+    assert!(recover(directory.path(), u64::MAX).err().unwrap().cause.contains("format version 3"));
 }
 
 #[test]

@@ -136,6 +136,11 @@ impl Directory {
         self.0.join("verified.json")
     }
 
+    /// The tables and masks of a first start that has not finished. It outlives `discard`.
+    pub fn selection(&self) -> PathBuf {
+        self.0.join("selection.json")
+    }
+
     pub fn pins(&self) -> PathBuf {
         self.0.join("pins")
     }

@@ -1,59 +1,107 @@
-//! The thread that backfills, repairs and verifies on a schedule, and what it sees of the other stages.
+//! The threads that backfill, repair and verify on a schedule, and what they see of the other stages.
+//!
+//! Nothing here takes the store's lock on those threads: apply may hold it while its cluster is away.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
 
 use super::config::Config;
 use super::pins::Pin;
 use super::serve::Server;
+use super::threads::Threads;
 use crate::backfill::{Context, Incoming, Mender, Surroundings};
-use crate::base::{Fault, Position, Result, XidSnapshot};
-use crate::capture::{Insertion, Origin};
-use crate::journal::Tracked;
+use crate::base::{Fault, Position, Result, XidSnapshot, blocking};
+use crate::capture::{Insertion, Masks, Origin};
+use crate::journal::{Journal, Tracked};
 use crate::row::TableOid;
-use crate::source::Source;
-use crate::store::{Scope, View};
-use crate::verify::Replica;
+use crate::source::{Guard, Source};
+use crate::store::opensearch::Cluster;
+use crate::store::{Picture, Scope, View};
+use crate::verify::{Replica, StoreSide};
 
-impl Surroundings for Server {
-    async fn seen_up_to(&self, snapshot: &XidSnapshot) -> Result<Position> {
-        self.read_up_to(self.stages.journal.tail(), &["feed", "apply"]).await;
-        self.stages.clog.0.lock().seen_up_to(snapshot)
+/// For how long apply may stand still before a table is read for it, and after. The catalog is not
+/// polled meanwhile.
+const STALL_BEFORE_READING: Duration = Duration::from_secs(3);
+const STALL_AFTER_READING: Duration = Duration::from_secs(30);
+
+struct Pipeline {
+    server: Server,
+    /// Unlike apply's, this client does not wait for a cluster that is away.
+    cluster: Option<Arc<Cluster>>,
+}
+
+impl Pipeline {
+    /// Waits for something that needs apply, for as long as apply advances.
+    async fn unless_stalled(&self, patience: Duration, wait: impl Future<Output = ()>) -> Result<()> {
+        let started = Instant::now();
+        let mut wait = std::pin::pin!(wait);
+        while tokio::time::timeout(patience / 4, &mut wait).await.is_err() {
+            let mut apply = self.server.stages.readers().filter(|(name, _)| *name == "apply");
+            if apply.any(|(_, progress)| progress.still_for().min(started.elapsed()) > patience) {
+                return Err(Fault::busy("the store is not advancing"));
+            }
+        }
+        Ok(())
     }
+}
 
-    fn has_store(&self) -> bool {
-        self.stages.store.is_some()
-    }
-
+impl StoreSide for Pipeline {
     fn pin(&self) -> impl Sized {
-        Pin::new(&self.stages.directory, "verify")
+        Pin::new(&self.server.stages.directory, "verify")
     }
 
     async fn replica(&self, oid: TableOid, snapshot: &XidSnapshot) -> Result<Replica> {
-        self.wait(None, &["feed"]).await;
-        let store = self.stages.snapshot(Scope::Table(oid))?;
-        let cluster = self.stages.shipper.as_ref().map(|shipper| shipper.cluster.clone());
-        Ok(Replica { store, cluster, oid, view: View::Snapshot(snapshot.clone()) })
+        self.unless_stalled(STALL_AFTER_READING, async { _ = self.server.wait(None, &["feed"]).await })
+            .await?;
+        let store = self.server.stages.snapshot(Scope::Table(oid))?;
+        Ok(Replica { store, cluster: self.cluster.clone(), oid, view: View::Snapshot(snapshot.clone()) })
     }
 
-    fn stale_tables(&self, position: Position) -> Vec<(TableOid, String)> {
-        let Some(store) = self.stages.store.as_ref().map(|(store, _)| store.writer.lock()) else {
-            return Vec::new();
-        };
+    async fn seen_up_to(&self, snapshot: &XidSnapshot) -> Result<Position> {
+        let stages = &self.server.stages;
+        self.server.read_up_to(stages.journal.tail(), &["feed", "apply"]).await;
+        stages.clog.0.lock().seen_up_to(snapshot)
+    }
+
+    fn journal(&self) -> Result<Journal> {
+        Ok(self.server.stages.journal.clone())
+    }
+}
+
+impl Surroundings for Pipeline {
+    fn has_store(&self) -> bool {
+        self.server.stages.store.is_some()
+    }
+
+    async fn check_store(&self) -> Result<()> {
+        let tail = self.server.stages.journal.tail();
+        self.unless_stalled(STALL_BEFORE_READING, self.server.read_up_to(tail, &["feed"])).await?;
+        let Some(cluster) = self.cluster.clone() else { return Ok(()) };
+        match blocking(move || cluster.ping()).await {
+            Err(fault) if fault.transient => Err(Fault::busy(fault.cause)),
+            answer => answer,
+        }
+    }
+
+    fn stale_tables(&self, position: Position) -> Result<Vec<(TableOid, String)>> {
+        let Some((store, _)) = &self.server.stages.store else { return Ok(Vec::new()) };
+        let store = store.snapshot(Scope::StaleTables)?;
         let tables = store.tables().filter(|_| store.checkpoint().position >= position);
-        tables.filter_map(|table| Some((table.relation.oid, table.stale.clone()?))).collect()
+        Ok(tables.filter_map(|table| Some((table.relation.oid, table.stale.clone()?))).collect())
     }
 
-    fn remove_strays(&self, oid: TableOid) -> Result<()> {
-        let (Some((store, _)), Some(shipper)) = (&self.stages.store, &self.stages.shipper) else {
-            return Ok(());
-        };
-        let table =
-            store.writer.lock().tables().find(|table| table.relation.oid == oid).map(|table| table.id);
-        table.map_or(Ok(()), |table| {
-            shipper.cluster.remove_strays(table, |id| store.writer.lock().has_written(id))
+    async fn remove_strays(&self, oid: TableOid) -> Result<()> {
+        let Some(cluster) = self.cluster.clone() else { return Ok(()) };
+        let stages = self.server.stages.clone();
+        blocking(move || {
+            let table = stages.snapshot(Scope::Table(oid))?.tables().next().map(|table| table.id);
+            let Some((table, (store, _))) = table.zip(stages.store.as_ref()) else { return Ok(()) };
+            cluster.remove_strays(table, |id| store.writer.lock().has_written(id))
         })
+        .await
     }
 }
 
@@ -62,48 +110,56 @@ pub struct Mending {
     pub incoming: Incoming,
 }
 
+/// What those threads share with capture.
+pub struct FromCapture<'a> {
+    pub source: &'a Source,
+    pub origin: &'a Origin,
+    pub masks: Masks,
+    pub guard: Arc<Guard>,
+    pub tracked: BTreeMap<TableOid, Tracked>,
+    pub insertions: mpsc::Sender<Insertion>,
+}
+
 impl Mending {
-    /// The work for its thread.
-    pub fn prepare(
-        self,
-        config: &Config,
-        source: &Source,
-        origin: &Origin,
-        tracked: BTreeMap<TableOid, Tracked>,
-        insertions: mpsc::Sender<Insertion>,
-    ) -> impl FnOnce() -> Result<()> + use<> {
-        let (Self { server, incoming }, policy) = (self, (config.on_schema_change, config.schema_poll));
-        let (stages, schedule, is_shared) =
-            (server.stages.clone(), config.verify.clone(), config.journal_topic.is_some());
-        let context = Context {
+    pub fn spawn(self, threads: &mut Threads, config: &Config, capture: FromCapture<'_>) -> Result<()> {
+        let FromCapture { source, origin, masks, guard, tracked, insertions } = capture;
+        let stages = self.server.stages.clone();
+        let cluster = config.opensearch.as_ref().filter(|_| stages.shipper.is_some());
+        let cluster = cluster.map(|access| Cluster::new(access, &origin.id, None)).transpose()?.map(Arc::new);
+        let orders = self.server.orders.clone();
+        let context = Arc::new(Context {
             source: source.clone(),
             origin: origin.clone(),
-            hash_key: config.selection.hash_key.clone(),
-            row_bytes_max: config.row_bytes_max,
+            masks,
+            guard,
             journal: stages.journal.clone(),
             scratch: stages.directory.path().into(),
             board: stages.board.clone(),
-            surroundings: server,
-        };
-        move || {
-            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-            let verify = async {
-                match schedule.zip(context.surroundings.orders.as_ref()) {
-                    Some((schedule, orders)) => schedule.follow(&context, orders).await,
-                    None => std::future::pending().await,
-                }
-            };
-            let outcome = runtime.block_on(async { tokio::select! {
-                () = stages.stop.requested() => Ok(()),
-                fault = Mender::new(&context, tracked, insertions, policy, is_shared).follow(incoming) => {
-                    // So that `status` shows the table as stale.
-                    let _ = tokio::time::timeout(std::time::Duration::from_secs(5), context.surroundings.wait(None, &["feed"])).await;
-                    Err::<(), Fault>(fault)
-                }
-                Err(fault) = verify => Err(fault),
-            } });
-            runtime.shutdown_background();
-            outcome
+            surroundings: Pipeline { server: self.server, cluster },
+        });
+        // A thread of its own: it must not hold a snapshot open while a backfill keeps the thread busy.
+        if let Some((schedule, orders)) = config.verify.clone().zip(orders) {
+            let context = context.clone();
+            let stop = stages.stop.clone();
+            threads.spawn("verify", move || {
+                stop.run_until(async {
+                    let Err(fault) = schedule.follow(&*context, &orders).await;
+                    fault
+                })
+            })?;
         }
+        let policy = (config.on_schema_change, config.schema_poll);
+        let is_shared = config.journal_topic.is_some();
+        threads.spawn("backfill", move || {
+            stages.stop.run_until(async {
+                let fault = Mender::new(&*context, tracked, insertions, policy, is_shared)
+                    .follow(self.incoming)
+                    .await;
+                // So that `status` shows the table as stale.
+                let applied = context.surroundings.server.wait(None, &["feed"]);
+                let _ = tokio::time::timeout(Duration::from_secs(5), applied).await;
+                fault
+            })
+        })
     }
 }

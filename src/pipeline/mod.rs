@@ -10,6 +10,7 @@ mod ownership;
 mod pins;
 mod rebuild;
 mod run;
+mod selection;
 mod serve;
 mod shared;
 mod stages;

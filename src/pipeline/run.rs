@@ -7,19 +7,20 @@ use tracing::info;
 
 use super::config::{Config, Until};
 use super::directory::{Directory, Lock, Phase};
-use super::mending::Mending;
+use super::mending::{FromCapture, Mending};
 use super::serve::Server;
 use super::stages::Stages;
 use super::start::{self, Start};
 use super::threads::Threads;
 use super::watch::{self, Watch};
 use super::web::Site;
-use super::{control, end, shared};
+use super::{control, end, selection, shared};
 use crate::backfill::{Order, Orders};
 use crate::base::{Fault, Result, Stop};
 use crate::capture::{self, Capture, Check, Demands, FirstCopy, Link, Masks};
 use crate::clog::Clog;
 use crate::journal::{self, Builder, Mirror, Trimmer, Writer};
+use crate::source::Guard;
 use crate::store::opensearch::Cluster;
 
 /// A process that was just killed may hold the lock a moment longer.
@@ -189,19 +190,26 @@ async fn capture(
     let (stages, origin, logical_messages) =
         (mending.server.stages.clone(), &manifest.origin, config.logical_messages);
     let (directory, stop, first_start) = (&stages.directory, &stages.stop, manifest.phase.is_copying());
-    let masks = Masks {
-        masks: &origin.masks,
-        key: config.selection.hash_key.as_ref(),
-        row_bytes_max: config.row_bytes_max,
-    };
+    let masks = Masks::new(
+        &origin.masks,
+        &journal.ledger().masked,
+        config.selection.hash_key.clone(),
+        config.row_bytes_max,
+    );
+    let guard = Arc::new(Guard::new(&origin.publication));
+    // From the start: a first copy can take hours.
+    if origin.tables.is_some() {
+        let (guard, source, stop) = (guard.clone(), source.clone(), stop.clone());
+        threads.spawn("guard", move || stop.run_until(async { match guard.watch(&source).await {} }))?;
+    }
     let prepare = async {
         if first_start {
             *stages.link.lock() = Some(Link::Copying);
         }
         match replication {
-            Some(_) if origin.taken_over => capture::take_over(source, origin, journal).await?,
+            Some(_) if origin.taken_over => capture::take_over(source, origin, &masks, journal).await?,
             Some(replication) => {
-                FirstCopy { source, origin, masks, workers: config.copy_workers, journal, writer }
+                FirstCopy { source, origin, masks: &masks, workers: config.copy_workers, journal, writer }
                     .run(replication)
                     .await?
             }
@@ -215,15 +223,15 @@ async fn capture(
     writer.flush(journal).await?;
     if first_start {
         directory.change_manifest(|manifest| manifest.phase = Phase::Following)?;
+        selection::forget(directory)?;
         if let Some(topic) = &config.journal_topic {
             shared::announce(topic, &directory.manifest()?, stop).await?;
         }
     }
     let (insert, insertions) = tokio::sync::mpsc::channel(1);
-    threads.spawn(
-        "backfill",
-        mending.prepare(config, source, origin, journal.ledger().tables.clone(), insert),
-    )?;
+    let tracked = journal.ledger().tables.clone();
+    let shared = FromCapture { source, origin, masks: masks.clone(), guard, tracked, insertions: insert };
+    mending.spawn(threads, config, shared)?;
     let (until, decoding_memory_bytes) = (config.until_position(), config.decoding_memory_bytes);
     let capture = Capture {
         source,

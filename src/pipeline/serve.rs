@@ -19,6 +19,8 @@ use crate::journal::Tail;
 const POLL: Duration = Duration::from_millis(5);
 /// Further commands wait in the socket's backlog.
 const CONNECTIONS_MAX: usize = 256;
+/// Apply may find a table stale again as its job ends. Under some loads it always does.
+const SETTLING_ROUNDS: usize = 3;
 /// With the source away or far ahead, `vacuum` goes by the newest applied mark.
 const VACUUM_MARK_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -88,7 +90,12 @@ impl Server {
     }
 
     /// Like `wait`, and for what `order` journals too.
-    pub async fn mend(&self, order: Order, position: Option<Position>, except: &[&str]) -> Result<Position> {
+    pub async fn mend(
+        &self,
+        mut order: Order,
+        position: Option<Position>,
+        except: &[&str],
+    ) -> Result<Position> {
         let Some(orders) = &self.orders else {
             let elsewhere =
                 Fault::halt("capture runs elsewhere").remedy("give this command where capture runs");
@@ -99,8 +106,15 @@ impl Server {
             };
         };
         // First, because apply may find a table stale on its way there.
-        let reached = self.wait(position, except).await;
-        if orders.give(order).await? < reached { Ok(reached) } else { Ok(self.wait(None, except).await) }
+        let mut reached = self.wait(position, except).await;
+        for _ in 0..SETTLING_ROUNDS {
+            if orders.give(order.clone()).await? < reached {
+                break;
+            }
+            reached = self.wait(None, except).await;
+            order = order.settle();
+        }
+        Ok(reached)
     }
 
     /// Returns once a mark taken after `position` was reached has been read by every stage not in `except`.

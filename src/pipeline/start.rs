@@ -5,9 +5,9 @@ use tracing::info;
 use super::config::Config;
 use super::directory::{Directory, Manifest, Phase};
 use super::end::{drop_from_source, is_copied, resumable_at, settle_phase};
-use super::{ownership, shared};
+use super::{ownership, selection, shared};
 use crate::base::{Fault, Result, Stop};
-use crate::capture::{self, Origin};
+use crate::capture::{self, Origin, Selection};
 use crate::feed::{Claims, Receipts, Style};
 use crate::journal::{self, Uplink};
 use crate::source::{Replication, Source, Sql, slot};
@@ -22,6 +22,11 @@ pub struct Start {
 
 /// Creates nothing on the source. The caller holds the directory's locks.
 pub async fn prepare(directory: &Directory, config: &Config, stop: &Stop) -> Result<Start> {
+    let saved = directory.find_manifest()?;
+    // Before anything can fail or be interrupted.
+    if saved.is_none() && config.source.is_some() {
+        selection::settle(directory, &config.selection, None)?;
+    }
     if config.full_rows && !config.has_store {
         return Err(Fault::halt("--full-rows takes old rows from the store")
             .remedy("pass --store sqlite, and run the feed together with apply"));
@@ -30,13 +35,15 @@ pub async fn prepare(directory: &Directory, config: &Config, stop: &Stop) -> Res
         return Err(Fault::halt("--verify-every compares the store with the source")
             .remedy("run capture together with a store, or pass --verify-every 0"));
     }
-    let found = match directory.find_manifest()? {
+    let found = match saved {
         Some(manifest) => Some(manifest),
         None => join(directory, config, stop).await?,
     };
     let mut start = match (found, &config.source) {
         (Some(manifest), _) => resume(directory, config, manifest, stop).await?,
-        (None, Some(source)) => begin(config, source).await?,
+        (None, Some(source)) => {
+            begin(directory, config, source, &selection::settle(directory, &config.selection, None)?).await?
+        }
         (None, None) => return Err(Fault::halt("there is no journal to read")),
     };
     let manifest = &mut start.manifest;
@@ -141,20 +148,26 @@ async fn resume(
     }
     let Some(source) = &config.source else { return Ok(Start { manifest, replication: None, uplink }) };
     manifest.phase = settle_phase(directory)?;
-    if manifest.phase.is_copying() && !can_resume_copy(directory, config, source, &manifest.origin).await? {
+    let selection = match manifest.phase.is_copying() {
+        true => selection::settle(directory, &config.selection, Some(&manifest))?,
+        false => selection::forget(directory).map(|()| config.selection.clone())?,
+    };
+    if manifest.phase.is_copying()
+        && !can_resume_copy(directory, &selection, source, &manifest.origin).await?
+    {
         info!("the first copy did not finish; starting it again");
         drop_from_source(directory, source).await?;
         // The new start may be on another slot.
         if let Some(cluster) = config.cluster() {
             ownership::release(&manifest, cluster).await?;
         }
-        return begin(config, source).await;
+        return begin(directory, config, source, &selection).await;
     }
     if !manifest.phase.is_copying() && !is_copied(directory)? {
         return Err(Fault::halt(format!("the journal of {shown} is gone"))
             .remedy("restore it, or run `pgwake drop` and start again in a new --dir"));
     }
-    manifest.origin.check_selection(&config.selection)?;
+    manifest.origin.check_selection(&selection)?;
     // A new address must prove to be the same database before it replaces the remembered one.
     if manifest.settings.get("source") != config.settings.get("source") {
         manifest.origin.check_source(source).await?;
@@ -168,12 +181,11 @@ async fn resume(
 
 async fn can_resume_copy(
     directory: &Directory,
-    config: &Config,
+    selection: &Selection,
     source: &Source,
     origin: &Origin,
 ) -> Result<bool> {
-    let Some(position) =
-        resumable_at(directory)?.filter(|_| origin.check_selection(&config.selection).is_ok())
+    let Some(position) = resumable_at(directory)?.filter(|_| origin.check_selection(selection).is_ok())
     else {
         return Ok(false);
     };
@@ -183,8 +195,21 @@ async fn can_resume_copy(
         .is_some_and(|slot| !slot.lost && slot.confirmed == position))
 }
 
-async fn begin(config: &Config, source: &Source) -> Result<Start> {
-    let (origin, tables) = capture::plan(source, &config.selection).await?;
+async fn begin(
+    directory: &Directory,
+    config: &Config,
+    source: &Source,
+    selection: &Selection,
+) -> Result<Start> {
+    let (origin, tables) = match capture::plan(source, selection).await {
+        Err(fault) if !fault.transient && !selection.has_scope_of(&config.selection) => {
+            return Err(selection::explain(directory, fault));
+        }
+        planned => planned?,
+    };
+    if !selection.has_scope_of(&config.selection) {
+        info!("keeping the tables and masks of the unfinished first start");
+    }
     if let Some(kafka) = &config.kafka {
         let (mut claims, Style { topic_prefix, topic_name, .. }) = (Claims::default(), &config.style);
         tables.iter().try_for_each(|table| claims.topic(topic_prefix, topic_name, table, None).map(drop))?;

@@ -60,6 +60,46 @@ impl Layout {
         Ok(String::from_utf8(key).ok())
     }
 
+    /// Appends the values of a stored row's key, reading no more of the row than it must.
+    pub fn write_key_values(&self, out: &mut Vec<u8>, row: &str) {
+        let before = out.len();
+        if self.write_key_values_in_order(out, row).is_none() {
+            out.truncate(before);
+            let members = members(row).unwrap_or_default();
+            let values = self.relation.key_columns().filter_map(|column| members.get(&column.name));
+            values.for_each(|value| out.extend_from_slice(value.get().as_bytes()));
+        }
+    }
+
+    /// `None` if the row was written under other columns.
+    fn write_key_values_in_order(&self, out: &mut Vec<u8>, mut rest: &str) -> Option<()> {
+        for (index, label) in self.labels.iter().enumerate().take(self.relation.key.last()? + 1) {
+            // Past the brace or the comma.
+            rest = rest.get(1..).filter(|rest| rest.as_bytes().starts_with(label))?.get(label.len()..)?;
+            let value: &RawValue = serde_json::Deserializer::from_str(rest).into_iter().next()?.ok()?;
+            rest = rest.get(value.get().len()..)?;
+            if self.relation.key.contains(&index) {
+                out.extend_from_slice(value.get().as_bytes());
+            }
+        }
+        Some(())
+    }
+
+    /// What tells a row from the others: its key as JSON, or for a keyless table all of it.
+    pub fn identity(&self, cells: &[Cell<'_>]) -> Vec<u8> {
+        match &self.relation.key[..] {
+            [] => self.project(0..cells.len(), cells),
+            key => self.project(key.iter().copied(), cells),
+        }
+    }
+
+    /// An object of these columns' values.
+    pub fn project(&self, columns: impl IntoIterator<Item = usize>, cells: &[Cell<'_>]) -> Vec<u8> {
+        let mut json = Vec::new();
+        self.write_cells(&mut json, columns, cells);
+        json
+    }
+
     /// Appends an object of these columns' values. An unchanged one is left out.
     pub fn write_cells(
         &self,

@@ -22,6 +22,12 @@ pub struct Fingerprint {
 }
 
 impl Fingerprint {
+    #[cfg(test)]
+    pub fn example() -> Self {
+        let name = "t".parse().unwrap();
+        Self { name, membership: 0, columns: 0, writers: 0, identity: 0, labels: (0, 0), files: Vec::new() }
+    }
+
     /// By more than new partitions, or a column's defaults and constraints.
     pub fn is_altered_from(&self, old: &Self) -> bool {
         self.has_lost_file_of(old)

@@ -113,6 +113,9 @@ pub struct Relation {
     pub record_key: Vec<usize>,
     /// Updates and deletes carry every column of the old row, not only its key.
     pub full_identity: bool,
+    /// Rows may share their key for a while inside a transaction.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub deferrable: bool,
 }
 
 impl Relation {
@@ -127,7 +130,7 @@ impl Relation {
             default: None,
         };
         let (name, columns) = ("t".parse().unwrap(), vec![column("k"), column("v")]);
-        Self { oid: TableOid(1), name, columns, key: vec![0], record_key: vec![0], full_identity: false }
+        Self { oid: TableOid(1), name, columns, key: vec![0], record_key: vec![0], ..Self::none() }
     }
 
     /// For a change that belongs to no table.
@@ -140,6 +143,7 @@ impl Relation {
             key: Vec::new(),
             record_key: Vec::new(),
             full_identity: false,
+            deferrable: false,
         }
     }
 

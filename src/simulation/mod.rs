@@ -1,10 +1,13 @@
-//! A seeded simulation: a model of Postgres drives the real tracker, journal, clog, apply and vacuum, and a
+//! A seeded simulation: a model of Postgres drives the real tracker, journal, clog, apply, backfill and vacuum, and a
 //! naive model says what each must give. `PGWAKE_SEED=N` runs that seed alone.
 
+mod backfill;
+mod consumer;
 mod judge;
 mod pipeline;
 mod postgres;
 mod sender;
+mod table;
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -14,7 +17,7 @@ use self::pipeline::Pipeline;
 use self::postgres::Postgres;
 
 const SEEDS: u64 = 2000;
-const STEPS: usize = 150;
+const STEPS: usize = 200;
 
 /// sled takes longer to open than the rest of a run takes.
 const SEEDS_PER_CLOG: u64 = 8;
@@ -25,7 +28,7 @@ fn run(seed: u64) -> [u64; 3] {
     let mut postgres = Postgres::new(random);
     let mut pipeline = Pipeline::new(&postgres, seed.is_multiple_of(SEEDS_PER_CLOG));
     // Each run has its own mix: a stage that is starved for long meets other states than one that keeps up.
-    let weights = [12, 10, 2, 3, 1, 3, 1, 1, 1].map(|usual| random.u32(usual..=4 * usual));
+    let weights = [12, 10, 2, 3, 1, 3, 1, 1, 5, 1].map(|usual| random.u32(usual..=4 * usual));
     for _ in 0..STEPS {
         let mut drawn = random.u32(..weights.iter().sum::<u32>());
         let step =
@@ -46,11 +49,13 @@ fn run(seed: u64) -> [u64; 3] {
             Some(5) => pipeline.apply(random.usize(1..10), random),
             Some(6) => pipeline.vacuum(random.u64(..postgres.end().0 + 100), random.usize(..6)),
             Some(7) => pipeline.feed(random),
+            Some(8) if random.u8(..12) == 0 => pipeline.order_backfill(),
+            Some(8) => pipeline.backfill(&mut postgres, random),
             _ => judge::store(&pipeline, &postgres, random),
         }
     }
     postgres.end_all(random);
-    pipeline.catch_up(&postgres, random);
+    pipeline.catch_up(&mut postgres, random);
     judge::store(&pipeline, &postgres, random);
     pipeline.vacuum(postgres.end().0, usize::MAX);
     judge::at_rest(&mut pipeline, &postgres);

@@ -1,7 +1,7 @@
 //! The real stages on files in memory, moved one durable step at a time.
 
 use std::collections::BTreeMap;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,16 +9,20 @@ use std::time::Duration;
 use fastrand::Rng;
 use parking_lot::Mutex;
 
-use super::postgres::{Postgres, START, Write};
+use super::backfill::Backfill;
+use super::consumer::Consumer;
+use super::postgres::{Postgres, START};
 use super::sender::{Sender, Sent};
+use super::table::{Action, Write};
+use crate::backfill::event;
 use crate::base::{Fault, Lsn, Mark, Position, Result, Timestamp, Xid, Xid32, XidRange};
-use crate::capture::{self, Inlet, Message, Tracker};
+use crate::capture::{self, Inlet, Message, Opening, Tracker};
 use crate::clog::{self, Clog};
 use crate::journal::{
-    self, Appender, Builder, Change, ChunkKind, Commit, Cursor, Event, Journal, Op, Reader, Settled,
-    read_committed,
+    self, Appender, Builder, Change, ChunkKind, Commit, Cursor, Event, Job, Journal, Op, Reader, Settled,
+    Standing, Tracked, Work, read_committed,
 };
-use crate::row::{Cell, Relation, TupleWriter};
+use crate::row::{Fingerprint, Relation};
 use crate::store::Shared;
 use crate::vacuum::{Activities, Hold, Holder, Limits, Options, Pass};
 
@@ -30,6 +34,7 @@ struct Connection {
     sender: Sender,
     tracker: Tracker,
     sample: Option<(Mark, Settled)>,
+    backfill: Backfill,
 }
 
 pub struct Pipeline {
@@ -40,9 +45,11 @@ pub struct Pipeline {
     connection: Connection,
     pub store: Shared,
     pub clog: Option<Clog>,
-    /// The feed's checkpoint, and what a consumer has by commit LSN and ordinal: a key, and a value unless it was deleted.
+    /// The feed's checkpoint.
     fed: Cursor,
-    pub topic: BTreeMap<(Lsn, usize), (u8, Option<u32>)>,
+    /// Each change that was sent, by commit LSN and ordinal, as its debug text.
+    pub topic: BTreeMap<(Lsn, usize), String>,
+    pub consumer: Consumer,
     pub vacuumed: [u64; 3],
     home: tempfile::TempDir,
 }
@@ -51,7 +58,7 @@ impl Connection {
     fn new(postgres: &Postgres, relation: &Arc<Relation>, from: Position) -> Self {
         let mut tracker = Tracker::new(postgres.snapshot().xmax, 18_00_00);
         tracker.describe(Inlet::unmasked(relation.clone()));
-        Self { sender: Sender::new(from), tracker, sample: None }
+        Self { sender: Sender::new(from), tracker, sample: None, backfill: Backfill::default() }
     }
 }
 
@@ -59,7 +66,7 @@ impl Pipeline {
     pub fn new(postgres: &Postgres, has_clog: bool) -> Self {
         let home = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
         let (journal, mut builder) = journal::recover(&home.path().join("journal"), SEGMENT_BYTES).unwrap();
-        let (relation, xid, lsn) = (Arc::new(Relation::example()), Xid::FROZEN, Lsn(START.0 - 1));
+        let (relation, xid, lsn) = (postgres.identity.relation(), Xid::FROZEN, Lsn(START.0 - 1));
         builder.push_change(&relation, Change { subxid: None, lsn, op: Op::Declare });
         builder.close_chunk(xid, ChunkKind::Ordinary(lsn));
         let (last, mark) = (
@@ -84,20 +91,90 @@ impl Pipeline {
             clog: has_clog.then(|| Clog::open(&home.path().join("clog"), Cursor::default()).unwrap()),
             fed: Cursor::default(),
             topic: BTreeMap::new(),
+            consumer: Consumer::new(postgres.identity),
             vacuumed: [0; 3],
             journal,
             builder,
             relation,
             home,
         };
+        if !postgres.initial.is_empty() {
+            pipeline.order_backfill();
+        }
         pipeline.sync();
         pipeline
     }
 
+    /// The table, while it has a job.
+    fn job(&self) -> Option<Tracked> {
+        self.builder.ledger().tables.values().find(|table| table.job.is_some()).cloned()
+    }
+
+    pub fn order_backfill(&mut self) {
+        if self.job().is_some() || !self.connection.tracker.is_between() {
+            return;
+        }
+        let fingerprint = Fingerprint::example();
+        let job = Some(Job::new(Work::Backfill(None), "it is being backfilled"));
+        self.builder.push_event(event(&Tracked {
+            oid: self.relation.oid,
+            fingerprint,
+            standing: Standing::Published,
+            job,
+        }));
+    }
+
+    pub fn backfill(&mut self, postgres: &mut Postgres, random: &mut Rng) {
+        if let Some(table) = self.job() {
+            self.connection.backfill.step(&table, postgres, &self.journal, self.home.path(), random);
+        }
+    }
+
+    /// The positions from each backfill's order to its end.
+    pub fn backfills(&self) -> Vec<Range<Position>> {
+        let mut reader = Reader::new(self.journal.clone(), Cursor::default()).unwrap();
+        let mut ranges: Vec<Range<Position>> = Vec::new();
+        let mut position = Position::default();
+        let mut has_job = false;
+        while let Some((_, event)) = reader.next_event().unwrap() {
+            position = position.max(event.position());
+            let under_way = ranges.last_mut().filter(|range| range.end == Position(u64::MAX));
+            match (event, under_way) {
+                (Event::Table { table, .. }, None) if table.job.is_some() => {
+                    has_job = true;
+                    ranges.push(position..Position(u64::MAX));
+                }
+                (Event::Table { table, .. }, _) => has_job = table.job.is_some(),
+                (Event::Commit(_), Some(range)) if !has_job => range.end = position,
+                _ => {}
+            }
+        }
+        ranges
+    }
+
+    /// As capture does before a commit or a keepalive at `next`.
+    fn open_before(&mut self, next: Lsn) {
+        let is_open = self.connection.tracker.is_between() && next.0 > self.builder.ledger().position.0;
+        if let Some(table) = self.job().filter(|_| is_open && self.connection.backfill.wants_opening(next)) {
+            self.sync();
+            let opening = Opening { journal: &mut self.builder, lsn: Lsn(next.0 - 1), time: NEVER };
+            self.connection.backfill.write(opening, &table, &self.relation, &self.journal);
+        }
+    }
+
     /// Takes one message. Says whether the stream had more than a keepalive at its end.
     pub fn capture(&mut self, postgres: &Postgres, random: &mut Rng) -> bool {
-        let (Connection { sender, tracker, sample }, journal) = (&mut self.connection, &mut self.builder);
-        let ((lsn, sent), mut tuple) = (sender.next(postgres, random), TupleWriter::default());
+        let (lsn, sent) = self.connection.sender.next(postgres, random);
+        match &sent {
+            Sent::KeepAlive(position) => self.open_before(position.first_uncovered()),
+            Sent::Message(message) => {
+                message.commit_lsn().into_iter().for_each(|next| self.open_before(next))
+            }
+            Sent::Write(..) => {}
+        }
+        let Connection { tracker, sample, .. } = &mut self.connection;
+        let journal = &mut self.builder;
+        let mut tuples = Default::default();
         let message = match sent {
             Sent::KeepAlive(position) => {
                 capture::progress(position, journal);
@@ -107,20 +184,12 @@ impl Pipeline {
                 return position < postgres.end();
             }
             Sent::Message(message) => message,
-            Sent::Write(Write { by, key, existed, value }, is_streamed) => {
-                tuple.start(2);
-                [key.into(), value.unwrap_or(0)]
-                    .iter()
-                    .for_each(|number| tuple.push(Cell::Text(number.to_string().as_bytes())));
-                let op = match (value, existed) {
-                    (None, _) => Op::Delete(tuple.tuple()),
-                    (_, true) => Op::Update { old: None, new: tuple.tuple() },
-                    (_, false) => Op::Insert(tuple.tuple()),
-                };
-                Message::Change {
-                    by: is_streamed.then_some(Xid32(by.0 as u32)),
-                    table: self.relation.oid,
-                    op,
+            Sent::Write(Write { by, action }, is_streamed) => {
+                let by = is_streamed.then_some(Xid32(by.0 as u32));
+                let table = self.relation.oid;
+                match action {
+                    Action::Truncate => Message::Truncate { by, tables: vec![table] },
+                    _ => Message::Change { by, table, op: action.op(postgres.identity, &mut tuples) },
                 }
             }
         };
@@ -223,14 +292,12 @@ impl Pipeline {
         while let Some((_, event)) = reader.next_event().unwrap() {
             let (Event::Commit(commit), mut ordinal) = (event, 0) else { continue };
             let send = |_: &Arc<Relation>, change: Change<'_>| -> Result<ControlFlow<()>> {
-                if let Op::Insert(row) | Op::Update { new: row, .. } | Op::Delete(row) = change.op {
-                    let [Cell::Text(key), Cell::Text(value)] = row.cells(2)?[..] else {
-                        panic!("{change:?}")
-                    };
-                    let value =
-                        (!matches!(change.op, Op::Delete(_))).then_some(serde_json::from_slice(value)?);
-                    let record = (serde_json::from_slice(key)?, value);
-                    assert_eq!(*self.topic.entry((commit.lsn, ordinal)).or_insert(record), record);
+                if !matches!(change.op, Op::Declare | Op::Sweep(_)) {
+                    let record = format!("{:?}", change.op);
+                    match self.topic.insert((commit.lsn, ordinal), record.clone()) {
+                        Some(earlier) => assert_eq!(earlier, record),
+                        None => self.consumer.take(change.op),
+                    }
                     ordinal += 1;
                 }
                 Ok(ControlFlow::Continue(()))
@@ -242,7 +309,13 @@ impl Pipeline {
         }
     }
 
-    pub fn catch_up(&mut self, postgres: &Postgres, random: &mut Rng) {
+    pub fn catch_up(&mut self, postgres: &mut Postgres, random: &mut Rng) {
+        let mut steps = 0..1000;
+        while self.job().is_some() {
+            steps.next().expect("the backfill does not end");
+            self.backfill(postgres, random);
+            while self.capture(postgres, random) {}
+        }
         self.connection.sample = None;
         self.sample(postgres);
         while self.capture(postgres, random) || self.connection.sample.is_some() {}

@@ -4,23 +4,12 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 
+use super::table::{Action, Identity, PAGES, Row, Rows, Write, with_writes};
 use crate::base::{Lsn, Position, Xid, XidSnapshot};
 
-pub type Rows = BTreeMap<u8, u32>;
-
-const KEYS: u8 = 8;
+const KEYS: u32 = 8;
 const RECORD_BYTES: u64 = 16;
 pub const START: Position = Position(1024);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Write {
-    /// The transaction, or its savepoint.
-    pub by: Xid,
-    pub key: u8,
-    pub existed: bool,
-    /// `None` deletes.
-    pub value: Option<u32>,
-}
 
 #[derive(Clone, Copy, Debug)]
 pub enum Record {
@@ -43,6 +32,10 @@ struct Open {
 }
 
 pub struct Postgres {
+    pub identity: Identity,
+    /// The rows that it had before the stream began. Only a backfill can send them.
+    pub initial: Rows,
+    next_row: u32,
     pub first_xid: Xid,
     next_xid: Xid,
     open: BTreeMap<Xid, Open>,
@@ -62,22 +55,52 @@ pub fn end_of(index: usize) -> Position {
     Position(lsn_of(index + 1).0)
 }
 
-fn with_writes(mut rows: Rows, writes: &[Write]) -> Rows {
-    for Write { key, value, .. } in writes {
-        match value {
-            Some(value) => rows.insert(*key, *value),
-            None => rows.remove(key),
-        };
-    }
-    rows
-}
-
 impl Postgres {
     /// Half of all histories cross a wrap of the 32-bit xids.
     pub fn new(random: &mut Rng) -> Self {
         let first_xid = Xid(if random.bool() { (7 << 32) - random.u64(1..20) } else { 700 });
         let (open, wal, outcomes, history, snapshots) = Default::default();
-        Self { first_xid, next_xid: first_xid, open, wal, outcomes, history, snapshots }
+        let identity = if random.u8(..3) == 0 { Identity::Full } else { Identity::Key };
+        let initial = Rows::new();
+        let mut postgres = Self {
+            identity,
+            initial,
+            next_row: 0,
+            first_xid,
+            next_xid: first_xid,
+            open,
+            wal,
+            outcomes,
+            history,
+            snapshots,
+        };
+        for key in 0..if random.u8(..3) == 0 { KEYS - 2 } else { 0 } {
+            let row = postgres.new_row(Xid::FROZEN, key, random);
+            postgres.initial.insert(row.id, row);
+        }
+        postgres
+    }
+
+    fn new_row(&mut self, xmin: Xid, key: u32, random: &mut Rng) -> Row {
+        self.next_row += 1;
+        let values = match self.identity {
+            Identity::Key => [key, random.u32(..), random.u32(..)],
+            Identity::Full => [key % 2, random.u32(..2), random.u32(..2)],
+        };
+        Row { id: self.next_row, page: random.u8(..PAGES), xmin, values }
+    }
+
+    /// What open transactions have done, each with its top-level xid.
+    pub fn open_actions(&self) -> impl Iterator<Item = (Xid, Action)> {
+        self.open.iter().flat_map(|(top, open)| open.writes.iter().map(|write| (*top, write.action)))
+    }
+
+    /// Commits a transaction that writes no row.
+    pub fn nudge(&mut self) -> Xid {
+        let xid = self.assign();
+        self.open.insert(xid, Open::default());
+        self.finish(xid, Record::Commit);
+        xid
     }
 
     pub fn end(&self) -> Position {
@@ -88,8 +111,8 @@ impl Postgres {
         self.history
             .iter()
             .rfind(|(lsn, ..)| position.covers(*lsn))
-            .map(|(_, rows, _)| rows.clone())
-            .unwrap_or_default()
+            .map_or(&self.initial, |(_, rows, _)| rows)
+            .clone()
     }
 
     pub fn snapshot(&self) -> XidSnapshot {
@@ -137,18 +160,32 @@ impl Postgres {
 
     /// To a row that no other transaction has locked.
     fn write(&mut self, top: Xid, random: &mut Rng) {
-        let (key, committed) = (random.u8(..KEYS), self.rows_at(self.end()));
-        if self.open.iter().any(|(xid, open)| *xid != top && open.writes.iter().any(|write| write.key == key))
-        {
-            return;
-        }
-        let open = self.open.get_mut(&top).unwrap();
-        let existed = with_writes(committed, &open.writes).contains_key(&key);
+        let open = &self.open[&top];
         let by = open.savepoints.last().map_or(top, |(subxid, _)| *subxid);
-        let write =
-            Write { by, key, existed, value: (!existed || random.u8(..4) > 0).then(|| random.u32(..)) };
-        open.writes.push(write);
-        self.wal.push((top, Record::Write(write)));
+        let rows = with_writes(self.rows_at(self.end()), &open.writes);
+        let mut new = self.new_row(by, random.u32(..KEYS), random);
+        let holder =
+            rows.values().find(|row| self.identity == Identity::Key && row.values[0] == new.values[0]);
+        let action =
+            match (holder.or(random.choice(rows.values()).filter(|_| random.bool())), random.u8(..40)) {
+                (_, 0) => Action::Truncate,
+                (None, _) => Action::Insert(new),
+                (Some(old), ..10) => Action::Delete(*old),
+                // With no holder, this changes the key.
+                (Some(old), drawn) => {
+                    if drawn < 30 {
+                        new.values[2] = old.values[2];
+                    }
+                    Action::Update(*old, new)
+                }
+            };
+        if self
+            .open_actions()
+            .all(|(other, held)| other == top || !held.conflicts_with(action, self.identity))
+        {
+            self.open.get_mut(&top).unwrap().writes.push(Write { by, action });
+            self.wal.push((top, Record::Write(Write { by, action })));
+        }
     }
 
     /// A rollback takes the savepoint's released children with it.

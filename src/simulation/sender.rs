@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use fastrand::Rng;
 
-use super::postgres::{Postgres, Record, Write, end_of, lsn_of};
+use super::postgres::{Postgres, Record, end_of, lsn_of};
+use super::table::Write;
 use crate::base::{Lsn, Position, Timestamp, Xid, Xid32};
 use crate::capture::{Ending, Message};
 

@@ -58,20 +58,23 @@ impl Catalog {
         let indexes = |keep: &dyn Fn(&OutlineColumn) -> bool| -> Vec<usize> {
             (0..outline.columns.len()).filter(|&index| keep(&outline.columns[index])).collect()
         };
-        let (key, full_identity) = if outline.full_identity {
+        let (key, full_identity, deferrable) = if outline.full_identity {
             // The stream flags every column, so the primary key has to come from the catalog.
             // A partition that is not FULL itself sends its key and false NULLs.
             let query = "SELECT ARRAY(SELECT attname::text FROM pg_index i JOIN pg_attribute a ON attrelid = indrelid
                                       WHERE indrelid = $1 AND indisprimary AND attnum = ANY (indkey[:indnkeyatts - 1])),
                                 NOT EXISTS (SELECT FROM pg_class WHERE relkind = 'r' AND relreplident <> 'f'
                                             AND relispartition AND oid <> $1
-                                            AND $1 IN (SELECT relid FROM pg_partition_ancestors(oid)))";
+                                            AND $1 IN (SELECT relid FROM pg_partition_ancestors(oid))),
+                                NOT EXISTS (SELECT FROM pg_index WHERE indrelid = $1 AND indisprimary AND indimmediate)";
             let row = sql.row(query, &[&outline.oid.0]).await?;
             let primary: Vec<String> = row.try_get(0)?;
             let key = indexes(&|column| primary.contains(&column.name));
-            (if key.len() == primary.len() { key } else { Vec::new() }, row.try_get(1)?)
+            let key = if key.len() == primary.len() { key } else { Vec::new() };
+            let deferrable = !key.is_empty() && row.try_get(2)?;
+            (key, row.try_get(1)?, deferrable)
         } else {
-            (indexes(&|column| column.in_identity), false)
+            (indexes(&|column| column.in_identity), false, false)
         };
         let mut relation = Relation {
             oid: outline.oid,
@@ -80,6 +83,7 @@ impl Catalog {
             key,
             record_key: Vec::new(),
             full_identity,
+            deferrable,
         };
         relation.record_key = record_key(sql, &relation).await?;
         Ok(relation)

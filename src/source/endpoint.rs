@@ -15,18 +15,8 @@ use super::passfile;
 use super::tls::{Encryption, Tls};
 use crate::base::{Context, Fault, Result};
 
-/// Values reach us as text, so everything that changes how they print is pinned.
-/// Row security is off so that a policy makes the copy fail rather than leave rows out.
-pub(super) const SESSION_SETTINGS: &str = "SET DateStyle = 'ISO, YMD'; SET IntervalStyle = postgres; SET TimeZone = 'UTC'; \
-    SET bytea_output = hex; SET extra_float_digits = 3; SET lc_monetary = 'C'; SET client_encoding = 'UTF8'; \
-    SET standard_conforming_strings = on; SET quote_all_identifiers = off; SET row_security = off; \
-    SET search_path = pg_catalog; SET default_transaction_isolation = 'read committed'; \
-    SELECT set_config(name, '0', false) FROM pg_settings WHERE name IN ('statement_timeout', 'lock_timeout', \
-    'transaction_timeout', 'idle_session_timeout', 'idle_in_transaction_session_timeout', 'jit')";
-
-/// For connections that print users' values: `regclass` and its kin then read as
-/// they do by default. Our catalog queries never run with it, so `public` cannot shadow them.
-pub(super) const VALUE_SEARCH_PATH: &str = "SET search_path = pg_catalog, public";
+/// The default of `--snapshot-timeout`.
+const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
 
 pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send + Any {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + Any> Socket for T {}
@@ -41,6 +31,8 @@ pub struct Source {
     connect_timeout: Duration,
     /// Silence for this long means that the connection is dead.
     pub timeout: Duration,
+    /// No snapshot is held for longer.
+    pub snapshot_timeout: Duration,
 }
 
 /// One way to reach the source.
@@ -86,6 +78,7 @@ impl Source {
                 Err(_) => return Err(invalid("connect_timeout").remedy("give a number of seconds")),
             },
             timeout,
+            snapshot_timeout: SNAPSHOT_TIMEOUT,
             info,
         })
     }
@@ -172,7 +165,7 @@ impl Endpoint {
         }
         let socket = TcpStream::connect((&*self.address, self.port)).await.map_err(broken)?;
         socket.set_nodelay(true).map_err(broken)?;
-        // COPY and the creation of a slot have no timeout, so only this ends them when the other host is gone.
+        // A slot's creation may rightly be silent for hours, so only this tells that the other host is gone.
         let probes =
             TcpKeepalive::new().with_time(Duration::from_secs(30)).with_interval(Duration::from_secs(5));
         SockRef::from(&socket).set_tcp_keepalive(&probes).map_err(broken)?;

@@ -50,7 +50,13 @@ pub fn from_server(code: &str, message: &str, detail: Option<&str>) -> Fault {
              then drop the slot with pg_drop_replication_slot, and start with `pgwake run --resync`"
         }
         "55006" => return Fault::retry(cause).remedy("stop the other consumer of that slot"),
+        "55P03" | "40P01" => {
+            return Fault::busy("another transaction holds a lock that pgwake needs")
+                .remedy("find it in pg_locks, and try again once it has ended");
+        }
         "53300" => return Fault::retry(cause).remedy("raise max_connections or max_wal_senders"),
+        // The server ended a transaction in which we had been silent for too long.
+        "25P03" => return Fault::retry(cause),
         "57P04" => return Fault::halt(cause),
         // Connection trouble, lost races, lack of resources, and shutdowns.
         _ if ["08", "40", "53", "57"].iter().any(|class| code.starts_with(class)) => {

@@ -1,67 +1,18 @@
-//! What a publication covers, and how to read the same rows with SQL.
+//! What a publication covers: its tables, with their columns and row filters.
 
 use tokio_postgres::Row;
 
 use super::catalog::{Outline, OutlineColumn};
 use super::members::{About, with_members};
 use super::sql::Sql;
-use crate::base::{Fault, Result, TableName, Xid, quote_identifier};
+use crate::base::{Fault, Result, TableName, quote_identifier};
 use crate::row::TableOid;
 
 /// One table as the stream will carry it.
 pub struct Published {
     pub outline: Outline,
-    partitioned: bool,
-    row_filter: Option<String>,
+    pub(super) row_filter: Option<String>,
     pub rows_estimate: u64,
-}
-
-pub enum Part {
-    All,
-    /// Of each partition.
-    Pages(std::ops::Range<u64>),
-    WrittenSince(Xid),
-}
-
-impl Published {
-    /// How many its longest partition has now.
-    pub async fn pages(&self, sql: &Sql) -> Result<u64> {
-        let query = "SELECT coalesce(max(pg_relation_size(oid)), 0) / current_setting('block_size')::int
-        FROM unnest(ARRAY(SELECT relid::oid FROM pg_partition_tree($1::oid)) || $1::oid) oid";
-        Ok(sql.slow_row(query, &[&self.outline.oid.0]).await?.try_get::<_, i64>(0)? as u64)
-    }
-
-    /// Selects those rows of `part`, and those columns, that the publication lets through.
-    pub fn select(&self, part: &Part) -> String {
-        let columns: Vec<String> =
-            self.outline.columns.iter().map(|column| quote_identifier(&column.name)).collect();
-        let only = if self.partitioned { "" } else { "ONLY " };
-        let filter = self.row_filter.as_deref().unwrap_or("true");
-        let part = match part {
-            Part::All => String::new(),
-            Part::Pages(pages) => format!(
-                " AND ctid >= '({},0)' AND ctid < '({},0)'",
-                pages.start,
-                pages.end.min(u32::MAX.into())
-            ),
-            Part::WrittenSince(xid) => format!(" AND age(xmin) <= age('{}'::xid)", xid.0 as u32),
-        };
-        format!(
-            "SELECT {} FROM {only}{} WHERE ({filter}){part}",
-            columns.join(", "),
-            self.outline.name.quoted()
-        )
-    }
-
-    /// Whether the table's files were replaced after the current snapshot was taken.
-    /// TRUNCATE and rewrites are not MVCC-safe: the snapshot then finds the table empty.
-    pub async fn was_rewritten(&self, sql: &Sql) -> Result<bool> {
-        let query = "SELECT EXISTS (SELECT FROM pg_class WHERE relkind = 'r'
-                         AND oid = ANY (ARRAY(SELECT relid::oid FROM pg_partition_tree($1::oid)) || $1::oid)
-                         AND relfilenode IS DISTINCT FROM pg_relation_filenode(oid))
-                     OR to_regclass($2)::oid IS DISTINCT FROM $1";
-        sql.value(query, &[&self.outline.oid.0, &self.outline.name.quoted()]).await
-    }
 }
 
 /// The publication's tables. Refuses one that the role cannot read whole.
@@ -81,7 +32,7 @@ async fn find(sql: &Sql, publication: &str, only: Option<TableOid>) -> Result<Ve
     };
     let members = with_members(sql.version, if only.is_some() { About::OneTable } else { About::AllTables });
     let query = format!(
-        "{members} SELECT c.oid, nspname::text, relname::text, relreplident = 'f', relkind = 'p', pg_get_expr(filter, c.oid),
+        "{members} SELECT c.oid, nspname::text, relname::text, relreplident = 'f', pg_get_expr(filter, c.oid),
                 greatest(reltuples, 0)::int8, names, types, typmods, in_identity,
                 readable IS NOT FALSE AND has_column_privilege(c.oid, 'ctid', 'select')
                 AND has_column_privilege(c.oid, 'xmin', 'select') AND has_schema_privilege(n.oid, 'usage'), row_security_active(c.oid),
@@ -109,18 +60,18 @@ fn read_published(row: &Row) -> Result<Published> {
         Ok(row.try_get::<_, Option<Vec<T>>>(index)?.unwrap_or_default())
     }
     let name = TableName { schema: row.try_get(1)?, table: row.try_get(2)? };
-    let me: &str = row.try_get(13)?;
-    if !row.try_get::<_, bool>(11)? {
+    let me: &str = row.try_get(12)?;
+    if !row.try_get::<_, bool>(10)? {
         let (schema, table) = (quote_identifier(&name.schema), name.quoted());
         return Err(Fault::halt(format!("role {me} has no permission to read {name}")).remedy(format!(
             "run GRANT USAGE ON SCHEMA {schema} TO {me}; GRANT SELECT ON {table} TO {me};"
         )));
     }
-    if row.try_get(12)? {
+    if row.try_get(11)? {
         return Err(Fault::halt(format!("row-level security would hide rows of {name} from role {me}"))
             .remedy(format!("run ALTER ROLE {me} BYPASSRLS;")));
     }
-    let columns = (list(row, 7)?.into_iter().zip(list(row, 8)?).zip(list(row, 9)?).zip(list(row, 10)?))
+    let columns = (list(row, 6)?.into_iter().zip(list(row, 7)?).zip(list(row, 8)?).zip(list(row, 9)?))
         .map(|(((name, type_oid), typmod), in_identity)| OutlineColumn {
             name,
             type_oid,
@@ -130,8 +81,7 @@ fn read_published(row: &Row) -> Result<Published> {
         .collect();
     Ok(Published {
         outline: Outline { oid: TableOid(row.try_get(0)?), name, full_identity: row.try_get(3)?, columns },
-        partitioned: row.try_get(4)?,
-        row_filter: row.try_get(5)?,
-        rows_estimate: row.try_get::<_, i64>(6)? as u64,
+        row_filter: row.try_get(4)?,
+        rows_estimate: row.try_get::<_, i64>(5)? as u64,
     })
 }

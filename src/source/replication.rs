@@ -14,9 +14,10 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader, ReadHal
 use tokio_postgres::config::ChannelBinding;
 use tracing::warn;
 
-use super::endpoint::{Endpoint, SESSION_SETTINGS, Socket, Source, VALUE_SEARCH_PATH};
+use super::endpoint::{Endpoint, Socket, Source};
 use super::errors::{broken, from_io, from_server, missing_password, tls_failed};
 use super::gulp::Gulp;
+use super::session;
 use super::tls::{self, Encryption};
 use crate::base::{Fault, Position, Result, Timestamp};
 
@@ -58,14 +59,11 @@ impl Replication {
                     Inbound { gulp, socket, messages: MessageReader::with_capacity(READ_BUFFER_BYTES) };
                 let mut connection = Self { inbound, outbound: Outbound(write), pid: 0 };
                 connection.start_up(source, endpoint, binding).await?;
-                let timeout = source.timeout.as_millis().min(i32::MAX as u128);
-                let settings = format!(
-                    "{SESSION_SETTINGS}; SET wal_sender_timeout = {timeout}; SELECT pg_is_in_recovery()"
-                );
+                let settings = session::for_replication(source.timeout);
+                let settings = format!("{settings}; SELECT pg_catalog.pg_is_in_recovery()");
                 if connection.query(&settings).await?.first().is_some_and(|standby| standby == "t") {
                     return Err(Fault::retry("the server is a standby").remedy("connect to the primary"));
                 }
-                connection.query(VALUE_SEARCH_PATH).await?;
                 Ok(connection)
             })
             .await
@@ -161,6 +159,13 @@ impl Replication {
         }
     }
 
+    /// Has the server end the next command if we go away while it waits. The server starts the timer
+    /// for that only in an SQL statement, and keeps it going through a command that follows at once.
+    pub(super) async fn watch_client(&mut self) -> Result<()> {
+        self.query(session::WATCH_CLIENT).await?;
+        self.query("SELECT").await.map(drop)
+    }
+
     pub async fn start(mut self, command: &str) -> Result<(Inbound, Outbound)> {
         self.query(command).await?;
         Ok((self.inbound, self.outbound))
@@ -200,6 +205,12 @@ async fn encrypt(
     Ok((Box::new(socket), binding))
 }
 
+/// Postgres 18 passes over the changes from before a publication existed, with a warning; earlier
+/// versions raise an error. The warning is told by the function that raised it, in any language.
+fn tells_of_skipped_changes(notice: &[u8]) -> bool {
+    notice.split(|byte| *byte == 0).any(|field| field == b"RLoadPublications")
+}
+
 /// The same WAL would fail in the same way at each start.
 fn stuck(fault: Fault) -> Fault {
     if fault.transient || fault.remedy.is_some() {
@@ -222,6 +233,10 @@ impl Inbound {
             let text = fields.message.unwrap_or_default();
             if message.is_error() {
                 return Err(from_server(&fields.code.unwrap_or_default(), &text, fields.detail.as_deref()));
+            }
+            if tells_of_skipped_changes(&message.payload) {
+                let cause = "the publication does not exist at this point of the WAL";
+                return Err(Fault::halt(format!("{cause}, so the source would skip changes: {text}")));
             }
             if fields.severity.as_deref() == Some("WARNING") {
                 warn!("the source warns: {text}");

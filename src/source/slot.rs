@@ -64,19 +64,28 @@ pub async fn oldest_xid(sql: &Sql, name: &str) -> Result<Xid32> {
     Ok(Xid32(sql.value::<i64>(query, &[&name]).await? as u32))
 }
 
-/// Returns once every transaction that is open now has ended.
-pub async fn create(replication: &mut Replication, name: &str, version: i32) -> Result<Created> {
-    let options = match version {
+/// Returns once every transaction that is open now has ended. The slot holds WAL and vacuum back
+/// meanwhile, so it waits no longer than a snapshot may last.
+pub async fn create(replication: &mut Replication, name: &str, sql: &Sql) -> Result<Created> {
+    let options = match sql.version {
         ..15_00_00 => "EXPORT_SNAPSHOT",
         15_00_00..17_00_00 => "(SNAPSHOT 'export', TWO_PHASE)",
         // A standby with `sync_replication_slots` then keeps a copy of it.
         _ => "(SNAPSHOT 'export', TWO_PHASE, FAILOVER)",
     };
     let command = format!("CREATE_REPLICATION_SLOT {} LOGICAL pgoutput {options}", quote_identifier(name));
+    if sql.watches_client {
+        replication.watch_client().await?;
+    }
+    let started = Instant::now();
     let mut creation = std::pin::pin!(replication.query(&command));
     let created = loop {
-        match tokio::time::timeout(Duration::from_secs(5), &mut creation).await {
+        match tokio::time::timeout(sql.snapshot_timeout.min(Duration::from_secs(5)), &mut creation).await {
             Ok(created) => break created,
+            Err(_) if started.elapsed() >= sql.snapshot_timeout => {
+                break Err(Fault::halt("older transactions did not end within --snapshot-timeout")
+                    .remedy("end them (see pg_stat_activity and pg_prepared_xacts), and start again"));
+            }
             Err(_) => tracing::info!(
                 "slot {name} waits for older transactions: see pg_stat_activity and pg_prepared_xacts"
             ),

@@ -16,8 +16,13 @@ pub enum Uncommitted {
 }
 
 /// That of the open transaction, if it is repeatable-read.
+///
+/// A slot's snapshot has its xmax just past the last commit, and so below its xmin if later
+/// transactions have rolled back. All xids below xmin have ended, so xmax is raised to that.
 pub async fn snapshot(sql: &Sql) -> Result<XidSnapshot> {
-    sql.value::<String>("SELECT pg_current_snapshot()::text", &[]).await?.parse()
+    let query = "SELECT concat_ws(':', xmin, CASE WHEN xmax < xmin THEN xmin ELSE xmax END, split_part(s::text, ':', 3))
+                 FROM pg_current_snapshot() s, pg_snapshot_xmin(s) xmin, pg_snapshot_xmax(s) xmax";
+    sql.value::<String>(query, &[]).await?.parse()
 }
 
 /// From the oldest running xid up to just past the newest that has ended.

@@ -13,6 +13,7 @@ pub struct TableId(pub i64);
 pub enum Scope {
     AllTables,
     Table(TableOid),
+    StaleTables,
     NoTable,
 }
 

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::value::RawValue;
 
 use crate::base::Result;
-use crate::row::{Layout, members};
+use crate::row::{Layout, Tuple, members};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -30,6 +30,12 @@ pub struct Difference<'a> {
     pub store: Option<&'a RawValue>,
 }
 
+/// `key` is empty for a keyless table. `surplus` is how many more the source has than the store.
+const SCHEMA: &str = "CREATE TABLE doubts (
+    key TEXT, row TEXT, surplus INTEGER, in_source INTEGER, tuple BLOB, PRIMARY KEY (key, row)
+) WITHOUT ROWID";
+
+/// Both sides' rows in the buckets that differ.
 pub struct Doubts {
     db: Connection,
 }
@@ -46,19 +52,40 @@ pub fn scratch(directory: &Path, schema: &str) -> Result<Connection> {
 
 impl Doubts {
     pub fn new(directory: &Path) -> Result<Self> {
-        Ok(Self {
-            db: scratch(
-                directory,
-                "CREATE TABLE doubts (key TEXT, row TEXT, surplus INTEGER, PRIMARY KEY (key, row)) WITHOUT ROWID",
-            )?,
-        })
+        Ok(Self { db: scratch(directory, SCHEMA)? })
     }
 
-    /// `surplus` is 1 for a row of the source, and -1 for one of the store.
-    pub fn add(&self, layout: &Layout, row: &str, surplus: i64) -> Result<()> {
+    /// A row of the source comes with its `tuple`, and one of the store without.
+    pub fn add(&self, layout: &Layout, row: &str, tuple: Option<Tuple<'_>>) -> Result<()> {
         let key = layout.key_of(row)?.unwrap_or_default();
-        let sql = "INSERT INTO doubts VALUES (?, ?, ?) ON CONFLICT DO UPDATE SET surplus = surplus + excluded.surplus";
-        Ok(self.db.prepare_cached(sql)?.execute((key, row, surplus)).map(drop)?)
+        let sql = "INSERT INTO doubts VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+                   SET surplus = surplus + excluded.surplus, in_source = in_source + excluded.in_source";
+        let surplus = if tuple.is_some() { 1 } else { -1 };
+        let values = (key, row, surplus, tuple.is_some(), tuple.map(Tuple::bytes));
+        Ok(self.db.prepare_cached(sql)?.execute(values).map(drop)?)
+    }
+
+    /// Leaves out the rows with this key, or for a keyless table this row.
+    pub fn forget(&self, identity: &str) -> Result<()> {
+        let sql = "DELETE FROM doubts WHERE key = ?1 OR (key = '' AND row = ?1)";
+        Ok(self.db.prepare_cached(sql)?.execute([identity]).map(drop)?)
+    }
+
+    pub fn has_differences(&self) -> Result<bool> {
+        Ok(self
+            .db
+            .query_row("SELECT EXISTS (SELECT 1 FROM doubts WHERE surplus <> 0)", [], |row| row.get(0))?)
+    }
+
+    /// Every row of the source among them, whether it differs or not.
+    pub fn source_rows(&self, mut each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
+        let mut statement = self.db.prepare("SELECT tuple, in_source FROM doubts WHERE in_source > 0")?;
+        let mut rows = statement.query([])?;
+        while let Some(row) = rows.next()? {
+            let (tuple, count): (Vec<u8>, u64) = row.try_into()?;
+            (0..count).try_for_each(|_| each(Tuple::from_bytes(&tuple)))?;
+        }
+        Ok(())
     }
 
     /// A row of the source and one of the store that have the same key are one difference.

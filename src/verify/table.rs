@@ -1,17 +1,25 @@
 //! Compares one table.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
 
+use indicatif::ProgressBar;
 use serde::{Deserialize, Serialize};
 
-use super::buckets::Buckets;
+use super::buckets::{Bucket, Buckets};
 use super::difference::{Difference, Doubts, Kind};
+use super::overtaken;
 use super::reading::Reading;
-use crate::base::{Fault, Result};
-use crate::row::{Layout, TableOid};
+use crate::base::{Fault, Position, Result, XidSnapshot, blocking};
+use crate::capture::Masks;
+use crate::journal::Journal;
+use crate::row::{Layout, Relation, TableOid, Tuple};
+use crate::source::{Part, Sql, xacts};
 use crate::store::opensearch::Cluster;
 use crate::store::{Filter, Picture, Snapshot, Table, View};
+
+const PASSES_MAX: usize = 5;
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Counts {
@@ -59,49 +67,173 @@ impl Replica {
     }
 }
 
-/// No difference is given to `each` before the source has been read for the last time.
-pub async fn compare(
-    name: &str,
-    reading: &mut Reading<'_>,
-    replica: Replica,
-    scratch: &Path,
-    mut each: impl FnMut(Difference<'_>) -> Result<()>,
-) -> Result<Counts> {
-    let stored = tokio::task::spawn_blocking(move || {
-        let mut buckets = Buckets::new();
-        replica
-            .read(|row| {
-                buckets.add(row.as_bytes());
-                Ok(())
-            })
-            .map(|()| (buckets, replica))
-    });
-    let mut theirs = Buckets::new();
-    reading
-        .read(|row| {
-            theirs.add(row.as_bytes());
-            Ok(())
+/// What a comparison needs of the pipeline. None of it is waited for in a way that holds a snapshot open.
+pub trait StoreSide {
+    /// The horizon stands still for as long as this is kept.
+    fn pin(&self) -> impl Sized;
+    /// The store, once it has all that the snapshot sees.
+    async fn replica(&self, oid: TableOid, snapshot: &XidSnapshot) -> Result<Replica>;
+    /// The snapshot, just taken, sees every commit before this position.
+    async fn seen_up_to(&self, snapshot: &XidSnapshot) -> Result<Position>;
+    fn journal(&self) -> Result<Journal>;
+}
+
+pub struct Comparison<'a, S> {
+    pub sql: &'a Sql,
+    pub publication: &'a str,
+    pub oid: TableOid,
+    pub masks: &'a Masks,
+    pub store: &'a S,
+    /// Where temporary files go.
+    pub scratch: &'a Path,
+    /// Rows a second.
+    pub rate: Option<u32>,
+    pub bar: ProgressBar,
+}
+
+/// The result. The source is no longer read, so it may be taken at leisure.
+pub struct Compared {
+    /// `None` if the table is not in the publication.
+    pub relation: Option<Arc<Relation>>,
+    rows: u64,
+    /// `None` if nothing differs.
+    pub found: Option<Found>,
+}
+
+pub struct Found {
+    pub doubts: Doubts,
+    pub snapshot: XidSnapshot,
+    /// The snapshot sees every commit before this.
+    pub seen_up_to: Position,
+}
+
+/// Both sides under one snapshot.
+struct Pass {
+    compared: Compared,
+    differing: BTreeSet<Bucket>,
+}
+
+impl<S: StoreSide> Comparison<'_, S> {
+    /// After a fault the connection must be dropped.
+    pub async fn run(&self) -> Result<Compared> {
+        let mut pass = self.sum().await?;
+        let mut in_doubt = BTreeSet::new();
+        for _ in 0..PASSES_MAX {
+            if pass.compared.found.is_some() || pass.differing.is_subset(&in_doubt) {
+                return Ok(pass.compared);
+            }
+            in_doubt.extend(pass.differing);
+            pass = self.examine(&in_doubt).await?;
+        }
+        Err(Fault::retry("it differs, but in other rows each time that it is read"))
+    }
+
+    async fn begin(&self) -> Result<Reading<'_>> {
+        let mut reading = Reading::begin(self.sql, self.publication, self.oid, self.masks).await?;
+        reading.rate = self.rate;
+        reading.bar = self.bar.clone();
+        Ok(reading)
+    }
+
+    /// The first pass only adds both sides up. The source's side ends its snapshot by itself.
+    async fn sum(&self) -> Result<Pass> {
+        // Before the snapshot, so that the horizon cannot pass it.
+        let _pin = self.store.pin();
+        let reading = self.begin().await?;
+        let relation = reading.relation().cloned();
+        let snapshot = reading.snapshot.clone();
+        let layout = layout_of(relation.as_ref());
+        let stored = async {
+            let replica = self.store.replica(self.oid, &snapshot).await?;
+            blocking(move || sum_store(&replica, &layout, |_, _| Ok(()))).await
+        };
+        let (theirs, ours) = tokio::try_join!(sum_source(reading, |_, _, _| Ok(())), stored)?;
+        Ok(Pass {
+            differing: ours.differing(&theirs),
+            compared: Compared { relation, rows: theirs.rows, found: None },
         })
-        .await?;
-    let (ours, replica) = stored.await.map_err(|error| Fault::halt(error.to_string()))??;
-    let mut counts = Counts { rows: theirs.rows, ..Counts::default() };
-    let relation = reading.relation().or(replica.table().map(|table| &table.relation));
-    let Some(layout) = relation.filter(|_| !ours.equals(&theirs)).cloned().map(Layout::new) else {
-        return Ok(counts);
+    }
+
+    /// A later pass also keeps the rows that are `in_doubt`. It has a new snapshot, since the last
+    /// one was let go before the store had answered.
+    async fn examine(&self, in_doubt: &BTreeSet<Bucket>) -> Result<Pass> {
+        let _pin = self.store.pin();
+        let seen_up_to = self.store.seen_up_to(&xacts::snapshot(self.sql).await?).await?;
+        let reading = self.begin().await?;
+        let relation = reading.relation().cloned();
+        let snapshot = reading.snapshot.clone();
+        let layout = layout_of(relation.as_ref());
+        let doubts = Doubts::new(self.scratch)?;
+        let keep = |bucket: Bucket, row: &str, tuple: Tuple<'_>| match in_doubt.contains(&bucket) {
+            true => doubts.add(&layout, row, Some(tuple)),
+            false => Ok(()),
+        };
+        let theirs = sum_source(reading, keep).await?;
+        let replica = self.store.replica(self.oid, &snapshot).await?;
+        let keys = layout_of(relation.as_ref().or(replica.table().map(|table| &table.relation)));
+        let journal = self.store.journal()?;
+        let in_doubt = in_doubt.clone();
+        blocking(move || {
+            let keep = |bucket: Bucket, row: &str| match in_doubt.contains(&bucket) {
+                true => doubts.add(&keys, row, None),
+                false => Ok(()),
+            };
+            let differing = sum_store(&replica, &layout, keep)?.differing(&theirs);
+            if doubts.has_differences()? {
+                overtaken::excuse(&journal, seen_up_to, &snapshot, replica.oid, &doubts)?;
+            }
+            let found = doubts.has_differences()?.then_some(Found { doubts, snapshot, seen_up_to });
+            Ok(Pass { differing, compared: Compared { relation, rows: theirs.rows, found } })
+        })
+        .await
+    }
+}
+
+fn layout_of(relation: Option<&Arc<Relation>>) -> Layout {
+    Layout::new(relation.cloned().unwrap_or_else(|| Arc::new(Relation::none())))
+}
+
+async fn sum_source(
+    reading: Reading<'_>,
+    mut each: impl FnMut(Bucket, &str, Tuple<'_>) -> Result<()>,
+) -> Result<Buckets> {
+    let layout = layout_of(reading.relation());
+    let columns = layout.relation.columns.len();
+    let mut buckets = Buckets::new();
+    let mut json = Vec::new();
+    let add = |tuple: Tuple<'_>| {
+        json.clear();
+        layout.write_cells(&mut json, 0..columns, &tuple.cells(columns)?);
+        let row = str::from_utf8(&json).map_err(|_| Fault::halt("a value is not valid UTF-8"))?;
+        each(buckets.add(&layout, row), row, tuple)
     };
-    let doubts = Doubts::new(scratch)?;
-    let note = |row: &str, surplus| {
-        if ours.is_in_doubt(&theirs, row.as_bytes()) { doubts.add(&layout, row, surplus) } else { Ok(()) }
-    };
-    reading.read(|row| note(row, 1)).await?;
-    replica.read(|row| note(row, -1))?;
-    doubts.report(name, |difference| {
-        *match difference.kind {
-            Kind::Missing => &mut counts.missing,
-            Kind::Extra => &mut counts.extra,
-            Kind::Different => &mut counts.different,
-        } += 1;
-        each(difference)
-    })?;
-    Ok(counts)
+    reading.read(&Part::All, add).await?;
+    Ok(buckets)
+}
+
+fn sum_store(
+    replica: &Replica,
+    layout: &Layout,
+    mut each: impl FnMut(Bucket, &str) -> Result<()>,
+) -> Result<Buckets> {
+    let mut buckets = Buckets::new();
+    replica.read(|row| each(buckets.add(layout, row), row))?;
+    Ok(buckets)
+}
+
+impl Compared {
+    /// Gives `each` the differences, as those of table `name`.
+    pub fn report(&self, name: &str, mut each: impl FnMut(Difference<'_>) -> Result<()>) -> Result<Counts> {
+        let mut counts = Counts { rows: self.rows, ..Counts::default() };
+        let Some(found) = &self.found else { return Ok(counts) };
+        found.doubts.report(name, |difference| {
+            *match difference.kind {
+                Kind::Missing => &mut counts.missing,
+                Kind::Extra => &mut counts.extra,
+                Kind::Different => &mut counts.different,
+            } += 1;
+            each(difference)
+        })?;
+        Ok(counts)
+    }
 }

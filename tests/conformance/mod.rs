@@ -1,6 +1,10 @@
 //! What every store must do. Both test programs take this in, each with its own store.
 
+mod harm;
 mod history;
+mod jobs;
+mod masks;
+mod membership;
 mod rows;
 mod schema;
 mod transactions;

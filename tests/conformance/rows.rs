@@ -10,20 +10,22 @@ const TOASTED: &str = "CREATE TABLE t (id int PRIMARY KEY, n int, big text);
 
 #[test]
 fn unchanged_toast_values_are_kept() {
-    let database = Database::shared(TOASTED);
-    let pgwake = Pgwake::feed(&database, &[]);
-    database.sql(
-        "UPDATE t SET n = 1;
-         BEGIN; INSERT INTO t VALUES (2, 0, repeat('b', 9000)); UPDATE t SET n = 2 WHERE id = 2; COMMIT;
-         ALTER TABLE t REPLICA IDENTITY FULL;
-         UPDATE t SET n = 3 WHERE id = 1",
-    );
-    pgwake.assert_equal(&database, &["t"]);
-    let sent: Vec<_> =
-        pgwake.topics().records("t").iter().map(|record| record.json()["after"]["big"].clone()).collect();
-    let (a, b, placeholder) =
-        (json!("a".repeat(9000)), json!("b".repeat(9000)), json!("__debezium_unavailable_value"));
-    assert_eq!(sent, [a.clone(), placeholder.clone(), b, placeholder, a]);
+    let placeholder = json!("__debezium_unavailable_value");
+    let (a, b) = (json!("a".repeat(9000)), json!("b".repeat(9000)));
+    for (identity, expected) in
+        [("DEFAULT", [&a, &placeholder, &b, &placeholder]), ("FULL", [&a, &a, &b, &b])]
+    {
+        let database = Database::shared(&format!("{TOASTED}; ALTER TABLE t REPLICA IDENTITY {identity}"));
+        let pgwake = Pgwake::feed(&database, &[]);
+        database.sql(
+            "UPDATE t SET n = 1;
+             BEGIN; INSERT INTO t VALUES (2, 0, repeat('b', 9000)); UPDATE t SET n = 2 WHERE id = 2; COMMIT",
+        );
+        pgwake.assert_equal(&database, &["t"]);
+        let records = pgwake.topics().records("t");
+        let sent: Vec<_> = records.iter().map(|record| record.json()["after"]["big"].clone()).collect();
+        assert_eq!(sent, expected.map(Clone::clone));
+    }
 }
 
 #[test]
@@ -87,6 +89,7 @@ fn keyless_tables_are_multisets_and_an_index_can_be_the_identity() {
     for table in ["t", "u"] {
         database.assert_rows(table, &pgwake.topics().rows(table));
     }
+    pgwake.expect_repairs(&["public.u: its replica identity changed"]);
     database.sql("ALTER TABLE u REPLICA IDENTITY DEFAULT;\nUPDATE u SET code = 'w'");
     pgwake.assert_equal(&database, &["u"]);
 }

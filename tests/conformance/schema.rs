@@ -4,13 +4,17 @@ use serde_json::json;
 
 use crate::support::{Database, Pgwake, assert_mentions, eventually};
 
+/// Each step may have the tables that it names copied again, and no other.
 #[track_caller]
 fn after_each(database: &Database, pgwake: &Pgwake, steps: &[(&str, &[&str])]) {
     for (statements, tables) in steps {
         eprintln!("{statements}");
+        let names: Vec<String> = tables.iter().map(|table| format!("public.{table}: ")).collect();
+        pgwake.expect_repairs(&names.iter().map(String::as_str).collect::<Vec<&str>>());
         database.sql(statements);
         pgwake.assert_equal(database, tables);
     }
+    pgwake.expect_repairs(&[]);
 }
 
 #[test]
@@ -135,17 +139,20 @@ fn a_table_without_an_identity_leaves_our_publication_until_it_has_one() {
     after_each(
         &database,
         &pgwake,
-        &[
-            (
-                "UPDATE t SET v = 3 WHERE id = 1; DELETE FROM t WHERE id = 2;\nALTER TABLE t REPLICA IDENTITY USING INDEX t_v_key",
-                &["t"],
-            ),
-            ("UPDATE t SET id = 7", &["t"]),
-            (
-                "CREATE TABLE n (id int PRIMARY KEY); INSERT INTO n VALUES (9); ALTER TABLE t RENAME TO old; ALTER TABLE n RENAME TO t",
-                &["t", "old"],
-            ),
-        ],
+        &[(
+            "UPDATE t SET v = 3 WHERE id = 1; DELETE FROM t WHERE id = 2;\nALTER TABLE t REPLICA IDENTITY USING INDEX t_v_key",
+            &["t"],
+        )],
+    );
+    database.sql("UPDATE t SET id = 7");
+    pgwake.assert_equal(&database, &["t"]);
+    after_each(
+        &database,
+        &pgwake,
+        &[(
+            "CREATE TABLE n (id int PRIMARY KEY); INSERT INTO n VALUES (9); ALTER TABLE t RENAME TO old; ALTER TABLE n RENAME TO t",
+            &["t", "old"],
+        )],
     );
     assert_mentions(&pgwake.error(&["query", "other"]), &["does not exist"]);
 }
@@ -175,14 +182,13 @@ fn a_table_that_joins_waits_for_the_transactions_that_were_open() {
 fn the_user_may_choose_a_report_or_a_halt() {
     let database = Database::shared("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
     let mut pgwake = Pgwake::follow(&database, &["--on-schema-change", "halt"]);
-    after_each(
-        &database,
-        &pgwake,
-        &[
-            ("TRUNCATE t; INSERT INTO t VALUES (1);\nVACUUM FULL t", &["t"]),
-            ("ALTER TABLE t ALTER id SET DEFAULT 1", &["t"]),
-        ],
-    );
+    for harmless in
+        ["TRUNCATE t; INSERT INTO t VALUES (1);\nVACUUM FULL t", "ALTER TABLE t ALTER id SET DEFAULT 1"]
+    {
+        database.sql(harmless);
+        pgwake.assert_equal(&database, &["t"]);
+    }
+    pgwake.expect_repairs(&["its columns changed"]);
     database.sql("ALTER TABLE t ADD c int DEFAULT 5");
     assert_mentions(&pgwake.halt(), &["public.t: its columns changed", "--on-schema-change backfill"]);
     pgwake.arguments[1] = "report".into();

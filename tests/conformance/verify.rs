@@ -62,15 +62,11 @@ fn a_closed_pipe_does_not_hide_differences() {
 fn a_truncate_between_its_snapshot_and_its_reading_raises_no_alarm() {
     let database = Database::new("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
     let pgwake = Pgwake::follow(&database, &[]);
-    let truncating = database.session();
-    truncating.sql("BEGIN; TRUNCATE t; INSERT INTO t VALUES (3)");
+    let reading = pgwake.arm("scan-stretch");
     let waiting = pgwake.command(&["verify"]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
-    eventually("it has a snapshot, and waits to read", || {
-        database.value(
-            "SELECT count(*) FROM pg_stat_activity WHERE wait_event_type = 'Lock' AND query LIKE 'COPY%'",
-        ) == "1"
-    });
-    truncating.sql("COMMIT");
+    let reading = reading.reached();
+    database.sql("BEGIN; TRUNCATE t; INSERT INTO t VALUES (3); COMMIT");
+    drop(reading);
     let output = waiting.wait_with_output().unwrap();
     assert!(
         output.status.success() && String::from_utf8_lossy(&output.stderr).contains("truncated or rewritten"),
@@ -171,20 +167,23 @@ fn a_truncate_does_not_wait_for_it_and_raises_no_alarm() {
         .stderr(Stdio::piped())
         .spawn()
         .unwrap();
-    eventually("it reads the table", || {
-        database.value("SELECT count(*) FROM pg_locks WHERE relation = 't'::regclass") == "1"
+    eventually("it is between two stretches", || {
+        database.followers("query LIKE '%pg_relation_filenode%'") == 1
     });
-    database.sql("SET lock_timeout = '60s'; TRUNCATE t; INSERT INTO t VALUES (1)");
+    database.sql("SET lock_timeout = '2s'; TRUNCATE t; INSERT INTO t VALUES (1)");
     let output = slow.wait_with_output().unwrap();
     assert!(
-        output.status.success() && String::from_utf8_lossy(&output.stderr).contains("gave way"),
+        output.status.success() && String::from_utf8_lossy(&output.stderr).contains("truncated or rewritten"),
         "{output:?}"
     );
 }
 
 #[test]
 fn a_commit_that_is_in_the_wal_and_not_yet_visible_raises_no_alarm() {
-    let database = Database::new("CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t VALUES (1, 0)");
+    let database = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t VALUES (1, 0), (3, 0);
+         CREATE TABLE bag (n int); ALTER TABLE bag REPLICA IDENTITY FULL; INSERT INTO bag VALUES (1), (1), (2)",
+    );
     let pgwake = Pgwake::follow(&database, &[]);
     let require = |standby: &str| {
         database.sql(&format!("ALTER SYSTEM SET synchronous_standby_names = '{standby}';\nSELECT pg_reload_conf(), pg_sleep(0.5)"));
@@ -192,13 +191,47 @@ fn a_commit_that_is_in_the_wal_and_not_yet_visible_raises_no_alarm() {
     require("absent");
     let url = database.url.clone();
     let writer = std::thread::spawn(move || {
-        crate::support::Session::open(&url).sql("UPDATE t SET n = 1; INSERT INTO t VALUES (2, 2)")
+        crate::support::Session::open(&url).sql(
+            "UPDATE t SET n = 1 WHERE id = 1; INSERT INTO t VALUES (2, 2), (4, 4); DELETE FROM t WHERE id = 3; \
+             INSERT INTO bag VALUES (1), (3); DELETE FROM bag WHERE n = 2",
+        )
     });
-    eventually("the store has the commit", || pgwake.json(&["query", "t"]).len() == 2);
-    assert_eq!((database.value("SELECT n FROM t"), verify(&pgwake, &[])), ("0".into(), (vec![], [0; 3])));
+    eventually("the store has the commit", || pgwake.json(&["query", "t"]).len() == 3);
+    assert_eq!(
+        (database.value("SELECT sum(n) FROM t"), verify(&pgwake, &[])),
+        ("0".into(), (vec![], [0; 3]))
+    );
     pgwake.lines(&["backfill", "t"]);
-    assert_eq!(pgwake.json(&["query", "t"]), [json!({"id": 1, "n": 1}), json!({"id": 2, "n": 2})]);
+    pgwake.lines(&["backfill", "bag"]);
+    let rows = [json!({"id": 1, "n": 1}), json!({"id": 2, "n": 2}), json!({"id": 4, "n": 4})];
+    assert_eq!(pgwake.json(&["query", "t"]), rows);
+    assert_eq!(verify(&pgwake, &[]), (vec![], [0; 3]));
     require("");
     writer.join().unwrap();
-    assert_eq!((database.value("SELECT n FROM t"), verify(&pgwake, &[])), ("1".into(), (vec![], [0; 3])));
+    assert_eq!(
+        (database.value("SELECT sum(n) FROM t"), verify(&pgwake, &[])),
+        ("7".into(), (vec![], [0; 3]))
+    );
+}
+
+#[test]
+fn a_row_that_differs_is_found_though_it_is_updated_between_two_passes() {
+    let database = Database::shared(
+        "CREATE TABLE t (big text, id int PRIMARY KEY, n int); ALTER TABLE t ALTER big SET STORAGE EXTERNAL;
+         INSERT INTO t SELECT repeat('a', 3000), g, 0 FROM generate_series(1, 50) g; CREATE PUBLICATION p FOR TABLE t",
+    );
+    let pgwake = Pgwake::follow(&database, &["--publication", "p"]);
+    database.unseen("UPDATE t SET big = repeat('b', 3000) WHERE id = 7");
+    let first_pass = pgwake.arm("table-read");
+    let (found, totals) = std::thread::scope(|scope| {
+        let verifying = scope.spawn(|| verify(&pgwake, &[]));
+        let first_pass = first_pass.reached();
+        database.sql("UPDATE t SET n = 1");
+        drop(first_pass);
+        verifying.join().unwrap()
+    });
+    assert_eq!(
+        (&found[0]["key"], &found[0]["columns"], totals),
+        (&json!({"id": 7}), &json!(["big"]), [0, 0, 1])
+    );
 }

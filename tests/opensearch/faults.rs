@@ -269,3 +269,37 @@ fn an_index_that_is_lost_again_while_it_takes_writes_back_gives_no_id_twice() {
     refusing.store(false, SeqCst);
     pgwake.assert_equal(&database, &["t"]);
 }
+
+#[test]
+fn an_outage_holds_no_snapshot_on_the_source_and_stops_no_look_at_the_catalog() {
+    let database = Database::shared(&format!(
+        "{TABLE}; ALTER TABLE t ALTER v SET STORAGE EXTERNAL, ADD n int; INSERT INTO t VALUES (1, repeat('a', 9000))"
+    ));
+    let is_away = Arc::<AtomicBool>::default();
+    let refuses = is_away.clone();
+    let meddler =
+        Meddler::new(
+            None,
+            move |request| if refuses.load(SeqCst) { (503, Vec::new()) } else { request.forward() },
+        );
+    let pgwake = Pgwake::follow(&database, &["--store", &meddler.url(), "--verify-every", "200ms"]);
+    pgwake.expect_repairs(&["public.u: it joined", "public.w: it joined"]);
+    let read = pgwake.arm("table-read").reached();
+    is_away.store(true, SeqCst);
+    drop(read);
+    // Apply now waits for the TOAST value, with the store's lock held.
+    database.sql("UPDATE t SET n = 1");
+    for table in ["u", "w"] {
+        database.sql(&format!("CREATE TABLE {table} (id int PRIMARY KEY); INSERT INTO {table} VALUES (1)"));
+        eventually("the poll finds it", || {
+            pgwake.log().contains(&format!("backfill of public.{table} waits"))
+        });
+    }
+    eventually("a verification gives up", || pgwake.log().contains("cannot verify"));
+    assert_eq!(
+        database.followers("backend_type = 'client backend' AND xact_start < now() - interval '3s'"),
+        0
+    );
+    is_away.store(false, SeqCst);
+    pgwake.assert_equal(&database, &["t", "u", "w"]);
+}

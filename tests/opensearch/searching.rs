@@ -47,6 +47,7 @@ fn columns_and_tables_may_come_change_and_be_renamed() {
     );
     let (pgwake, search) = (Pgwake::follow(&database, &[]), Search::shared());
     assert_eq!(search.count(&pgwake.alias("~54~2e%C3%A9"), json!({"match_all": {}})), 1);
+    pgwake.expect_repairs(&["its columns changed"]);
     database.sql(r#"ALTER TABLE t ADD w text, ALTER b TYPE text, ALTER n TYPE jsonb USING NULL; ALTER TABLE t RENAME TO u; INSERT INTO u VALUES (1, 'no', '{"x": [true]}', 'new')"#);
     pgwake.wait();
     database.assert_rows("u", &search.rows(&pgwake.alias("u"), &json!({"match": {"w": "new"}})));

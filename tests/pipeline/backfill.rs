@@ -9,10 +9,6 @@ use crate::support::{
     BANK, Bank, Database, Pgwake, Search, Session, assert_mentions, brokers, eventually, free_port,
 };
 
-fn unseen(database: &Database, statements: &str) {
-    database.sql(&format!("ALTER PUBLICATION p SET (publish = '');\n{statements};\nALTER PUBLICATION p SET (publish = 'insert, update, delete, truncate')"));
-}
-
 /// Runs `work` while another connection runs `statement` again and again.
 fn under_writes(database: &Database, statement: &str, work: impl FnOnce()) {
     let (done, url) = (AtomicBool::new(false), &database.url);
@@ -39,10 +35,8 @@ fn a_repair_sends_only_what_differs_with_keys_of_any_type() {
         INSERT INTO t (id) SELECT generate_series(1, 100); CREATE PUBLICATION p FOR TABLE t"#,
     );
     let pgwake = Pgwake::feed(&database, &["--publication", "p"]);
-    unseen(
-        &database,
-        "DELETE FROM t WHERE id = 1; UPDATE t SET v = 'new' WHERE id = 2; INSERT INTO t VALUES (0)",
-    );
+    database
+        .unseen("DELETE FROM t WHERE id = 1; UPDATE t SET v = 'new' WHERE id = 2; INSERT INTO t VALUES (0)");
     assert_eq!(pgwake.output(&["verify", "--repair"]).status.code(), Some(1));
     pgwake.assert_equal(&database, &["t"]);
     let story: Vec<String> = pgwake.topics().story("t")[100..].iter().map(|told| told[..8].into()).collect();
@@ -67,13 +61,13 @@ fn mends_overwrite_no_newer_change() {
             .enumerate()
     {
         if round < 2 {
-            unseen(&database, "UPDATE t SET big = big || 'b'");
+            database.unseen("UPDATE t SET big = big || 'b'");
         }
         if round % 2 == 0 {
-            unseen(&database, "INSERT INTO bag SELECT 1 FROM generate_series(1, 3)");
+            database.unseen("INSERT INTO bag SELECT 1 FROM generate_series(1, 3)");
         }
         if round % 3 == 0 {
-            unseen(&database, "UPDATE ring SET v = v + 10");
+            database.unseen("UPDATE ring SET v = v + 10");
         }
         under_writes(&database, churn, || {
             assert_eq!(pgwake.output(command).status.code(), Some(i32::from(round == 0)))
@@ -126,7 +120,7 @@ fn a_store_in_another_process_is_swept() {
     let capture =
         Pgwake::feed(&database, &["--publication", "p", "--journal", "kafka", "--stage", "capture"]);
     let apply = capture.beside(&database.url, &["--journal", "kafka", "--stage", "apply"]).started();
-    unseen(&database, "DELETE FROM t WHERE id % 3 = 0;\nVACUUM t");
+    database.unseen("DELETE FROM t WHERE id % 3 = 0;\nVACUUM t");
     assert_mentions(&apply.error(&["backfill", "t"]), &["capture runs elsewhere"]);
     // Updated rows move into the room that the deleted ones left.
     under_writes(&database, "UPDATE t SET v = v || 'y' WHERE id = (SELECT (random() * 10000)::int)", || {
@@ -155,6 +149,7 @@ fn a_first_copy_that_has_come_far_is_kept_and_finished() {
     }
     pgwake.kill();
     let slot = database.value("SELECT confirmed_flush_lsn FROM pg_replication_slots");
+    pgwake.expect_repairs(&["its first copy is not done"]);
     database.sql("DELETE FROM a WHERE id IN (1, 69999); UPDATE a SET v = 'new' WHERE id IN (2, 70000)");
     pgwake.start();
     pgwake.assert_equal(&database, &["a", "b"]);
@@ -203,7 +198,7 @@ fn a_scheduled_verification_is_in_the_metrics_and_can_repair() {
             .raw("GET", "metrics", &[])
             .is_some_and(|(_, text)| String::from_utf8_lossy(&text).contains(line))
     };
-    unseen(&database, "INSERT INTO t VALUES (2)");
+    database.unseen("INSERT INTO t VALUES (2)");
     eventually("it is found", || has("pgwake_verify_differences{kind=\"missing\"} 1"));
     pgwake.stop();
     pgwake.add(&["--verify-repair"]);
@@ -219,6 +214,7 @@ fn a_table_that_cannot_be_read_stays_stale_and_holds_up_no_other() {
         CREATE ROLE app LOGIN REPLICATION; GRANT SELECT ON a TO app; CREATE PUBLICATION p FOR TABLE a",
     );
     let pgwake = Pgwake::new(&database.url.replace("postgres@", "app@"), &["--publication", "p"]).started();
+    pgwake.expect_repairs(&["public.b: it joined"]);
     database.sql("ALTER PUBLICATION p ADD TABLE b; INSERT INTO a VALUES (1)");
     assert_mentions(&pgwake.error(&["wait"]), &["cannot backfill public.b", "GRANT SELECT"]);
     assert_eq!(pgwake.json(&["query", "a"]), [json!({"id": 1})]);
@@ -231,18 +227,16 @@ fn writes_that_a_publication_of_all_tables_missed_are_mended() {
     let database = Database::new("CREATE TABLE t (id int PRIMARY KEY); CREATE PUBLICATION p FOR ALL TABLES");
     let mut pgwake = Pgwake::follow(&database, &["--publication", "p"]);
     pgwake.stop();
+    pgwake.expect_repairs(&["it may have been unlogged", "its place in the publication changed"]);
     database.sql("ALTER TABLE t SET UNLOGGED;\nINSERT INTO t VALUES (1);\nALTER TABLE t SET LOGGED");
     pgwake = pgwake.started();
     pgwake.assert_equal(&database, &["t"]);
 
     pgwake.stop();
     database.sql("DROP PUBLICATION p;\nINSERT INTO t VALUES (2);\nCREATE PUBLICATION p FOR ALL TABLES");
-    // From 18 the source passes over that row with a warning. Before, it cannot get past it.
-    if database.version() < 18 {
-        assert_mentions(&pgwake.refusal(), &["does not exist", "pg_drop_replication_slot"]);
-        database.drop_slot();
-        pgwake.add(&["--resync"]);
-    }
+    assert_mentions(&pgwake.refusal(), &["does not exist", "pg_drop_replication_slot"]);
+    database.drop_slot();
+    pgwake.add(&["--resync"]);
     pgwake.started().assert_equal(&database, &["t"]);
 }
 
@@ -257,6 +251,7 @@ fn without_a_store_a_lost_partition_is_a_warning_or_a_halt() {
     pgwake.wait();
     assert_mentions(&pgwake.log(), &["public.p: a partition may have been truncated", "no deletes"]);
     pgwake.stop();
+    pgwake.expect_repairs(&["a partition may have been truncated"]);
     database.sql("DROP TABLE p2");
     pgwake.add(&["--on-schema-change", "halt"]);
     assert_mentions(&pgwake.refusal(), &["public.p: a partition may have been truncated"]);

@@ -160,6 +160,7 @@ fn the_records_equal_debeziums() {
             Debezium::PARTITIONS
         );
         Pgwake::feed(&database, &format!("{usual} --format {format} {flags}").split(' ').collect::<Vec<_>>())
+            .expecting_repairs(&["public.plain: its columns changed"])
     };
     let pgwakes: Vec<Pgwake> = variants.iter().enumerate().map(start).collect();
     let settings = variants.map(|(_, (_, settings))| format!("include.unknown.datatypes=true\n{settings}"));

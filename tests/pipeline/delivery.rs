@@ -125,6 +125,7 @@ fn tables_that_would_share_a_topic_are_refused_until_one_is_given_another() {
     pgwake.add(&["--topic-name", "ö=public.oe"]);
     pgwake = pgwake.started();
     pgwake.stop();
+    pgwake.expect_repairs(&["public.ü: it joined"]);
     database.sql(r#"CREATE TABLE "ü" (id int PRIMARY KEY); INSERT INTO "ü" VALUES (3); INSERT INTO "ö" VALUES (2); INSERT INTO "ä" VALUES (1)"#);
     assert_mentions(&pgwake.refusal(), &["public.ä and public.ü would collide"]);
     pgwake.add(&["--topic-name", "ü=public.ue"]);
@@ -291,6 +292,7 @@ fn an_old_row_is_not_read_as_a_type_that_it_never_had() {
     let database =
         Database::shared("CREATE TABLE t (id int PRIMARY KEY, c text); INSERT INTO t VALUES (1, 'hello')");
     let pgwake = Pgwake::feed(&database, &["--full-rows"]);
+    pgwake.expect_repairs(&["its columns changed"]);
     database.sql("ALTER TABLE t ALTER c TYPE int USING length(c); UPDATE t SET c = c + 1");
     pgwake.wait();
     let update = pgwake.topics().records("t")[1].json();

@@ -1,4 +1,4 @@
-//! What each released format version left on disk and in OpenSearch still opens whole.
+//! What each format version left on disk and in OpenSearch still opens whole.
 
 use std::fs;
 use std::path::Path;
@@ -32,7 +32,7 @@ fn restore_indexes(home: &Path, search: &Search) {
 #[test]
 fn each_fixture_opens_whole() {
     let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/formats");
-    for version in ["1"] {
+    for version in ["1", "2"] {
         let (pgwake, search) = (Pgwake::new("", &[]), Search::shared());
         let (home, archive) =
             (pgwake.dir().parent().unwrap().to_owned(), fixtures.join(version).join("data.tar.gz"));

@@ -31,6 +31,26 @@ impl Session {
         }
     }
 
+    /// The server's message, if the statements fail.
+    pub fn attempt(&self, statements: &str) -> Result<(), String> {
+        self.0.borrow_mut().batch_execute(statements).map_err(|error| format!("{error:?}"))
+    }
+
+    /// Makes changes that publication `p` leaves out.
+    pub fn unseen(&self, statements: &str) {
+        self.sql("ALTER PUBLICATION p SET (publish = '')");
+        self.sql(statements);
+        self.sql("ALTER PUBLICATION p SET (publish = 'insert, update, delete, truncate')");
+    }
+
+    /// How many of pgwake's connections to this database match a condition on `pg_stat_activity`.
+    pub fn followers(&self, condition: &str) -> u32 {
+        let ours = "usename = 'follower' AND datname = current_database()";
+        self.value(&format!("SELECT count(*) FROM pg_stat_activity WHERE {ours} AND {condition}"))
+            .parse()
+            .unwrap()
+    }
+
     /// The first column of each row, as text.
     #[track_caller]
     pub fn column(&self, query: &str) -> Vec<String> {

@@ -16,6 +16,7 @@ mod meddler;
 mod opensearch;
 mod pgwake;
 mod proxy;
+mod repairs;
 
 use std::time::{Duration, Instant};
 

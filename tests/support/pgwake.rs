@@ -3,10 +3,13 @@
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
+use std::time::Duration;
 
+use rdkafka::consumer::{BaseConsumer, Consumer};
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 
+use super::repairs::Repairs;
 use super::{Database, Failpoint, Search, Session, Topics, brokers, eventually, unique};
 
 /// The same source, as the role that is no superuser.
@@ -25,6 +28,7 @@ pub struct Pgwake {
     /// The cluster, if the store is there.
     pub search: Option<Search>,
     child: Option<Child>,
+    repairs: Repairs,
 }
 
 impl Pgwake {
@@ -39,10 +43,12 @@ impl Pgwake {
                 arguments.extend([flag.into(), value.into()]);
             }
         }
+        let failpoints = tempfile::tempdir().unwrap();
         let pgwake = Self {
+            repairs: Repairs::new(failpoints.path()),
             home: tempfile::tempdir().unwrap(),
-            failpoints: tempfile::tempdir().unwrap(),
             binary: env!("CARGO_BIN_EXE_pgwake").into(),
+            failpoints,
             arguments,
             prefix: unique("feed"),
             search: None,
@@ -116,6 +122,37 @@ impl Pgwake {
         found
     }
 
+    /// No file, log, topic or index has `text`.
+    #[track_caller]
+    pub fn assert_nowhere(&self, text: &str) {
+        assert_eq!(self.files_with(text), Vec::<PathBuf>::new());
+        let topics = self.topics();
+        let consumer: BaseConsumer = topics.config.create().unwrap();
+        let metadata = consumer.fetch_metadata(None, Duration::from_secs(30)).unwrap();
+        let ours: Vec<&str> = metadata
+            .topics()
+            .iter()
+            .map(|topic| topic.name())
+            .filter(|name| name.contains(&self.prefix))
+            .collect();
+        assert!(!ours.is_empty());
+        // The journal's topic is binary, and holds the same bytes as the files.
+        for topic in ours.into_iter().filter(|name| !name.ends_with("-journal")) {
+            assert!(!format!("{:?}", topics.topic(topic)).contains(text), "{topic}");
+        }
+        if let Some(search) = &self.search {
+            search.call("POST", &format!("{}-*/_refresh", self.prefix), Value::Null);
+            let mut page =
+                search.call("GET", &format!("{}-*/_search?size=5000&scroll=1m", self.prefix), Value::Null);
+            while !page["hits"]["hits"].as_array().unwrap().is_empty() {
+                assert!(!page.to_string().contains(text), "OpenSearch");
+                let next = serde_json::json!({"scroll": "1m", "scroll_id": page["_scroll_id"]});
+                page = search.call("POST", "_search/scroll", next);
+            }
+            search.raw("DELETE", &format!("_search/scroll/{}", page["_scroll_id"].as_str().unwrap()), &[]);
+        }
+    }
+
     /// Running, with its first copy done.
     pub fn follow(database: &Database, more: &[&str]) -> Self {
         Self::new(&database.url, more).started()
@@ -161,6 +198,24 @@ impl Pgwake {
     /// The next thread to come to this failpoint, in `run` or in a command, stops there.
     pub fn arm(&self, name: &str) -> Failpoint {
         Failpoint::arm(self.failpoints.path(), name)
+    }
+
+    /// From now on, only repairs and backfills that match one of these are no failure. Each is a part
+    /// of `schema.table: reason`.
+    #[track_caller]
+    pub fn expect_repairs(&self, expected: &[&str]) {
+        self.repairs.expect(expected);
+    }
+
+    /// A line for each step of a repair or backfill so far. A released binary notes none.
+    pub fn job_steps(&self) -> Vec<String> {
+        self.repairs.steps()
+    }
+
+    /// The same as `expect_repairs`, for the start.
+    pub fn expecting_repairs(self, expected: &[&str]) -> Self {
+        self.expect_repairs(expected);
+        self
     }
 
     pub fn log(&self) -> String {
@@ -240,7 +295,7 @@ impl Pgwake {
             .collect()
     }
 
-    /// `wait`, in short turns so that a halt fails the test at once.
+    /// `wait`, in short turns so that a halt fails the test at once. So does a repair that was not asked for.
     #[track_caller]
     pub fn wait(&self) {
         let alive = || {
@@ -250,6 +305,7 @@ impl Pgwake {
             .take_while(|_| alive())
             .any(|_| self.output(&["wait", "--timeout", "5s"]).status.success());
         assert!(waited, "pgwake did not catch up");
+        self.repairs.check();
     }
 
     pub fn status(&self) -> Value {
@@ -316,8 +372,11 @@ impl Drop for Pgwake {
         if let Some(search) = &self.search {
             search.raw("DELETE", &format!("{}-*", self.prefix), &[]);
         }
-        if std::thread::panicking() {
+        if std::thread::panicking() || !self.repairs.unasked().is_empty() {
             eprintln!("pgwake's log:\n{}", self.log());
+        }
+        if !std::thread::panicking() {
+            self.repairs.check();
         }
     }
 }

@@ -1,6 +1,5 @@
 //! The released binaries, and the step from one of them to today's.
 
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use crate::support::Pgwake;
@@ -30,16 +29,4 @@ pub fn upgrade(pgwake: &mut Pgwake, secrets: &[&str]) {
     pgwake.add(secrets);
     pgwake.start();
     pgwake.arguments = flags;
-}
-
-/// A line for each step of a backfill or repair that today's binary has taken.
-/// A released binary has no failpoints, so it notes none.
-pub fn job_steps(pgwake: &Pgwake) -> Vec<String> {
-    let command = pgwake.command(&[]);
-    let (_, folder) = command.get_envs().find(|(name, _)| *name == "PGWAKE_FAILPOINTS").unwrap();
-    match std::fs::read_to_string(Path::new(folder.unwrap()).join("jobs")) {
-        Ok(text) => text.lines().map(String::from).collect(),
-        Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
-        Err(error) => panic!("cannot read the list of jobs: {error}"),
-    }
 }

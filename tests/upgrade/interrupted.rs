@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::path::Path;
 use std::process::Stdio;
 
-use crate::binaries::{job_steps, released, upgrade};
+use crate::binaries::{released, upgrade};
 use crate::feed::assert_in_order;
 use crate::support::{Database, Pgwake, brokers, eventually};
 
@@ -58,9 +58,10 @@ fn journal_bytes(pgwake: &Pgwake) -> u64 {
 /// Upgrades, and checks that the table ends up whole, after `copies` passes over it and no more.
 fn finish(pgwake: &mut Pgwake, database: &Database, copies: usize) {
     database.sql(WRITES);
+    pgwake.expect_repairs(&["its first copy is not done"]);
     upgrade(pgwake, &[]);
     pgwake.assert_equal(database, &["wide"]);
-    assert!(!job_steps(pgwake).is_empty(), "the kill left today's binary nothing to finish");
+    assert!(!pgwake.job_steps().is_empty(), "the kill left today's binary nothing to finish");
 
     let records = pgwake.topics().records("wide");
     assert_in_order(&records);

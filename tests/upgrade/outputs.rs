@@ -46,6 +46,7 @@ fn take_tour(binary: &Path) -> Tour {
     pgwake.binary = binary.into();
     pgwake.add(&["--listen", "127.0.0.1:0", "--api-token", TOKEN]);
     pgwake.add(&["--verify-every", "1h", "--on-schema-change", "report"]);
+    pgwake.expect_repairs(&["its columns changed"]);
     let mut tour = Tour::new(pgwake);
 
     before_the_first_run(&mut tour, &database);

@@ -4,10 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::path::Path;
 
-use crate::binaries::{job_steps, released, upgrade};
+use crate::binaries::{released, upgrade};
 use crate::feed::{announced_aborts, assert_topics_equal, assert_topics_match_replay};
 use crate::past::{Past, audit, version_member};
-use crate::support::{Database, Ledger, Pgwake, Search, brokers, eventually, position, sorted};
+use crate::support::{
+    Database, Ledger, Pgwake, Search, assert_mentions, brokers, eventually, position, sorted,
+};
 use crate::workload::{
     CLEAR, Ends, HASH_KEY, Held, Kind, MASKS, await_commits, create_source, masked_session,
 };
@@ -99,10 +101,14 @@ fn carries_over(binary: &Path, store: Store, journal: Journal) {
     pgwake.assert_equal(&masked_session(&database), &Ledger::TABLES);
     pgwake.stop();
     assert_nothing_in_clear(&pgwake);
+    // It would not know all that the masks cover by now.
+    let today = std::mem::replace(&mut pgwake.binary, binary.into());
+    assert_mentions(&pgwake.error(&["replay"]), &["format version 2", "newer pgwake"]);
+    pgwake.binary = today;
     if journal == Journal::Kafka {
         assert_goes_on_from_kafka_alone(&mut pgwake, &database);
     }
-    assert_eq!(job_steps(&pgwake), [""; 0], "a repair or a backfill could have hidden a fault");
+    assert_eq!(pgwake.job_steps(), [""; 0], "a repair or a backfill could have hidden a fault");
 }
 
 /// Most of these flags differ from their defaults, so that it shows if one is forgotten.

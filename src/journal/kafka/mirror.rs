@@ -162,6 +162,7 @@ impl Mirror {
         let (address, preface, opens_segment, position) =
             (header.address, header.preface, header.opens_segment, header.reached);
         let mut batch = self.partial.take().unwrap_or(Sealed {
+            version: header.version,
             address,
             preface,
             payload: Vec::new(),

@@ -47,7 +47,7 @@ struct Refusal(Fault);
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let Fault { cause, remedy, transient } = self.0;
+        let Fault { cause, remedy, transient, .. } = self.0;
         let status = if transient { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::BAD_REQUEST };
         (status, Json(serde_json::json!({"error": cause, "remedy": remedy}))).into_response()
     }

@@ -92,6 +92,11 @@ impl Cluster {
         }
     }
 
+    /// Fails while the cluster is away. It needs no right beyond the prefix's own indexes.
+    pub fn ping(&self) -> Result<()> {
+        self.read_state().map(drop)
+    }
+
     /// Green or yellow. Red is a fault.
     pub fn health(&self) -> Result<String> {
         match self.client.json("GET", "_cluster/health", None)?["status"].as_str() {

@@ -51,6 +51,7 @@ fn tables(db: &Connection, scope: Scope) -> Result<BTreeMap<TableId, Table>> {
     let (clause, oid) = match scope {
         Scope::AllTables => ("", None),
         Scope::Table(oid) => ("WHERE json_extract(definition, '$.relation.oid') = ?", Some(oid.0)),
+        Scope::StaleTables => ("WHERE json_extract(definition, '$.stale') IS NOT NULL", None),
         Scope::NoTable => return Ok(BTreeMap::new()),
     };
     let mut statement =

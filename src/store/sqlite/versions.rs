@@ -41,6 +41,12 @@ impl Store {
         self.pending.borrow().live_by_key(table, key).next()
     }
 
+    pub fn highest_live_key(&self, table: TableId) -> Result<Option<Key>> {
+        self.pending.borrow_mut().write_all(&self.db)?;
+        let query = "SELECT max(key) FROM pgwake_live WHERE table_id = ?";
+        Ok(self.db.prepare_cached(query)?.query_row([table.0], |row| row.get(0))?)
+    }
+
     pub fn page(&self, scan: Scan<'_>, after: Option<&Version>) -> Result<Vec<Version>> {
         self.pending.borrow_mut().write_all(&self.db)?;
         scan::page(&self.db, scan, after)

@@ -1,0 +1,186 @@
+//! Takes a spool into the journal, a batch at a time, each brought up to date on the way.
+//!
+//! A keyless table is truncated first, and that also removes the rows written since the snapshot:
+//!
+//! ```text
+//! snapshot {a}    INSERT b    truncate, first batch    later batches
+//! ```
+//!
+//! So every row that arrives between the snapshot and the truncate joins the spool. Without that,
+//! no batch would have `b`.
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use super::batch::{Batch, check_unaltered};
+use super::spool::Spool;
+use crate::base::{Fault, Lsn, Moment, Position, Result, XidSnapshot};
+use crate::capture::Opening;
+use crate::journal::{Cursor, Event, Journal, Op, Reader, read_committed};
+use crate::row::{Relation, TableOid, TupleWriter, fill_unchanged};
+
+/// The commits that a snapshot does not see.
+#[derive(Clone)]
+pub struct Unseen {
+    snapshot: XidSnapshot,
+    /// None of them is before this.
+    pub from: Position,
+    /// The journal ranges that hold this backfill's own batches. They are skipped; otherwise each
+    /// batch would read all earlier ones again, in quadratic time.
+    own: Vec<(Cursor, Cursor)>,
+}
+
+impl Unseen {
+    pub fn new(snapshot: XidSnapshot, from: Position) -> Self {
+        Self { snapshot, from, own: Vec::new() }
+    }
+
+    fn reader(&self, journal: &Journal) -> Result<Reader> {
+        let from = Moment::Position(self.from);
+        if !journal.retained()?.is_some_and(|retained| retained.reaches_back_to(from)) {
+            return Err(
+                Fault::retry("the journal was trimmed past its snapshot").remedy("raise --journal-max-size")
+            );
+        }
+        journal.reader_near(from)
+    }
+
+    /// Visits their changes to one table, each with its commit LSN, from where `reader` is to its end.
+    fn visit(
+        &self,
+        reader: &mut Reader,
+        oid: TableOid,
+        mut each: impl FnMut(&Relation, Op<'_>, Lsn) -> Result<()>,
+    ) -> Result<()> {
+        loop {
+            if let Ok(nth) = self.own.binary_search_by_key(&reader.cursor(), |(start, _)| *start)
+                && reader.has_more()
+            {
+                reader.seek(self.own[nth].1);
+            }
+            match reader.next_event()? {
+                Some((_, Event::Commit(commit)))
+                    if commit.has_wal_record() && !self.snapshot.sees(commit.xid) =>
+                {
+                    let _ = read_committed(reader, &commit, |relation, change| {
+                        if relation.oid == oid {
+                            each(relation, change.op, commit.lsn)?;
+                        }
+                        Ok(ControlFlow::Continue(()))
+                    })?;
+                }
+                Some(_) => {}
+                None => return Ok(()),
+            }
+        }
+    }
+}
+
+/// Whether the table is truncated before it gets the spool's rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Truncation {
+    None,
+    /// With the next batch.
+    Due,
+    Done(Lsn),
+}
+
+impl Truncation {
+    /// Whether consumers still have the effect of the commit at `lsn` when they get a batch.
+    fn spares(self, lsn: Lsn) -> bool {
+        match self {
+            Self::None => true,
+            Self::Due => false,
+            Self::Done(truncated) => lsn > truncated,
+        }
+    }
+}
+
+pub struct CatchUp {
+    spool: Spool,
+    unseen: Unseen,
+    truncation: Truncation,
+}
+
+/// A batch that is up to date with the journal as it was a moment ago.
+pub struct Prepared {
+    batch: Batch,
+    reader: Reader,
+    unseen: Unseen,
+    truncation: Truncation,
+    pub is_last: bool,
+}
+
+/// Where a batch went.
+pub struct Written {
+    lsn: Lsn,
+    range: (Cursor, Cursor),
+}
+
+impl CatchUp {
+    pub fn new(spool: Spool, unseen: Unseen, truncation: Truncation) -> Self {
+        Self { spool, unseen, truncation }
+    }
+
+    /// Does most of the work for the next batch, so that capture has only the last moment to wait for.
+    pub fn prepare(&mut self, journal: &Journal) -> Result<Prepared> {
+        let truncates = self.truncation == Truncation::Due;
+        if truncates {
+            self.gather_arrivals(self.unseen.reader(journal)?)?;
+        }
+        let (batch, is_last) = self.spool.next_batch()?;
+        let mut prepared = Prepared {
+            batch,
+            reader: self.unseen.reader(journal)?,
+            unseen: self.unseen.clone(),
+            truncation: self.truncation,
+            // More rows may arrive before the truncate has its place.
+            is_last: is_last && !truncates,
+        };
+        prepared.replay().map(|()| prepared)
+    }
+
+    /// The batch need not be durable yet: all that is before it is.
+    pub fn note_written(&mut self, journal: &Journal, written: Written) -> Result<()> {
+        self.unseen.own.push(written.range);
+        if self.truncation == Truncation::Due {
+            self.truncation = Truncation::Done(written.lsn);
+            self.gather_arrivals(self.unseen.reader(journal)?.until(Some(Position(written.lsn.0))))?;
+        }
+        Ok(())
+    }
+
+    fn gather_arrivals(&self, mut reader: Reader) -> Result<()> {
+        let ours = self.spool.relation();
+        self.unseen.visit(&mut reader, ours.oid, |relation, op, _| {
+            let Some((old, Some(new))) = op.images() else { return Ok(()) };
+            check_unaltered(ours, relation)?;
+            let mut cells = new.cells(ours.columns.len())?;
+            let old = old.map(|old| old.cells(cells.len())).transpose()?;
+            fill_unchanged(&mut cells, old.as_deref().unwrap_or_default());
+            self.spool.add_arrival(TupleWriter::of(&cells).tuple())
+        })
+    }
+}
+
+impl Prepared {
+    fn replay(&mut self) -> Result<()> {
+        let oid = self.batch.relation().oid;
+        self.unseen.visit(&mut self.reader, oid, |relation, op, lsn| {
+            self.batch.replay(relation, op, self.truncation.spares(lsn))
+        })
+    }
+
+    /// Plays the last commits over the batch, and pushes it. If it fails, it has pushed nothing.
+    pub fn write(mut self, opening: &mut Opening<'_>) -> Result<Written> {
+        self.replay()?;
+        let start = opening.journal.cursor();
+        let relation: &Arc<Relation> = self.batch.relation();
+        opening.push(relation, Op::Declare);
+        if self.truncation == Truncation::Due {
+            opening.push(relation, Op::Truncate);
+        }
+        self.batch.mends().for_each(|op| opening.push(relation, op));
+        Ok(Written { lsn: opening.lsn, range: (start, opening.journal.cursor()) })
+    }
+}

@@ -1,0 +1,59 @@
+//! Turns the stream's Relation messages into inlets, and makes those again when their masks may have changed.
+
+use std::collections::HashMap;
+
+use super::mask::{Basis, Inlet, Masks};
+use crate::base::{Context, Mark, Result};
+use crate::journal::Builder;
+use crate::row::TableOid;
+use crate::source::Sql;
+use crate::source::catalog::{Catalog, Outline};
+
+/// What a table's inlet was made from.
+struct Described {
+    outline: Outline,
+    /// Of the masks.
+    revision: u64,
+    /// The newest mark, if a column was masked in doubt. A later one may settle that.
+    in_doubt_at: Option<Mark>,
+}
+
+/// Lives as long as one connection.
+pub struct Describer {
+    pub catalog: Catalog,
+    masks: Masks,
+    /// Empty without masks.
+    described: HashMap<TableOid, Described>,
+}
+
+impl Describer {
+    pub fn new(masks: Masks) -> Self {
+        Self { catalog: Catalog::default(), masks, described: HashMap::new() }
+    }
+
+    pub async fn describe(&mut self, sql: &Sql, outline: &Outline, journal: &mut Builder) -> Result<Inlet> {
+        let revision = self.masks.revision();
+        let describe = async {
+            let relation = self.catalog.describe(sql, outline).await?;
+            self.masks.inlet(sql, relation, Basis::Stream(journal.ledger())).await
+        };
+        let inlet = describe.await.context(|| format!("cannot describe {}", outline.name))?;
+        if !self.masks.is_empty() {
+            self.masks.record(journal);
+            let in_doubt_at = inlet.is_in_doubt.then_some(journal.ledger().mark);
+            let described = Described { outline: outline.clone(), revision, in_doubt_at };
+            if self.described.insert(outline.oid, described).is_some_and(|old| old.in_doubt_at.is_some()) {
+                // Rows have been masked in doubt up to now.
+                self.masks.note_remasked(outline.oid);
+            }
+        }
+        Ok(inlet)
+    }
+
+    /// The table's last Relation message, if it has to be described again before its next change.
+    pub fn outdated(&self, table: TableOid, journal: &Builder) -> Option<Outline> {
+        let described = self.described.get(&table)?;
+        let may_be_settled = described.in_doubt_at.is_some_and(|mark| mark != journal.ledger().mark);
+        (may_be_settled || described.revision != self.masks.revision()).then(|| described.outline.clone())
+    }
+}

@@ -1,0 +1,271 @@
+//! A pipeline's masks, as capture, backfill and verify share them.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+use tracing::warn;
+
+use super::align::Aligner;
+use super::coverage::{Reach, Verdict};
+use super::inlet::Inlet;
+use super::setting::{HashKey, Mask, Treatment};
+use crate::base::{Fault, Result, Xid};
+use crate::journal::{Builder, Coverage, Ledger, Masked};
+use crate::row::{Relation, TableOid};
+use crate::source::Sql;
+use crate::source::columns::{self, CatalogTable};
+
+/// Where the description of a table comes from.
+#[derive(Clone, Copy)]
+pub enum Basis<'a> {
+    /// The catalog, under the connection's own snapshot.
+    Snapshot,
+    /// The stream, which has come as far as this ledger says.
+    Stream(&'a Ledger),
+}
+
+#[derive(Clone)]
+pub struct Masks(Arc<Shared>);
+
+struct Shared {
+    masks: Vec<Mask>,
+    key: Option<HashKey>,
+    /// Of a row as Postgres prints it, once it is masked.
+    row_bytes_max: usize,
+    /// Goes up whenever the coverage grows.
+    revision: AtomicU64,
+    state: Mutex<State>,
+}
+
+struct State {
+    /// One for each mask.
+    coverage: Vec<Coverage>,
+    is_journaled: bool,
+    /// Tables of which rows may have been sent with other masks than they have now.
+    remasked: BTreeSet<TableOid>,
+    /// Those for which a poll of the catalog is about to journal a job.
+    claimed: BTreeSet<TableOid>,
+    warned: BTreeSet<(TableOid, String)>,
+}
+
+impl Masks {
+    /// `journaled` is what they had matched in earlier runs.
+    pub fn new(masks: &[Mask], journaled: &Masked, key: Option<HashKey>, row_bytes_max: usize) -> Self {
+        let coverage =
+            |(nth, mask): (usize, &Mask)| journaled.coverage.get(nth).cloned().unwrap_or_else(|| mask.seed());
+        let state = State {
+            coverage: masks.iter().enumerate().map(coverage).collect(),
+            is_journaled: false,
+            remasked: journaled.to_repair.clone(),
+            claimed: BTreeSet::new(),
+            warned: BTreeSet::new(),
+        };
+        Self(Arc::new(Shared {
+            masks: masks.into(),
+            key,
+            row_bytes_max,
+            revision: AtomicU64::new(0),
+            state: Mutex::new(state),
+        }))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.masks.is_empty()
+    }
+
+    /// An inlet that was made at an earlier revision may mask too little.
+    pub fn revision(&self) -> u64 {
+        self.0.revision.load(Ordering::SeqCst)
+    }
+
+    /// Journals what they have matched. It must come before any row that was masked by it.
+    pub fn record(&self, journal: &mut Builder) {
+        let mut state = self.0.state.lock();
+        if std::mem::replace(&mut state.is_journaled, true) {
+            return;
+        }
+        let masked = Masked { coverage: state.coverage.clone(), to_repair: &state.remasked | &state.claimed };
+        if journal.ledger().masked != masked {
+            journal.push_masked(masked);
+        }
+    }
+
+    pub fn note_remasked(&self, oid: TableOid) {
+        let mut state = self.0.state.lock();
+        state.remasked.insert(oid);
+        state.is_journaled = false;
+    }
+
+    /// The tables that need a repair for it. They stay in the journal until `note_repairs_ordered`.
+    pub fn claim_repairs(&self) -> BTreeSet<TableOid> {
+        let state = &mut *self.0.state.lock();
+        state.claimed.append(&mut state.remasked);
+        state.claimed.clone()
+    }
+
+    pub fn note_repairs_ordered(&self) {
+        let mut state = self.0.state.lock();
+        state.is_journaled &= std::mem::take(&mut state.claimed).is_empty();
+    }
+
+    /// Looks through the whole catalog for what they cover. Run before a table or a column is
+    /// detached, renamed or dropped, it makes sure that the mask goes with it.
+    pub async fn survey(&self, sql: &Sql, is_new: impl Fn(TableOid) -> bool) -> Result<()> {
+        while !self.is_empty() {
+            let names = self.names();
+            let tables = columns::read(sql, &self.tables(), &[], &names).await?;
+            let old = old_tables(&tables, &is_new);
+            self.extend(|mut reach| reach.absorb(&tables, &|oid| !old.contains(&oid)));
+            if self.names() == names {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    fn tables(&self) -> Vec<TableOid> {
+        self.0.state.lock().coverage.iter().flat_map(|coverage| coverage.tables.keys().copied()).collect()
+    }
+
+    fn names(&self) -> Vec<String> {
+        self.0.state.lock().coverage.iter().flat_map(|coverage| coverage.names.iter().cloned()).collect()
+    }
+
+    /// Lets `work` add to each mask's coverage, and notes what it added.
+    fn extend(&self, mut work: impl FnMut(Reach<'_>)) {
+        let state = &mut *self.0.state.lock();
+        for (mask, coverage) in self.0.masks.iter().zip(&mut state.coverage) {
+            let before = coverage.clone();
+            work(Reach { mask, coverage });
+            if *coverage != before {
+                let grown = coverage
+                    .tables
+                    .iter()
+                    .filter(|(oid, numbers)| !numbers.is_empty() && before.tables.get(oid) != Some(numbers));
+                state.remasked.extend(grown.map(|(oid, _)| *oid));
+                state.is_journaled = false;
+                self.0.revision.fetch_add(1, Ordering::SeqCst);
+            }
+        }
+    }
+
+    /// The way into the journal for rows of `source`.
+    pub async fn inlet(&self, sql: &Sql, source: Relation, basis: Basis<'_>) -> Result<Inlet> {
+        let mut treatments = vec![None; source.columns.len()];
+        let mut is_in_doubt = false;
+        if !self.is_empty() {
+            let tables = columns::read(sql, &[source.oid], &self.tables(), &[]).await?;
+            let matches = self.judge(&source, &tables, basis, sql.version);
+            let is_partition = tables.iter().any(|table| table.oid == source.oid && table.is_partition);
+            for Match { index, mask, verdict } in matches {
+                let treatment = self.treatment(&source, index, mask)?;
+                treatments[index] = treatments[index].into_iter().chain([treatment]).min();
+                is_in_doubt |= verdict == Verdict::Doubt;
+                if !is_partition {
+                    self.warn_once(&source, index, mask, verdict);
+                }
+            }
+        }
+        if is_in_doubt {
+            self.note_remasked(source.oid);
+        }
+        Ok(Inlet::new(source, treatments, is_in_doubt, self.0.key.clone(), self.0.row_bytes_max))
+    }
+
+    fn judge(
+        &self,
+        source: &Relation,
+        tables: &[CatalogTable],
+        basis: Basis<'_>,
+        version: i32,
+    ) -> Vec<Match<'_>> {
+        let had_ended = |xid: Xid| match basis {
+            Basis::Snapshot => true,
+            Basis::Stream(ledger) => ledger.had_ended(xid),
+        };
+        let is_untracked =
+            |oid: TableOid| matches!(basis, Basis::Stream(ledger) if !ledger.tables.contains_key(&oid));
+        let old = old_tables(tables, &is_untracked);
+        let is_new = |oid: TableOid| is_untracked(oid) && !old.contains(&oid);
+        let aligner = tables.iter().find(|table| table.oid == source.oid).map(|table| Aligner {
+            table,
+            had_ended: &had_ended,
+            sends_generated: version >= 18_00_00,
+        });
+        let mut masks = self.0.masks.iter();
+        let mut matches = Vec::new();
+        self.extend(|mut reach| {
+            let Some(mask) = masks.next() else { return };
+            reach.absorb(tables, &is_new);
+            reach.judge(source, aligner.as_ref(), is_new(source.oid));
+            // What the message has taught may bear on the catalog's columns, and so on its own others.
+            reach.absorb(tables, &is_new);
+            for (index, verdict) in
+                reach.judge(source, aligner.as_ref(), is_new(source.oid)).into_iter().enumerate()
+            {
+                // Only a hashed column is a key by right. A key with a familiar name is no other in disguise.
+                let is_plain_key = verdict == Verdict::Doubt
+                    && mask.treatment != Treatment::Hash
+                    && source.key.contains(&index)
+                    && reach.knows(&source.columns[index].name);
+                if verdict != Verdict::Clear && !is_plain_key {
+                    matches.push(Match { index, mask, verdict });
+                }
+            }
+        });
+        matches
+    }
+
+    /// A key has to tell rows apart, so a masked column that has become part of one is hashed.
+    fn treatment(&self, source: &Relation, index: usize, mask: &Mask) -> Result<Treatment> {
+        match (source.key.contains(&index), &self.0.key) {
+            (false, _) => Ok(mask.treatment),
+            (true, Some(_)) => Ok(Treatment::Hash),
+            (true, None) => Err(Fault::halt(format!(
+                "column {:?} is masked like {}, and is part of the key, so rows could not be told apart",
+                source.columns[index].name, mask.name
+            ))
+            .remedy("set PGWAKE_HASH_KEY to a long random text; that column is then hashed")),
+        }
+    }
+
+    fn warn_once(&self, source: &Relation, index: usize, mask: &Mask, verdict: Verdict) {
+        let column = &source.columns[index].name;
+        if mask.is_named(source.oid, column)
+            || !self.0.state.lock().warned.insert((source.oid, column.clone()))
+        {
+            return;
+        }
+        match verdict {
+            Verdict::Doubt => warn!(
+                "column {column:?} of {} may be {} under another name, and is masked until that is known",
+                source.name, mask.name
+            ),
+            _ => warn!(
+                "column {column:?} of {} is masked too, since it may hold values of {}",
+                source.name, mask.name
+            ),
+        }
+    }
+}
+
+/// A mask that applies to the column with this index.
+struct Match<'a> {
+    index: usize,
+    mask: &'a Mask,
+    verdict: Verdict,
+}
+
+/// Those that are not new, with every table that shares a partitioned root with one. Either a root
+/// or its partitions are tracked, never both.
+fn old_tables(tables: &[CatalogTable], is_new: &dyn Fn(TableOid) -> bool) -> BTreeSet<TableOid> {
+    let partitions = tables.iter().filter(|table| table.is_partition);
+    let parents: BTreeMap<TableOid, TableOid> =
+        partitions.filter_map(|table| Some((table.oid, *table.parents.first()?))).collect();
+    let root = |oid: TableOid| std::iter::successors(Some(oid), |oid| parents.get(oid).copied()).last();
+    let oids = || tables.iter().map(|table| table.oid);
+    let old_roots: BTreeSet<Option<TableOid>> = oids().filter(|oid| !is_new(*oid)).map(root).collect();
+    oids().filter(|oid| old_roots.contains(&root(*oid))).collect()
+}
