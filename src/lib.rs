@@ -5,9 +5,7 @@
 
 #![forbid(unsafe_code)]
 
-mod apply;
 mod backfill;
-mod base;
 mod capture;
 mod cli;
 mod clog;
@@ -20,12 +18,13 @@ pub mod fuzz;
 mod journal;
 mod kafka;
 mod pipeline;
+mod postgres;
+mod replica;
 mod row;
+mod runtime;
 #[cfg(test)]
 mod simulation;
-mod source;
-mod store;
-mod vacuum;
+mod types;
 mod verify;
 
 /// Runs the command line of this process.

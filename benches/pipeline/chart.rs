@@ -28,8 +28,12 @@ impl Chart {
 
     /// More is better.
     pub fn ratio(&mut self, name: &str, ratio: f64, target: Option<f64>) {
-        let verdict =
-            target.map(|target| format!(" ({} {target})", if ratio >= target { "meets" } else { "MISSES" }));
+        let verdict = target.map(|target| {
+            format!(
+                " ({} {target})",
+                if ratio >= target { "meets" } else { "MISSES" }
+            )
+        });
         println!("{name}: {ratio:.2}{}", verdict.unwrap_or_default());
         self.bars.push((name.into(), ratio, target));
     }
@@ -55,15 +59,36 @@ impl Chart {
         for (nth, (name, ratio, target)) in self.bars.iter().enumerate() {
             let (y, colour) = (
                 32 + ROW * nth,
-                if target.is_some_and(|target| *ratio < target) { "#e0a030" } else { "#3c9cc4" },
+                if target.is_some_and(|target| *ratio < target) {
+                    "#e0a030"
+                } else {
+                    "#3c9cc4"
+                },
             );
             let (width, label) = (x(*ratio) - LEFT, x(ratio.max(target.unwrap_or(0.0))) + 6.0);
-            write!(svg, r#"<text x="{}" y="{}" text-anchor="end">{name}</text>"#, LEFT - 8.0, y + 12)?;
-            write!(svg, r#"<rect x="{LEFT}" y="{y}" width="{width:.0}" height="16" fill="{colour}"/>"#)?;
+            write!(
+                svg,
+                r#"<text x="{}" y="{}" text-anchor="end">{name}</text>"#,
+                LEFT - 8.0,
+                y + 12
+            )?;
+            write!(
+                svg,
+                r#"<rect x="{LEFT}" y="{y}" width="{width:.0}" height="16" fill="{colour}"/>"#
+            )?;
             target.iter().try_for_each(|target| {
-                write!(svg, r#"<path d="M{:.0} {}v20" stroke="black" stroke-width="2"/>"#, x(*target), y - 2)
+                write!(
+                    svg,
+                    r#"<path d="M{:.0} {}v20" stroke="black" stroke-width="2"/>"#,
+                    x(*target),
+                    y - 2
+                )
             })?;
-            writeln!(svg, r#"<text x="{label:.0}" y="{}">{ratio:.2}</text>"#, y + 12)?;
+            writeln!(
+                svg,
+                r#"<text x="{label:.0}" y="{}">{ratio:.2}</text>"#,
+                y + 12
+            )?;
         }
         Ok(svg + "</svg>\n")
     }

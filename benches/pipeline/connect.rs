@@ -34,8 +34,9 @@ impl Connect {
             brokers()
         );
         for kind in ["config", "offset", "status"] {
-            settings +=
-                &format!("{kind}.storage.topic={group}-{kind}\n{kind}.storage.replication.factor=1\n");
+            settings += &format!(
+                "{kind}.storage.topic={group}-{kind}\n{kind}.storage.replication.factor=1\n"
+            );
         }
         for part in ["key", "value"] {
             settings += &format!(
@@ -48,13 +49,31 @@ impl Connect {
             File::create(home.path().join("log")).unwrap(),
         );
         let mut java = Command::new("java");
-        java.args(JVM).args(["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", &jars]);
-        java.args(["org.apache.kafka.connect.cli.ConnectDistributed", "worker.properties"])
-            .current_dir(home.path());
-        let worker = java.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap();
-        let connect = Self { worker, rest: Search::new(&format!("http://127.0.0.1:{port}")), home };
+        java.args(JVM).args([
+            "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn",
+            "-cp",
+            &jars,
+        ]);
+        java.args([
+            "org.apache.kafka.connect.cli.ConnectDistributed",
+            "worker.properties",
+        ])
+        .current_dir(home.path());
+        let worker = java
+            .stdout(log.try_clone().unwrap())
+            .stderr(log)
+            .spawn()
+            .unwrap();
+        let connect = Self {
+            worker,
+            rest: Search::new(&format!("http://127.0.0.1:{port}")),
+            home,
+        };
         eventually("the worker answers", || {
-            connect.rest.raw("GET", "health", &[]).is_some_and(|(status, _)| status == 200)
+            connect
+                .rest
+                .raw("GET", "health", &[])
+                .is_some_and(|(status, _)| status == 200)
         });
 
         let workload = crate::workload::Workload::Bulk(300_000);
@@ -69,7 +88,11 @@ impl Connect {
     /// A worker refuses requests while it rebalances.
     fn insist(&self, method: &str, path: &str, body: &str) {
         eventually(path, || {
-            self.rest.raw(method, &format!("connectors/{path}"), body.as_bytes()).unwrap().0 < 300
+            self.rest
+                .raw(method, &format!("connectors/{path}"), body.as_bytes())
+                .unwrap()
+                .0
+                < 300
         });
     }
 
@@ -85,7 +108,10 @@ impl Connect {
             "max.batch.size": 16384, "max.queue.size": 65536, "poll.interval.ms": 5,
             "producer.override.compression.type": "lz4", "producer.override.batch.size": 524288, "producer.override.linger.ms": 5,
         });
-        config.as_object_mut().unwrap().extend(more.as_object().unwrap().clone());
+        config
+            .as_object_mut()
+            .unwrap()
+            .extend(more.as_object().unwrap().clone());
         self.insist("PUT", &format!("{name}/config"), &config.to_string());
         name
     }
@@ -133,7 +159,9 @@ fn await_slot(database: &Database, name: &str, active: &str) {
     let query = format!(
         "SELECT EXISTS (SELECT FROM pg_replication_slots JOIN pg_stat_replication ON pid = active_pid WHERE slot_name = '{name}' AND state <> 'startup')"
     );
-    eventually("the connector follows its order", || database.value(&query) == active);
+    eventually("the connector follows its order", || {
+        database.value(&query) == active
+    });
 }
 
 impl Drop for Connect {
@@ -141,7 +169,10 @@ impl Drop for Connect {
         let _ = self.worker.kill();
         let _ = self.worker.wait();
         if std::thread::panicking() {
-            eprintln!("{}", fs::read_to_string(self.home.path().join("log")).unwrap_or_default());
+            eprintln!(
+                "{}",
+                fs::read_to_string(self.home.path().join("log")).unwrap_or_default()
+            );
         }
     }
 }

@@ -44,10 +44,13 @@ impl<'a> Race<'a> {
             Contender::Wire => {
                 let drains = wire::GULPS.map(|gulps| {
                     let slot = unique("wire");
-                    database.sql(&format!("SELECT pg_create_logical_replication_slot('{slot}', 'pgoutput')"));
+                    database.sql(&format!(
+                        "SELECT pg_create_logical_replication_slot('{slot}', 'pgoutput')"
+                    ));
                     move || {
                         assert!(
-                            wire::discard(database.cluster().port, &slot, gulps) >= self.workload.changes()
+                            wire::discard(database.cluster().port, &slot, gulps)
+                                >= self.workload.changes()
                         )
                     }
                 });
@@ -66,7 +69,12 @@ impl<'a> Race<'a> {
                     connect.remove(&name);
                     self.check_topics(
                         &connect::topics(&name),
-                        &self.workload.tables().iter().map(|_| 0).collect::<Vec<u64>>(),
+                        &self
+                            .workload
+                            .tables()
+                            .iter()
+                            .map(|_| 0)
+                            .collect::<Vec<u64>>(),
                     );
                     cost
                 })
@@ -93,8 +101,12 @@ impl<'a> Race<'a> {
         }
         catch_up(&mut pgwake);
         pgwake.stop();
-        let copied: Vec<u64> =
-            self.workload.tables().iter().map(|(table, _)| count(self.database, table)).collect();
+        let copied: Vec<u64> = self
+            .workload
+            .tables()
+            .iter()
+            .map(|(table, _)| count(self.database, table))
+            .collect();
         let from = self.database.lsn();
         Box::new(move || {
             let cost = Cost::of_catching_up(&mut pgwake);
@@ -123,7 +135,10 @@ impl<'a> Race<'a> {
                         .success()
                 )
             };
-            Cost { seconds: seconds(replay), ..Cost::default() }
+            Cost {
+                seconds: seconds(replay),
+                ..Cost::default()
+            }
         })
     }
 
@@ -142,8 +157,11 @@ impl<'a> Race<'a> {
     fn check_store(&self, pgwake: &Pgwake) {
         let sqlite = pgwake.sqlite();
         for (table, _) in self.workload.tables() {
-            let stored: u64 =
-                sqlite.query_row(&format!("SELECT count(*) FROM {table}"), [], |row| row.get(0)).unwrap();
+            let stored: u64 = sqlite
+                .query_row(&format!("SELECT count(*) FROM {table}"), [], |row| {
+                    row.get(0)
+                })
+                .unwrap();
             assert_eq!(stored, count(self.database, &table));
         }
     }
@@ -154,7 +172,9 @@ impl<'a> Race<'a> {
             Cluster::new("fsync = on\nwal_level = replica\nmax_wal_size = 8GB"),
             "CREATE TABLE markers (id text PRIMARY KEY)",
         );
-        subscriber.cluster().run("pgbench", &["--initialize", "--init-steps=dtp"]);
+        subscriber
+            .cluster()
+            .run("pgbench", &["--initialize", "--init-steps=dtp"]);
         subscriber.sql(&format!(
             "CREATE SUBSCRIPTION {slot} CONNECTION '{}' PUBLICATION everything",
             self.database.url
@@ -169,20 +189,31 @@ impl<'a> Race<'a> {
         Box::new(move || {
             let has = |marker: &str| {
                 eventually(marker, || {
-                    subscriber.value(&format!("SELECT count(*) FROM markers WHERE id = '{marker}'")) == "1"
+                    subscriber.value(&format!(
+                        "SELECT count(*) FROM markers WHERE id = '{marker}'"
+                    )) == "1"
                 })
             };
             subscriber.sql(&format!("ALTER SUBSCRIPTION {slot} ENABLE"));
             has("start");
-            let cost = Cost { seconds: seconds(|| has("end")), ..Cost::default() };
-            assert_eq!(count(&subscriber, "pgbench_history"), count(self.database, "pgbench_history"));
+            let cost = Cost {
+                seconds: seconds(|| has("end")),
+                ..Cost::default()
+            };
+            assert_eq!(
+                count(&subscriber, "pgbench_history"),
+                count(self.database, "pgbench_history")
+            );
             cost
         })
     }
 }
 
 fn count(session: &Session, table: &str) -> u64 {
-    session.value(&format!("SELECT count(*) FROM {table}")).parse().unwrap()
+    session
+        .value(&format!("SELECT count(*) FROM {table}"))
+        .parse()
+        .unwrap()
 }
 
 /// Returns each contender's medians.
@@ -193,14 +224,28 @@ pub fn race(
     connect: Option<&Connect>,
 ) -> BTreeMap<Contender, Cost> {
     println!("{workload:?}");
-    let race = Race { workload, database: &workload.source(), connect };
-    let prepared: Vec<Prepared<'_>> =
-        (0..runs).flat_map(|_| contenders).map(|contender| race.prepare(*contender)).collect();
+    let race = Race {
+        workload,
+        database: &workload.source(),
+        connect,
+    };
+    let prepared: Vec<Prepared<'_>> = (0..runs)
+        .flat_map(|_| contenders)
+        .map(|contender| race.prepare(*contender))
+        .collect();
     workload.load(race.database);
     let costs: Vec<Cost> = prepared.into_iter().map(|run| run()).collect();
     let report = |(nth, contender): (usize, &Contender)| {
-        let own: Vec<Cost> = costs.iter().skip(nth).step_by(contenders.len()).copied().collect();
-        (*contender, Cost::report(&format!("  {contender:?}"), workload.changes(), &own))
+        let own: Vec<Cost> = costs
+            .iter()
+            .skip(nth)
+            .step_by(contenders.len())
+            .copied()
+            .collect();
+        (
+            *contender,
+            Cost::report(&format!("  {contender:?}"), workload.changes(), &own),
+        )
     };
     contenders.iter().enumerate().map(report).collect()
 }
@@ -212,8 +257,12 @@ fn against_debezium(
     more: &[Contender],
 ) -> BTreeMap<Contender, Cost> {
     use Contender::{Debezium, Journal, Kafka, Wire};
-    let costs =
-        race(workload, &[&[Wire, Journal, Kafka, Debezium], more].concat(), RUNS, Some(chart.connect()));
+    let costs = race(
+        workload,
+        &[&[Wire, Journal, Kafka, Debezium], more].concat(),
+        RUNS,
+        Some(chart.connect()),
+    );
     let (ours, theirs, has_target) = (costs[&Kafka], costs[&Debezium], !more.is_empty());
     chart.ratio(
         &format!("Capture, {name}: of the wire limit"),
@@ -241,7 +290,11 @@ fn against_debezium(
 }
 
 pub fn bulk(chart: &mut Chart) {
-    let more = [Contender::Sqlite, Contender::KafkaAndSqlite, Contender::Replay];
+    let more = [
+        Contender::Sqlite,
+        Contender::KafkaAndSqlite,
+        Contender::Replay,
+    ];
     let costs = against_debezium(chart, "bulk", Workload::Bulk(1_000_000), &more);
     chart.ratio(
         "Replay: times the wire limit",
@@ -251,7 +304,11 @@ pub fn bulk(chart: &mut Chart) {
 }
 
 pub fn pgbench(chart: &mut Chart) {
-    let more = [Contender::Sqlite, Contender::KafkaAndSqlite, Contender::Subscription];
+    let more = [
+        Contender::Sqlite,
+        Contender::KafkaAndSqlite,
+        Contender::Subscription,
+    ];
     let costs = against_debezium(chart, "pgbench", Workload::Pgbench(100_000), &more);
     chart.ratio(
         "To SQLite, pgbench: times a subscription",

@@ -20,7 +20,8 @@ pub fn against_debezium(chart: &mut Chart) {
     let connect = chart.connect();
     let pair = |_| {
         let flags = ["--slot", &unique("bench"), "--store", "none"];
-        let mut pgwake = shipped(&database.url, &[&flags[..], &LIKE_DEBEZIUM].concat()).with_feed(&brokers());
+        let mut pgwake =
+            shipped(&database.url, &[&flags[..], &LIKE_DEBEZIUM].concat()).with_feed(&brokers());
         let ours = Cost::of_catching_up(&mut pgwake);
         assert_eq!(pgwake.topics().count("t"), ROWS);
         drop(pgwake);
@@ -31,6 +32,13 @@ pub fn against_debezium(chart: &mut Chart) {
         (ours, theirs)
     };
     let (ours, theirs): (Vec<Cost>, Vec<Cost>) = (0..RUNS).map(pair).unzip();
-    let (ours, theirs) = (Cost::report("pgwake", ROWS, &ours), Cost::report("Debezium", ROWS, &theirs));
-    chart.ratio("First copy: times Debezium's snapshot", theirs.seconds / ours.seconds, Some(4.0));
+    let (ours, theirs) = (
+        Cost::report("pgwake", ROWS, &ours),
+        Cost::report("Debezium", ROWS, &theirs),
+    );
+    chart.ratio(
+        "First copy: times Debezium's snapshot",
+        theirs.seconds / ours.seconds,
+        Some(4.0),
+    );
 }

@@ -48,9 +48,20 @@ const OTHERS: [Part; 11] = [
 ];
 
 fn main() {
-    let words: Vec<String> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
-    let names: Vec<&str> = CHARTED.iter().chain(&OTHERS).map(|(name, _)| *name).chain(["chart"]).collect();
-    assert!(words.iter().all(|word| names.contains(&&**word)), "the parts are {names:?}");
+    let words: Vec<String> = std::env::args()
+        .skip(1)
+        .filter(|word| !word.starts_with('-'))
+        .collect();
+    let names: Vec<&str> = CHARTED
+        .iter()
+        .chain(&OTHERS)
+        .map(|(name, _)| *name)
+        .chain(["chart"])
+        .collect();
+    assert!(
+        words.iter().all(|word| names.contains(&&**word)),
+        "the parts are {names:?}"
+    );
     let is_wanted = |name: &str| words.is_empty() || words.iter().any(|word| word == name);
     let run = |(name, part): &Part, chart: &mut Chart| {
         println!("\n== {name}");
@@ -63,9 +74,15 @@ fn main() {
         .filter(|(name, _)| is_wanted(name) || is_wanted("chart"))
         .for_each(|part| run(part, &mut chart));
     if is_wanted("chart") {
-        std::fs::write(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/performance.svg"), chart.svg().unwrap())
-            .unwrap();
+        std::fs::write(
+            concat!(env!("CARGO_MANIFEST_DIR"), "/docs/performance.svg"),
+            chart.svg().unwrap(),
+        )
+        .unwrap();
     }
     chart = Chart::default();
-    OTHERS.iter().filter(|(name, _)| is_wanted(name)).for_each(|part| run(part, &mut chart));
+    OTHERS
+        .iter()
+        .filter(|(name, _)| is_wanted(name))
+        .for_each(|part| run(part, &mut chart));
 }

@@ -28,8 +28,17 @@ pub fn catch_up(pgwake: &mut Pgwake) -> f64 {
 /// Of all of a process's threads.
 pub fn cpu_seconds(pid: u32) -> f64 {
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
-    let ticks = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
-    ticks.map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / 100.0
+    let ticks = stat
+        .rsplit_once(") ")
+        .unwrap()
+        .1
+        .split(' ')
+        .skip(11)
+        .take(2);
+    ticks
+        .map(|ticks| ticks.parse::<f64>().unwrap())
+        .sum::<f64>()
+        / 100.0
 }
 
 pub fn peak_megabytes(pid: u32) -> f64 {
@@ -57,10 +66,16 @@ impl Cost {
     /// Prints the runs of one contender, and returns their medians.
     pub fn report(name: &str, changes: u64, runs: &[Self]) -> Self {
         let of = |figure: &dyn Fn(&Self) -> f64| runs.iter().map(figure).collect::<Samples>();
-        let (rate, cpu, memory) =
-            (of(&|run| changes as f64 / run.seconds), of(&|run| run.cpu_seconds), of(&|run| run.megabytes));
-        let own =
-            if memory.median() > 0.0 { format!("{cpu:.2} CPU seconds, {memory} MB") } else { String::new() };
+        let (rate, cpu, memory) = (
+            of(&|run| changes as f64 / run.seconds),
+            of(&|run| run.cpu_seconds),
+            of(&|run| run.megabytes),
+        );
+        let own = if memory.median() > 0.0 {
+            format!("{cpu:.2} CPU seconds, {memory} MB")
+        } else {
+            String::new()
+        };
         println!("{name:<28} {:<32} {own}", format!("{rate} a second"));
         Self {
             seconds: changes as f64 / rate.median(),

@@ -15,13 +15,19 @@ const REQUESTS_AT_ONCE: usize = 4;
 fn bodies(search: &Search, alias: &str) -> Vec<String> {
     let page = |first: usize| {
         let body =
-            json!({"size": REQUEST_DOCUMENTS, "sort": ["pgwake.id"], "search_after": [first]}).to_string();
+            json!({"size": REQUEST_DOCUMENTS, "sort": ["pgwake.id"], "search_after": [first]})
+                .to_string();
         let answer = search
-            .raw("POST", &format!("{alias}/_search?filter_path=hits.hits._source"), body.as_bytes())
+            .raw(
+                "POST",
+                &format!("{alias}/_search?filter_path=hits.hits._source"),
+                body.as_bytes(),
+            )
             .unwrap()
             .1;
         type Members<T> = std::collections::BTreeMap<String, T>;
-        let hits: Members<Members<Vec<Members<Box<RawValue>>>>> = serde_json::from_slice(&answer).unwrap();
+        let hits: Members<Members<Vec<Members<Box<RawValue>>>>> =
+            serde_json::from_slice(&answer).unwrap();
         hits["hits"]["hits"]
             .iter()
             .zip(first + 1..)
@@ -43,7 +49,14 @@ fn plain_load(search: &Search, mappings: &Value, bodies: &[String]) -> f64 {
     let send = || {
         while let Some(body) = next() {
             assert_eq!(
-                search.raw("POST", &format!("{index}/_bulk?filter_path=errors"), body.as_bytes()).unwrap().1,
+                search
+                    .raw(
+                        "POST",
+                        &format!("{index}/_bulk?filter_path=errors"),
+                        body.as_bytes()
+                    )
+                    .unwrap()
+                    .1,
                 br#"{"errors":false}"#
             );
         }
@@ -60,7 +73,13 @@ fn plain_load(search: &Search, mappings: &Value, bodies: &[String]) -> f64 {
 /// The journals are filled first, so that the source takes no core from either side. The first pair only warms the node up.
 pub fn inserts() {
     let (database, search) = (Database::new(TABLE), Search::shared());
-    let start = |_| shipped(&database.url, &["--slot", &unique("bench"), "--store", "none"]).started();
+    let start = |_| {
+        shipped(
+            &database.url,
+            &["--slot", &unique("bench"), "--store", "none"],
+        )
+        .started()
+    };
     let mut pgwakes: Vec<Pgwake> = (0..=RUNS).map(start).collect();
     database.sql(&format!("DO $$ BEGIN FOR n IN 0..{ROWS} / 1000 - 1 LOOP INSERT INTO t SELECT {ROW} FROM generate_series(n * 1000, n * 1000 + 999) g; COMMIT; END LOOP; END $$"));
     for pgwake in &mut pgwakes {
@@ -71,11 +90,17 @@ pub fn inserts() {
         let prefix = pgwake.prefix.clone();
         *pgwake.arguments.last_mut().unwrap() = search.url.clone();
         pgwake.add(&["--index-prefix", &prefix]);
-        let (ours, memory, alias) =
-            (catch_up(&mut pgwake), megabytes(pgwake.peak_memory_bytes()), pgwake.alias("t"));
+        let (ours, memory, alias) = (
+            catch_up(&mut pgwake),
+            megabytes(pgwake.peak_memory_bytes()),
+            pgwake.alias("t"),
+        );
         pgwake.stop();
         assert_eq!(search.count(&alias, json!({"match_all": {}})), ROWS as u64);
-        let (index, bodies) = (search.call("GET", &alias, Value::Null), bodies(&search, &alias));
+        let (index, bodies) = (
+            search.call("GET", &alias, Value::Null),
+            bodies(&search, &alias),
+        );
         search.call("DELETE", &format!("{prefix}-*"), Value::Null);
         [
             ROWS as f64 / ours,
@@ -89,8 +114,15 @@ pub fn inserts() {
         ]
     };
     let figures: Vec<[f64; 3]> = pgwakes.into_iter().map(pair).collect();
-    let [ours, plain, memory] =
-        [0, 1, 2].map(|nth| figures[1..].iter().map(|each| each[nth]).collect::<Samples>());
+    let [ours, plain, memory] = [0, 1, 2].map(|nth| {
+        figures[1..]
+            .iter()
+            .map(|each| each[nth])
+            .collect::<Samples>()
+    });
     println!("pgwake: {ours} documents a second, peak {memory} MB; a plain bulk load: {plain}");
-    println!("ratio {:.2} (target at least 0.8)", ours.median() / plain.median());
+    println!(
+        "ratio {:.2} (target at least 0.8)",
+        ours.median() / plain.median()
+    );
 }

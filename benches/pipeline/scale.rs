@@ -7,14 +7,29 @@ use crate::measure::{Cost, catch_up, seconds, shipped};
 use crate::workload::{self, ROW, TABLE, Workload};
 
 pub fn rows(_: &mut Chart) {
-    race(Workload::Bulk(10_000_000), &[Wire, Journal, Kafka, Sqlite], 1, None);
-    race(Workload::Pgbench(1_000_000), &[Wire, Journal, Kafka, Sqlite], 1, None);
+    race(
+        Workload::Bulk(10_000_000),
+        &[Wire, Journal, Kafka, Sqlite],
+        1,
+        None,
+    );
+    race(
+        Workload::Pgbench(1_000_000),
+        &[Wire, Journal, Kafka, Sqlite],
+        1,
+        None,
+    );
     race(Workload::Huge(10_000_000), &[KafkaAndSqlite], 1, None);
 }
 
 pub fn tables(_: &mut Chart) {
     for tables in [100, 1000] {
-        race(Workload::Spread(1_000_000, tables), &[Wire, Journal, Kafka, Sqlite], 1, None);
+        race(
+            Workload::Spread(1_000_000, tables),
+            &[Wire, Journal, Kafka, Sqlite],
+            1,
+            None,
+        );
     }
 }
 
@@ -27,13 +42,20 @@ pub fn rounds(_: &mut Chart) {
         workload.load(&database);
         catch_up(&mut pgwake);
         let verify = seconds(|| assert_eq!(pgwake.json(&["verify"])[0]["rows"], 100 * tables + 2));
-        workload.tables().iter().for_each(|(table, _)| database.sql(&format!("DELETE FROM {table}")));
+        workload
+            .tables()
+            .iter()
+            .for_each(|(table, _)| database.sql(&format!("DELETE FROM {table}")));
         pgwake.wait();
         let vacuum = seconds(|| assert_eq!(pgwake.vacuum()[1], 100 * tables));
         println!("{tables} tables of 100 rows: verify {verify:.2} s, vacuum {vacuum:.2} s");
         [verify, vacuum]
     });
-    println!("ratios {:.1} and {:.1} (target at most 10)", many[0] / few[0], many[1] / few[1]);
+    println!(
+        "ratios {:.1} and {:.1} (target at most 10)",
+        many[0] / few[0],
+        many[1] / few[1]
+    );
 }
 
 pub fn open_transactions(_: &mut Chart) {
@@ -48,7 +70,10 @@ pub fn open_transactions(_: &mut Chart) {
             );
         }
         (0..open).for_each(|nth| {
-            database.sql(&format!("{} PREPARED '{nth}'", if nth % 2 == 0 { "COMMIT" } else { "ROLLBACK" }))
+            database.sql(&format!(
+                "{} PREPARED '{nth}'",
+                if nth % 2 == 0 { "COMMIT" } else { "ROLLBACK" }
+            ))
         });
         Cost::report(
             &format!("{open} open at once, to SQLite"),

@@ -30,7 +30,10 @@ pub fn cost() {
     }
     let [small, large] = pipelines.map(|(.., times)| Samples::from_iter(times));
     println!("10,000 dead versions among 500,000 rows: {small} ms; among 5,000,000: {large} ms");
-    println!("ratio {:.2} (target at most 2)", large.median() / small.median());
+    println!(
+        "ratio {:.2} (target at most 2)",
+        large.median() / small.median()
+    );
 }
 
 /// The journals are filled first, marks and all, so that apply runs flat out and the source takes no core.
@@ -54,30 +57,51 @@ pub fn beside_apply() {
         )
         .started()
     };
-    let mut pgwakes: Vec<Pgwake> = (0..RUNS).flat_map(|_| ["false", "true"]).map(start).collect();
+    let mut pgwakes: Vec<Pgwake> = (0..RUNS)
+        .flat_map(|_| ["false", "true"])
+        .map(start)
+        .collect();
     for round in 0..100 {
-        database
-            .sql(&format!("UPDATE t SET n = {round} WHERE (hashint4(id + {round} * 100000) & 1023) < 100"));
+        database.sql(&format!(
+            "UPDATE t SET n = {round} WHERE (hashint4(id + {round} * 100000) & 1023) < 100"
+        ));
         pgwakes.iter().for_each(Pgwake::wait);
     }
     pgwakes.iter_mut().for_each(Pgwake::stop);
     let apply = |mut pgwake: Pgwake| {
         *pgwake.arguments.last_mut().unwrap() = "sqlite".into();
-        let (time, dead) = (catch_up(&mut pgwake), pgwake.status()["tables"][0]["dead"].as_f64().unwrap());
+        let (time, dead) = (
+            catch_up(&mut pgwake),
+            pgwake.status()["tables"][0]["dead"].as_f64().unwrap(),
+        );
         pgwake.assert_equal(&database, &["t"]);
         (time, dead)
     };
     let figures: Vec<(f64, f64)> = pgwakes.into_iter().map(apply).collect();
     let changes = figures[0].1 + 100_000.0;
-    let [alone, beside] = [0, 1]
-        .map(|nth| figures.iter().skip(nth).step_by(2).map(|(time, _)| changes / time).collect::<Samples>());
-    let removed: Samples = figures.iter().skip(1).step_by(2).map(|(_, dead)| figures[0].1 - dead).collect();
+    let [alone, beside] = [0, 1].map(|nth| {
+        figures
+            .iter()
+            .skip(nth)
+            .step_by(2)
+            .map(|(time, _)| changes / time)
+            .collect::<Samples>()
+    });
+    let removed: Samples = figures
+        .iter()
+        .skip(1)
+        .step_by(2)
+        .map(|(_, dead)| figures[0].1 - dead)
+        .collect();
     assert!(removed.median() > 0.0);
     println!(
         "apply alone: {alone} changes a second; under autovacuum: {beside}, with {removed} of {} dead versions removed meanwhile",
         figures[0].1
     );
-    println!("ratio {:.2} (target at least 0.8)", beside.median() / alone.median());
+    println!(
+        "ratio {:.2} (target at least 0.8)",
+        beside.median() / alone.median()
+    );
 }
 
 pub fn savepoints() {
@@ -87,12 +111,23 @@ pub fn savepoints() {
         let time = |work: &dyn Fn()| (0..7).map(|_| 1000.0 * seconds(work)).collect::<Samples>();
         let sqlite = pgwake.sqlite();
         let view = |sql: &str, rows| {
-            time(&|| assert_eq!(sqlite.query_row(sql, [], |row| row.get::<_, u64>(0)).unwrap(), rows))
+            time(&|| {
+                assert_eq!(
+                    sqlite
+                        .query_row(sql, [], |row| row.get::<_, u64>(0))
+                        .unwrap(),
+                    rows
+                )
+            })
         };
         let query = time(&|| assert_eq!(pgwake.lines(&["query", "t", "--where", "id=7"]).len(), 1));
-        let (key, all) =
-            (view("SELECT count(n) FROM t WHERE id = 7", 1), view("SELECT count(n) FROM t", 200_000));
-        println!("{when}: query by key {query:.1} ms; view by key {key:.2} ms; whole view {all} ms");
+        let (key, all) = (
+            view("SELECT count(n) FROM t WHERE id = 7", 1),
+            view("SELECT count(n) FROM t", 200_000),
+        );
+        println!(
+            "{when}: query by key {query:.1} ms; view by key {key:.2} ms; whole view {all} ms"
+        );
     };
     measure("before");
     database.sql("BEGIN; SAVEPOINT outermost");
@@ -100,7 +135,13 @@ pub fn savepoints() {
     pgwake.wait();
     database.sql("ROLLBACK TO outermost; UPDATE t SET n = 2 WHERE id = 1; COMMIT");
     pgwake.wait();
-    let listed: u64 =
-        pgwake.sqlite().query_row("SELECT count(*) FROM pgwake_savepoints", [], |row| row.get(0)).unwrap();
-    measure(&format!("with {listed} rolled-back savepoints on the hidden list"));
+    let listed: u64 = pgwake
+        .sqlite()
+        .query_row("SELECT count(*) FROM pgwake_savepoints", [], |row| {
+            row.get(0)
+        })
+        .unwrap();
+    measure(&format!(
+        "with {listed} rolled-back savepoints on the hidden list"
+    ));
 }

@@ -14,8 +14,16 @@ pub struct Gulps {
 
 /// Which is faster depends on the size of the messages, so the limit is the best of them.
 pub const GULPS: [Gulps; 2] = [
-    Gulps { window_bytes: Some(32 << 10), bytes: 16 << 10, pause: Duration::from_millis(15) },
-    Gulps { window_bytes: None, bytes: 64 << 10, pause: Duration::from_micros(500) },
+    Gulps {
+        window_bytes: Some(32 << 10),
+        bytes: 16 << 10,
+        pause: Duration::from_millis(15),
+    },
+    Gulps {
+        window_bytes: None,
+        bytes: 64 << 10,
+        pause: Duration::from_micros(500),
+    },
 ];
 
 fn framed(tag: &[u8], body: &[u8]) -> Vec<u8> {
@@ -26,13 +34,17 @@ fn framed(tag: &[u8], body: &[u8]) -> Vec<u8> {
 pub fn discard(port: u16, slot: &str, gulps: Gulps) -> u64 {
     let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
     if let Some(bytes) = gulps.window_bytes {
-        socket2::SockRef::from(&socket).set_recv_buffer_size(bytes).unwrap();
+        socket2::SockRef::from(&socket)
+            .set_recv_buffer_size(bytes)
+            .unwrap();
     }
     let start = format!(
         "START_REPLICATION SLOT {slot} LOGICAL 0/0 (proto_version '2', streaming 'on', publication_names 'everything')\0"
     );
     let login = b"\0\x03\0\0user\0postgres\0replication\0database\0options\0-c logical_decoding_work_mem=4MB -c wal_sender_timeout=0\0\0";
-    socket.write_all(&[framed(b"", login), framed(b"Q", start.as_bytes())].concat()).unwrap();
+    socket
+        .write_all(&[framed(b"", login), framed(b"Q", start.as_bytes())].concat())
+        .unwrap();
     let (mut buffer, mut filled, mut changes) = (vec![0; 1 << 20], 0, 0);
     loop {
         let bytes = socket.read(&mut buffer[filled..]).unwrap();
@@ -43,7 +55,9 @@ pub fn discard(port: u16, slot: &str, gulps: Gulps) -> u64 {
         }) {
             assert_ne!(message[0], b'E', "{}", String::from_utf8_lossy(message));
             // XLogData has the pgoutput message at byte 30.
-            changes += u64::from(message[0] == b'd' && message[5] == b'w' && b"IUD".contains(&message[30]));
+            changes += u64::from(
+                message[0] == b'd' && message[5] == b'w' && b"IUD".contains(&message[30]),
+            );
             if message.ends_with(b"t\0\0\0\x03end") {
                 return changes;
             }

@@ -3,7 +3,8 @@
 use crate::support::{Cluster, Database};
 
 pub const TABLE: &str = "CREATE TABLE t (id bigint PRIMARY KEY, a int, b int, c numeric(12, 2), d timestamptz, e text, f text, g bool)";
-pub const ROW: &str = "g, g % 1000, g / 7, g / 100.0, now(), md5(g::text), 'customer ' || g, g % 2 = 0";
+pub const ROW: &str =
+    "g, g % 1000, g / 7, g / 100.0, now(), md5(g::text), 'customer ' || g, g % 2 = 0";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Workload {
@@ -45,13 +46,15 @@ impl Workload {
             Self::Pgbench(_) => "",
         });
         if let Self::Pgbench(_) = self {
-            database.cluster().run("pgbench", &["--initialize", "--quiet", "--scale=2"]);
+            database
+                .cluster()
+                .run("pgbench", &["--initialize", "--quiet", "--scale=2"]);
             database.sql("ALTER TABLE pgbench_history REPLICA IDENTITY FULL");
         }
         if let Self::Spread(..) = self {
-            self.tables()
-                .iter()
-                .for_each(|(table, _)| database.sql(&format!("CREATE TABLE {table} (LIKE t INCLUDING ALL)")));
+            self.tables().iter().for_each(|(table, _)| {
+                database.sql(&format!("CREATE TABLE {table} (LIKE t INCLUDING ALL)"))
+            });
         }
         database
     }
@@ -60,22 +63,26 @@ impl Workload {
         database.sql("INSERT INTO markers VALUES ('start')");
         let thousand = "FROM generate_series(n * 1000, n * 1000 + 999) g";
         match self {
-            Self::Bulk(rows) => {
-                database.sql(&in_thousands(rows, &format!("INSERT INTO t SELECT {ROW} {thousand}")))
-            }
-            Self::Huge(rows) => {
-                database.sql(&format!("INSERT INTO t SELECT {ROW} FROM generate_series(1, {rows}) g"))
-            }
+            Self::Bulk(rows) => database.sql(&in_thousands(
+                rows,
+                &format!("INSERT INTO t SELECT {ROW} {thousand}"),
+            )),
+            Self::Huge(rows) => database.sql(&format!(
+                "INSERT INTO t SELECT {ROW} FROM generate_series(1, {rows}) g"
+            )),
             Self::Wide(rows) => {
-                let value =
-                    "(SELECT string_agg(md5((g * 256 + k)::text), '') FROM generate_series(1, 256) k)";
-                database.sql(&in_thousands(rows, &format!("INSERT INTO t SELECT g, {value} {thousand}")));
+                let value = "(SELECT string_agg(md5((g * 256 + k)::text), '') FROM generate_series(1, 256) k)";
+                database.sql(&in_thousands(
+                    rows,
+                    &format!("INSERT INTO t SELECT g, {value} {thousand}"),
+                ));
             }
             Self::Pgbench(transactions) => {
                 let each = format!("--transactions={}", transactions / 2);
-                database
-                    .cluster()
-                    .run("pgbench", &["--no-vacuum", "--client=2", &each, "--protocol=prepared"]);
+                database.cluster().run(
+                    "pgbench",
+                    &["--no-vacuum", "--client=2", &each, "--protocol=prepared"],
+                );
             }
             Self::Spread(rows, _) => {
                 let tables = self.tables();
@@ -93,10 +100,12 @@ impl Workload {
     pub fn tables(self) -> Vec<(String, u64)> {
         match self {
             Self::Bulk(rows) | Self::Wide(rows) | Self::Huge(rows) => vec![("t".into(), rows)],
-            Self::Pgbench(transactions) => {
-                crate::support::BANK.map(|table| (table.into(), transactions)).into()
-            }
-            Self::Spread(rows, tables) => (0..tables).map(|nth| (format!("t{nth}"), rows / tables)).collect(),
+            Self::Pgbench(transactions) => crate::support::BANK
+                .map(|table| (table.into(), transactions))
+                .into(),
+            Self::Spread(rows, tables) => (0..tables)
+                .map(|nth| (format!("t{nth}"), rows / tables))
+                .collect(),
         }
     }
 

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tracing::warn;
 
-use crate::base::Result;
-use crate::capture::Origin;
-use crate::journal::{Standing, Tracked};
+use crate::capture::SourceBinding;
+use crate::journal::{Membership, TableState};
+use crate::postgres::fingerprints::Observed;
+use crate::postgres::{Candidate, Guard, Sql, candidates, hazards, with_heirs};
 use crate::row::TableOid;
-use crate::source::fingerprints::Observed;
-use crate::source::{Candidate, Guard, Sql, candidates, hazards, with_heirs};
+use crate::types::Result;
 
 #[derive(Default)]
 pub struct Adopter {
@@ -25,49 +25,55 @@ impl Adopter {
     pub async fn adjust(
         &mut self,
         sql: &Sql,
-        origin: &Origin,
+        binding: &SourceBinding,
         guard: &Guard,
-        tracked: &BTreeMap<TableOid, Tracked>,
+        tracked: &BTreeMap<TableOid, TableState>,
         published: &BTreeMap<TableOid, Observed>,
     ) -> Result<bool> {
         let candidates = candidates(sql).await?;
         let before: BTreeSet<TableOid> = published.keys().copied().collect();
         let mut members = before.clone();
-        if origin.tables.is_some() {
+        if binding.tables.is_some() {
             self.is_owing = false;
             let wanted = Self::wanted(
                 &candidates,
-                origin,
+                binding,
                 tracked,
                 &before,
                 guard.withdrawn(sql).await?.tables.into_keys(),
             );
             for table in &candidates {
-                self.adjust_table(sql, guard, table, wanted.contains(&table.oid), &mut members).await?;
+                self.adjust_table(sql, guard, table, wanted.contains(&table.oid), &mut members)
+                    .await?;
             }
             // Last, because the guard may take a table out at any time.
             self.withdrawn = guard.withdrawn(sql).await?.tables.into_keys().collect();
         }
-        hazards(&candidates, &members).iter().for_each(|hazard| self.warn_once(hazard.to_string()));
+        hazards(&candidates, &members)
+            .iter()
+            .for_each(|hazard| self.warn_once(hazard.to_string()));
         Ok(members != before)
     }
 
     /// The tables that belong in the publication, if they are fit. One that the user took out does not.
     fn wanted(
         candidates: &[Candidate],
-        origin: &Origin,
-        tracked: &BTreeMap<TableOid, Tracked>,
+        binding: &SourceBinding,
+        tracked: &BTreeMap<TableOid, TableState>,
         published: &BTreeSet<TableOid>,
         withdrawn: impl Iterator<Item = TableOid>,
     ) -> BTreeSet<TableOid> {
-        let named = origin.tables.as_deref().unwrap_or_default();
+        let named = binding.tables.as_deref().unwrap_or_default();
         let is_wanted = |table: &&Candidate| match tracked.get(&table.oid) {
-            Some(known) => known.standing == Standing::Withdrawn,
-            None if origin.takes_all => !table.only_by_name,
+            Some(known) => known.membership == Membership::Withdrawn,
+            None if binding.takes_all => !table.only_by_name,
             None => named.contains(&table.name),
         };
-        let mut wanted: BTreeSet<TableOid> =
-            candidates.iter().filter(is_wanted).map(|table| table.oid).collect();
+        let mut wanted: BTreeSet<TableOid> = candidates
+            .iter()
+            .filter(is_wanted)
+            .map(|table| table.oid)
+            .collect();
         wanted.extend(withdrawn);
         let family = with_heirs(candidates, wanted.union(published).copied().collect());
         wanted.extend(family.into_iter().filter(|oid| !tracked.contains_key(oid)));
@@ -83,12 +89,14 @@ impl Adopter {
         members: &mut BTreeSet<TableOid>,
     ) -> Result<()> {
         let altered = match (members.contains(&table.oid), table.obstacle()) {
-            (true, _) if table.unfit.is_some() => {
-                guard.withdraw(sql, table.oid).await.map(|()| members.remove(&table.oid))
-            }
-            (false, None) if is_wanted => {
-                guard.admit(sql, table.entry()).await.map(|()| members.insert(table.oid))
-            }
+            (true, _) if table.unfit.is_some() => guard
+                .withdraw(sql, table.oid)
+                .await
+                .map(|()| members.remove(&table.oid)),
+            (false, None) if is_wanted => guard
+                .admit(sql, table.entry())
+                .await
+                .map(|()| members.insert(table.oid)),
             (false, Some(obstacle)) if is_wanted => {
                 self.warn_once(format!("leaving out {}: {obstacle}", table.name));
                 return Ok(());
@@ -97,10 +105,10 @@ impl Adopter {
         };
         match altered {
             Ok(_) => {}
-            Err(fault) if fault.transient && !fault.is_busy => return Err(fault),
-            Err(fault) => {
+            Err(error) if error.is_retryable() && !error.is_busy() => return Err(error),
+            Err(error) => {
                 self.is_owing = true;
-                self.warn_once(format!("{}; it will be tried again", fault.cause));
+                self.warn_once(format!("{}; it will be tried again", error.cause));
             }
         }
         Ok(())

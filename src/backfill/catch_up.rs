@@ -14,10 +14,10 @@ use std::sync::Arc;
 
 use super::batch::{Batch, check_unaltered};
 use super::spool::Spool;
-use crate::base::{Fault, Lsn, Moment, Position, Result, XidSnapshot};
 use crate::capture::Opening;
 use crate::journal::{Cursor, Event, Journal, Op, Reader, read_committed};
 use crate::row::{Relation, TableOid, TupleWriter, fill_unchanged};
+use crate::types::{Error, Lsn, Moment, Position, Result, XidSnapshot};
 
 /// The commits that a snapshot does not see.
 #[derive(Clone)]
@@ -32,14 +32,22 @@ pub struct Unseen {
 
 impl Unseen {
     pub fn new(snapshot: XidSnapshot, from: Position) -> Self {
-        Self { snapshot, from, own: Vec::new() }
+        Self {
+            snapshot,
+            from,
+            own: Vec::new(),
+        }
     }
 
     fn reader(&self, journal: &Journal) -> Result<Reader> {
         let from = Moment::Position(self.from);
-        if !journal.retained()?.is_some_and(|retained| retained.reaches_back_to(from)) {
+        if !journal
+            .retained()?
+            .is_some_and(|retained| retained.reaches_back_to(from))
+        {
             return Err(
-                Fault::retry("the journal was trimmed past its snapshot").remedy("raise --journal-max-size")
+                Error::unavailable("the journal was trimmed past its snapshot")
+                    .remedy("raise --journal-max-size"),
             );
         }
         journal.reader_near(from)
@@ -53,7 +61,9 @@ impl Unseen {
         mut each: impl FnMut(&Relation, Op<'_>, Lsn) -> Result<()>,
     ) -> Result<()> {
         loop {
-            if let Ok(nth) = self.own.binary_search_by_key(&reader.cursor(), |(start, _)| *start)
+            if let Ok(nth) = self
+                .own
+                .binary_search_by_key(&reader.cursor(), |(start, _)| *start)
                 && reader.has_more()
             {
                 reader.seek(self.own[nth].1);
@@ -119,7 +129,11 @@ pub struct Written {
 
 impl CatchUp {
     pub fn new(spool: Spool, unseen: Unseen, truncation: Truncation) -> Self {
-        Self { spool, unseen, truncation }
+        Self {
+            spool,
+            unseen,
+            truncation,
+        }
     }
 
     /// Does most of the work for the next batch, so that capture has only the last moment to wait for.
@@ -145,7 +159,11 @@ impl CatchUp {
         self.unseen.own.push(written.range);
         if self.truncation == Truncation::Due {
             self.truncation = Truncation::Done(written.lsn);
-            self.gather_arrivals(self.unseen.reader(journal)?.until(Some(Position(written.lsn.0))))?;
+            self.gather_arrivals(
+                self.unseen
+                    .reader(journal)?
+                    .until(Some(Position(written.lsn.0))),
+            )?;
         }
         Ok(())
     }
@@ -153,7 +171,9 @@ impl CatchUp {
     fn gather_arrivals(&self, mut reader: Reader) -> Result<()> {
         let ours = self.spool.relation();
         self.unseen.visit(&mut reader, ours.oid, |relation, op, _| {
-            let Some((old, Some(new))) = op.images() else { return Ok(()) };
+            let Some((old, Some(new))) = op.images() else {
+                return Ok(());
+            };
             check_unaltered(ours, relation)?;
             let mut cells = new.cells(ours.columns.len())?;
             let old = old.map(|old| old.cells(cells.len())).transpose()?;
@@ -166,9 +186,10 @@ impl CatchUp {
 impl Prepared {
     fn replay(&mut self) -> Result<()> {
         let oid = self.batch.relation().oid;
-        self.unseen.visit(&mut self.reader, oid, |relation, op, lsn| {
-            self.batch.replay(relation, op, self.truncation.spares(lsn))
-        })
+        self.unseen
+            .visit(&mut self.reader, oid, |relation, op, lsn| {
+                self.batch.replay(relation, op, self.truncation.spares(lsn))
+            })
     }
 
     /// Plays the last commits over the batch, and pushes it. If it fails, it has pushed nothing.
@@ -181,6 +202,9 @@ impl Prepared {
             opening.push(relation, Op::Truncate);
         }
         self.batch.mends().for_each(|op| opening.push(relation, op));
-        Ok(Written { lsn: opening.lsn, range: (start, opening.journal.cursor()) })
+        Ok(Written {
+            lsn: opening.lsn,
+            range: (start, opening.journal.cursor()),
+        })
     }
 }

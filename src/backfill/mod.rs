@@ -7,26 +7,26 @@
 
 mod adopt;
 mod batch;
-mod board;
 mod catch_up;
 mod change;
-mod mender;
-mod orders;
-mod pen;
+mod context;
+mod injector;
 mod poll;
+mod requests;
 mod schedule;
+mod scheduler;
 mod spool;
-mod surroundings;
+mod status;
 mod work;
 
-pub use board::{Backfill, Board, Verification};
-pub use mender::{Mender, Policy};
-pub use orders::{Incoming, Order, Orders};
+pub use context::{Context, ReplicaAccess};
+pub use requests::{BackfillHandle, BackfillRequest, Incoming};
 pub use schedule::Schedule;
-pub use surroundings::{Context, Surroundings};
+pub use scheduler::{BackfillScheduler, Policy};
+pub use status::{Backfill, BackfillStatus, Verification};
 #[cfg(test)]
 pub use {
     catch_up::{CatchUp, Prepared, Truncation, Unseen},
-    pen::{event, job_done},
+    injector::{event, job_done},
     spool::Spool,
 };

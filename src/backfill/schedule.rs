@@ -5,12 +5,13 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
-use super::board::Verification;
-use super::orders::{Order, Orders};
-use super::surroundings::{Context, Surroundings};
-use crate::base::{Backoff, Fault, Result, Timestamp, files};
+use super::context::{Context, ReplicaAccess};
+use super::requests::{BackfillHandle, BackfillRequest};
+use super::status::Verification;
+use crate::postgres::{Sql, fingerprints};
 use crate::row::TableOid;
-use crate::source::{Sql, fingerprints};
+use crate::runtime::{Backoff, files};
+use crate::types::{Error, Result, Timestamp};
 use crate::verify::Counts;
 
 const VERSION: u32 = 1;
@@ -37,10 +38,12 @@ impl Schedule {
     /// Returns only if its file cannot be used.
     pub async fn follow(
         &self,
-        context: &Context<impl Surroundings>,
-        orders: &Orders,
+        context: &Context<impl ReplicaAccess>,
+        orders: &BackfillHandle,
     ) -> Result<std::convert::Infallible> {
-        let last = Verification::load(&self.path)?.map(|last| last.finished).unwrap_or_default();
+        let last = Verification::load(&self.path)?
+            .map(|last| last.finished)
+            .unwrap_or_default();
         let mut pause = self.interval.saturating_sub(last.age());
         loop {
             tokio::time::sleep(pause).await;
@@ -49,22 +52,31 @@ impl Schedule {
                     files::save(&self.path, VERSION, &verification)?;
                     self.interval
                 }
-                Err(fault) => {
-                    warn!("cannot verify now: {fault}");
+                Err(error) => {
+                    warn!("cannot verify now: {error}");
                     self.interval.min(Duration::from_secs(60))
                 }
             };
         }
     }
 
-    async fn verify(&self, context: &Context<impl Surroundings>, orders: &Orders) -> Result<Verification> {
-        let tables =
-            fingerprints::observe(&Sql::connect(&context.source).await?, &context.origin.publication).await?;
+    async fn verify(
+        &self,
+        context: &Context<impl ReplicaAccess>,
+        orders: &BackfillHandle,
+    ) -> Result<Verification> {
+        let tables = fingerprints::observe(
+            &Sql::connect(&context.source).await?,
+            &context.binding.publication,
+        )
+        .await?;
         let (mut verification, mut connection) = (Verification::default(), None);
         for (oid, table) in tables {
             let name = table.fingerprint.name;
             let verified = async {
-                orders.give(Order::Settle(Some(name.clone()))).await?;
+                orders
+                    .give(BackfillRequest::Settle(Some(name.clone())))
+                    .await?;
                 let counts = self.table(context, &mut connection, oid).await?;
                 verification.counts.add(counts);
                 if counts.differences() > 0 {
@@ -73,13 +85,13 @@ impl Schedule {
                         counts.missing, counts.extra, counts.different
                     );
                     if self.repairs {
-                        orders.give(Order::Repair(name.clone())).await?;
+                        orders.give(BackfillRequest::Repair(name.clone())).await?;
                     }
                 }
-                Ok::<(), Fault>(())
+                Ok::<(), Error>(())
             };
-            if let Err(fault) = verified.await {
-                warn!("cannot verify {name}: {fault}");
+            if let Err(error) = verified.await {
+                warn!("cannot verify {name}: {error}");
                 verification.failed += 1;
             }
         }
@@ -88,13 +100,16 @@ impl Schedule {
             verification.counts.rows,
             verification.counts.differences()
         );
-        Ok(Verification { finished: Timestamp::now(), ..verification })
+        Ok(Verification {
+            finished: Timestamp::now(),
+            ..verification
+        })
     }
 
     /// After a fault the connection is dropped, which gives up its snapshot.
     async fn table(
         &self,
-        context: &Context<impl Surroundings>,
+        context: &Context<impl ReplicaAccess>,
         connection: &mut Option<Sql>,
         oid: TableOid,
     ) -> Result<Counts> {
@@ -107,7 +122,7 @@ impl Schedule {
                     *connection = Some(sql);
                     return compared.report("", |_| Ok(()));
                 }
-                Err(fault) if !fault.transient || attempts == ATTEMPTS => return Err(fault),
+                Err(error) if !error.is_retryable() || attempts == ATTEMPTS => return Err(error),
                 Err(_) => drop(sql),
             }
             tokio::time::sleep(backoff.next_pause()).await;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use rusqlite::Connection;
 
 use super::batch::{Batch, Entry};
-use crate::base::Result;
 use crate::row::{Cell, Layout, Relation, Tuple, TupleWriter, members, text_of};
+use crate::types::Result;
 use crate::verify::{Difference, scratch};
 
 /// Capture stands still while it writes one.
@@ -27,20 +27,32 @@ impl Spool {
             directory,
             "CREATE TABLE entries (identity BLOB UNIQUE, tuple BLOB, rows INTEGER, had INTEGER)",
         )?;
-        Ok(Self { db, layout: Layout::new(relation), given: [0; 2], batch_bytes: BATCH_BYTES })
+        Ok(Self {
+            db,
+            layout: Layout::new(relation),
+            given: [0; 2],
+            batch_bytes: BATCH_BYTES,
+        })
     }
 
     fn identity(&self, tuple: Tuple<'_>) -> Result<Vec<u8>> {
-        Ok(self.layout.identity(&tuple.cells(self.layout.relation.columns.len())?))
+        Ok(self
+            .layout
+            .identity(&tuple.cells(self.layout.relation.columns.len())?))
     }
 
     /// A row of the source, to be sent whatever consumers have. A keyless table is emptied first.
     pub fn add(&self, tuple: Tuple<'_>) -> Result<()> {
-        let sql = "INSERT INTO entries VALUES (?, ?, 1, ?) ON CONFLICT DO UPDATE SET rows = rows + 1";
+        let sql =
+            "INSERT INTO entries VALUES (?, ?, 1, ?) ON CONFLICT DO UPDATE SET rows = rows + 1";
         Ok(self
             .db
             .prepare_cached(sql)?
-            .execute((self.identity(tuple)?, tuple.bytes(), !self.layout.relation.key.is_empty()))
+            .execute((
+                self.identity(tuple)?,
+                tuple.bytes(),
+                !self.layout.relation.key.is_empty(),
+            ))
             .map(drop)?)
     }
 
@@ -51,31 +63,48 @@ impl Spool {
     /// A row that was written after the snapshot. Playing that change over its batch will count it.
     pub fn add_arrival(&self, tuple: Tuple<'_>) -> Result<()> {
         let sql = "INSERT OR IGNORE INTO entries VALUES (?, ?, 0, 0)";
-        Ok(self.db.prepare_cached(sql)?.execute((self.identity(tuple)?, tuple.bytes())).map(drop)?)
+        Ok(self
+            .db
+            .prepare_cached(sql)?
+            .execute((self.identity(tuple)?, tuple.bytes()))
+            .map(drop)?)
     }
 
     /// The source's rows with its identity must be given to `complete` afterwards.
     pub fn add_difference(&self, difference: &Difference<'_>) -> Result<()> {
-        let Some(identity) = difference.key.or(difference.source).or(difference.store) else { return Ok(()) };
+        let Some(identity) = difference.key.or(difference.source).or(difference.store) else {
+            return Ok(());
+        };
         let identity = identity.get().as_bytes();
         // A row from before a change of columns may come back as another that does exist.
         let tuple = difference
             .store
             .and_then(|row| self.tuple_of(row.get()))
-            .filter(|tuple| self.identity(tuple.tuple()).is_ok_and(|found| found == identity));
-        let surplus = i64::from(difference.store.is_some()) - i64::from(difference.source.is_some());
-        let sql =
-            "INSERT INTO entries VALUES (?, ?, 0, ?) ON CONFLICT DO UPDATE SET had = had + excluded.had";
+            .filter(|tuple| {
+                self.identity(tuple.tuple())
+                    .is_ok_and(|found| found == identity)
+            });
+        let surplus =
+            i64::from(difference.store.is_some()) - i64::from(difference.source.is_some());
+        let sql = "INSERT INTO entries VALUES (?, ?, 0, ?) ON CONFLICT DO UPDATE SET had = had + excluded.had";
         Ok(self
             .db
             .prepare_cached(sql)?
-            .execute((identity, tuple.as_ref().map(|tuple| tuple.tuple().bytes()), surplus))
+            .execute((
+                identity,
+                tuple.as_ref().map(|tuple| tuple.tuple().bytes()),
+                surplus,
+            ))
             .map(drop)?)
     }
 
     pub fn complete(&self, tuple: Tuple<'_>) -> Result<()> {
         let sql = "UPDATE entries SET tuple = ?, rows = rows + 1, had = had + 1 WHERE identity = ?";
-        Ok(self.db.prepare_cached(sql)?.execute((tuple.bytes(), self.identity(tuple)?)).map(drop)?)
+        Ok(self
+            .db
+            .prepare_cached(sql)?
+            .execute((tuple.bytes(), self.identity(tuple)?))
+            .map(drop)?)
     }
 
     fn tuple_of(&self, row: &str) -> Option<TupleWriter> {
@@ -90,7 +119,10 @@ impl Spool {
         Some(TupleWriter::of(
             &texts
                 .iter()
-                .map(|text| text.as_ref().map_or(Cell::Null, |text| Cell::Text(text.as_bytes())))
+                .map(|text| {
+                    text.as_ref()
+                        .map_or(Cell::Null, |text| Cell::Text(text.as_bytes()))
+                })
                 .collect::<Vec<_>>(),
         ))
     }
@@ -110,12 +142,19 @@ impl Spool {
                 *given = row.get(0)?;
                 batch.add(
                     row.get(1)?,
-                    Entry { tuple: row.get(2)?, rows: row.get(3)?, had: row.get::<_, i64>(4)?.max(0) as u64 },
+                    Entry {
+                        tuple: row.get(2)?,
+                        rows: row.get(3)?,
+                        had: row.get::<_, i64>(4)?.max(0) as u64,
+                    },
                 )?;
             }
             // Otherwise each batch would look through the whole spool again for one of this kind.
             *given =
-                self.db.query_row("SELECT coalesce(max(rowid), 0) FROM entries", [], |row| row.get(0))?;
+                self.db
+                    .query_row("SELECT coalesce(max(rowid), 0) FROM entries", [], |row| {
+                        row.get(0)
+                    })?;
         }
         Ok((batch, true))
     }

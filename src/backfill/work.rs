@@ -6,13 +6,14 @@
 use std::sync::Arc;
 
 use super::catch_up::{CatchUp, Truncation, Unseen};
-use super::pen::{Pen, event};
+use super::context::{Context, ReplicaAccess};
+use super::injector::{JournalInjector, event};
 use super::spool::Spool;
-use super::surroundings::{Context, Surroundings};
-use crate::base::{Fault, Lsn, Result, failpoint};
-use crate::journal::{Event, Job, Op, Pages, Tracked, Work};
+use crate::journal::{Event, Job, Op, Pages, TableState, Work};
+use crate::postgres::{Part, Sql, xacts};
 use crate::row::{Relation, TableOid};
-use crate::source::{Part, Sql, xacts};
+use crate::runtime::failpoint;
+use crate::types::{Error, Lsn, Result};
 use crate::verify::{Counts, Reading};
 
 /// Of each partition, under one snapshot.
@@ -22,7 +23,7 @@ const REPAIR_ROUNDS: usize = 3;
 
 pub struct Worker<'a, S> {
     pub context: &'a Context<S>,
-    pub pen: &'a Pen,
+    pub injector: &'a JournalInjector,
     /// One reads under a snapshot, and the other does all else.
     pub reader: &'a Sql,
     pub sql: &'a Sql,
@@ -30,7 +31,7 @@ pub struct Worker<'a, S> {
 
 pub enum Step {
     /// The table as the journal now has it.
-    Taken(Tracked),
+    Taken(TableState),
     /// Only these changes are left, which must not be written if a new need has arisen meanwhile.
     Last(Vec<(Arc<Relation>, Op<'static>)>),
 }
@@ -42,21 +43,28 @@ struct Begun<'a> {
     unseen: Unseen,
 }
 
-fn with_work(table: &Tracked, work: Work) -> Tracked {
-    Tracked { job: table.job.clone().map(|job| Job { work, awaits_writers: false, ..job }), ..table.clone() }
+fn with_work(table: &TableState, work: Work) -> TableState {
+    TableState {
+        job: table.job.clone().map(|job| Job {
+            work,
+            awaits_writers: false,
+            ..job
+        }),
+        ..table.clone()
+    }
 }
 
-fn unpublished() -> Fault {
-    Fault::retry("it has left the publication")
+fn unpublished() -> Error {
+    Error::unavailable("it has left the publication")
 }
 
-impl<'a, S: Surroundings> Worker<'a, S> {
-    pub async fn step(&self, table: &Tracked, work: Work) -> Result<Step> {
-        let has_store = self.context.surroundings.has_store();
+impl<'a, S: ReplicaAccess> Worker<'a, S> {
+    pub async fn step(&self, table: &TableState, work: Work) -> Result<Step> {
+        let has_store = self.context.replica_access.has_store();
         let is_midway = matches!(work, Work::Backfill(Some(pages)) if pages.done < pages.all);
         // A job ends with a comparison. Each try that failed there would send the same rows again.
         if has_store && !is_midway {
-            self.context.surroundings.check_store().await?;
+            self.context.replica_access.check_store().await?;
         }
         match work {
             Work::Repair if has_store => {
@@ -75,21 +83,36 @@ impl<'a, S: Surroundings> Worker<'a, S> {
     }
 
     async fn begin(&self, oid: TableOid) -> Result<Begun<'a>> {
-        let Context { origin, masks, surroundings, .. } = self.context;
+        let Context {
+            binding,
+            masks,
+            replica_access,
+            ..
+        } = self.context;
         // This waits for the clog, so it is asked of an earlier snapshot that nothing holds.
-        let from = surroundings.seen_up_to(&xacts::snapshot(self.sql).await?).await?;
-        let reading = Reading::begin(self.reader, &origin.publication, oid, masks).await?;
+        let from = replica_access
+            .seen_up_to(&xacts::snapshot(self.sql).await?)
+            .await?;
+        let reading = Reading::begin(self.reader, &binding.publication, oid, masks).await?;
         let relation = reading.relation().cloned().ok_or_else(unpublished)?;
-        Ok(Begun { unseen: Unseen::new(reading.snapshot.clone(), from), reading, relation })
+        Ok(Begun {
+            unseen: Unseen::new(reading.snapshot.clone(), from),
+            reading,
+            relation,
+        })
     }
 
     /// Gives the store the table's present columns. Returns where the journal has that.
-    async fn declare(&self, table: &Tracked) -> Result<Lsn> {
-        let Begun { reading, relation, .. } = self.begin(table.oid).await?;
+    async fn declare(&self, table: &TableState) -> Result<Lsn> {
+        let Begun {
+            reading, relation, ..
+        } = self.begin(table.oid).await?;
         // A table that is locked fails here, before anything is journaled for it.
         reading.pages().await?;
         reading.end().await?;
-        self.pen.write(self.sql, vec![(relation, Op::Declare)], vec![event(table)]).await
+        self.injector
+            .write(self.sql, vec![(relation, Op::Declare)], vec![event(table)])
+            .await
     }
 
     /// Reads a part of the table, and journals it. The last batch has the table as `after`.
@@ -98,40 +121,71 @@ impl<'a, S: Surroundings> Worker<'a, S> {
         begun: Begun<'_>,
         part: &Part,
         truncation: Truncation,
-        after: &Tracked,
+        after: &TableState,
     ) -> Result<()> {
         let spool = Spool::new(&self.context.scratch, begun.relation)?;
         begun.reading.read(part, |tuple| spool.add(tuple)).await?;
-        self.pen.mend(self.sql, CatchUp::new(spool, begun.unseen, truncation), vec![event(after)]).await
+        self.injector
+            .mend(
+                self.sql,
+                CatchUp::new(spool, begun.unseen, truncation),
+                vec![event(after)],
+            )
+            .await
     }
 
     /// One round, whose last batch has the `events`. Returns what it found.
-    async fn repair(&self, table: &Tracked, events: Vec<Event>) -> Result<(Arc<Relation>, Counts)> {
+    async fn repair(
+        &self,
+        table: &TableState,
+        events: Vec<Event>,
+    ) -> Result<(Arc<Relation>, Counts)> {
         let compared = self.context.compare(self.reader, table.oid, None).await?;
         let relation = compared.relation.clone().ok_or_else(unpublished)?;
         let spool = Spool::new(&self.context.scratch, relation.clone())?;
         let counts = compared.report("", |difference| spool.add_difference(&difference))?;
-        let Some(found) = compared.found else { return Ok((relation, counts)) };
+        let Some(found) = compared.found else {
+            return Ok((relation, counts));
+        };
         found.doubts.source_rows(|tuple| spool.complete(tuple))?;
         tracing::info!("mending {} rows of {}", counts.differences(), relation.name);
         let unseen = Unseen::new(found.snapshot, found.seen_up_to);
-        self.pen.mend(self.sql, CatchUp::new(spool, unseen, Truncation::None), events).await?;
+        self.injector
+            .mend(
+                self.sql,
+                CatchUp::new(spool, unseen, Truncation::None),
+                events,
+            )
+            .await?;
         if counts.extra > 0 {
-            self.context.surroundings.remove_strays(table.oid).await?;
+            self.context.replica_access.remove_strays(table.oid).await?;
         }
         Ok((relation, counts))
     }
 
-    async fn start(&self, table: &Tracked) -> Result<Step> {
+    async fn start(&self, table: &TableState) -> Result<Step> {
         // The feed takes a job with no pages to mean that every row is still to come.
-        let began = self.declare(&with_work(table, Work::Backfill(None))).await?;
+        let began = self
+            .declare(&with_work(table, Work::Backfill(None)))
+            .await?;
         let begun = self.begin(table.oid).await?;
-        let pages =
-            Pages { done: 0, all: begun.reading.pages().await?, xmin: begun.reading.snapshot.xmin, began };
-        let all_sent = with_work(table, Work::Backfill(Some(Pages { done: pages.all, ..pages })));
+        let pages = Pages {
+            done: 0,
+            all: begun.reading.pages().await?,
+            xmin: begun.reading.snapshot.xmin,
+            began,
+        };
+        let all_sent = with_work(
+            table,
+            Work::Backfill(Some(Pages {
+                done: pages.all,
+                ..pages
+            })),
+        );
         // Equal rows can be counted only under one snapshot.
         if begun.relation.key.is_empty() {
-            self.send(begun, &Part::All, Truncation::Due, &all_sent).await?;
+            self.send(begun, &Part::All, Truncation::Due, &all_sent)
+                .await?;
             return Ok(Step::Last(Vec::new()));
         }
         if pages.all <= CHUNK_PAGES {
@@ -140,7 +194,7 @@ impl<'a, S: Surroundings> Worker<'a, S> {
         self.chunk(table, begun, pages).await
     }
 
-    async fn go_on(&self, table: &Tracked, pages: Pages) -> Result<Step> {
+    async fn go_on(&self, table: &TableState, pages: Pages) -> Result<Step> {
         let begun = self.begin(table.oid).await?;
         if begun.relation.key.is_empty() {
             begun.reading.end().await?;
@@ -148,30 +202,46 @@ impl<'a, S: Surroundings> Worker<'a, S> {
         } else if pages.done < pages.all {
             self.chunk(table, begun, pages).await
         } else {
-            self.finish(table, begun, &Part::WrittenSince(pages.xmin), pages.began).await
+            self.finish(table, begun, &Part::WrittenSince(pages.xmin), pages.began)
+                .await
         }
     }
 
-    async fn chunk(&self, table: &Tracked, begun: Begun<'_>, pages: Pages) -> Result<Step> {
+    async fn chunk(&self, table: &TableState, begun: Begun<'_>, pages: Pages) -> Result<Step> {
         let done = (pages.done + CHUNK_PAGES).min(pages.all);
         let table = with_work(table, Work::Backfill(Some(Pages { done, ..pages })));
-        self.send(begun, &Part::Pages(pages.done..done), Truncation::None, &table).await?;
+        self.send(
+            begun,
+            &Part::Pages(pages.done..done),
+            Truncation::None,
+            &table,
+        )
+        .await?;
         Ok(Step::Taken(table))
     }
 
-    async fn finish(&self, table: &Tracked, begun: Begun<'_>, rest: &Part, began: Lsn) -> Result<Step> {
+    async fn finish(
+        &self,
+        table: &TableState,
+        begun: Begun<'_>,
+        rest: &Part,
+        began: Lsn,
+    ) -> Result<Step> {
         // A commit that is still not visible has not been read, however early it is in the journal.
         let began = began.min(begun.unseen.from.first_uncovered());
         let mut relation = begun.relation.clone();
         self.send(begun, rest, Truncation::None, table).await?;
         // A sweep is for the store alone. Only a comparison can tell consumers which rows to delete.
-        if self.context.surroundings.has_store() {
+        if self.context.replica_access.has_store() {
             let counts;
             (relation, counts) = self.repair(table, Vec::new()).await?;
             if counts.missing + counts.different > 0 {
-                failpoint::note("jobs", format_args!("{}: its backfill left rows wrong", relation.name));
+                failpoint::note(
+                    "jobs",
+                    format_args!("{}: its backfill left rows wrong", relation.name),
+                );
             }
         }
-        Ok(Step::Last(vec![(relation, Op::Sweep(began))]))
+        Ok(Step::Last(vec![(relation, Op::DeleteOlderThan(began))]))
     }
 }

@@ -7,9 +7,9 @@ use std::time::Duration;
 use tokio::sync::{Notify, watch};
 use tokio::task::JoinHandle;
 
-use crate::base::Result;
 use crate::journal::Tail;
-use crate::source::Outbound;
+use crate::postgres::Outbound;
+use crate::types::Result;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 
@@ -27,7 +27,11 @@ struct Requests {
 
 impl Confirmer {
     /// It can confirm nothing but the journal's durable position. If commits wait for that, it does so `eagerly`.
-    pub fn start(mut outbound: Outbound, mut durable: watch::Receiver<Tail>, eagerly: bool) -> Self {
+    pub fn start(
+        mut outbound: Outbound,
+        mut durable: watch::Receiver<Tail>,
+        eagerly: bool,
+    ) -> Self {
         let requests = Arc::<Requests>::default();
         let seen = requests.clone();
         let task = tokio::spawn(async move {
@@ -38,7 +42,9 @@ impl Confirmer {
                 }
                 let close = seen.close.load(Ordering::SeqCst);
                 let position = durable.borrow().position;
-                outbound.confirm(position, seen.ask_for_reply.swap(false, Ordering::SeqCst)).await?;
+                outbound
+                    .confirm(position, seen.ask_for_reply.swap(false, Ordering::SeqCst))
+                    .await?;
                 if close {
                     return outbound.close().await;
                 }

@@ -2,19 +2,22 @@
 
 use tracing::{info, warn};
 
-use super::plan::Origin;
-use crate::base::{Fault, Position, Result};
-use crate::journal::{Builder, Event, Job, Ledger, Server, Standing, Tracked, Work};
-use crate::source::publication::{self, Entry};
-use crate::source::{Candidate, Replication, Source, Sql, candidates, history, server, slot, xacts};
+use super::plan::SourceBinding;
+use crate::journal::{Builder, Event, Job, JournalState, Membership, Server, TableState, Work};
+use crate::postgres::publication::{self, Entry};
+use crate::postgres::{
+    Candidate, Replication, Source, Sql, candidates, history, server, slot, xacts,
+};
+use crate::types::{Error, Position, Result};
 
 /// The changes since the journal's end cannot be had.
 pub struct Break(String);
 
-impl From<Break> for Fault {
+impl From<Break> for Error {
     fn from(Break(cause): Break) -> Self {
-        Self::halt(format!("{cause}, so changes would be lost"))
-            .remedy("start with `pgwake run --resync`, which makes a new slot and sends what differs")
+        Self::halt(format!("{cause}, so changes would be lost")).remedy(
+            "start with `pgwake run --resync`, which makes a new slot and sends what differs",
+        )
     }
 }
 
@@ -26,20 +29,27 @@ impl Break {
 
 pub struct Check<'a> {
     pub source: &'a Source,
-    pub origin: &'a Origin,
+    pub binding: &'a SourceBinding,
     pub logical_messages: bool,
 }
 
 async fn identify(
     source: &Source,
-    origin: &Origin,
+    binding: &SourceBinding,
     sql: &Sql,
     replication: &mut Replication,
 ) -> Result<(Server, Position)> {
     let identified = tokio::time::timeout(source.timeout, server::identify(replication)).await;
-    let (found, flushed) = identified.map_err(|_| Fault::retry("the source does not answer"))??;
-    origin.identity.check_same(&found)?;
-    Ok((Server { timeline: found.timeline, started: history::started(sql).await? }, flushed))
+    let (found, flushed) =
+        identified.map_err(|_| Error::unavailable("the source does not answer"))??;
+    binding.identity.check_same(&found)?;
+    Ok((
+        Server {
+            timeline: found.timeline,
+            started: history::started(sql).await?,
+        },
+        flushed,
+    ))
 }
 
 impl Check<'_> {
@@ -48,12 +58,24 @@ impl Check<'_> {
         &self,
         sql: &Sql,
         replication: &mut Replication,
-        ledger: &Ledger,
+        journal_state: &JournalState,
     ) -> Result<Result<Server, Break>> {
-        let (Origin { identity, slot: name, publication, .. }, position) = (self.origin, ledger.position);
-        let (server, flushed) = identify(self.source, self.origin, sql, replication).await?;
-        let (timeline, broken) =
-            (ledger.server.map_or(identity.timeline, |known| known.timeline), |cause| Ok(Err(Break(cause))));
+        let (
+            SourceBinding {
+                identity,
+                slot: name,
+                publication,
+                ..
+            },
+            position,
+        ) = (self.binding, journal_state.position);
+        let (server, flushed) = identify(self.source, self.binding, sql, replication).await?;
+        let (timeline, broken) = (
+            journal_state
+                .server
+                .map_or(identity.timeline, |known| known.timeline),
+            |cause| Ok(Err(Break(cause))),
+        );
         if server.timeline != timeline {
             let branched = history::branched_at(replication, server.timeline, timeline).await?;
             if branched.is_none_or(|branched| branched < position) {
@@ -88,11 +110,26 @@ impl Check<'_> {
             return broken(format!("publication {publication} no longer exists"));
         }
         // A copy of the files keeps the timeline and the slot, and its WAL may have grown past ours since.
-        if confirmed < position && ledger.server.is_some_and(|known| known.started != server.started) {
-            let witness = ledger.witness.filter(|(lsn, _)| !confirmed.covers(*lsn));
-            let overlap =
-                history::overlap(sql, name, publication, position, witness, self.logical_messages).await?;
-            if overlap.last_commit > Some(ledger.last_commit) || witness.is_some() != overlap.has_witness {
+        if confirmed < position
+            && journal_state
+                .server
+                .is_some_and(|known| known.started != server.started)
+        {
+            let witness = journal_state
+                .witness
+                .filter(|(lsn, _)| !confirmed.covers(*lsn));
+            let overlap = history::overlap(
+                sql,
+                name,
+                publication,
+                position,
+                witness,
+                self.logical_messages,
+            )
+            .await?;
+            if overlap.last_commit > Some(journal_state.last_commit)
+                || witness.is_some() != overlap.has_witness
+            {
                 return broken(format!(
                     "the source was restored: from {confirmed} to {position} it has other commits than the journal"
                 ));
@@ -103,31 +140,46 @@ impl Check<'_> {
 
     /// Makes a new slot if the old one cannot go on, and has every table compared. The caller makes that durable.
     pub async fn resync(&self, journal: &mut Builder) -> Result<()> {
-        let (sql, mut replication) =
-            (Sql::connect(self.source).await?, Replication::connect(self.source).await?);
+        let (sql, mut replication) = (
+            Sql::connect(self.source).await?,
+            Replication::connect(self.source).await?,
+        );
         server::check(&sql).await?;
-        match self.run(&sql, &mut replication, journal.ledger()).await? {
-            Ok(_) => info!("slot {} is sound, so --resync only compares the tables", self.origin.slot),
-            Err(Break(cause)) => self.replace_slot(&sql, &mut replication, &cause, journal).await?,
+        match self.run(&sql, &mut replication, journal.state()).await? {
+            Ok(_) => info!(
+                "slot {} is sound, so --resync only compares the tables",
+                self.binding.slot
+            ),
+            Err(Break(cause)) => {
+                self.replace_slot(&sql, &mut replication, &cause, journal)
+                    .await?
+            }
         }
         for table in journal
-            .ledger()
+            .state()
             .tables
             .clone()
             .into_values()
-            .filter(|table| table.standing == Standing::Published)
+            .filter(|table| table.membership == Membership::Published)
         {
             // A backfill that was under way counted on the stream too.
-            let work = if table.job.as_ref().is_some_and(|job| job.work != Work::Repair) {
+            let work = if table
+                .job
+                .as_ref()
+                .is_some_and(|job| job.work != Work::Repair)
+            {
                 Work::Backfill(None)
             } else {
                 Work::Repair
             };
-            let table = Box::new(Tracked {
+            let table = Box::new(TableState {
                 job: Some(Job::new(work, "the stream may have missed changes")),
                 ..table
             });
-            journal.push_event(Event::Table { table, mended: false });
+            journal.push_event(Event::Table {
+                table,
+                job_done: false,
+            });
         }
         Ok(())
     }
@@ -139,41 +191,57 @@ impl Check<'_> {
         cause: &str,
         journal: &mut Builder,
     ) -> Result<()> {
-        let (origin, ledger) = (self.origin, journal.ledger());
-        let (server, flushed) = identify(self.source, origin, sql, replication).await?;
+        let (binding, journal_state) = (self.binding, journal.state());
+        let (server, flushed) = identify(self.source, binding, sql, replication).await?;
         // Consumers order changes by LSN, and the store and the clog know transactions by xid.
-        if flushed < ledger.position || xacts::snapshot_range(sql).await?.end < ledger.unasked {
-            return Err(Fault::halt(format!(
+        if flushed < journal_state.position
+            || xacts::snapshot_range(sql).await?.end < journal_state.unasked
+        {
+            return Err(Error::halt(format!(
                 "{cause}, and it would use LSNs or xids again that the journal already has"
             ))
             .remedy("follow it from a new --dir, with new topics; this one can still be queried"));
         }
-        if publication::find(sql, &origin.publication).await?.is_none() {
+        if publication::find(sql, &binding.publication)
+            .await?
+            .is_none()
+        {
             let missing = || {
-                Fault::halt(cause).remedy(format!(
+                Error::halt(cause).remedy(format!(
                     "create publication {} again, then start with --resync",
-                    origin.publication
+                    binding.publication
                 ))
             };
-            origin.tables.as_ref().ok_or_else(missing)?;
+            binding.tables.as_ref().ok_or_else(missing)?;
             // Only what was followed. A table that the user took out stays out, and new ones are adopted later.
             let was_followed = |table: &&Candidate| {
-                let standing = ledger.tables.get(&table.oid).map(|known| known.standing);
-                standing == Some(Standing::Published) && table.obstacle().is_none()
+                let membership = journal_state
+                    .tables
+                    .get(&table.oid)
+                    .map(|known| known.membership);
+                membership == Some(Membership::Published) && table.obstacle().is_none()
             };
-            let tables: Vec<Entry> =
-                candidates(sql).await?.iter().filter(was_followed).map(Candidate::entry).collect();
-            publication::create(sql, &origin.publication, &tables).await?;
+            let tables: Vec<Entry> = candidates(sql)
+                .await?
+                .iter()
+                .filter(was_followed)
+                .map(Candidate::entry)
+                .collect();
+            publication::create(sql, &binding.publication, &tables).await?;
         }
-        slot::remove(sql, &origin.slot).await?;
-        let created = slot::create(replication, &origin.slot, sql).await?;
+        slot::remove(sql, &binding.slot).await?;
+        let created = slot::create(replication, &binding.slot, sql).await?;
         warn!(
             "{cause}; the new slot starts at {}, and the commits since {} are not in the journal",
-            created.position, ledger.position
+            created.position, journal_state.position
         );
-        [Event::Gap, Event::Server(server), Event::Progress(created.position)]
-            .into_iter()
-            .for_each(|event| journal.push_event(event));
+        [
+            Event::Gap,
+            Event::Server(server),
+            Event::Progress(created.position),
+        ]
+        .into_iter()
+        .for_each(|event| journal.push_event(event));
         Ok(())
     }
 }

@@ -11,21 +11,20 @@ use indicatif::ProgressBar;
 use tracing::{info, warn};
 
 use super::copy_text::LineReader;
-use super::mask::{Basis, Inlet, Masks};
-use super::plan::Origin;
-use crate::base::{
-    Context, Fault, Lsn, Mark, Position, Result, Timestamp, Xid, XidSnapshot, failpoint, progress_bar,
-};
+use super::mask::{Basis, Masks, TableMasker};
+use super::plan::SourceBinding;
 use crate::journal::{
-    Builder, Change, ChunkKind, Commit, Cursor, Event, Job, Ledger, Op, Pages, Settled, Standing, Tracked,
-    Work, Writer,
+    Builder, Change, ChunkKind, Commit, Cursor, Event, Job, JournalState, Membership, Op, Pages,
+    Settled, TableState, Work, Writer,
+};
+use crate::postgres::catalog::Catalog;
+use crate::postgres::{
+    Obstacle, Part, Published, Replication, Scan, Source, Sql, fingerprints, publication,
+    published_tables, slot, xacts,
 };
 use crate::row::TableOid;
-use crate::source::catalog::Catalog;
-use crate::source::{
-    Obstacle, Part, Published, Replication, Scan, Source, Sql, fingerprints, publication, published_tables,
-    slot, xacts,
-};
+use crate::runtime::{failpoint, progress_bar};
+use crate::types::{Context, Error, Lsn, Mark, Position, Result, Timestamp, Xid, XidSnapshot};
 
 /// Apply can start on a chunk once it is closed.
 const CHUNK_BYTES: usize = 4 << 20;
@@ -37,7 +36,7 @@ const INTERRUPTED: &str = "its first copy is not done";
 
 pub struct FirstCopy<'a> {
     pub source: &'a Source,
-    pub origin: &'a Origin,
+    pub binding: &'a SourceBinding,
     pub masks: &'a Masks,
     /// How many connections read a large table at once.
     pub workers: usize,
@@ -62,30 +61,63 @@ type Copied = ControlFlow<String>;
 impl FirstCopy<'_> {
     /// `replication` is the connection that creates the slot. The caller makes the commit durable.
     pub async fn run(mut self, mut replication: Replication) -> Result<()> {
-        let origin = self.origin;
+        let binding = self.binding;
         let sql = Sql::connect(self.source).await?;
         // Before the slot: decoding fails on WAL from when its publication did not exist.
-        if origin.tables.is_some() {
-            publication::remove(&sql, &origin.publication).await?;
-            publication::create(&sql, &origin.publication, &origin.tables_to_publish(&sql).await?).await?;
+        if binding.tables.is_some() {
+            publication::remove(&sql, &binding.publication).await?;
+            publication::create(
+                &sql,
+                &binding.publication,
+                &binding.tables_to_publish(&sql).await?,
+            )
+            .await?;
         }
         // Refuse what cannot be read before waiting for the slot.
-        published_tables(&sql, &origin.publication).await?;
-        let created = slot::create(&mut replication, &origin.slot, &sql).await?;
-        let exported = sql.begin_at_snapshot(&created.snapshot, self.patience()).await?;
+        published_tables(&sql, &binding.publication).await?;
+        let created = slot::create(&mut replication, &binding.slot, &sql).await?;
+        let exported = sql
+            .begin_at_snapshot(&created.snapshot, self.patience())
+            .await?;
         drop(replication);
         let started = Instant::now();
         let seen = xacts::snapshot(&sql).await?;
-        let mark = Mark { xmin: seen.xmin, position: created.position, time: Timestamp::now() };
-        self.journal.push_event(Event::Copying { mark, snapshot: seen.clone() });
-        track(&sql, origin, self.masks, Some(Job::new(Work::Backfill(None), INTERRUPTED)), self.journal)
-            .await?;
-        let mut tables = published_tables(&sql, &origin.publication).await?;
-        tables.retain(|table| self.journal.ledger().tables.contains_key(&table.outline.oid));
-        info!("created slot {} at {}; copying {} tables", origin.slot, created.position, tables.len());
-        let bar = progress_bar("copying {msg} {wide_bar} {human_pos} of about {human_len} rows, {eta} left");
+        let mark = Mark {
+            xmin: seen.xmin,
+            position: created.position,
+            time: Timestamp::now(),
+        };
+        self.journal.push_event(Event::Copying {
+            mark,
+            snapshot: seen.clone(),
+        });
+        track(
+            &sql,
+            binding,
+            self.masks,
+            Some(Job::new(Work::Backfill(None), INTERRUPTED)),
+            self.journal,
+        )
+        .await?;
+        let mut tables = published_tables(&sql, &binding.publication).await?;
+        tables.retain(|table| self.journal.state().tables.contains_key(&table.outline.oid));
+        info!(
+            "created slot {} at {}; copying {} tables",
+            binding.slot,
+            created.position,
+            tables.len()
+        );
+        let bar = progress_bar(
+            "copying {msg} {wide_bar} {human_pos} of about {human_len} rows, {eta} left",
+        );
         bar.set_length(tables.iter().map(|table| table.rows_estimate).sum());
-        let snapshot = Snapshot { sql, exported, xmin: seen.xmin, lsn: commit_lsn(created.position), bar };
+        let snapshot = Snapshot {
+            sql,
+            exported,
+            xmin: seen.xmin,
+            lsn: commit_lsn(created.position),
+            bar,
+        };
         let mut catalog = Catalog::default();
         for table in &tables {
             let copied = self.table(&snapshot, &mut catalog, table).await;
@@ -100,7 +132,12 @@ impl FirstCopy<'_> {
         }
         let rows = snapshot.bar.position();
         drop(snapshot);
-        finish(self.journal, mark, Some(seen), self.journal.ledger().last_link(Xid::FROZEN));
+        finish(
+            self.journal,
+            mark,
+            Some(seen),
+            self.journal.state().last_link(Xid::FROZEN),
+        );
         info!("first copy done: {rows} rows in {:.1?}", started.elapsed());
         Ok(())
     }
@@ -120,32 +157,56 @@ impl FirstCopy<'_> {
         let oid = table.outline.oid;
         snapshot.bar.set_message(table.outline.name.to_string());
         let relation = catalog.describe(sql, &table.outline).await?;
-        let mut inlet = self.masks.inlet(sql, relation, Basis::Snapshot).await?;
+        let mut masker = self.masks.masker(sql, relation, Basis::Snapshot).await?;
         self.masks.record(self.journal);
-        inlet.push(self.journal, Change { subxid: None, lsn: snapshot.lsn, op: Op::Declare })?;
-        self.journal.close_chunk(Xid::FROZEN, ChunkKind::Ordinary(snapshot.lsn));
+        masker.push(
+            self.journal,
+            Change {
+                subxid: None,
+                lsn: snapshot.lsn,
+                op: Op::Declare,
+            },
+        )?;
+        self.journal
+            .close_chunk(Xid::FROZEN, ChunkKind::Ordinary(snapshot.lsn));
         let scan = match Scan::open(sql, table, None).await? {
             Ok(scan) => scan,
             Err(obstacle) => return Ok(self.leave(table, obstacle)),
         };
-        let mut pages = Pages { done: 0, all: scan.pages(), xmin: snapshot.xmin, began: Lsn::default() };
-        let helpers = self.connect(snapshot, pages.all.div_ceil(ROUND_PAGES)).await;
+        let mut pages = Pages {
+            done: 0,
+            all: scan.pages(),
+            xmin: snapshot.xmin,
+            began: Lsn::default(),
+        };
+        let helpers = self
+            .connect(snapshot, pages.all.div_ceil(ROUND_PAGES))
+            .await;
         let connections: Vec<&Sql> = std::iter::once(sql).chain(&helpers).collect();
         loop {
             let round = pages.done..pages.done + ROUND_PAGES * connections.len() as u64;
             pages.done = round.end;
-            match self.read(snapshot, &scan, &connections, &Part::Pages(round), &mut inlet).await {
+            match self
+                .read(
+                    snapshot,
+                    &scan,
+                    &connections,
+                    &Part::Pages(round),
+                    &mut masker,
+                )
+                .await
+            {
                 Ok(Ok(())) => {}
                 Ok(Err(obstacle)) => return Ok(self.leave(table, obstacle)),
-                Err(fault) if fault.is_busy => return Ok(ControlFlow::Break(fault.cause)),
-                Err(fault) => return Err(fault),
+                Err(error) if error.is_busy() => return Ok(ControlFlow::Break(error.cause)),
+                Err(error) => return Err(error),
             }
             if pages.done >= pages.all {
                 self.note(oid, None);
                 return Ok(ControlFlow::Continue(()));
             }
             // Without a key, a later snapshot could not tell which of its rows have been copied.
-            if !inlet.relation.key.is_empty() {
+            if !masker.relation.key.is_empty() {
                 self.note(oid, Some(Work::Backfill(Some(pages))));
             }
             failpoint::hold("copy-round-done");
@@ -164,7 +225,9 @@ impl FirstCopy<'_> {
                 ControlFlow::Continue(())
             }
             Obstacle::Locked => ControlFlow::Break(format!("{name} is locked")),
-            Obstacle::SnapshotTimeout => ControlFlow::Break("it has lasted for --snapshot-timeout".into()),
+            Obstacle::SnapshotTimeout => {
+                ControlFlow::Break("it has lasted for --snapshot-timeout".into())
+            }
         }
     }
 
@@ -175,13 +238,18 @@ impl FirstCopy<'_> {
         while 1 + helpers.len() < self.workers.min(wanted as usize) {
             let open = async {
                 let sql = Sql::connect(self.source).await?;
-                sql.begin_at_snapshot(&snapshot.exported, self.patience()).await.map(|_| sql)
+                sql.begin_at_snapshot(&snapshot.exported, self.patience())
+                    .await
+                    .map(|_| sql)
             };
             match open.await {
                 Ok(sql) => helpers.push(sql),
-                Err(fault) => {
+                Err(error) => {
                     self.workers = 1 + helpers.len();
-                    warn!("copying through {} connections: {}", self.workers, fault.cause);
+                    warn!(
+                        "copying through {} connections: {}",
+                        self.workers, error.cause
+                    );
                 }
             }
         }
@@ -194,7 +262,7 @@ impl FirstCopy<'_> {
         scan: &Scan<'_>,
         connections: &[&Sql],
         part: &Part,
-        inlet: &mut Inlet,
+        masker: &mut TableMasker,
     ) -> Result<Result<(), Obstacle>> {
         let lsn = snapshot.lsn;
         let patience = self.patience();
@@ -203,38 +271,59 @@ impl FirstCopy<'_> {
         let mut chunk_bytes = 0;
         let push = async |line: &[u8]| {
             let op = Op::Read(reader.read(line, scan.columns())?);
-            inlet.push(self.journal, Change { subxid: None, lsn, op })?;
+            masker.push(
+                self.journal,
+                Change {
+                    subxid: None,
+                    lsn,
+                    op,
+                },
+            )?;
             rows += 1;
             chunk_bytes += line.len();
             if chunk_bytes >= CHUNK_BYTES {
-                self.journal.close_chunk(Xid::FROZEN, ChunkKind::Ordinary(lsn));
+                self.journal
+                    .close_chunk(Xid::FROZEN, ChunkKind::Ordinary(lsn));
                 chunk_bytes = 0;
             }
             if self.journal.is_full() {
-                let appended = tokio::time::timeout(patience, self.writer.append(self.journal)).await;
-                appended.map_err(|_| Fault::busy("the journal takes no more rows"))??;
+                let appended =
+                    tokio::time::timeout(patience, self.writer.append(self.journal)).await;
+                appended.map_err(|_| Error::busy("the journal takes no more rows"))??;
                 snapshot.show(std::mem::take(&mut rows));
             }
             Ok(())
         };
         let read = scan.read(connections, part, push).await;
-        self.journal.close_chunk(Xid::FROZEN, ChunkKind::Ordinary(lsn));
+        self.journal
+            .close_chunk(Xid::FROZEN, ChunkKind::Ordinary(lsn));
         snapshot.show(rows);
         read
     }
 
     /// Journals what would be left to do if the copy ended here.
     fn note(&mut self, oid: TableOid, work: Option<Work>) {
-        if let Some(table) = self.journal.ledger().tables.get(&oid).cloned() {
-            let table = Box::new(Tracked { job: work.map(|work| Job::new(work, INTERRUPTED)), ..table });
-            self.journal.push_event(Event::Table { table, mended: work.is_none() });
+        if let Some(table) = self.journal.state().tables.get(&oid).cloned() {
+            let table = Box::new(TableState {
+                job: work.map(|work| Job::new(work, INTERRUPTED)),
+                ..table
+            });
+            self.journal.push_event(Event::Table {
+                table,
+                job_done: work.is_none(),
+            });
         }
     }
 }
 
 impl Snapshot {
     fn show(&self, more_rows: u64) {
-        self.bar.set_length(self.bar.length().unwrap_or_default().max(self.bar.position() + more_rows));
+        self.bar.set_length(
+            self.bar
+                .length()
+                .unwrap_or_default()
+                .max(self.bar.position() + more_rows),
+        );
         self.bar.inc(more_rows);
     }
 }
@@ -242,7 +331,7 @@ impl Snapshot {
 /// Journals the tables, and what the masks cover, as they are at the start.
 async fn track(
     sql: &Sql,
-    origin: &Origin,
+    binding: &SourceBinding,
     masks: &Masks,
     job: Option<Job>,
     journal: &mut Builder,
@@ -252,47 +341,78 @@ async fn track(
     masks.claim_repairs();
     masks.note_repairs_ordered();
     masks.record(journal);
-    for (oid, observed) in fingerprints::observe(sql, &origin.publication).await? {
-        let table = Tracked {
+    for (oid, observed) in fingerprints::observe(sql, &binding.publication).await? {
+        let table = TableState {
             oid,
             fingerprint: observed.fingerprint,
-            standing: Standing::Published,
+            membership: Membership::Published,
             job: job.clone(),
         };
-        journal.push_event(Event::Table { table: Box::new(table), mended: false });
+        journal.push_event(Event::Table {
+            table: Box::new(table),
+            job_done: false,
+        });
     }
     Ok(())
 }
 
 /// The position that its slot must still be at, if an unfinished first copy has come far enough to be kept.
-pub fn resumable_at(ledger: &Ledger) -> Option<Position> {
-    let copy = ledger.first_copy.as_ref()?;
+pub fn resumable_at(journal_state: &JournalState) -> Option<Position> {
+    let copy = journal_state.first_copy.as_ref()?;
     (copy.last?.batch.0 >= RESUMED_BYTES_MIN).then_some(copy.mark.position)
 }
 
 /// Commits an unfinished first copy as far as it came. Its snapshot is gone.
 pub fn resume_copy(journal: &mut Builder) {
-    let Some(copy) = journal.ledger().first_copy.clone() else { return };
-    let left: Vec<Tracked> =
-        journal.ledger().tables.values().filter(|table| table.job.is_some()).cloned().collect();
+    let Some(copy) = journal.state().first_copy.clone() else {
+        return;
+    };
+    let left: Vec<TableState> = journal
+        .state()
+        .tables
+        .values()
+        .filter(|table| table.job.is_some())
+        .cloned()
+        .collect();
     info!(
         "the first copy was interrupted; {} tables are left to backfill while the stream goes on",
         left.len()
     );
-    left.into_iter()
-        .for_each(|table| journal.push_event(Event::Table { table: Box::new(table), mended: false }));
+    left.into_iter().for_each(|table| {
+        journal.push_event(Event::Table {
+            table: Box::new(table),
+            job_done: false,
+        })
+    });
     finish(journal, copy.mark, Some(copy.snapshot), copy.last);
 }
 
 /// Starts from another consumer's slot, at the position that it has confirmed, with no copy.
-pub async fn take_over(source: &Source, origin: &Origin, masks: &Masks, journal: &mut Builder) -> Result<()> {
+pub async fn take_over(
+    source: &Source,
+    binding: &SourceBinding,
+    masks: &Masks,
+    journal: &mut Builder,
+) -> Result<()> {
     let sql = Sql::connect(source).await?;
-    let slot = slot::find_idle(&sql, &origin.slot).await?;
-    let slot = slot.ok_or_else(|| Fault::halt(format!("slot {} no longer exists", origin.slot)))?;
-    let xmin = slot::oldest_xid(&sql, &origin.slot).await?.widen(xacts::snapshot_range(&sql).await?.end);
-    track(&sql, origin, masks, None, journal).await?;
-    finish(journal, Mark { xmin, position: slot.confirmed, time: Timestamp::now() }, None, None);
-    info!("took over slot {} at {}", origin.slot, slot.confirmed);
+    let slot = slot::find_idle(&sql, &binding.slot).await?;
+    let slot =
+        slot.ok_or_else(|| Error::halt(format!("slot {} no longer exists", binding.slot)))?;
+    let xmin = slot::oldest_xid(&sql, &binding.slot)
+        .await?
+        .widen(xacts::snapshot_range(&sql).await?.end);
+    track(&sql, binding, masks, None, journal).await?;
+    finish(
+        journal,
+        Mark {
+            xmin,
+            position: slot.confirmed,
+            time: Timestamp::now(),
+        },
+        None,
+        None,
+    );
+    info!("took over slot {} at {}", binding.slot, slot.confirmed);
     Ok(())
 }
 
@@ -314,5 +434,11 @@ fn finish(journal: &mut Builder, mark: Mark, snapshot: Option<XidSnapshot>, last
         last,
     }));
     journal.push_event(Event::Began { mark, snapshot });
-    journal.push_event(Event::Mark { mark, settled: Settled { next: mark.xmin, ..Settled::default() } });
+    journal.push_event(Event::Mark {
+        mark,
+        settled: Settled {
+            next: mark.xmin,
+            ..Settled::default()
+        },
+    });
 }

@@ -1,7 +1,7 @@
 //! One line of `COPY`'s text format to a tuple, with the same text that the stream would carry.
 
-use crate::base::{Fault, Result};
 use crate::row::{Cell, Tuple, TupleWriter};
+use crate::types::{Error, Result};
 
 #[derive(Default)]
 pub struct LineReader {
@@ -11,7 +11,11 @@ pub struct LineReader {
 
 impl LineReader {
     pub fn read(&mut self, line: &[u8], columns: usize) -> Result<Tuple<'_>> {
-        let malformed = || Fault::halt(format!("COPY sent a line that is not a row of {columns} columns"));
+        let malformed = || {
+            Error::halt(format!(
+                "COPY sent a line that is not a row of {columns} columns"
+            ))
+        };
         let line = line.strip_suffix(b"\n").ok_or_else(malformed)?;
         self.tuple.start(columns);
         if columns == 0 && line.is_empty() {
@@ -22,12 +26,18 @@ impl LineReader {
             self.tuple.push(match &line[start..end] {
                 b"\\N" => Cell::Null,
                 plain if memchr::memchr(b'\\', plain).is_none() => Cell::Text(plain),
-                escaped => Cell::Text(unescape(escaped, &mut self.unescaped).ok_or_else(malformed)?),
+                escaped => {
+                    Cell::Text(unescape(escaped, &mut self.unescaped).ok_or_else(malformed)?)
+                }
             });
             start = end + 1;
             count += 1;
         }
-        if count == columns { Ok(self.tuple.tuple()) } else { Err(malformed()) }
+        if count == columns {
+            Ok(self.tuple.tuple())
+        } else {
+            Err(malformed())
+        }
     }
 }
 
@@ -59,8 +69,20 @@ mod tests {
     #[test]
     fn tells_null_from_empty_and_from_its_own_spelling() {
         let mut reader = LineReader::default();
-        let cells = reader.read(b"\\N\t\t\\\\N\ta\\tb\\n\n", 4).unwrap().cells(4).unwrap();
-        assert_eq!(cells, [Cell::Null, Cell::Text(b""), Cell::Text(b"\\N"), Cell::Text(b"a\tb\n")]);
+        let cells = reader
+            .read(b"\\N\t\t\\\\N\ta\\tb\\n\n", 4)
+            .unwrap()
+            .cells(4)
+            .unwrap();
+        assert_eq!(
+            cells,
+            [
+                Cell::Null,
+                Cell::Text(b""),
+                Cell::Text(b"\\N"),
+                Cell::Text(b"a\tb\n")
+            ]
+        );
         for bad in [&b"a\tb\n"[..], b"a", b"a\\\n"] {
             assert!(reader.read(bad, 1).is_err());
         }

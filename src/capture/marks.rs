@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use crate::base::{Mark, Position, Result, Timestamp, Xid, XidRange};
-use crate::journal::{Ledger, Settled};
-use crate::source::Sql;
-use crate::source::xacts::{self, Uncommitted};
+use crate::journal::{JournalState, Settled};
+use crate::postgres::Sql;
+use crate::postgres::xacts::{self, Uncommitted};
+use crate::types::{Mark, Position, Result, Timestamp, Xid, XidRange};
 
 /// Xids asked about in one step of a sample, after a long absence.
 const STEP_XIDS: u64 = 1 << 20;
@@ -23,10 +23,10 @@ pub struct Sample {
 
 impl Sample {
     /// Whether it is worth a write. An idle source must not grow the journal.
-    pub fn tells_more_than(&self, ledger: &Ledger) -> bool {
-        self.mark.xmin > ledger.mark.xmin
-            || self.settled.next > ledger.unasked
-            || self.settled.running != ledger.running
+    pub fn tells_more_than(&self, journal_state: &JournalState) -> bool {
+        self.mark.xmin > journal_state.mark.xmin
+            || self.settled.next > journal_state.unasked
+            || self.settled.running != journal_state.running
     }
 }
 
@@ -45,10 +45,17 @@ pub async fn sample(
         xacts::nudge(&sql).await?;
     }
     let snapshot = xacts::snapshot_range(&sql).await?;
-    let mut settled = Settled { next: unasked, ..Settled::default() };
+    let mut settled = Settled {
+        next: unasked,
+        ..Settled::default()
+    };
     ask(&sql, &running, &mut settled).await?;
-    while settled.next < snapshot.end && settled.aborted.len() + settled.running.len() < RANGES_MAX {
-        let step = XidRange { start: settled.next, end: snapshot.end.min(Xid(settled.next.0 + STEP_XIDS)) };
+    while settled.next < snapshot.end && settled.aborted.len() + settled.running.len() < RANGES_MAX
+    {
+        let step = XidRange {
+            start: settled.next,
+            end: snapshot.end.min(Xid(settled.next.0 + STEP_XIDS)),
+        };
         ask(&sql, &[step], &mut settled).await?;
         settled.next = step.end;
     }
@@ -56,11 +63,19 @@ pub async fn sample(
     if demanded && wal.flushed < wal.inserted {
         xacts::nudge(&sql).await?;
     }
-    let mark =
-        Mark { xmin: snapshot.start.min(settled.next), position: wal.inserted, time: Timestamp::now() };
+    let mark = Mark {
+        xmin: snapshot.start.min(settled.next),
+        position: wal.inserted,
+        time: Timestamp::now(),
+    };
     let complete = settled.next >= snapshot.end;
     settled.complete_to = complete.then_some((reached, started));
-    Ok(Sample { mark, complete, settled, flushed: wal.flushed })
+    Ok(Sample {
+        mark,
+        complete,
+        settled,
+        flushed: wal.flushed,
+    })
 }
 
 async fn ask(sql: &Sql, ranges: &[XidRange], settled: &mut Settled) -> Result<()> {

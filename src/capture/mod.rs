@@ -12,19 +12,19 @@ mod mask;
 mod opening;
 mod pgoutput;
 mod plan;
-mod pulse;
 mod sampler;
+mod stats;
 mod stream;
 mod tracker;
 
 pub use continuity::Check;
 pub use copy::{FirstCopy, resumable_at, resume_copy, take_over};
 pub use copy_text::LineReader;
-pub use mask::{Basis, ColumnName, HashKey, Inlet, Masks, Treatment};
+pub use mask::{Basis, ColumnName, HashKey, Masks, TableMasker, Treatment};
 pub use opening::{Insertion, Opening};
-pub use plan::{Origin, Selection, plan, remove_from_source};
-pub use pulse::{Link, Pulse};
-pub use sampler::{Demand, Demands};
+pub use plan::{Selection, SourceBinding, plan, remove_from_source};
+pub use sampler::{MarkRequest, MarkRequests};
+pub use stats::{CaptureStats, ConnectionState};
 pub use stream::Capture;
 #[cfg(test)]
 pub use {

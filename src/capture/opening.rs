@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
-use crate::base::{Lsn, Position, Timestamp, Xid};
 use crate::journal::{Builder, Change, ChunkKind, Commit, Event, Op};
 use crate::row::Relation;
+use crate::types::{Lsn, Position, Timestamp, Xid};
 
 /// A request for an opening. It is dropped if the connection is lost first, since the source may then have lost what was read from it.
 pub struct Insertion {
@@ -26,7 +26,14 @@ pub struct Opening<'a> {
 
 impl Opening<'_> {
     pub fn push(&mut self, relation: &Arc<Relation>, op: Op<'_>) {
-        self.journal.push_change(relation, Change { subxid: None, lsn: self.lsn, op });
+        self.journal.push_change(
+            relation,
+            Change {
+                subxid: None,
+                lsn: self.lsn,
+                op,
+            },
+        );
     }
 
     /// Commits the changes that were pushed as a transaction of `xid`. A reader that has passed it has passed `events` too.
@@ -34,8 +41,18 @@ impl Opening<'_> {
         let Self { journal, lsn, time } = self;
         let end = Position(lsn.0 + 1);
         journal.close_chunk(xid, ChunkKind::Ordinary(lsn));
-        events.into_iter().for_each(|event| journal.push_event(event));
-        let (previous, last) = (journal.ledger().commit_end, journal.ledger().last_link(xid));
-        journal.push_event(Event::Commit(Commit { xid, lsn, end, time, sent: time, previous, last }));
+        events
+            .into_iter()
+            .for_each(|event| journal.push_event(event));
+        let (previous, last) = (journal.state().commit_end, journal.state().last_link(xid));
+        journal.push_event(Event::Commit(Commit {
+            xid,
+            lsn,
+            end,
+            time,
+            sent: time,
+            previous,
+            last,
+        }));
     }
 }

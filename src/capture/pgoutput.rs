@@ -2,10 +2,10 @@
 
 use bytes::Buf;
 
-use crate::base::{Fault, Lsn, Position, Result, TableName, Timestamp, Xid32};
 use crate::journal::Op;
+use crate::postgres::catalog::{MessageColumn, RelationMessage};
 use crate::row::{TableOid, Tuple};
-use crate::source::catalog::{Outline, OutlineColumn};
+use crate::types::{Error, Lsn, Position, Result, TableName, Timestamp, Xid32};
 
 /// The WAL record that commits or prepares a transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,11 +23,11 @@ pub enum Message<'a> {
         commit_lsn: Lsn,
     },
     Commit(Ending),
-    Origin {
+    SourceBinding {
         lsn: Lsn,
         name: String,
     },
-    Relation(Outline),
+    Relation(RelationMessage),
     Type {
         oid: u32,
         schema: String,
@@ -86,7 +86,9 @@ impl Message<'_> {
     pub fn commit_lsn(&self) -> Option<Lsn> {
         match self {
             Self::Begin { commit_lsn, .. } => Some(*commit_lsn),
-            Self::StreamCommit { ending, .. } | Self::CommitPrepared { ending, .. } => Some(ending.lsn),
+            Self::StreamCommit { ending, .. } | Self::CommitPrepared { ending, .. } => {
+                Some(ending.lsn)
+            }
             _ => None,
         }
     }
@@ -97,7 +99,7 @@ pub fn decode(bytes: &[u8], streamed: bool) -> Result<Message<'_>> {
     let mut input = Input(bytes);
     input.message(streamed).filter(|_| input.0.is_empty()).ok_or_else(|| {
         let tag = bytes.first().map_or('?', |&tag| tag as char);
-        Fault::halt(format!(
+        Error::halt(format!(
             "the source sent a pgoutput message {tag:?} of {} bytes that is malformed",
             bytes.len()
         ))
@@ -110,47 +112,100 @@ struct Input<'a>(&'a [u8]);
 impl<'a> Input<'a> {
     fn message(&mut self, streamed: bool) -> Option<Message<'a>> {
         let tag = self.u8()?;
-        let by = if streamed && b"RYIUDTM".contains(&tag) { Some(self.xid()?) } else { None };
+        let by = if streamed && b"RYIUDTM".contains(&tag) {
+            Some(self.xid()?)
+        } else {
+            None
+        };
         Some(match tag {
             b'B' => {
                 let commit_lsn = Lsn(self.u64()?);
                 self.time()?;
-                Message::Begin { commit_lsn, xid: self.xid()? }
+                Message::Begin {
+                    commit_lsn,
+                    xid: self.xid()?,
+                }
             }
             b'C' => Message::Commit(self.flags_and_ending()?),
-            b'O' => Message::Origin { lsn: Lsn(self.u64()?), name: self.string()? },
+            b'O' => Message::SourceBinding {
+                lsn: Lsn(self.u64()?),
+                name: self.string()?,
+            },
             b'R' => Message::Relation(self.outline()?),
-            b'Y' => Message::Type { oid: self.u32()?, schema: self.string()?, name: self.string()? },
-            b'I' => Message::Change { by, table: self.table()?, op: Op::Insert(self.tuple(b"N")?) },
+            b'Y' => Message::Type {
+                oid: self.u32()?,
+                schema: self.string()?,
+                name: self.string()?,
+            },
+            b'I' => Message::Change {
+                by,
+                table: self.table()?,
+                op: Op::Insert(self.tuple(b"N")?),
+            },
             b'U' => {
                 let table = self.table()?;
-                let old = if self.0.first() == Some(&b'N') { None } else { Some(self.tuple(b"KO")?) };
-                Message::Change { by, table, op: Op::Update { old, new: self.tuple(b"N")? } }
+                let old = if self.0.first() == Some(&b'N') {
+                    None
+                } else {
+                    Some(self.tuple(b"KO")?)
+                };
+                Message::Change {
+                    by,
+                    table,
+                    op: Op::Update {
+                        old,
+                        new: self.tuple(b"N")?,
+                    },
+                }
             }
-            b'D' => Message::Change { by, table: self.table()?, op: Op::Delete(self.tuple(b"KO")?) },
+            b'D' => Message::Change {
+                by,
+                table: self.table()?,
+                op: Op::Delete(self.tuple(b"KO")?),
+            },
             b'T' => {
                 let count = self.u32()?;
                 self.u8()?;
-                Message::Truncate { by, tables: (0..count).map(|_| self.table()).collect::<Option<_>>()? }
+                Message::Truncate {
+                    by,
+                    tables: (0..count).map(|_| self.table()).collect::<Option<_>>()?,
+                }
             }
             b'M' => {
                 let transactional = self.u8()? & 1 == 1;
                 self.u64()?;
                 let prefix = self.string()?;
                 let length = self.u32()? as usize;
-                Message::Logical { transactional, prefix, content: self.0.split_off(..length)? }
+                Message::Logical {
+                    transactional,
+                    prefix,
+                    content: self.0.split_off(..length)?,
+                }
             }
-            b'S' => self.xid().zip(self.u8()).map(|(xid, _first)| Message::StreamStart { xid })?,
+            b'S' => self
+                .xid()
+                .zip(self.u8())
+                .map(|(xid, _first)| Message::StreamStart { xid })?,
             b'E' => Message::StreamStop,
-            b'c' => Message::StreamCommit { xid: self.xid()?, ending: self.flags_and_ending()? },
-            b'A' => Message::StreamAbort { xid: self.xid()?, subxid: self.xid()? },
+            b'c' => Message::StreamCommit {
+                xid: self.xid()?,
+                ending: self.flags_and_ending()?,
+            },
+            b'A' => Message::StreamAbort {
+                xid: self.xid()?,
+                subxid: self.xid()?,
+            },
             b'b' => {
                 self.ending()?;
-                self.xid().zip(self.string()).map(|(xid, _gid)| Message::BeginPrepare { xid })?
+                self.xid()
+                    .zip(self.string())
+                    .map(|(xid, _gid)| Message::BeginPrepare { xid })?
             }
-            b'P' | b'p' => {
-                Message::Prepare { ending: self.flags_and_ending()?, xid: self.xid()?, gid: self.string()? }
-            }
+            b'P' | b'p' => Message::Prepare {
+                ending: self.flags_and_ending()?,
+                xid: self.xid()?,
+                gid: self.string()?,
+            },
             b'K' => Message::CommitPrepared {
                 ending: self.flags_and_ending()?,
                 xid: self.xid()?,
@@ -159,27 +214,40 @@ impl<'a> Input<'a> {
             b'r' => {
                 // The end of the prepare and of the rollback, then the time of each.
                 let end = self.flags_and_ending()?.end;
-                Message::RollbackPrepared { end, time: self.time()?, xid: self.xid()?, gid: self.string()? }
+                Message::RollbackPrepared {
+                    end,
+                    time: self.time()?,
+                    xid: self.xid()?,
+                    gid: self.string()?,
+                }
             }
             _ => return None,
         })
     }
 
-    fn outline(&mut self) -> Option<Outline> {
+    fn outline(&mut self) -> Option<RelationMessage> {
         let oid = self.table()?;
-        let name = TableName { schema: self.string()?, table: self.string()? };
+        let name = TableName {
+            schema: self.string()?,
+            table: self.string()?,
+        };
         let full_identity = self.u8()? == b'f';
         let count = self.0.try_get_u16().ok()?;
         let column = |_| {
             let in_identity = self.u8()? & 1 == 1;
-            Some(OutlineColumn {
+            Some(MessageColumn {
                 in_identity,
                 name: self.string()?,
                 type_oid: self.u32()?,
                 typmod: self.u32()? as i32,
             })
         };
-        Some(Outline { oid, name, full_identity, columns: (0..count).map(column).collect::<Option<_>>()? })
+        Some(RelationMessage {
+            oid,
+            name,
+            full_identity,
+            columns: (0..count).map(column).collect::<Option<_>>()?,
+        })
     }
 
     fn tuple(&mut self, tags: &[u8]) -> Option<Tuple<'a>> {
@@ -195,7 +263,11 @@ impl<'a> Input<'a> {
     }
 
     fn ending(&mut self) -> Option<Ending> {
-        Some(Ending { lsn: Lsn(self.u64()?), end: Position(self.u64()?), time: self.time()? })
+        Some(Ending {
+            lsn: Lsn(self.u64()?),
+            end: Position(self.u64()?),
+            time: self.time()?,
+        })
     }
 
     fn string(&mut self) -> Option<String> {
@@ -240,16 +312,33 @@ mod tests {
 
     #[test]
     fn decodes_the_documented_layouts() {
-        let Ok(Message::Change { by, table, op: Op::Update { old: Some(old), new } }) = decode(UPDATE, true)
+        let Ok(Message::Change {
+            by,
+            table,
+            op: Op::Update {
+                old: Some(old),
+                new,
+            },
+        }) = decode(UPDATE, true)
         else {
             panic!("not an update");
         };
         assert_eq!((by, table), (Some(Xid32(768)), TableOid(16385)));
         assert_eq!(old.cells(2), Ok(vec![Cell::Text(b"1"), Cell::Null]));
         assert_eq!(new.cells(2), Ok(vec![Cell::Text(b"2"), Cell::Unchanged]));
-        let logical = Message::Logical { transactional: true, prefix: "app".into(), content: b"hi" };
+        let logical = Message::Logical {
+            transactional: true,
+            prefix: "app".into(),
+            content: b"hi",
+        };
         assert_eq!(decode(LOGICAL, false), Ok(logical));
-        assert_eq!(decode(ORIGIN, false), Ok(Message::Origin { lsn: Lsn(9), name: "node".into() }));
+        assert_eq!(
+            decode(ORIGIN, false),
+            Ok(Message::SourceBinding {
+                lsn: Lsn(9),
+                name: "node".into()
+            })
+        );
     }
 
     #[test]

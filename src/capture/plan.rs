@@ -6,13 +6,13 @@ use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use super::mask::{ColumnName, HashKey, Mask, Treatment};
-use crate::base::{Fault, Result, TableName};
-use crate::source::publication::{self, Entry};
-use crate::source::server::{self, Identity};
-use crate::source::{
-    Candidate, Replication, Source, Sql, candidates, choose_tables, hazards, published_tables, slot,
-    successor_of,
+use crate::postgres::publication::{self, Entry};
+use crate::postgres::server::{self, Identity};
+use crate::postgres::{
+    Candidate, Replication, Source, Sql, candidates, choose_tables, hazards, published_tables,
+    slot, successor_of,
 };
+use crate::types::{Error, Result, TableName};
 
 /// What the user asked to follow.
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -39,7 +39,11 @@ impl Selection {
         let is_silent = self.tables.is_empty() && self.publication.is_none();
         let scope = if is_silent { earlier } else { self };
         let is_given_again = |name: &ColumnName| self.masks.iter().any(|(given, _)| given == name);
-        let left_out = earlier.masks.iter().filter(|(name, _)| !is_given_again(name)).cloned();
+        let left_out = earlier
+            .masks
+            .iter()
+            .filter(|(name, _)| !is_given_again(name))
+            .cloned();
         let corrects_something = !is_silent || !self.masks.is_empty();
         Self {
             tables: scope.tables.clone(),
@@ -52,7 +56,9 @@ impl Selection {
 
     /// Whether both name the same tables, publication and masks.
     pub fn has_scope_of(&self, other: &Self) -> bool {
-        self.tables == other.tables && self.publication == other.publication && self.masks == other.masks
+        self.tables == other.tables
+            && self.publication == other.publication
+            && self.masks == other.masks
     }
 
     pub fn is_empty(&self) -> bool {
@@ -61,13 +67,15 @@ impl Selection {
 
     /// Tells whether a later run has the same key, without giving it away.
     fn key_check(&self) -> Option<String> {
-        self.hash_key.as_ref().map(|key| key.hash(b"pgwake key check")[..8].into())
+        self.hash_key
+            .as_ref()
+            .map(|key| key.hash(b"pgwake key check")[..8].into())
     }
 }
 
 /// What a data directory follows. It is saved before the slot is created, so no slot is ever forgotten.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Origin {
+pub struct SourceBinding {
     pub identity: Identity,
     pub slot: String,
     pub publication: String,
@@ -84,11 +92,17 @@ pub struct Origin {
 }
 
 /// Checks everything that can be checked, and changes nothing. Also returns the tables to follow.
-pub async fn plan(source: &Source, selection: &Selection) -> Result<(Origin, Vec<TableName>)> {
+pub async fn plan(
+    source: &Source,
+    selection: &Selection,
+) -> Result<(SourceBinding, Vec<TableName>)> {
     let sql = Sql::connect(source).await?;
     server::check(&sql).await?;
     let (identity, _) = server::identify(&mut Replication::connect(source).await?).await?;
-    let slot = selection.slot.clone().unwrap_or_else(|| slot::default_name(&identity.database));
+    let slot = selection
+        .slot
+        .clone()
+        .unwrap_or_else(|| slot::default_name(&identity.database));
     if selection.take_over {
         check_take_over(&sql, selection, &slot).await?;
     } else if let Some(existing) = slot::find(&sql, &slot).await? {
@@ -97,15 +111,21 @@ pub async fn plan(source: &Source, selection: &Selection) -> Result<(Origin, Vec
             None => slot::not_ours(&slot),
         });
     }
-    let name = selection.publication.clone().unwrap_or_else(|| slot.clone());
-    let tables = match (publication::find(&sql, &name).await?, selection.publication.is_some()) {
+    let name = selection
+        .publication
+        .clone()
+        .unwrap_or_else(|| slot.clone());
+    let tables = match (
+        publication::find(&sql, &name).await?,
+        selection.publication.is_some(),
+    ) {
         (Some(existing), true) => {
-            existing.omission(&name).inspect(|fault| warn!("{fault}"));
+            existing.omission(&name).inspect(|error| warn!("{error}"));
             check_covers(&sql, &name, &selection.tables).await?;
             None
         }
         (None, true) if selection.tables.is_empty() => {
-            return Err(Fault::halt(format!(
+            return Err(Error::halt(format!(
                 "publication {name} does not exist in database {}",
                 identity.database
             ))
@@ -115,14 +135,24 @@ pub async fn plan(source: &Source, selection: &Selection) -> Result<(Origin, Vec
             existing.map_or(Ok(()), |existing| existing.check_is_ours(&name))?;
             let all = candidates(&sql).await?;
             let is_named = |table: &&Candidate| {
-                let mut named =
-                    selection.tables.iter().filter_map(|name| name.find(&all, |table| &table.name));
+                let mut named = selection
+                    .tables
+                    .iter()
+                    .filter_map(|name| name.find(&all, |table| &table.name));
                 selection.tables.is_empty() || named.any(|named| named.oid == table.oid)
             };
             let chosen = choose_tables(&all, &selection.tables)?;
             let oids = chosen.iter().map(|table| table.oid).collect();
-            hazards(&all, &oids).iter().for_each(|hazard| warn!("{hazard}"));
-            Some(chosen.into_iter().filter(is_named).map(|table| table.name.clone()).collect())
+            hazards(&all, &oids)
+                .iter()
+                .for_each(|hazard| warn!("{hazard}"));
+            Some(
+                chosen
+                    .into_iter()
+                    .filter(is_named)
+                    .map(|table| table.name.clone())
+                    .collect(),
+            )
         }
     };
     if tables.as_ref().is_some_and(Vec::is_empty) {
@@ -131,7 +161,7 @@ pub async fn plan(source: &Source, selection: &Selection) -> Result<(Origin, Vec
             identity.database
         );
     }
-    let mut origin = Origin {
+    let mut binding = SourceBinding {
         identity,
         slot,
         publication: name,
@@ -142,38 +172,48 @@ pub async fn plan(source: &Source, selection: &Selection) -> Result<(Origin, Vec
         masks: Vec::new(),
         key_check: None,
     };
-    let followed = origin.followed(&sql).await?;
+    let followed = binding.followed(&sql).await?;
     for (name, treatment) in &selection.masks {
         match Mask::resolve(&sql, name, *treatment, &followed).await? {
-            Ok(mask) => origin.masks.push(mask),
-            Err(fault) if selection.earlier_masks.contains(&(name.clone(), *treatment)) => {
-                warn!("an earlier start's mask on {name} is given up: {}", fault.cause);
+            Ok(mask) => binding.masks.push(mask),
+            Err(error)
+                if selection
+                    .earlier_masks
+                    .contains(&(name.clone(), *treatment)) =>
+            {
+                warn!(
+                    "an earlier start's mask on {name} is given up: {}",
+                    error.cause
+                );
                 continue;
             }
-            Err(fault) => return Err(fault),
+            Err(error) => return Err(error),
         }
         if *treatment == Treatment::Hash {
             let missing = || {
-                Fault::halt("--hash-column needs a key").remedy("set PGWAKE_HASH_KEY to a long random text")
+                Error::halt("--hash-column needs a key")
+                    .remedy("set PGWAKE_HASH_KEY to a long random text")
             };
-            origin.key_check = Some(selection.key_check().ok_or_else(missing)?);
+            binding.key_check = Some(selection.key_check().ok_or_else(missing)?);
         }
     }
-    Ok((origin, followed))
+    Ok((binding, followed))
 }
 
 async fn check_take_over(sql: &Sql, selection: &Selection, name: &str) -> Result<()> {
     if selection.slot.is_none() || selection.publication.is_none() || !selection.tables.is_empty() {
-        return Err(Fault::halt("--take-over needs the slot and the publication that were in use")
-            .remedy("pass --slot and --publication, and no --table"));
+        return Err(
+            Error::halt("--take-over needs the slot and the publication that were in use")
+                .remedy("pass --slot and --publication, and no --table"),
+        );
     }
     match slot::find_idle(sql, name).await? {
         Some(slot) if slot.can_be_taken_over && !slot.lost => Ok(()),
-        Some(_) => Err(Fault::halt(format!(
+        Some(_) => Err(Error::halt(format!(
             "slot {name} is lost, two-phase, or not a pgoutput slot of this database"
         ))
         .remedy("start without --take-over, with a new slot and a first copy")),
-        None => Err(Fault::halt(format!("slot {name} does not exist"))
+        None => Err(Error::halt(format!("slot {name} does not exist"))
             .remedy("see pg_replication_slots for its name")),
     }
 }
@@ -187,26 +227,42 @@ async fn check_covers(sql: &Sql, publication: &str, wanted: &[TableName]) -> Res
     let all = candidates(sql).await?;
     let family = choose_tables(&all, wanted).unwrap_or_default();
     let with_heirs: Vec<TableName> = family.iter().map(|table| table.name.clone()).collect();
-    if same_tables(wanted, &published) || (!family.is_empty() && same_tables(&with_heirs, &published)) {
+    if same_tables(wanted, &published)
+        || (!family.is_empty() && same_tables(&with_heirs, &published))
+    {
         return Ok(());
     }
-    Err(Fault::halt(format!("publication {publication} has other tables than --table names"))
-        .remedy("pass only one of --publication and --table"))
+    Err(Error::halt(format!(
+        "publication {publication} has other tables than --table names"
+    ))
+    .remedy("pass only one of --publication and --table"))
 }
 
 async fn published_names(sql: &Sql, publication: &str) -> Result<Vec<TableName>> {
-    Ok(published_tables(sql, publication).await?.into_iter().map(|table| table.outline.name).collect())
+    Ok(published_tables(sql, publication)
+        .await?
+        .into_iter()
+        .map(|table| table.outline.name)
+        .collect())
 }
 
 fn same_tables(wanted: &[TableName], actual: &[TableName]) -> bool {
-    let found: Option<Vec<&TableName>> = wanted.iter().map(|name| name.find(actual, |each| each)).collect();
+    let found: Option<Vec<&TableName>> = wanted
+        .iter()
+        .map(|name| name.find(actual, |each| each))
+        .collect();
     found.is_some_and(|found| actual.iter().all(|name| found.contains(&name)))
 }
 
-impl Origin {
+impl SourceBinding {
     async fn followed(&self, sql: &Sql) -> Result<Vec<TableName>> {
         match &self.tables {
-            Some(_) => Ok(self.tables_to_publish(sql).await?.into_iter().map(|table| table.name).collect()),
+            Some(_) => Ok(self
+                .tables_to_publish(sql)
+                .await?
+                .into_iter()
+                .map(|table| table.name)
+                .collect()),
             None => published_names(sql, &self.publication).await,
         }
     }
@@ -216,10 +272,14 @@ impl Origin {
         let all = candidates(sql).await?;
         let listed = self.tables.as_deref().unwrap_or_default();
         if !self.takes_all {
-            return Ok(choose_tables(&all, listed)?.into_iter().map(Candidate::entry).collect());
+            return Ok(choose_tables(&all, listed)?
+                .into_iter()
+                .map(Candidate::entry)
+                .collect());
         }
         let listed: BTreeSet<&TableName> = listed.iter().collect();
-        let is_fit = |table: &&Candidate| listed.contains(&table.name) && table.obstacle().is_none();
+        let is_fit =
+            |table: &&Candidate| listed.contains(&table.name) && table.obstacle().is_none();
         Ok(all.iter().filter(is_fit).map(Candidate::entry).collect())
     }
 
@@ -227,28 +287,56 @@ impl Origin {
     pub fn selection(&self) -> Selection {
         let is_own_name = self.tables.is_some() && self.publication == self.slot;
         Selection {
-            tables: self.tables.clone().filter(|_| !self.takes_all).unwrap_or_default(),
+            tables: self
+                .tables
+                .clone()
+                .filter(|_| !self.takes_all)
+                .unwrap_or_default(),
             publication: (!is_own_name).then(|| self.publication.clone()),
-            masks: self.masks.iter().map(|mask| (mask.name.clone(), mask.treatment)).collect(),
+            masks: self
+                .masks
+                .iter()
+                .map(|mask| (mask.name.clone(), mask.treatment))
+                .collect(),
             ..Selection::default()
         }
     }
 
     pub async fn check_source(&self, source: &Source) -> Result<()> {
         let sql = Sql::connect(source).await?;
-        let system = sql.value("SELECT system_identifier::text FROM pg_control_system()", &[]).await?;
+        let system = sql
+            .value(
+                "SELECT system_identifier::text FROM pg_control_system()",
+                &[],
+            )
+            .await?;
         let database = sql.value("SELECT current_database()::text", &[]).await?;
-        self.identity.check_same(&Identity { system, database, ..self.identity })
+        self.identity.check_same(&Identity {
+            system,
+            database,
+            ..self.identity
+        })
     }
 
     /// Refuses to resume with a selection that differs from the first start's: it would be ignored.
     pub fn check_selection(&self, selection: &Selection) -> Result<()> {
-        let difference = if selection.slot.as_ref().is_some_and(|slot| *slot != self.slot) {
+        let difference = if selection
+            .slot
+            .as_ref()
+            .is_some_and(|slot| *slot != self.slot)
+        {
             format!("slot {}", self.slot)
-        } else if selection.publication.as_ref().is_some_and(|name| *name != self.publication) {
+        } else if selection
+            .publication
+            .as_ref()
+            .is_some_and(|name| *name != self.publication)
+        {
             format!("publication {}", self.publication)
         } else if !selection.tables.is_empty()
-            && self.tables.as_ref().is_some_and(|tables| !same_tables(&selection.tables, tables))
+            && self
+                .tables
+                .as_ref()
+                .is_some_and(|tables| !same_tables(&selection.tables, tables))
         {
             "other tables than --table names".into()
         } else if !selection.masks.is_empty()
@@ -264,8 +352,10 @@ impl Origin {
         } else {
             return Ok(());
         };
-        Err(Fault::halt(format!("this data directory follows {difference}"))
-            .remedy("leave that setting as it was at the first start, or use a new --dir"))
+        Err(
+            Error::halt(format!("this data directory follows {difference}"))
+                .remedy("leave that setting as it was at the first start, or use a new --dir"),
+        )
     }
 }
 
@@ -273,24 +363,26 @@ impl Origin {
 /// `our_pid` is a server process of ours that may still hold the slot.
 pub async fn remove_from_source(
     source: &Source,
-    origin: &Origin,
+    binding: &SourceBinding,
     our_pid: Option<i32>,
 ) -> Result<Vec<String>> {
     // A slot of the same name on another server is somebody else's.
-    origin.check_source(source).await?;
+    binding.check_source(source).await?;
     let sql = Sql::connect(source).await?;
     if let Some(pid) = our_pid {
-        slot::release(&sql, &origin.slot, pid).await?;
+        slot::release(&sql, &binding.slot, pid).await?;
     }
-    let mut done = vec![match slot::remove(&sql, &origin.slot).await? {
-        true => format!("dropped slot {}", origin.slot),
-        false => format!("slot {} was already gone", origin.slot),
+    let mut done = vec![match slot::remove(&sql, &binding.slot).await? {
+        true => format!("dropped slot {}", binding.slot),
+        false => format!("slot {} was already gone", binding.slot),
     }];
-    let ours = publication::find(&sql, &origin.publication).await?.is_some_and(|found| found.made_by_pgwake);
-    if ours && origin.tables.is_some() {
-        publication::remove(&sql, &successor_of(&origin.publication)).await?;
-        publication::remove(&sql, &origin.publication).await?;
-        done.push(format!("dropped publication {}", origin.publication));
+    let ours = publication::find(&sql, &binding.publication)
+        .await?
+        .is_some_and(|found| found.made_by_pgwake);
+    if ours && binding.tables.is_some() {
+        publication::remove(&sql, &successor_of(&binding.publication)).await?;
+        publication::remove(&sql, &binding.publication).await?;
+        done.push(format!("dropped publication {}", binding.publication));
     }
     Ok(done)
 }

@@ -16,14 +16,15 @@ use super::marks::Sample;
 use super::mask::Masks;
 use super::opening::{Insertion, Insertions, Opening};
 use super::pgoutput::{self, Message};
-use super::plan::Origin;
-use super::pulse::{Link, Pulse};
-use super::sampler::{Demand, Sampler};
+use super::plan::SourceBinding;
+use super::sampler::{MarkRequest, Sampler};
+use super::stats::{CaptureStats, ConnectionState};
 use super::tracker::{self, Tracker};
-use crate::base::{Backoff, Fault, Lsn, Position, Result, Stop, Timestamp};
 use crate::journal::{Builder, Event, Writer};
-use crate::source::xacts::{self, Uncommitted};
-use crate::source::{Inbound, Replication, Source, Sql, server, slot};
+use crate::postgres::xacts::{self, Uncommitted};
+use crate::postgres::{Inbound, Replication, Source, Sql, server, slot};
+use crate::runtime::{Backoff, Shutdown};
+use crate::types::{Error, Lsn, Position, Result, Timestamp};
 
 const TICK: Duration = Duration::from_millis(250);
 /// A commit that is older than this when it is sent shows that there is a backlog.
@@ -33,7 +34,7 @@ const LARGE_BYTES: usize = 64 << 10;
 
 pub struct Capture<'a> {
     pub source: &'a Source,
-    pub origin: &'a Origin,
+    pub binding: &'a SourceBinding,
     /// `logical_decoding_work_mem`: larger transactions arrive before they end.
     pub decoding_memory_bytes: u64,
     pub masks: Masks,
@@ -42,11 +43,11 @@ pub struct Capture<'a> {
     pub until: Option<Position>,
     pub journal: &'a mut Builder,
     pub writer: &'a Writer,
-    pub demands: mpsc::Receiver<Demand>,
+    pub demands: mpsc::Receiver<MarkRequest>,
     pub insertions: Insertions,
-    pub link: &'a Mutex<Option<Link>>,
-    pub pulse: &'a Mutex<Pulse>,
-    pub stop: &'a Stop,
+    pub link: &'a Mutex<Option<ConnectionState>>,
+    pub pulse: &'a Mutex<CaptureStats>,
+    pub shutdown: &'a Shutdown,
 }
 
 /// One connection's worth of state.
@@ -63,7 +64,7 @@ struct Session {
     /// Read since the stream was last between two transactions.
     unbroken_bytes: usize,
     /// Published once a turn, since a lock for each change would show.
-    pulse: Pulse,
+    pulse: CaptureStats,
     sampler: Sampler,
     /// Waits for an opening.
     insertion: Option<Insertion>,
@@ -75,7 +76,7 @@ impl Capture<'_> {
     pub async fn follow(mut self, mut patient: bool) -> Result<()> {
         let mut backoff = Backoff::default();
         let mut our_pid = None;
-        let stop = self.stop;
+        let shutdown = self.shutdown;
         loop {
             // The same xid may come again in another form, or never.
             self.journal.push_event(Event::Void);
@@ -85,65 +86,99 @@ impl Capture<'_> {
             };
             let connected = tokio::select! {
                 connected = attempt => connected,
-                () = stop.requested() => return Ok(()),
+                () = shutdown.requested() => return Ok(()),
             };
-            let fault = match connected {
+            let error = match connected {
                 Ok(mut session) => {
                     (patient, backoff) = (true, Backoff::default());
-                    *self.link.lock() = Some(Link::Streaming);
+                    *self.link.lock() = Some(ConnectionState::Streaming);
                     tokio::select! {
-                        Err(fault) = self.stream(&mut session) => fault,
-                        () = stop.requested() => return self.close(session).await,
+                        Err(error) = self.stream(&mut session) => error,
+                        () = shutdown.requested() => return self.close(session).await,
                     }
                 }
-                Err(fault) => fault,
+                Err(error) => error,
             };
-            if !(fault.transient && patient) {
-                return Err(fault);
+            if !(error.is_retryable() && patient) {
+                return Err(error);
             }
             let pause = backoff.next_pause();
-            warn!("lost the source, trying again in {pause:?}: {}", fault.cause);
-            *self.link.lock() = Some(Link::Reconnecting(fault.cause));
+            warn!(
+                "lost the source, trying again in {pause:?}: {}",
+                error.cause
+            );
+            *self.link.lock() = Some(ConnectionState::Reconnecting(error.cause));
             self.pulse.lock().reconnects += 1;
-            if tokio::time::timeout(pause, stop.requested()).await.is_ok() {
+            if tokio::time::timeout(pause, shutdown.requested())
+                .await
+                .is_ok()
+            {
                 return Ok(());
             }
         }
     }
 
     async fn connect(&mut self, our_pid: &mut Option<i32>) -> Result<Session> {
-        let Self { source, origin, logical_messages, .. } = *self;
-        let (Origin { slot: name, publication, .. }, position) = (origin, self.journal.ledger().position);
+        let Self {
+            source,
+            binding,
+            logical_messages,
+            ..
+        } = *self;
+        let (
+            SourceBinding {
+                slot: name,
+                publication,
+                ..
+            },
+            position,
+        ) = (binding, self.journal.state().position);
         let sql = Sql::connect(source).await?;
         server::check(&sql).await?;
-        let synchronous = server::as_synchronous_standby(&sql).await?.inspect(|fault| warn!("{fault}"));
+        let synchronous = server::as_synchronous_standby(&sql)
+            .await?
+            .inspect(|error| warn!("{error}"));
         let mut replication = Replication::connect(source).await?;
         if let Some(pid) = *our_pid {
             slot::release(&sql, name, pid).await?;
         }
-        let server = Check { source, origin, logical_messages }
-            .run(&sql, &mut replication, self.journal.ledger())
-            .await??;
-        if self.journal.ledger().server != Some(server) {
+        let server = Check {
+            source,
+            binding,
+            logical_messages,
+        }
+        .run(&sql, &mut replication, self.journal.state())
+        .await??;
+        if self.journal.state().server != Some(server) {
             self.journal.push_event(Event::Server(server));
         }
         let start = async {
             let kilobytes = (self.decoding_memory_bytes >> 10).clamp(64, i32::MAX as u64);
-            replication.query(&format!("SET logical_decoding_work_mem = {kilobytes}")).await?;
+            replication
+                .query(&format!("SET logical_decoding_work_mem = {kilobytes}"))
+                .await?;
             *our_pid = Some(replication.pid);
             let started = replication
-                .start(&slot::start_command(name, publication, position, sql.version, self.logical_messages))
+                .start(&slot::start_command(
+                    name,
+                    publication,
+                    position,
+                    sql.version,
+                    self.logical_messages,
+                ))
                 .await;
-            started.map_err(|fault| {
-                if fault.transient {
-                    fault
+            started.map_err(|error| {
+                if error.is_retryable() {
+                    error
                 } else {
-                    Break::new(format!("slot {name}: {}", fault.cause)).into()
+                    Break::new(format!("slot {name}: {}", error.cause)).into()
                 }
             })
         };
-        let started = tokio::time::timeout(self.source.timeout + Duration::from_secs(5), start).await;
-        let (inbound, outbound) = started.map_err(|_| Fault::retry("the source does not answer"))??;
+        let started =
+            tokio::time::timeout(self.source.timeout + Duration::from_secs(5), start).await;
+        let (inbound, outbound) =
+            started.map_err(|_| Error::unavailable("the source does not answer"))??;
         info!("streaming from {position} through slot {name}");
         while self.insertions.try_recv().is_ok() {}
         Ok(Session {
@@ -181,10 +216,10 @@ impl Capture<'_> {
                 filled = session.inbound.fill() => self.read(session, filled?).await?,
                 Some(sampled) = session.sampler.sampled() => {
                     let sample = sampled?;
-                    if sample.flushed <= session.passed.max(self.journal.ledger().position) {
+                    if sample.flushed <= session.passed.max(self.journal.state().position) {
                         session.pulse.as_of = sample.mark.time;
                     }
-                    session.sampler.keep(sample, self.journal.ledger());
+                    session.sampler.keep(sample, self.journal.state());
                 }
                 Some(demand) = self.demands.recv(), if free => {
                     let more = std::iter::from_fn(|| self.demands.try_recv().ok());
@@ -212,10 +247,16 @@ impl Capture<'_> {
     async fn read(&mut self, session: &mut Session, bytes: usize) -> Result<()> {
         let mut messages = 0;
         // Tokio's budget would end this loop early, in the middle of the buffer.
-        while let Some(message) = tokio::task::unconstrained(session.inbound.next()).now_or_never() {
+        while let Some(message) = tokio::task::unconstrained(session.inbound.next()).now_or_never()
+        {
             messages += 1;
             match message? {
-                ReplicationCopyData::XLogData { wal_start, server_time_micros, data, .. } => {
+                ReplicationCopyData::XLogData {
+                    wal_start,
+                    server_time_micros,
+                    data,
+                    ..
+                } => {
                     self.handle(
                         session,
                         &data,
@@ -224,9 +265,17 @@ impl Capture<'_> {
                     )
                     .await?;
                 }
-                ReplicationCopyData::KeepAlive { wal_end, reply_requested, server_time_micros } => {
-                    self.open_before(session, Lsn(wal_end.0), Timestamp::from_postgres(server_time_micros))
-                        .await?;
+                ReplicationCopyData::KeepAlive {
+                    wal_end,
+                    reply_requested,
+                    server_time_micros,
+                } => {
+                    self.open_before(
+                        session,
+                        Lsn(wal_end.0),
+                        Timestamp::from_postgres(server_time_micros),
+                    )
+                    .await?;
                     if session.tracker.is_between() {
                         session.passed = session.passed.max(Position(wal_end.0));
                         session.behind = false;
@@ -247,18 +296,29 @@ impl Capture<'_> {
             }
         }
         session.heard = Instant::now();
-        session.unbroken_bytes =
-            if session.tracker.is_between() { 0 } else { session.unbroken_bytes + bytes };
-        if (session.behind || session.unbroken_bytes > LARGE_BYTES) && session.inbound.is_drained() {
-            session.inbound.gulp.after(bytes, messages).await;
+        session.unbroken_bytes = if session.tracker.is_between() {
+            0
+        } else {
+            session.unbroken_bytes + bytes
+        };
+        if (session.behind || session.unbroken_bytes > LARGE_BYTES) && session.inbound.is_drained()
+        {
+            session.inbound.coalescing.after(bytes, messages).await;
         }
         Ok(())
     }
 
-    async fn handle(&mut self, session: &mut Session, data: &[u8], lsn: Lsn, sent: Timestamp) -> Result<()> {
+    async fn handle(
+        &mut self,
+        session: &mut Session,
+        data: &[u8],
+        lsn: Lsn,
+        sent: Timestamp,
+    ) -> Result<()> {
         let message = pgoutput::decode(data, session.tracker.is_streamed())?;
-        if let Some(until) =
-            self.until.filter(|until| message.commit_lsn().is_some_and(|lsn| !until.covers(lsn)))
+        if let Some(until) = self
+            .until
+            .filter(|until| message.commit_lsn().is_some_and(|lsn| !until.covers(lsn)))
         {
             tracker::progress(until, self.journal);
             self.writer.append(self.journal).await?;
@@ -269,18 +329,27 @@ impl Capture<'_> {
         }
         match &message {
             Message::Relation(outline) => {
-                session
-                    .tracker
-                    .describe(session.describer.describe(&session.sql, outline, self.journal).await?);
+                session.tracker.describe(
+                    session
+                        .describer
+                        .describe(&session.sql, outline, self.journal)
+                        .await?,
+                );
             }
             Message::Type { oid, schema, name } => {
-                session.describer.catalog.announce(*oid, schema.clone(), name.clone())
+                session
+                    .describer
+                    .catalog
+                    .announce(*oid, schema.clone(), name.clone())
             }
             Message::Change { table, .. } => {
                 session.pulse.changes += 1;
                 if let Some(outline) = session.describer.outdated(*table, self.journal) {
-                    let inlet = session.describer.describe(&session.sql, &outline, self.journal).await?;
-                    session.tracker.describe(inlet);
+                    let masker = session
+                        .describer
+                        .describe(&session.sql, &outline, self.journal)
+                        .await?;
+                    session.tracker.describe(masker);
                 }
             }
             Message::Commit(ending)
@@ -295,7 +364,14 @@ impl Capture<'_> {
         if let Some((xid, subxids)) = session.tracker.subxids_in_doubt(&message) {
             xacts::uncommitted(&session.sql, &subxids, |subxid, state| {
                 if state == Uncommitted::Aborted {
-                    tracker::sub_abort(xid, subxid, Some(Position(lsn.0)), sent, true, self.journal);
+                    tracker::sub_abort(
+                        xid,
+                        subxid,
+                        Some(Position(lsn.0)),
+                        sent,
+                        true,
+                        self.journal,
+                    );
                 }
             })
             .await?;
@@ -304,19 +380,29 @@ impl Capture<'_> {
     }
 
     /// The stream has shown that no commit lies between the journal's position and `next`.
-    async fn open_before(&mut self, session: &mut Session, next: Lsn, time: Timestamp) -> Result<()> {
+    async fn open_before(
+        &mut self,
+        session: &mut Session,
+        next: Lsn,
+        time: Timestamp,
+    ) -> Result<()> {
         if let Ok(newer) = self.insertions.try_recv() {
             session.insertion = Some(newer);
         }
         let is_open = session.tracker.is_between()
-            && next.0 > self.journal.ledger().position.0
+            && next.0 > self.journal.state().position.0
             && self.until.is_none_or(|until| until.covers(next));
-        if let Some(insertion) =
-            session.insertion.take_if(|insertion| is_open && !insertion.after.covers(next))
+        if let Some(insertion) = session
+            .insertion
+            .take_if(|insertion| is_open && !insertion.after.covers(next))
         {
             self.masks.record(self.journal);
             self.writer.flush(self.journal).await?;
-            (insertion.write)(Opening { journal: self.journal, lsn: Lsn(next.0 - 1), time });
+            (insertion.write)(Opening {
+                journal: self.journal,
+                lsn: Lsn(next.0 - 1),
+                time,
+            });
             self.writer.append(self.journal).await?;
         }
         Ok(())
@@ -331,26 +417,42 @@ impl Capture<'_> {
         if silence > self.source.timeout {
             // This process may have been the one that stood still.
             let waited = tokio::time::timeout(TICK, session.inbound.fill()).await;
-            waited.map_err(|_| Fault::retry(format!("the source has been silent for {silence:.0?}")))??;
+            waited.map_err(|_| {
+                Error::unavailable(format!("the source has been silent for {silence:.0?}"))
+            })??;
         }
         Ok(())
     }
 
     /// Journals the waiting sample once the stream has passed it, and starts the next when it is due.
     fn advance_marks(&mut self, session: &mut Session, ticked: bool) {
-        let reached = session.passed.max(self.journal.ledger().position);
-        let passed = session.tracker.is_between().then(|| session.sampler.passed_at(reached)).flatten();
+        let reached = session.passed.max(self.journal.state().position);
+        let passed = session
+            .tracker
+            .is_between()
+            .then(|| session.sampler.passed_at(reached))
+            .flatten();
         if ticked || passed.is_some() {
             session.journal_progress(self.journal);
         }
-        if let Some(Sample { mark, settled, complete, .. }) = passed {
+        if let Some(Sample {
+            mark,
+            settled,
+            complete,
+            ..
+        }) = passed
+        {
             session.pulse.as_of = session.pulse.as_of.max(mark.time);
             session.tracker.mark(mark, settled, self.journal);
             if complete {
-                session.sampler.answer_when_durable(self.writer, self.journal);
+                session
+                    .sampler
+                    .answer_when_durable(self.writer, self.journal);
             }
         }
-        session.sampler.start_if_due(&session.sql, self.journal.ledger(), reached);
+        session
+            .sampler
+            .start_if_due(&session.sql, self.journal.state(), reached);
     }
 }
 

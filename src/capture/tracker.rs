@@ -5,12 +5,12 @@ use std::sync::Arc;
 
 use tracing::warn;
 
-use super::mask::Inlet;
+use super::mask::TableMasker;
 use super::pgoutput::{Ending, Message};
-use crate::base::{Fault, Lsn, Mark, Position, Result, Timestamp, Xid, Xid32, XidRange, XidSet};
 use crate::journal::{Builder, Change, ChunkKind, Commit, Event, Op, Seen, Settled};
+use crate::postgres::xacts::NUDGE_PREFIX;
 use crate::row::{Relation, TableOid};
-use crate::source::xacts::NUDGE_PREFIX;
+use crate::types::{Error, Lsn, Mark, Position, Result, Timestamp, Xid, Xid32, XidRange, XidSet};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
@@ -37,7 +37,7 @@ pub struct Tracker {
     state: State,
     /// A recent xid, against which the stream's are widened.
     near: Xid,
-    inlets: HashMap<TableOid, Inlet>,
+    inlets: HashMap<TableOid, TableMasker>,
     no_table: Arc<Relation>,
     /// For each streamed transaction, the subxids that made changes and were not reported aborted.
     subxids: HashMap<Xid, XidSet>,
@@ -62,17 +62,22 @@ impl Tracker {
     }
 
     pub fn is_streamed(&self) -> bool {
-        matches!(self.state, State::Streamed { .. } | State::Repeated { streamed: true })
+        matches!(
+            self.state,
+            State::Streamed { .. } | State::Repeated { streamed: true }
+        )
     }
 
-    pub fn describe(&mut self, mut inlet: Inlet) {
+    pub fn describe(&mut self, mut masker: TableMasker) {
         // The journal describes a relation again only if it is another allocation.
-        if let Some(known) =
-            self.inlets.get(&inlet.relation.oid).filter(|known| known.relation == inlet.relation)
+        if let Some(known) = self
+            .inlets
+            .get(&masker.relation.oid)
+            .filter(|known| known.relation == masker.relation)
         {
-            inlet.relation = known.relation.clone();
+            masker.relation = known.relation.clone();
         }
-        self.inlets.insert(inlet.relation.oid, inlet);
+        self.inlets.insert(masker.relation.oid, masker);
     }
 
     /// If `message` ends a streamed transaction, the subxids to ask the source about first.
@@ -100,11 +105,18 @@ impl Tracker {
             (_, Message::Relation(_) | Message::Type { .. }) => {}
             (
                 State::Ordinary { .. } | State::Streamed { .. } | State::Preparing { .. },
-                Message::Origin { name, lsn: at },
+                Message::SourceBinding { name, lsn: at },
             ) => {
                 journal.push_change(
                     &self.no_table,
-                    Change { subxid: None, lsn, op: Op::Origin { name: &name, lsn: at } },
+                    Change {
+                        subxid: None,
+                        lsn,
+                        op: Op::Origin {
+                            name: &name,
+                            lsn: at,
+                        },
+                    },
                 );
             }
             (State::Between, Message::StreamStart { xid }) if self.is_prepared(xid, journal) => {
@@ -122,23 +134,60 @@ impl Tracker {
                 Message::Change { .. }
                 | Message::Truncate { .. }
                 | Message::Logical { .. }
-                | Message::Origin { .. },
+                | Message::SourceBinding { .. },
             ) => {}
             (_, Message::Logical { prefix, .. }) if prefix == NUDGE_PREFIX => {}
-            (State::Between, Message::Logical { transactional: false, prefix, content }) => {
+            (
+                State::Between,
+                Message::Logical {
+                    transactional: false,
+                    prefix,
+                    content,
+                },
+            ) => {
                 // Its envelope gives the end of its record.
-                let ending = Ending { lsn: Lsn(lsn.0.saturating_sub(1)), end: Position(lsn.0), time: sent };
-                let op = Op::Message { transactional: false, prefix: &prefix, content };
-                journal.push_change(&self.no_table, Change { subxid: None, lsn, op });
+                let ending = Ending {
+                    lsn: Lsn(lsn.0.saturating_sub(1)),
+                    end: Position(lsn.0),
+                    time: sent,
+                };
+                let op = Op::Message {
+                    transactional: false,
+                    prefix: &prefix,
+                    content,
+                };
+                journal.push_change(
+                    &self.no_table,
+                    Change {
+                        subxid: None,
+                        lsn,
+                        op,
+                    },
+                );
                 journal.close_chunk(Xid::NONE, ChunkKind::Ordinary(ending.lsn));
                 commit(Xid::NONE, ending, sent, journal)?;
             }
             (
                 State::Ordinary { .. } | State::Preparing { .. },
-                Message::Logical { transactional, prefix, content },
+                Message::Logical {
+                    transactional,
+                    prefix,
+                    content,
+                },
             ) => {
-                let op = Op::Message { transactional, prefix: &prefix, content };
-                journal.push_change(&self.no_table, Change { subxid: None, lsn, op });
+                let op = Op::Message {
+                    transactional,
+                    prefix: &prefix,
+                    content,
+                };
+                journal.push_change(
+                    &self.no_table,
+                    Change {
+                        subxid: None,
+                        lsn,
+                        op,
+                    },
+                );
             }
             (_, Message::Change { by, table, op }) => self.change(by, table, lsn, op, journal)?,
             (_, Message::Truncate { by, tables }) => {
@@ -147,13 +196,20 @@ impl Tracker {
                 }
             }
             (State::Between, Message::Begin { xid, commit_lsn }) => {
-                self.state = State::Ordinary { xid: self.begin(xid, journal)?, commit_lsn };
+                self.state = State::Ordinary {
+                    xid: self.begin(xid, journal)?,
+                    commit_lsn,
+                };
             }
             (State::Between, Message::StreamStart { xid }) => {
-                self.state = State::Streamed { xid: self.widen(xid) };
+                self.state = State::Streamed {
+                    xid: self.widen(xid),
+                };
             }
             (State::Between, Message::BeginPrepare { xid }) => {
-                self.state = State::Preparing { xid: self.widen(xid) };
+                self.state = State::Preparing {
+                    xid: self.widen(xid),
+                };
             }
             (State::Ordinary { xid, commit_lsn }, Message::Commit(ending)) => {
                 journal.close_chunk(xid, ChunkKind::Ordinary(commit_lsn));
@@ -186,7 +242,15 @@ impl Tracker {
                 let by = (lsn.0 > 0).then_some(Position(lsn.0));
                 self.stream_abort(xid, subxid, by, sent, journal);
             }
-            (State::Between, Message::RollbackPrepared { xid, gid, end, time }) => {
+            (
+                State::Between,
+                Message::RollbackPrepared {
+                    xid,
+                    gid,
+                    end,
+                    time,
+                },
+            ) => {
                 let xid = self.widen(xid);
                 journal.push_event(Event::Abort {
                     xid,
@@ -206,12 +270,16 @@ impl Tracker {
     /// Journals a mark that the stream has passed.
     pub fn mark(&mut self, mark: Mark, settled: Settled, journal: &mut Builder) {
         // Had these committed, the stream would have said so by now. After a crash it says nothing.
-        let dead: Vec<(Xid, Option<String>)> = (journal.ledger().unfinished.range(..mark.xmin))
+        let dead: Vec<(Xid, Option<String>)> = (journal.state().unfinished.range(..mark.xmin))
             .map(|(xid, transaction)| (*xid, transaction.prepared.clone()))
             .collect();
         for (xid, gid) in dead {
             self.subxids.remove(&xid);
-            let seen = if gid.is_some() { Seen::Prepared } else { Seen::Stream };
+            let seen = if gid.is_some() {
+                Seen::Prepared
+            } else {
+                Seen::Stream
+            };
             journal.push_event(Event::Abort {
                 xid,
                 seen,
@@ -234,7 +302,7 @@ impl Tracker {
 
     fn is_prepared(&self, xid: Xid32, journal: &Builder) -> bool {
         journal
-            .ledger()
+            .state()
             .unfinished
             .get(&xid.widen(self.near))
             .is_some_and(|transaction| transaction.prepared.is_some())
@@ -242,10 +310,15 @@ impl Tracker {
 
     fn begin(&mut self, xid: Xid32, journal: &Builder) -> Result<Xid> {
         let xid = self.widen(xid);
-        match journal.ledger().unfinished.get(&xid).and_then(|transaction| transaction.prepared.as_ref()) {
-            Some(gid) => {
-                Err(diverged(format!("it sent prepared transaction {gid:?} (xid {xid}) a second time")))
-            }
+        match journal
+            .state()
+            .unfinished
+            .get(&xid)
+            .and_then(|transaction| transaction.prepared.as_ref())
+        {
+            Some(gid) => Err(diverged(format!(
+                "it sent prepared transaction {gid:?} (xid {xid}) a second time"
+            ))),
             None => Ok(xid),
         }
     }
@@ -269,8 +342,11 @@ impl Tracker {
             }
             State::Ordinary { .. } | State::Preparing { .. } => None,
         };
-        let inlet = self.inlets.get_mut(&table).ok_or_else(|| out_of_order(lsn, self.state))?;
-        inlet.push(journal, Change { subxid, lsn, op })
+        let masker = self
+            .inlets
+            .get_mut(&table)
+            .ok_or_else(|| out_of_order(lsn, self.state))?;
+        masker.push(journal, Change { subxid, lsn, op })
     }
 
     fn stream_abort(
@@ -283,7 +359,7 @@ impl Tracker {
     ) {
         if subxid == xid {
             self.subxids.remove(&xid);
-            let end = journal.ledger().position;
+            let end = journal.state().position;
             return journal.push_event(Event::Abort {
                 xid,
                 seen: Seen::Stream,
@@ -301,11 +377,13 @@ impl Tracker {
     }
 
     fn check_prepared(&self, xid: Xid, gid: &str, journal: &Builder) -> Result<()> {
-        if journal.ledger().unfinished.contains_key(&xid) {
+        if journal.state().unfinished.contains_key(&xid) {
             return Ok(());
         }
         if !self.commits_empty_prepared {
-            return Err(diverged(format!("it committed {gid:?} (xid {xid}), whose PREPARE it never sent")));
+            return Err(diverged(format!(
+                "it committed {gid:?} (xid {xid}), whose PREPARE it never sent"
+            )));
         }
         warn!(
             "{gid:?} (xid {xid}) committed with no PREPARE in the stream, as happens when it changed no row"
@@ -322,14 +400,29 @@ pub fn sub_abort(
     late: bool,
     journal: &mut Builder,
 ) {
-    let previous = journal.ledger().last_link(xid);
-    journal.push_event(Event::SubAbort { xid, subxid, previous, by, time, late });
+    let previous = journal.state().last_link(xid);
+    journal.push_event(Event::SubAbort {
+        xid,
+        subxid,
+        previous,
+        by,
+        time,
+        late,
+    });
 }
 
-fn commit(xid: Xid, Ending { lsn, end, time }: Ending, sent: Timestamp, journal: &mut Builder) -> Result<()> {
-    let ledger = journal.ledger();
-    if ledger.position.covers(lsn) {
-        return Err(diverged(format!("it sent a commit at {lsn}, before {}", ledger.position)));
+fn commit(
+    xid: Xid,
+    Ending { lsn, end, time }: Ending,
+    sent: Timestamp,
+    journal: &mut Builder,
+) -> Result<()> {
+    let journal_state = journal.state();
+    if journal_state.position.covers(lsn) {
+        return Err(diverged(format!(
+            "it sent a commit at {lsn}, before {}",
+            journal_state.position
+        )));
     }
     journal.push_event(Event::Commit(Commit {
         xid,
@@ -337,29 +430,37 @@ fn commit(xid: Xid, Ending { lsn, end, time }: Ending, sent: Timestamp, journal:
         end,
         time,
         sent,
-        previous: ledger.commit_end,
-        last: ledger.last_link(xid),
+        previous: journal_state.commit_end,
+        last: journal_state.last_link(xid),
     }));
     Ok(())
 }
 
 fn prepare(xid: Xid, gid: String, ending: Ending, journal: &mut Builder) {
-    journal.push_event(Event::Prepare { xid, gid, lsn: ending.lsn, end: ending.end, time: ending.time });
+    journal.push_event(Event::Prepare {
+        xid,
+        gid,
+        lsn: ending.lsn,
+        end: ending.end,
+        time: ending.time,
+    });
 }
 
 /// Journals a keepalive's position, which may then be confirmed.
 pub fn progress(position: Position, journal: &mut Builder) {
-    if position > journal.ledger().position {
+    if position > journal.state().position {
         journal.push_event(Event::Progress(position));
     }
 }
 
-fn out_of_order(lsn: Lsn, state: State) -> Fault {
-    diverged(format!("its message at {lsn} does not belong in state {state:?}"))
+fn out_of_order(lsn: Lsn, state: State) -> Error {
+    diverged(format!(
+        "its message at {lsn} does not belong in state {state:?}"
+    ))
 }
 
-fn diverged(how: String) -> Fault {
-    Fault::halt(format!("the stream does not continue the journal: {how}")).remedy(
+fn diverged(how: String) -> Error {
+    Error::halt(format!("the stream does not continue the journal: {how}")).remedy(
         "if the slot was moved or the source restored, run `pgwake drop` and start again in a new directory",
     )
 }

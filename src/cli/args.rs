@@ -19,11 +19,11 @@ use super::vacuum::{Autovacuum, Retain, Vacuum, VacuumSettings};
 use super::values::{address, duration, positive_duration, size};
 use super::verify::Verify;
 use super::xid::XidArguments;
-use crate::base::{Position, TableName, parse_list};
 use crate::capture::ColumnName;
 use crate::feed::{Delivery, Style};
 use crate::pipeline::{Stage, Until};
-use crate::source::slot;
+use crate::postgres::slot;
+use crate::types::{Position, TableName, parse_list};
 
 /// Follows PostgreSQL through logical replication: records how every transaction ended,
 /// feeds committed changes to Kafka, and keeps a versioned replica.
@@ -31,7 +31,12 @@ use crate::source::slot;
 #[command(name = "pgwake", version, max_term_width = 110)]
 pub struct Arguments {
     /// The data directory
-    #[arg(long, global = true, env = "PGWAKE_DIR", default_value = "./pgwake-data")]
+    #[arg(
+        long,
+        global = true,
+        env = "PGWAKE_DIR",
+        default_value = "./pgwake-data"
+    )]
     pub dir: PathBuf,
     /// The settings file [default: pgwake.toml in the data directory, else in the current one]
     #[arg(long, global = true, env = "PGWAKE_CONFIG", value_name = "FILE")]
@@ -41,7 +46,13 @@ pub struct Arguments {
           value_parser = ["error", "warn", "info", "debug"])]
     pub log: String,
     /// How to write the log
-    #[arg(long, global = true, env = "PGWAKE_LOG_FORMAT", default_value = "text", value_name = "FORMAT")]
+    #[arg(
+        long,
+        global = true,
+        env = "PGWAKE_LOG_FORMAT",
+        default_value = "text",
+        value_name = "FORMAT"
+    )]
     pub log_format: LogFormat,
     #[command(subcommand)]
     pub command: Command,

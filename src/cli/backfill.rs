@@ -6,9 +6,10 @@ use clap::{Args, value_parser};
 
 use super::output::{Json, Output, printable};
 use super::values::{duration, positive_duration};
-use crate::backfill::{Order, Policy, Schedule};
-use crate::base::{Fault, Position, Result, TableName, progress_bar};
+use crate::backfill::{BackfillRequest, Policy, Schedule};
 use crate::pipeline::{Client, Directory, Positions, Request};
+use crate::runtime::progress_bar;
+use crate::types::{Error, Position, Result, TableName};
 
 #[derive(Args)]
 pub struct BackfillSettings {
@@ -59,23 +60,29 @@ pub async fn backfill(
     Backfill { name, output }: Backfill,
     out: &mut Output,
 ) -> Result<()> {
-    let position = carry_out(directory, Order::Backfill(name.clone())).await?;
+    let position = carry_out(directory, BackfillRequest::Backfill(name.clone())).await?;
     match output.json {
         true => out.json(&serde_json::json!({"table": name.to_string(), "position": position})),
-        false => out.line(format_args!("{} is backfilled, as of {position}", printable(&name.to_string()))),
+        false => out.line(format_args!(
+            "{} is backfilled, as of {position}",
+            printable(&name.to_string())
+        )),
     }
 }
 
 /// Has the running pipeline do it, and shows how far it is.
-pub async fn carry_out(directory: &Directory, order: Order) -> Result<Position> {
+pub async fn carry_out(directory: &Directory, order: BackfillRequest) -> Result<Position> {
     directory.manifest()?;
-    let (client, request, bar) =
-        (Client::new(directory.clone()), Request::Mend(order), progress_bar("{msg} {wide_bar} {percent}%"));
+    let (client, request, bar) = (
+        Client::new(directory.clone()),
+        Request::Mend(order),
+        progress_bar("{msg} {wide_bar} {percent}%"),
+    );
     let mut answer = std::pin::pin!(client.ask_running(&request));
     loop {
         if let Ok(answer) = tokio::time::timeout(Duration::from_millis(200), &mut answer).await {
             let stopped = || {
-                Fault::halt("pgwake is not running, and only it can write into the journal").remedy("start `pgwake run`; what had begun then goes on by itself, and `pgwake wait` waits for it")
+                Error::halt("pgwake is not running, and only it can write into the journal").remedy("start `pgwake run`; what had begun then goes on by itself, and `pgwake wait` waits for it")
             };
             return answer.ok_or_else(stopped)?;
         }

@@ -2,8 +2,8 @@
 
 use clap::Args;
 
-use crate::base::Result;
-use crate::kafka::{Cluster, Property};
+use crate::kafka::{KafkaConfig, Property};
+use crate::types::Result;
 
 #[derive(Args)]
 pub struct BrokerArguments {
@@ -25,23 +25,42 @@ pub struct BrokerArguments {
 impl BrokerArguments {
     /// One variable holds several properties, a line each. A PEM text keeps its lines.
     fn properties(&self) -> impl Iterator<Item = &str> {
-        self.kafka_property.iter().flat_map(|text| match text.contains("-----BEGIN") {
-            true => vec![&**text],
-            false => text.lines().filter(|line| !line.trim().is_empty()).collect(),
-        })
+        self.kafka_property
+            .iter()
+            .flat_map(|text| match text.contains("-----BEGIN") {
+                true => vec![&**text],
+                false => text
+                    .lines()
+                    .filter(|line| !line.trim().is_empty())
+                    .collect(),
+            })
     }
 
-    pub fn cluster(&self) -> Result<Option<Cluster>> {
-        let password = self.kafka_password.as_ref().map(|password| format!("sasl.password={password}"));
-        let properties =
-            self.properties().chain(password.as_deref()).map(Property::parse).collect::<Result<_>>()?;
+    pub fn cluster(&self) -> Result<Option<KafkaConfig>> {
+        let password = self
+            .kafka_password
+            .as_ref()
+            .map(|password| format!("sasl.password={password}"));
+        let properties = self
+            .properties()
+            .chain(password.as_deref())
+            .map(Property::parse)
+            .collect::<Result<_>>()?;
         let brokers = self.kafka.clone().filter(|brokers| brokers != "none");
-        Ok(brokers.map(|brokers| Cluster { brokers, properties, replication: self.topic_replication }))
+        Ok(brokers.map(|brokers| KafkaConfig {
+            brokers,
+            properties,
+            replication: self.topic_replication,
+        }))
     }
 
     /// The properties that may be written to the data directory.
     pub fn public_properties(&self) -> Vec<String> {
-        let is_public = |text: &&str| Property::parse(text).is_ok_and(|property| !property.is_secret());
-        self.properties().filter(is_public).map(String::from).collect()
+        let is_public =
+            |text: &&str| Property::parse(text).is_ok_and(|property| !property.is_secret());
+        self.properties()
+            .filter(is_public)
+            .map(String::from)
+            .collect()
     }
 }

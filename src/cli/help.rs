@@ -5,7 +5,7 @@ use std::path::Path;
 use clap::Command;
 
 use super::output::Output;
-use crate::base::{Context, Result};
+use crate::types::{Context, Result};
 
 const OVERVIEW: &str = "\
 Examples:
@@ -50,13 +50,19 @@ const EXAMPLES: &[&str] = &[
 
 pub fn with_examples(pgwake: Command) -> Command {
     pgwake.after_help(OVERVIEW).mut_subcommands(|command| {
-        let own = EXAMPLES.iter().filter(|example| example.split(' ').next() == Some(command.get_name()));
+        let own = EXAMPLES
+            .iter()
+            .filter(|example| example.split(' ').next() == Some(command.get_name()));
         let lines: String = own.map(|example| format!("\n  pgwake {example}")).collect();
         command.after_help(format!("Examples:{lines}"))
     })
 }
 
-pub fn completions(mut pgwake: Command, shell: clap_complete::Shell, out: &mut Output) -> Result<()> {
+pub fn completions(
+    mut pgwake: Command,
+    shell: clap_complete::Shell,
+    out: &mut Output,
+) -> Result<()> {
     let mut script = Vec::new();
     clap_complete::generate(shell, &mut pgwake, "pgwake", &mut script);
     out.bytes(&script)
@@ -64,7 +70,8 @@ pub fn completions(mut pgwake: Command, shell: clap_complete::Shell, out: &mut O
 
 pub fn man(pgwake: Command, into: Option<&Path>, out: &mut Output) -> Result<()> {
     if let Some(folder) = into {
-        let written = std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(pgwake, folder));
+        let written =
+            std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(pgwake, folder));
         return written.context(|| format!("cannot write into {}", folder.display()));
     }
     let mut page = Vec::new();
@@ -76,10 +83,17 @@ pub fn man(pgwake: Command, into: Option<&Path>, out: &mut Output) -> Result<()>
 fn each_command_has_an_example_and_each_example_parses() {
     let pgwake = super::settings::bare_command();
     for example in EXAMPLES {
-        let parsed = pgwake.clone().try_get_matches_from(["pgwake"].into_iter().chain(example.split(' ')));
+        let parsed = pgwake
+            .clone()
+            .try_get_matches_from(["pgwake"].into_iter().chain(example.split(' ')));
         assert!(parsed.is_ok(), "{example}: {parsed:?}");
     }
     for command in pgwake.get_subcommands() {
-        assert!(EXAMPLES.iter().any(|example| example.starts_with(command.get_name())), "{command}");
+        assert!(
+            EXAMPLES
+                .iter()
+                .any(|example| example.starts_with(command.get_name())),
+            "{command}"
+        );
     }
 }

@@ -5,12 +5,12 @@ use std::io::{IsTerminal, Write};
 use tracing_subscriber::EnvFilter;
 
 use super::args::LogFormat;
-use crate::base::{Fault, Result};
+use crate::types::{Error, Result};
 
 pub fn start(level: &str, format: LogFormat) -> Result<()> {
     // Only our own: the libraries' debug output can hold statements and values.
     let filter = EnvFilter::try_new(format!("error,pgwake={level}"))
-        .map_err(|error| Fault::halt(error.to_string()))?;
+        .map_err(|error| Error::halt(error.to_string()))?;
     let logger = tracing_subscriber::fmt()
         .with_env_filter(filter)
         .with_target(false)
@@ -24,9 +24,9 @@ pub fn start(level: &str, format: LogFormat) -> Result<()> {
 }
 
 /// The error that ends a command.
-pub fn last_words(fault: &Fault, format: LogFormat) {
+pub fn last_words(error: &Error, format: LogFormat) {
     match format {
-        LogFormat::Text => _ = writeln!(std::io::stderr(), "error: {fault}"),
-        LogFormat::Json => tracing::error!(remedy = fault.remedy, "{}", fault.cause),
+        LogFormat::Text => _ = writeln!(std::io::stderr(), "error: {error}"),
+        LogFormat::Json => tracing::error!(remedy = error.remedy, "{}", error.cause),
     }
 }

@@ -30,23 +30,26 @@ use args::{Arguments, Command, LogFormat};
 use output::Output;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::base::{Result, Stop};
 use crate::pipeline::{Directory, Settings};
+use crate::runtime::Shutdown;
+use crate::types::Result;
 
 pub fn main() -> ExitCode {
     let (mut out, mut format) = (Output::new(), LogFormat::Text);
     let outcome = settings::read().and_then(|(arguments, settings)| {
         log::start(&arguments.log, arguments.log_format)?;
         format = arguments.log_format;
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
         let outcome = runtime.block_on(execute(arguments, settings, &mut out));
         // A name look-up that hangs must not keep the process alive.
         runtime.shutdown_background();
         outcome
     });
     match outcome.and(out.flush()) {
-        Err(fault) if !out.is_closed() => {
-            log::last_words(&fault, format);
+        Err(error) if !out.is_closed() => {
+            log::last_words(&error, format);
             ExitCode::from(2)
         }
         _ => ExitCode::from(u8::from(out.found_something)),
@@ -66,8 +69,12 @@ async fn execute(arguments: Arguments, settings: Settings, out: &mut Output) -> 
         Command::Backfill(backfill) => backfill::backfill(&directory, backfill, out).await,
         Command::Xid(xid) => xid::xid(directory, &xid, out).await,
         Command::Audit(audit) => audit::audit(directory, &audit, out).await,
-        Command::Replay(replay) => blocking(|stop| replay::replay(&directory, *replay, out, stop)),
-        Command::Rebuild(rebuild) => blocking(|stop| replay::rebuild(&directory, rebuild, out, stop)),
+        Command::Replay(replay) => {
+            blocking(|shutdown| replay::replay(&directory, *replay, out, shutdown))
+        }
+        Command::Rebuild(rebuild) => {
+            blocking(|shutdown| replay::rebuild(&directory, rebuild, out, shutdown))
+        }
         Command::Status(status) => status::status(&directory, &status, out).await,
         Command::Drop(drop) => drop::drop(&directory, &drop, out).await,
         Command::Demo { keep } => crate::demo::demo(keep, &stop_on_signal()?).await,
@@ -80,27 +87,29 @@ async fn execute(arguments: Arguments, settings: Settings, out: &mut Output) -> 
 }
 
 /// Runs a command that never awaits, while another thread listens for signals.
-fn blocking(command: impl FnOnce(&Stop) -> Result<()>) -> Result<()> {
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let stop = {
+fn blocking(command: impl FnOnce(&Shutdown) -> Result<()>) -> Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()?;
+    let shutdown = {
         let _inside = runtime.enter();
         stop_on_signal()?
     };
     std::thread::spawn(move || runtime.block_on(std::future::pending::<()>()));
-    command(&stop)
+    command(&shutdown)
 }
 
-fn stop_on_signal() -> Result<Stop> {
-    let stop = Stop::default();
+fn stop_on_signal() -> Result<Shutdown> {
+    let shutdown = Shutdown::default();
     for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
-        let (mut signals, stop) = (signal(kind)?, stop.clone());
+        let (mut signals, shutdown) = (signal(kind)?, shutdown.clone());
         tokio::spawn(async move {
             signals.recv().await;
-            stop.request();
+            shutdown.request();
             // A write to a full pipe notices no stop.
             signals.recv().await;
             std::process::exit(2);
         });
     }
-    Ok(stop)
+    Ok(shutdown)
 }

@@ -5,7 +5,7 @@ use std::io::{BufWriter, ErrorKind, Stdout, Write};
 
 use serde::Serialize;
 
-use crate::base::{Context, Result};
+use crate::types::{Context, Result};
 
 #[derive(clap::Args)]
 pub struct Json {
@@ -46,13 +46,18 @@ impl Output {
     /// One row. A spreadsheet runs a cell that starts like a formula, so such a cell gets an apostrophe first.
     pub fn csv(&mut self, cells: &[impl AsRef<str>]) -> Result<()> {
         let defuse = |cell: &str| match cell.starts_with(['\t', '\r', '\n'])
-            || cell.trim_start().starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
+            || cell
+                .trim_start()
+                .starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠'])
         {
             true => format!("'{cell}"),
             false => cell.into(),
         };
-        let mut row = csv::WriterBuilder::new().buffer_capacity(256).from_writer(Vec::new());
-        row.write_record(cells.iter().map(|cell| defuse(cell.as_ref()))).map_err(std::io::Error::from)?;
+        let mut row = csv::WriterBuilder::new()
+            .buffer_capacity(256)
+            .from_writer(Vec::new());
+        row.write_record(cells.iter().map(|cell| defuse(cell.as_ref())))
+            .map_err(std::io::Error::from)?;
         self.bytes(&row.into_inner().map_err(csv::IntoInnerError::into_error)?)
     }
 
@@ -70,14 +75,24 @@ impl Output {
     }
 
     fn check(&mut self, outcome: std::io::Result<()>) -> Result<()> {
-        self.closed |= outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::BrokenPipe);
+        self.closed |= outcome
+            .as_ref()
+            .is_err_and(|error| error.kind() == ErrorKind::BrokenPipe);
         outcome.context(|| "cannot write the output")
     }
 }
 
 /// Users' text for a terminal: it cannot start a new line or an escape sequence.
 pub fn printable(text: &str) -> String {
-    text.chars().flat_map(|c| if c.is_control() { c.escape_default().collect() } else { vec![c] }).collect()
+    text.chars()
+        .flat_map(|c| {
+            if c.is_control() {
+                c.escape_default().collect()
+            } else {
+                vec![c]
+            }
+        })
+        .collect()
 }
 
 pub fn or_dash(value: Option<impl Display>) -> String {

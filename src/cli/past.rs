@@ -6,14 +6,19 @@ use clap::Args;
 
 use super::replay::open_journal;
 use super::values::duration;
-use crate::base::{Fault, Moment, Position, Result, Timestamp, XidSnapshot};
 use crate::pipeline::{Client, Directory, Request};
-use crate::store::{Picture, Reader, Scope, Snapshot, View};
+use crate::replica::{Reader, Scope, Snapshot, StoreSnapshot, View};
+use crate::types::{Error, Moment, Position, Result, Timestamp, XidSnapshot};
 
 #[derive(Args)]
 pub struct Past {
     /// The table as it was at this position or time, back to the horizon
-    #[arg(long, value_name = "LSN|TIME", allow_hyphen_values = true, conflicts_with = "snapshot")]
+    #[arg(
+        long,
+        value_name = "LSN|TIME",
+        allow_hyphen_values = true,
+        conflicts_with = "snapshot"
+    )]
     pub as_of: Option<Moment>,
     /// The table as this result of pg_current_snapshot() saw it
     #[arg(long, value_name = "XMIN:XMAX:XIP")]
@@ -34,15 +39,23 @@ impl<'a> Local<'a> {
     pub fn new(directory: &'a Directory) -> Result<Self> {
         let manifest = directory.manifest()?;
         if !manifest.has_store {
-            return Err(Fault::halt("this pipeline keeps no replica").remedy("run it with --store sqlite"));
+            return Err(
+                Error::halt("this pipeline keeps no replica").remedy("run it with --store sqlite")
+            );
         }
-        Ok(Self { directory, reader: Reader::new(&directory.store()), has_capture: manifest.has_capture })
+        Ok(Self {
+            directory,
+            reader: Reader::new(&directory.store()),
+            has_capture: manifest.has_capture,
+        })
     }
 
     pub fn take(&self, scope: Scope) -> Result<Snapshot> {
         Snapshot::take(&self.reader, scope)?
             .filter(|store| store.checkpoint().position > Position::default())
-            .ok_or_else(|| Fault::halt("the first copy is not done").remedy("run `pgwake wait` first"))
+            .ok_or_else(|| {
+                Error::halt("the first copy is not done").remedy("run `pgwake wait` first")
+            })
     }
 }
 
@@ -52,17 +65,19 @@ pub fn open(directory: &Directory) -> Result<Snapshot> {
 
 /// Returns once apply has a fresh mark, at `position` or later.
 async fn apply_reaches(directory: &Directory, position: Option<Position>) -> Result<()> {
-    let answer = Client::new(directory.clone()).ask_running::<Position>(&Request::Applied(position)).await;
+    let answer = Client::new(directory.clone())
+        .ask_running::<Position>(&Request::Applied(position))
+        .await;
     let stopped = || {
-        Fault::halt("the store has not come that far, and pgwake is not running")
+        Error::halt("the store has not come that far, and pgwake is not running")
             .remedy("start it, or ask for an earlier point; `pgwake status` has apply's position")
     };
     answer.ok_or_else(stopped)?.map(drop)
 }
 
-fn too_old(what: impl std::fmt::Display, store: &Snapshot) -> Fault {
+fn too_old(what: impl std::fmt::Display, store: &Snapshot) -> Error {
     let horizon = store.horizon();
-    Fault::halt(format!(
+    Error::halt(format!(
         "{what} is before the horizon: xmin {} at {}, {}",
         horizon.xmin, horizon.position, horizon.time
     ))
@@ -93,21 +108,30 @@ impl Past {
 
     /// Waits until all that has committed is in the store, and returns its position; `None` if nothing runs.
     pub async fn shipped(&self, directory: &Directory) -> Result<Option<Position>> {
-        let wanted = if let Some(Moment::Position(position)) = self.as_of { Some(position) } else { None };
+        let wanted = if let Some(Moment::Position(position)) = self.as_of {
+            Some(position)
+        } else {
+            None
+        };
         self.in_time(async {
-            Client::new(directory.clone()).ask_running(&Request::Applied(wanted)).await.transpose()
+            Client::new(directory.clone())
+                .ask_running(&Request::Applied(wanted))
+                .await
+                .transpose()
         })
         .await
     }
 
     async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        tokio::time::timeout(self.timeout, work).await.map_err(|_| {
-            Fault::halt(format!(
-                "the store has not come that far after {}",
-                humantime::format_duration(self.timeout)
-            ))
-            .remedy("see `pgwake status`, or raise --timeout")
-        })?
+        tokio::time::timeout(self.timeout, work)
+            .await
+            .map_err(|_| {
+                Error::halt(format!(
+                    "the store has not come that far after {}",
+                    humantime::format_duration(self.timeout)
+                ))
+                .remedy("see `pgwake status`, or raise --timeout")
+            })?
     }
 }
 
@@ -128,8 +152,10 @@ async fn as_of(local: &Local<'_>, scope: Scope, moment: Moment) -> Result<(Snaps
 
 /// The position that covers the commits up to `time`, by the source's clock.
 async fn position_after(directory: &Directory, time: Timestamp) -> Result<Position> {
-    let (later, (journal, retained)) =
-        (Moment::Time(Timestamp(time.0.saturating_add(1))), open_journal(directory)?);
+    let (later, (journal, retained)) = (
+        Moment::Time(Timestamp(time.0.saturating_add(1))),
+        open_journal(directory)?,
+    );
     if !retained.reaches_back_to(Moment::Time(time)) {
         return Err(if retained.has_first_copy {
             too_old(time, &open(directory)?)
@@ -140,13 +166,13 @@ async fn position_after(directory: &Directory, time: Timestamp) -> Result<Positi
     let marked = open(directory)?.newest_mark()?.time;
     if journal.position_of(later)? >= retained.to && marked.minus(CLOCK_SKEW_MAX) < time {
         if time.minus(CLOCK_SKEW_MAX) > Timestamp::now() {
-            return Err(Fault::halt(format!("{time} is in the future"))
+            return Err(Error::halt(format!("{time} is in the future"))
                 .remedy("a time without an offset is taken as UTC"));
         }
         // A stopped pipeline has all that it will get.
         apply_reaches(directory, None)
             .await
-            .or_else(|fault| if marked >= time { Ok(()) } else { Err(fault) })?;
+            .or_else(|error| if marked >= time { Ok(()) } else { Err(error) })?;
     }
     journal.look_again()?;
     journal.position_of(later)
@@ -155,7 +181,11 @@ async fn position_after(directory: &Directory, time: Timestamp) -> Result<Positi
 /// A time from the source's clock may be a little ahead of ours.
 const CLOCK_SKEW_MAX: Duration = Duration::from_secs(5);
 
-async fn seen_by(local: &Local<'_>, scope: Scope, snapshot: &XidSnapshot) -> Result<(Snapshot, View)> {
+async fn seen_by(
+    local: &Local<'_>,
+    scope: Scope,
+    snapshot: &XidSnapshot,
+) -> Result<(Snapshot, View)> {
     // A mark taken after the snapshot is past every commit that it sees. Only capture can take one on demand.
     while local.take(Scope::NoTable)?.newest_mark()?.xmin < snapshot.xmax {
         apply_reaches(local.directory, None).await?;
@@ -166,13 +196,17 @@ async fn seen_by(local: &Local<'_>, scope: Scope, snapshot: &XidSnapshot) -> Res
     }
     let store = local.take(scope)?;
     if snapshot.xmin < store.horizon().xmin
-        || store.first_snapshot()?.is_some_and(|copy| !snapshot.includes(&copy))
+        || store
+            .first_snapshot()?
+            .is_some_and(|copy| !snapshot.includes(&copy))
     {
         return Err(too_old(format_args!("snapshot {snapshot}"), &store));
     }
     if snapshot.xmax > store.unasked()? {
-        return Err(Fault::halt(format!("snapshot {snapshot} has xids that the source has not reached"))
-            .remedy("take it on the server that pgwake follows"));
+        return Err(Error::halt(format!(
+            "snapshot {snapshot} has xids that the source has not reached"
+        ))
+        .remedy("take it on the server that pgwake follows"));
     }
     Ok((store, View::Snapshot(snapshot.clone())))
 }

@@ -7,12 +7,13 @@ use tracing::info;
 
 use super::broker::BrokerArguments;
 use super::output::{Json, Output};
-use crate::base::{Fault, Moment, Position, Result, Stop, TableName, Xid, parse_list};
 use crate::feed::{self, Delivery, Destination, Record, Style};
 use crate::journal::{Journal, Retained};
 use crate::pipeline::{self, Directory};
+use crate::runtime::Shutdown;
+use crate::types::{Error, Moment, Position, Result, TableName, Xid, parse_list};
 
-use crate::store::{Picture, Snapshot};
+use crate::replica::{Snapshot, StoreSnapshot};
 
 /// An alias, so that clap takes it for one value.
 type TableList = Vec<TableName>;
@@ -44,7 +45,10 @@ pub struct Replay {
     /// Accepted for symmetry: records are always JSON
     #[arg(long, hide = true)]
     pub json: bool,
-    #[command(flatten, next_help_heading = "Records (by default as the live feed has them)")]
+    #[command(
+        flatten,
+        next_help_heading = "Records (by default as the live feed has them)"
+    )]
     pub style: Style,
     #[command(flatten)]
     pub full_rows: FullRows,
@@ -57,7 +61,12 @@ pub struct Replay {
 #[derive(Args)]
 pub struct Rebuild {
     /// Stop before the first commit at or after this [default: the journal's end]
-    #[arg(long, value_name = "LSN|TIME", allow_hyphen_values = true, alias = "until")]
+    #[arg(
+        long,
+        value_name = "LSN|TIME",
+        allow_hyphen_values = true,
+        alias = "until"
+    )]
     pub to: Option<Moment>,
     /// Build in this new directory, for `query --dir`, and leave the pipeline alone
     #[arg(long, value_name = "DIR")]
@@ -70,11 +79,19 @@ pub struct Rebuild {
 
 pub fn open_journal(directory: &Directory) -> Result<(Journal, Retained)> {
     directory.manifest()?;
-    let journal = directory.journal().exists().then(|| Journal::observe(&directory.journal())).transpose()?;
-    let retained = journal.as_ref().map(Journal::retained).transpose()?.flatten();
-    journal
-        .zip(retained)
-        .ok_or_else(|| Fault::halt("the journal holds no commit yet").remedy("run `pgwake wait` first"))
+    let journal = directory
+        .journal()
+        .exists()
+        .then(|| Journal::observe(&directory.journal()))
+        .transpose()?;
+    let retained = journal
+        .as_ref()
+        .map(Journal::retained)
+        .transpose()?
+        .flatten();
+    journal.zip(retained).ok_or_else(|| {
+        Error::halt("the journal holds no commit yet").remedy("run `pgwake wait` first")
+    })
 }
 
 struct Printer<'a>(&'a mut Output, Vec<u8>);
@@ -91,7 +108,12 @@ impl Destination for Printer<'_> {
     }
 }
 
-pub fn replay(directory: &Directory, arguments: Replay, out: &mut Output, stop: &Stop) -> Result<()> {
+pub fn replay(
+    directory: &Directory,
+    arguments: Replay,
+    out: &mut Output,
+    shutdown: &Shutdown,
+) -> Result<()> {
     let Replay {
         from,
         to,
@@ -107,7 +129,9 @@ pub fn replay(directory: &Directory, arguments: Replay, out: &mut Output, stop: 
     let (manifest, (journal, retained)) = (directory.manifest()?, open_journal(directory)?);
     let from = match from {
         // As in a replication command, 0/0 means the beginning.
-        Some(Moment::Position(Position(0))) if retained.has_first_copy => Moment::Position(retained.from),
+        Some(Moment::Position(Position(0))) if retained.has_first_copy => {
+            Moment::Position(retained.from)
+        }
         Some(from @ Moment::Position(position)) if position > retained.to && !follow => {
             return Err(retained.refuse(from));
         }
@@ -115,26 +139,34 @@ pub fn replay(directory: &Directory, arguments: Replay, out: &mut Output, stop: 
         from => from.unwrap_or(Moment::Position(retained.from)),
     };
     if to.is_some_and(|to| to.is_before(from)) {
-        return Err(Fault::halt(format!("--to is before the start, {from}"))
+        return Err(Error::halt(format!("--to is before the start, {from}"))
             .remedy("give a later --to, or an earlier --from"));
     }
-    let pin = full_rows.then(|| pin_old_rows(directory, &journal, from)).transpose()?;
+    let pin = full_rows
+        .then(|| pin_old_rows(directory, &journal, from))
+        .transpose()?;
     let cluster = broker.cluster()?;
     let live = manifest.topic_prefix();
     if cluster.is_some()
         && style.topic_prefix == live
         && (manifest.has_feed || manifest.journal_topic.is_some())
     {
-        return Err(Fault::halt(format!(
+        return Err(Error::halt(format!(
             "the live feed has the prefix {live}, and its consumers would see changes twice"
         ))
         .remedy("pass another --topic-prefix"));
     }
-    let (tables, xids, publisher) =
-        (table.concat(), xid.into_iter().map(Xid).collect(), manifest.publisher());
+    let (tables, xids, publisher) = (
+        table.concat(),
+        xid.into_iter().map(Xid).collect(),
+        manifest.publisher(),
+    );
     if let Some(store) = Snapshot::open(&directory.store())? {
         let known: Vec<&TableName> = store.tables().map(|table| table.name()).collect();
-        for name in tables.iter().filter(|name| name.find(&known, |each| each).is_none()) {
+        for name in tables
+            .iter()
+            .filter(|name| name.find(&known, |each| each).is_none())
+        {
             tracing::warn!("{}", name.unknown("the store", known.iter().copied()));
         }
     }
@@ -150,10 +182,12 @@ pub fn replay(directory: &Directory, arguments: Replay, out: &mut Output, stop: 
         passed: Box::new(move |position| pin.iter().for_each(|pin| pin.advance(position))),
     };
     match cluster {
-        Some(cluster) => {
-            replay.to_kafka(&journal, &cluster, &delivery, stop).map(|sent| info!("sent {sent} records"))
-        }
-        None => replay.run(&journal, &mut Printer(out, Vec::new()), stop).map(drop),
+        Some(cluster) => replay
+            .to_kafka(&journal, &cluster, &delivery, shutdown)
+            .map(|sent| info!("sent {sent} records")),
+        None => replay
+            .run(&journal, &mut Printer(out, Vec::new()), shutdown)
+            .map(drop),
     }
 }
 
@@ -163,26 +197,37 @@ fn pin_old_rows(directory: &Directory, journal: &Journal, from: Moment) -> Resul
     let pin = pipeline::Pin::new(directory, "replay");
     let horizon = Snapshot::open(&directory.store())?.map(|store| store.horizon().position);
     // The first copy commits one byte before the first horizon, and has no old rows.
-    if directory.manifest()?.full_rows && horizon.is_some_and(|horizon| horizon.0 <= position.0 + 1) {
+    if directory.manifest()?.full_rows && horizon.is_some_and(|horizon| horizon.0 <= position.0 + 1)
+    {
         return Ok(pin);
     }
-    Err(Fault::halt(format!("the store does not have the old rows from {from} on"))
-        .remedy("pass --full-rows=false, or start after the horizon in `pgwake status`"))
+    Err(Error::halt(format!(
+        "the store does not have the old rows from {from} on"
+    ))
+    .remedy("pass --full-rows=false, or start after the horizon in `pgwake status`"))
 }
 
-pub fn rebuild(directory: &Directory, arguments: Rebuild, out: &mut Output, stop: &Stop) -> Result<()> {
+pub fn rebuild(
+    directory: &Directory,
+    arguments: Rebuild,
+    out: &mut Output,
+    shutdown: &Shutdown,
+) -> Result<()> {
     let (journal, retained) = open_journal(directory)?;
     if !retained.has_first_copy {
         let cause = format!(
             "the journal no longer reaches back to the first copy: it starts at {} ({})",
             retained.from, retained.from_time
         );
-        return Err(Fault::halt(cause)
-            .remedy("start again in a new --dir; `query --as-of` goes back as far as the horizon"));
+        return Err(Error::halt(cause).remedy(
+            "start again in a new --dir; `query --as-of` goes back as far as the horizon",
+        ));
     }
     let until = arguments.to.map(|to| journal.position_of(to)).transpose()?;
-    if let Some((to, _)) =
-        arguments.to.zip(until).filter(|(_, until)| *until <= retained.from || *until > retained.to)
+    if let Some((to, _)) = arguments
+        .to
+        .zip(until)
+        .filter(|(_, until)| *until <= retained.from || *until > retained.to)
     {
         return Err(retained.refuse(to));
     }
@@ -191,7 +236,7 @@ pub fn rebuild(directory: &Directory, arguments: Rebuild, out: &mut Output, stop
         into: arguments.into.map(Directory),
         full_rows: arguments.full_rows.full_rows,
     };
-    let position = rebuild.run(directory, &journal, stop)?;
+    let position = rebuild.run(directory, &journal, shutdown)?;
     match arguments.output.json {
         true => out.json(&serde_json::json!({ "position": position })),
         false => out.line(format_args!("the store is rebuilt up to {position}")),

@@ -5,10 +5,10 @@ use clap::Args;
 use super::output::{Json, Output, or_dash};
 use super::past::{Past, open};
 use super::store::StoreArguments;
-use crate::base::{Moment, Result, TableName};
 use crate::pipeline::{Directory, Pin};
+use crate::replica::{Filter, Inspected, StoreSnapshot, Table, opensearch};
 use crate::row::Layout;
-use crate::store::{Filter, Inspected, Picture, Table, opensearch};
+use crate::types::{Moment, Result, TableName};
 
 #[derive(Args)]
 pub struct Rows {
@@ -46,7 +46,11 @@ pub struct Inspect {
     pub rows: Rows,
 }
 
-pub async fn query(directory: &Directory, Query { rows, past, .. }: &Query, out: &mut Output) -> Result<()> {
+pub async fn query(
+    directory: &Directory,
+    Query { rows, past, .. }: &Query,
+    out: &mut Output,
+) -> Result<()> {
     directory.manifest()?;
     let _pin = Pin::new(directory, "query");
     let (store, view) = past.open(directory).await?;
@@ -75,7 +79,11 @@ pub async fn filter(
     out.json(&opensearch::filter(store.hidden(), &view))
 }
 
-pub fn inspect(directory: &Directory, Inspect { rows, output }: &Inspect, out: &mut Output) -> Result<()> {
+pub fn inspect(
+    directory: &Directory,
+    Inspect { rows, output }: &Inspect,
+    out: &mut Output,
+) -> Result<()> {
     directory.manifest()?;
     let _pin = Pin::new(directory, "inspect");
     let store = rows.store.connect(directory, open(directory)?)?;
@@ -84,15 +92,26 @@ pub fn inspect(directory: &Directory, Inspect { rows, output }: &Inspect, out: &
     let layout = Layout::new(table.relation.clone());
 
     if !output.json {
-        out.line(format_args!("{:>12}  {:<11}  {:>12}  {:<11}  row", "xmin", "state", "xmax", "state"))?;
+        out.line(format_args!(
+            "{:>12}  {:<11}  {:>12}  {:<11}  row",
+            "xmin", "state", "xmax", "state"
+        ))?;
     }
     filter.all_versions(&store, |version, row| {
         let inspected = Inspected::new(&layout, store.hidden(), version, row)?;
         if output.json {
             return out.json(&inspected);
         }
-        let Inspected { xmin, xmin_state, xmax, xmax_state, .. } = inspected;
+        let Inspected {
+            xmin,
+            xmin_state,
+            xmax,
+            xmax_state,
+            ..
+        } = inspected;
         let (xmax, xmax_state) = (or_dash(xmax), or_dash(xmax_state));
-        out.line(format_args!("{xmin:>12}  {xmin_state:<11}  {xmax:>12}  {xmax_state:<11}  {row}"))
+        out.line(format_args!(
+            "{xmin:>12}  {xmin_state:<11}  {xmax:>12}  {xmax_state:<11}  {row}"
+        ))
     })
 }

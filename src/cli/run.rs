@@ -1,42 +1,64 @@
 //! `run`: from flags to the pipeline's configuration.
 
 use super::args::{JournalKind, Run};
-use crate::base::{Fault, Result, Stop};
 use crate::capture::{HashKey, Selection, Treatment};
 use crate::journal::{JournalTopic, Retention};
 use crate::pipeline::{self, Config, Directory, Settings, Stage, Token};
+use crate::runtime::Shutdown;
+use crate::types::{Error, Result};
 
-pub async fn run(directory: &Directory, run: Run, mut settings: Settings, stop: &Stop) -> Result<()> {
+pub async fn run(
+    directory: &Directory,
+    run: Run,
+    mut settings: Settings,
+    shutdown: &Shutdown,
+) -> Result<()> {
     let runs = |stage| run.stage.is_empty() || run.stage.contains(&stage);
     let cluster = run.broker.cluster()?;
     let journal_topic = match (run.journal, &cluster) {
-        (JournalKind::Kafka, Some(cluster)) => {
-            Some(JournalTopic::new(cluster, JournalTopic::name_for(&run.style.topic_prefix)))
-        }
+        (JournalKind::Kafka, Some(cluster)) => Some(JournalTopic::new(
+            cluster,
+            JournalTopic::name_for(&run.style.topic_prefix),
+        )),
         (JournalKind::Kafka, None) => {
-            return Err(Fault::halt("--journal kafka needs a broker").remedy("pass --kafka HOST:PORT"));
+            return Err(
+                Error::halt("--journal kafka needs a broker").remedy("pass --kafka HOST:PORT")
+            );
         }
         (JournalKind::Local, _) if runs(Stage::Capture) => None,
         (JournalKind::Local, _) => {
-            return Err(Fault::halt("a stage without capture has no local journal to read")
-                .remedy("pass --journal kafka to every stage"));
+            return Err(
+                Error::halt("a stage without capture has no local journal to read")
+                    .remedy("pass --journal kafka to every stage"),
+            );
         }
     };
-    let source = runs(Stage::Capture).then(|| run.source.open()).transpose()?;
+    let source = runs(Stage::Capture)
+        .then(|| run.source.open())
+        .transpose()?;
     // What was typed may hold a password.
     settings.remove("source");
-    settings.extend(source.as_ref().map(|source| ("source".into(), vec![source.describe()])));
-    let opensearch = run.store.opensearch()?;
-    settings.extend(opensearch.as_ref().map(|access| ("store".into(), vec![access.describe()])));
+    settings.extend(
+        source
+            .as_ref()
+            .map(|source| ("source".into(), vec![source.describe()])),
+    );
+    let opensearch = run.store.config()?;
+    if !matches!(opensearch, crate::replica::StoreConfig::Sqlite) {
+        settings.insert("store".into(), vec![opensearch.describe()]);
+    }
     settings.insert("kafka-property".into(), run.broker.public_properties());
     let masks = [
         (run.exclude_column, Treatment::Exclude),
         (run.redact_column, Treatment::Redact),
         (run.hash_column, Treatment::Hash),
     ];
-    let masks = masks
-        .into_iter()
-        .flat_map(|(lists, treatment)| lists.concat().into_iter().map(move |name| (name, treatment)));
+    let masks = masks.into_iter().flat_map(|(lists, treatment)| {
+        lists
+            .concat()
+            .into_iter()
+            .map(move |name| (name, treatment))
+    });
     let config = Config {
         source,
         journal_topic,
@@ -57,9 +79,11 @@ pub async fn run(directory: &Directory, run: Run, mut settings: Settings, stop: 
         schema_poll: run.backfill.schema_poll,
         resync: run.backfill.resync,
         verify: run.backfill.schedule(directory),
-        retention: Retention { age_max: run.journal_max_age, bytes_max: run.journal_max_size },
-        has_store: !run.store.is_none() && runs(Stage::Apply),
-        opensearch: opensearch.filter(|_| runs(Stage::Apply)),
+        retention: Retention {
+            age_max: run.journal_max_age,
+            bytes_max: run.journal_max_size,
+        },
+        store: Some(opensearch).filter(|_| runs(Stage::Apply) && !run.store.is_none()),
         vacuum: run.vacuum.limits(),
         autovacuum: run.autovacuum.policy(),
         listen: run.listen,
@@ -74,5 +98,5 @@ pub async fn run(directory: &Directory, run: Run, mut settings: Settings, stop: 
         until: run.until,
         settings,
     };
-    pipeline::run(directory, &config, stop).await
+    pipeline::run(directory, &config, shutdown).await
 }

@@ -10,8 +10,8 @@ use clap::{Arg, ArgMatches, CommandFactory, FromArgMatches};
 
 use super::args::{Arguments, Command};
 use super::help::with_examples;
-use crate::base::{Context, Fault, Result};
 use crate::pipeline::{Directory, Settings};
+use crate::types::{Context, Error, Result};
 
 pub const FILE_NAME: &str = "pgwake.toml";
 /// These describe one run, or are kept in the manifest in their own right.
@@ -26,14 +26,23 @@ const NOT_REMEMBERED: [&str; 9] = [
     "redact-column",
     "hash-column",
 ];
-pub const SECRETS: [&str; 5] = ["api-token", "hash-key", "kafka-password", "store-password", "store-api-key"];
+pub const SECRETS: [&str; 5] = [
+    "api-token",
+    "hash-key",
+    "kafka-password",
+    "store-password",
+    "store-api-key",
+];
 
 /// A setting that is true or false needs no value as a flag.
 pub fn bare_command() -> clap::Command {
     let switch = |arg: Arg| match arg.get_action().takes_values()
         && arg.get_value_parser().type_id() == std::any::TypeId::of::<bool>()
     {
-        true => arg.value_name("BOOL").num_args(0..=1).default_missing_value("true"),
+        true => arg
+            .value_name("BOOL")
+            .num_args(0..=1)
+            .default_missing_value("true"),
         false => arg,
     };
     with_examples(Arguments::command()).mut_subcommands(|command| command.mut_args(switch))
@@ -45,14 +54,18 @@ pub fn variable(setting: &str) -> String {
 
 fn names() -> Vec<String> {
     let command = bare_command();
-    let flags = command.find_subcommand("run").into_iter().flat_map(clap::Command::get_arguments);
+    let flags = command
+        .find_subcommand("run")
+        .into_iter()
+        .flat_map(clap::Command::get_arguments);
     flags.filter_map(Arg::get_long).map(String::from).collect()
 }
 
 fn command(defaults: &Settings) -> clap::Command {
     let names = names();
     let layer = |arg: Arg, own: &[&str]| {
-        let is_setting = |name: &&str| !own.contains(name) && names.iter().any(|known| known == name);
+        let is_setting =
+            |name: &&str| !own.contains(name) && names.iter().any(|known| known == name);
         let Some(name) = arg.get_long().filter(is_setting).map(String::from) else {
             return arg;
         };
@@ -83,8 +96,9 @@ fn command(defaults: &Settings) -> clap::Command {
 
 /// The arguments, and the settings that `run` should have the directory remember.
 pub fn read() -> Result<(Arguments, Settings)> {
-    let parse =
-        |matches: &ArgMatches| Arguments::from_arg_matches(matches).unwrap_or_else(|error| error.exit());
+    let parse = |matches: &ArgMatches| {
+        Arguments::from_arg_matches(matches).unwrap_or_else(|error| error.exit())
+    };
     let typed = parse(&command(&Settings::new()).get_matches());
     if matches!(
         typed.command,
@@ -92,9 +106,15 @@ pub fn read() -> Result<(Arguments, Settings)> {
     ) {
         return Ok((typed, Settings::new()));
     }
-    let mut defaults =
-        Directory(typed.dir.clone()).find_manifest()?.map(|found| found.settings).unwrap_or_default();
-    let usual = || [typed.dir.join(FILE_NAME), FILE_NAME.into()].into_iter().find(|path| path.exists());
+    let mut defaults = Directory(typed.dir.clone())
+        .find_manifest()?
+        .map(|found| found.settings)
+        .unwrap_or_default();
+    let usual = || {
+        [typed.dir.join(FILE_NAME), FILE_NAME.into()]
+            .into_iter()
+            .find(|path| path.exists())
+    };
     if let Some(path) = typed.config.clone().or_else(usual) {
         defaults.extend(read_file(&path).context(|| path.display())?);
     }
@@ -106,10 +126,13 @@ pub fn read() -> Result<(Arguments, Settings)> {
             .filter(|name| !NOT_REMEMBERED.contains(&&**name) && !SECRETS.contains(&&**name))
         {
             let id = name.replace('-', "_");
-            let chosen =
-                defaults.contains_key(&name) || run.value_source(&id) != Some(ValueSource::DefaultValue);
+            let chosen = defaults.contains_key(&name)
+                || run.value_source(&id) != Some(ValueSource::DefaultValue);
             if let Some(values) = run.get_raw(&id).filter(|_| chosen) {
-                remembered.insert(name, values.map(|value| value.to_string_lossy().into()).collect());
+                remembered.insert(
+                    name,
+                    values.map(|value| value.to_string_lossy().into()).collect(),
+                );
             }
         }
     }
@@ -119,7 +142,16 @@ pub fn read() -> Result<(Arguments, Settings)> {
 /// UTF-8, or UTF-16 with a byte-order mark, as Windows editors save it.
 fn decode(bytes: &[u8]) -> Option<String> {
     let utf16 = |rest: &[u8], unit: fn([u8; 2]) -> u16| {
-        String::from_utf16(&rest.as_chunks().0.iter().copied().map(unit).collect::<Vec<u16>>()).ok()
+        String::from_utf16(
+            &rest
+                .as_chunks()
+                .0
+                .iter()
+                .copied()
+                .map(unit)
+                .collect::<Vec<u16>>(),
+        )
+        .ok()
     };
     match bytes {
         [0xFF, 0xFE, rest @ ..] => utf16(rest, u16::from_le_bytes),
@@ -130,48 +162,59 @@ fn decode(bytes: &[u8]) -> Option<String> {
 
 fn read_file(path: &Path) -> Result<Settings> {
     let text = decode(&std::fs::read(path)?)
-        .ok_or_else(|| Fault::halt("it is not UTF-8").remedy("save it as UTF-8"))?;
+        .ok_or_else(|| Error::halt("it is not UTF-8").remedy("save it as UTF-8"))?;
     parse_file(&text)
 }
 
 fn parse_file(text: &str) -> Result<Settings> {
     // Errors give the line's number and never its text, which may hold a password.
     let at = |offset: usize, what: &str| {
-        let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
-        Fault::halt(format!("line {line}: {what}"))
+        let line = 1 + text
+            .bytes()
+            .take(offset)
+            .filter(|&byte| byte == b'\n')
+            .count();
+        Error::halt(format!("line {line}: {what}"))
     };
-    let table: std::collections::BTreeMap<toml::Spanned<String>, toml::Value> = toml::from_str(text)
-        .map_err(|error| at(error.span().map_or(0, |span| span.start), error.message()))?;
+    let table: std::collections::BTreeMap<toml::Spanned<String>, toml::Value> =
+        toml::from_str(text)
+            .map_err(|error| at(error.span().map_or(0, |span| span.start), error.message()))?;
     let names = names();
     let mut settings = Settings::new();
     for (key, value) in table {
         let (name, offset) = (key.get_ref().replace('_', "-"), key.span().start);
         if !names.contains(&name) {
-            let nearest = names.iter().min_by_key(|known| strsim::levenshtein(known, &name)).cloned();
-            return Err(at(offset, &format!("there is no setting {:?}", key.get_ref()))
-                .remedy(format!("the nearest is {}", nearest.unwrap_or_default())));
+            let nearest = names
+                .iter()
+                .min_by_key(|known| strsim::levenshtein(known, &name))
+                .cloned();
+            return Err(
+                at(offset, &format!("there is no setting {:?}", key.get_ref()))
+                    .remedy(format!("the nearest is {}", nearest.unwrap_or_default())),
+            );
         }
         let values: Vec<String> = match value {
             toml::Value::Array(values) => values.iter().map(plain).collect(),
-            toml::Value::Table(table) => {
-                match misplaced_setting(&name, &table) {
-                    Some(stray) => {
-                        return Err(at(offset, &format!("{stray} stands below [{name}], so TOML takes it for a part of that"))
+            toml::Value::Table(table) => match misplaced_setting(&name, &table) {
+                Some(stray) => {
+                    return Err(at(offset, &format!("{stray} stands below [{name}], so TOML takes it for a part of that"))
                         .remedy("move it above the first [section]; for a table of that name, write its schema too"));
-                    }
-                    None => pairs(&table),
                 }
-            }
+                None => pairs(&table),
+            },
             value => vec![plain(&value)],
         };
         let flags = values.iter().map(|value| format!("--{name}={value}"));
-        if let Err(error) =
-            bare_command().try_get_matches_from(["pgwake".into(), "run".into()].into_iter().chain(flags))
+        if let Err(error) = bare_command()
+            .try_get_matches_from(["pgwake".into(), "run".into()].into_iter().chain(flags))
         {
             let text = error.to_string();
             return Err(at(
                 offset,
-                text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default(),
+                text.trim_start_matches("error: ")
+                    .split("\n\n")
+                    .next()
+                    .unwrap_or_default(),
             ));
         }
         settings.insert(name, values);
@@ -191,24 +234,33 @@ fn misplaced_setting(section: &str, entries: &toml::Table) -> Option<String> {
             // The keys of the others are tables, which may be called `store` or `source`.
             _ => {
                 value.is_array()
-                    || (is_setting && (name.contains('-') || name == "table" || name == "publication"))
+                    || (is_setting
+                        && (name.contains('-') || name == "table" || name == "publication"))
             }
         }
     };
-    entries.iter().find(is_misplaced).map(|(key, _)| key.clone())
+    entries
+        .iter()
+        .find(is_misplaced)
+        .map(|(key, _)| key.clone())
 }
 
 /// `name=value` for each entry. TOML reads a bare dotted name as nested tables.
 fn pairs(table: &toml::Table) -> Vec<String> {
     let entry = |(name, value): (&String, &toml::Value)| match value {
-        toml::Value::Table(inner) => pairs(inner).iter().map(|rest| format!("{name}.{rest}")).collect(),
+        toml::Value::Table(inner) => pairs(inner)
+            .iter()
+            .map(|rest| format!("{name}.{rest}"))
+            .collect(),
         value => vec![format!("{name}={}", plain(value))],
     };
     table.iter().flat_map(entry).collect()
 }
 
 fn plain(value: &toml::Value) -> String {
-    value.as_str().map_or_else(|| value.to_string(), String::from)
+    value
+        .as_str()
+        .map_or_else(|| value.to_string(), String::from)
 }
 
 #[cfg(test)]
@@ -218,8 +270,15 @@ mod tests {
     #[test]
     fn reads_the_file_as_editors_save_it() {
         let text = "retain = \"1h\"\r\ntopic_prefix = 'x'\r\ntable = [\"a\", \"größe\"]\r\n";
-        let utf16: Vec<u8> = format!("\u{FEFF}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect();
-        for bytes in [text.as_bytes(), format!("\u{FEFF}{text}").as_bytes(), &utf16] {
+        let utf16: Vec<u8> = format!("\u{FEFF}{text}")
+            .encode_utf16()
+            .flat_map(u16::to_le_bytes)
+            .collect();
+        for bytes in [
+            text.as_bytes(),
+            format!("\u{FEFF}{text}").as_bytes(),
+            &utf16,
+        ] {
             let settings = parse_file(&decode(bytes).unwrap()).unwrap();
             assert_eq!(
                 format!("{settings:?}"),

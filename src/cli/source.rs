@@ -5,8 +5,8 @@ use std::time::Duration;
 use clap::Args;
 
 use super::values::positive_duration;
-use crate::base::{Fault, Result};
-use crate::source::{ConnInfo, Source};
+use crate::postgres::{ConnInfo, Source};
+use crate::types::{Error, Result};
 
 #[derive(Args)]
 pub struct SourceArguments {
@@ -25,7 +25,7 @@ pub struct SourceArguments {
 impl SourceArguments {
     pub fn open(&self) -> Result<Source> {
         let text = self.source.as_deref().ok_or_else(|| {
-            Fault::halt("no source is given")
+            Error::halt("no source is given")
                 .remedy("pass --source postgres://user@host/database, or set PGWAKE_SOURCE")
         })?;
         let mut source = Source::new(text.parse::<ConnInfo>()?, self.source_timeout)?;

@@ -7,9 +7,9 @@ use bytesize::ByteSize;
 
 use super::args;
 use crate::backfill::{Backfill, Verification};
-use crate::base::{Fault, Mark, Result};
-use crate::source::Sql;
-use crate::source::health::{self, Transactions};
+use crate::postgres::Sql;
+use crate::postgres::health::{self, Transactions};
+use crate::types::{Error, Mark, Result};
 
 use super::output::{Output, or_dash, printable};
 use crate::journal::Retained;
@@ -23,14 +23,22 @@ const BACKFILLS_SHOWN_MAX: usize = 3;
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 const SOURCE_PATIENCE: Duration = Duration::from_secs(2);
 
-pub async fn status(directory: &Directory, arguments: &args::Status, out: &mut Output) -> Result<()> {
+pub async fn status(
+    directory: &Directory,
+    arguments: &args::Status,
+    out: &mut Output,
+) -> Result<()> {
     loop {
         let status = gather(directory, arguments).await?;
         if arguments.output.json {
             out.json(&status)?;
         } else {
             if arguments.watch {
-                out.bytes(if std::io::stdout().is_terminal() { b"\x1b[H\x1b[2J" } else { b"\n" })?;
+                out.bytes(if std::io::stdout().is_terminal() {
+                    b"\x1b[H\x1b[2J"
+                } else {
+                    b"\n"
+                })?;
             }
             print(status, out)?;
         }
@@ -44,18 +52,23 @@ pub async fn status(directory: &Directory, arguments: &args::Status, out: &mut O
 
 async fn gather(directory: &Directory, arguments: &args::Status) -> Result<Status> {
     let mut client = Client::new(directory.clone());
-    let (mut health, positions) =
-        (client.ask(&Request::Health).await?, client.ask(&Request::Positions).await?);
+    let (mut health, positions) = (
+        client.ask(&Request::Health).await?,
+        client.ask(&Request::Positions).await?,
+    );
     let (is_offline, manifest) = (client.is_offline(), directory.manifest()?);
     drop(client);
     // It is while nothing runs that the slot holds most.
     if is_offline && manifest.has_capture {
         let ask = async {
             let source = arguments.source.open()?;
-            manifest.origin.check_source(&source).await?;
-            health::health(&Sql::connect(&source).await?, &manifest.origin.slot).await
+            manifest.binding.check_source(&source).await?;
+            health::health(&Sql::connect(&source).await?, &manifest.binding.slot).await
         };
-        health = tokio::time::timeout(SOURCE_PATIENCE, ask).await.ok().and_then(Result::ok);
+        health = tokio::time::timeout(SOURCE_PATIENCE, ask)
+            .await
+            .ok()
+            .and_then(Result::ok);
     }
     Status::gather(directory, positions, health, arguments.retain.retain)
 }
@@ -65,18 +78,30 @@ fn lag(bytes: Option<u64>, seconds: Option<f64>) -> String {
         ..100.0 => format!("{seconds:.1} s"),
         _ => humantime::format_duration(Duration::from_secs(seconds as u64)).to_string(),
     });
-    format!("{:>10} {:>8} behind", or_dash(bytes.map(ByteSize)), or_dash(seconds))
+    format!(
+        "{:>10} {:>8} behind",
+        or_dash(bytes.map(ByteSize)),
+        or_dash(seconds)
+    )
 }
 
 fn print_flow(status: &Status, out: &mut Output) -> Result<()> {
-    let cause = status.cause.as_ref().map(|cause| format!(": {cause}")).unwrap_or_default();
+    let cause = status
+        .cause
+        .as_ref()
+        .map(|cause| format!(": {cause}"))
+        .unwrap_or_default();
     out.line(format_args!("state     {}{cause}", status.state))?;
     out.line(format_args!("source    {}", status.source))?;
     let size = |bytes: i64| ByteSize(bytes.max(0).unsigned_abs());
-    let held =
-        status.wal.and_then(|wal| wal.held_bytes).map(|bytes| format!(", holding {} of WAL", size(bytes)));
-    let safe =
-        status.wal.and_then(|wal| wal.safe_bytes).map(|bytes| format!(", lost after {} more", size(bytes)));
+    let held = status
+        .wal
+        .and_then(|wal| wal.held_bytes)
+        .map(|bytes| format!(", holding {} of WAL", size(bytes)));
+    let safe = status
+        .wal
+        .and_then(|wal| wal.safe_bytes)
+        .map(|bytes| format!(", lost after {} more", size(bytes)));
     let (held, safe) = (held.unwrap_or_default(), safe.unwrap_or_default());
     out.line(format_args!(
         "slot      {}, publication {}{held}{safe}",
@@ -97,31 +122,77 @@ fn print_flow(status: &Status, out: &mut Output) -> Result<()> {
             lag(Some(stage.lag_bytes), Some(stage.lag_seconds))
         ))?;
     }
-    let retained = status.retained.map(|Retained { from, from_time, has_first_copy, .. }| {
-        format!(", from {from} ({from_time}){}", if has_first_copy { ", with the first copy" } else { "" })
-    });
-    out.line(format_args!("journal   {}{}", ByteSize(status.journal_bytes), retained.unwrap_or_default()))?;
-    status.transactions.iter().try_for_each(|Transactions { open, prepared, oldest_seconds }| {
-        let oldest = oldest_seconds.map(|age| format!("; the oldest began {age} s ago")).unwrap_or_default();
-        out.line(format_args!("open      {open} transactions on the source, {prepared} prepared{oldest}"))
-    })
+    let retained = status.retained.map(
+        |Retained {
+             from,
+             from_time,
+             has_first_copy,
+             ..
+         }| {
+            format!(
+                ", from {from} ({from_time}){}",
+                if has_first_copy {
+                    ", with the first copy"
+                } else {
+                    ""
+                }
+            )
+        },
+    );
+    out.line(format_args!(
+        "journal   {}{}",
+        ByteSize(status.journal_bytes),
+        retained.unwrap_or_default()
+    ))?;
+    status.transactions.iter().try_for_each(
+        |Transactions {
+             open,
+             prepared,
+             oldest_seconds,
+         }| {
+            let oldest = oldest_seconds
+                .map(|age| format!("; the oldest began {age} s ago"))
+                .unwrap_or_default();
+            out.line(format_args!(
+                "open      {open} transactions on the source, {prepared} prepared{oldest}"
+            ))
+        },
+    )
 }
 
 fn print_mending(status: &Status, out: &mut Output) -> Result<()> {
-    for Backfill { table, reason, pages_done, pages, obstacle } in
-        status.backfills.iter().take(BACKFILLS_SHOWN_MAX)
+    for Backfill {
+        table,
+        reason,
+        pages_done,
+        pages,
+        obstacle,
+    } in status.backfills.iter().take(BACKFILLS_SHOWN_MAX)
     {
-        let share =
-            (100 * pages_done).checked_div(*pages).map(|share| format!(", {share}%")).unwrap_or_default();
-        let obstacle = obstacle.as_ref().map(|obstacle| format!("; {obstacle}")).unwrap_or_default();
-        out.line(printable(&format!("backfill  {table}{share}: {reason}{obstacle}")))?;
+        let share = (100 * pages_done)
+            .checked_div(*pages)
+            .map(|share| format!(", {share}%"))
+            .unwrap_or_default();
+        let obstacle = obstacle
+            .as_ref()
+            .map(|obstacle| format!("; {obstacle}"))
+            .unwrap_or_default();
+        out.line(printable(&format!(
+            "backfill  {table}{share}: {reason}{obstacle}"
+        )))?;
     }
-    status.verification.iter().try_for_each(|Verification { finished, counts, failed }| {
-        let (rows, differences) = (counts.rows, counts.differences());
-        out.line(format_args!(
-            "verified  {finished}: {differences} of {rows} rows differ, {failed} tables failed"
-        ))
-    })
+    status.verification.iter().try_for_each(
+        |Verification {
+             finished,
+             counts,
+             failed,
+         }| {
+            let (rows, differences) = (counts.rows, counts.differences());
+            out.line(format_args!(
+                "verified  {finished}: {differences} of {rows} rows differ, {failed} tables failed"
+            ))
+        },
+    )
 }
 
 fn print(mut status: Status, out: &mut Output) -> Result<()> {
@@ -147,31 +218,62 @@ fn print(mut status: Status, out: &mut Output) -> Result<()> {
     for warning in &status.warnings {
         out.line(format_args!("WARNING   {}", printable(warning)))?;
     }
-    for activity in status.vacuum.iter().filter(|activity| activity.table.is_none()) {
+    for activity in status
+        .vacuum
+        .iter()
+        .filter(|activity| activity.table.is_none())
+    {
         out.line(format_args!(
             "vacuum    {}, {}%",
             activity.phase,
             100 * activity.done / activity.total.max(1)
         ))?;
     }
-    let count = |state| status.hidden.iter().filter(|hidden| hidden.state == state).count();
+    let count = |state| {
+        status
+            .hidden
+            .iter()
+            .filter(|hidden| hidden.state == state)
+            .count()
+    };
     let (open, prepared, aborted) = (count("in_progress"), count("prepared"), count("aborted"));
-    out.line(format_args!("hidden    {open} in progress, {prepared} prepared, {aborted} aborted"))?;
+    out.line(format_args!(
+        "hidden    {open} in progress, {prepared} prepared, {aborted} aborted"
+    ))?;
     if status.tables.is_empty() {
         return Ok(());
     }
-    let shown = SCREEN_LINES.saturating_sub(out.lines + 3).max(TABLES_SHOWN_MIN);
-    status.tables.sort_by_key(|table| (table.stale.is_none() && !table.behind, -(table.live + table.dead)));
+    let shown = SCREEN_LINES
+        .saturating_sub(out.lines + 3)
+        .max(TABLES_SHOWN_MIN);
+    status.tables.sort_by_key(|table| {
+        (
+            table.stale.is_none() && !table.behind,
+            -(table.live + table.dead),
+        )
+    });
     out.line(format_args!(
         "\n{:>12} {:>12} {:>13} {:>11}  {:<22}  table",
         "live", "dead", "not removable", "bytes", "last vacuum"
     ))?;
     for table in status.tables.iter().take(shown) {
-        let stale = table.stale.as_ref().map(|reason| format!("  STALE: {reason}")).unwrap_or_default();
-        let behind = if table.behind { "  BEHIND in Kafka" } else { "" };
-        let last = table.last_vacuum.map(|time| format!("{:.19}Z", time.to_string()));
-        let (vacuum, bytes) =
-            (or_dash(table.phase.clone().or(last)), ByteSize(table.bytes.unsigned_abs()).to_string());
+        let stale = table
+            .stale
+            .as_ref()
+            .map(|reason| format!("  STALE: {reason}"))
+            .unwrap_or_default();
+        let behind = if table.behind {
+            "  BEHIND in Kafka"
+        } else {
+            ""
+        };
+        let last = table
+            .last_vacuum
+            .map(|time| format!("{:.19}Z", time.to_string()));
+        let (vacuum, bytes) = (
+            or_dash(table.phase.clone().or(last)),
+            ByteSize(table.bytes.unsigned_abs()).to_string(),
+        );
         out.line(format_args!(
             "{:>12} {:>12} {:>13} {bytes:>11}  {vacuum:<22}  {}{stale}{behind}",
             table.live,
@@ -189,6 +291,7 @@ fn print(mut status: Status, out: &mut Output) -> Result<()> {
 pub async fn console(directory: Directory, out: &mut Output) -> Result<()> {
     let url: Option<String> = Client::new(directory).ask(&Request::Console).await?;
     out.line(url.ok_or_else(|| {
-        Fault::halt("no console is being served").remedy("start `pgwake run --listen 127.0.0.1:9187`")
+        Error::halt("no console is being served")
+            .remedy("start `pgwake run --listen 127.0.0.1:9187`")
     })?)
 }

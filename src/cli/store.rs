@@ -1,16 +1,15 @@
 //! The flags that say where the replica is.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
 
 use super::values::duration;
-use crate::base::{Fault, Result};
 use crate::pipeline::Directory;
-use crate::store::Snapshot;
-use crate::store::opensearch::{Access, Cluster, Credentials, check_prefix};
+use crate::replica::opensearch::{Access, Credentials, check_prefix};
+use crate::replica::{Documents, Snapshot, StoreConfig};
+use crate::types::Result;
 
 #[derive(Args)]
 pub struct StoreArguments {
@@ -43,33 +42,29 @@ impl StoreArguments {
         self.store == "none"
     }
 
-    pub fn opensearch(&self) -> Result<Option<Access>> {
+    pub fn config(&self) -> Result<StoreConfig> {
         if self.is_none() || self.store == "sqlite" {
-            return Ok(None);
+            return Ok(StoreConfig::Sqlite);
         }
-        let credentials =
-            Credentials { password: self.store_password.as_deref(), api_key: self.store_api_key.as_deref() };
+        let credentials = Credentials {
+            password: self.store_password.as_deref(),
+            api_key: self.store_api_key.as_deref(),
+        };
         let mut access = Access::new(&self.store, &credentials, &self.index_prefix)?;
-        (access.authority, access.template, access.refresh) =
-            (self.store_ca.clone(), self.index_template.clone(), self.index_refresh);
-        Ok(Some(access))
+        (access.authority, access.template, access.refresh) = (
+            self.store_ca.clone(),
+            self.index_template.clone(),
+            self.index_refresh,
+        );
+        Ok(StoreConfig::OpenSearch(access))
     }
 
-    /// The cluster that has the rows of `store`, if one does.
-    pub fn cluster(&self, directory: &Directory, store: &Snapshot) -> Result<Option<Arc<Cluster>>> {
-        if store.sequence().is_none() {
-            return Ok(None);
-        }
-        let mut access = self
-            .opensearch()?
-            .ok_or_else(|| Fault::halt("the rows are in OpenSearch").remedy("pass --store with its URL"))?;
-        access.template = None;
-        Cluster::new(&access, &directory.manifest()?.origin.id, None).map(|cluster| Some(Arc::new(cluster)))
+    pub fn documents(&self, directory: &Directory, store: &Snapshot) -> Result<Documents> {
+        Documents::of(store, || self.config(), &directory.manifest()?.binding.id)
     }
 
     /// Lets `store` read its rows, wherever they are.
-    pub fn connect(&self, directory: &Directory, mut store: Snapshot) -> Result<Snapshot> {
-        store.remote = self.cluster(directory, &store)?.map(|cluster| cluster as _);
-        Ok(store)
+    pub fn connect(&self, directory: &Directory, store: Snapshot) -> Result<Snapshot> {
+        Ok(self.documents(directory, &store)?.attach(store))
     }
 }

@@ -10,9 +10,12 @@ use tracing::info;
 use super::output::{Json, Output, printable};
 use super::store::StoreArguments;
 use super::values::{duration, positive_duration, size};
-use crate::base::{Mark, Result, TableName, parse_list, progress_bar};
 use crate::pipeline::{Client, Directory, Positions, Request};
-use crate::vacuum::{Counts, Limits, Options, Override, Policy, Report, Thresholds, Totals};
+use crate::replica::vacuum::{
+    Counts, Limits, Options, Override, Policy, Report, Thresholds, Totals,
+};
+use crate::runtime::progress_bar;
+use crate::types::{Mark, Result, TableName, parse_list};
 
 #[derive(Args)]
 pub struct Retain {
@@ -131,7 +134,16 @@ pub struct Vacuum {
 }
 
 pub async fn vacuum(directory: Directory, vacuum: Vacuum, out: &mut Output) -> Result<()> {
-    let Vacuum { name: table, full, freeze, dry_run, verbose, settings, output, store } = vacuum;
+    let Vacuum {
+        name: table,
+        full,
+        freeze,
+        dry_run,
+        verbose,
+        settings,
+        output,
+        store,
+    } = vacuum;
     let bar = progress_bar("{msg} {wide_bar} {percent}%");
     let show = move |positions: Positions| {
         if let Some(activity) = positions.vacuum.first() {
@@ -144,13 +156,30 @@ pub async fn vacuum(directory: Directory, vacuum: Vacuum, out: &mut Output) -> R
             ));
         }
     };
-    let (mut client, limits) = (Client::new(directory).writing_to(store.opensearch()?), settings.limits());
-    let report: Report =
-        client.ask_watching(&Request::Vacuum(Options { table, limits, dry_run, full, freeze }), show).await?;
+    let (mut client, limits) = (
+        Client::new(directory).writing_to(store.config()?),
+        settings.limits(),
+    );
+    let report: Report = client
+        .ask_watching(
+            &Request::Vacuum(Options {
+                table,
+                limits,
+                dry_run,
+                full,
+                freeze,
+            }),
+            show,
+        )
+        .await?;
     if client.is_offline() {
         info!("pgwake is not running, so the newest mark in the store stood in for a fresh one");
     }
-    let tables = if verbose || dry_run { &report.tables[..] } else { &[] };
+    let tables = if verbose || dry_run {
+        &report.tables[..]
+    } else {
+        &[]
+    };
     if output.json {
         tables.iter().try_for_each(|table| out.json(table))?;
         return out.json(&report.totals);
@@ -162,7 +191,11 @@ pub async fn vacuum(directory: Directory, vacuum: Vacuum, out: &mut Output) -> R
         ))?;
     }
     for table in tables {
-        let Counts { aborted_inserts, dead_versions, xmax_cleared } = table.counts;
+        let Counts {
+            aborted_inserts,
+            dead_versions,
+            xmax_cleared,
+        } = table.counts;
         out.line(format_args!(
             "{aborted_inserts:>15} {dead_versions:>15} {xmax_cleared:>15} {:>7}  {}",
             table.rounds,
@@ -173,11 +206,27 @@ pub async fn vacuum(directory: Directory, vacuum: Vacuum, out: &mut Output) -> R
 }
 
 fn print_totals(totals: &Totals, dry_run: bool, retain: Duration, out: &mut Output) -> Result<()> {
-    let (removed, cleared) = if dry_run { ("to remove", "to clear") } else { ("removed", "cleared") };
-    out.line(format_args!("{:>10}  aborted inserts {removed}", totals.counts.aborted_inserts))?;
-    out.line(format_args!("{:>10}  dead versions {removed}", totals.counts.dead_versions))?;
-    out.line(format_args!("{:>10}  aborted xmax {cleared}", totals.counts.xmax_cleared))?;
-    out.line(format_args!("{:>10}  aborted xids {removed} from the hidden list", totals.xids_forgotten))?;
+    let (removed, cleared) = if dry_run {
+        ("to remove", "to clear")
+    } else {
+        ("removed", "cleared")
+    };
+    out.line(format_args!(
+        "{:>10}  aborted inserts {removed}",
+        totals.counts.aborted_inserts
+    ))?;
+    out.line(format_args!(
+        "{:>10}  dead versions {removed}",
+        totals.counts.dead_versions
+    ))?;
+    out.line(format_args!(
+        "{:>10}  aborted xmax {cleared}",
+        totals.counts.xmax_cleared
+    ))?;
+    out.line(format_args!(
+        "{:>10}  aborted xids {removed} from the hidden list",
+        totals.xids_forgotten
+    ))?;
     if totals.bytes_returned > 0 {
         out.line(format_args!(
             "{:>10}  given back to the system",

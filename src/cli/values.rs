@@ -4,7 +4,11 @@ use std::time::Duration;
 
 /// A bare number is seconds.
 pub fn duration(text: &str) -> Result<Duration, String> {
-    let parsed = text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    let parsed = text
+        .trim()
+        .parse()
+        .map(Duration::from_secs)
+        .or_else(|_| humantime::parse_duration(text));
     match parsed {
         Ok(duration) if duration.as_secs() <= u32::MAX.into() => Ok(duration),
         _ => Err("write a duration like 500ms, 30s, 15m, 2h or 7d".into()),
@@ -30,6 +34,7 @@ pub fn address(text: &str) -> Result<std::net::SocketAddr, String> {
         Ok(port) => format!("127.0.0.1:{port}"),
         Err(_) => text.replace("localhost", "127.0.0.1"),
     };
-    text.parse()
-        .map_err(|_| "write an address like 127.0.0.1:9187, or 0.0.0.0:9187 for every interface".into())
+    text.parse().map_err(|_| {
+        "write an address like 127.0.0.1:9187, or 0.0.0.0:9187 for every interface".into()
+    })
 }

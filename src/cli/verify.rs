@@ -1,6 +1,5 @@
 //! `verify`.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use clap::Args;
@@ -12,17 +11,18 @@ use super::past::{Local, Past};
 use super::source::SourceArguments;
 use super::store::StoreArguments;
 use super::values::duration;
-use crate::backfill::Order;
-use crate::base::{Backoff, Context, Position, Result, TableName, XidSnapshot, progress_bar};
-use crate::capture::{HashKey, Masks, Origin, Selection};
+use crate::backfill::BackfillRequest;
+use crate::capture::{HashKey, Masks, Selection, SourceBinding};
 use crate::clog::Question;
 use crate::journal::Journal;
 use crate::pipeline::{Client, Directory, Pin, Request};
+use crate::postgres::{Source, Sql, candidates, heirs_left_out, published_tables};
+use crate::replica::Documents;
+use crate::replica::{Scope, StoreSnapshot};
 use crate::row::TableOid;
-use crate::source::{Source, Sql, candidates, heirs_left_out, published_tables};
-use crate::store::opensearch::Cluster;
-use crate::store::{Picture, Scope};
-use crate::verify::{Compared, Comparison, Counts, Difference, Kind, Replica, StoreSide};
+use crate::runtime::{Backoff, progress_bar};
+use crate::types::{Context, Position, Result, TableName, XidSnapshot};
+use crate::verify::{Compared, Comparison, Counts, Difference, Kind, ReplicaTable, StoreSide};
 
 /// For a table that is truncated or altered again and again.
 const ATTEMPTS: u32 = 8;
@@ -56,34 +56,47 @@ struct Verifier<'a> {
     directory: &'a Directory,
     arguments: &'a Verify,
     source: Source,
-    origin: &'a Origin,
+    binding: &'a SourceBinding,
     masks: Masks,
     local: Local<'a>,
-    cluster: Option<Arc<Cluster>>,
+    documents: Documents,
 }
 
 pub async fn verify(directory: &Directory, arguments: &Verify, out: &mut Output) -> Result<()> {
-    let (origin, source) = (directory.manifest()?.origin, arguments.source.open()?);
-    let hash_key = arguments.hash_key.as_deref().map(HashKey::new).transpose()?;
-    origin.check_selection(&Selection { hash_key: hash_key.clone(), ..Selection::default() })?;
-    origin.check_source(&source).await?;
+    let (binding, source) = (directory.manifest()?.binding, arguments.source.open()?);
+    let hash_key = arguments
+        .hash_key
+        .as_deref()
+        .map(HashKey::new)
+        .transpose()?;
+    binding.check_selection(&Selection {
+        hash_key: hash_key.clone(),
+        ..Selection::default()
+    })?;
+    binding.check_source(&source).await?;
     let local = Local::new(directory)?;
-    let cluster = arguments.store.cluster(directory, &local.take(Scope::NoTable)?)?;
-    let (client, settle) =
-        (Client::new(directory.clone()), Request::Mend(Order::Settle(arguments.name.clone())));
+    let documents = arguments
+        .store
+        .documents(directory, &local.take(Scope::NoTable)?)?;
+    let (client, settle) = (
+        Client::new(directory.clone()),
+        Request::Mend(BackfillRequest::Settle(arguments.name.clone())),
+    );
     // A table whose backfill is stuck is compared as it is.
     match tokio::time::timeout(arguments.timeout, client.ask_running::<Position>(&settle)).await {
-        Ok(Some(Err(fault))) => tracing::warn!("{fault}"),
+        Ok(Some(Err(error))) => tracing::warn!("{error}"),
         Ok(_) => {}
         Err(_) => tracing::warn!("going on without waiting for the backfills; see `pgwake status`"),
     }
     // Those that are published, and those that the store has and that no longer are.
     let sql = Sql::connect(&source).await?;
-    let published = published_tables(&sql, &origin.publication).await?;
-    let mut tables: Vec<(TableName, TableOid)> =
-        published.into_iter().map(|table| (table.outline.name, table.outline.oid)).collect();
+    let published = published_tables(&sql, &binding.publication).await?;
+    let mut tables: Vec<(TableName, TableOid)> = published
+        .into_iter()
+        .map(|table| (table.outline.name, table.outline.oid))
+        .collect();
     let oids: std::collections::HashSet<TableOid> = tables.iter().map(|(_, oid)| *oid).collect();
-    if arguments.name.is_none() && origin.tables.is_some() && !origin.takes_all {
+    if arguments.name.is_none() && binding.tables.is_some() && !binding.takes_all {
         for heir in heirs_left_out(&candidates(&sql).await?, &oids.iter().copied().collect()) {
             tracing::warn!("{heir}");
             out.found_something = true;
@@ -103,9 +116,17 @@ pub async fn verify(directory: &Directory, arguments: &Verify, out: &mut Output)
             .clone();
         tables.retain(|(name, _)| *name == found);
     }
-    let masked = Journal::observe(&directory.journal())?.ledger()?.masked;
-    let masks = Masks::new(&origin.masks, &masked, hash_key, usize::MAX);
-    let verifier = Verifier { directory, arguments, source, origin: &origin, masks, local, cluster };
+    let masked = Journal::observe(&directory.journal())?.state()?.masked;
+    let masks = Masks::new(&binding.masks, &masked, hash_key, usize::MAX);
+    let verifier = Verifier {
+        directory,
+        arguments,
+        source,
+        binding: &binding,
+        masks,
+        local,
+        documents,
+    };
     let mut connection = Some(sql);
     let mut totals = Counts::default();
     for (name, oid) in tables {
@@ -114,18 +135,26 @@ pub async fn verify(directory: &Directory, arguments: &Verify, out: &mut Output)
             .await
             .context(|| format!("cannot verify {name}"))?;
         if !arguments.output.json {
-            out.line(format_args!("{}: {}", printable(&name.to_string()), describe(counts)))?;
+            out.line(format_args!(
+                "{}: {}",
+                printable(&name.to_string()),
+                describe(counts)
+            ))?;
         }
         totals.add(counts);
         out.found_something |= totals.differences() > 0;
         if arguments.repair && counts.differences() > 0 {
             out.flush()?;
-            carry_out(directory, Order::Repair(name.clone()))
+            carry_out(directory, BackfillRequest::Repair(name.clone()))
                 .await
                 .context(|| format!("cannot repair {name}"))?;
         }
     }
-    let repaired = if arguments.repair { totals.differences() } else { 0 };
+    let repaired = if arguments.repair {
+        totals.differences()
+    } else {
+        0
+    };
     match (arguments.output.json, repaired) {
         (true, _) => out.json(&Totals { totals, repaired }),
         (false, 0) => out.line(format_args!("total: {}", describe(totals))),
@@ -140,7 +169,14 @@ struct Totals {
     repaired: u64,
 }
 
-fn describe(Counts { rows, missing, extra, different }: Counts) -> String {
+fn describe(
+    Counts {
+        rows,
+        missing,
+        extra,
+        different,
+    }: Counts,
+) -> String {
     format!("{rows} rows on the source; {missing} missing, {extra} extra, {different} different")
 }
 
@@ -170,30 +206,39 @@ impl Verifier<'_> {
         let mut backoff = Backoff::default();
         let mut attempts = 0;
         let compared = loop {
-            let fault = match self.compare(connection, name, oid).await {
+            let error = match self.compare(connection, name, oid).await {
                 Ok(compared) => break compared,
-                Err(fault) => fault,
+                Err(error) => error,
             };
-            attempts += u32::from(!fault.is_busy);
-            if !fault.transient || attempts == ATTEMPTS {
-                return Err(fault);
+            attempts += u32::from(!error.is_busy());
+            if !error.is_retryable() || attempts == ATTEMPTS {
+                return Err(error);
             }
-            info!("starting {name} again: {}", fault.cause);
+            info!("starting {name} again: {}", error.cause);
             tokio::time::sleep(backoff.next_pause()).await;
         };
         compared.report(name, |difference| {
             // At once, since a closed pipe ends the command.
             out.found_something = true;
-            if self.arguments.output.json { out.json(&difference) } else { print(&difference, out) }
+            if self.arguments.output.json {
+                out.json(&difference)
+            } else {
+                print(&difference, out)
+            }
         })
     }
 
-    async fn compare(&self, connection: &mut Option<Sql>, name: &str, oid: TableOid) -> Result<Compared> {
+    async fn compare(
+        &self,
+        connection: &mut Option<Sql>,
+        name: &str,
+        oid: TableOid,
+    ) -> Result<Compared> {
         let sql = Sql::reuse(connection, &self.source).await?;
         let bar = progress_bar("verifying {msg} {wide_bar} {human_pos} of about {human_len} rows");
         let comparison = Comparison {
             sql: &sql,
-            publication: &self.origin.publication,
+            publication: &self.binding.publication,
             oid,
             masks: &self.masks,
             store: self,
@@ -213,18 +258,29 @@ impl StoreSide for Verifier<'_> {
         Pin::new(self.directory, "verify")
     }
 
-    async fn replica(&self, oid: TableOid, snapshot: &XidSnapshot) -> Result<Replica> {
-        let past = Past { as_of: None, snapshot: Some(snapshot.clone()), timeout: self.arguments.timeout };
+    async fn replica(&self, oid: TableOid, snapshot: &XidSnapshot) -> Result<ReplicaTable> {
+        let past = Past {
+            as_of: None,
+            snapshot: Some(snapshot.clone()),
+            timeout: self.arguments.timeout,
+        };
         // The cluster is behind the local index.
-        if self.cluster.is_some() {
+        if self.documents.is_remote() {
             past.shipped(self.directory).await?;
         }
         let (store, view) = past.take(&self.local, Scope::Table(oid)).await?;
-        Ok(Replica { cluster: self.cluster.clone(), store, oid, view })
+        Ok(ReplicaTable {
+            documents: self.documents.clone(),
+            store,
+            oid,
+            view,
+        })
     }
 
     async fn seen_up_to(&self, snapshot: &XidSnapshot) -> Result<Position> {
-        Client::new(self.directory.clone()).ask(&Request::Clog(Question::SeenUpTo(snapshot.clone()))).await
+        Client::new(self.directory.clone())
+            .ask(&Request::Clog(Question::SeenUpTo(snapshot.clone())))
+            .await
     }
 
     fn journal(&self) -> Result<Journal> {

@@ -5,10 +5,10 @@ use std::time::{Duration, Instant};
 use super::args::Wait;
 use super::output::Output;
 use super::source::SourceArguments;
-use crate::base::{Fault, Position, Result};
-use crate::capture::Link;
+use crate::capture::ConnectionState;
 use crate::pipeline::{Client, Directory, Positions, Request};
-use crate::source::{Sql, xacts};
+use crate::postgres::{Sql, xacts};
+use crate::types::{Error, Position, Result};
 
 /// Opening the directory delays a `run` that is starting, so it is done seldom.
 const OFFLINE_INTERVAL: Duration = Duration::from_secs(1);
@@ -17,11 +17,15 @@ pub async fn wait(directory: &Directory, wait: &Wait, out: &mut Output) -> Resul
     let Ok(reached) = tokio::time::timeout(wait.timeout, reach(directory, wait)).await else {
         let waited = humantime::format_duration(wait.timeout);
         let why = explain(directory).await?;
-        return Err(Fault::halt(format!("timed out after {waited}: {why}"))
+        return Err(Error::halt(format!("timed out after {waited}: {why}"))
             .remedy("see `pgwake status` and the log of `pgwake run`, or raise --timeout"));
     };
     let position = reached?;
-    if wait.output.json { out.json(&serde_json::json!({ "position": position })) } else { Ok(()) }
+    if wait.output.json {
+        out.json(&serde_json::json!({ "position": position }))
+    } else {
+        Ok(())
+    }
 }
 
 async fn reach(directory: &Directory, wait: &Wait) -> Result<Position> {
@@ -29,18 +33,27 @@ async fn reach(directory: &Directory, wait: &Wait) -> Result<Position> {
     loop {
         // A stage without capture cannot ask the source where it is.
         if let Some(manifest) = directory.find_manifest()? {
-            if let Some(described) =
-                manifest.settings.get("source").filter(|_| wanted.is_none() && !manifest.has_capture)
+            if let Some(described) = manifest
+                .settings
+                .get("source")
+                .filter(|_| wanted.is_none() && !manifest.has_capture)
             {
                 wanted = Some(source_position(wait, described.concat()).await?);
             }
-            if let Some(answer) = Client::new(directory.clone()).ask_running(&Request::Wait(wanted)).await {
+            if let Some(answer) = Client::new(directory.clone())
+                .ask_running(&Request::Wait(wanted))
+                .await
+            {
                 return answer;
             }
         }
-        if looked.is_none_or(|at| at.elapsed() >= OFFLINE_INTERVAL) && directory.find_manifest()?.is_some() {
+        if looked.is_none_or(|at| at.elapsed() >= OFFLINE_INTERVAL)
+            && directory.find_manifest()?.is_some()
+        {
             // A first start that fails takes its manifest away again.
-            if let Ok(positions) = Client::new(directory.clone()).ask(&Request::Positions).await
+            if let Ok(positions) = Client::new(directory.clone())
+                .ask(&Request::Positions)
+                .await
                 && is_level(&positions, wait).await
             {
                 return Ok(positions.position);
@@ -54,20 +67,27 @@ async fn reach(directory: &Directory, wait: &Wait) -> Result<Position> {
 /// A position that is past all that has committed, and that the stream is sure to reach.
 async fn source_position(wait: &Wait, described: String) -> Result<Position> {
     let ask = async {
-        let source =
-            SourceArguments { source: wait.source.source.clone().or(Some(described)), ..wait.source };
+        let source = SourceArguments {
+            source: wait.source.source.clone().or(Some(described)),
+            ..wait.source
+        };
         let sql = Sql::connect(&source.open()?).await?;
         let now = xacts::wal_end(&sql).await?.inserted;
         xacts::nudge(&sql).await.map(|_| now)
     };
-    ask.await.map_err(|fault: Fault| {
-        fault.remedy("give this command a way to the source (--source, PGPASSWORD), or pass --lsn")
+    ask.await.map_err(|error: Error| {
+        error.remedy("give this command a way to the source (--source, PGPASSWORD), or pass --lsn")
     })
 }
 
 /// Whether a stopped pipeline is already where it is wanted.
 async fn is_level(positions: &Positions, wait: &Wait) -> bool {
-    let slowest = positions.stages.iter().map(|stage| stage.position).min().unwrap_or_default();
+    let slowest = positions
+        .stages
+        .iter()
+        .map(|stage| stage.position)
+        .min()
+        .unwrap_or_default();
     if positions.link.is_some() || slowest == Position::default() {
         return false;
     }
@@ -78,8 +98,10 @@ async fn is_level(positions: &Positions, wait: &Wait) -> bool {
         let sql = Sql::connect(&wait.source.open()?).await?;
         // With no xid ended since the last mark, there is no commit beyond it.
         let ended_below = xacts::snapshot_range(&sql).await?.end;
-        let marked = positions.mark.is_some_and(|mark| mark.xmin >= ended_below && slowest >= mark.position);
-        Ok::<bool, Fault>(marked || slowest >= xacts::wal_end(&sql).await?.inserted)
+        let marked = positions
+            .mark
+            .is_some_and(|mark| mark.xmin >= ended_below && slowest >= mark.position);
+        Ok::<bool, Error>(marked || slowest >= xacts::wal_end(&sql).await?.inserted)
     };
     unchanged.await.unwrap_or(false)
 }
@@ -87,25 +109,39 @@ async fn is_level(positions: &Positions, wait: &Wait) -> bool {
 async fn explain(directory: &Directory) -> Result<String> {
     let halt = directory.manifest()?.halt;
     let running = Client::new(directory.clone());
-    let asked =
-        tokio::time::timeout(Duration::from_secs(2), running.ask_running::<Positions>(&Request::Positions))
-            .await;
+    let asked = tokio::time::timeout(
+        Duration::from_secs(2),
+        running.ask_running::<Positions>(&Request::Positions),
+    )
+    .await;
     let positions = match (asked, halt) {
         (Ok(Some(positions)), _) => positions?,
-        (Ok(None), Some(fault)) => return Ok(format!("pgwake is not running; it halted: {}", fault.cause)),
+        (Ok(None), Some(error)) => {
+            return Ok(format!("pgwake is not running; it halted: {}", error.cause));
+        }
         (Ok(None), None) => return Ok("pgwake is not running, and is behind".into()),
         (Err(_), _) => return Ok("pgwake does not answer".into()),
     };
-    let slowest =
-        positions.stages.iter().max_by_key(|stage| stage.lag_bytes).filter(|stage| stage.lag_bytes > 0);
+    let slowest = positions
+        .stages
+        .iter()
+        .max_by_key(|stage| stage.lag_bytes)
+        .filter(|stage| stage.lag_bytes > 0);
     Ok(match (positions.link, slowest) {
-        (Some(Link::Copying), _) => "the first copy is not done".into(),
-        (Some(Link::Reconnecting(cause)), _) => format!("the source is away: {cause}"),
+        (Some(ConnectionState::Copying), _) => "the first copy is not done".into(),
+        (Some(ConnectionState::Reconnecting(cause)), _) => format!("the source is away: {cause}"),
         (_, None) if let Some(first) = positions.backfills.first() => {
-            format!("{} is stale: {}", first.table, first.obstacle.as_ref().unwrap_or(&first.reason))
+            format!(
+                "{} is stale: {}",
+                first.table,
+                first.obstacle.as_ref().unwrap_or(&first.reason)
+            )
         }
         (_, Some(slowest)) => {
-            format!("{} is at {}, capture at {}", slowest.stage, slowest.position, positions.position)
+            format!(
+                "{} is at {}, capture at {}",
+                slowest.stage, slowest.position, positions.position
+            )
         }
         (_, None) => format!("capture is at {}", positions.position),
     })

@@ -3,9 +3,9 @@
 use clap::Args;
 
 use super::output::{Json, Output};
-use crate::base::Result;
 use crate::clog::{Question, XidReport, XidState};
 use crate::pipeline::{Client, Directory, Request};
+use crate::types::Result;
 
 #[derive(Args)]
 pub struct XidArguments {
@@ -16,7 +16,9 @@ pub struct XidArguments {
 }
 
 pub async fn xid(directory: Directory, arguments: &XidArguments, out: &mut Output) -> Result<()> {
-    let report: XidReport = Client::new(directory).ask(&Request::Clog(Question::Xid(arguments.xid))).await?;
+    let report: XidReport = Client::new(directory)
+        .ask(&Request::Clog(Question::Xid(arguments.xid)))
+        .await?;
     if arguments.output.json {
         return out.json(&report);
     }
@@ -29,8 +31,16 @@ pub async fn xid(directory: Directory, arguments: &XidArguments, out: &mut Outpu
         }
         _ => String::new(),
     };
-    let epoch = report
-        .epoch_assumed
-        .map(|epoch| format!(" ({} in epoch {epoch}, assumed as the nearest)", arguments.xid));
-    out.line(format_args!("xid {}{}: {}{detail}", report.xid, epoch.unwrap_or_default(), report.state.name()))
+    let epoch = report.epoch_assumed.map(|epoch| {
+        format!(
+            " ({} in epoch {epoch}, assumed as the nearest)",
+            arguments.xid
+        )
+    });
+    out.line(format_args!(
+        "xid {}{}: {}{detail}",
+        report.xid,
+        epoch.unwrap_or_default(),
+        report.state.name()
+    ))
 }

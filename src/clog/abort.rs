@@ -5,8 +5,8 @@ use std::ops::ControlFlow;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::{Position, Result, Timestamp, Xid};
 use crate::journal::{Cursor, Op, Reader, Seen, read_chain};
+use crate::types::{Position, Result, Timestamp, Xid};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Abort {
@@ -59,10 +59,16 @@ impl Abort {
 }
 
 fn count(tables: &mut Vec<RowCounts>, table: &str, op: Op<'_>) {
-    let place = tables.iter().rposition(|counts| counts.table == table).unwrap_or_else(|| {
-        tables.push(RowCounts { table: table.into(), ..RowCounts::default() });
-        tables.len() - 1
-    });
+    let place = tables
+        .iter()
+        .rposition(|counts| counts.table == table)
+        .unwrap_or_else(|| {
+            tables.push(RowCounts {
+                table: table.into(),
+                ..RowCounts::default()
+            });
+            tables.len() - 1
+        });
     let counts = &mut tables[place];
     *match op {
         Op::Update { .. } => &mut counts.updates,

@@ -8,7 +8,7 @@ use super::abort::{Abort, AbortRecord};
 use super::disk::{Index, minute, stretch};
 use super::outcomes::Clog;
 use super::page::PageNumber;
-use crate::base::{Moment, Result, Timestamp, Xid, XidRange};
+use crate::types::{Moment, Result, Timestamp, Xid, XidRange};
 
 /// An answer holds about this many aborts and row counts.
 const ANSWER_ITEMS: usize = 2000;
@@ -40,7 +40,11 @@ impl Window {
             _ => None,
         };
         Some((
-            if by_time { Index::Time } else { Index::Position },
+            if by_time {
+                Index::Time
+            } else {
+                Index::Position
+            },
             bucket(self.from).unwrap_or(0)..bucket(self.to).map_or(u64::MAX, |last| last + 1),
         ))
     }
@@ -59,24 +63,38 @@ pub struct Overview {
 impl Clog {
     pub(super) fn overview(&mut self, window: Window) -> Result<Overview> {
         self.write()?;
-        let mut ranges = vec![XidRange { start: Xid(0), end: Xid(u64::MAX) }];
+        let mut ranges = vec![XidRange {
+            start: Xid(0),
+            end: Xid(u64::MAX),
+        }];
         if let Some((index, buckets)) = window.buckets() {
             ranges.clear();
-            for page in self.disk.indexed(index, buckets).collect::<Result<BTreeSet<PageNumber>>>()? {
+            for page in self
+                .disk
+                .indexed(index, buckets)
+                .collect::<Result<BTreeSet<PageNumber>>>()?
+            {
                 let full = ranges.len() >= RANGES_MAX;
                 match ranges.last_mut() {
-                    Some(last) if full || last.end == page.xids().start => last.end = page.xids().end,
+                    Some(last) if full || last.end == page.xids().start => {
+                        last.end = page.xids().end
+                    }
                     _ => ranges.push(page.xids()),
                 }
             }
         }
         let end = self.head.asked.map_or(Xid(u64::MAX), |asked| asked.start);
-        let lost = self
+        let lost = self.head.began_late.then(|| {
+            (
+                XidRange { start: Xid(0), end },
+                "the clog was rebuilt from a trimmed journal".into(),
+            )
+        });
+        let forgotten = self
             .head
-            .began_late
-            .then(|| (XidRange { start: Xid(0), end }, "the clog was rebuilt from a trimmed journal".into()));
-        let forgotten =
-            self.head.forgotten.iter().map(|range| (*range, "the source had forgotten them".into()));
+            .forgotten
+            .iter()
+            .map(|range| (*range, "the source had forgotten them".into()));
         Ok(Overview {
             ranges,
             unknown: lost.into_iter().chain(forgotten).collect(),
@@ -88,10 +106,17 @@ impl Clog {
     pub(super) fn aborts_in(&mut self, range: XidRange) -> Result<Vec<AbortRecord>> {
         self.write()?;
         let (mut found, mut items) = (Vec::new(), 0);
-        for number in self.disk.aborts.numbers(PageNumber::of(range.start).0..PageNumber::of(range.end).0 + 1)
+        for number in self
+            .disk
+            .aborts
+            .numbers(PageNumber::of(range.start).0..PageNumber::of(range.end).0 + 1)
         {
-            for record in
-                self.disk.aborts.get(number?)?.iter().filter(|record| range.contains(record.abort.xid))
+            for record in self
+                .disk
+                .aborts
+                .get(number?)?
+                .iter()
+                .filter(|record| range.contains(record.abort.xid))
             {
                 items += 1 + record.abort.tables.len();
                 found.push(record.clone());
@@ -108,7 +133,13 @@ impl Clog {
         self.write()?;
         let (mut found, mut items) = (Vec::new(), 0);
         for number in self.disk.aborts.numbers(0..PageNumber::of(end).0 + 1).rev() {
-            for record in self.disk.aborts.get(number?)?.iter().rev().filter(|record| record.abort.xid < end)
+            for record in self
+                .disk
+                .aborts
+                .get(number?)?
+                .iter()
+                .rev()
+                .filter(|record| record.abort.xid < end)
             {
                 if found.len() >= count || items >= ANSWER_ITEMS {
                     return Ok(found);
@@ -124,8 +155,12 @@ impl Clog {
     pub(super) fn ended(&mut self) -> Result<Vec<(Timestamp, u64)>> {
         self.write()?;
         let count = |minute: Result<u64>| {
-            minute
-                .and_then(|minute| Ok((Timestamp(minute as i64 * 60_000_000), *self.disk.ended.get(minute)?)))
+            minute.and_then(|minute| {
+                Ok((
+                    Timestamp(minute as i64 * 60_000_000),
+                    *self.disk.ended.get(minute)?,
+                ))
+            })
         };
         self.disk.ended.numbers(0..u64::MAX).map(count).collect()
     }

@@ -14,7 +14,8 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use super::abort::AbortRecord;
 use super::page::{Page, PageNumber};
-use crate::base::{Fault, Position, Result, Timestamp, files};
+use crate::runtime::files;
+use crate::types::{Error, Position, Result, Timestamp};
 
 const VERSION: u32 = 1;
 const CACHE_BYTES: u64 = 1 << 20;
@@ -34,12 +35,12 @@ struct Current {
 
 /// Of the shelves' values. After damage sled may lose a page, or fall back to an older one, without a word.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-struct Tally {
+struct ContentChecksum {
     bytes: u64,
     checksums: u32,
 }
 
-impl Tally {
+impl ContentChecksum {
     fn add(&mut self, value: &[u8]) {
         self.bytes += value.len() as u64;
         self.checksums = self.checksums.wrapping_add(crc32fast::hash(value));
@@ -55,20 +56,20 @@ pub struct Disk {
     db: sled::Db,
     path: PathBuf,
     generation: u64,
-    tally: Tally,
+    checksum: ContentChecksum,
     /// How many times the tallied bytes the folder may take. It follows what a fresh copy took, so that copying cannot go on for ever.
     amplification: u64,
-    pub states: Shelf<Page>,
+    pub states: Keyspace<Page>,
     /// The aborts of each page that has any, in xid order.
-    pub aborts: Shelf<Vec<AbortRecord>>,
+    pub aborts: Keyspace<Vec<AbortRecord>>,
     /// How many xids ended in each minute.
-    pub ended: Shelf<u64>,
+    pub ended: Keyspace<u64>,
     /// Entries of the two indexes, to add or to remove.
     indexed: BTreeMap<Vec<u8>, bool>,
 }
 
 /// Values by number. The default value is not stored.
-pub struct Shelf<T> {
+pub struct Keyspace<T> {
     db: sled::Db,
     letter: u8,
     changed: BTreeMap<u64, T>,
@@ -89,11 +90,14 @@ pub fn minute(time: Timestamp) -> u64 {
     time.0.max(0) as u64 / 60_000_000
 }
 
-impl From<sled::Error> for Fault {
+impl From<sled::Error> for Error {
     fn from(error: sled::Error) -> Self {
         match error {
             sled::Error::Io(error)
-                if !matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::InvalidData) =>
+                if !matches!(
+                    error.kind(),
+                    ErrorKind::UnexpectedEof | ErrorKind::InvalidData
+                ) =>
             {
                 error.into()
             }
@@ -102,33 +106,45 @@ impl From<sled::Error> for Fault {
     }
 }
 
-const REBUILD_REMEDY: &str = "start pgwake again, which rebuilds it from what the journal still holds";
+const REBUILD_REMEDY: &str =
+    "start pgwake again, which rebuilds it from what the journal still holds";
 
-pub fn damaged(cause: impl std::fmt::Display) -> Fault {
-    Fault::halt(format!("the clog is damaged: {cause}")).remedy(REBUILD_REMEDY)
+pub fn damaged(cause: impl std::fmt::Display) -> Error {
+    Error::halt(format!("the clog is damaged: {cause}")).remedy(REBUILD_REMEDY)
 }
 
 /// As against a full disk or a newer format, which a rebuild must not paper over.
-pub fn is_damage(fault: &Fault) -> bool {
-    fault.remedy.as_deref() == Some(REBUILD_REMEDY)
+pub fn is_damage(error: &Error) -> bool {
+    error.remedy.as_deref() == Some(REBUILD_REMEDY)
 }
 
 fn key(letter: u8, numbers: &[u64]) -> Vec<u8> {
-    std::iter::once(letter).chain(numbers.iter().flat_map(|number| number.to_be_bytes())).collect()
+    std::iter::once(letter)
+        .chain(numbers.iter().flat_map(|number| number.to_be_bytes()))
+        .collect()
 }
 
 fn last_number(key: &[u8]) -> Result<u64> {
-    key.last_chunk().copied().map(u64::from_be_bytes).ok_or_else(|| damaged("a key is too short"))
+    key.last_chunk()
+        .copied()
+        .map(u64::from_be_bytes)
+        .ok_or_else(|| damaged("a key is too short"))
 }
 
-impl<T: Clone + Default + PartialEq + Serialize + DeserializeOwned> Shelf<T> {
+impl<T: Clone + Default + PartialEq + Serialize + DeserializeOwned> Keyspace<T> {
     fn new(db: &sled::Db, letter: u8) -> Self {
-        Self { db: db.clone(), letter, changed: BTreeMap::new() }
+        Self {
+            db: db.clone(),
+            letter,
+            changed: BTreeMap::new(),
+        }
     }
 
     fn stored(db: &sled::Db, letter: u8, number: u64) -> Result<T> {
-        db.get(key(letter, &[number]))?
-            .map_or_else(|| Ok(T::default()), |bytes| postcard::from_bytes(&bytes).map_err(damaged))
+        db.get(key(letter, &[number]))?.map_or_else(
+            || Ok(T::default()),
+            |bytes| postcard::from_bytes(&bytes).map_err(damaged),
+        )
     }
 
     pub fn get(&self, number: u64) -> Result<Cow<'_, T>> {
@@ -150,9 +166,14 @@ impl<T: Clone + Default + PartialEq + Serialize + DeserializeOwned> Shelf<T> {
     }
 
     /// Of what has been written.
-    pub fn numbers(&self, range: Range<u64>) -> impl DoubleEndedIterator<Item = Result<u64>> + use<T> {
+    pub fn numbers(
+        &self,
+        range: Range<u64>,
+    ) -> impl DoubleEndedIterator<Item = Result<u64>> + use<T> {
         self.db
-            .range(key(self.letter, &[range.start])..key(self.letter, &[range.end.max(range.start)]))
+            .range(
+                key(self.letter, &[range.start])..key(self.letter, &[range.end.max(range.start)]),
+            )
             .keys()
             .map(|key| last_number(&key?))
     }
@@ -164,16 +185,23 @@ impl<T: Clone + Default + PartialEq + Serialize + DeserializeOwned> Shelf<T> {
             .collect()
     }
 
-    fn drain_into(&mut self, batch: &mut sled::Batch, tally: &mut Tally) -> Result<()> {
+    fn drain_into(
+        &mut self,
+        batch: &mut sled::Batch,
+        checksum: &mut ContentChecksum,
+    ) -> Result<()> {
         for (number, value) in std::mem::take(&mut self.changed) {
             let key = key(self.letter, &[number]);
-            self.db.get(&key)?.iter().for_each(|old| tally.remove(old));
+            self.db
+                .get(&key)?
+                .iter()
+                .for_each(|old| checksum.remove(old));
             if value == T::default() {
                 batch.remove(key);
                 continue;
             }
             let bytes = postcard::to_stdvec(&value).map_err(damaged)?;
-            tally.add(&bytes);
+            checksum.add(&bytes);
             batch.insert(key, bytes);
         }
         Ok(())
@@ -191,13 +219,19 @@ fn open_generation(path: &Path, generation: u64) -> Result<sled::Db> {
         let opened = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| config.open()))
             .map_err(|_| damaged("sled cannot read its files"))?;
         match opened {
-            Err(sled::Error::Io(error)) if error.to_string().starts_with("could not acquire lock") => {
+            Err(sled::Error::Io(error))
+                if error.to_string().starts_with("could not acquire lock") =>
+            {
                 if started.elapsed() > LOCK_PATIENCE {
-                    return Err(Fault::halt(error.to_string()).remedy("stop the process that has it open"));
+                    return Err(
+                        Error::halt(error.to_string()).remedy("stop the process that has it open")
+                    );
                 }
                 std::thread::sleep(Duration::from_millis(5));
             }
-            Err(sled::Error::Io(error)) if error.raw_os_error().is_none() => return Err(damaged(error)),
+            Err(sled::Error::Io(error)) if error.raw_os_error().is_none() => {
+                return Err(damaged(error));
+            }
             opened => return Ok(opened?),
         }
     }
@@ -206,7 +240,11 @@ fn open_generation(path: &Path, generation: u64) -> Result<sled::Db> {
 /// sled's threads may still be at work in an old folder, so what stays is left for the next time.
 fn remove_others(path: &Path, generation: u64) {
     let is_other = |entry: &std::fs::DirEntry| {
-        entry.file_name().to_string_lossy().parse().is_ok_and(|number: u64| number != generation)
+        entry
+            .file_name()
+            .to_string_lossy()
+            .parse()
+            .is_ok_and(|number: u64| number != generation)
     };
     path.read_dir()
         .into_iter()
@@ -228,20 +266,28 @@ impl Disk {
         let Current { generation } = files::load(&current, VERSION)?.unwrap_or_default();
         remove_others(path, generation);
         let db = open_generation(path, generation)?;
-        let head = db.get(HEAD_KEY)?.map(|bytes| files::from_versioned_json("the clog", VERSION, &bytes));
+        let head = db
+            .get(HEAD_KEY)?
+            .map(|bytes| files::from_versioned_json("the clog", VERSION, &bytes));
         Ok((Self::over(db, path, generation)?, head.transpose()?))
     }
 
     fn over(db: sled::Db, path: &Path, generation: u64) -> Result<Self> {
-        let tally = db
+        let checksum = db
             .get(TALLY_KEY)?
-            .map_or(Ok(Tally::default()), |bytes| postcard::from_bytes(&bytes).map_err(damaged))?;
-        let (states, aborts, ended) = (Shelf::new(&db, b'p'), Shelf::new(&db, b'a'), Shelf::new(&db, b'r'));
+            .map_or(Ok(ContentChecksum::default()), |bytes| {
+                postcard::from_bytes(&bytes).map_err(damaged)
+            })?;
+        let (states, aborts, ended) = (
+            Keyspace::new(&db, b'p'),
+            Keyspace::new(&db, b'a'),
+            Keyspace::new(&db, b'r'),
+        );
         Ok(Self {
             db,
             path: path.into(),
             generation,
-            tally,
+            checksum,
             amplification: 2,
             states,
             aborts,
@@ -252,7 +298,7 @@ impl Disk {
 
     /// Reads it all. Nothing may be waiting to be written.
     pub fn check(&self) -> Result<()> {
-        let mut found = Tally::default();
+        let mut found = ContentChecksum::default();
         for entry in self.db.iter() {
             let (key, value) = entry?;
             if [self.states.letter, self.aborts.letter, self.ended.letter]
@@ -262,12 +308,16 @@ impl Disk {
                 found.add(&value);
             }
         }
-        if found == self.tally { Ok(()) } else { Err(damaged("its pages do not add up")) }
+        if found == self.checksum {
+            Ok(())
+        } else {
+            Err(damaged("its pages do not add up"))
+        }
     }
 
     /// Copies the database if that is worth it. Nothing may be waiting to be written.
-    pub fn tidy(&mut self) -> Result<()> {
-        if self.db.size_on_disk()? <= self.tally.bytes * self.amplification + SLACK_BYTES {
+    pub fn compact(&mut self) -> Result<()> {
+        if self.db.size_on_disk()? <= self.checksum.bytes * self.amplification + SLACK_BYTES {
             return Ok(());
         }
         let (path, generation) = (self.path.clone(), self.generation + 1);
@@ -283,14 +333,19 @@ impl Disk {
         files::save(&path.join("current.json"), VERSION, &Current { generation })?;
         *self = Self::over(copy, &path, generation)?;
         self.amplification = self.amplification.max(
-            self.db.size_on_disk()?.saturating_sub(SLACK_BYTES / 2).div_ceil(self.tally.bytes.max(1)) + 1,
+            self.db
+                .size_on_disk()?
+                .saturating_sub(SLACK_BYTES / 2)
+                .div_ceil(self.checksum.bytes.max(1))
+                + 1,
         );
         remove_others(&path, generation);
         Ok(())
     }
 
     pub fn set_indexed(&mut self, index: Index, bucket: u64, page: PageNumber, present: bool) {
-        self.indexed.insert(key(index as u8, &[bucket, page.0]), present);
+        self.indexed
+            .insert(key(index as u8, &[bucket, page.0]), present);
     }
 
     /// Of what has been written. A page comes once for each bucket that it has aborts in.
@@ -301,7 +356,10 @@ impl Disk {
     ) -> impl Iterator<Item = Result<PageNumber>> + use<> {
         let keys = self
             .db
-            .range(key(index as u8, &[buckets.start])..key(index as u8, &[buckets.end.max(buckets.start)]))
+            .range(
+                key(index as u8, &[buckets.start])
+                    ..key(index as u8, &[buckets.end.max(buckets.start)]),
+            )
             .keys();
         keys.map(|key| last_number(&key?).map(PageNumber))
     }
@@ -312,13 +370,20 @@ impl Disk {
 
     pub fn write(&mut self, head: &impl Serialize) -> Result<()> {
         let mut batch = sled::Batch::default();
-        self.states.drain_into(&mut batch, &mut self.tally)?;
-        self.aborts.drain_into(&mut batch, &mut self.tally)?;
-        self.ended.drain_into(&mut batch, &mut self.tally)?;
+        self.states.drain_into(&mut batch, &mut self.checksum)?;
+        self.aborts.drain_into(&mut batch, &mut self.checksum)?;
+        self.ended.drain_into(&mut batch, &mut self.checksum)?;
         for (key, present) in std::mem::take(&mut self.indexed) {
-            if present { batch.insert(key, &[][..]) } else { batch.remove(key) }
+            if present {
+                batch.insert(key, &[][..])
+            } else {
+                batch.remove(key)
+            }
         }
-        batch.insert(TALLY_KEY, postcard::to_stdvec(&self.tally).map_err(damaged)?);
+        batch.insert(
+            TALLY_KEY,
+            postcard::to_stdvec(&self.checksum).map_err(damaged)?,
+        );
         batch.insert(HEAD_KEY, files::to_versioned_json(VERSION, head)?);
         self.db.apply_batch(batch)?;
         self.db.flush()?;
@@ -340,6 +405,13 @@ mod tests {
             std::thread::sleep(Duration::from_millis(200));
             holder.flush().unwrap();
         });
-        assert_eq!(open_generation(home.path(), 0).unwrap().get("key").unwrap().unwrap(), "value");
+        assert_eq!(
+            open_generation(home.path(), 0)
+                .unwrap()
+                .get("key")
+                .unwrap()
+                .unwrap(),
+            "value"
+        );
     }
 }

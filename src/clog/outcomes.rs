@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::abort::{Abort, AbortRecord, Chain, count_rows};
 use super::disk::{Disk, Index, minute, stretch};
 use super::page::{PageNumber, XidState};
-use crate::base::{Context, Mark, Position, Result, Timestamp, Xid, XidRange};
 use crate::journal::{Checkpoint, ChunkKind, Cursor, Event, Reader, Seen, Settled};
+use crate::types::{Context, Mark, Position, Result, Timestamp, Xid, XidRange};
 
 /// With this many pages changed, they are written without waiting for the timer.
 const CHANGED_PAGES_MAX: usize = 64;
@@ -49,9 +49,14 @@ pub struct Clog {
 impl Clog {
     /// A clog that does not exist yet starts at `start`, the journal's oldest record.
     pub fn open(path: &Path, start: Cursor) -> Result<Self> {
-        let (disk, head) = Disk::open(path).context(|| format!("cannot open {}", path.display()))?;
+        let (disk, head) =
+            Disk::open(path).context(|| format!("cannot open {}", path.display()))?;
         let head: Head = head.unwrap_or_default();
-        let mut clog = Self { disk, written: head.clone(), head };
+        let mut clog = Self {
+            disk,
+            written: head.clone(),
+            head,
+        };
         clog.start_at(start);
         Ok(clog)
     }
@@ -59,7 +64,8 @@ impl Clog {
     /// Moves a clog that has read nothing to the journal's oldest record.
     pub(super) fn start_at(&mut self, start: Cursor) {
         if self.head.checkpoint == Checkpoint::default() {
-            (self.head.checkpoint.cursor, self.head.began_late) = (start, start > Cursor::default());
+            (self.head.checkpoint.cursor, self.head.began_late) =
+                (start, start > Cursor::default());
         }
     }
 
@@ -81,14 +87,20 @@ impl Clog {
 
     pub fn write(&mut self) -> Result<()> {
         if self.head != self.written || self.disk.changed_count() > 0 {
-            self.disk.write(&self.head).context(|| "cannot write the clog")?;
+            self.disk
+                .write(&self.head)
+                .context(|| "cannot write the clog")?;
             self.written = self.head.clone();
         }
         Ok(())
     }
 
     pub(super) fn write_if_full(&mut self) -> Result<()> {
-        if self.disk.changed_count() >= CHANGED_PAGES_MAX { self.write() } else { Ok(()) }
+        if self.disk.changed_count() >= CHANGED_PAGES_MAX {
+            self.write()
+        } else {
+            Ok(())
+        }
     }
 
     /// Recording an event twice changes nothing, so pages may be written in the middle of one.
@@ -101,27 +113,43 @@ impl Clog {
                     Some(_) => open.chain.map(|chain| chain.start),
                 };
                 // Without its start, as in a rebuilt clog, the chain cannot be read.
-                open.chain = start.map(|start| Chain { start, last: self.head.checkpoint.cursor });
+                open.chain = start.map(|start| Chain {
+                    start,
+                    last: self.head.checkpoint.cursor,
+                });
             }
             Event::Prepare { xid, .. } => drop(self.set(xid, XidState::Prepared)?),
             Event::Commit(commit) if commit.xid.is_normal() => {
                 self.close(commit.xid, None, reader)?;
                 if self.set(commit.xid, XidState::Committed)? {
-                    self.disk.states.change(PageNumber::of(commit.xid).0)?.commits.push((
-                        commit.xid,
-                        commit.lsn,
-                        commit.time,
-                    ));
+                    self.disk
+                        .states
+                        .change(PageNumber::of(commit.xid).0)?
+                        .commits
+                        .push((commit.xid, commit.lsn, commit.time));
                 }
             }
-            Event::SubAbort { xid, subxid, by, time, late, .. } => {
+            Event::SubAbort {
+                xid,
+                subxid,
+                by,
+                time,
+                late,
+                ..
+            } => {
                 self.head.open.entry(xid).or_default().uncounted = true;
                 if let Some(by) = by {
-                    let abort =
-                        Abort { parent: Some(xid), ..self.bounded(subxid, Seen::Subtransaction, by, time) };
+                    let abort = Abort {
+                        parent: Some(xid),
+                        ..self.bounded(subxid, Seen::Subtransaction, by, time)
+                    };
                     self.abort(
                         Abort {
-                            earliest_position: if late { abort.earliest_position } else { Some(by) },
+                            earliest_position: if late {
+                                abort.earliest_position
+                            } else {
+                                Some(by)
+                            },
                             ..abort
                         },
                         true,
@@ -132,8 +160,19 @@ impl Clog {
             Event::Abort { xid, by: None, .. } if self.state(xid)? == XidState::InProgress => {
                 _ = self.head.open.entry(xid).or_default()
             }
-            Event::Abort { xid, seen, ref gid, by: Some(by), exact, time, .. } => {
-                let mut abort = Abort { gid: gid.clone(), ..self.bounded(xid, seen, by, time) };
+            Event::Abort {
+                xid,
+                seen,
+                ref gid,
+                by: Some(by),
+                exact,
+                time,
+                ..
+            } => {
+                let mut abort = Abort {
+                    gid: gid.clone(),
+                    ..self.bounded(xid, seen, by, time)
+                };
                 if exact {
                     abort.earliest_position = Some(by);
                 }
@@ -144,7 +183,10 @@ impl Clog {
                 self.abort(abort.clone(), true)?;
                 self.close(xid, Some(&abort), reader)?;
             }
-            Event::Mark { ref mark, ref settled } => self.settle(mark, settled, reader)?,
+            Event::Mark {
+                ref mark,
+                ref settled,
+            } => self.settle(mark, settled, reader)?,
             // What is sent again will lack the savepoints that are already rolled back.
             Event::Void | Event::Gap => {
                 for xid in self
@@ -172,8 +214,11 @@ impl Clog {
 
     fn bounded(&self, xid: Xid, seen: Seen, position: Position, time: Timestamp) -> Abort {
         // The source's clock and ours may differ.
-        let (earliest_position, earliest_time) =
-            self.head.complete_to.map(|(at, then)| (at.min(position), then.min(time))).unzip();
+        let (earliest_position, earliest_time) = self
+            .head
+            .complete_to
+            .map(|(at, then)| (at.min(position), then.min(time)))
+            .unzip();
         Abort {
             xid,
             seen,
@@ -197,17 +242,26 @@ impl Clog {
     fn set(&mut self, xid: Xid, state: XidState) -> Result<bool> {
         self.write_if_full()?;
         Ok(PageNumber::of(xid) >= self.head.cut
-            && self.disk.states.change(PageNumber::of(xid).0)?.set(xid, state))
+            && self
+                .disk
+                .states
+                .change(PageNumber::of(xid).0)?
+                .set(xid, state))
     }
 
     /// The first record of an abort keeps its bounds. `told` says whether the event names this xid.
     fn abort(&mut self, abort: Abort, told: bool) -> Result<Option<&mut AbortRecord>> {
-        let (xid, page, told) =
-            (abort.xid, PageNumber::of(abort.xid), told.then_some(self.head.checkpoint.cursor));
+        let (xid, page, told) = (
+            abort.xid,
+            PageNumber::of(abort.xid),
+            told.then_some(self.head.checkpoint.cursor),
+        );
         let is_new = self.set(xid, XidState::Aborted)?;
         if is_new {
-            self.disk.set_indexed(Index::Position, stretch(abort.position), page, true);
-            self.disk.set_indexed(Index::Time, minute(abort.time), page, true);
+            self.disk
+                .set_indexed(Index::Position, stretch(abort.position), page, true);
+            self.disk
+                .set_indexed(Index::Time, minute(abort.time), page, true);
         }
         let records = self.disk.aborts.change(page.0)?;
         match records.binary_search_by_key(&xid, |record| record.abort.xid) {
@@ -220,7 +274,14 @@ impl Clog {
                 Ok(Some(record))
             }
             Err(place) if is_new => {
-                records.insert(place, AbortRecord { abort, chain: None, told });
+                records.insert(
+                    place,
+                    AbortRecord {
+                        abort,
+                        chain: None,
+                        told,
+                    },
+                );
                 Ok(records.get_mut(place))
             }
             Err(_) => Ok(None),
@@ -228,7 +289,12 @@ impl Clog {
     }
 
     fn close(&mut self, top: Xid, aborted: Option<&Abort>, reader: &mut Reader) -> Result<()> {
-        if self.head.open.get(&top).is_some_and(|open| open.uncounted || aborted.is_some()) {
+        if self
+            .head
+            .open
+            .get(&top)
+            .is_some_and(|open| open.uncounted || aborted.is_some())
+        {
             self.count(top, aborted, reader)?;
         }
         self.head.open.remove(&top);
@@ -237,7 +303,9 @@ impl Clog {
 
     /// Gives a transaction's aborts their rows, in one pass over its chain however many savepoints it has.
     fn count(&mut self, top: Xid, aborted: Option<&Abort>, reader: &mut Reader) -> Result<()> {
-        let Some(chain) = self.head.open.get(&top).and_then(|open| open.chain) else { return Ok(()) };
+        let Some(chain) = self.head.open.get(&top).and_then(|open| open.chain) else {
+            return Ok(());
+        };
         let counts = count_rows(reader, top, chain, |subxid| {
             Ok(aborted.is_some() || self.state(subxid)? == XidState::Aborted)
         })?;
@@ -247,29 +315,47 @@ impl Clog {
                 None if xid == top => continue,
                 _ => {
                     // Without `aborted` there is a record already, and these bounds are not used.
-                    let (position, time) =
-                        aborted.map(|abort| (abort.position, abort.time)).unwrap_or_default();
-                    Abort { parent: Some(top), ..self.bounded(xid, Seen::Subtransaction, position, time) }
+                    let (position, time) = aborted
+                        .map(|abort| (abort.position, abort.time))
+                        .unwrap_or_default();
+                    Abort {
+                        parent: Some(top),
+                        ..self.bounded(xid, Seen::Subtransaction, position, time)
+                    }
                 }
             };
-            if let Some(record) = self.abort(abort, false)?.filter(|record| record.chain.is_none()) {
+            if let Some(record) = self
+                .abort(abort, false)?
+                .filter(|record| record.chain.is_none())
+            {
                 (record.abort.tables, record.chain) = (tables, Some(chain));
             }
         }
-        self.head.open.entry(top).and_modify(|open| open.uncounted = false);
+        self.head
+            .open
+            .entry(top)
+            .and_modify(|open| open.uncounted = false);
         Ok(())
     }
 
     fn settle(&mut self, mark: &Mark, settled: &Settled, reader: &mut Reader) -> Result<()> {
         for xid in settled.aborted.iter().flat_map(|range| range.iter()) {
-            let seen = if self.head.open.contains_key(&xid) { Seen::Stream } else { Seen::Status };
+            let seen = if self.head.open.contains_key(&xid) {
+                Seen::Stream
+            } else {
+                Seen::Status
+            };
             let abort = self.bounded(xid, seen, mark.position, mark.time);
             self.abort(abort.clone(), true)?;
             self.close(xid, Some(&abort), reader)?;
         }
         let (unended, mut ended) = ([&settled.running, &settled.forgotten], 0);
         for xid in settled.asked.iter().flat_map(|range| range.iter()) {
-            if xid.is_normal() && !unended.iter().any(|ranges| XidRange::any_contains(ranges, xid)) {
+            if xid.is_normal()
+                && !unended
+                    .iter()
+                    .any(|ranges| XidRange::any_contains(ranges, xid))
+            {
                 ended += 1;
                 // An outcome is final, so this leaves the aborted ones as they are.
                 self.set(xid, XidState::Committed)?;
@@ -288,7 +374,10 @@ impl Clog {
         self.head.open = self.head.open.split_off(&mark.xmin);
         // A clog that starts in the middle of the journal vouches only from its first mark on.
         let start = self.head.asked.map_or(settled.next, |asked| asked.start);
-        self.head.asked = Some(XidRange { start, end: settled.next });
+        self.head.asked = Some(XidRange {
+            start,
+            end: settled.next,
+        });
         (self.head.mark, self.head.complete_to) =
             (Some(*mark), settled.complete_to.or(self.head.complete_to));
         Ok(())

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::{Lsn, Timestamp, Xid, XidRange};
+use crate::types::{Lsn, Timestamp, Xid, XidRange};
 
 const XIDS_PER_PAGE: u64 = 1024;
 
@@ -15,7 +15,10 @@ impl PageNumber {
     }
 
     pub fn xids(self) -> XidRange {
-        XidRange { start: Xid(self.0 * XIDS_PER_PAGE), end: Xid((self.0 + 1) * XIDS_PER_PAGE) }
+        XidRange {
+            start: Xid(self.0 * XIDS_PER_PAGE),
+            end: Xid((self.0 + 1) * XIDS_PER_PAGE),
+        }
     }
 }
 
@@ -52,7 +55,10 @@ pub struct Page {
 
 impl Default for Page {
     fn default() -> Self {
-        Self { states: vec![0; XIDS_PER_PAGE as usize / 4], commits: Vec::new() }
+        Self {
+            states: vec![0; XIDS_PER_PAGE as usize / 4],
+            commits: Vec::new(),
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use super::abort::Abort;
 use super::audit::Window;
 use super::outcomes::Clog;
 use super::page::{PageNumber, XidState};
-use crate::base::{Lsn, Position, Result, Timestamp, Xid, Xid32, XidRange, XidSnapshot};
+use crate::types::{Lsn, Position, Result, Timestamp, Xid, Xid32, XidRange, XidSnapshot};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Question {
@@ -47,27 +47,48 @@ impl Question {
 impl Clog {
     /// The snapshot, just taken, sees every commit before this position. A commit can be in the WAL long before it is visible.
     pub fn seen_up_to(&self, snapshot: &XidSnapshot) -> Result<Position> {
-        let mut pages: Vec<u64> = snapshot.running.iter().map(|xid| PageNumber::of(*xid).0).collect();
-        pages.extend(self.disk.states.all_numbers_from(PageNumber::of(snapshot.xmax).0)?);
+        let mut pages: Vec<u64> = snapshot
+            .running
+            .iter()
+            .map(|xid| PageNumber::of(*xid).0)
+            .collect();
+        pages.extend(
+            self.disk
+                .states
+                .all_numbers_from(PageNumber::of(snapshot.xmax).0)?,
+        );
         pages.dedup();
         let mut position = self.checkpoint().position;
         for page in pages {
             let page = self.disk.states.get(page)?;
             let unseen = page.commits.iter().filter(|(xid, ..)| !snapshot.sees(*xid));
-            position = unseen.fold(position, |position, (_, lsn, _)| position.min(Position(lsn.0)));
+            position = unseen.fold(position, |position, (_, lsn, _)| {
+                position.min(Position(lsn.0))
+            });
         }
         Ok(position)
     }
 
     pub fn look_up(&self, number: u64) -> Result<XidReport> {
         let head = &self.head;
-        let newest = head.asked.map(|asked| asked.end).filter(|newest| newest.0 > u32::MAX.into());
-        let widened =
-            newest.zip(u32::try_from(number).ok()).map(|(newest, short)| Xid32(short).widen(newest));
+        let newest = head
+            .asked
+            .map(|asked| asked.end)
+            .filter(|newest| newest.0 > u32::MAX.into());
+        let widened = newest
+            .zip(u32::try_from(number).ok())
+            .map(|(newest, short)| Xid32(short).widen(newest));
         let xid = widened.unwrap_or(Xid(number));
         let number = PageNumber::of(xid);
-        let (page, aborts) = (self.disk.states.get(number.0)?, self.disk.aborts.get(number.0)?);
-        let abort = aborts.iter().map(|record| &record.abort).find(|abort| abort.xid == xid).cloned();
+        let (page, aborts) = (
+            self.disk.states.get(number.0)?,
+            self.disk.aborts.get(number.0)?,
+        );
+        let abort = aborts
+            .iter()
+            .map(|record| &record.abort)
+            .find(|abort| abort.xid == xid)
+            .cloned();
         let asked = head.asked.is_some_and(|asked| asked.contains(xid))
             && xid.is_normal()
             && !head.forgotten.iter().any(|range| range.contains(xid));

@@ -6,13 +6,17 @@ use tracing::warn;
 
 use super::disk::{damaged, is_damage};
 use super::outcomes::Clog;
-use crate::base::{Result, files};
 use crate::journal::{Checkpoint, Cursor, Journal};
+use crate::runtime::files;
+use crate::types::Result;
 
 impl Clog {
     /// For `run`, before it opens the clog. The damaged one is kept beside the new, until the next.
     pub fn set_aside_if_damaged(path: &Path, journal: &Journal) -> Result<()> {
-        let start = Cursor { batch: journal.start(), offset: 0 };
+        let start = Cursor {
+            batch: journal.start(),
+            offset: 0,
+        };
         let check = || {
             let clog = Self::open(path, start)?;
             clog.disk.check()?;
@@ -22,11 +26,11 @@ impl Clog {
             Ok(clog.durable_checkpoint() == Checkpoint::default())
         };
         let is_empty = match check() {
-            Err(fault) if is_damage(&fault) => {
+            Err(error) if is_damage(&error) => {
                 let aside = path.with_extension("damaged");
                 files::remove(&aside)?;
                 std::fs::rename(path, &aside)?;
-                warn!("{}; it is now {}", fault.cause, aside.display());
+                warn!("{}; it is now {}", error.cause, aside.display());
                 true
             }
             checked => checked?,
@@ -36,7 +40,9 @@ impl Clog {
                 "the clog is rebuilt from the journal; the audit from before {} ({}) is gone",
                 retained.from, retained.from_time
             ),
-            Some(_) => tracing::info!("the clog is built from the journal, which has the whole history"),
+            Some(_) => {
+                tracing::info!("the clog is built from the journal, which has the whole history")
+            }
             None => {}
         }
         Ok(())

@@ -6,7 +6,7 @@ use super::abort::AbortRecord;
 use super::disk::{Index, minute, stretch};
 use super::outcomes::Clog;
 use super::page::PageNumber;
-use crate::base::{Context, Result, Timestamp, Xid};
+use crate::types::{Context, Result, Timestamp, Xid};
 
 impl Clog {
     /// Removes the pages that lie wholly below `xmin`, with their commit LSNs and times.
@@ -21,7 +21,7 @@ impl Clog {
             self.write_if_full()?;
         }
         self.write()?;
-        self.disk.tidy().context(|| "cannot compact the clog")
+        self.disk.compact().context(|| "cannot compact the clog")
     }
 
     /// The first xid that still has its page.
@@ -33,8 +33,13 @@ impl Clog {
     pub fn older_than(&mut self, time: Timestamp) -> Result<Xid> {
         self.write()?;
         for number in self.disk.states.numbers(self.head.cut.0..u64::MAX) {
-            if let Some((xid, ..)) =
-                self.disk.states.get(number?)?.commits.iter().find(|(.., at)| *at >= time)
+            if let Some((xid, ..)) = self
+                .disk
+                .states
+                .get(number?)?
+                .commits
+                .iter()
+                .find(|(.., at)| *at >= time)
             {
                 return Ok(*xid);
             }
@@ -45,17 +50,26 @@ impl Clog {
     /// Removes the aborts from before `time`.
     pub(super) fn expire(&mut self, time: Timestamp) -> Result<()> {
         self.write()?;
-        let pages: BTreeSet<PageNumber> =
-            self.disk.indexed(Index::Time, 0..minute(time) + 1).collect::<Result<_>>()?;
+        let pages: BTreeSet<PageNumber> = self
+            .disk
+            .indexed(Index::Time, 0..minute(time) + 1)
+            .collect::<Result<_>>()?;
         for page in pages {
-            let (old, kept): (Vec<AbortRecord>, _) =
-                self.disk.aborts.get(page.0)?.iter().cloned().partition(|record| record.abort.time < time);
+            let (old, kept): (Vec<AbortRecord>, _) = self
+                .disk
+                .aborts
+                .get(page.0)?
+                .iter()
+                .cloned()
+                .partition(|record| record.abort.time < time);
             let Some(newest) = old.last() else { continue };
             self.head.expired = self.head.expired.max(newest.abort.xid.next());
             for (records, present) in [(&old, false), (&kept, true)] {
                 for AbortRecord { abort, .. } in records {
-                    self.disk.set_indexed(Index::Position, stretch(abort.position), page, present);
-                    self.disk.set_indexed(Index::Time, minute(abort.time), page, present);
+                    self.disk
+                        .set_indexed(Index::Position, stretch(abort.position), page, present);
+                    self.disk
+                        .set_indexed(Index::Time, minute(abort.time), page, present);
                 }
             }
             *self.disk.aborts.change(page.0)? = kept;

@@ -5,10 +5,10 @@ use std::io::Write;
 use std::ops::ControlFlow;
 
 use super::abort::AbortRecord;
-use crate::base::{Fault, Result};
 use crate::journal::{Journal, Op, Reader, read_chain};
 use crate::row::json::write_string;
 use crate::row::{Layout, TableOid, Tuple};
+use crate::types::{Error, Result};
 
 /// Gives `each` a JSON object for each row; none if the stream showed none.
 pub fn rolled_back_rows(
@@ -19,26 +19,34 @@ pub fn rolled_back_rows(
     let Some(chain) = chain else { return Ok(()) };
     let mut reader = Reader::new(journal, chain.last)?;
     if !reader.retains(chain.start.batch) {
-        return Err(Fault::halt(format!("the rows of xid {} have been trimmed from the journal", abort.xid)).remedy("`pgwake audit --xid` still has their counts; --journal-max-age and --journal-max-size keep more"));
+        return Err(Error::halt(format!("the rows of xid {} have been trimmed from the journal", abort.xid)).remedy("`pgwake audit --xid` still has their counts; --journal-max-age and --journal-max-size keep more"));
     }
     let (top, mut line) = (abort.parent.unwrap_or(abort.xid), Vec::new());
     let mut layouts: HashMap<TableOid, Layout> = HashMap::new();
     let flow = read_chain(&mut reader, top, Some(chain.last), |relation, change, _| {
         let xid = change.subxid.unwrap_or(top);
         let (op, before, after) = match change.op {
-            _ if abort.parent.is_some() && xid != abort.xid => return Ok(ControlFlow::Continue(())),
+            _ if abort.parent.is_some() && xid != abort.xid => {
+                return Ok(ControlFlow::Continue(()));
+            }
             Op::Insert(new) => ("c", None, Some(new)),
             Op::Update { old, new } => ("u", old, Some(new)),
             Op::Delete(old) => ("d", Some(old), None),
             Op::Truncate => ("t", None, None),
             _ => return Ok(ControlFlow::Continue(())),
         };
-        let layout = layouts.entry(relation.oid).or_insert_with(|| Layout::new(relation.clone()));
+        let layout = layouts
+            .entry(relation.oid)
+            .or_insert_with(|| Layout::new(relation.clone()));
         if !layout.describes(relation) {
             *layout = Layout::new(relation.clone());
         }
         line.clear();
-        write!(line, r#"{{"xid":{xid},"lsn":"{}","op":"{op}","table":"#, change.lsn)?;
+        write!(
+            line,
+            r#"{{"xid":{xid},"lsn":"{}","op":"{op}","table":"#,
+            change.lsn
+        )?;
         write_string(&mut line, relation.name.to_string().as_bytes());
         write_image(&mut line, layout, "before", before, !relation.full_identity)?;
         write_image(&mut line, layout, "after", after, false)?;
@@ -58,7 +66,9 @@ fn write_image(
 ) -> Result<()> {
     let relation = &layout.relation;
     write!(line, ",\"{name}\":")?;
-    let Some(tuple) = tuple else { return Ok(line.write_all(b"null")?) };
+    let Some(tuple) = tuple else {
+        return Ok(line.write_all(b"null")?);
+    };
     let cells = tuple.cells(relation.columns.len())?;
     layout.write_cells(
         line,

@@ -6,8 +6,9 @@ use parking_lot::Mutex;
 
 use super::outcomes::Clog;
 use super::page::PageNumber;
-use crate::base::{Fault, Result, Stop, Timestamp, Xid, XidRange};
 use crate::journal::{Checkpoint, Cursor, Event, Journal, Progress, Reader};
+use crate::runtime::Shutdown;
+use crate::types::{Error, Result, Timestamp, Xid, XidRange};
 
 /// sled appends every write to its log, so pages are written seldom.
 const WRITE_INTERVAL: Duration = Duration::from_secs(2);
@@ -20,7 +21,9 @@ const STEP_EVENTS: usize = 10_000;
 /// Says whether it reached the journal's end.
 fn step(clog: &mut Clog, reader: &mut Reader) -> Result<bool> {
     for _ in 0..STEP_EVENTS {
-        let Some((_, event)) = reader.next_after(clog.checkpoint_mut())? else { return Ok(true) };
+        let Some((_, event)) = reader.next_after(clog.checkpoint_mut())? else {
+            return Ok(true);
+        };
         clog.record(&event, reader)?;
         clog.checkpoint_mut().pass(&event, reader.cursor());
     }
@@ -39,28 +42,33 @@ pub fn follow(
     journal: &Journal,
     progress: &Progress,
     audit_age_max: Duration,
-    stop: &Stop,
+    shutdown: &Shutdown,
 ) -> Result<()> {
     // A copy of a journal in Kafka starts wherever that does.
-    while journal.size_bytes() == 0 && journal.is_copy() && stop.sleep(PAUSE) {}
-    clog.lock().start_at(Cursor { batch: journal.start(), offset: 0 });
+    while journal.size_bytes() == 0 && journal.is_copy() && shutdown.sleep(PAUSE) {}
+    clog.lock().start_at(Cursor {
+        batch: journal.start(),
+        offset: 0,
+    });
     let mut reader = Reader::new(journal.clone(), clog.lock().checkpoint().cursor)?;
     let (mut written, mut expired) = (Instant::now(), None::<Instant>);
-    while !stop.is_requested() {
+    while !shutdown.is_requested() {
         let mut clog = clog.lock();
         let level = step(&mut clog, &mut reader)?;
         if written.elapsed() >= WRITE_INTERVAL {
             clog.write()?;
             written = Instant::now();
         }
-        if expired.is_none_or(|at| at.elapsed() >= EXPIRY_INTERVAL.min(audit_age_max.max(WRITE_INTERVAL))) {
+        if expired
+            .is_none_or(|at| at.elapsed() >= EXPIRY_INTERVAL.min(audit_age_max.max(WRITE_INTERVAL)))
+        {
             clog.expire(Timestamp::now().minus(audit_age_max))?;
             expired = Some(Instant::now());
         }
         progress.set(clog.checkpoint(), clog.durable_checkpoint());
         drop(clog);
-        if level && stop.sleep(PAUSE) {
-            reader.wait();
+        if level && shutdown.sleep(PAUSE) {
+            shutdown.wait_at_most(Duration::from_millis(200), reader.more());
         }
     }
     clog.lock().write()
@@ -72,12 +80,15 @@ pub fn told_at(
     progress: &Progress,
     at: Cursor,
     event: &Event,
-    stop: &Stop,
+    shutdown: &Shutdown,
     each: &mut dyn FnMut(Xid, &[u8]) -> Result<()>,
 ) -> Result<()> {
     let named = match *event {
         Event::Abort { xid, .. } | Event::SubAbort { subxid: xid, .. } => {
-            vec![XidRange { start: xid, end: xid.next() }]
+            vec![XidRange {
+                start: xid,
+                end: xid.next(),
+            }]
         }
         Event::Mark { ref settled, .. } => settled.aborted.clone(),
         _ => Vec::new(),
@@ -88,8 +99,8 @@ pub fn told_at(
         .collect();
     pages.dedup();
     while !pages.is_empty() && progress.reached().cursor <= at {
-        if !stop.sleep(Duration::from_millis(2)) {
-            return Err(Fault::retry("pgwake is stopping"));
+        if !shutdown.sleep(Duration::from_millis(2)) {
+            return Err(Error::unavailable("pgwake is stopping"));
         }
     }
     for page in pages {
@@ -102,7 +113,8 @@ pub fn told_at(
             .filter(|record| record.told == Some(at))
             .cloned()
             .collect();
-        told.iter().try_for_each(|record| each(record.abort.xid, &serde_json::to_vec(&record.abort)?))?;
+        told.iter()
+            .try_for_each(|record| each(record.abort.xid, &serde_json::to_vec(&record.abort)?))?;
     }
     Ok(())
 }

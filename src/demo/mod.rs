@@ -4,16 +4,19 @@ mod postgres;
 mod story;
 mod terminal;
 
-use crate::base::{Context, Fault, Result, Stop};
+use crate::runtime::Shutdown;
+use crate::types::{Context, Error, Result};
 
-pub async fn demo(keep: bool, stop: &Stop) -> Result<()> {
+pub async fn demo(keep: bool, shutdown: &Shutdown) -> Result<()> {
     // Dropped in reverse order, whatever happens: pgwake, then Postgres, then their files.
-    let home =
-        tempfile::Builder::new().prefix("pgwake-demo-").tempdir().context(|| "cannot create a directory")?;
+    let home = tempfile::Builder::new()
+        .prefix("pgwake-demo-")
+        .tempdir()
+        .context(|| "cannot create a directory")?;
     let postgres = postgres::Postgres::start(home.path())?;
     tokio::select! {
         told = story::tell(home.path(), &postgres, keep) => told,
-        () = stop.requested(), if keep => Ok(()),
-        () = stop.requested(), if !keep => Err(Fault::halt("the demo was interrupted")),
+        () = shutdown.requested(), if keep => Ok(()),
+        () = shutdown.requested(), if !keep => Err(Error::halt("the demo was interrupted")),
     }
 }

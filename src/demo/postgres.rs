@@ -6,7 +6,8 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use crate::base::{Context, Fault, Result, files};
+use crate::runtime::files;
+use crate::types::{Context, Error, Result};
 
 /// Postgres refuses to run as root, so root lends it the traditional ids of `nobody`.
 const NOBODY: u32 = 65_534;
@@ -24,7 +25,12 @@ fn is_root() -> bool {
 fn find_binaries() -> Result<PathBuf> {
     let named = std::env::var_os("PGWAKE_POSTGRES_BIN").map(PathBuf::from);
     let path = std::env::var_os("PATH").unwrap_or_default();
-    let roots = ["/usr/lib/postgresql", "/usr", "/opt/homebrew/opt", "/usr/local/opt"];
+    let roots = [
+        "/usr/lib/postgresql",
+        "/usr",
+        "/opt/homebrew/opt",
+        "/usr/local/opt",
+    ];
     let mut packaged: Vec<PathBuf> = roots
         .iter()
         .flat_map(std::fs::read_dir)
@@ -33,11 +39,14 @@ fn find_binaries() -> Result<PathBuf> {
         .map(|entry| entry.path().join("bin"))
         .collect();
     packaged.sort_by(|a, b| b.cmp(a));
-    let mut places = named.into_iter().chain(std::env::split_paths(&path)).chain(packaged);
+    let mut places = named
+        .into_iter()
+        .chain(std::env::split_paths(&path))
+        .chain(packaged);
     places
         .find(|place| ["initdb", "pg_ctl", "postgres"].iter().all(|name| place.join(name).exists()))
         .ok_or_else(|| {
-            Fault::halt("the demo needs the Postgres server programs, and found none").remedy(
+            Error::halt("the demo needs the Postgres server programs, and found none").remedy(
                 "install Postgres 15 or later, set PGWAKE_POSTGRES_BIN to its bin folder, or run `make demo`",
             )
         })
@@ -45,7 +54,10 @@ fn find_binaries() -> Result<PathBuf> {
 
 impl Postgres {
     pub fn start(parent: &Path) -> Result<Self> {
-        let postgres = Self { binaries: find_binaries()?, home: parent.join("postgres") };
+        let postgres = Self {
+            binaries: find_binaries()?,
+            home: parent.join("postgres"),
+        };
         files::create_directory(&postgres.home)?;
         if is_root() {
             std::fs::set_permissions(parent, Permissions::from_mode(0o711))?;
@@ -53,12 +65,18 @@ impl Postgres {
         }
         postgres.run(
             "initdb",
-            &["--no-sync", "--auth=trust", "--username=shop", "--encoding=UTF8", "--locale=C"],
+            &[
+                "--no-sync",
+                "--auth=trust",
+                "--username=shop",
+                "--encoding=UTF8",
+                "--locale=C",
+            ],
         )?;
         let settings = format!(
             "listen_addresses = ''\nport = 5432\nunix_socket_directories = {}\nwal_level = logical\n\
              max_prepared_transactions = 4\nfsync = off\n",
-            crate::base::quote_literal(&postgres.home.to_string_lossy())
+            crate::types::quote_literal(&postgres.home.to_string_lossy())
         );
         std::fs::write(postgres.home.join("data/postgresql.auto.conf"), settings)?;
         postgres.run("pg_ctl", &["start", "--wait", "--log=log"])?;
@@ -66,7 +84,10 @@ impl Postgres {
     }
 
     pub fn connection_string(&self) -> String {
-        format!("host='{}' port=5432 user=shop dbname=postgres", self.home.display())
+        format!(
+            "host='{}' port=5432 user=shop dbname=postgres",
+            self.home.display()
+        )
     }
 
     fn run(&self, program: &str, arguments: &[&str]) -> Result<()> {
@@ -81,12 +102,17 @@ impl Postgres {
         if is_root() {
             command.uid(NOBODY).gid(NOBODY);
         }
-        let output = command.output().context(|| format!("cannot run {}", path.display()))?;
+        let output = command
+            .output()
+            .context(|| format!("cannot run {}", path.display()))?;
         if output.status.success() {
             return Ok(());
         }
         let log = std::fs::read_to_string(self.home.join("log")).unwrap_or_default();
-        Err(Fault::halt(format!("{program} failed: {}{log}", String::from_utf8_lossy(&output.stderr))))
+        Err(Error::halt(format!(
+            "{program} failed: {}{log}",
+            String::from_utf8_lossy(&output.stderr)
+        )))
     }
 }
 

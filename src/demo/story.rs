@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::postgres::Postgres;
 use super::terminal::{Terminal, heading, say, sql};
-use crate::base::{Fault, Result};
-use crate::source::{Source, Sql};
+use crate::postgres::{Source, Sql};
+use crate::types::{Error, Result};
 
 const SCHEMA: [&str; 3] = [
     "CREATE TABLE products (id int PRIMARY KEY, name text, price numeric(8,2), stock int);",
@@ -29,13 +29,27 @@ pub async fn tell(home: &Path, postgres: &Postgres, keep: bool) -> Result<()> {
 
     say("== A shop on a throwaway Postgres, and pgwake following it")?;
     sql(&shop, &SCHEMA).await?;
-    terminal.start(&source, &["--retain", "0s", "--naptime", "1h", "--decoding-memory", "64kB"])?;
+    terminal.start(
+        &source,
+        &[
+            "--retain",
+            "0s",
+            "--naptime",
+            "1h",
+            "--decoding-memory",
+            "64kB",
+        ],
+    )?;
     terminal.show(&["query", "products", "--where", "id=7"])?;
 
     heading("Each committed change makes a version, stamped with the source's xids").await?;
     let paid = "UPDATE orders SET status = 'paid' WHERE id = 1;";
     let shipped = "UPDATE orders SET status = 'shipped' WHERE id = 1;";
-    sql(&shop, &["INSERT INTO orders VALUES (1, 7, 2, 'new');", paid, shipped]).await?;
+    sql(
+        &shop,
+        &["INSERT INTO orders VALUES (1, 7, 2, 'new');", paid, shipped],
+    )
+    .await?;
     terminal.show(&order)?;
 
     heading("A large transaction arrives before it ends, hidden from readers").await?;
@@ -45,11 +59,23 @@ pub async fn tell(home: &Path, postgres: &Postgres, keep: bool) -> Result<()> {
     terminal.show(&["query", "products", "--where", "id=7"])?;
 
     heading("So does a prepared one").await?;
-    sql(&shop, &["BEGIN; INSERT INTO orders VALUES (2, 9, 1, 'paid'); PREPARE TRANSACTION 'card-2';"])
-        .await?;
+    sql(
+        &shop,
+        &["BEGIN; INSERT INTO orders VALUES (2, 9, 1, 'paid'); PREPARE TRANSACTION 'card-2';"],
+    )
+    .await?;
     terminal.show(&["inspect", "orders", "--where", "id=2"])?;
-    let declined = "BEGIN; INSERT INTO orders VALUES (3, 9, 50, 'paid'); PREPARE TRANSACTION 'card-3';";
-    sql(&shop, &["COMMIT PREPARED 'card-2';", declined, "ROLLBACK PREPARED 'card-3';"]).await?;
+    let declined =
+        "BEGIN; INSERT INTO orders VALUES (3, 9, 50, 'paid'); PREPARE TRANSACTION 'card-3';";
+    sql(
+        &shop,
+        &[
+            "COMMIT PREPARED 'card-2';",
+            declined,
+            "ROLLBACK PREPARED 'card-3';",
+        ],
+    )
+    .await?;
 
     heading("Every abort is on record, even the small ones that the stream never shows").await?;
     sql(&shop, &[RUSH]).await?;
@@ -77,19 +103,35 @@ pub async fn tell(home: &Path, postgres: &Postgres, keep: bool) -> Result<()> {
 /// Trade goes on until the demo is interrupted.
 async fn stay_open(home: &Path, source: &str, shop: &Sql, terminal: &mut Terminal) -> Result<()> {
     heading("The shop stays open").await?;
-    terminal.start(source, &["--retain", "20s", "--naptime", "10s", "--listen", "127.0.0.1:0"])?;
+    terminal.start(
+        source,
+        &[
+            "--retain",
+            "20s",
+            "--naptime",
+            "10s",
+            "--listen",
+            "127.0.0.1:0",
+        ],
+    )?;
     terminal.show(&["console"])?;
     say(&format!(
         "\nOpen that address, or try: pgwake --dir {} status --watch",
         home.join("pgwake-data").display()
     ))?;
-    say(&format!("The source: psql \"{source}\"\nCtrl-C ends it, and removes everything."))?;
+    say(&format!(
+        "The source: psql \"{source}\"\nCtrl-C ends it, and removes everything."
+    ))?;
     let mut random = fastrand::Rng::new();
     for tick in 0_u32.. {
         let busy = 25.0 + 20.0 * (f64::from(tick) / 25.0).sin();
         for _ in 0..random.u32(busy as u32 / 2..=busy as u32) {
             let (order, product) = (random.u32(1000..5000), random.u32(2..=2000));
-            let ending = if random.u8(..) == 0 { "ROLLBACK" } else { "COMMIT" };
+            let ending = if random.u8(..) == 0 {
+                "ROLLBACK"
+            } else {
+                "COMMIT"
+            };
             shop.execute(&format!(
                 "BEGIN; INSERT INTO orders VALUES ({order}, {product}, 1, 'new') ON CONFLICT (id) DO UPDATE SET status = 'paid';
                  UPDATE products SET stock = (stock + 99) % 100 WHERE id = {product}; {ending}"
@@ -125,9 +167,12 @@ async fn compare(shop: &Sql, terminal: &Terminal, table: &str) -> Result<()> {
          SELECT count(*) FROM ((TABLE ours EXCEPT ALL TABLE theirs) UNION ALL (TABLE theirs EXCEPT ALL TABLE ours)) d"
     );
     match shop.value::<i64>(&query, &[&rows]).await? {
-        0 => say(&format!("{table}: the replica equals the source ({} rows)", rows.len())),
-        different => {
-            Err(Fault::halt(format!("{different} rows of {table} differ between the replica and the source")))
-        }
+        0 => say(&format!(
+            "{table}: the replica equals the source ({} rows)",
+            rows.len()
+        )),
+        different => Err(Error::halt(format!(
+            "{different} rows of {table} differ between the replica and the source"
+        ))),
     }
 }

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use crate::base::{Context, Fault, Result};
-use crate::source::Sql;
+use crate::postgres::Sql;
+use crate::types::{Context, Error, Result};
 
 /// Time to read a step, when a person is watching.
 const READING_PAUSE: Duration = Duration::from_secs(3);
@@ -40,7 +40,11 @@ pub async fn sql(connection: &Sql, statements: &[&str]) -> Result<()> {
 
 impl Terminal {
     pub fn new(home: &Path) -> Result<Self> {
-        Ok(Self { program: std::env::current_exe()?, home: home.into(), pipeline: None })
+        Ok(Self {
+            program: std::env::current_exe()?,
+            home: home.into(),
+            pipeline: None,
+        })
     }
 
     /// The user's own `PG*` and `PGWAKE_*` variables must not point the demo at anything real.
@@ -65,17 +69,27 @@ impl Terminal {
     /// In place of one that is running.
     pub fn start(&mut self, source: &str, arguments: &[&str]) -> Result<()> {
         self.end_pipeline();
-        say(&format!("$ pgwake run --source … {} &", arguments.join(" ")))?;
-        self.pipeline = Some(self.command(&["run", "--source", source]).args(arguments).spawn()?);
+        say(&format!(
+            "$ pgwake run --source … {} &",
+            arguments.join(" ")
+        ))?;
+        self.pipeline = Some(
+            self.command(&["run", "--source", source])
+                .args(arguments)
+                .spawn()?,
+        );
         Ok(())
     }
 
     /// Runs a command, and returns what it printed.
     pub fn quietly(&self, arguments: &[&str]) -> Result<String> {
-        let output = self.command(arguments).output().context(|| "cannot run pgwake")?;
+        let output = self
+            .command(arguments)
+            .output()
+            .context(|| "cannot run pgwake")?;
         match output.status.success() {
             true => Ok(String::from_utf8_lossy(&output.stdout).into()),
-            false => Err(Fault::halt(format!(
+            false => Err(Error::halt(format!(
                 "pgwake {}: {}",
                 arguments[0],
                 String::from_utf8_lossy(&output.stderr)
@@ -86,7 +100,11 @@ impl Terminal {
     /// Shows a command and its output, once the pipeline has caught up.
     pub fn show(&self, arguments: &[&str]) -> Result<()> {
         self.quietly(&["wait"])?;
-        say(&format!("$ pgwake {}\n{}", arguments.join(" "), self.quietly(arguments)?.trim_end()))
+        say(&format!(
+            "$ pgwake {}\n{}",
+            arguments.join(" "),
+            self.quietly(arguments)?.trim_end()
+        ))
     }
 }
 

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::base::{Fault, Result};
+use crate::types::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -26,20 +26,37 @@ pub struct Findings(pub Vec<Finding>);
 
 impl Findings {
     pub fn ok(&mut self, check: &'static str, detail: impl Into<String>) {
-        self.0.push(Finding { check, level: Level::Ok, detail: detail.into(), remedy: None });
+        self.0.push(Finding {
+            check,
+            level: Level::Ok,
+            detail: detail.into(),
+            remedy: None,
+        });
     }
 
-    pub fn warn(&mut self, check: &'static str, detail: impl Into<String>, remedy: impl Into<String>) {
-        self.note(check, Level::Warning, Fault::halt(detail).remedy(remedy));
+    pub fn warn(
+        &mut self,
+        check: &'static str,
+        detail: impl Into<String>,
+        remedy: impl Into<String>,
+    ) {
+        self.note(check, Level::Warning, Error::halt(detail).remedy(remedy));
     }
 
-    pub fn note(&mut self, check: &'static str, level: Level, Fault { cause, remedy, .. }: Fault) {
-        self.0.push(Finding { check, level, detail: cause, remedy });
+    pub fn note(&mut self, check: &'static str, level: Level, Error { cause, remedy, .. }: Error) {
+        self.0.push(Finding {
+            check,
+            level,
+            detail: cause,
+            remedy,
+        });
     }
 
     /// Notes a failure as an error.
     pub fn pass<T>(&mut self, check: &'static str, outcome: Result<T>) -> Option<T> {
-        outcome.map_err(|fault| self.note(check, Level::Error, fault)).ok()
+        outcome
+            .map_err(|error| self.note(check, Level::Error, error))
+            .ok()
     }
 
     /// The same, and notes a success too.

@@ -5,13 +5,13 @@ use std::collections::BTreeSet;
 use bytesize::ByteSize;
 
 use super::{Findings, Level};
-use crate::base::{Fault, Result, TableName};
-use crate::capture::Origin;
-use crate::row::TableOid;
-use crate::source::{
+use crate::capture::SourceBinding;
+use crate::postgres::{
     Candidate, Replication, Source, Sql, candidates, fingerprints, hazards, health, heirs_left_out,
     publication, published_tables, server, slot, with_heirs,
 };
+use crate::row::TableOid;
+use crate::types::{Error, Result, TableName};
 
 /// Another slot that nobody reads is worth a word from here on.
 const IDLE_SLOT_BYTES: i64 = 1 << 30;
@@ -21,7 +21,7 @@ const MENDED_MINORS: [i32; 4] = [14_00_18, 15_00_13, 16_00_09, 17_00_05];
 
 /// What a first start would be told. A directory's own origin comes first.
 pub struct Wanted<'a> {
-    pub origin: Option<&'a Origin>,
+    pub binding: Option<&'a SourceBinding>,
     pub tables: Vec<TableName>,
     pub publication: Option<String>,
     pub slot: Option<String>,
@@ -29,43 +29,64 @@ pub struct Wanted<'a> {
 }
 
 pub async fn check_source(source: &Source, wanted: &Wanted<'_>, findings: &mut Findings) {
-    let Some(sql) = findings.pass("connection", Sql::connect(source).await) else { return };
+    let Some(sql) = findings.pass("connection", Sql::connect(source).await) else {
+        return;
+    };
     findings.ok("connection", source.describe());
-    if findings.pass("version", server::check_version(&sql)).is_none() {
+    if findings
+        .pass("version", server::check_version(&sql))
+        .is_none()
+    {
         return;
     }
     let version = format!("Postgres {}.{}", sql.version / 10_000, sql.version % 10_000);
     match MENDED_MINORS
         .iter()
-        .find(|mended| **mended / 10_000 == sql.version / 10_000 && sql.version < **mended)
+        .find(|job_done| **job_done / 10_000 == sql.version / 10_000 && sql.version < **job_done)
     {
         Some(_) => findings.warn(
             "version",
-            format!("{version} can leave a table that has just joined a publication out of the stream"),
+            format!(
+                "{version} can leave a table that has just joined a publication out of the stream"
+            ),
             "install the newest minor release",
         ),
         None => findings.ok("version", version),
     }
-    findings.judge("wal_level", server::check_wal_level(&sql).await.map(|()| "logical".into()));
+    findings.judge(
+        "wal_level",
+        server::check_wal_level(&sql)
+            .await
+            .map(|()| "logical".into()),
+    );
     let replication = async {
         server::check_role(&sql).await?;
-        Replication::connect(source)
-            .await
-            .map(|_| format!("role {} may replicate, and a WAL sender is free", source.user))
+        Replication::connect(source).await.map(|_| {
+            format!(
+                "role {} may replicate, and a WAL sender is free",
+                source.user
+            )
+        })
     };
     findings.judge("replication", replication.await);
-    if let Some(origin) = wanted.origin {
+    if let Some(binding) = wanted.binding {
         findings.judge(
             "identity",
-            origin
+            binding
                 .check_source(source)
                 .await
                 .map(|()| "it is the database that this directory follows".into()),
         );
     }
-    let name = wanted.origin.map(|origin| origin.slot.clone()).or(wanted.slot.clone());
+    let name = wanted
+        .binding
+        .map(|binding| binding.slot.clone())
+        .or(wanted.slot.clone());
     let name = name.unwrap_or_else(|| slot::default_name(&source.database));
-    findings.judge("slot", check_slot(&sql, &name, wanted.origin.is_some() || wanted.take_over).await);
+    findings.judge(
+        "slot",
+        check_slot(&sql, &name, wanted.binding.is_some() || wanted.take_over).await,
+    );
     let tables = check_tables(&sql, &name, wanted, findings).await;
     findings.judge("tables", tables);
     let settings = check_settings(&sql, &name, findings).await;
@@ -73,8 +94,13 @@ pub async fn check_source(source: &Source, wanted: &Wanted<'_>, findings: &mut F
     if let Some(health) = findings.pass("wraparound", health::health(&sql, &name).await) {
         let warnings = health.wraparound.warnings(&name);
         if warnings.is_empty() {
-            findings
-                .ok("wraparound", format!("the oldest database is {} xids old", health.wraparound.xid_age));
+            findings.ok(
+                "wraparound",
+                format!(
+                    "the oldest database is {} xids old",
+                    health.wraparound.xid_age
+                ),
+            );
         }
         for warning in warnings {
             findings.warn(
@@ -87,8 +113,9 @@ pub async fn check_source(source: &Source, wanted: &Wanted<'_>, findings: &mut F
 }
 
 async fn check_slot(sql: &Sql, name: &str, is_ours: bool) -> Result<String> {
-    let lost =
-        |how: &str| Err(Fault::halt(format!("slot {name} {how}")).remedy("start with `pgwake run --resync`"));
+    let lost = |how: &str| {
+        Err(Error::halt(format!("slot {name} {how}")).remedy("start with `pgwake run --resync`"))
+    };
     match (slot::find(sql, name).await?, is_ours) {
         (Some(slot), true) if slot.lost => lost("is lost: the source removed its WAL"),
         (Some(slot), true) => Ok(format!("{name} is at {}", slot.confirmed)),
@@ -101,7 +128,7 @@ async fn check_slot(sql: &Sql, name: &str, is_ours: bool) -> Result<String> {
                     Ok(format!("{name} can be created: {} of {all} slots are free", all - used))
                 }
                 (used, _) => {
-                    Err(Fault::halt(format!("all {used} replication slots are in use")).remedy(format!(
+                    Err(Error::halt(format!("all {used} replication slots are in use")).remedy(format!(
                         "drop one, or run ALTER SYSTEM SET max_replication_slots = {}; and restart Postgres",
                         used + 4
                     )))
@@ -111,31 +138,48 @@ async fn check_slot(sql: &Sql, name: &str, is_ours: bool) -> Result<String> {
     }
 }
 
-async fn check_tables(sql: &Sql, slot: &str, wanted: &Wanted<'_>, findings: &mut Findings) -> Result<String> {
-    let given = wanted.origin.map(|origin| &origin.publication).or(wanted.publication.as_ref());
+async fn check_tables(
+    sql: &Sql,
+    slot: &str,
+    wanted: &Wanted<'_>,
+    findings: &mut Findings,
+) -> Result<String> {
+    let given = wanted
+        .binding
+        .map(|binding| &binding.publication)
+        .or(wanted.publication.as_ref());
     let (name, all) = (given.map_or(slot, |name| name), candidates(sql).await?);
     let existing = publication::find(sql, name).await?;
     if let Some(existing) = existing.as_ref().filter(|_| given.is_some()) {
         existing
             .omission(name)
             .into_iter()
-            .for_each(|fault| findings.note("publication", Level::Warning, fault));
+            .for_each(|error| findings.note("publication", Level::Warning, error));
         let published = fingerprints::observe(sql, name).await?;
-        let takes_all = wanted.origin.is_some_and(|origin| origin.takes_all && origin.tables.is_some());
-        for (table, fault) in all.iter().filter_map(|table| Some((table, table.unfit.clone()?))) {
+        let takes_all = wanted
+            .binding
+            .is_some_and(|binding| binding.takes_all && binding.tables.is_some());
+        for (table, error) in all
+            .iter()
+            .filter_map(|table| Some((table, table.unfit.clone()?)))
+        {
             if published.contains_key(&table.oid) {
-                findings.note("replica identity", Level::Error, fault);
+                findings.note("replica identity", Level::Error, error);
             } else if takes_all && !table.only_by_name {
-                findings.note("replica identity", Level::Warning, fault);
+                findings.note("replica identity", Level::Warning, error);
             }
         }
         let published: BTreeSet<TableOid> = published.into_keys().collect();
-        let has_named_tables =
-            wanted.origin.is_some_and(|origin| origin.tables.is_some() && !origin.takes_all);
+        let has_named_tables = wanted
+            .binding
+            .is_some_and(|binding| binding.tables.is_some() && !binding.takes_all);
         let lost_rows = heirs_left_out(&all, &published);
         for hazard in hazards(&all, &published) {
-            let level =
-                if has_named_tables && lost_rows.contains(&hazard) { Level::Error } else { Level::Warning };
+            let level = if has_named_tables && lost_rows.contains(&hazard) {
+                Level::Error
+            } else {
+                Level::Warning
+            };
             findings.note("tables", level, hazard);
         }
         return Ok(format!(
@@ -143,13 +187,15 @@ async fn check_tables(sql: &Sql, slot: &str, wanted: &Wanted<'_>, findings: &mut
             published_tables(sql, name).await?.len()
         ));
     }
-    if wanted.origin.is_some() || (given.is_some() && wanted.tables.is_empty()) {
-        return Err(Fault::halt(format!("publication {name} does not exist"))
+    if wanted.binding.is_some() || (given.is_some() && wanted.tables.is_empty()) {
+        return Err(Error::halt(format!("publication {name} does not exist"))
             .remedy("run CREATE PUBLICATION on the source; a directory that followed it then needs `pgwake run --resync`"));
     }
     let creatable = async {
         existing.map_or(Ok(()), |existing| existing.check_is_ours(name))?;
-        publication::check_may_create(sql, name).await.map(|()| format!("{name} can be created"))
+        publication::check_may_create(sql, name)
+            .await
+            .map(|()| format!("{name} can be created"))
     };
     findings.judge("publication", creatable.await);
     let find = |name: &TableName| {
@@ -160,21 +206,38 @@ async fn check_tables(sql: &Sql, slot: &str, wanted: &Wanted<'_>, findings: &mut
         )
     };
     let (chosen, level): (Vec<&Candidate>, Level) = match &wanted.tables[..] {
-        [] => (all.iter().filter(|table| !table.only_by_name).collect(), Level::Warning),
+        [] => (
+            all.iter().filter(|table| !table.only_by_name).collect(),
+            Level::Warning,
+        ),
         named => {
-            let family = with_heirs(&all, named.iter().filter_map(find).map(|table| table.oid).collect());
-            (all.iter().filter(|table| family.contains(&table.oid)).collect(), Level::Error)
+            let family = with_heirs(
+                &all,
+                named
+                    .iter()
+                    .filter_map(find)
+                    .map(|table| table.oid)
+                    .collect(),
+            );
+            (
+                all.iter()
+                    .filter(|table| family.contains(&table.oid))
+                    .collect(),
+                Level::Error,
+            )
         }
     };
     let mut fit = BTreeSet::new();
     for table in chosen {
         match (&table.unfit, &table.unowned) {
-            (Some(fault), _) => findings.note("replica identity", level, fault.clone()),
-            (None, Some(fault)) => findings.note("rights", Level::Error, fault.clone()),
+            (Some(error), _) => findings.note("replica identity", level, error.clone()),
+            (None, Some(error)) => findings.note("rights", Level::Error, error.clone()),
             (None, None) => _ = fit.insert(table.oid),
         }
     }
-    hazards(&all, &fit).into_iter().for_each(|hazard| findings.note("tables", Level::Warning, hazard));
+    hazards(&all, &fit)
+        .into_iter()
+        .for_each(|hazard| findings.note("tables", Level::Warning, hazard));
     Ok(format!("{} would be followed", fit.len()))
 }
 
@@ -205,8 +268,8 @@ async fn check_settings(sql: &Sql, slot: &str, findings: &mut Findings) -> Resul
             format!("run ALTER SYSTEM SET synchronized_standby_slots = '{standby}'; and set sync_replication_slots = on there"),
         );
     }
-    if let Some(fault) = server::as_synchronous_standby(sql).await? {
-        findings.note("synchronous_standby_names", Level::Warning, fault);
+    if let Some(error) = server::as_synchronous_standby(sql).await? {
+        findings.note("synchronous_standby_names", Level::Warning, error);
     }
     let query = "SELECT scale(length(set_config(name, reset_val, true))::money::numeric) FROM pg_settings WHERE name = 'lc_monetary'";
     if sql.value::<i32>(query, &[]).await? != 2 {
@@ -220,8 +283,10 @@ async fn check_settings(sql: &Sql, slot: &str, findings: &mut Findings) -> Resul
         WHERE NOT active AND slot_name <> $1 AND held > $2";
     for row in sql.rows(query, &[&slot, &IDLE_SLOT_BYTES]).await? {
         let (name, held): (&str, i64) = (row.try_get(0)?, row.try_get(1)?);
-        let detail =
-            format!("nobody reads slot {name}, which holds {} of WAL", ByteSize(held.unsigned_abs()));
+        let detail = format!(
+            "nobody reads slot {name}, which holds {} of WAL",
+            ByteSize(held.unsigned_abs())
+        );
         findings.warn(
             "other slots",
             detail,

@@ -3,18 +3,19 @@
 use std::path::{Path, PathBuf};
 
 use super::delivery::{Delivery, Guarantee};
-use super::format::{Claims, Encoder, Publisher, Style};
+use super::encode::{Claims, Encoder, Publisher, Style};
 use super::owner::{CHECKPOINT_KEY, Owner};
 use super::previous::Previous;
 use super::transaction::{Aborts, Encoding};
-use crate::base::{Position, Result, files};
 use crate::journal::{Checkpoint, JournalTopic};
-use crate::kafka::Cluster;
+use crate::kafka::KafkaConfig;
+use crate::runtime::files;
+use crate::types::{Position, Result};
 
 pub(super) const CHECKPOINT_VERSION: u32 = 1;
 
 pub struct Feed {
-    pub cluster: Cluster,
+    pub cluster: KafkaConfig,
     pub style: Style,
     pub delivery: Delivery,
     pub publisher: Publisher,
@@ -54,7 +55,11 @@ impl Feed {
 
     /// The settings that decide a record's key, and the key's partition.
     pub(super) fn key_layout(&self) -> String {
-        let Style { format, decimal_mode, .. } = &self.style;
+        let Style {
+            format,
+            decimal_mode,
+            ..
+        } = &self.style;
         format!("{format:?} {decimal_mode:?} {}", self.cluster.partitioner())
     }
 
@@ -64,6 +69,9 @@ impl Feed {
 
     pub(super) fn encoding(&self, claims: Claims) -> Result<Encoding> {
         let encoder = Encoder::new(self.style.clone(), &self.publisher, claims);
-        Ok(Encoding { encoder, previous: self.full_rows.as_deref().map(Previous::new).transpose()? })
+        Ok(Encoding {
+            encoder,
+            previous: self.full_rows.as_deref().map(Previous::new).transpose()?,
+        })
     }
 }

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::{Position, TableName};
-use crate::journal::{Tracked, Work};
+use crate::journal::{TableState, Work};
 use crate::row::TableOid;
+use crate::types::{Position, TableName};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Gap {
@@ -33,11 +33,17 @@ impl Gap {
         tables: &BTreeMap<TableOid, TableName>,
         earlier: Option<&Self>,
     ) -> Self {
-        let behind = |name: &TableName| Behind { name: name.clone(), is_being_backfilled: false };
+        let behind = |name: &TableName| Behind {
+            name: name.clone(),
+            is_being_backfilled: false,
+        };
         Self {
             from: earlier.map_or(range.start, |earlier| earlier.from.min(range.start)),
             to: earlier.map_or(range.end, |earlier| earlier.to.max(range.end)),
-            behind: tables.iter().map(|(oid, name)| (*oid, behind(name))).collect(),
+            behind: tables
+                .iter()
+                .map(|(oid, name)| (*oid, behind(name)))
+                .collect(),
         }
     }
 
@@ -52,10 +58,19 @@ impl Gap {
 
     /// Follows a table's job through the journal, and says whether that has closed the gap. A resend
     /// passes old backfills again, and those that began before the gap's end do not count.
-    pub(super) fn is_closed_by(&mut self, table: &Tracked, job_is_done: bool, at: Position) -> bool {
-        let Some(behind) = self.behind.get_mut(&table.oid) else { return false };
+    pub(super) fn is_closed_by(
+        &mut self,
+        table: &TableState,
+        job_is_done: bool,
+        at: Position,
+    ) -> bool {
+        let Some(behind) = self.behind.get_mut(&table.oid) else {
+            return false;
+        };
         match table.job.as_ref().map(|job| job.work) {
-            _ if job_is_done && behind.is_being_backfilled => return self.remove_is_last(table.oid),
+            _ if job_is_done && behind.is_being_backfilled => {
+                return self.remove_is_last(table.oid);
+            }
             Some(Work::Backfill(None)) => behind.is_being_backfilled = at >= self.to,
             Some(Work::Backfill(Some(_))) => {}
             None | Some(Work::Repair) => behind.is_being_backfilled = false,
@@ -66,34 +81,52 @@ impl Gap {
     /// What is missing from `topic`, and the remedy.
     pub fn describe(&self, topic: &str) -> String {
         let Self { from, to, .. } = self;
-        let command =
-            |table: &TableName| format!("`pgwake backfill '{}'`", table.to_string().replace('\'', "'\\''"));
+        let command = |table: &TableName| {
+            format!(
+                "`pgwake backfill '{}'`",
+                table.to_string().replace('\'', "'\\''")
+            )
+        };
         let commands: Vec<String> = self.tables().map(command).collect();
         let remedy = match commands.is_empty() {
-            true => "no backfill restores them, and this notice ends when pgwake is restarted".into(),
+            true => {
+                "no backfill restores them, and this notice ends when pgwake is restarted".into()
+            }
             false => format!("run {}", commands.join(" and ")),
         };
-        format!("topic {topic} is behind: Kafka has lost its records from {from} up to {to}; {remedy}")
+        format!(
+            "topic {topic} is behind: Kafka has lost its records from {from} up to {to}; {remedy}"
+        )
     }
 }
 
 #[test]
 fn only_a_backfill_that_began_after_the_gap_closes_it() {
-    use crate::journal::{Job, Standing};
+    use crate::journal::{Job, Membership};
     use crate::row::Fingerprint;
 
     let name: TableName = "t".parse().unwrap();
-    let table = |work| Tracked {
+    let table = |work| TableState {
         oid: TableOid(1),
         fingerprint: Fingerprint::example(),
-        standing: Standing::Published,
+        membership: Membership::Published,
         job: Some(Job::new(work, "")),
     };
-    let mut gap = Gap::new(Position(10)..Position(20), &[(TableOid(1), name)].into(), None);
-    for (work, began, closes) in
-        [(Work::Backfill(None), 5, false), (Work::Repair, 25, false), (Work::Backfill(None), 20, true)]
-    {
+    let mut gap = Gap::new(
+        Position(10)..Position(20),
+        &[(TableOid(1), name)].into(),
+        None,
+    );
+    for (work, began, closes) in [
+        (Work::Backfill(None), 5, false),
+        (Work::Repair, 25, false),
+        (Work::Backfill(None), 20, true),
+    ] {
         assert!(!gap.is_closed_by(&table(work), false, Position(began)));
-        assert_eq!(gap.is_closed_by(&table(work), true, Position(30)), closes, "{work:?} at {began}");
+        assert_eq!(
+            gap.is_closed_by(&table(work), true, Position(30)),
+            closes,
+            "{work:?} at {began}"
+        );
     }
 }

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::format::Identity;
+use super::encode::Identity;
 use super::transaction::Aborts;
-use crate::base::{Fault, Position, Result, Stop};
 use crate::journal::{Checkpoint, Cursor, Event, Journal, Reader};
+use crate::runtime::Shutdown;
+use crate::types::{Error, Position, Result};
 
 /// The place of one record in the feed. Places order the records of a topic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -26,7 +27,11 @@ pub fn checkpoint_at(at: Cursor, event: &Event, reached: Position) -> Checkpoint
         Event::Commit(commit) => Position(commit.lsn.0),
         _ => reached,
     };
-    Checkpoint { cursor: at, changes_done: 0, position }
+    Checkpoint {
+        cursor: at,
+        changes_done: 0,
+        position,
+    }
 }
 
 /// The places of those of `wanted` that the journal has from `start` on.
@@ -35,7 +40,7 @@ pub fn locate(
     start: Checkpoint,
     mut wanted: BTreeSet<Identity>,
     aborts: Option<&Aborts>,
-    stop: &Stop,
+    shutdown: &Shutdown,
 ) -> Result<Places> {
     let mut places = Places::new();
     let mut reader = Reader::new(journal.clone(), start.cursor)?;
@@ -44,12 +49,19 @@ pub fn locate(
     while !wanted.is_empty()
         && let Some((at, event)) = reader.next_event()?.filter(|(at, _)| at.batch < end)
     {
-        if stop.is_requested() {
-            return Err(Fault::retry("pgwake is stopping"));
+        if shutdown.is_requested() {
+            return Err(Error::unavailable("pgwake is stopping"));
         }
         let position = checkpoint_at(at, &event, reached).position;
         let mut found = |identity: Identity| {
-            places.insert(identity, Place { event: at, step: identity.step(), position });
+            places.insert(
+                identity,
+                Place {
+                    event: at,
+                    step: identity.step(),
+                    position,
+                },
+            );
         };
         if let Event::Commit(commit) = &event {
             // Changes sort first, by their commit. Those that the journal has passed will not come.
@@ -61,14 +73,24 @@ pub fn locate(
                     found(first);
                 }
             }
-            let others = wanted.iter().rev().take_while(|each| !matches!(each, Identity::Change { .. }));
-            for identity in others.copied().filter(|each| each.is_of(commit)).collect::<Vec<_>>() {
+            let others = wanted
+                .iter()
+                .rev()
+                .take_while(|each| !matches!(each, Identity::Change { .. }));
+            for identity in others
+                .copied()
+                .filter(|each| each.is_of(commit))
+                .collect::<Vec<_>>()
+            {
                 wanted.remove(&identity);
                 found(identity);
             }
         } else if let Some(aborts) = aborts {
             aborts(at, &event, &mut |xid, _| {
-                wanted.take(&Identity::Abort { xid }).into_iter().for_each(&mut found);
+                wanted
+                    .take(&Identity::Abort { xid })
+                    .into_iter()
+                    .for_each(&mut found);
                 Ok(())
             })?;
         }

@@ -2,7 +2,7 @@
 
 mod config;
 mod delivery;
-mod format;
+mod encode;
 mod gap;
 mod locate;
 mod owner;
@@ -21,8 +21,8 @@ mod transaction;
 pub use config::{Feed, load_checkpoint};
 pub use delivery::Delivery;
 #[cfg(any(test, fuzzing))]
-pub use format::fuzz;
-pub use format::{Claims, Publisher, Record, Style};
+pub use encode::fuzz;
+pub use encode::{Claims, Publisher, Record, Style};
 pub use owner::{Arrival, Owner, Prefix};
 pub use receipts::Receipts;
 pub use replay::{Destination, Replay};

@@ -8,8 +8,9 @@ use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use super::sink::BATCH_BYTES;
-use crate::base::{Fault, Result, Stop, failpoint};
-use crate::kafka::{Admin, Cluster, Creation, Inspector, Isolation, Producer, StateTopic};
+use crate::kafka::{Admin, Creation, Inspector, Isolation, KafkaConfig, Producer, StateTopic};
+use crate::runtime::{Shutdown, failpoint};
+use crate::types::{Error, Result};
 
 /// The start of the key of a pipeline's checkpoint in the state topic. Its id follows.
 pub(super) const CHECKPOINT_KEY: &str = "checkpoint ";
@@ -33,8 +34,16 @@ impl Owner {
 
 impl std::fmt::Display for Owner {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let Self { system, database, slot, .. } = self;
-        write!(f, "the pipeline of slot {slot} in database {database} (Postgres cluster {system})")
+        let Self {
+            system,
+            database,
+            slot,
+            ..
+        } = self;
+        write!(
+            f,
+            "the pipeline of slot {slot} in database {database} (Postgres cluster {system})"
+        )
     }
 }
 
@@ -57,12 +66,15 @@ pub enum Arrival {
 /// A topic prefix in one cluster. Its calls block.
 #[derive(Clone)]
 pub struct Prefix {
-    pub cluster: Cluster,
+    pub cluster: KafkaConfig,
     pub name: String,
 }
 
-fn standing(leases: &[Lease]) -> impl Iterator<Item = &Owner> {
-    leases.iter().filter(|lease| !lease.is_released).map(|lease| &lease.holder)
+fn membership(leases: &[Lease]) -> impl Iterator<Item = &Owner> {
+    leases
+        .iter()
+        .filter(|lease| !lease.is_released)
+        .map(|lease| &lease.holder)
 }
 
 impl Prefix {
@@ -76,7 +88,7 @@ impl Prefix {
 
     /// Makes `us` the owner, or refuses. It fences nobody. Says whether the cluster keeps leases at
     /// all.
-    pub fn acquire(&self, us: &Owner, arrival: Arrival, stop: &Stop) -> Result<bool> {
+    pub fn acquire(&self, us: &Owner, arrival: Arrival, shutdown: &Shutdown) -> Result<bool> {
         let found = self.leases()?;
         if arrival == Arrival::New && found.as_ref().is_none_or(Vec::is_empty) {
             self.check_no_checkpoint_but(Some(us))?;
@@ -97,39 +109,49 @@ impl Prefix {
         self.check_first_is(us, &leases)?;
         // One that was released stays so: a stage may still be sending what a dropped pipeline
         // captured.
-        if !leases.iter().any(|lease| lease.holder.pipeline_id == us.pipeline_id) {
+        if !leases
+            .iter()
+            .any(|lease| lease.holder.pipeline_id == us.pipeline_id)
+        {
             failpoint::hold("prefix-found-free");
-            self.write(us, false, stop)?;
+            self.write(us, false, shutdown)?;
             leases = self.leases_of_existing()?.unwrap_or_default();
         }
         if let Err(refusal) = self.check_first_is(us, &leases) {
-            return self.write(us, true, stop).and(Err(refusal));
+            return self.write(us, true, shutdown).and(Err(refusal));
         }
-        if standing(&leases).any(|holder| holder == us) {
+        if membership(&leases).any(|holder| holder == us) {
             // The earliest last: it may be our predecessor's, which is what puts us before the
             // others.
-            let others: Vec<&Owner> = standing(&leases).filter(|holder| *holder != us).collect();
-            others.into_iter().rev().try_for_each(|other| self.write(other, true, stop))?;
+            let others: Vec<&Owner> = membership(&leases).filter(|holder| *holder != us).collect();
+            others
+                .into_iter()
+                .rev()
+                .try_for_each(|other| self.write(other, true, shutdown))?;
         }
         Ok(true)
     }
 
     /// Frees the prefix, unless it is another pipeline's by now.
-    pub fn release(&self, us: &Owner, stop: &Stop) -> Result<()> {
+    pub fn release(&self, us: &Owner, shutdown: &Shutdown) -> Result<()> {
         let leases = self.leases()?.unwrap_or_default();
-        let holds = standing(&leases).any(|holder| holder == us);
+        let holds = membership(&leases).any(|holder| holder == us);
         // A pipeline that an older pgwake ran has no lease, and its checkpoint would keep newcomers
         // off.
         let holds_by_checkpoint = leases.is_empty()
             && self.last_checkpoint_holder()?.as_ref() == Some(&us.pipeline_id)
             && self.create_owner_topic()?.is_some();
-        if holds || holds_by_checkpoint { self.write(us, true, stop) } else { Ok(()) }
+        if holds || holds_by_checkpoint {
+            self.write(us, true, shutdown)
+        } else {
+            Ok(())
+        }
     }
 
     /// Refuses a prefix that any pipeline has. It creates and writes nothing.
     pub fn check_is_free(&self) -> Result<()> {
         let leases = self.leases()?.unwrap_or_default();
-        match standing(&leases).next() {
+        match membership(&leases).next() {
             Some(owner) => Err(self.refusal(owner)),
             None if leases.is_empty() => self.check_no_checkpoint_but(None),
             None => Ok(()),
@@ -137,7 +159,7 @@ impl Prefix {
     }
 
     fn check_first_is(&self, us: &Owner, leases: &[Lease]) -> Result<()> {
-        match standing(leases).next() {
+        match membership(leases).next() {
             Some(owner) if !owner.has_slot_of(us) => Err(self.refusal(owner)),
             _ => Ok(()),
         }
@@ -145,16 +167,18 @@ impl Prefix {
 
     fn check_no_checkpoint_but(&self, us: Option<&Owner>) -> Result<()> {
         match self.last_checkpoint_holder()? {
-            Some(id) if us.is_none_or(|us| us.pipeline_id != id) => Err(self.refusal(format_args!(
-                "the pipeline whose manifest.json has the id {id}, \
+            Some(id) if us.is_none_or(|us| us.pipeline_id != id) => {
+                Err(self.refusal(format_args!(
+                    "the pipeline whose manifest.json has the id {id}, \
                  which has recorded no database or slot"
-            ))),
+                )))
+            }
             _ => Ok(()),
         }
     }
 
-    fn refusal(&self, owner: impl std::fmt::Display) -> Fault {
-        Fault::halt(format!("topic prefix {} belongs to {owner}", self.name)).remedy(format!(
+    fn refusal(&self, owner: impl std::fmt::Display) -> Error {
+        Error::halt(format!("topic prefix {} belongs to {owner}", self.name)).remedy(format!(
             "pass another --topic-prefix, \
              or retire that pipeline with `pgwake drop` in its directory; \
              if it is gone for good, delete the topics {} and {}",
@@ -173,7 +197,11 @@ impl Prefix {
     fn leases(&self) -> Result<Option<Vec<Lease>>> {
         let topic = self.owner_topic();
         let inspector = self.inspector(&topic)?;
-        if topic.exists(&inspector)? { topic.values(&inspector) } else { Ok(None) }
+        if topic.exists(&inspector)? {
+            topic.values(&inspector)
+        } else {
+            Ok(None)
+        }
     }
 
     /// For a topic that is known to exist. A broker that does not list it yet must not pass for a
@@ -191,21 +219,32 @@ impl Prefix {
     /// topic must go on running.
     fn create_owner_topic(&self) -> Result<Option<Vec<Lease>>> {
         let topic = self.owner_topic();
-        match Admin::new(&self.cluster)?.create(topic.name(), Some(1), &[("cleanup.policy", "compact")]) {
+        match Admin::new(&self.cluster)?.create(
+            topic.name(),
+            Some(1),
+            &[("cleanup.policy", "compact")],
+        ) {
             Ok(Creation::Existed | Creation::Created) => self.leases_of_existing(),
             Ok(Creation::Denied) => Ok(None),
-            Err(fault) if fault.transient => Err(fault),
-            Err(fault) => {
-                warn!("{}", fault.cause);
+            Err(error) if error.is_retryable() => Err(error),
+            Err(error) => {
+                warn!("{}", error.cause);
                 Ok(None)
             }
         }
     }
 
-    fn write(&self, holder: &Owner, is_released: bool, stop: &Stop) -> Result<()> {
-        let mut producer = Producer::new(&self.cluster, None, BATCH_BYTES, stop)?;
-        let lease = Lease { holder: holder.clone(), is_released };
-        self.owner_topic().write(&mut producer, &format!("lease {}", holder.pipeline_id), &lease)?;
+    fn write(&self, holder: &Owner, is_released: bool, shutdown: &Shutdown) -> Result<()> {
+        let mut producer = Producer::new(&self.cluster, None, BATCH_BYTES, shutdown)?;
+        let lease = Lease {
+            holder: holder.clone(),
+            is_released,
+        };
+        self.owner_topic().write(
+            &mut producer,
+            &format!("lease {}", holder.pipeline_id),
+            &lease,
+        )?;
         producer.commit()
     }
 }

@@ -6,13 +6,13 @@
 
 use std::ops::Range;
 
-use super::format::Identity;
+use super::encode::Identity;
 use super::locate::{Place, Places};
 use super::receipts::TopicReceipts;
 use super::survey::{PartitionState, Tail};
-use crate::base::Position;
 use crate::journal::{Checkpoint, Cursor};
 use crate::kafka::partition_of;
+use crate::types::Position;
 
 /// What is true of the whole feed at a start.
 pub struct Situation {
@@ -42,12 +42,16 @@ impl Delivered {
     /// changes.
     pub fn has(&self, event: Cursor, changes_done: u64, step: u64) -> bool {
         (event, changes_done) < (self.before.cursor, self.before.changes_done)
-            || self.through.is_some_and(|last| (event, step) <= (last.event, last.step))
+            || self
+                .through
+                .is_some_and(|last| (event, step) <= (last.event, last.step))
     }
 
     /// The first event that it may lack a record of.
     pub fn resume_at(&self) -> Cursor {
-        self.through.map_or(self.before.cursor, |last| last.event.max(self.before.cursor))
+        self.through.map_or(self.before.cursor, |last| {
+            last.event.max(self.before.cursor)
+        })
     }
 }
 
@@ -71,14 +75,20 @@ pub enum Loss {
 impl TopicPlan {
     /// Of the partition that a record with this key goes to.
     pub fn delivered(&self, key: Option<&[u8]>) -> Option<&Delivered> {
-        self.delivered.get(key.map_or(0, |key| partition_of(key, self.delivered.len())))
+        self.delivered
+            .get(key.map_or(0, |key| partition_of(key, self.delivered.len())))
     }
 }
 
 impl Situation {
     /// `receipts` is `None` for a topic that was begun after they were saved.
-    pub fn plan(&self, receipts: Option<&TopicReceipts>, partitions: &[PartitionState]) -> TopicPlan {
-        let Some(receipts) = receipts.filter(|_| partitions.iter().any(|partition| partition.has_lost))
+    pub fn plan(
+        &self,
+        receipts: Option<&TopicReceipts>,
+        partitions: &[PartitionState],
+    ) -> TopicPlan {
+        let Some(receipts) =
+            receipts.filter(|_| partitions.iter().any(|partition| partition.has_lost))
         else {
             return self.plan_intact(receipts, partitions);
         };
@@ -87,36 +97,74 @@ impl Situation {
                 && (partition.has_lost || !receipts.last.contains_key(&id))
         };
         if (0..).zip(partitions).all(is_bare) {
-            let delivered = vec![Delivered { before: receipts.since, through: None }];
-            return TopicPlan { delivered, loss: Loss::All, gap: self.trimmed_after(receipts.since) };
+            let delivered = vec![Delivered {
+                before: receipts.since,
+                through: None,
+            }];
+            return TopicPlan {
+                delivered,
+                loss: Loss::All,
+                gap: self.trimmed_after(receipts.since),
+            };
         }
         let lost = || partitions.iter().filter(|partition| partition.has_lost);
-        let lost_from = lost().map(|partition| self.lost_from(receipts, partition)).min().unwrap_or_default();
-        let is_predictable = self.can_predict(receipts, partitions) && lost_from >= receipts.repartitioned;
+        let lost_from = lost()
+            .map(|partition| self.lost_from(receipts, partition))
+            .min()
+            .unwrap_or_default();
+        let is_predictable =
+            self.can_predict(receipts, partitions) && lost_from >= receipts.repartitioned;
         if !is_predictable || lost().any(|partition| partition.tail == Tail::Denied) {
             let all = self.all_as_one(partitions);
-            let end = all.through.map_or(all.before.position, |last| last.position.max(all.before.position));
-            return TopicPlan { delivered: vec![all], loss: Loss::Part, gap: Some(lost_from..end) };
+            let end = all.through.map_or(all.before.position, |last| {
+                last.position.max(all.before.position)
+            });
+            return TopicPlan {
+                delivered: vec![all],
+                loss: Loss::Part,
+                gap: Some(lost_from..end),
+            };
         }
         let delivered = |partition: &PartitionState| match partition.has_lost {
-            true => Delivered { before: receipts.since, through: self.survivor(partition) },
+            true => Delivered {
+                before: receipts.since,
+                through: self.survivor(partition),
+            },
             false => self.delivered_to_intact(partition),
         };
         let gap = lost()
             .filter(|partition| self.survivor(partition).is_none())
             .find_map(|_| self.trimmed_after(receipts.since))
             .map(|trimmed| lost_from..trimmed.end);
-        TopicPlan { delivered: partitions.iter().map(delivered).collect(), loss: Loss::Part, gap }
+        TopicPlan {
+            delivered: partitions.iter().map(delivered).collect(),
+            loss: Loss::Part,
+            gap,
+        }
     }
 
-    fn plan_intact(&self, receipts: Option<&TopicReceipts>, partitions: &[PartitionState]) -> TopicPlan {
-        let is_empty = partitions.iter().all(|partition| partition.tail == Tail::Empty);
-        let delivered =
-            match is_empty || receipts.is_some_and(|receipts| self.can_predict(receipts, partitions)) {
-                true => partitions.iter().map(|partition| self.delivered_to_intact(partition)).collect(),
-                false => vec![self.all_as_one(partitions)],
-            };
-        TopicPlan { delivered, loss: Loss::None, gap: None }
+    fn plan_intact(
+        &self,
+        receipts: Option<&TopicReceipts>,
+        partitions: &[PartitionState],
+    ) -> TopicPlan {
+        let is_empty = partitions
+            .iter()
+            .all(|partition| partition.tail == Tail::Empty);
+        let delivered = match is_empty
+            || receipts.is_some_and(|receipts| self.can_predict(receipts, partitions))
+        {
+            true => partitions
+                .iter()
+                .map(|partition| self.delivered_to_intact(partition))
+                .collect(),
+            false => vec![self.all_as_one(partitions)],
+        };
+        TopicPlan {
+            delivered,
+            loss: Loss::None,
+            gap: None,
+        }
     }
 
     /// Whether a record's key tells which partition it was sent to.
@@ -126,7 +174,9 @@ impl Situation {
     }
 
     fn place(&self, partition: &PartitionState) -> Option<Place> {
-        let Tail::Record(last) = partition.tail else { return None };
+        let Tail::Record(last) = partition.tail else {
+            return None;
+        };
         self.places.get(&last.identity).copied()
     }
 
@@ -138,14 +188,23 @@ impl Situation {
             Tail::Record(last) if last.is_at_end => self.saved,
             Tail::Record(_) | Tail::NotFound | Tail::Denied => self.committed,
         };
-        Delivered { before, through: self.place(partition).filter(|_| self.is_exactly_once) }
+        Delivered {
+            before,
+            through: self.place(partition).filter(|_| self.is_exactly_once),
+        }
     }
 
     /// A Kafka transaction is all or nothing, so one partition's last record vouches for the
     /// others.
     fn all_as_one(&self, partitions: &[PartitionState]) -> Delivered {
-        let last = partitions.iter().filter_map(|partition| self.place(partition)).max();
-        Delivered { before: self.committed, through: last.filter(|_| self.is_exactly_once) }
+        let last = partitions
+            .iter()
+            .filter_map(|partition| self.place(partition))
+            .max();
+        Delivered {
+            before: self.committed,
+            through: last.filter(|_| self.is_exactly_once),
+        }
     }
 
     /// The last record that a loss left in the partition, if the journal has all that follows it.
@@ -153,7 +212,8 @@ impl Situation {
         self.place(partition).filter(|last| {
             // Without transactions, a later one may have been written after the loss.
             let is_from_before = self.is_exactly_once || last.event < self.saved.cursor;
-            is_from_before && (last.position >= self.retained.position || last.event >= self.saved.cursor)
+            is_from_before
+                && (last.position >= self.retained.position || last.event >= self.saved.cursor)
         })
     }
 
@@ -174,7 +234,8 @@ impl Situation {
 
     /// What the journal no longer has of all that follows `start`.
     fn trimmed_after(&self, start: Checkpoint) -> Option<Range<Position>> {
-        let is_trimmed = start.cursor < self.retained.cursor || start.position < self.retained.position;
+        let is_trimmed =
+            start.cursor < self.retained.cursor || start.position < self.retained.position;
         is_trimmed.then_some(start.position..self.retained.position.max(start.position))
     }
 }
@@ -182,28 +243,49 @@ impl Situation {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::base::Lsn;
     use crate::feed::survey::LastRecord;
     use crate::journal::Address;
     use crate::kafka::Ack;
+    use crate::types::Lsn;
 
     /// Cursors and positions are the same numbers here.
     fn at(number: u64) -> Checkpoint {
-        let cursor = Cursor { batch: Address(number), offset: 0 };
-        Checkpoint { cursor, changes_done: 0, position: Position(number) }
+        let cursor = Cursor {
+            batch: Address(number),
+            offset: 0,
+        };
+        Checkpoint {
+            cursor,
+            changes_done: 0,
+            position: Position(number),
+        }
     }
 
     fn change(commit: u64) -> Identity {
-        Identity::Change { commit: Lsn(commit), step: 0 }
+        Identity::Change {
+            commit: Lsn(commit),
+            step: 0,
+        }
     }
 
     fn place(commit: u64) -> Place {
-        Place { event: at(commit).cursor, step: 0, position: Position(commit) }
+        Place {
+            event: at(commit).cursor,
+            step: 0,
+            position: Position(commit),
+        }
     }
 
     fn ending_with(commit: u64, has_lost: bool, is_at_end: bool) -> PartitionState {
-        let last = LastRecord { identity: change(commit), ack: Ack::of(0, None, None), is_at_end };
-        PartitionState { has_lost, tail: Tail::Record(last) }
+        let last = LastRecord {
+            identity: change(commit),
+            ack: Ack::of(0, None, None),
+            is_at_end,
+        };
+        PartitionState {
+            has_lost,
+            tail: Tail::Record(last),
+        }
     }
 
     /// The journal starts at 30, the directory is at 80, and Kafka's checkpoint at 90.
@@ -212,7 +294,9 @@ mod tests {
             saved: at(80),
             committed: at(90),
             retained: at(30),
-            places: [50, 85].map(|commit| (change(commit), place(commit))).into(),
+            places: [50, 85]
+                .map(|commit| (change(commit), place(commit)))
+                .into(),
             is_exactly_once: true,
             knows_partitioner: true,
             has_same_keys: true,
@@ -220,14 +304,22 @@ mod tests {
     }
 
     fn receipts() -> TopicReceipts {
-        TopicReceipts { since: at(10), partition_count: 2, ..TopicReceipts::default() }
+        TopicReceipts {
+            since: at(10),
+            partition_count: 2,
+            ..TopicReceipts::default()
+        }
     }
 
-    const INTACT: PartitionState = PartitionState { has_lost: false, tail: Tail::AtReceipt };
+    const INTACT: PartitionState = PartitionState {
+        has_lost: false,
+        tail: Tail::AtReceipt,
+    };
 
     #[test]
     fn a_lost_end_is_a_gap_only_as_far_as_the_journal_is_trimmed() {
-        let plan = |last| situation().plan(Some(&receipts()), &[INTACT, ending_with(last, true, true)]);
+        let plan =
+            |last| situation().plan(Some(&receipts()), &[INTACT, ending_with(last, true, true)]);
         assert_eq!(plan(50).gap, None);
         assert_eq!(plan(50).delivered[1].resume_at(), at(50).cursor);
         assert_eq!(plan(20).gap, Some(Position(20)..Position(30)));
@@ -238,14 +330,41 @@ mod tests {
     fn a_lost_end_is_not_guessed_at_where_keys_do_not_tell_the_partition() {
         let partitions = [INTACT, ending_with(50, true, true)];
         for (situation, receipts) in [
-            (Situation { knows_partitioner: false, ..situation() }, receipts()),
-            (Situation { has_same_keys: false, ..situation() }, receipts()),
-            (situation(), TopicReceipts { partition_count: 1, ..receipts() }),
-            (situation(), TopicReceipts { repartitioned: Position(60), ..receipts() }),
+            (
+                Situation {
+                    knows_partitioner: false,
+                    ..situation()
+                },
+                receipts(),
+            ),
+            (
+                Situation {
+                    has_same_keys: false,
+                    ..situation()
+                },
+                receipts(),
+            ),
+            (
+                situation(),
+                TopicReceipts {
+                    partition_count: 1,
+                    ..receipts()
+                },
+            ),
+            (
+                situation(),
+                TopicReceipts {
+                    repartitioned: Position(60),
+                    ..receipts()
+                },
+            ),
         ] {
             let plan = situation.plan(Some(&receipts), &partitions);
             assert_eq!(plan.gap, Some(Position(50)..Position(90)));
-            assert_eq!(Vec::from_iter(plan.delivered.iter().map(Delivered::resume_at)), [at(90).cursor]);
+            assert_eq!(
+                Vec::from_iter(plan.delivered.iter().map(Delivered::resume_at)),
+                [at(90).cursor]
+            );
         }
     }
 
@@ -259,9 +378,18 @@ mod tests {
 
     #[test]
     fn without_transactions_a_record_from_after_the_checkpoint_vouches_for_nothing() {
-        let situation = Situation { is_exactly_once: false, ..situation() };
+        let situation = Situation {
+            is_exactly_once: false,
+            ..situation()
+        };
         let plan = situation.plan(Some(&receipts()), &[INTACT, ending_with(85, true, true)]);
-        assert_eq!(plan.delivered[1], Delivered { before: at(10), through: None });
+        assert_eq!(
+            plan.delivered[1],
+            Delivered {
+                before: at(10),
+                through: None
+            }
+        );
         assert_eq!(plan.gap, Some(Position(10)..Position(30)));
     }
 }

@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use tracing::warn;
 
-use crate::base::{Position, Result, Stop};
 use crate::journal::{Change, Commit, Op};
+use crate::replica::{OldRows, Shape};
 use crate::row::{Relation, TableOid, Tuple};
-use crate::store::{OldRows, Shape};
+use crate::runtime::Shutdown;
+use crate::types::{Position, Result};
 
 struct Known {
     given: Arc<Relation>,
@@ -28,7 +29,11 @@ pub struct Previous {
 
 impl Previous {
     pub fn new(store: &Path) -> Result<Self> {
-        Ok(Self { rows: OldRows::open(store)?, applied: Position::default(), relations: HashMap::new() })
+        Ok(Self {
+            rows: OldRows::open(store)?,
+            applied: Position::default(),
+            relations: HashMap::new(),
+        })
     }
 
     pub fn is_ready(&mut self, commit: &Commit) -> Result<bool> {
@@ -39,8 +44,8 @@ impl Previous {
     }
 
     /// Returns once apply has done the transaction, or at a stop.
-    pub fn wait(&mut self, commit: &Commit, stop: &Stop) -> Result<()> {
-        while !self.is_ready(commit)? && stop.sleep(Duration::from_millis(2)) {}
+    pub fn wait(&mut self, commit: &Commit, shutdown: &Shutdown) -> Result<()> {
+        while !self.is_ready(commit)? && shutdown.sleep(Duration::from_millis(2)) {}
         Ok(())
     }
 
@@ -55,7 +60,10 @@ impl Previous {
         }
         let describe = || Known {
             given: relation.clone(),
-            full: Arc::new(Relation { full_identity: true, ..(**relation).clone() }),
+            full: Arc::new(Relation {
+                full_identity: true,
+                ..(**relation).clone()
+            }),
             shape: Shape::of(relation),
             warned: false,
         };
@@ -68,7 +76,10 @@ impl Previous {
         }
         let bytes = self.rows.ended_by(change.lsn, known.shape)?;
         let op = match (bytes.as_deref().and_then(Tuple::split), change.op) {
-            (Some((old, _)), Op::Update { new, .. }) => Op::Update { old: Some(old), new },
+            (Some((old, _)), Op::Update { new, .. }) => Op::Update {
+                old: Some(old),
+                new,
+            },
             (Some((old, _)), _) => Op::Delete(old),
             (None, _) => {
                 if !std::mem::replace(&mut known.warned, true) {

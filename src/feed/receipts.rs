@@ -5,12 +5,13 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::format::{Claims, Style};
+use super::encode::{Claims, Style};
 use super::gap::Gap;
-use crate::base::{Position, Result, TableName, files};
-use crate::journal::{Checkpoint, Standing, Tracked};
+use crate::journal::{Checkpoint, Membership, TableState};
 use crate::kafka::Ack;
 use crate::row::TableOid;
+use crate::runtime::files;
+use crate::types::{Position, Result, TableName};
 
 const VERSION: u32 = 1;
 
@@ -42,20 +43,33 @@ pub(super) struct TopicReceipts {
 
 /// The topic that `style` sends `table` to.
 fn topic_of(style: &Style, table: &TableName) -> Option<String> {
-    Claims::default().topic(&style.topic_prefix, &style.topic_name, table, None).ok()
+    Claims::default()
+        .topic(&style.topic_prefix, &style.topic_name, table, None)
+        .ok()
 }
 
 /// The topics that belong to no table, as far as they are turned on.
 fn other_topics(style: &Style, sends_aborts: bool) -> impl Iterator<Item = String> {
-    let all = [("message", true), ("transaction", style.transaction_topic), ("aborts", sends_aborts)];
-    all.into_iter().filter(|(_, is_on)| *is_on).map(|(name, _)| format!("{}.{name}", style.topic_prefix))
+    let all = [
+        ("message", true),
+        ("transaction", style.transaction_topic),
+        ("aborts", sends_aborts),
+    ];
+    all.into_iter()
+        .filter(|(_, is_on)| *is_on)
+        .map(|(name, _)| format!("{}.{name}", style.topic_prefix))
 }
 
 impl Receipts {
     pub fn load(path: &Path) -> Result<Option<Self>> {
         let remedy = "delete that file; the feed then takes its topics' last records for receipts";
-        files::load(path, VERSION)
-            .map_err(|fault| if fault.remedy.is_some() { fault } else { fault.remedy(remedy) })
+        files::load(path, VERSION).map_err(|error| {
+            if error.remedy.is_some() {
+                error
+            } else {
+                error.remedy(remedy)
+            }
+        })
     }
 
     pub fn save(&self, path: &Path) -> Result<()> {
@@ -64,21 +78,31 @@ impl Receipts {
 
     /// For a feed that has run without keeping any: the topics that it may have written. Its next
     /// start takes their last records for receipts.
-    pub fn presume<'a>(style: &Style, tables: impl Iterator<Item = &'a Tracked>) -> Self {
-        let mut topics: BTreeMap<String, TopicReceipts> =
-            other_topics(style, true).map(|topic| (topic, TopicReceipts::default())).collect();
-        for table in tables.filter(|table| table.standing != Standing::Left) {
+    pub fn presume<'a>(style: &Style, tables: impl Iterator<Item = &'a TableState>) -> Self {
+        let mut topics: BTreeMap<String, TopicReceipts> = other_topics(style, true)
+            .map(|topic| (topic, TopicReceipts::default()))
+            .collect();
+        for table in tables.filter(|table| table.membership != Membership::Left) {
             let name = &table.fingerprint.name;
             if let Some(topic) = topic_of(style, name) {
-                topics.entry(topic).or_default().tables.insert(table.oid, name.clone());
+                topics
+                    .entry(topic)
+                    .or_default()
+                    .tables
+                    .insert(table.oid, name.clone());
             }
         }
-        Self { topics, ..Self::default() }
+        Self {
+            topics,
+            ..Self::default()
+        }
     }
 
     /// Each topic that lacks changes which the feed cannot send again.
     pub fn gaps(&self) -> impl Iterator<Item = (&str, &Gap)> {
-        self.topics.iter().filter_map(|(topic, receipts)| Some((&**topic, receipts.gap.as_ref()?)))
+        self.topics
+            .iter()
+            .filter_map(|(topic, receipts)| Some((&**topic, receipts.gap.as_ref()?)))
     }
 
     /// Forgets the topics that these settings send nothing to. Deleting such a topic is no loss.

@@ -7,14 +7,15 @@ use std::time::Duration;
 use tracing::warn;
 
 use super::delivery::Delivery;
-use super::format::{Claims, Encoder, Outlet, Publisher, Record, Style};
+use super::encode::{Claims, Encoder, Outlet, Publisher, Record, Style};
 use super::owner::Prefix;
 use super::previous::Previous;
 use super::sink::{BATCH_BYTES, Sink};
 use super::transaction::{Encoding, Pacer};
-use crate::base::{Fault, Moment, Position, Result, Stop, TableName, Xid};
 use crate::journal::{Event, Journal};
-use crate::kafka::{Admin, Cluster, Producer};
+use crate::kafka::{Admin, KafkaConfig, Producer};
+use crate::runtime::Shutdown;
+use crate::types::{Error, Moment, Position, Result, TableName, Xid};
 
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -55,19 +56,26 @@ struct Filtered<'a, D> {
     tables: &'a [TableName],
     destination: &'a mut D,
     sent: u64,
-    stop: &'a Stop,
+    shutdown: &'a Shutdown,
 }
 
 impl<D: Destination> Pacer for Filtered<'_, D> {
     fn between(&mut self, _: u64, _: &Claims) -> Result<ControlFlow<()>> {
-        Ok(if self.stop.is_requested() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        Ok(if self.shutdown.is_requested() {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        })
     }
 }
 
 impl<D: Destination> Outlet for Filtered<'_, D> {
     fn wants(&self, table: Option<&TableName>) -> bool {
         self.tables.is_empty()
-            || self.tables.iter().any(|name| name.find(table.as_slice(), |each| each).is_some())
+            || self
+                .tables
+                .iter()
+                .any(|name| name.find(table.as_slice(), |each| each).is_some())
     }
 
     fn send(&mut self, record: &Record<'_>) -> Result<()> {
@@ -78,13 +86,28 @@ impl<D: Destination> Outlet for Filtered<'_, D> {
 
 impl Replay {
     /// `journal` is an observer's. Returns the number of records.
-    pub fn run(&self, journal: &Journal, destination: &mut impl Destination, stop: &Stop) -> Result<u64> {
+    pub fn run(
+        &self,
+        journal: &Journal,
+        destination: &mut impl Destination,
+        shutdown: &Shutdown,
+    ) -> Result<u64> {
         let mut reader = journal.reader_near(self.from)?;
         let encoder = Encoder::new(self.style.clone(), &self.publisher, Claims::default());
-        let mut encoding =
-            Encoding { encoder, previous: self.full_rows.as_deref().map(Previous::new).transpose()? };
-        let (mut out, mut started) = (Filtered { tables: &self.tables, destination, sent: 0, stop }, false);
-        while !stop.is_requested() {
+        let mut encoding = Encoding {
+            encoder,
+            previous: self.full_rows.as_deref().map(Previous::new).transpose()?,
+        };
+        let (mut out, mut started) = (
+            Filtered {
+                tables: &self.tables,
+                destination,
+                sent: 0,
+                shutdown,
+            },
+            false,
+        );
+        while !shutdown.is_requested() {
             match reader.next_event()? {
                 Some((_, Event::Commit(commit))) => {
                     if self.to.is_some_and(|to| !commit.is_before(to)) {
@@ -93,7 +116,10 @@ impl Replay {
                     // Commit times are not quite in commit order, and a range must have no holes.
                     started |= !commit.is_before(self.from);
                     if started && (self.xids.is_empty() || self.xids.contains(&commit.xid)) {
-                        encoding.previous.iter_mut().try_for_each(|previous| previous.wait(&commit, stop))?;
+                        encoding
+                            .previous
+                            .iter_mut()
+                            .try_for_each(|previous| previous.wait(&commit, shutdown))?;
                         _ = encoding.transaction(&mut reader, &commit, &mut out)?;
                     }
                 }
@@ -102,13 +128,14 @@ impl Replay {
                     break;
                 }
                 Some(_) => {}
-                None if matches!(self.to, Some(Moment::Position(to)) if journal.tail().position >= to) => {
+                None if matches!(self.to, Some(Moment::Position(to)) if journal.tail().position >= to) =>
+                {
                     break;
                 }
                 None if self.follow => {
                     out.destination.flush()?;
                     (self.passed)(journal.tail().position);
-                    stop.sleep(FOLLOW_INTERVAL);
+                    shutdown.sleep(FOLLOW_INTERVAL);
                     journal.look_again()?;
                 }
                 None => {
@@ -123,8 +150,11 @@ impl Replay {
             }
         }
         out.destination.flush()?;
-        if stop.is_requested() && !self.follow {
-            return Err(Fault::halt(format!("the replay was interrupted after {} records", out.sent)));
+        if shutdown.is_requested() && !self.follow {
+            return Err(Error::halt(format!(
+                "the replay was interrupted after {} records",
+                out.sent
+            )));
         }
         Ok(out.sent)
     }
@@ -133,16 +163,24 @@ impl Replay {
     pub fn to_kafka(
         &self,
         journal: &Journal,
-        cluster: &Cluster,
+        cluster: &KafkaConfig,
         delivery: &Delivery,
-        stop: &Stop,
+        shutdown: &Shutdown,
     ) -> Result<u64> {
         cluster.check()?;
-        Prefix { cluster: cluster.clone(), name: self.style.topic_prefix.clone() }.check_is_free()?;
+        Prefix {
+            cluster: cluster.clone(),
+            name: self.style.topic_prefix.clone(),
+        }
+        .check_is_free()?;
         // There is no second attempt with smaller ones.
         let mut batch_bytes = BATCH_BYTES / 8;
-        let producer = Producer::new(cluster, None, batch_bytes, stop)?;
-        self.run(journal, &mut Sink::new(producer, Admin::new(cluster)?, delivery, &mut batch_bytes), stop)
+        let producer = Producer::new(cluster, None, batch_bytes, shutdown)?;
+        self.run(
+            journal,
+            &mut Sink::new(producer, Admin::new(cluster)?, delivery, &mut batch_bytes),
+            shutdown,
+        )
     }
 }
 

@@ -9,14 +9,15 @@ use std::ops::ControlFlow;
 use std::time::Instant;
 
 use super::config::Feed;
-use super::format::{Claims, Outlet, Record};
+use super::encode::{Claims, Outlet, Record};
 use super::locate::checkpoint_at;
 use super::plan::{Delivered, Loss, Situation, TopicPlan};
 use super::tracked_sink::TrackedSink;
 use super::transaction::{COMMIT_INTERVAL, Pacer, SPLIT_AFTER, SPLIT_BYTES, send_aborts};
-use crate::base::{Fault, Result, Stop, TableName, failpoint};
 use crate::journal::{Checkpoint, Cursor, Event, Journal, Reader};
 use crate::kafka::StateTopic;
+use crate::runtime::{Shutdown, failpoint};
+use crate::types::{Error, Result, TableName};
 
 pub struct Resend<'a, 'b> {
     feed: &'a Feed,
@@ -25,7 +26,7 @@ pub struct Resend<'a, 'b> {
     state: Option<&'a StateTopic>,
     situation: &'a Situation,
     plans: &'a BTreeMap<String, TopicPlan>,
-    stop: &'a Stop,
+    shutdown: &'a Shutdown,
     /// The tables of the topics that have lost records. No other needs encoding before `saved`.
     lost_tables: Vec<TableName>,
     changes_done: u64,
@@ -40,11 +41,13 @@ impl<'a, 'b> Resend<'a, 'b> {
         state: Option<&'a StateTopic>,
         situation: &'a Situation,
         plans: &'a BTreeMap<String, TopicPlan>,
-        stop: &'a Stop,
+        shutdown: &'a Shutdown,
     ) -> Self {
         let lost = plans.iter().filter(|(_, plan)| plan.loss != Loss::None);
         let receipts = lost.filter_map(|(topic, _)| sink.receipts.topics.get(topic));
-        let lost_tables = receipts.flat_map(|receipts| receipts.tables.values().cloned()).collect();
+        let lost_tables = receipts
+            .flat_map(|receipts| receipts.tables.values().cloned())
+            .collect();
         let committed_at = Instant::now();
         Self {
             feed,
@@ -52,7 +55,7 @@ impl<'a, 'b> Resend<'a, 'b> {
             state,
             situation,
             plans,
-            stop,
+            shutdown,
             lost_tables,
             changes_done: 0,
             committed_at,
@@ -66,25 +69,48 @@ impl<'a, 'b> Resend<'a, 'b> {
 
     /// Returns the checkpoint from which no partition has a record yet.
     pub fn run(&mut self, journal: &Journal) -> Result<Checkpoint> {
-        let Situation { saved, committed, retained, .. } = *self.situation;
+        let Situation {
+            saved,
+            committed,
+            retained,
+            ..
+        } = *self.situation;
         let earliest = self.delivered().map(Delivered::resume_at).min();
-        let start = earliest.map_or(saved.cursor, |earliest| earliest.max(retained.cursor).min(saved.cursor));
-        let last_event = self.delivered().filter_map(|each| each.through).map(|last| last.event).max();
-        if start == saved.cursor && committed == saved && last_event < Some(saved.cursor) && !self.has_loss()
+        let start = earliest.map_or(saved.cursor, |earliest| {
+            earliest.max(retained.cursor).min(saved.cursor)
+        });
+        let last_event = self
+            .delivered()
+            .filter_map(|each| each.through)
+            .map(|last| last.event)
+            .max();
+        if start == saved.cursor
+            && committed == saved
+            && last_event < Some(saved.cursor)
+            && !self.has_loss()
         {
             return Ok(saved);
         }
         // A transaction that was split is finished here, so that the feed goes on between two.
         let split_event = (committed.changes_done > 0).then_some(committed.cursor);
-        let has_sent = |at: Cursor| at < committed.cursor || Some(at) <= last_event.max(split_event);
+        let has_sent =
+            |at: Cursor| at < committed.cursor || Some(at) <= last_event.max(split_event);
 
         let feed = self.feed;
         let mut encoding = feed.encoding(feed.load_claims()?)?;
         let mut reader = Reader::new(journal.clone(), start)?;
-        let mut reached =
-            if start == saved.cursor { saved } else { Checkpoint { cursor: start, ..retained } };
+        let mut reached = if start == saved.cursor {
+            saved
+        } else {
+            Checkpoint {
+                cursor: start,
+                ..retained
+            }
+        };
         while has_sent(reached.cursor)
-            && let Some((at, event)) = reader.next_after(&mut reached)?.filter(|(at, _)| has_sent(*at))
+            && let Some((at, event)) = reader
+                .next_after(&mut reached)?
+                .filter(|(at, _)| has_sent(*at))
         {
             self.sink.event = checkpoint_at(at, &event, reached.position);
             self.changes_done = 0;
@@ -93,11 +119,16 @@ impl<'a, 'b> Resend<'a, 'b> {
                 (Event::Commit(commit), _)
                     if self.is_before_saved() && retained.position.covers(commit.lsn) => {}
                 (Event::Commit(commit), _) => {
-                    encoding.previous.iter_mut().try_for_each(|previous| previous.wait(commit, self.stop))?;
+                    encoding
+                        .previous
+                        .iter_mut()
+                        .try_for_each(|previous| previous.wait(commit, self.shutdown))?;
                     self.sink.inner.sent_bytes = 0;
                     _ = encoding.transaction(&mut reader, commit, self)?;
                 }
-                (_, Some(aborts)) => send_aborts(aborts, &feed.style.topic_prefix, at, &event, self)?,
+                (_, Some(aborts)) => {
+                    send_aborts(aborts, &feed.style.topic_prefix, at, &event, self)?
+                }
                 (_, None) => {}
             }
             match self.is_before_saved() {
@@ -123,7 +154,11 @@ impl<'a, 'b> Resend<'a, 'b> {
     }
 
     fn check_stop(&self) -> Result<()> {
-        if self.stop.is_requested() { Err(Fault::retry("pgwake is stopping")) } else { Ok(()) }
+        if self.shutdown.is_requested() {
+            Err(Error::unavailable("pgwake is stopping"))
+        } else {
+            Ok(())
+        }
     }
 
     /// Records from beyond Kafka's checkpoint take it along, as in the feed itself.
@@ -148,9 +183,19 @@ impl Outlet for Resend<'_, '_> {
     }
 
     fn send(&mut self, record: &Record<'_>) -> Result<()> {
-        let unsurveyed = Delivered { before: self.situation.saved, through: None };
-        let delivered = self.plans.get(record.topic).and_then(|plan| plan.delivered(record.key));
-        if !delivered.unwrap_or(&unsurveyed).has(self.sink.event.cursor, self.changes_done, record.step) {
+        let unsurveyed = Delivered {
+            before: self.situation.saved,
+            through: None,
+        };
+        let delivered = self
+            .plans
+            .get(record.topic)
+            .and_then(|plan| plan.delivered(record.key));
+        if !delivered.unwrap_or(&unsurveyed).has(
+            self.sink.event.cursor,
+            self.changes_done,
+            record.step,
+        ) {
             self.records_sent += 1;
             // An old record may be of a table that has been dropped since, and must not be entered
             // again.
@@ -160,7 +205,11 @@ impl Outlet for Resend<'_, '_> {
                 self.sink.send(record)
             };
         }
-        if self.is_before_saved() { Ok(()) } else { self.sink.register(record) }
+        if self.is_before_saved() {
+            Ok(())
+        } else {
+            self.sink.register(record)
+        }
     }
 }
 
@@ -169,7 +218,10 @@ impl Pacer for Resend<'_, '_> {
         self.changes_done = done;
         self.check_stop()?;
         if self.sink.inner.sent_bytes >= SPLIT_BYTES || self.committed_at.elapsed() >= SPLIT_AFTER {
-            self.commit(Checkpoint { changes_done: done, ..self.sink.event })?;
+            self.commit(Checkpoint {
+                changes_done: done,
+                ..self.sink.event
+            })?;
         }
         Ok(ControlFlow::Continue(()))
     }

@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use tracing::warn;
 
 use super::config::{CHECKPOINT_VERSION, Feed, load_checkpoint};
-use super::format::{Claims, Outlet, Record};
+use super::encode::{Claims, Outlet, Record};
 use super::locate::checkpoint_at;
 use super::owner::{Arrival, Prefix};
 use super::receipts::Receipts;
@@ -21,9 +21,10 @@ use super::sink::{BATCH_BYTES, Sink};
 use super::survey::Surveyor;
 use super::tracked_sink::TrackedSink;
 use super::transaction::{COMMIT_INTERVAL, Pacer, SPLIT_AFTER, SPLIT_BYTES, send_aborts};
-use crate::base::{Backoff, Result, Stop, TableName, failpoint, files};
 use crate::journal::{Checkpoint, Event, Journal, Progress, Reader};
 use crate::kafka::{Admin, Monitor, Producer, StateTopic};
+use crate::runtime::{Backoff, Shutdown, failpoint, files};
+use crate::types::{Result, TableName};
 
 const SAVE_INTERVAL: Duration = Duration::from_millis(100);
 /// While Kafka gets the checkpoint anyway, the file's fsyncs would only delay records.
@@ -37,29 +38,36 @@ const SHARED_RECEIPTS_BYTES_MAX: usize = 900 << 10;
 const CLOCK_BYTES: usize = 16 << 10;
 
 impl Feed {
-    pub fn follow(&self, journal: &Journal, progress: &Progress, stop: &Stop) -> Result<()> {
+    pub fn follow(
+        &self,
+        journal: &Journal,
+        progress: &Progress,
+        shutdown: &Shutdown,
+    ) -> Result<()> {
         if let Some(mut receipts) = Receipts::load(&self.receipts_path)? {
             receipts.forget_gaps_without_tables();
-            receipts.gaps().for_each(|(topic, gap)| warn!("{}", gap.describe(topic)));
+            receipts
+                .gaps()
+                .for_each(|(topic, gap)| warn!("{}", gap.describe(topic)));
             receipts.save(&self.receipts_path)?;
         }
         let (mut backoff, mut batch_bytes) = (Backoff::default(), BATCH_BYTES);
         loop {
             let before = progress.reached();
-            let fault = match self.attempt(journal, progress, stop, &mut batch_bytes) {
-                Err(fault) if fault.transient => fault,
+            let error = match self.attempt(journal, progress, shutdown, &mut batch_bytes) {
+                Err(error) if error.is_retryable() => error,
                 outcome => return outcome,
             };
             if progress.reached() != before {
                 backoff = Backoff::default();
             }
-            if !stop.is_requested() {
+            if !shutdown.is_requested() {
                 warn!(
                     "the feed will try again, and the journal keeps the changes meanwhile: {}",
-                    fault.cause
+                    error.cause
                 );
             }
-            if !stop.sleep(backoff.next_pause()) {
+            if !shutdown.sleep(backoff.next_pause()) {
                 return Ok(());
             }
         }
@@ -70,14 +78,24 @@ impl Feed {
         &self,
         journal: &Journal,
         progress: &Progress,
-        stop: &Stop,
+        shutdown: &Shutdown,
         batch_bytes: &mut usize,
     ) -> Result<()> {
-        let prefix = Prefix { cluster: self.cluster.clone(), name: self.style.topic_prefix.clone() };
+        let prefix = Prefix {
+            cluster: self.cluster.clone(),
+            name: self.style.topic_prefix.clone(),
+        };
         // Before the producer, which would fence the owner's.
-        let has_lease = prefix.acquire(&self.owner, Arrival::Returning, stop)?;
-        let transactional_id = self.is_exactly_once().then(|| format!("{}-pgwake-feed", prefix.name));
-        let producer = Producer::new(&self.cluster, transactional_id.as_deref(), *batch_bytes, stop)?;
+        let has_lease = prefix.acquire(&self.owner, Arrival::Returning, shutdown)?;
+        let transactional_id = self
+            .is_exactly_once()
+            .then(|| format!("{}-pgwake-feed", prefix.name));
+        let producer = Producer::new(
+            &self.cluster,
+            transactional_id.as_deref(),
+            *batch_bytes,
+            shutdown,
+        )?;
         let admin = Admin::new(&self.cluster)?;
         let state_topic = prefix.state_topic();
         let monitor = Monitor::start(&self.cluster, state_topic.name())?;
@@ -102,13 +120,27 @@ impl Feed {
         };
         let sink = Sink::new(producer, admin, &self.delivery, batch_bytes);
         let mut sink = TrackedSink::new(sink, receipts, surveyor, monitor);
-        let recovery = Recovery { feed: self, journal, progress, stop, state, saved, committed };
+        let recovery = Recovery {
+            feed: self,
+            journal,
+            progress,
+            shutdown,
+            state,
+            saved,
+            committed,
+        };
         let recovered = recovery.run(&mut sink, surveyor);
         // A resend holds the whole journal back, which must not outlast it while Kafka is away.
         progress.set(saved, saved);
         let checkpoint = recovered?;
-        if let Some(state) = state.filter(|_| committed.is_none() && checkpoint != Checkpoint::default()) {
-            state.write(&mut sink.inner.producer, &self.checkpoint_key(), &checkpoint)?;
+        if let Some(state) =
+            state.filter(|_| committed.is_none() && checkpoint != Checkpoint::default())
+        {
+            state.write(
+                &mut sink.inner.producer,
+                &self.checkpoint_key(),
+                &checkpoint,
+            )?;
         }
         let now = Instant::now();
         let mut sender = Sender {
@@ -117,7 +149,7 @@ impl Feed {
             state,
             key: self.checkpoint_key(),
             progress,
-            stop,
+            shutdown,
             checkpoint,
             committed_at: now,
             saved_at: now,
@@ -138,13 +170,20 @@ impl Feed {
     ) -> Result<(Receipts, Checkpoint)> {
         let mut receipts = Receipts::load(&self.receipts_path)?;
         let mut saved = load_checkpoint(&self.checkpoint_path)?;
-        saved = saved.max(receipts.as_ref().map(|receipts| receipts.checkpoint).unwrap_or_default());
+        saved = saved.max(
+            receipts
+                .as_ref()
+                .map(|receipts| receipts.checkpoint)
+                .unwrap_or_default(),
+        );
         if let Some((state, committed)) = state.zip(committed).filter(|_| self.is_shared()) {
             // Another directory has run the feed since, and this one's copy of the journal may lack
             // that part.
             let has_moved = receipts.is_none() || committed.cursor.batch > journal.tail().end;
             if has_moved {
-                receipts = state.read(&self.cluster, &self.receipts_key())?.or(receipts);
+                receipts = state
+                    .read(&self.cluster, &self.receipts_key())?
+                    .or(receipts);
             }
             if has_moved || !self.is_exactly_once() {
                 saved = saved.max(committed);
@@ -163,7 +202,7 @@ struct Sender<'a> {
     state: Option<&'a StateTopic>,
     key: String,
     progress: &'a Progress,
-    stop: &'a Stop,
+    shutdown: &'a Shutdown,
     checkpoint: Checkpoint,
     committed_at: Instant,
     saved_at: Instant,
@@ -179,13 +218,14 @@ impl Sender<'_> {
     fn follow(&mut self, mut reader: Reader) -> Result<()> {
         let feed = self.feed;
         let mut encoding = feed.encoding(self.claims.clone())?;
-        while !self.stop.is_requested() {
+        while !self.shutdown.is_requested() {
             let Some((at, event)) = reader.next_after(&mut self.checkpoint)? else {
                 if reader.is_finished() {
                     return self.commit(true).map(|()| self.progress.finish());
                 }
                 self.commit(false)?;
-                reader.wait();
+                self.shutdown
+                    .wait_at_most(Duration::from_millis(200), reader.more());
                 continue;
             };
             self.sink.event = checkpoint_at(at, &event, self.checkpoint.position);
@@ -194,9 +234,9 @@ impl Sender<'_> {
                     && !previous.is_ready(commit)?
                 {
                     self.commit(false)?;
-                    previous.wait(commit, self.stop)?;
+                    previous.wait(commit, self.shutdown)?;
                 }
-                if self.stop.is_requested() {
+                if self.shutdown.is_requested() {
                     break;
                 }
                 self.sink.inner.sent_bytes = 0;
@@ -234,7 +274,11 @@ impl Sender<'_> {
         let mut saved = self.progress.durable();
         let exactly_once = self.feed.is_exactly_once();
         let is_dirty = self.sink.inner.producer.is_dirty();
-        let interval = if exactly_once && is_dirty { BUSY_SAVE_INTERVAL } else { SAVE_INTERVAL };
+        let interval = if exactly_once && is_dirty {
+            BUSY_SAVE_INTERVAL
+        } else {
+            SAVE_INTERVAL
+        };
         let is_due = must_save || self.saved_at.elapsed() >= interval;
         let saves = is_due && (saved != self.checkpoint || self.sink.has_changed);
         if let Some(state) = self.state
@@ -255,11 +299,15 @@ impl Sender<'_> {
             self.save()?;
             saved = self.checkpoint;
         }
-        if self.unshared_since.is_some_and(|since| must_save || since.elapsed() >= SHARE_INTERVAL) {
+        if self
+            .unshared_since
+            .is_some_and(|since| must_save || since.elapsed() >= SHARE_INTERVAL)
+        {
             self.share_receipts()?;
         }
         // Without transactions, what is not saved would be sent again: `wait` must not count it.
-        self.progress.set(if exactly_once { self.checkpoint } else { saved }, saved);
+        self.progress
+            .set(if exactly_once { self.checkpoint } else { saved }, saved);
         Ok(())
     }
 
@@ -273,7 +321,11 @@ impl Sender<'_> {
                 self.unshared_since.get_or_insert_with(Instant::now);
             }
         }
-        files::save(&self.feed.checkpoint_path, CHECKPOINT_VERSION, &self.checkpoint)?;
+        files::save(
+            &self.feed.checkpoint_path,
+            CHECKPOINT_VERSION,
+            &self.checkpoint,
+        )?;
         self.saved_at = Instant::now();
         Ok(())
     }
@@ -283,8 +335,14 @@ impl Sender<'_> {
     fn share_receipts(&mut self) -> Result<()> {
         self.unshared_since = None;
         let fits = serde_json::to_vec(&self.sink.receipts)?.len() <= SHARED_RECEIPTS_BYTES_MAX;
-        let Some(state) = self.state.filter(|_| fits) else { return Ok(()) };
-        state.write(&mut self.sink.inner.producer, &self.feed.receipts_key(), &self.sink.receipts)?;
+        let Some(state) = self.state.filter(|_| fits) else {
+            return Ok(());
+        };
+        state.write(
+            &mut self.sink.inner.producer,
+            &self.feed.receipts_key(),
+            &self.sink.receipts,
+        )?;
         self.sink.commit()
     }
 }
@@ -304,7 +362,8 @@ impl Pacer for Sender<'_> {
         // Changes already sent pass through the encoder all the same, to count their ordinals.
         self.sink.inner.muted = done < self.checkpoint.changes_done;
         let bytes = self.sink.inner.sent_bytes;
-        let is_clocked = std::mem::replace(&mut self.clocked, bytes / CLOCK_BYTES) < bytes / CLOCK_BYTES;
+        let is_clocked =
+            std::mem::replace(&mut self.clocked, bytes / CLOCK_BYTES) < bytes / CLOCK_BYTES;
         let is_old = is_clocked && self.committed_at.elapsed() >= SPLIT_AFTER;
         if bytes < SPLIT_BYTES && !is_old {
             return Ok(ControlFlow::Continue(()));
@@ -312,6 +371,10 @@ impl Pacer for Sender<'_> {
         (self.checkpoint.changes_done, self.sink.inner.sent_bytes) = (done, 0);
         self.save_claims(claims)?;
         self.commit(true)?;
-        Ok(if self.stop.is_requested() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        Ok(if self.shutdown.is_requested() {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        })
     }
 }

@@ -7,10 +7,12 @@ use std::time::{Duration, Instant};
 
 use tracing::warn;
 
-use super::format::Identity;
+use super::encode::Identity;
 use super::receipts::Receipts;
-use crate::base::{Fault, Result};
-use crate::kafka::{Access, Ack, Admin, Cluster, Inspector, Isolation, Partition, Spans, Stored};
+use crate::kafka::{
+    Access, Ack, Admin, Inspector, Isolation, KafkaConfig, Partition, Spans, Stored,
+};
+use crate::types::{Error, Result};
 
 /// The offsets that transaction markers can take between two records: a commit's and an abort's.
 pub const MARKERS_MAX: i64 = 2;
@@ -53,7 +55,7 @@ pub type Survey = BTreeMap<String, Vec<PartitionState>>;
 
 #[derive(Clone, Copy)]
 pub struct Surveyor<'a> {
-    pub cluster: &'a Cluster,
+    pub cluster: &'a KafkaConfig,
     pub group: &'a str,
     pub prefix: &'a str,
     /// For a topic that has to be created again.
@@ -67,7 +69,12 @@ impl Surveyor<'_> {
 
     /// Surveys the topics in `receipts`, and with `whole_prefix` those that may have been begun
     /// since. Start the producer first, so that its last transaction is settled.
-    pub fn survey(&self, receipts: &mut Receipts, whole_prefix: bool, admin: &Admin) -> Result<Survey> {
+    pub fn survey(
+        &self,
+        receipts: &mut Receipts,
+        whole_prefix: bool,
+        admin: &Admin,
+    ) -> Result<Survey> {
         let inspector = self.inspector(Isolation::Uncommitted)?;
         let mut counts = inspector.topics()?;
         let is_same_cluster = note_cluster(receipts, inspector.cluster_id());
@@ -82,31 +89,54 @@ impl Surveyor<'_> {
             .collect();
         let ranges = inspector.ranges(&partitions)?;
 
-        let receipt =
-            |partition: &Partition| receipts.topics.get(&partition.topic)?.last.get(&partition.id).copied();
+        let receipt = |partition: &Partition| {
+            receipts
+                .topics
+                .get(&partition.topic)?
+                .last
+                .get(&partition.id)
+                .copied()
+        };
         let acks: Vec<(Partition, Ack)> = partitions
             .iter()
             .filter_map(|partition| Some((partition.clone(), receipt(partition)?)))
             .collect();
         let mut lost = missing(&inspector, &acks, &ranges, is_same_cluster, admin)?;
         for (topic, receipts) in &receipts.topics {
-            lost.extend(receipts.resending.iter().map(|id| Partition::new(topic, *id)));
+            lost.extend(
+                receipts
+                    .resending
+                    .iter()
+                    .map(|id| Partition::new(topic, *id)),
+            );
             // Partitions are never removed, so a topic that has fewer is another.
-            if counts.get(topic).is_some_and(|count| *count < receipts.partition_count) {
-                lost.extend(partitions.iter().filter(|partition| partition.topic == *topic).cloned());
+            if counts
+                .get(topic)
+                .is_some_and(|count| *count < receipts.partition_count)
+            {
+                lost.extend(
+                    partitions
+                        .iter()
+                        .filter(|partition| partition.topic == *topic)
+                        .cloned(),
+                );
             }
         }
 
         let mut unread = ranges;
         unread.retain(|partition, range| {
             // The receipt's record, and then its commit marker.
-            lost.contains(partition) || receipt(partition).is_none_or(|ack| range.end > ack.offset + 2)
+            lost.contains(partition)
+                || receipt(partition).is_none_or(|ack| range.end > ack.offset + 2)
         });
         let tails = self.tails(unread, |topic| receipts.topics.contains_key(topic))?;
         let mut survey = Survey::new();
         for partition in partitions {
             let tail = tails.get(&partition).copied().unwrap_or(Tail::AtReceipt);
-            let state = PartitionState { has_lost: lost.contains(&partition), tail };
+            let state = PartitionState {
+                has_lost: lost.contains(&partition),
+                tail,
+            };
             survey.entry(partition.topic).or_default().push(state);
         }
         Ok(survey)
@@ -120,7 +150,9 @@ impl Surveyor<'_> {
         admin: &Admin,
     ) -> Result<()> {
         receipts.topics.retain(|topic, receipts| {
-            counts.contains_key(topic) || !receipts.last.is_empty() || !receipts.resending.is_empty()
+            counts.contains_key(topic)
+                || !receipts.last.is_empty()
+                || !receipts.resending.is_empty()
         });
         for topic in receipts.topics.keys() {
             if counts.contains_key(topic) {
@@ -129,7 +161,7 @@ impl Surveyor<'_> {
             admin.create(topic, self.topic_partitions, &[])?;
             let count = admin.partition_count(topic)?;
             if count == 0 {
-                return Err(Fault::retry(format!(
+                return Err(Error::unavailable(format!(
                     "topic {topic} is gone and not yet created again; create it, or grant Create on it"
                 )));
             }
@@ -141,30 +173,55 @@ impl Surveyor<'_> {
     /// The partitions that no longer have these records.
     pub fn missing(&self, acks: &[(Partition, Ack)], admin: &Admin) -> Result<BTreeSet<Partition>> {
         let inspector = self.inspector(Isolation::Uncommitted)?;
-        let partitions: Vec<Partition> = acks.iter().map(|(partition, _)| partition.clone()).collect();
-        missing(&inspector, acks, &inspector.ranges(&partitions)?, true, admin)
+        let partitions: Vec<Partition> = acks
+            .iter()
+            .map(|(partition, _)| partition.clone())
+            .collect();
+        missing(
+            &inspector,
+            acks,
+            &inspector.ranges(&partitions)?,
+            true,
+            admin,
+        )
     }
 
     /// Searches backwards, in growing windows.
-    fn tails(&self, ranges: Spans, is_known: impl Fn(&str) -> bool) -> Result<BTreeMap<Partition, Tail>> {
+    fn tails(
+        &self,
+        ranges: Spans,
+        is_known: impl Fn(&str) -> bool,
+    ) -> Result<BTreeMap<Partition, Tail>> {
         let mut tails = BTreeMap::new();
         if ranges.is_empty() {
             return Ok(tails);
         }
         let inspector = self.inspector(Isolation::Committed)?;
         wait_until_settled(&inspector, &ranges, &is_known)?;
-        let mut searches: BTreeMap<Partition, Search> =
-            ranges.into_iter().map(|(partition, range)| (partition, Search::new(range))).collect();
+        let mut searches: BTreeMap<Partition, Search> = ranges
+            .into_iter()
+            .map(|(partition, range)| (partition, Search::new(range)))
+            .collect();
         let mut window = 16_i64;
         while !searches.is_empty() {
-            let spans =
-                searches.iter_mut().map(|(partition, search)| (partition.clone(), search.widen(window)));
+            let spans = searches
+                .iter_mut()
+                .map(|(partition, search)| (partition.clone(), search.widen(window)));
             let access = inspector.scan(spans.collect(), &mut |partition, record| {
-                searches.get_mut(partition).into_iter().for_each(|search| search.take(&record));
+                searches
+                    .get_mut(partition)
+                    .into_iter()
+                    .for_each(|search| search.take(&record));
             })?;
             searches.retain(|partition, search| {
-                let patience = if is_known(&partition.topic) { FOREIGN_RECORDS_MAX } else { 1 };
-                let Some(tail) = search.outcome(access, patience) else { return true };
+                let patience = if is_known(&partition.topic) {
+                    FOREIGN_RECORDS_MAX
+                } else {
+                    1
+                };
+                let Some(tail) = search.outcome(access, patience) else {
+                    return true;
+                };
                 tails.insert(partition.clone(), tail);
                 false
             });
@@ -193,7 +250,9 @@ fn missing(
     admin: &Admin,
 ) -> Result<BTreeSet<Partition>> {
     let range = |partition| ranges.get(partition).cloned().unwrap_or_default();
-    let present = acks.iter().filter(|(partition, ack)| range(partition).contains(&ack.offset));
+    let present = acks
+        .iter()
+        .filter(|(partition, ack)| range(partition).contains(&ack.offset));
     let spans = present.map(|(partition, ack)| (partition.clone(), ack.offset..ack.offset + 1));
     let mut found = BTreeMap::new();
     let access = inspector.scan(spans.collect(), &mut |partition, record| {
@@ -203,7 +262,10 @@ fn missing(
         warn!("the feed checks its topics by their offsets alone; grant Read on them");
     }
     // Asked again, since retention may have removed a record while it was being looked for.
-    let unfound = acks.iter().map(|(partition, _)| partition).filter(|each| !found.contains_key(*each));
+    let unfound = acks
+        .iter()
+        .map(|(partition, _)| partition)
+        .filter(|each| !found.contains_key(*each));
     let ranges = inspector.ranges(&unfound.cloned().collect::<Vec<_>>())?;
     let mut missing = BTreeSet::new();
     for (partition, ack) in acks {
@@ -225,18 +287,25 @@ fn missing(
 }
 
 /// An open transaction hides all that follows it, and those records would be sent twice.
-fn wait_until_settled(inspector: &Inspector, ranges: &Spans, is_known: impl Fn(&str) -> bool) -> Result<()> {
-    let known: Vec<Partition> =
-        ranges.keys().filter(|partition| is_known(&partition.topic)).cloned().collect();
+fn wait_until_settled(
+    inspector: &Inspector,
+    ranges: &Spans,
+    is_known: impl Fn(&str) -> bool,
+) -> Result<()> {
+    let known: Vec<Partition> = ranges
+        .keys()
+        .filter(|partition| is_known(&partition.topic))
+        .cloned()
+        .collect();
     let deadline = Instant::now() + SETTLE_TIMEOUT;
     loop {
         let mut settled = inspector.ends(&known)?.into_iter();
-        let open =
-            settled.find(|(partition, end)| ranges.get(partition).is_some_and(|range| *end < range.end));
+        let open = settled
+            .find(|(partition, end)| ranges.get(partition).is_some_and(|range| *end < range.end));
         match open {
             None => return Ok(()),
             Some((Partition { topic, id }, _)) if Instant::now() > deadline => {
-                return Err(Fault::retry(format!(
+                return Err(Error::unavailable(format!(
                     "partition {id} of topic {topic} has an open transaction; \
                      if it hangs, abort it with kafka-transactions.sh"
                 )));
@@ -257,7 +326,12 @@ struct Search {
 
 impl Search {
     fn new(range: Range<i64>) -> Self {
-        Self { from: range.end, range, last: None, foreign_records: 0 }
+        Self {
+            from: range.end,
+            range,
+            last: None,
+            foreign_records: 0,
+        }
     }
 
     /// Starts again with the last `window` offsets.
@@ -289,9 +363,15 @@ impl Search {
             _ if access == Access::Denied => Some(Tail::Denied),
             Some((identity, ack)) => {
                 let is_at_end = self.range.end - ack.offset - 1 <= MARKERS_MAX;
-                Some(Tail::Record(LastRecord { identity, ack, is_at_end }))
+                Some(Tail::Record(LastRecord {
+                    identity,
+                    ack,
+                    is_at_end,
+                }))
             }
-            None if self.from > self.range.start && self.foreign_records < foreign_records_max => None,
+            None if self.from > self.range.start && self.foreign_records < foreign_records_max => {
+                None
+            }
             None => Some(Tail::NotFound),
         }
     }

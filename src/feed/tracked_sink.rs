@@ -6,14 +6,14 @@ use std::time::{Duration, Instant};
 
 use tracing::info;
 
-use super::format::{Outlet, Record, Subject};
+use super::encode::{Outlet, Record, Subject};
 use super::receipts::{Receipts, TopicReceipts};
 use super::sink::Sink;
 use super::survey::{MARKERS_MAX, Surveyor};
-use crate::base::{Fault, Result};
-use crate::journal::{Checkpoint, Event, Standing, Tracked};
+use crate::journal::{Checkpoint, Event, Membership, TableState};
 use crate::kafka::{Acks, Creation, Monitor, Partition};
 use crate::row::TableOid;
+use crate::types::{Error, Result};
 
 /// Another producer on our topics must not cost every commit a check.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -35,7 +35,12 @@ pub struct TrackedSink<'a> {
 }
 
 impl<'a> TrackedSink<'a> {
-    pub fn new(mut inner: Sink<'a>, receipts: Receipts, surveyor: Surveyor<'a>, monitor: Monitor) -> Self {
+    pub fn new(
+        mut inner: Sink<'a>,
+        receipts: Receipts,
+        surveyor: Surveyor<'a>,
+        monitor: Monitor,
+    ) -> Self {
         inner.producer.heed(&monitor);
         Self {
             inner,
@@ -54,7 +59,10 @@ impl<'a> TrackedSink<'a> {
     pub fn watch_all(&self) {
         for (topic, receipts) in &self.receipts.topics {
             self.monitor.expect(topic, 0, 0);
-            receipts.last.iter().for_each(|(id, ack)| self.monitor.expect(topic, *id, ack.offset + 1));
+            receipts
+                .last
+                .iter()
+                .for_each(|(id, ack)| self.monitor.expect(topic, *id, ack.offset + 1));
         }
     }
 
@@ -71,13 +79,21 @@ impl<'a> TrackedSink<'a> {
             Subject::DroppedTable => return Ok(()),
         };
         let oid = table.map(|table| table.oid);
-        if self.registered.get(topic).is_some_and(|tables| tables.contains(&oid)) {
+        if self
+            .registered
+            .get(topic)
+            .is_some_and(|tables| tables.contains(&oid))
+        {
             return Ok(());
         }
         if !self.receipts.topics.contains_key(topic) {
             let (creation, _) = self.inner.open_topic(topic)?;
             let receipts = TopicReceipts {
-                since: if creation == Creation::Created { self.event } else { Checkpoint::default() },
+                since: if creation == Creation::Created {
+                    self.event
+                } else {
+                    Checkpoint::default()
+                },
                 partition_count: self.inner.admin.partition_count(topic)?,
                 ..TopicReceipts::default()
             };
@@ -101,10 +117,16 @@ impl<'a> TrackedSink<'a> {
     }
 
     pub fn follow_backfill(&mut self, event: &Event) {
-        let Event::Table { table, mended } = event else { return };
+        let Event::Table { table, job_done } = event else {
+            return;
+        };
         for (topic, receipts) in &mut self.receipts.topics {
             self.has_changed |= receipts.gap.is_some();
-            if receipts.gap.take_if(|gap| gap.is_closed_by(table, *mended, self.event.position)).is_some() {
+            if receipts
+                .gap
+                .take_if(|gap| gap.is_closed_by(table, *job_done, self.event.position))
+                .is_some()
+            {
                 self.has_closed_gap = true;
                 info!("topic {topic} has been backfilled, and is no longer behind");
             }
@@ -112,8 +134,11 @@ impl<'a> TrackedSink<'a> {
     }
 
     /// A topic that has no table left may be deleted without alarm.
-    fn leave_old_topic(&mut self, table: &Tracked) {
-        let is_followed = matches!(table.standing, Standing::Published | Standing::Withdrawn);
+    fn leave_old_topic(&mut self, table: &TableState) {
+        let is_followed = matches!(
+            table.membership,
+            Membership::Published | Membership::Withdrawn
+        );
         self.receipts.topics.retain(|topic, receipts| {
             match receipts.tables.get(&table.oid) {
                 Some(name) if !is_followed || *name != table.fingerprint.name => {}
@@ -146,25 +171,36 @@ impl<'a> TrackedSink<'a> {
     }
 
     fn check(&mut self, acks: &Acks) -> Result<()> {
-        let lost =
-            |topic: &str, id| Fault::retry(format!("partition {id} of topic {topic} has lost records"));
+        let lost = |topic: &str, id| {
+            Error::unavailable(format!("partition {id} of topic {topic} has lost records"))
+        };
         let mut doubtful = Vec::new();
         for (topic, id, acked) in acks.iter() {
-            let Some(receipts) = self.receipts.topics.get(topic) else { continue };
+            let Some(receipts) = self.receipts.topics.get(topic) else {
+                continue;
+            };
             let previous = receipts.last.get(&id).copied();
             if acked.reuses_offsets(previous.map(|ack| ack.offset)) {
                 return Err(lost(topic, id));
             }
             // Somebody else has written there, perhaps after creating the topic anew.
-            if let Some(previous) = previous.filter(|previous| acked.distance_from(*previous) > MARKERS_MAX) {
+            if let Some(previous) =
+                previous.filter(|previous| acked.distance_from(*previous) > MARKERS_MAX)
+            {
                 doubtful.push((Partition::new(topic, id), previous));
             }
         }
-        if doubtful.is_empty() || self.rechecked_at.is_some_and(|at| at.elapsed() < RECHECK_INTERVAL) {
+        if doubtful.is_empty()
+            || self
+                .rechecked_at
+                .is_some_and(|at| at.elapsed() < RECHECK_INTERVAL)
+        {
             return Ok(());
         }
         let missing = self.surveyor.missing(&doubtful, &self.inner.admin)?;
         self.rechecked_at = Some(Instant::now());
-        missing.first().map_or(Ok(()), |partition| Err(lost(&partition.topic, partition.id)))
+        missing.first().map_or(Ok(()), |partition| {
+            Err(lost(&partition.topic, partition.id))
+        })
     }
 }

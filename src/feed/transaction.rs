@@ -3,10 +3,10 @@
 use std::ops::ControlFlow;
 use std::time::Duration;
 
-use super::format::{Claims, Encoder, Outlet, Record, Subject};
+use super::encode::{Claims, Encoder, Outlet, Record, Subject};
 use super::previous::Previous;
-use crate::base::{Context, Result, Xid};
 use crate::journal::{Change, Commit, Cursor, Event, Reader, read_committed};
+use crate::types::{Context, Result, Xid};
 
 /// With a backlog, Postgres transactions are gathered for this long into one commit.
 pub const COMMIT_INTERVAL: Duration = Duration::from_millis(250);
@@ -17,7 +17,8 @@ pub const SPLIT_AFTER: Duration = Duration::from_secs(10);
 
 /// Gives each abort that the event at this cursor was the first to tell of, with its JSON, in xid
 /// order.
-pub type Aborts = Box<dyn Fn(Cursor, &Event, &mut dyn FnMut(Xid, &[u8]) -> Result<()>) -> Result<()> + Send>;
+pub type Aborts =
+    Box<dyn Fn(Cursor, &Event, &mut dyn FnMut(Xid, &[u8]) -> Result<()>) -> Result<()> + Send>;
 
 /// Sends those of the event at `at` to `<prefix>.aborts`.
 pub fn send_aborts(
@@ -67,13 +68,19 @@ impl Encoding {
                 return Ok(ControlFlow::Break(()));
             }
             done += 1;
-            let mut encode = |relation: &_, change: Change<'_>| encoder.encode(commit, relation, change, out);
+            let mut encode =
+                |relation: &_, change: Change<'_>| encoder.encode(commit, relation, change, out);
             let sent = match previous {
                 Some(previous) => previous.complete(relation, change, encode),
                 None => encode(relation, change),
             };
-            sent.context(|| format!("cannot send the change to {} at {}", relation.name, change.lsn))
-                .map(ControlFlow::Continue)
+            sent.context(|| {
+                format!(
+                    "cannot send the change to {} at {}",
+                    relation.name, change.lsn
+                )
+            })
+            .map(ControlFlow::Continue)
         })?;
         if flow.is_continue() {
             encoder.end_transaction(commit, out)?;

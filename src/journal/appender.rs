@@ -5,7 +5,7 @@ use std::io::Write;
 
 use super::builder::Sealed;
 use super::segments::{Journal, Tail};
-use crate::base::{Context, Result};
+use crate::types::{Context, Result};
 
 pub struct Appender {
     journal: Journal,
@@ -15,12 +15,19 @@ pub struct Appender {
 
 impl Appender {
     pub fn new(journal: Journal) -> Self {
-        Self { written: journal.tail(), journal, file: None }
+        Self {
+            written: journal.tail(),
+            journal,
+            file: None,
+        }
     }
 
     pub fn write(&mut self, batch: &Sealed) -> Result<()> {
         // A copy of a trimmed journal does not start at zero.
-        assert!(batch.address == self.written.end || self.written == Tail::default(), "a batch out of order");
+        assert!(
+            batch.address == self.written.end || self.written == Tail::default(),
+            "a batch out of order"
+        );
         if batch.opens_segment {
             // Recovery trusts every segment but the last.
             self.sync()?;
@@ -30,20 +37,33 @@ impl Appender {
             Some(file) => file,
             none => {
                 let path = self.journal.path(self.journal.segment_of(batch.address)?);
-                none.insert(File::options().append(true).open(&path).context(|| path.display())?)
+                none.insert(
+                    File::options()
+                        .append(true)
+                        .open(&path)
+                        .context(|| path.display())?,
+                )
             }
         };
         for (header, payload) in batch.frames(self.journal.tail().end) {
             file.write_all(&header.encode(payload))?;
             file.write_all(payload)?;
         }
-        self.written = Tail { end: batch.end(), position: batch.position, last: batch.address };
+        self.written = Tail {
+            end: batch.end(),
+            position: batch.position,
+            last: batch.address,
+        };
         Ok(())
     }
 
     /// Makes what is written durable, and only then shows it to readers.
     pub fn sync(&mut self) -> Result<()> {
-        if let Some(file) = self.file.as_ref().filter(|_| self.written != self.journal.tail()) {
+        if let Some(file) = self
+            .file
+            .as_ref()
+            .filter(|_| self.written != self.journal.tail())
+        {
             file.sync_data()?;
             self.journal.publish(self.written);
         }

@@ -4,11 +4,11 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use super::frame::{self, HEADER_BYTES, Header, PAYLOAD_BYTES_MAX, Preface, framed_bytes};
-use super::ledger::Ledger;
 use super::masked::Masked;
 use super::record::{Address, Change, Chunk, ChunkKind, Cursor, Event, Record};
-use crate::base::{Position, Xid};
+use super::state::JournalState;
 use crate::row::{Relation, TableOid};
+use crate::types::{Position, Xid};
 
 /// A batch this large should be sealed.
 const BATCH_BYTES: usize = 256 << 10;
@@ -31,24 +31,29 @@ impl Sealed {
 
     /// `synced` is how far the journal that they go into is durable.
     pub(super) fn frames(&self, synced: Address) -> impl Iterator<Item = (Header, &[u8])> {
-        self.payload.chunks(PAYLOAD_BYTES_MAX).enumerate().map(move |(index, payload)| {
-            let header = Header {
-                version: self.version,
-                address: self.address.plus(index * (HEADER_BYTES + PAYLOAD_BYTES_MAX)),
-                payload_bytes: payload.len(),
-                continues: (index + 1) * PAYLOAD_BYTES_MAX < self.payload.len(),
-                opens_segment: self.opens_segment && index == 0,
-                preface: self.preface,
-                reached: self.position,
-                synced,
-            };
-            (header, payload)
-        })
+        self.payload
+            .chunks(PAYLOAD_BYTES_MAX)
+            .enumerate()
+            .map(move |(index, payload)| {
+                let header = Header {
+                    version: self.version,
+                    address: self
+                        .address
+                        .plus(index * (HEADER_BYTES + PAYLOAD_BYTES_MAX)),
+                    payload_bytes: payload.len(),
+                    continues: (index + 1) * PAYLOAD_BYTES_MAX < self.payload.len(),
+                    opens_segment: self.opens_segment && index == 0,
+                    preface: self.preface,
+                    reached: self.position,
+                    synced,
+                };
+                (header, payload)
+            })
     }
 }
 
 pub struct Builder {
-    ledger: Ledger,
+    journal_state: JournalState,
     address: Address,
     preface: Preface,
     payload: Vec<u8>,
@@ -86,9 +91,14 @@ fn to_json(value: &impl serde::Serialize) -> String {
 }
 
 impl Builder {
-    pub(super) fn new(ledger: Ledger, end: Address, segment: Option<Address>, segment_bytes: u64) -> Self {
+    pub(super) fn new(
+        journal_state: JournalState,
+        end: Address,
+        segment: Option<Address>,
+        segment_bytes: u64,
+    ) -> Self {
         Self {
-            ledger,
+            journal_state,
             address: end,
             preface: Preface::default(),
             payload: Vec::new(),
@@ -100,8 +110,8 @@ impl Builder {
     }
 
     /// Includes what is not sealed or durable yet.
-    pub fn ledger(&self) -> &Ledger {
-        &self.ledger
+    pub fn state(&self) -> &JournalState {
+        &self.journal_state
     }
 
     /// The end of everything sealed so far.
@@ -138,8 +148,13 @@ impl Builder {
     /// Closes the changes pushed since the last chunk as one chunk of `xid`, if there are any.
     pub fn close_chunk(&mut self, xid: Xid, kind: ChunkKind) {
         if let Some(start) = self.chunk_start {
-            let previous = self.ledger.last_link(xid);
-            self.push_event(Event::Chunk(Chunk { xid, kind, start, previous }));
+            let previous = self.journal_state.last_link(xid);
+            self.push_event(Event::Chunk(Chunk {
+                xid,
+                kind,
+                start,
+                previous,
+            }));
         }
     }
 
@@ -151,14 +166,14 @@ impl Builder {
         );
         self.open_batch();
         self.chunk_start = None;
-        self.ledger.note(self.cursor(), &event);
+        self.journal_state.note(self.cursor(), &event);
         self.push(&Record::Event(event));
     }
 
     pub fn push_masked(&mut self, masked: Masked) {
         self.open_batch();
         self.push(&Record::Masked(&to_json(&masked)));
-        self.ledger.masked = masked;
+        self.journal_state.masked = masked;
     }
 
     pub fn seal(&mut self) -> Option<Sealed> {
@@ -167,14 +182,18 @@ impl Builder {
         }
         let address = self.address;
         self.address = address.plus(framed_bytes(self.payload.len()));
-        let has_masks = !self.ledger.masked.is_empty();
+        let has_masks = !self.journal_state.masked.is_empty();
         Some(Sealed {
-            version: if has_masks { frame::VERSION_WITH_MASKS } else { frame::VERSION_WITHOUT_MASKS },
+            version: if has_masks {
+                frame::VERSION_WITH_MASKS
+            } else {
+                frame::VERSION_WITHOUT_MASKS
+            },
             address,
             preface: self.preface,
             payload: std::mem::take(&mut self.payload),
             opens_segment: self.segment == Some(address),
-            position: self.ledger.position,
+            position: self.journal_state.position,
         })
     }
 
@@ -182,23 +201,32 @@ impl Builder {
         if !self.is_empty() {
             return;
         }
-        let needed = [self.ledger.open_since(), self.chunk_start.map(|start| start.batch)];
+        let needed = [
+            self.journal_state.open_since(),
+            self.chunk_start.map(|start| start.batch),
+        ];
         self.preface = Preface {
-            position: self.ledger.position,
-            commit_time: self.ledger.commit_time,
+            position: self.journal_state.position,
+            commit_time: self.journal_state.commit_time,
             open_since: needed.into_iter().flatten().min().unwrap_or(self.address),
         };
-        if self.segment.is_none_or(|start| self.address.0 - start.0 >= self.segment_bytes) {
+        if self
+            .segment
+            .is_none_or(|start| self.address.0 - start.0 >= self.segment_bytes)
+        {
             // Earlier segments will be trimmed, so nothing in this one may be described there.
             self.segment = Some(self.address);
             self.described.clear();
-            self.push(&Record::Ledger(&to_json(&self.ledger)));
+            self.push(&Record::JournalState(&to_json(&self.journal_state)));
         }
     }
 
     /// Where the next record goes.
     pub fn cursor(&self) -> Cursor {
-        Cursor { batch: self.address, offset: self.payload.len() as u32 }
+        Cursor {
+            batch: self.address,
+            offset: self.payload.len() as u32,
+        }
     }
 
     fn push(&mut self, record: &Record<'_>) -> Cursor {

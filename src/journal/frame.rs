@@ -3,7 +3,7 @@
 use bytes::{Buf, BufMut};
 
 use super::record::Address;
-use crate::base::{Fault, Position, Result, Timestamp};
+use crate::types::{Error, Position, Result, Timestamp};
 
 pub const MAGIC: [u8; 2] = *b"pw";
 /// Format 2 adds what the masks cover. A journal without masks is written in format 1.
@@ -97,6 +97,6 @@ pub fn is_intact(header: &[u8; HEADER_BYTES], payload: &[u8]) -> Result<bool> {
     if !header.ends_with(&checksum(header, payload)) {
         return Ok(false);
     }
-    Fault::check_version("the journal", header[2].into(), VERSION_WITH_MASKS.into())?;
+    Error::check_version("the journal", header[2].into(), VERSION_WITH_MASKS.into())?;
     Ok(true)
 }

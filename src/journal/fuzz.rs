@@ -7,11 +7,13 @@ use super::frame::Preface;
 use super::record::{Address, Cursor, Event};
 use super::segments::Journal;
 use super::{Reader, read_committed};
-use crate::base::{Moment, Position, Result, Timestamp};
+use crate::types::{Moment, Position, Result, Timestamp};
 
 /// An odd first byte has the rest framed with good checksums, or the fuzzer would never get past them.
 pub fn journal_frames(bytes: &[u8]) {
-    let Some((&framed, rest)) = bytes.split_first() else { return };
+    let Some((&framed, rest)) = bytes.split_first() else {
+        return;
+    };
     let batch = Sealed {
         version: super::frame::VERSION_WITH_MASKS,
         address: Address(0),
@@ -20,24 +22,35 @@ pub fn journal_frames(bytes: &[u8]) {
         opens_segment: true,
         position: Position(1),
     };
-    let frames =
-        batch.frames(Address(0)).flat_map(|(header, payload)| [&header.encode(payload), payload].concat());
-    let file: Vec<u8> = if framed % 2 == 1 { frames.collect() } else { rest.into() };
+    let frames = batch
+        .frames(Address(0))
+        .flat_map(|(header, payload)| [&header.encode(payload), payload].concat());
+    let file: Vec<u8> = if framed % 2 == 1 {
+        frames.collect()
+    } else {
+        rest.into()
+    };
     let directory = tempfile::tempdir().expect("a temporary folder");
-    std::fs::write(directory.path().join("0000000000000000.journal"), file).expect("a temporary file");
+    std::fs::write(directory.path().join("0000000000000000.journal"), file)
+        .expect("a temporary file");
     let _ = Journal::observe(directory.path()).and_then(|journal| read_all(&journal));
     let _ = super::recover(directory.path(), u64::MAX);
 }
 
 fn read_all(journal: &Journal) -> Result<()> {
-    let _ = (journal.retained(), journal.position_of(Moment::Time(Timestamp(5))));
+    let _ = (
+        journal.retained(),
+        journal.position_of(Moment::Time(Timestamp(5))),
+    );
     let mut reader = Reader::new(journal.clone(), Cursor::default())?;
     while let Some((at, event)) = reader.next_event()? {
         let _ = match event {
             Event::Commit(commit) => {
                 read_committed(&mut reader, &commit, |_, _| Ok(ControlFlow::Continue(())))
             }
-            Event::Chunk(chunk) => reader.read_chunk(chunk.start, at, |_, _| Ok(ControlFlow::Continue(()))),
+            Event::Chunk(chunk) => {
+                reader.read_chunk(chunk.start, at, |_, _| Ok(ControlFlow::Continue(())))
+            }
             _ => continue,
         };
     }

@@ -18,7 +18,6 @@ mod frame;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod kafka;
-mod ledger;
 mod masked;
 mod progress;
 mod reader;
@@ -27,24 +26,27 @@ mod recovery;
 mod retention;
 mod search;
 mod segments;
-mod tracked;
+mod state;
+mod table_state;
 mod transaction;
 mod writer;
 
 #[cfg(test)]
 pub use appender::Appender;
 pub use builder::Builder;
-pub use kafka::{JournalTopic, Mirror, Uplink};
-pub use ledger::Ledger;
+pub use kafka::{JournalTopic, KafkaJournalPublisher, Mirror};
 pub use masked::{Coverage, Masked};
 pub use progress::{Checkpoint, Progress};
 pub use reader::Reader;
-pub use record::{Address, Change, Chunk, ChunkKind, Commit, Cursor, Event, Op, Seen, Server, Settled};
+pub use record::{
+    Address, Change, Chunk, ChunkKind, Commit, Cursor, Event, Op, Seen, Server, Settled,
+};
 pub use recovery::recover;
 pub use retention::{Retention, Trimmer};
 pub use search::Retained;
 pub use segments::{Journal, Tail};
-pub use tracked::{Job, Pages, Standing, Tracked, Work};
+pub use state::JournalState;
+pub use table_state::{Job, Membership, Pages, TableState, Work};
 pub use transaction::{read_chain, read_committed};
 pub use writer::Writer;
 

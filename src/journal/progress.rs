@@ -1,13 +1,12 @@
 //! How far each reader has come.
 
-use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
 use super::record::{Address, Cursor, Event};
-use crate::base::Position;
+use crate::types::Position;
 
 /// Where a reader resumes. It is stored with the reader's output, in one step.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -22,69 +21,111 @@ pub struct Checkpoint {
 impl Checkpoint {
     /// Moves past `event`, to the `next` record.
     pub fn pass(&mut self, event: &Event, next: Cursor) {
-        *self = Self { cursor: next, changes_done: 0, position: self.position.max(event.position()) };
+        *self = Self {
+            cursor: next,
+            changes_done: 0,
+            position: self.position.max(event.position()),
+        };
     }
 }
 
-/// A reader's checkpoints, published for `wait`, `status` and trimming.
+/// A reader's checkpoints, published for `wait`, `status`, trimming and the other stages.
 #[derive(Clone)]
-pub struct Progress(Arc<Mutex<Checkpoints>>);
+pub struct Progress(watch::Sender<Checkpoints>);
 
-struct Checkpoints {
-    reached: Checkpoint,
-    durable: Checkpoint,
-    finished: bool,
+/// How far a reader is at one moment.
+#[derive(Clone, Copy)]
+pub struct Checkpoints {
+    /// What the reader's users can see.
+    pub reached: Checkpoint,
+    /// Where the reader would resume after a crash. Only this may decide trimming.
+    pub durable: Checkpoint,
+    /// The reader has come to the position that it was to stop at.
+    pub is_finished: bool,
     moved: Instant,
 }
+
+impl Checkpoints {
+    /// Whether the reader has done all that it will do of what lies before `end`.
+    pub fn has_read(&self, end: Address) -> bool {
+        self.is_finished || self.reached.cursor.batch >= end
+    }
+}
+
 impl Progress {
     pub fn new(durable: Checkpoint) -> Self {
-        Self(Arc::new(Mutex::new(Checkpoints {
+        let moved = Instant::now();
+        Self(watch::Sender::new(Checkpoints {
             reached: durable,
             durable,
-            finished: false,
-            moved: Instant::now(),
-        })))
+            is_finished: false,
+            moved,
+        }))
     }
 
-    /// What the reader's users can see.
     pub fn reached(&self) -> Checkpoint {
-        self.0.lock().reached
+        self.0.borrow().reached
     }
 
-    /// Where the reader would resume after a crash. Only this may decide trimming.
     pub fn durable(&self) -> Checkpoint {
-        self.0.lock().durable
+        self.0.borrow().durable
     }
 
     pub fn set(&self, reached: Checkpoint, durable: Checkpoint) {
-        let mut known = self.0.lock();
-        let moved = if known.reached == reached { known.moved } else { Instant::now() };
-        *known = Checkpoints { reached, durable, finished: false, moved };
+        self.0.send_modify(|known| {
+            let moved = if known.reached == reached {
+                known.moved
+            } else {
+                Instant::now()
+            };
+            *known = Checkpoints {
+                reached,
+                durable,
+                is_finished: false,
+                moved,
+            };
+        });
     }
 
+    /// For how long `reached` has not moved.
     pub fn still_for(&self) -> Duration {
-        self.0.lock().moved.elapsed()
+        self.0.borrow().moved.elapsed()
     }
 
-    /// The reader has come to the position that it was to stop at.
     pub fn finish(&self) {
-        self.0.lock().finished = true;
+        self.0.send_modify(|known| known.is_finished = true);
     }
 
-    /// Whether the reader has done all that it will do of what lies before `end`.
     pub fn has_read(&self, end: Address) -> bool {
-        let checkpoints = self.0.lock();
-        checkpoints.finished || checkpoints.reached.cursor.batch >= end
+        self.0.borrow().has_read(end)
+    }
+
+    /// Resolves once `condition` holds, which may be at once.
+    pub async fn when(&self, condition: impl FnMut(&Checkpoints) -> bool) -> Checkpoints {
+        // The channel cannot close, since `self` is a sender.
+        let met = self.0.subscribe().wait_for(condition).await.map(|met| *met);
+        met.unwrap_or_else(|_| *self.0.borrow())
     }
 }
 
 /// As it is in `feed.json`, `shipped.json` and Kafka's state topic.
 #[test]
 fn a_checkpoint_of_format_1_is_read() {
-    let stored = br#"{"version":1,"cursor":{"batch":7,"offset":8},"changes_done":9,"position":"1/A"}"#;
-    let (cursor, position) = (Cursor { batch: Address(7), offset: 8 }, Position(0x1_0000_000A));
+    let stored =
+        br#"{"version":1,"cursor":{"batch":7,"offset":8},"changes_done":9,"position":"1/A"}"#;
+    let (cursor, position) = (
+        Cursor {
+            batch: Address(7),
+            offset: 8,
+        },
+        Position(0x1_0000_000A),
+    );
     assert_eq!(
-        crate::base::files::from_versioned_json("it", 1, stored),
-        Ok(Checkpoint { cursor, changes_done: 9, position })
+        crate::runtime::files::from_versioned_json("it", 1, stored),
+        Ok(Checkpoint {
+            cursor,
+            changes_done: 9,
+            position
+        })
     );
 }

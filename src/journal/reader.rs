@@ -3,13 +3,13 @@
 use std::collections::{HashMap, VecDeque};
 use std::ops::ControlFlow;
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::progress::Checkpoint;
 use super::record::{Address, Change, Cursor, Event, Record};
-use super::segments::{Batch, Journal, Segment};
-use crate::base::{Fault, Position, Result, Stop};
+use super::segments::{Batch, Journal, Segment, Tail};
 use crate::row::Relation;
+use crate::runtime::Shutdown;
+use crate::types::{Error, Position, Result};
 
 /// A transaction is read again at its commit; this much of the recent past needs no second read.
 const CACHED_BATCH_BYTES_MAX: usize = 1 << 20;
@@ -31,9 +31,12 @@ pub struct Reader {
     relation_bytes: usize,
 }
 
-fn misplaced(at: Cursor) -> Fault {
-    Fault::halt(format!("the journal has no such record at byte {}+{}", at.batch, at.offset))
-        .remedy("restore the whole data directory from one backup, or start again in a new one")
+fn misplaced(at: Cursor) -> Error {
+    Error::halt(format!(
+        "the journal has no such record at byte {}+{}",
+        at.batch, at.offset
+    ))
+    .remedy("restore the whole data directory from one backup, or start again in a new one")
 }
 
 /// The record at `at`, and the cursor of the one after it.
@@ -41,8 +44,14 @@ pub(super) fn decode(batch: &Batch, at: Cursor) -> Result<(Record<'_>, Cursor)> 
     let bytes = batch.payload.get(at.offset as usize..).unwrap_or_default();
     let (record, rest) = postcard::take_from_bytes(bytes).map_err(|_| misplaced(at))?;
     let next = match rest.len() {
-        0 => Cursor { batch: batch.next, offset: 0 },
-        left => Cursor { offset: (batch.payload.len() - left) as u32, ..at },
+        0 => Cursor {
+            batch: batch.next,
+            offset: 0,
+        },
+        left => Cursor {
+            offset: (batch.payload.len() - left) as u32,
+            ..at
+        },
     };
     Ok((record, next))
 }
@@ -50,7 +59,12 @@ pub(super) fn decode(batch: &Batch, at: Cursor) -> Result<(Record<'_>, Cursor)> 
 impl Reader {
     pub fn new(journal: Journal, cursor: Cursor) -> Result<Self> {
         let end = journal.tail().end;
-        if cursor > (Cursor { batch: end, offset: 0 }) {
+        if cursor
+            > (Cursor {
+                batch: end,
+                offset: 0,
+            })
+        {
             return Err(misplaced(cursor));
         }
         Ok(Self {
@@ -68,11 +82,20 @@ impl Reader {
 
     /// For a checkpoint that is kept elsewhere, and so may be ahead of a copy of the journal
     /// that is still being filled. `None` after a stop.
-    pub fn once_reached(journal: &Journal, cursor: Cursor, stop: &Stop) -> Result<Option<Self>> {
-        while journal.is_copy() && cursor > (Cursor { batch: journal.tail().end, offset: 0 }) {
-            if !stop.sleep(Duration::from_millis(20)) {
-                return Ok(None);
-            }
+    pub fn once_reached(
+        journal: &Journal,
+        cursor: Cursor,
+        shutdown: &Shutdown,
+    ) -> Result<Option<Self>> {
+        let is_reached = |tail: &Tail| {
+            cursor
+                <= Cursor {
+                    batch: tail.end,
+                    offset: 0,
+                }
+        };
+        if journal.is_copy() && shutdown.wait(journal.when(is_reached)).is_none() {
+            return Ok(None);
         }
         Self::new(journal.clone(), cursor).map(Some)
     }
@@ -108,9 +131,9 @@ impl Reader {
         self.cursor.batch < self.end && !self.finished
     }
 
-    /// Returns once there is more to read, or soon anyway, so that the caller notices a stop.
-    pub fn wait(&self) {
-        self.journal.wait_beyond(self.cursor.batch, Duration::from_millis(200));
+    /// Resolves once the journal has grown past this reader.
+    pub async fn more(&self) {
+        self.journal.when(|tail| tail.end > self.cursor.batch).await;
     }
 
     /// The next event and its cursor; `None` at the durable end.
@@ -121,7 +144,9 @@ impl Reader {
                 let at = self.cursor;
                 let (record, next) = decode(&batch, at)?;
                 self.cursor = next;
-                let Record::Event(event) = record else { continue };
+                let Record::Event(event) = record else {
+                    continue;
+                };
                 if self.until.is_some_and(|until| event.lies_beyond(until)) {
                     (self.cursor, self.finished) = (at, true);
                     return Ok(None);
@@ -160,10 +185,20 @@ impl Reader {
             while at < end && at.batch == batch.address {
                 let (record, next) = decode(&batch, at)?;
                 at = next;
-                let Record::Change { relation: described_at, change } = record else { continue };
+                let Record::Change {
+                    relation: described_at,
+                    change,
+                } = record
+                else {
+                    continue;
+                };
                 let relation = match &current {
                     Some((known, relation)) if *known == described_at => relation,
-                    _ => &current.insert((described_at, self.relation(described_at)?)).1,
+                    _ => {
+                        &current
+                            .insert((described_at, self.relation(described_at)?))
+                            .1
+                    }
                 };
                 if each(relation, change)?.is_break() {
                     return Ok(ControlFlow::Break(()));
@@ -206,7 +241,11 @@ impl Reader {
             Some(segment) if segment.start == start => segment,
             other => other.insert(self.journal.open_segment(start)?),
         };
-        let batch = Arc::new(segment.read_batch(address)?.ok_or_else(|| segment.damaged(address))?);
+        let batch = Arc::new(
+            segment
+                .read_batch(address)?
+                .ok_or_else(|| segment.damaged(address))?,
+        );
         self.batches.push_front(batch.clone());
         Ok(batch)
     }

@@ -5,12 +5,14 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::tracked::Tracked;
-use crate::base::{Lsn, Mark, Moment, Position, Timestamp, Xid, XidRange, XidSnapshot};
+use super::table_state::TableState;
 use crate::row::Tuple;
+use crate::types::{Lsn, Mark, Moment, Position, Timestamp, Xid, XidRange, XidSnapshot};
 
 /// A count of bytes since the journal began. Trimming does not change it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Address(pub u64);
 
 impl Address {
@@ -26,7 +28,9 @@ impl fmt::Display for Address {
 }
 
 /// Where a record starts.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub struct Cursor {
     pub batch: Address,
     pub offset: u32,
@@ -34,8 +38,8 @@ pub struct Cursor {
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Record<'a> {
-    /// A `Ledger` as JSON. It opens each segment, so recovery reads only the last one.
-    Ledger(&'a str),
+    /// A `JournalState` as JSON. It opens each segment, so recovery reads only the last one.
+    JournalState(&'a str),
     /// A `Relation` as JSON, repeated in each segment that uses it.
     Relation(&'a str),
     Change {
@@ -84,13 +88,13 @@ pub enum Op<'a> {
     },
     /// From a backfill or a repair: the source now has this many `rows` with this row's key, or for a keyless table, equal to it.
     /// Consumers are taken to have `had` so many.
-    Mend {
+    Reconcile {
         row: Tuple<'a>,
         rows: u64,
         had: u64,
     },
     /// A backfill is over. The rows that were last written before this LSN are not on the source.
-    Sweep(Lsn),
+    DeleteOlderThan(Lsn),
     /// The table is gone, or with OID 0, has left its name to another. Its relation has no columns.
     Dropped,
 }
@@ -166,8 +170,8 @@ pub enum Event {
     /// With `mended`, its job has just been done. If that job is still named, the store keeps a
     /// stale mark that is not the job's own.
     Table {
-        table: Box<Tracked>,
-        mended: bool,
+        table: Box<TableState>,
+        job_done: bool,
     },
     /// The slot was lost and made anew. Like a void, but prepared transactions are withdrawn too.
     Gap,
@@ -272,9 +276,11 @@ impl Event {
     /// Whether a reader that is to stop at `until` must not take this.
     pub fn lies_beyond(&self, until: Position) -> bool {
         match self {
-            Self::Commit(Commit { lsn, .. }) | Self::Chunk(Chunk { kind: ChunkKind::Ordinary(lsn), .. }) => {
-                !until.covers(*lsn)
-            }
+            Self::Commit(Commit { lsn, .. })
+            | Self::Chunk(Chunk {
+                kind: ChunkKind::Ordinary(lsn),
+                ..
+            }) => !until.covers(*lsn),
             other => other.position() > until,
         }
     }

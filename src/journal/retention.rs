@@ -7,7 +7,8 @@ use tracing::warn;
 use super::progress::Progress;
 use super::record::Address;
 use super::segments::Journal;
-use crate::base::{Result, Stop};
+use crate::runtime::Shutdown;
+use crate::types::Result;
 
 pub(super) const TRIM_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -36,7 +37,9 @@ impl Retention {
 
     pub(super) fn trim(&self, journal: &Journal, readers: &[Progress]) -> Result<Room> {
         let starts = journal.segment_starts();
-        let Some(&newest) = starts.last() else { return Ok(Room::Free) };
+        let Some(&newest) = starts.last() else {
+            return Ok(Room::Free);
+        };
         let being_read = slowest_batch(journal, readers);
         for pair in starts.windows(2) {
             let (start, end) = (pair[0], pair[1]);
@@ -74,7 +77,11 @@ fn slowest_batch(journal: &Journal, readers: &[Progress]) -> Address {
 /// The oldest address that a reader at this batch can be sent back to.
 fn needed_from(journal: &Journal, batch: Address) -> Result<Address> {
     let segment = journal.open_segment(journal.segment_of(batch)?)?;
-    Ok(segment.read_frame(batch, &mut Vec::new())?.ok_or_else(|| segment.damaged(batch))?.preface.open_since)
+    Ok(segment
+        .read_frame(batch, &mut Vec::new())?
+        .ok_or_else(|| segment.damaged(batch))?
+        .preface
+        .open_since)
 }
 
 /// Trims one journal behind its readers, now and then.
@@ -82,14 +89,26 @@ pub struct Trimmer {
     pub(super) journal: Journal,
     retention: Retention,
     readers: Vec<Progress>,
-    stop: Stop,
+    shutdown: Shutdown,
     room: Room,
     trimmed: Instant,
 }
 
 impl Trimmer {
-    pub fn new(journal: Journal, retention: Retention, readers: Vec<Progress>, stop: Stop) -> Self {
-        Self { journal, retention, readers, stop, room: Room::Free, trimmed: Instant::now() }
+    pub fn new(
+        journal: Journal,
+        retention: Retention,
+        readers: Vec<Progress>,
+        shutdown: Shutdown,
+    ) -> Self {
+        Self {
+            journal,
+            retention,
+            readers,
+            shutdown,
+            room: Room::Free,
+            trimmed: Instant::now(),
+        }
     }
 
     /// The start of the oldest segment that the readers may still read.
@@ -105,25 +124,27 @@ impl Trimmer {
 
     /// Trims if it is time to, and says whether it was. It waits while a reader holds a full journal.
     pub(super) fn make_room(&mut self) -> Result<bool> {
-        if self.trimmed.elapsed() < TRIM_INTERVAL && self.journal.size_bytes() <= self.retention.bytes_max {
+        if self.trimmed.elapsed() < TRIM_INTERVAL
+            && self.journal.size_bytes() <= self.retention.bytes_max
+        {
             return Ok(false);
         }
         loop {
             let room = self.retention.trim(&self.journal, &self.readers)?;
             let warning = match room {
                 Room::Free => None,
-                Room::HeldByReader => {
-                    Some("the journal is full, and takes no more until the slowest stage has caught up")
-                }
-                Room::HeldByTransaction => {
-                    Some("the journal is over --journal-max-size until an unfinished transaction ends")
-                }
+                Room::HeldByReader => Some(
+                    "the journal is full, and takes no more until the slowest stage has caught up",
+                ),
+                Room::HeldByTransaction => Some(
+                    "the journal is over --journal-max-size until an unfinished transaction ends",
+                ),
             };
             if let Some(warning) = warning.filter(|_| room != self.room) {
                 warn!("{warning}");
                 self.room = room;
             }
-            if room != Room::HeldByReader || !self.stop.sleep(Duration::from_millis(50)) {
+            if room != Room::HeldByReader || !self.shutdown.sleep(Duration::from_millis(50)) {
                 self.trimmed = Instant::now();
                 return Ok(true);
             }

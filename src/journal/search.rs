@@ -6,7 +6,7 @@ use super::frame::{HEADER_BYTES, Preface};
 use super::reader::Reader;
 use super::record::{Address, Commit, Cursor, Event};
 use super::segments::Journal;
-use crate::base::{Fault, Mark, Moment, Position, Result, Timestamp};
+use crate::types::{Error, Mark, Moment, Position, Result, Timestamp};
 
 const NEAR_BYTES: usize = 4 << 20;
 
@@ -28,9 +28,14 @@ impl Retained {
         }
     }
 
-    pub fn refuse(&self, moment: Moment) -> Fault {
-        let Self { from, from_time, to, .. } = self;
-        Fault::halt(format!(
+    pub fn refuse(&self, moment: Moment) -> Error {
+        let Self {
+            from,
+            from_time,
+            to,
+            ..
+        } = self;
+        Error::halt(format!(
             "{moment} is outside what the journal retains: from {from} ({from_time}) to {to}"
         ))
         .remedy(
@@ -42,7 +47,10 @@ impl Retained {
 impl Journal {
     /// The last batch whose preface `is_before` holds for, if any, and the preface after it, if any.
     /// It must hold for some first part of the journal and no more.
-    fn bisect(&self, is_before: impl Fn(&Preface) -> bool) -> Result<(Option<Address>, Option<Preface>)> {
+    fn bisect(
+        &self,
+        is_before: impl Fn(&Preface) -> bool,
+    ) -> Result<(Option<Address>, Option<Preface>)> {
         let end = self.tail().end;
         let mut starts = self.segment_starts();
         starts.retain(|start| *start < end);
@@ -58,18 +66,30 @@ impl Journal {
                 false => (high, after) = (middle, Some(first.preface)),
             }
         }
-        let Some(&start) = starts[..low].last() else { return Ok((None, after)) };
-        let (segment, end) = (self.open_segment(start)?, starts.get(low).copied().unwrap_or(end));
+        let Some(&start) = starts[..low].last() else {
+            return Ok((None, after));
+        };
+        let (segment, end) = (
+            self.open_segment(start)?,
+            starts.get(low).copied().unwrap_or(end),
+        );
         let (mut found, mut next, mut continued) = (start, start, false);
         while next < end {
-            let (header, _) = segment.read_header(next)?.ok_or_else(|| segment.damaged(next))?;
+            let (header, _) = segment
+                .read_header(next)?
+                .ok_or_else(|| segment.damaged(next))?;
             if !is_before(&header.preface) {
                 // Skipping is decided on this header alone, so it has to be checked.
-                segment.read_frame(next, &mut Vec::new())?.ok_or_else(|| segment.damaged(next))?;
+                segment
+                    .read_frame(next, &mut Vec::new())?
+                    .ok_or_else(|| segment.damaged(next))?;
                 return Ok((Some(found), Some(header.preface)));
             }
             found = if continued { found } else { next };
-            (next, continued) = (next.plus(HEADER_BYTES + header.payload_bytes), header.continues);
+            (next, continued) = (
+                next.plus(HEADER_BYTES + header.payload_bytes),
+                header.continues,
+            );
         }
         Ok((Some(found), after))
     }
@@ -80,7 +100,13 @@ impl Journal {
             Moment::Position(position) => preface.position <= position,
             Moment::Time(time) => preface.commit_time < time,
         })?;
-        Reader::new(self.clone(), Cursor { batch: found.unwrap_or(self.start()), offset: 0 })
+        Reader::new(
+            self.clone(),
+            Cursor {
+                batch: found.unwrap_or(self.start()),
+                offset: 0,
+            },
+        )
     }
 
     fn first_commit(&self, moment: Moment) -> Result<Option<Commit>> {
@@ -99,9 +125,9 @@ impl Journal {
     pub fn position_of(&self, moment: Moment) -> Result<Position> {
         match moment {
             Moment::Position(position) => Ok(position),
-            Moment::Time(_) => {
-                Ok(self.first_commit(moment)?.map_or(self.tail().position, |commit| Position(commit.lsn.0)))
-            }
+            Moment::Time(_) => Ok(self
+                .first_commit(moment)?
+                .map_or(self.tail().position, |commit| Position(commit.lsn.0))),
         }
     }
 
@@ -112,7 +138,11 @@ impl Journal {
             match reader.next_event()? {
                 Some((
                     _,
-                    Event::Commit(Commit { time, .. }) | Event::Mark { mark: Mark { time, .. }, .. },
+                    Event::Commit(Commit { time, .. })
+                    | Event::Mark {
+                        mark: Mark { time, .. },
+                        ..
+                    },
                 )) => return Ok(Some(time)),
                 Some(_) => {}
                 None => break,
@@ -141,6 +171,11 @@ impl Journal {
             (_, Some(whole)) => (whole.position, Timestamp(whole.commit_time.0 + 1)),
             (_, None) => (to, Timestamp::now()),
         };
-        Ok(Some(Retained { from, from_time: time, to, has_first_copy: false }))
+        Ok(Some(Retained {
+            from,
+            from_time: time,
+            to,
+            has_first_copy: false,
+        }))
     }
 }

@@ -7,13 +7,14 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use super::frame::{self, HEADER_BYTES, Header};
 use super::record::Address;
-use crate::base::{Context, Fault, Position, Result, files};
+use crate::runtime::files;
+use crate::types::{Context, Error, Position, Result};
 
 const EXTENSION: &str = "journal";
 
@@ -33,8 +34,7 @@ pub struct Journal(Arc<Shared>);
 struct Shared {
     directory: PathBuf,
     segments: Mutex<BTreeSet<Address>>,
-    tail: Mutex<Tail>,
-    grown: Condvar,
+    tail: watch::Sender<Tail>,
     is_copy: AtomicBool,
 }
 
@@ -51,18 +51,23 @@ pub(super) struct Segment {
     pub file: File,
 }
 
-pub(super) fn trimmed(address: Address) -> Fault {
-    match address { Address(0) => Fault::halt("the journal no longer reaches back to the first copy")
+pub(super) fn trimmed(address: Address) -> Error {
+    match address { Address(0) => Error::halt("the journal no longer reaches back to the first copy")
    .remedy("a store or a feed that starts from nothing needs a new --dir; `pgwake replay` gives what is retained"),
-  _ => Fault::halt(format!("the journal has been trimmed past byte {address}, which is still needed"))
+  _ => Error::halt(format!("the journal has been trimmed past byte {address}, which is still needed"))
    .remedy("start again in a new --dir; a larger --journal-max-age and --journal-max-size keep more"), }
 }
 
 impl Journal {
     /// Lists the segments. The tail stays at zero until recovery has found it.
     pub(super) fn list(directory: &Path) -> Result<Self> {
-        let (segments, tail, grown, is_copy) = Default::default();
-        let journal = Self(Arc::new(Shared { directory: directory.into(), segments, tail, grown, is_copy }));
+        let (segments, tail, is_copy) = Default::default();
+        let journal = Self(Arc::new(Shared {
+            directory: directory.into(),
+            segments,
+            tail,
+            is_copy,
+        }));
         journal.list_again().map(|()| journal)
     }
 
@@ -72,7 +77,10 @@ impl Journal {
             let path = entry?.path();
             let stem = path.file_stem().and_then(|stem| stem.to_str());
             let start = stem.and_then(|stem| u64::from_str_radix(stem, 16).ok());
-            if path.extension().is_some_and(|extension| extension == EXTENSION) {
+            if path
+                .extension()
+                .is_some_and(|extension| extension == EXTENSION)
+            {
                 segments.extend(start.map(Address));
             }
         }
@@ -95,8 +103,14 @@ impl Journal {
             let segment = self.open_segment(start)?;
             let mut next = tail.end.max(start);
             while let Some(batch) = segment.read_batch(next)? {
-                (next, tail) =
-                    (batch.next, Tail { end: batch.next, position: batch.reached, last: batch.address });
+                (next, tail) = (
+                    batch.next,
+                    Tail {
+                        end: batch.next,
+                        position: batch.reached,
+                        last: batch.address,
+                    },
+                );
             }
             if tail.end >= start && tail.end > Address::default() {
                 break;
@@ -107,7 +121,7 @@ impl Journal {
     }
 
     pub fn tail(&self) -> Tail {
-        *self.0.tail.lock()
+        *self.0.tail.borrow()
     }
 
     /// Whether these files follow a journal that another process writes.
@@ -128,14 +142,21 @@ impl Journal {
         self.tail().end.0.saturating_sub(self.start().0)
     }
 
-    /// Returns once the journal is longer than `end`, or after `timeout`.
-    pub fn wait_beyond(&self, end: Address, timeout: Duration) {
-        self.0.grown.wait_while_for(&mut self.0.tail.lock(), |tail| tail.end <= end, timeout);
+    /// Resolves once the durable end meets `condition`, which may be at once.
+    pub async fn when(&self, condition: impl FnMut(&Tail) -> bool) -> Tail {
+        // The channel cannot close, since `self` holds its sender.
+        let met = self
+            .0
+            .tail
+            .subscribe()
+            .wait_for(condition)
+            .await
+            .map(|met| *met);
+        met.unwrap_or_else(|_| self.tail())
     }
 
     pub(super) fn publish(&self, tail: Tail) {
-        *self.0.tail.lock() = tail;
-        self.0.grown.notify_all();
+        self.0.tail.send_replace(tail);
     }
 
     pub(super) fn segment_starts(&self) -> Vec<Address> {
@@ -143,11 +164,19 @@ impl Journal {
     }
 
     pub(super) fn path(&self, start: Address) -> PathBuf {
-        self.0.directory.join(format!("{:016X}.{EXTENSION}", start.0))
+        self.0
+            .directory
+            .join(format!("{:016X}.{EXTENSION}", start.0))
     }
 
     pub(super) fn segment_of(&self, address: Address) -> Result<Address> {
-        let start = self.0.segments.lock().range(..=address).next_back().copied();
+        let start = self
+            .0
+            .segments
+            .lock()
+            .range(..=address)
+            .next_back()
+            .copied();
         start.ok_or_else(|| trimmed(address))
     }
 
@@ -155,13 +184,21 @@ impl Journal {
         let path = self.path(start);
         match File::open(&path) {
             Err(error) if error.kind() == ErrorKind::NotFound => Err(trimmed(start)),
-            opened => Ok(Segment { start, file: opened.context(|| path.display())?, path }),
+            opened => Ok(Segment {
+                start,
+                file: opened.context(|| path.display())?,
+                path,
+            }),
         }
     }
 
     pub(super) fn create_segment(&self, start: Address) -> Result<File> {
         let path = self.path(start);
-        let file = File::options().append(true).create_new(true).open(&path).context(|| path.display())?;
+        let file = File::options()
+            .append(true)
+            .create_new(true)
+            .open(&path)
+            .context(|| path.display())?;
         files::sync_parent(&path)?;
         self.0.segments.lock().insert(start);
         Ok(file)
@@ -195,7 +232,9 @@ impl Segment {
 
     /// Appends the payload of the frame at `address`; `None` if there is no intact frame.
     pub fn read_frame(&self, address: Address, payload: &mut Vec<u8>) -> Result<Option<Header>> {
-        let Some((header, bytes)) = self.read_header(address)? else { return Ok(None) };
+        let Some((header, bytes)) = self.read_header(address)? else {
+            return Ok(None);
+        };
         let before = payload.len();
         payload.resize(before + header.payload_bytes, 0);
         let intact = self.read_at(address.plus(HEADER_BYTES), &mut payload[before..])?
@@ -209,15 +248,20 @@ impl Segment {
         while let Some(header) = self.read_frame(next, &mut payload)? {
             next = next.plus(HEADER_BYTES + header.payload_bytes);
             if !header.continues {
-                return Ok(Some(Batch { address, next, reached: header.reached, payload }));
+                return Ok(Some(Batch {
+                    address,
+                    next,
+                    reached: header.reached,
+                    payload,
+                }));
             }
         }
         Ok(None)
     }
 
-    pub fn damaged(&self, address: Address) -> Fault {
+    pub fn damaged(&self, address: Address) -> Error {
         let offset = address.0 - self.start.0;
-        Fault::halt(format!("the journal is damaged: {} at byte {offset}", self.path.display())).remedy(
+        Error::halt(format!("the journal is damaged: {} at byte {offset}", self.path.display())).remedy(
             "restore that file from a backup, or run `pgwake drop` and start again in a new directory",
         )
     }

@@ -7,10 +7,14 @@ use std::time::Duration;
 
 use super::retention::Room;
 use super::*;
-use crate::base::{Lsn, Position, Stop, Timestamp, Xid};
 use crate::row::{Cell, Column, Relation, TableOid, TupleWriter, Type, oid};
+use crate::runtime::Shutdown;
+use crate::types::{Lsn, Position, Timestamp, Xid};
 
-const KEEP_ALL: Retention = Retention { age_max: Duration::MAX, bytes_max: u64::MAX };
+const KEEP_ALL: Retention = Retention {
+    age_max: Duration::MAX,
+    bytes_max: u64::MAX,
+};
 
 struct Writing {
     journal: Journal,
@@ -37,14 +41,22 @@ impl Writing {
             full_identity: true,
             deferrable: false,
         };
-        Self { journal, builder, relation: Arc::new(relation) }
+        Self {
+            journal,
+            builder,
+            relation: Arc::new(relation),
+        }
     }
 
     fn insert(&mut self, subxid: Option<u64>, value: &str) {
         let mut tuple = TupleWriter::default();
         tuple.start(1);
         tuple.push(Cell::Text(value.as_bytes()));
-        let change = Change { subxid: subxid.map(Xid), lsn: Lsn(1), op: Op::Insert(tuple.tuple()) };
+        let change = Change {
+            subxid: subxid.map(Xid),
+            lsn: Lsn(1),
+            op: Op::Insert(tuple.tuple()),
+        };
         self.builder.push_change(&self.relation, change);
     }
 
@@ -54,32 +66,58 @@ impl Writing {
     }
 
     fn commit(&mut self, xid: u64) {
-        let (ledger, time) = (self.builder.ledger(), Timestamp(0));
-        let (lsn, last) = (ledger.position.first_uncovered(), ledger.last_link(Xid(xid)));
-        let commit =
-            Commit { xid: Xid(xid), lsn, end: Position(lsn.0 + 10), time, sent: time, previous: None, last };
+        let (journal_state, time) = (self.builder.state(), Timestamp(0));
+        let (lsn, last) = (
+            journal_state.position.first_uncovered(),
+            journal_state.last_link(Xid(xid)),
+        );
+        let commit = Commit {
+            xid: Xid(xid),
+            lsn,
+            end: Position(lsn.0 + 10),
+            time,
+            sent: time,
+            previous: None,
+            last,
+        };
         self.builder.push_event(Event::Commit(commit));
         self.flush();
     }
 
     fn flush(&mut self) {
-        let (writer, work) =
-            Writer::new(Trimmer::new(self.journal.clone(), KEEP_ALL, vec![], Stop::default()), None);
-        let runtime = tokio::runtime::Builder::new_current_thread().build().unwrap();
+        let (writer, work) = Writer::new(
+            Trimmer::new(self.journal.clone(), KEEP_ALL, vec![], Shutdown::default()),
+            None,
+        );
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .build()
+            .unwrap();
         runtime.block_on(writer.append(&mut self.builder)).unwrap();
         drop(writer);
         work().unwrap();
     }
 }
 
-fn committed(journal: &Journal, from: Address) -> crate::base::Result<Vec<String>> {
-    let mut reader = Reader::new(journal.clone(), Cursor { batch: from, offset: 0 })?;
+fn committed(journal: &Journal, from: Address) -> crate::types::Result<Vec<String>> {
+    let mut reader = Reader::new(
+        journal.clone(),
+        Cursor {
+            batch: from,
+            offset: 0,
+        },
+    )?;
     let mut values = Vec::new();
     while let Some((_, event)) = reader.next_event()? {
-        let Event::Commit(commit) = event else { continue };
+        let Event::Commit(commit) = event else {
+            continue;
+        };
         let _ = read_committed(&mut reader, &commit, |_, change| {
-            let Op::Insert(tuple) = change.op else { panic!("{change:?}") };
-            let [Cell::Text(text)] = tuple.cells(1)?[..] else { panic!("{change:?}") };
+            let Op::Insert(tuple) = change.op else {
+                panic!("{change:?}")
+            };
+            let [Cell::Text(text)] = tuple.cells(1)?[..] else {
+                panic!("{change:?}")
+            };
             values.push(String::from_utf8(text.into()).unwrap());
             Ok(ControlFlow::Continue(()))
         })?;
@@ -110,7 +148,7 @@ fn a_commit_is_read_back_across_segments_and_restarts_without_what_was_withdrawn
     writing.stage(10, None, "first");
     writing.flush();
     writing.stage(10, Some(12), "rolled back");
-    let (previous, time) = (writing.builder.ledger().last_link(Xid(10)), Timestamp(0));
+    let (previous, time) = (writing.builder.state().last_link(Xid(10)), Timestamp(0));
     writing.builder.push_event(Event::SubAbort {
         xid: Xid(10),
         subxid: Xid(12),
@@ -126,8 +164,14 @@ fn a_commit_is_read_back_across_segments_and_restarts_without_what_was_withdrawn
     let restart = writing.journal.tail().end;
     writing.stage(10, Some(13), &huge);
     writing.commit(10);
-    assert_eq!(committed(&writing.journal, Address(0)).unwrap(), ["other", "first", &huge]);
-    assert_eq!(committed(&writing.journal, restart).unwrap(), ["first", &huge]);
+    assert_eq!(
+        committed(&writing.journal, Address(0)).unwrap(),
+        ["other", "first", &huge]
+    );
+    assert_eq!(
+        committed(&writing.journal, restart).unwrap(),
+        ["first", &huge]
+    );
 }
 
 #[test]
@@ -154,10 +198,22 @@ fn damage_before_the_tail_is_named_and_never_cut() {
     let directory = tempfile::tempdir().unwrap();
     let (path, ends) = three_commits(directory.path());
     let (journal, _) = recover(directory.path(), u64::MAX).unwrap();
-    File::options().write(true).open(&path).unwrap().write_all_at(b"?", ends[1] - 3).unwrap();
-    let expected = format!("the journal is damaged: {} at byte {}", path.display(), ends[0]);
+    File::options()
+        .write(true)
+        .open(&path)
+        .unwrap()
+        .write_all_at(b"?", ends[1] - 3)
+        .unwrap();
+    let expected = format!(
+        "the journal is damaged: {} at byte {}",
+        path.display(),
+        ends[0]
+    );
     assert_eq!(committed(&journal, Address(0)).unwrap_err().cause, expected);
-    assert_eq!(recover(directory.path(), u64::MAX).err().unwrap().cause, expected);
+    assert_eq!(
+        recover(directory.path(), u64::MAX).err().unwrap().cause,
+        expected
+    );
     assert_eq!(path.metadata().unwrap().len(), ends[2]);
 }
 
@@ -170,7 +226,13 @@ fn a_newer_format_is_refused() {
     let checksum = crc32fast::hash(&[&bytes[..56], &bytes[60..ends[0] as usize]].concat());
     bytes[56..60].copy_from_slice(&checksum.to_le_bytes());
     fs::write(&path, bytes).unwrap();
-    assert!(recover(directory.path(), u64::MAX).err().unwrap().cause.contains("format version 3"));
+    assert!(
+        recover(directory.path(), u64::MAX)
+            .err()
+            .unwrap()
+            .cause
+            .contains("format version 3")
+    );
 }
 
 #[test]
@@ -178,10 +240,15 @@ fn trimming_stops_at_a_slow_reader_and_at_an_unfinished_transaction() {
     let directory = tempfile::tempdir().unwrap();
     let mut writing = Writing::open(directory.path(), 1);
     let journal = writing.journal.clone();
-    let tiny = Retention { age_max: Duration::MAX, bytes_max: 1 };
+    let tiny = Retention {
+        age_max: Duration::MAX,
+        bytes_max: 1,
+    };
     let trim_behind = |batch| {
-        let reader =
-            Progress::new(Checkpoint { cursor: Cursor { batch, offset: 0 }, ..Checkpoint::default() });
+        let reader = Progress::new(Checkpoint {
+            cursor: Cursor { batch, offset: 0 },
+            ..Checkpoint::default()
+        });
         (tiny.trim(&journal, &[reader]).unwrap(), journal.start())
     };
     writing.commit(9);
@@ -190,7 +257,10 @@ fn trimming_stops_at_a_slow_reader_and_at_an_unfinished_transaction() {
     writing.commit(11);
     writing.commit(12);
     assert_eq!(trim_behind(Address(0)), (Room::HeldByReader, Address(0)));
-    assert_eq!(trim_behind(journal.tail().end), (Room::HeldByTransaction, began));
+    assert_eq!(
+        trim_behind(journal.tail().end),
+        (Room::HeldByTransaction, began)
+    );
     writing.commit(10);
     assert_eq!(committed(&journal, journal.start()).unwrap(), ["long"]);
     let last = journal.tail().end;

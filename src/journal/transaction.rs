@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::reader::Reader;
 use super::record::{Change, Commit, Cursor, Event};
-use crate::base::{Fault, Result, Xid, XidSet};
 use crate::row::Relation;
+use crate::types::{Error, Result, Xid, XidSet};
 
 /// Visits the transaction's changes in order, less those of its aborted subtransactions.
 pub fn read_committed(
@@ -14,9 +14,18 @@ pub fn read_committed(
     commit: &Commit,
     mut each: impl FnMut(&Arc<Relation>, Change<'_>) -> Result<ControlFlow<()>>,
 ) -> Result<ControlFlow<()>> {
-    read_chain(reader, commit.xid, commit.last, |relation, change, rolled_back| {
-        if rolled_back { Ok(ControlFlow::Continue(())) } else { each(relation, change) }
-    })
+    read_chain(
+        reader,
+        commit.xid,
+        commit.last,
+        |relation, change, rolled_back| {
+            if rolled_back {
+                Ok(ControlFlow::Continue(()))
+            } else {
+                each(relation, change)
+            }
+        },
+    )
 }
 
 /// Visits every change of the chain that ends at `link`, saying whether the chain has its savepoint's rollback.
@@ -26,7 +35,7 @@ pub fn read_chain(
     mut link: Option<Cursor>,
     mut each: impl FnMut(&Arc<Relation>, Change<'_>, bool) -> Result<ControlFlow<()>>,
 ) -> Result<ControlFlow<()>> {
-    let broken = || Fault::halt(format!("the journal's chain of xid {top} is broken"));
+    let broken = || Error::halt(format!("the journal's chain of xid {top} is broken"));
     let mut chunks = Vec::new();
     let mut aborted = XidSet::default();
     while let Some(at) = link {
@@ -35,7 +44,12 @@ pub fn read_chain(
                 chunks.push((chunk.start, at));
                 chunk.previous
             }
-            Event::SubAbort { xid, subxid, previous, .. } if xid == top => {
+            Event::SubAbort {
+                xid,
+                subxid,
+                previous,
+                ..
+            } if xid == top => {
                 aborted.insert(subxid);
                 previous
             }
@@ -48,7 +62,11 @@ pub fn read_chain(
     }
     for (start, end) in chunks.into_iter().rev() {
         let flow = reader.read_chunk(start, end, |relation, change| {
-            each(relation, change, change.subxid.is_some_and(|subxid| aborted.contains(subxid)))
+            each(
+                relation,
+                change,
+                change.subxid.is_some_and(|subxid| aborted.contains(subxid)),
+            )
         })?;
         if flow.is_break() {
             return Ok(flow);

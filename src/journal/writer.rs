@@ -7,10 +7,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 
 use super::appender::Appender;
 use super::builder::{Builder, Sealed};
-use super::kafka::Uplink;
+use super::kafka::KafkaJournalPublisher;
 use super::retention::{TRIM_INTERVAL, Trimmer};
 use super::segments::Tail;
-use crate::base::{Context, Fault, Result};
+use crate::types::{Context, Error, Result};
 
 /// Beyond this, `append` waits. A larger batch travels alone.
 const QUEUED_BYTES_MAX: usize = 4 << 20;
@@ -28,37 +28,62 @@ pub struct Writer {
 struct Thread {
     appender: Appender,
     trimmer: Trimmer,
-    uplink: Option<Uplink>,
+    uplink: Option<KafkaJournalPublisher>,
     tail: watch::Sender<Tail>,
 }
 
-fn stopped<E>(_: E) -> Fault {
-    Fault::halt("the journal writer has stopped")
+fn stopped<E>(_: E) -> Error {
+    Error::halt("the journal writer has stopped")
 }
 
 impl Writer {
     /// Returns the writer, and the work for its thread.
     /// With an `uplink`, a batch is committed to Kafka before it goes to the files.
-    pub fn new(trimmer: Trimmer, uplink: Option<Uplink>) -> (Self, impl FnOnce() -> Result<()> + Send) {
+    pub fn new(
+        trimmer: Trimmer,
+        uplink: Option<KafkaJournalPublisher>,
+    ) -> (Self, impl FnOnce() -> Result<()> + Send) {
         let (queue, queued) = mpsc::channel();
         let appender = Appender::new(trimmer.journal.clone());
         let (publish, tail) = watch::channel(appender.written);
-        let thread = Thread { appender, trimmer, uplink, tail: publish };
-        let writer = Self { queue, room: Arc::new(Semaphore::new(QUEUED_BYTES_MAX)), tail };
-        (writer, move || thread.run(&queued).context(|| "cannot write the journal"))
+        let thread = Thread {
+            appender,
+            trimmer,
+            uplink,
+            tail: publish,
+        };
+        let writer = Self {
+            queue,
+            room: Arc::new(Semaphore::new(QUEUED_BYTES_MAX)),
+            tail,
+        };
+        (writer, move || {
+            thread.run(&queued).context(|| "cannot write the journal")
+        })
     }
 
     /// Seals the builder's batch and queues it. Safe to cancel: it seals only once there is room.
     pub async fn append(&self, builder: &mut Builder) -> Result<()> {
         let permits = builder.unsealed_bytes().min(QUEUED_BYTES_MAX) as u32;
-        let permit = self.room.clone().acquire_many_owned(permits).await.map_err(stopped)?;
-        builder.seal().map_or(Ok(()), |batch| self.queue.send((batch, permit)).map_err(stopped))
+        let permit = self
+            .room
+            .clone()
+            .acquire_many_owned(permits)
+            .await
+            .map_err(stopped)?;
+        builder.seal().map_or(Ok(()), |batch| {
+            self.queue.send((batch, permit)).map_err(stopped)
+        })
     }
 
     /// Returns once everything in the builder is durable.
     pub async fn flush(&self, builder: &mut Builder) -> Result<()> {
         self.append(builder).await?;
-        self.tail().wait_for(|tail| tail.end >= builder.sealed_end()).await.map(drop).map_err(stopped)
+        self.tail()
+            .wait_for(|tail| tail.end >= builder.sealed_end())
+            .await
+            .map(drop)
+            .map_err(stopped)
     }
 
     /// Follows the durable end.
@@ -80,7 +105,9 @@ impl Thread {
                     {
                         return Ok(());
                     }
-                    group.iter().try_for_each(|batch| self.appender.write(batch))?;
+                    group
+                        .iter()
+                        .try_for_each(|batch| self.appender.write(batch))?;
                     self.appender.sync()?;
                     self.tail.send_replace(self.appender.written);
                 }

@@ -18,7 +18,10 @@ impl Ack {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update(key.unwrap_or_default());
         hasher.update(value.unwrap_or_default());
-        Self { offset, checksum: hasher.finalize() }
+        Self {
+            offset,
+            checksum: hasher.finalize(),
+        }
     }
 }
 
@@ -57,13 +60,22 @@ impl Acks {
             run.went_back |= ack.offset <= run.last.offset;
             run.last = ack;
         };
-        let first = Acked { first_offset: ack.offset, last: ack, went_back: false };
-        partitions.entry(partition).and_modify(extend).or_insert(first);
+        let first = Acked {
+            first_offset: ack.offset,
+            last: ack,
+            went_back: false,
+        };
+        partitions
+            .entry(partition)
+            .and_modify(extend)
+            .or_insert(first);
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, i32, &Acked)> {
         self.0.iter().flat_map(|(topic, partitions)| {
-            partitions.iter().map(move |(partition, acked)| (&**topic, *partition, acked))
+            partitions
+                .iter()
+                .map(move |(partition, acked)| (&**topic, *partition, acked))
         })
     }
 }

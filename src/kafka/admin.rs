@@ -9,9 +9,9 @@ use rdkafka::admin::{AdminClient, AdminOptions, NewTopic, ResourceSpecifier, Top
 use rdkafka::error::RDKafkaErrorCode as Code;
 use rdkafka::{Offset, TopicPartitionList};
 
-use super::cluster::{Cluster, REQUEST_TIMEOUT};
+use super::cluster::{KafkaConfig, REQUEST_TIMEOUT};
 use super::watcher::{Watcher, classify};
-use crate::base::{Context, Fault, Result};
+use crate::types::{Context, Error, Result};
 
 /// What came of asking for a topic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +32,10 @@ pub struct Admin {
 fn block_on<T>(request: impl Future<Output = T>) -> T {
     let mut request = pin!(request);
     loop {
-        if let Poll::Ready(answer) = request.as_mut().poll(&mut Waking::from_waker(Waker::noop())) {
+        if let Poll::Ready(answer) = request
+            .as_mut()
+            .poll(&mut Waking::from_waker(Waker::noop()))
+        {
             return answer;
         }
         std::thread::sleep(Duration::from_millis(1));
@@ -40,7 +43,7 @@ fn block_on<T>(request: impl Future<Output = T>) -> T {
 }
 
 impl Admin {
-    pub fn new(cluster: &Cluster) -> Result<Self> {
+    pub fn new(cluster: &KafkaConfig) -> Result<Self> {
         let options = AdminOptions::new().request_timeout(Some(REQUEST_TIMEOUT));
         // -1 asks for the broker's default.
         Ok(Self {
@@ -69,39 +72,69 @@ impl Admin {
         settings: &[(&str, &str)],
         alternatives: &[&[(&str, &str)]],
     ) -> Result<Creation> {
-        let wanted =
-            NewTopic::new(topic, partitions.map_or(-1, i32::from), TopicReplication::Fixed(self.replication));
+        let wanted = NewTopic::new(
+            topic,
+            partitions.map_or(-1, i32::from),
+            TopicReplication::Fixed(self.replication),
+        );
         // By default a lone leader may acknowledge, whatever the number of replicas.
         let quorum = (self.replication >= 3).then_some(&("min.insync.replicas", "2"));
-        let wanted =
-            settings.iter().chain(quorum).fold(wanted, |topic, (name, value)| topic.set(name, value));
+        let wanted = settings
+            .iter()
+            .chain(quorum)
+            .fold(wanted, |topic, (name, value)| topic.set(name, value));
         let created = block_on(self.client.create_topics([&wanted], &self.options));
-        let code = match created.context(|| format!("cannot create topic {topic}"))?.pop() {
+        let code = match created
+            .context(|| format!("cannot create topic {topic}"))?
+            .pop()
+        {
             Some(Ok(_)) => return self.wait_for_leaders(topic).map(|()| Creation::Created),
             Some(Err((_, code))) => code,
-            None => return Err(Fault::retry(format!("no answer on creating topic {topic}"))),
+            None => {
+                return Err(Error::unavailable(format!(
+                    "no answer on creating topic {topic}"
+                )));
+            }
         };
         match (code, alternatives.split_first()) {
             (Code::TopicAlreadyExists, _) => Ok(Creation::Existed),
             (Code::TopicAuthorizationFailed, _) => Ok(Creation::Denied),
-            (Code::PolicyViolation | Code::InvalidConfig | Code::InvalidRequest, Some((next, rest))) => {
-                self.create_with_first_allowed(topic, partitions, next, rest)
-            }
-            _ => Err(classify(code, format!("cannot create topic {topic}: {code}"))),
+            (
+                Code::PolicyViolation | Code::InvalidConfig | Code::InvalidRequest,
+                Some((next, rest)),
+            ) => self.create_with_first_allowed(topic, partitions, next, rest),
+            _ => Err(classify(
+                code,
+                format!("cannot create topic {topic}: {code}"),
+            )),
         }
     }
 
     pub fn partition_count(&self, topic: &str) -> Result<usize> {
-        let metadata = self.client.inner().fetch_metadata(Some(topic), REQUEST_TIMEOUT)?;
-        Ok(metadata.topics().first().map_or(0, |topic| topic.partitions().len()))
+        let metadata = self
+            .client
+            .inner()
+            .fetch_metadata(Some(topic), REQUEST_TIMEOUT)?;
+        Ok(metadata
+            .topics()
+            .first()
+            .map_or(0, |topic| topic.partitions().len()))
     }
 
     /// A new topic takes a moment to be usable. If it takes longer, its first use is tried again.
     fn wait_for_leaders(&self, topic: &str) -> Result<()> {
         for _ in 0..100 {
-            let metadata = self.client.inner().fetch_metadata(Some(topic), REQUEST_TIMEOUT)?;
-            let partitions = metadata.topics().first().map(|topic| topic.partitions()).unwrap_or_default();
-            if !partitions.is_empty() && partitions.iter().all(|partition| partition.leader() >= 0) {
+            let metadata = self
+                .client
+                .inner()
+                .fetch_metadata(Some(topic), REQUEST_TIMEOUT)?;
+            let partitions = metadata
+                .topics()
+                .first()
+                .map(|topic| topic.partitions())
+                .unwrap_or_default();
+            if !partitions.is_empty() && partitions.iter().all(|partition| partition.leader() >= 0)
+            {
                 break;
             }
             std::thread::sleep(Duration::from_millis(10));
@@ -113,9 +146,15 @@ impl Admin {
     pub fn settings(&self, topic: &str) -> Result<HashMap<String, String>> {
         // A topic that was just created takes a moment to be known everywhere.
         for _ in 0..10 {
-            let mut answers =
-                block_on(self.client.describe_configs([&ResourceSpecifier::Topic(topic)], &self.options))?;
-            let entries = answers.pop().and_then(Result::ok).map(|topic| topic.entries).unwrap_or_default();
+            let mut answers = block_on(
+                self.client
+                    .describe_configs([&ResourceSpecifier::Topic(topic)], &self.options),
+            )?;
+            let entries = answers
+                .pop()
+                .and_then(Result::ok)
+                .map(|topic| topic.entries)
+                .unwrap_or_default();
             if !entries.is_empty() {
                 return Ok(entries
                     .into_iter()
@@ -129,7 +168,10 @@ impl Admin {
 
     /// `None` where we may not ask.
     pub fn record_bytes_max(&self, topic: &str) -> Result<Option<usize>> {
-        Ok(self.settings(topic)?.get("max.message.bytes").and_then(|bytes| bytes.parse().ok()))
+        Ok(self
+            .settings(topic)?
+            .get("max.message.bytes")
+            .and_then(|bytes| bytes.parse().ok()))
     }
 
     /// Refuses a topic that somebody else has created with other settings than these.
@@ -139,8 +181,10 @@ impl Admin {
             match found.get(*name) {
                 Some(found) if found == value => {}
                 Some(_) => {
-                    return Err(Fault::halt(format!("topic {topic} has another {name} than pgwake needs"))
-                        .remedy(format!("set {name}={value} on it")));
+                    return Err(Error::halt(format!(
+                        "topic {topic} has another {name} than pgwake needs"
+                    ))
+                    .remedy(format!("set {name}={value} on it")));
                 }
                 None => tracing::warn!(
                     "cannot check that {topic} has {name}={value}; grant DescribeConfigs on it"

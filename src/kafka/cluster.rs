@@ -9,7 +9,7 @@ use rdkafka::producer::{BaseProducer, Producer};
 
 use super::partitioner::MURMUR2;
 use super::watcher::Watcher;
-use crate::base::{Fault, Result};
+use crate::types::{Error, Result};
 
 pub(super) const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -35,34 +35,49 @@ impl Property {
     /// Its errors never quote the value.
     pub fn parse(text: &str) -> Result<Self> {
         let (name, value) = text.split_once('=').ok_or_else(|| {
-            Fault::halt("a Kafka property has no value").remedy("write --kafka-property name=value")
+            Error::halt("a Kafka property has no value").remedy("write --kafka-property name=value")
         })?;
         let name = name.trim();
         if RESERVED.contains(&name) {
-            return Err(Fault::halt(format!("pgwake sets the Kafka property {name} itself"))
-                .remedy("leave it out; --delivery chooses the guarantee"));
+            return Err(
+                Error::halt(format!("pgwake sets the Kafka property {name} itself"))
+                    .remedy("leave it out; --delivery chooses the guarantee"),
+            );
         }
-        Ok(Self { name: name.into(), value: value.into() })
+        Ok(Self {
+            name: name.into(),
+            value: value.into(),
+        })
     }
 
     pub fn is_secret(&self) -> bool {
-        let words = ["password", "passphrase", "secret", "key.pem", "oauthbearer.config", "jaas"];
+        let words = [
+            "password",
+            "passphrase",
+            "secret",
+            "key.pem",
+            "oauthbearer.config",
+            "jaas",
+        ];
         words.iter().any(|word| self.name.contains(word)) || self.value.contains("PRIVATE KEY")
     }
 }
 
 #[derive(Clone)]
-pub struct Cluster {
+pub struct KafkaConfig {
     pub brokers: String,
     pub properties: Vec<Property>,
     /// For topics that pgwake creates; `None` is the broker's default.
     pub replication: Option<u16>,
 }
 
-impl Cluster {
+impl KafkaConfig {
     /// The producers' `partitioner`, which is the user's if there is one.
     pub fn partitioner(&self) -> &str {
-        let given = self.properties.iter().rfind(|property| property.name == "partitioner");
+        let given = self
+            .properties
+            .iter()
+            .rfind(|property| property.name == "partitioner");
         given.map_or(MURMUR2, |property| &property.value)
     }
 
@@ -72,21 +87,30 @@ impl Cluster {
         defaults: &[(&str, &str)],
     ) -> Result<T> {
         let mut config = ClientConfig::new();
-        config.set("bootstrap.servers", &self.brokers).set("client.id", "pgwake");
-        config.set("reconnect.backoff.max.ms", "1000").set("retry.backoff.ms", "10");
-        let given = self.properties.iter().map(|property| (&*property.name, &*property.value));
+        config
+            .set("bootstrap.servers", &self.brokers)
+            .set("client.id", "pgwake");
+        config
+            .set("reconnect.backoff.max.ms", "1000")
+            .set("retry.backoff.ms", "10");
+        let given = self
+            .properties
+            .iter()
+            .map(|property| (&*property.name, &*property.value));
         for (name, value) in defaults.iter().copied().chain(given) {
             config.set(name, value);
         }
-        config.create_with_context(Watcher::default()).map_err(|error| {
-            let cause = match error {
-                // Its own text would add the value, which may be a password.
-                KafkaError::ClientConfig(_, description, ..) => description,
-                other => other.to_string(),
-            };
-            Fault::halt(format!("cannot set up the Kafka client: {cause}"))
-                .remedy("check --kafka-property against librdkafka's CONFIGURATION.md")
-        })
+        config
+            .create_with_context(Watcher::default())
+            .map_err(|error| {
+                let cause = match error {
+                    // Its own text would add the value, which may be a password.
+                    KafkaError::ClientConfig(_, description, ..) => description,
+                    other => other.to_string(),
+                };
+                Error::halt(format!("cannot set up the Kafka client: {cause}"))
+                    .remedy("check --kafka-property against librdkafka's CONFIGURATION.md")
+            })
     }
 
     /// Fails unless a broker answers.
@@ -98,8 +122,12 @@ impl Cluster {
             .fetch_metadata(None, REQUEST_TIMEOUT)
             .map(|metadata| metadata.brokers().len())
         {
-            Ok(brokers) if self.replication.is_some_and(|wanted| usize::from(wanted) > brokers) => {
-                return Err(Fault::halt(format!(
+            Ok(brokers)
+                if self
+                    .replication
+                    .is_some_and(|wanted| usize::from(wanted) > brokers) =>
+            {
+                return Err(Error::halt(format!(
                     "the cluster at {} has too few brokers for the topics' replicas",
                     self.brokers
                 ))
@@ -109,8 +137,11 @@ impl Cluster {
             Err(error) => error,
         };
         producer.poll(Duration::from_millis(20));
-        let cause = producer.context().last_error().unwrap_or_else(|| error.to_string());
-        Err(Fault::retry(format!("cannot reach a Kafka broker at {}: {cause}", self.brokers)).remedy(
+        let cause = producer
+            .context()
+            .last_error()
+            .unwrap_or_else(|| error.to_string());
+        Err(Error::unavailable(format!("cannot reach a Kafka broker at {}: {cause}", self.brokers)).remedy(
             "check --kafka, that the broker is running and its advertised listeners can be reached, \
              and any TLS or SASL settings in --kafka-property",
         ))

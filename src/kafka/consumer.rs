@@ -6,9 +6,9 @@ use rdkafka::consumer::{BaseConsumer, Consumer as _};
 use rdkafka::error::KafkaError;
 use rdkafka::{Message, Offset, TopicPartitionList};
 
-use super::cluster::{Cluster, REQUEST_TIMEOUT};
+use super::cluster::{KafkaConfig, REQUEST_TIMEOUT};
 use super::watcher::Watcher;
-use crate::base::{Context, Fault, Result};
+use crate::types::{Context, Error, Result};
 
 /// Whether a reader sees the records of open and aborted transactions.
 #[derive(Clone, Copy)]
@@ -17,7 +17,11 @@ pub enum Isolation {
     Uncommitted,
 }
 
-pub(super) fn client(cluster: &Cluster, group: &str, isolation: Isolation) -> Result<BaseConsumer<Watcher>> {
+pub(super) fn client(
+    cluster: &KafkaConfig,
+    group: &str,
+    isolation: Isolation,
+) -> Result<BaseConsumer<Watcher>> {
     let isolation = match isolation {
         Isolation::Committed => "read_committed",
         Isolation::Uncommitted => "read_uncommitted",
@@ -44,18 +48,27 @@ pub struct Consumer {
 }
 
 impl Consumer {
-    pub fn new(cluster: &Cluster, topic: &str) -> Result<Self> {
+    pub fn new(cluster: &KafkaConfig, topic: &str) -> Result<Self> {
         Self::with_isolation(cluster, topic, Isolation::Committed)
     }
 
     /// The offset after the last record, committed or not.
-    pub fn uncommitted_end(cluster: &Cluster, topic: &str) -> Result<i64> {
-        Ok(Self::with_isolation(cluster, topic, Isolation::Uncommitted)?.range()?.1)
+    pub fn uncommitted_end(cluster: &KafkaConfig, topic: &str) -> Result<i64> {
+        Ok(
+            Self::with_isolation(cluster, topic, Isolation::Uncommitted)?
+                .range()?
+                .1,
+        )
     }
 
-    fn with_isolation(cluster: &Cluster, topic: &str, isolation: Isolation) -> Result<Self> {
+    fn with_isolation(cluster: &KafkaConfig, topic: &str, isolation: Isolation) -> Result<Self> {
         let client = client(cluster, topic, isolation)?;
-        Ok(Self { client, topic: topic.into(), next: 0, at_end: false })
+        Ok(Self {
+            client,
+            topic: topic.into(),
+            next: 0,
+            at_end: false,
+        })
     }
 
     fn partition_at(&self, offset: Offset) -> Result<TopicPartitionList> {
@@ -82,19 +95,28 @@ impl Consumer {
                     Some(before) => break before,
                     None if self.at_end => break false,
                     None if Instant::now() > deadline => {
-                        return Err(Fault::retry(format!("the broker of {} does not answer", self.topic)));
+                        return Err(Error::unavailable(format!(
+                            "the broker of {} does not answer",
+                            self.topic
+                        )));
                     }
                     None => {}
                 }
             };
-            if before { low = self.next } else { high = middle }
+            if before {
+                low = self.next
+            } else {
+                high = middle
+            }
         }
         Ok(low)
     }
 
     pub fn seek(&mut self, offset: i64) -> Result<()> {
         (self.next, self.at_end) = (offset, false);
-        Ok(self.client.assign(&self.partition_at(Offset::Offset(offset))?)?)
+        Ok(self
+            .client
+            .assign(&self.partition_at(Offset::Offset(offset))?)?)
     }
 
     /// From here on, `is_at_end` speaks of an end that is no older than this call.
@@ -109,7 +131,11 @@ impl Consumer {
     }
 
     /// Gives `take` the next record's key and value, if one comes within `timeout`.
-    pub fn poll<T>(&mut self, timeout: Duration, take: impl FnOnce(&[u8], &[u8]) -> T) -> Result<Option<T>> {
+    pub fn poll<T>(
+        &mut self,
+        timeout: Duration,
+        take: impl FnOnce(&[u8], &[u8]) -> T,
+    ) -> Result<Option<T>> {
         match self.client.poll(timeout) {
             Some(Ok(record)) => {
                 (self.next, self.at_end) = (record.offset() + 1, false);
@@ -119,7 +145,9 @@ impl Consumer {
                 )));
             }
             Some(Err(KafkaError::PartitionEOF(_))) => self.at_end = true,
-            Some(Err(error)) => return Err(error).context(|| format!("cannot read {}", self.topic)),
+            Some(Err(error)) => {
+                return Err(error).context(|| format!("cannot read {}", self.topic));
+            }
             None => {}
         }
         Ok(None)

@@ -9,10 +9,10 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
 use rdkafka::{Message, Offset, TopicPartitionList};
 
 use super::acks::Ack;
-use super::cluster::{Cluster, REQUEST_TIMEOUT};
+use super::cluster::{KafkaConfig, REQUEST_TIMEOUT};
 use super::consumer::{self, Isolation};
 use super::watcher::Watcher;
-use crate::base::{Context, Fault, Result};
+use crate::types::{Context, Error, Result};
 
 /// A scan of several partitions that has been silent for this long goes on in smaller groups.
 const SILENCE_MAX: Duration = Duration::from_millis(500);
@@ -25,7 +25,10 @@ pub struct Partition {
 
 impl Partition {
     pub fn new(topic: &str, id: i32) -> Self {
-        Self { topic: topic.into(), id }
+        Self {
+            topic: topic.into(),
+            id,
+        }
     }
 }
 
@@ -54,7 +57,7 @@ pub enum Access {
 pub type Spans = BTreeMap<Partition, Range<i64>>;
 
 pub struct Inspector {
-    cluster: Cluster,
+    cluster: KafkaConfig,
     group: String,
     isolation: Isolation,
     client: BaseConsumer<Watcher>,
@@ -63,16 +66,22 @@ pub struct Inspector {
 fn list<'a>(offsets: impl Iterator<Item = (&'a Partition, Offset)>) -> Result<TopicPartitionList> {
     let mut list = TopicPartitionList::new();
     for (partition, offset) in offsets {
-        list.add_partition(&partition.topic, partition.id).set_offset(offset)?;
+        list.add_partition(&partition.topic, partition.id)
+            .set_offset(offset)?;
     }
     Ok(list)
 }
 
 impl Inspector {
     /// librdkafka insists on a `group`, though it is never joined.
-    pub fn new(cluster: &Cluster, group: &str, isolation: Isolation) -> Result<Self> {
+    pub fn new(cluster: &KafkaConfig, group: &str, isolation: Isolation) -> Result<Self> {
         let client = consumer::client(cluster, group, isolation)?;
-        Ok(Self { cluster: cluster.clone(), group: group.into(), isolation, client })
+        Ok(Self {
+            cluster: cluster.clone(),
+            group: group.into(),
+            isolation,
+            client,
+        })
     }
 
     /// Every topic that we may see, with its number of partitions.
@@ -80,11 +89,24 @@ impl Inspector {
         let metadata = self.client.fetch_metadata(None, REQUEST_TIMEOUT);
         self.take_errors();
         let metadata = metadata.context(|| {
-            let cause = self.client.context().last_error().map(|cause| format!(" ({cause})"));
-            format!("cannot reach a Kafka broker at {}{}", self.cluster.brokers, cause.unwrap_or_default())
+            let cause = self
+                .client
+                .context()
+                .last_error()
+                .map(|cause| format!(" ({cause})"));
+            format!(
+                "cannot reach a Kafka broker at {}{}",
+                self.cluster.brokers,
+                cause.unwrap_or_default()
+            )
         })?;
-        let topics = metadata.topics().iter().filter(|topic| !topic.partitions().is_empty());
-        Ok(topics.map(|topic| (topic.name().into(), topic.partitions().len())).collect())
+        let topics = metadata
+            .topics()
+            .iter()
+            .filter(|topic| !topic.partitions().is_empty());
+        Ok(topics
+            .map(|topic| (topic.name().into(), topic.partitions().len()))
+            .collect())
     }
 
     /// This client reads no records, so nothing else empties its queue.
@@ -101,7 +123,11 @@ impl Inspector {
     pub fn ranges(&self, partitions: &[Partition]) -> Result<Spans> {
         let starts = self.offsets(partitions, Offset::Beginning)?;
         let ends = self.ends(partitions)?.into_values();
-        Ok(starts.into_iter().zip(ends).map(|((partition, start), end)| (partition, start..end)).collect())
+        Ok(starts
+            .into_iter()
+            .zip(ends)
+            .map(|((partition, start), end)| (partition, start..end))
+            .collect())
     }
 
     /// The offset after each partition's last record, or with `Committed` after the last settled
@@ -119,17 +145,26 @@ impl Inspector {
         let asked = list(partitions.iter().map(|partition| (partition, which)))?;
         let answers = self.client.offsets_for_times(asked, REQUEST_TIMEOUT);
         let mut offsets = BTreeMap::new();
-        for answer in answers.context(|| "cannot read the topics' offsets")?.elements() {
+        for answer in answers
+            .context(|| "cannot read the topics' offsets")?
+            .elements()
+        {
             let what = || format!("cannot read the offsets of {}", answer.topic());
             answer.error().context(what)?;
-            let Offset::Offset(offset) = answer.offset() else { return Err(Fault::retry(what())) };
+            let Offset::Offset(offset) = answer.offset() else {
+                return Err(Error::unavailable(what()));
+            };
             offsets.insert(Partition::new(answer.topic(), answer.partition()), offset);
         }
         Ok(offsets)
     }
 
     /// Gives `each` the records in `spans`, in order within a partition.
-    pub fn scan(&self, mut spans: Spans, each: &mut dyn FnMut(&Partition, Stored<'_>)) -> Result<Access> {
+    pub fn scan(
+        &self,
+        mut spans: Spans,
+        each: &mut dyn FnMut(&Partition, Stored<'_>),
+    ) -> Result<Access> {
         spans.retain(|_, span| !span.is_empty());
         if spans.is_empty() {
             return Ok(Access::Granted);
@@ -139,7 +174,9 @@ impl Inspector {
         }
         // The end of a partition is reported without its topic, so it counts only for one that is
         // read alone. Most spans need none: they end with a record or a transaction marker.
-        let Some(middle) = spans.keys().nth(spans.len() / 2).cloned() else { return Ok(Access::Granted) };
+        let Some(middle) = spans.keys().nth(spans.len() / 2).cloned() else {
+            return Ok(Access::Granted);
+        };
         let second_half = spans.split_off(&middle);
         match self.scan(spans, each)? {
             Access::Granted => self.scan(second_half, each),
@@ -155,7 +192,9 @@ impl Inspector {
     ) -> Result<Access> {
         // A client of its own: one that has read these partitions before may report old positions.
         let client = consumer::client(&self.cluster, &self.group, self.isolation)?;
-        let starts = spans.iter().map(|(partition, span)| (partition, Offset::Offset(span.start)));
+        let starts = spans
+            .iter()
+            .map(|(partition, span)| (partition, Offset::Offset(span.start)));
         client.assign(&list(starts)?)?;
         let is_alone = spans.len() == 1;
         let mut has_heard = false;
@@ -164,10 +203,19 @@ impl Inspector {
             match client.poll(Duration::from_millis(10)) {
                 Some(Ok(record)) => {
                     let partition = Partition::new(record.topic(), record.partition());
-                    let Some(span) = spans.get_mut(&partition) else { continue };
+                    let Some(span) = spans.get_mut(&partition) else {
+                        continue;
+                    };
                     let offset = record.offset();
                     if span.contains(&offset) {
-                        each(&partition, Stored { offset, key: record.key(), value: record.payload() });
+                        each(
+                            &partition,
+                            Stored {
+                                offset,
+                                key: record.key(),
+                                value: record.payload(),
+                            },
+                        );
                     }
                     span.start = offset + 1;
                     if span.is_empty() {
@@ -180,7 +228,10 @@ impl Inspector {
                 Some(Err(error)) if is_denial(&error) => return Ok(Access::Denied),
                 Some(Err(error)) => return Err(error).context(|| "cannot read the topics"),
                 None if silent_since.elapsed() > REQUEST_TIMEOUT => {
-                    return Err(Fault::retry(format!("the broker of {} does not answer", first.topic)));
+                    return Err(Error::unavailable(format!(
+                        "the broker of {} does not answer",
+                        first.topic
+                    )));
                 }
                 None if has_heard && !is_alone && silent_since.elapsed() > SILENCE_MAX => break,
                 None => {
@@ -197,13 +248,18 @@ impl Inspector {
 
 /// The consumer's position also moves past transaction markers, which it does not give out.
 fn remove_passed(spans: &mut Spans, positions: &HashMap<(String, i32), Offset>) {
-    spans.retain(|partition, span| match positions.get(&(partition.topic.clone(), partition.id)) {
-        Some(Offset::Offset(position)) => *position < span.end,
-        _ => true,
-    });
+    spans.retain(
+        |partition, span| match positions.get(&(partition.topic.clone(), partition.id)) {
+            Some(Offset::Offset(position)) => *position < span.end,
+            _ => true,
+        },
+    );
 }
 
 fn is_denial(error: &KafkaError) -> bool {
     let code = error.rdkafka_error_code();
-    matches!(code, Some(Code::TopicAuthorizationFailed | Code::GroupAuthorizationFailed))
+    matches!(
+        code,
+        Some(Code::TopicAuthorizationFailed | Code::GroupAuthorizationFailed)
+    )
 }

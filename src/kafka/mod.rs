@@ -13,7 +13,7 @@ mod watcher;
 
 pub use acks::{Ack, Acks};
 pub use admin::{Admin, Creation};
-pub use cluster::{Cluster, Property};
+pub use cluster::{KafkaConfig, Property};
 pub use consumer::{Consumer, Isolation};
 pub use inspector::{Access, Inspector, Partition, Spans, Stored};
 pub use monitor::Monitor;

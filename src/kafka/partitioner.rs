@@ -18,7 +18,10 @@ fn murmur2(bytes: &[u8]) -> u32 {
         hash = hash.wrapping_mul(M) ^ (word ^ (word >> 24)).wrapping_mul(M);
     }
     if !rest.is_empty() {
-        hash ^= rest.iter().rev().fold(0, |word, byte| word << 8 | u32::from(*byte));
+        hash ^= rest
+            .iter()
+            .rev()
+            .fold(0, |word, byte| word << 8 | u32::from(*byte));
         hash = hash.wrapping_mul(M);
     }
     hash = (hash ^ (hash >> 13)).wrapping_mul(M);
@@ -28,5 +31,8 @@ fn murmur2(bytes: &[u8]) -> u32 {
 #[test]
 fn the_hash_is_that_of_kafkas_java_client() {
     let hashes = [&b"21"[..], b"abc", b"foobar", b"a-little-bit-long-string"].map(murmur2);
-    assert_eq!(hashes.map(u32::cast_signed), [-973932308, 479470107, -790332482, -985981536]);
+    assert_eq!(
+        hashes.map(u32::cast_signed),
+        [-973932308, 479470107, -790332482, -985981536]
+    );
 }

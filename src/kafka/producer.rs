@@ -11,11 +11,12 @@ use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer as _, PurgeConfig};
 
 use super::acks::Acks;
-use super::cluster::Cluster;
+use super::cluster::KafkaConfig;
 use super::monitor::{Alarm, Monitor};
 use super::partitioner::MURMUR2;
 use super::watcher::{Watcher, classify, code_of, show_key};
-use crate::base::{Fault, Result, Stop};
+use crate::runtime::Shutdown;
+use crate::types::{Error, Result};
 
 /// Beyond this, `send` waits. A larger record travels alone.
 const IN_FLIGHT_BYTES_MAX: usize = 8 << 20;
@@ -45,8 +46,15 @@ pub struct Message<'a> {
 
 impl Message<'_> {
     pub fn bytes(&self) -> usize {
-        let headers: usize = self.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
-        self.key.map_or(0, <[u8]>::len) + self.value.map_or(0, <[u8]>::len) + headers + RECORD_OVERHEAD_BYTES
+        let headers: usize = self
+            .headers
+            .iter()
+            .map(|(name, value)| name.len() + value.len())
+            .sum();
+        self.key.map_or(0, <[u8]>::len)
+            + self.value.map_or(0, <[u8]>::len)
+            + headers
+            + RECORD_OVERHEAD_BYTES
     }
 
     pub fn shown_key(&self) -> String {
@@ -69,17 +77,17 @@ pub struct Producer {
     began: Option<Instant>,
     committed: Option<Instant>,
     alarm: Alarm,
-    stop: Stop,
+    shutdown: Shutdown,
     stopping_since: Option<Instant>,
 }
 
 impl Producer {
     /// With a `transactional_id`, this fences every earlier producer of that id and ends its open transaction.
     pub fn new(
-        cluster: &Cluster,
+        cluster: &KafkaConfig,
         transactional_id: Option<&str>,
         batch_bytes: usize,
-        stop: &Stop,
+        shutdown: &Shutdown,
     ) -> Result<Self> {
         let client = cluster.client(&[
             // Retries then neither reorder nor double records.
@@ -101,11 +109,13 @@ impl Producer {
             began: None,
             committed: None,
             alarm: Alarm::default(),
-            stop: stop.clone(),
+            shutdown: shutdown.clone(),
             stopping_since: None,
         };
         if transactional {
-            producer.insist("cannot start Kafka transactions", |client| client.init_transactions(STEP))?;
+            producer.retry("cannot start Kafka transactions", |client| {
+                client.init_transactions(STEP)
+            })?;
         }
         Ok(producer)
     }
@@ -127,39 +137,55 @@ impl Producer {
                 if let Some(committed) = self.committed {
                     std::thread::sleep(SETTLE.saturating_sub(committed.elapsed()));
                 }
-                self.insist("cannot begin a Kafka transaction", |client| client.begin_transaction())?;
+                self.retry("cannot begin a Kafka transaction", |client| {
+                    client.begin_transaction()
+                })?;
             }
             self.began = Some(Instant::now());
         }
         let bytes = message.bytes();
-        while (IN_FLIGHT_BYTES_MAX.saturating_sub(bytes).max(1)..).contains(&self.in_flight_bytes()) {
+        while (IN_FLIGHT_BYTES_MAX.saturating_sub(bytes).max(1)..).contains(&self.in_flight_bytes())
+        {
             self.pause()?;
         }
         let mut record = BaseRecord::<[u8], [u8], usize>::with_opaque_to(message.topic, bytes);
         (record.key, record.payload) = (message.key, message.value);
         record.partition = message.partition;
         if !message.headers.is_empty() {
-            let add = |all: OwnedHeaders, &(key, value)| all.insert(Header { key, value: Some(value) });
+            let add = |all: OwnedHeaders, &(key, value)| {
+                all.insert(Header {
+                    key,
+                    value: Some(value),
+                })
+            };
             record.headers = Some(message.headers.iter().fold(OwnedHeaders::new(), add));
         }
         loop {
             match self.client.send(record) {
                 Ok(()) => break,
-                Err((KafkaError::MessageProduction(Code::QueueFull), back)) if self.in_flight_bytes() > 0 => {
+                Err((KafkaError::MessageProduction(Code::QueueFull), back))
+                    if self.in_flight_bytes() > 0 =>
+                {
                     record = back
                 }
-                Err((KafkaError::MessageProduction(Code::MessageSizeTooLarge | Code::QueueFull), _)) => {
+                Err((
+                    KafkaError::MessageProduction(Code::MessageSizeTooLarge | Code::QueueFull),
+                    _,
+                )) => {
                     return Ok(Sent::TooLarge);
                 }
                 Err((error, _)) => {
                     // An earlier refusal is the reason for this one.
                     self.pause()?;
-                    return Err(self.fault(&error, &format!("cannot send to {}", message.topic)));
+                    return Err(self.explain(&error, &format!("cannot send to {}", message.topic)));
                 }
             }
             self.pause()?;
         }
-        self.client.context().in_flight_bytes.fetch_add(bytes, Ordering::SeqCst);
+        self.client
+            .context()
+            .in_flight_bytes
+            .fetch_add(bytes, Ordering::SeqCst);
         Ok(Sent::Queued)
     }
 
@@ -182,7 +208,9 @@ impl Producer {
     pub fn commit(&mut self) -> Result<()> {
         self.flush()?;
         if self.transactional && self.is_dirty() {
-            self.insist("cannot commit to Kafka", |client| client.commit_transaction(STEP))?;
+            self.retry("cannot commit to Kafka", |client| {
+                client.commit_transaction(STEP)
+            })?;
             self.committed = Some(Instant::now());
         }
         self.began = None;
@@ -194,13 +222,17 @@ impl Producer {
     }
 
     /// Repeats a transactional call for as long as librdkafka says that it may yet succeed.
-    fn insist(&mut self, what: &str, call: impl Fn(&BaseProducer<Watcher>) -> KafkaResult<()>) -> Result<()> {
+    fn retry(
+        &mut self,
+        what: &str,
+        call: impl Fn(&BaseProducer<Watcher>) -> KafkaResult<()>,
+    ) -> Result<()> {
         loop {
             match call(&self.client) {
                 Ok(()) => return Ok(()),
                 Err(KafkaError::Transaction(error)) if error.is_retriable() => self.pause()?,
                 Err(KafkaError::Flush(_)) => self.pause()?,
-                Err(error) => return Err(self.fault(&error, what)),
+                Err(error) => return Err(self.explain(&error, what)),
             }
         }
     }
@@ -208,10 +240,14 @@ impl Producer {
     /// Takes in acknowledgements for a moment.
     fn pause(&mut self) -> Result<()> {
         self.client.poll(Duration::from_millis(1));
-        if self.stop.is_requested()
-            && self.stopping_since.get_or_insert_with(Instant::now).elapsed() > STOP_GRACE
+        if self.shutdown.is_requested()
+            && self
+                .stopping_since
+                .get_or_insert_with(Instant::now)
+                .elapsed()
+                > STOP_GRACE
         {
-            return Err(Fault::retry("stopped while Kafka was not answering"));
+            return Err(Error::unavailable("stopped while Kafka was not answering"));
         }
         self.check()
     }
@@ -219,20 +255,30 @@ impl Producer {
     fn check(&self) -> Result<()> {
         self.alarm.check()?;
         let refusal = self.client.context().refusal.lock().clone();
-        refusal.map_or(Ok(()), |(error, record)| Err(self.fault(&error, &format!("Kafka refused {record}"))))
+        refusal.map_or(Ok(()), |(error, record)| {
+            Err(self.explain(&error, &format!("Kafka refused {record}")))
+        })
     }
 
-    fn fault(&self, error: &KafkaError, what: &str) -> Fault {
-        let (code, cause) =
-            self.client.client().fatal_error().unwrap_or_else(|| (code_of(error), error.to_string()));
-        let expired = self.began.is_some_and(|began| began.elapsed() > TRANSACTION_TIMEOUT);
+    fn explain(&self, error: &KafkaError, what: &str) -> Error {
+        let (code, cause) = self
+            .client
+            .client()
+            .fatal_error()
+            .unwrap_or_else(|| (code_of(error), error.to_string()));
+        let expired = self
+            .began
+            .is_some_and(|began| began.elapsed() > TRANSACTION_TIMEOUT);
         match code {
             // The broker ends a transaction that is too old by fencing its producer.
             Code::Fenced | Code::ProducerFenced if expired => {
-                Fault::retry(format!("{what}: the transaction timed out"))
+                Error::unavailable(format!("{what}: the transaction timed out"))
             }
             Code::Fenced | Code::ProducerFenced | Code::InvalidProducerEpoch if !expired => {
-                classify(Code::Fenced, format!("{what}: this instance has been fenced: {cause}"))
+                classify(
+                    Code::Fenced,
+                    format!("{what}: this instance has been fenced: {cause}"),
+                )
             }
             code => classify(code, format!("{what}: {cause}")),
         }

@@ -6,11 +6,12 @@ use std::time::{Duration, Instant};
 use serde::{Serialize, de::DeserializeOwned};
 
 use super::admin::Admin;
-use super::cluster::{Cluster, REQUEST_TIMEOUT};
+use super::cluster::{KafkaConfig, REQUEST_TIMEOUT};
 use super::consumer::Consumer;
 use super::inspector::{Access, Inspector, Partition};
 use super::producer::{Message, Producer, Sent};
-use crate::base::{Fault, Result, files};
+use crate::runtime::files;
+use crate::types::{Error, Result};
 
 const VERSION: u32 = 1;
 /// The most that `values` holds in memory.
@@ -52,7 +53,7 @@ impl StateTopic {
         };
         match producer.send(&message)? {
             Sent::Queued => Ok(()),
-            Sent::TooLarge => Err(Fault::halt(format!("{key} is too large for {}", self.name))
+            Sent::TooLarge => Err(Error::halt(format!("{key} is too large for {}", self.name))
                 .remedy("raise message.max.bytes")),
         }
     }
@@ -71,22 +72,36 @@ impl StateTopic {
             let key = record.key.unwrap_or_default();
             bytes += key.len() + record.value.map_or(0, <[u8]>::len);
             if bytes <= VALUES_BYTES_MAX {
-                newest.insert(key.to_vec(), (record.offset, record.value.map(<[u8]>::to_vec)));
+                newest.insert(
+                    key.to_vec(),
+                    (record.offset, record.value.map(<[u8]>::to_vec)),
+                );
             }
         })?;
-        let remedy = format!("let only pgwake write to {}, and delete that topic", self.name);
+        let remedy = format!(
+            "let only pgwake write to {}, and delete that topic",
+            self.name
+        );
         if bytes > VALUES_BYTES_MAX {
-            return Err(Fault::halt(format!("topic {} is too large", self.name)).remedy(remedy));
+            return Err(Error::halt(format!("topic {} is too large", self.name)).remedy(remedy));
         }
         let mut newest: Vec<(i64, Option<Vec<u8>>)> = newest.into_values().collect();
         newest.sort();
         let what = format!("a record in {}", self.name);
         let parse = |value: Vec<u8>| {
             let parsed = files::from_versioned_json(&what, VERSION, &value);
-            parsed.map_err(|fault| if fault.remedy.is_none() { fault.remedy(&remedy) } else { fault })
+            parsed.map_err(|error| {
+                if error.remedy.is_none() {
+                    error.remedy(&remedy)
+                } else {
+                    error
+                }
+            })
         };
         let values = newest.into_iter().filter_map(|(_, value)| value).map(parse);
-        (access == Access::Granted).then(|| values.collect()).transpose()
+        (access == Access::Granted)
+            .then(|| values.collect())
+            .transpose()
     }
 
     /// What follows `start` in the key of the last record that has such a key.
@@ -95,11 +110,15 @@ impl StateTopic {
             return Ok(None);
         }
         let mut span = inspector.ranges(&[Partition::new(&self.name, 0)])?;
-        span.values_mut().for_each(|range| range.start = range.start.max(range.end - RECENT_OFFSETS));
+        span.values_mut()
+            .for_each(|range| range.start = range.start.max(range.end - RECENT_OFFSETS));
         let mut last = None;
         // A topic that may not be read names nobody.
         let _ = inspector.scan(span, &mut |_, record| {
-            if let Some(rest) = record.key.and_then(|key| key.strip_prefix(start.as_bytes())) {
+            if let Some(rest) = record
+                .key
+                .and_then(|key| key.strip_prefix(start.as_bytes()))
+            {
                 last = Some(String::from_utf8_lossy(rest).into_owned());
             }
         })?;
@@ -107,13 +126,17 @@ impl StateTopic {
     }
 
     /// The newest committed value. Start the key's producer first, so that its last transaction is settled.
-    pub fn read<T: DeserializeOwned>(&self, cluster: &Cluster, key: &str) -> Result<Option<T>> {
+    pub fn read<T: DeserializeOwned>(&self, cluster: &KafkaConfig, key: &str) -> Result<Option<T>> {
         let mut consumer = Consumer::new(cluster, &self.name)?;
         // Another producer's open transaction hides all that follows it, so this waits until none is older than the call.
         let end = Consumer::uncommitted_end(cluster, &self.name)?;
         let deadline = Instant::now() + REQUEST_TIMEOUT;
-        let unsettled =
-            || Fault::retry(format!("{} has an open transaction, or its broker does not answer", self.name));
+        let unsettled = || {
+            Error::unavailable(format!(
+                "{} has an open transaction, or its broker does not answer",
+                self.name
+            ))
+        };
         let first = loop {
             match consumer.range()? {
                 (first, stable) if stable >= end => break first,
@@ -128,7 +151,8 @@ impl StateTopic {
             consumer.seek(start)?;
             let (mut newest, mut heard) = (None, Instant::now());
             while start < end && !consumer.is_at_end() {
-                let take = |found: &[u8], value: &[u8]| (found == key.as_bytes()).then(|| value.to_vec());
+                let take =
+                    |found: &[u8], value: &[u8]| (found == key.as_bytes()).then(|| value.to_vec());
                 match consumer.poll(Duration::from_millis(100), take)? {
                     Some(value) => (newest, heard) = (value.or(newest), Instant::now()),
                     None if heard.elapsed() > REQUEST_TIMEOUT => return Err(unsettled()),
@@ -137,7 +161,9 @@ impl StateTopic {
             }
             if newest.is_some() || start == first {
                 let what = format!("{key} in {}", self.name);
-                return newest.map(|bytes| files::from_versioned_json(&what, VERSION, &bytes)).transpose();
+                return newest
+                    .map(|bytes| files::from_versioned_json(&what, VERSION, &bytes))
+                    .transpose();
             }
             window = window.saturating_mul(16);
         }

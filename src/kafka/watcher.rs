@@ -12,7 +12,7 @@ use rdkafka::{ClientContext, Message};
 use tracing::{debug, warn};
 
 use super::acks::{Ack, Acks};
-use crate::base::Fault;
+use crate::types::Error;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
@@ -48,11 +48,18 @@ impl ClientContext for Watcher {
     }
 
     fn error(&self, error: KafkaError, reason: &str) {
-        if matches!(error.rdkafka_error_code(), Some(Code::AllBrokersDown | Code::PartitionEOF)) {
+        if matches!(
+            error.rdkafka_error_code(),
+            Some(Code::AllBrokersDown | Code::PartitionEOF)
+        ) {
             return;
         }
         *self.last_error.lock() = Some(reason.into());
-        if self.next_warning.lock().is_none_or(|time| Instant::now() >= time) {
+        if self
+            .next_warning
+            .lock()
+            .is_none_or(|time| Instant::now() >= time)
+        {
             warn!("Kafka: {reason}");
             self.keep_quiet();
         }
@@ -71,12 +78,21 @@ impl ProducerContext for Watcher {
             Ok(message) if message.offset() < 0 => {}
             Ok(message) => {
                 let ack = Ack::of(message.offset(), message.key(), message.payload());
-                self.acks.lock().add(message.topic(), message.partition(), ack);
+                self.acks
+                    .lock()
+                    .add(message.topic(), message.partition(), ack);
             }
             Err((error, message)) => {
-                let record =
-                    || format!("the record for {} with key {}", message.topic(), show_key(message.key()));
-                self.refusal.lock().get_or_insert_with(|| (error.clone(), record()));
+                let record = || {
+                    format!(
+                        "the record for {} with key {}",
+                        message.topic(),
+                        show_key(message.key())
+                    )
+                };
+                self.refusal
+                    .lock()
+                    .get_or_insert_with(|| (error.clone(), record()));
             }
         }
         self.in_flight_bytes.fetch_sub(bytes, Ordering::SeqCst);
@@ -88,12 +104,14 @@ pub fn show_key(key: Option<&[u8]>) -> String {
 }
 
 /// Only what is known to pass is retried.
-pub fn classify(code: Code, cause: String) -> Fault {
+pub fn classify(code: Code, cause: String) -> Error {
     let remedy = match code {
         Code::Fenced | Code::ProducerFenced => {
             "another pgwake has taken over this topic prefix; run only one"
         }
-        Code::MessageSizeTooLarge | Code::MessageBatchTooLarge => "raise max.message.bytes on the topic",
+        Code::MessageSizeTooLarge | Code::MessageBatchTooLarge => {
+            "raise max.message.bytes on the topic"
+        }
         Code::TopicAuthorizationFailed
         | Code::GroupAuthorizationFailed
         | Code::ClusterAuthorizationFailed
@@ -102,7 +120,9 @@ pub fn classify(code: Code, cause: String) -> Fault {
         }
         Code::InvalidReplicationFactor => "lower --topic-replication to the number of brokers",
         Code::PolicyViolation => "create the topic yourself, with settings that the cluster allows",
-        Code::InvalidRecord => "a compacted topic refuses records without a key; change its cleanup.policy",
+        Code::InvalidRecord => {
+            "a compacted topic refuses records without a key; change its cleanup.policy"
+        }
         Code::BrokerTransportFailure
         | Code::AllBrokersDown
         | Code::Resolve
@@ -139,10 +159,10 @@ pub fn classify(code: Code, cause: String) -> Fault {
         | Code::InvalidTransactionalState
         | Code::OutOfOrderSequenceNumber
         | Code::Inconsistent
-        | Code::State => return Fault::retry(cause),
+        | Code::State => return Error::unavailable(cause),
         _ => "mend the cause and start pgwake again; nothing is lost",
     };
-    Fault::halt(cause).remedy(remedy)
+    Error::halt(cause).remedy(remedy)
 }
 
 pub fn code_of(error: &KafkaError) -> Code {
@@ -153,7 +173,7 @@ pub fn code_of(error: &KafkaError) -> Code {
     }
 }
 
-impl From<KafkaError> for Fault {
+impl From<KafkaError> for Error {
     fn from(error: KafkaError) -> Self {
         classify(code_of(&error), error.to_string())
     }

@@ -7,14 +7,14 @@ use std::time::Duration;
 use super::directory::Settings;
 use super::token::Token;
 use crate::backfill::{self, Schedule};
-use crate::base::{Fault, Position};
 use crate::capture::Selection;
 use crate::feed::{Delivery, Style};
 use crate::journal::{JournalTopic, Retention};
-use crate::kafka::Cluster;
-use crate::source::Source;
-use crate::store::opensearch::Access;
-use crate::vacuum::{Limits, Policy};
+use crate::kafka::KafkaConfig;
+use crate::postgres::Source;
+use crate::replica::StoreConfig;
+use crate::replica::vacuum::{Limits, Policy};
+use crate::types::{Error, Position};
 
 /// A part of the pipeline that can run as a process of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -37,9 +37,7 @@ pub struct Config {
     pub resync: bool,
     pub verify: Option<Schedule>,
     pub retention: Retention,
-    pub has_store: bool,
-    /// `None` if the documents are in SQLite.
-    pub opensearch: Option<Access>,
+    pub store: Option<StoreConfig>,
     pub vacuum: Limits,
     pub autovacuum: Policy,
     pub listen: Option<SocketAddr>,
@@ -48,7 +46,7 @@ pub struct Config {
     pub audit_age_max: Duration,
 
     /// `None` if the feed does not run here.
-    pub kafka: Option<Cluster>,
+    pub kafka: Option<KafkaConfig>,
     pub aborts_topic: bool,
     pub delivery: Delivery,
     pub full_rows: bool,
@@ -62,8 +60,14 @@ pub struct Config {
 impl Config {
     /// The stages that read the journal, and whether each runs in this process.
     pub fn readers(&self, here: bool) -> Vec<&'static str> {
-        let all = [("feed", self.kafka.is_some()), ("apply", self.has_store)];
-        all.into_iter().filter(|(_, runs)| *runs == here).map(|(name, _)| name).collect()
+        let all = [
+            ("feed", self.kafka.is_some()),
+            ("apply", self.store.is_some()),
+        ];
+        all.into_iter()
+            .filter(|(_, runs)| *runs == here)
+            .map(|(name, _)| name)
+            .collect()
     }
 
     pub fn until_position(&self) -> Option<Position> {
@@ -81,9 +85,13 @@ pub enum Until {
 }
 
 impl FromStr for Until {
-    type Err = Fault;
+    type Err = Error;
 
-    fn from_str(text: &str) -> Result<Self, Fault> {
-        if text.eq_ignore_ascii_case("now") { Ok(Self::Now) } else { text.parse().map(Self::Position) }
+    fn from_str(text: &str) -> Result<Self, Error> {
+        if text.eq_ignore_ascii_case("now") {
+            Ok(Self::Now)
+        } else {
+            text.parse().map(Self::Position)
+        }
     }
 }

@@ -10,9 +10,11 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 
 use super::directory::Directory;
-use crate::backfill::Order;
-use crate::base::{Context, Fault, Position, Result, files};
-use crate::{clog, vacuum};
+use crate::backfill::BackfillRequest;
+use crate::clog;
+use crate::replica::vacuum;
+use crate::runtime::files;
+use crate::types::{Context, Error, Position, Result};
 
 const SOCKET: &str = "control.sock";
 /// A socket's path must fit `sun_path`, which is 104 bytes on some systems.
@@ -26,7 +28,7 @@ pub enum Request {
     /// The same, but for the backfills and the feed.
     Applied(Option<Position>),
     /// For this order to be carried out and applied.
-    Mend(Order),
+    Mend(BackfillRequest),
     /// What the source says of itself, if it can be asked.
     Health,
     /// Its address, with the token.
@@ -55,14 +57,18 @@ fn with_socket_path<T>(
         return act(&path);
     }
     let handle = File::open(directory.path())?;
-    act(Path::new(&format!("/proc/self/fd/{}/{SOCKET}", handle.as_raw_fd())))
+    act(Path::new(&format!(
+        "/proc/self/fd/{}/{SOCKET}",
+        handle.as_raw_fd()
+    )))
 }
 
 /// The caller holds the run lock, so any socket that is there is a dead process's.
 pub fn listen(directory: &Directory) -> Result<UnixListener> {
     let path = directory.path().join(SOCKET);
     files::remove(&path)?;
-    let listener = with_socket_path(directory, |path| UnixListener::bind(path)).context(|| path.display())?;
+    let listener =
+        with_socket_path(directory, |path| UnixListener::bind(path)).context(|| path.display())?;
     std::fs::set_permissions(&path, Permissions::from_mode(0o600))?;
     Ok(listener)
 }
@@ -80,15 +86,19 @@ impl Connection {
 
     /// `None` if no process is listening.
     pub fn open(directory: &Directory) -> Option<Self> {
-        let stream =
-            with_socket_path(directory, |path| std::os::unix::net::UnixStream::connect(path)).ok()?;
+        let stream = with_socket_path(directory, |path| {
+            std::os::unix::net::UnixStream::connect(path)
+        })
+        .ok()?;
         stream.set_nonblocking(true).ok()?;
         UnixStream::from_std(stream).ok().map(Self::new)
     }
 
     /// Says whether the other side was still there.
     pub async fn send(&mut self, message: &impl Serialize) -> bool {
-        let Ok(mut line) = serde_json::to_vec(message) else { return false };
+        let Ok(mut line) = serde_json::to_vec(message) else {
+            return false;
+        };
         line.push(b'\n');
         self.0.write_all(&line).await.is_ok()
     }
@@ -96,14 +106,46 @@ impl Connection {
     /// `None` once the other side has gone.
     pub async fn receive<T: DeserializeOwned>(&mut self) -> Option<Result<T>> {
         let mut line = Vec::new();
-        (&mut self.0).take(LINE_BYTES_MAX).read_until(b'\n', &mut line).await.ok()?;
+        (&mut self.0)
+            .take(LINE_BYTES_MAX)
+            .read_until(b'\n', &mut line)
+            .await
+            .ok()?;
         line.ends_with(b"\n").then(|| {
             serde_json::from_slice(&line).map_err(|error| {
-                Fault::halt(format!(
+                Error::halt(format!(
                     "the command and the running pgwake do not understand each other: {error}"
                 ))
                 .remedy("use the same version of pgwake for both")
             })
         })
+    }
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WireError {
+    pub cause: String,
+    pub remedy: Option<String>,
+    pub transient: bool,
+}
+impl From<Error> for WireError {
+    fn from(error: Error) -> Self {
+        Self {
+            transient: error.is_retryable(),
+            cause: error.cause,
+            remedy: error.remedy,
+        }
+    }
+}
+impl From<WireError> for Error {
+    fn from(error: WireError) -> Self {
+        Self {
+            remedy: error.remedy,
+            ..if error.transient {
+                Self::unavailable(error.cause)
+            } else {
+                Self::halt(error.cause)
+            }
+        }
     }
 }

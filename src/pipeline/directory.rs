@@ -7,9 +7,10 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::{Context, Fault, Result, files};
-use crate::capture::Origin;
+use crate::capture::SourceBinding;
 use crate::feed::{Owner, Publisher};
+use crate::runtime::files;
+use crate::types::{Context, Error, Result};
 
 const MANIFEST_VERSION: u32 = 1;
 
@@ -18,7 +19,8 @@ pub type Settings = BTreeMap<String, Vec<String>>;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Manifest {
-    pub origin: Origin,
+    #[serde(rename = "origin")]
+    pub binding: SourceBinding,
     /// The last run's settings, less every secret.
     pub settings: Settings,
     /// The topic that holds the journal, if Kafka does.
@@ -30,31 +32,36 @@ pub struct Manifest {
     pub full_rows: bool,
     pub phase: Phase,
     /// Why the last run ended, if it was a fault.
-    pub halt: Option<Fault>,
+    pub halt: Option<super::control::WireError>,
 }
 
 impl Manifest {
     pub fn owner(&self) -> Owner {
-        owner_of(&self.origin)
+        owner_of(&self.binding)
     }
 
     /// That of the last run.
     pub fn topic_prefix(&self) -> String {
-        self.settings.get("topic-prefix").map_or("pgwake".into(), |values| values.concat())
+        self.settings
+            .get("topic-prefix")
+            .map_or("pgwake".into(), |values| values.concat())
     }
 
     pub fn publisher(&self) -> Publisher {
-        Publisher { database: self.origin.identity.database.clone(), pipeline_id: self.origin.id.clone() }
+        Publisher {
+            database: self.binding.identity.database.clone(),
+            pipeline_id: self.binding.id.clone(),
+        }
     }
 }
 
 /// The pipeline as it is known in Kafka.
-pub fn owner_of(origin: &Origin) -> Owner {
+pub fn owner_of(binding: &SourceBinding) -> Owner {
     Owner {
-        pipeline_id: origin.id.clone(),
-        system: origin.identity.system.clone(),
-        database: origin.identity.database.clone(),
-        slot: origin.slot.clone(),
+        pipeline_id: binding.id.clone(),
+        system: binding.identity.system.clone(),
+        database: binding.identity.database.clone(),
+        slot: binding.slot.clone(),
     }
 }
 
@@ -92,9 +99,16 @@ impl Directory {
     pub fn create(&self) -> Result<()> {
         rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
         files::create_directory(&self.0)?;
-        let is_expected =
-            |entry: DirEntry| entry.file_name() == "pgwake.toml" || entry.file_name() == "lost+found";
-        if self.0.read_dir().context(|| self.0.display())?.flatten().all(is_expected) {
+        let is_expected = |entry: DirEntry| {
+            entry.file_name() == "pgwake.toml" || entry.file_name() == "lost+found"
+        };
+        if self
+            .0
+            .read_dir()
+            .context(|| self.0.display())?
+            .flatten()
+            .all(is_expected)
+        {
             // A mounted volume may be another user's; `doctor` says so.
             let _ = std::fs::set_permissions(&self.0, Permissions::from_mode(0o700));
         }
@@ -155,8 +169,9 @@ impl Directory {
 
     pub fn manifest(&self) -> Result<Manifest> {
         self.find_manifest()?.ok_or_else(|| {
-            Fault::halt(format!("{} holds no pipeline", self.0.display()))
-                .remedy("start one with `pgwake run --source URL`, or point --dir at an existing one")
+            Error::halt(format!("{} holds no pipeline", self.0.display())).remedy(
+                "start one with `pgwake run --source URL`, or point --dir at an existing one",
+            )
         })
     }
 
@@ -188,7 +203,9 @@ impl Directory {
 
     /// Throws away a first start that did not finish. The manifest goes last, so a crash here is tried again.
     pub fn discard(&self) -> Result<()> {
-        self.contents().iter().try_for_each(|path| files::remove(path))?;
+        self.contents()
+            .iter()
+            .try_for_each(|path| files::remove(path))?;
         files::sync_parent(&self.manifest_path())?;
         files::remove(&self.manifest_path())
     }
@@ -205,7 +222,11 @@ impl Directory {
 
     fn try_lock(&self, name: &str) -> Result<Option<Lock>> {
         let path = self.0.join(name);
-        let file = File::options().append(true).create(true).open(&path).context(|| path.display())?;
+        let file = File::options()
+            .append(true)
+            .create(true)
+            .open(&path)
+            .context(|| path.display())?;
         match file.try_lock() {
             Ok(()) => Ok(Some(Lock { _file: file })),
             Err(TryLockError::WouldBlock) => Ok(None),

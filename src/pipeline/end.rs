@@ -4,19 +4,24 @@ use tracing::{info, warn};
 
 use super::directory::{Directory, Phase};
 use super::{ownership, shared};
-use crate::base::{Fault, Position, Result};
 use crate::capture;
 use crate::journal::{self, JournalTopic};
-use crate::kafka::Cluster;
-use crate::source::Source;
+use crate::kafka::KafkaConfig;
+use crate::postgres::Source;
+use crate::types::{Error, Position, Result};
 
 pub fn is_copied(directory: &Directory) -> Result<bool> {
-    Ok(journal::recover(&directory.journal(), u64::MAX)?.1.ledger().is_copied())
+    Ok(journal::recover(&directory.journal(), u64::MAX)?
+        .1
+        .state()
+        .is_copied())
 }
 
 /// Where its slot must be, if an unfinished first copy is worth keeping.
 pub fn resumable_at(directory: &Directory) -> Result<Option<Position>> {
-    Ok(capture::resumable_at(journal::recover(&directory.journal(), u64::MAX)?.1.ledger()))
+    Ok(capture::resumable_at(
+        journal::recover(&directory.journal(), u64::MAX)?.1.state(),
+    ))
 }
 
 /// The journal decides whether the copy stands: once its commit is there the feed may have
@@ -33,14 +38,19 @@ pub async fn drop_from_source(directory: &Directory, source: &Source) -> Result<
     let manifest = directory.manifest()?;
     let our_pid = match settle_phase(directory)? {
         // Its name may be another pipeline's by now.
-        Phase::Dropped => return Ok(vec![format!("slot {} was already dropped", manifest.origin.slot)]),
+        Phase::Dropped => {
+            return Ok(vec![format!(
+                "slot {} was already dropped",
+                manifest.binding.slot
+            )]);
+        }
         Phase::Copying { source_pid } => Some(source_pid),
         Phase::Following => None,
     };
     // Until the take-over is durable, the slot is still the other consumer's.
-    let done = match our_pid.is_some() && manifest.origin.taken_over {
+    let done = match our_pid.is_some() && manifest.binding.taken_over {
         true => Vec::new(),
-        false => capture::remove_from_source(source, &manifest.origin, our_pid).await?,
+        false => capture::remove_from_source(source, &manifest.binding, our_pid).await?,
     };
     match our_pid {
         Some(_) => directory.discard()?,
@@ -53,42 +63,56 @@ pub async fn drop_from_source(directory: &Directory, source: &Source) -> Result<
 pub async fn end(
     directory: &Directory,
     source: Option<&Source>,
-    cluster: Option<&Cluster>,
+    cluster: Option<&KafkaConfig>,
 ) -> Result<Vec<String>> {
     let manifest = directory.manifest()?;
     // The slot first: it must go even while Kafka is away.
     let mut done = match source {
         Some(source) => drop_from_source(directory, source).await?,
-        None => directory.change_manifest(|manifest| manifest.phase = Phase::Dropped).map(|()| Vec::new())?,
+        None => directory
+            .change_manifest(|manifest| manifest.phase = Phase::Dropped)
+            .map(|()| Vec::new())?,
     };
-    let Some(cluster) = cluster else { return Ok(done) };
+    let Some(cluster) = cluster else {
+        return Ok(done);
+    };
     if let Some(name) = &manifest.journal_topic {
         let topic = &JournalTopic::new(cluster, name.clone());
-        let later = |fault: Fault| {
-            Fault::halt(format!("{}, but {}", done.join(", "), fault.cause))
+        let later = |error: Error| {
+            Error::halt(format!("{}, but {}", done.join(", "), error.cause))
                 .remedy("run `pgwake drop` again once Kafka is back")
         };
         let left = shared::leave(topic, &manifest)
             .await
-            .map_err(|fault| if done.is_empty() { fault } else { later(fault) })?;
+            .map_err(|error| if done.is_empty() { error } else { later(error) })?;
         done.push(left);
     }
     // What `rebuild --into` makes has the live pipeline's id, and never had its prefix.
-    let is_copy = manifest.phase == Phase::Dropped && !manifest.has_feed && manifest.journal_topic.is_none();
+    let is_copy =
+        manifest.phase == Phase::Dropped && !manifest.has_feed && manifest.journal_topic.is_none();
     if manifest.has_capture
         && !is_copy
-        && let Err(fault) = ownership::release(&manifest, cluster).await
+        && let Err(error) = ownership::release(&manifest, cluster).await
     {
         let prefix = manifest.topic_prefix();
-        warn!("topic prefix {prefix} stays taken until `pgwake drop` is run again: {}", fault.cause);
+        warn!(
+            "topic prefix {prefix} stays taken until `pgwake drop` is run again: {}",
+            error.cause
+        );
     }
     Ok(done)
 }
 
 /// A slot that nobody reads makes the source keep WAL for ever.
-pub async fn take_back(directory: &Directory, source: Option<&Source>, cluster: Option<&Cluster>) {
+pub async fn take_back(
+    directory: &Directory,
+    source: Option<&Source>,
+    cluster: Option<&KafkaConfig>,
+) {
     match end(directory, source, cluster).await {
         Ok(_) => info!("the first copy did not finish, and nothing of it is left on the source"),
-        Err(fault) => warn!("the slot may be left behind: run pgwake again, or `pgwake drop`. {fault}"),
+        Err(error) => {
+            warn!("the slot may be left behind: run pgwake again, or `pgwake drop`. {error}")
+        }
     }
 }

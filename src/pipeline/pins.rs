@@ -5,8 +5,9 @@ use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use super::directory::Directory;
-use crate::base::{Position, Result, files};
-use crate::vacuum::{Hold, Holder};
+use crate::replica::vacuum::{Hold, Holder};
+use crate::runtime::files;
+use crate::types::{Position, Result};
 
 /// A reader that cannot write the directory goes without: it is then refused rather than answered wrongly.
 pub struct Pin(Option<(File, PathBuf)>);
@@ -17,11 +18,16 @@ impl Pin {
         let create = || -> Result<(File, PathBuf)> {
             files::create_directory(&directory.pins())?;
             // Locked before it has its name, or it could be taken for a dead reader's.
-            let (file, staging) =
-                tempfile::Builder::new().prefix(".").tempfile_in(directory.pins())?.into_parts();
+            let (file, staging) = tempfile::Builder::new()
+                .prefix(".")
+                .tempfile_in(directory.pins())?
+                .into_parts();
             file.lock()?;
-            let path =
-                directory.pins().join(format!("{command}-{}-{:08x}", std::process::id(), fastrand::u32(..)));
+            let path = directory.pins().join(format!(
+                "{command}-{}-{:08x}",
+                std::process::id(),
+                fastrand::u32(..)
+            ));
             staging.persist(&path).map_err(|error| error.error)?;
             Ok((file, path))
         };
@@ -48,14 +54,20 @@ impl Drop for Pin {
 pub fn holds(directory: &Directory) -> Vec<Hold> {
     let read = |path: PathBuf| {
         let mut name = path.file_name()?.to_str()?.split('-');
-        let holder = Holder::Reader { command: name.next()?.into(), pid: name.next()?.parse().ok()? };
+        let holder = Holder::Reader {
+            command: name.next()?.into(),
+            pid: name.next()?.parse().ok()?,
+        };
         let (file, mut bytes) = (File::open(&path).ok()?, [0; 8]);
         if !matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)) {
             let _ = fs::remove_file(&path);
             return None;
         }
         let _ = file.read_exact_at(&mut bytes, 0);
-        Some(Hold { holder, position: Position(u64::from_le_bytes(bytes)) })
+        Some(Hold {
+            holder,
+            position: Position(u64::from_le_bytes(bytes)),
+        })
     };
     fs::read_dir(directory.pins())
         .into_iter()

@@ -1,10 +1,11 @@
 //! Builds a store from the journal alone.
 
 use super::directory::{Directory, Manifest, Phase};
-use crate::apply;
-use crate::base::{Context, Fault, Position, Result, Stop, files, progress_bar};
 use crate::journal::{Cursor, Journal, Reader};
-use crate::store::Store;
+use crate::replica::Store;
+use crate::replica::apply;
+use crate::runtime::{Shutdown, files, progress_bar};
+use crate::types::{Context, Error, Position, Result};
 
 pub struct Rebuild {
     pub until: Option<Position>,
@@ -15,35 +16,60 @@ pub struct Rebuild {
 
 impl Rebuild {
     /// `journal` is an observer's. Returns the position that the new store is at.
-    pub fn run(&self, directory: &Directory, journal: &Journal, stop: &Stop) -> Result<Position> {
-        let (manifest, target) = (directory.manifest()?, self.into.as_ref().unwrap_or(directory));
+    pub fn run(
+        &self,
+        directory: &Directory,
+        journal: &Journal,
+        shutdown: &Shutdown,
+    ) -> Result<Position> {
+        let (manifest, target) = (
+            directory.manifest()?,
+            self.into.as_ref().unwrap_or(directory),
+        );
         target.create()?;
-        let _alone = target.try_lock_run()?.zip(target.try_lock_files()?).ok_or_else(|| {
-            Fault::halt(format!("pgwake is running in {}", target.path().display()))
-                .remedy("stop it first, or build beside it with --into DIR")
-        })?;
+        let _alone = target
+            .try_lock_run()?
+            .zip(target.try_lock_files()?)
+            .ok_or_else(|| {
+                Error::halt(format!("pgwake is running in {}", target.path().display()))
+                    .remedy("stop it first, or build beside it with --into DIR")
+            })?;
         if self.into.is_some() && (target.find_manifest()?.is_some() || target.store().exists()) {
-            return Err(Fault::halt(format!("{} already holds a pipeline", target.path().display()))
-                .remedy("give --into a new directory"));
+            return Err(Error::halt(format!(
+                "{} already holds a pipeline",
+                target.path().display()
+            ))
+            .remedy("give --into a new directory"));
         }
         if self.into.is_none() && directory.shipped_checkpoint().exists() {
-            return Err(Fault::halt("the store is in OpenSearch, which `run` builds by itself").remedy("use --into DIR for a SQLite copy; or delete store.sqlite* and the index <prefix>-state, and run pgwake again"));
+            return Err(Error::halt("the store is in OpenSearch, which `run` builds by itself").remedy("use --into DIR for a SQLite copy; or delete store.sqlite* and the index <prefix>-state, and run pgwake again"));
         }
         // The old store stays until the new one is whole.
         let staging = Directory(target.path().join("rebuild"));
         files::remove(staging.path())?;
         files::create_directory(staging.path())?;
-        let built = self.build(&staging, journal, stop).and_then(|position| {
-            Store::move_into_place(&staging.store(), &target.store())
-                .context(|| "cannot put the new store in place")?;
-            Ok(position)
-        });
+        let built = self
+            .build(&staging, journal, shutdown)
+            .and_then(|position| {
+                Store::move_into_place(&staging.store(), &target.store())
+                    .context(|| "cannot put the new store in place")?;
+                Ok(position)
+            });
         files::remove(staging.path())?;
         let (position, full_rows) = (built?, self.full_rows);
         target.save_manifest(&match self.into {
-            None => Manifest { has_store: true, full_rows, ..manifest },
+            None => Manifest {
+                has_store: true,
+                full_rows,
+                ..manifest
+            },
             Some(_) => Manifest {
-                settings: manifest.settings.clone().into_iter().filter(|(name, _)| name != "store").collect(),
+                settings: manifest
+                    .settings
+                    .clone()
+                    .into_iter()
+                    .filter(|(name, _)| name != "store")
+                    .collect(),
                 phase: Phase::Dropped,
                 journal_topic: None,
                 has_store: true,
@@ -56,7 +82,12 @@ impl Rebuild {
         Ok(position)
     }
 
-    fn build(&self, staging: &Directory, journal: &Journal, stop: &Stop) -> Result<Position> {
+    fn build(
+        &self,
+        staging: &Directory,
+        journal: &Journal,
+        shutdown: &Shutdown,
+    ) -> Result<Position> {
         let mut store = Store::open(&staging.store(), self.full_rows)?;
         let bar = progress_bar("rebuilding {wide_bar} {percent}%");
         bar.set_length(journal.tail().end.0);
@@ -65,8 +96,10 @@ impl Rebuild {
             Reader::new(journal.clone(), Cursor::default())?.until(self.until),
             |checkpoint| {
                 bar.set_position(checkpoint.cursor.batch.0);
-                if stop.is_requested() {
-                    Err(Fault::halt("the rebuild was interrupted, and nothing has changed"))
+                if shutdown.is_requested() {
+                    Err(Error::halt(
+                        "the rebuild was interrupted, and nothing has changed",
+                    ))
                 } else {
                     Ok(())
                 }

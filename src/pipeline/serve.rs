@@ -11,10 +11,10 @@ use tracing::warn;
 use super::control::{Answer, Connection, Request, answer};
 use super::stages::Stages;
 use super::watch::Watch;
-use crate::backfill::{Order, Orders};
-use crate::base::{Fault, Position, Result};
-use crate::capture::Demands;
+use crate::backfill::{BackfillHandle, BackfillRequest};
+use crate::capture::MarkRequests;
 use crate::journal::Tail;
+use crate::types::{Error, Position, Result};
 
 const POLL: Duration = Duration::from_millis(5);
 /// Further commands wait in the socket's backlog.
@@ -27,10 +27,10 @@ const VACUUM_MARK_TIMEOUT: Duration = Duration::from_secs(30);
 #[derive(Clone)]
 pub struct Server {
     pub stages: Arc<Stages>,
-    pub demands: Demands,
+    pub demands: MarkRequests,
     pub watch: Watch,
     /// `None` if capture runs elsewhere.
-    pub orders: Option<Orders>,
+    pub orders: Option<BackfillHandle>,
     pub console_url: Option<String>,
     /// The command that asked for a drop. It is answered once the stages have stopped.
     pub dropper: Arc<Mutex<Option<Connection>>>,
@@ -55,27 +55,37 @@ impl Server {
             None => return,
             Some(Ok(Request::Drop)) => {
                 *self.dropper.lock() = Some(connection);
-                return self.stages.stop.request();
+                return self.stages.shutdown.request();
             }
             Some(Ok(request)) => tokio::select! {
                 response = self.answer(request) => response,
                 // The command has given up.
                 _ = connection.receive::<Request>() => return,
             },
-            Some(Err(fault)) => Err(fault),
+            Some(Err(error)) => Err(error),
         };
-        connection.send(&response).await;
+        connection
+            .send(&response.map_err(super::control::WireError::from))
+            .await;
     }
 
     async fn answer(&self, request: Request) -> Result<Answer> {
         match &request {
-            Request::Wait(position) => return answer(self.mend(Order::Settle(None), *position, &[]).await?),
-            Request::Mend(order) => return answer(self.mend(order.clone(), None, &["feed"]).await?),
+            Request::Wait(position) => {
+                return answer(
+                    self.mend(BackfillRequest::Settle(None), *position, &[])
+                        .await?,
+                );
+            }
+            Request::Mend(order) => {
+                return answer(self.mend(order.clone(), None, &["feed"]).await?);
+            }
             Request::Applied(position) => return answer(self.wait(*position, &["feed"]).await),
             Request::Console => return answer(&self.console_url),
             Request::Health => return answer(self.watch.health().await),
             Request::Vacuum(_) => {
-                let marked = tokio::time::timeout(VACUUM_MARK_TIMEOUT, self.wait(None, &["feed"])).await;
+                let marked =
+                    tokio::time::timeout(VACUUM_MARK_TIMEOUT, self.wait(None, &["feed"])).await;
                 if marked.is_err() {
                     warn!(
                         "no fresh mark was applied within {VACUUM_MARK_TIMEOUT:?}; vacuuming by an older one"
@@ -86,20 +96,21 @@ impl Server {
         }
         let stages = self.stages.clone();
         let answered = tokio::task::spawn_blocking(move || stages.answer(&request)).await;
-        answered.map_err(|error| Fault::halt(format!("the command failed inside pgwake: {error}")))?
+        answered
+            .map_err(|error| Error::halt(format!("the command failed inside pgwake: {error}")))?
     }
 
     /// Like `wait`, and for what `order` journals too.
     pub async fn mend(
         &self,
-        mut order: Order,
+        mut order: BackfillRequest,
         position: Option<Position>,
         except: &[&str],
     ) -> Result<Position> {
         let Some(orders) = &self.orders else {
-            let elsewhere =
-                Fault::halt("capture runs elsewhere").remedy("give this command where capture runs");
-            return if matches!(order, Order::Settle(_)) {
+            let elsewhere = Error::halt("capture runs elsewhere")
+                .remedy("give this command where capture runs");
+            return if matches!(order, BackfillRequest::Settle(_)) {
                 Ok(self.wait(position, except).await)
             } else {
                 Err(elsewhere)

@@ -9,30 +9,27 @@ use super::control::{Answer, Request, answer};
 use super::directory::{Directory, Manifest};
 use super::pins;
 use super::status::{Positions, StagePosition, seconds};
-use crate::backfill::Board;
-use crate::base::{Fault, Result, Stop, Timestamp};
-use crate::capture::{Link, Pulse};
+use crate::backfill::BackfillStatus;
+use crate::capture::{CaptureStats, ConnectionState};
 use crate::clog::Clog;
 use crate::feed;
 use crate::journal::{Cursor, Journal, Progress, Tail};
-use crate::store::opensearch::{Cluster, Shipped, Shipper};
-use crate::store::{Scope, Shared, Snapshot};
-use crate::vacuum::{Activities, Autovacuum, Hold, Holder, Limits, Options, Pass, Report};
+use crate::replica::vacuum::{Activities, Autovacuum, Hold, Holder, Limits, Options, Pass, Report};
+use crate::replica::{Replica, Scope, Snapshot};
+use crate::runtime::Shutdown;
+use crate::types::{Error, Result, Timestamp};
 
 pub struct Stages {
     pub directory: Directory,
     pub journal: Journal,
     pub clog: (Mutex<Clog>, Progress),
-    pub store: Option<(Shared, Progress)>,
-    pub shipper: Option<Shipper>,
-    /// Apply as users see it: for a store in OpenSearch, how far that is.
-    applied: Option<Progress>,
+    pub store: Option<Replica>,
     pub feed: Option<Progress>,
     /// `None` while nothing runs.
-    pub link: Mutex<Option<Link>>,
-    pub pulse: Mutex<Pulse>,
-    pub stop: Stop,
-    pub board: Board,
+    pub link: Mutex<Option<ConnectionState>>,
+    pub pulse: Mutex<CaptureStats>,
+    pub shutdown: Shutdown,
+    pub board: BackfillStatus,
     /// The feed takes old rows from the store, and so holds the horizon.
     full_rows: bool,
     vacuuming: Mutex<()>,
@@ -43,30 +40,44 @@ pub struct Stages {
 
 impl Stages {
     /// The caller holds the directory's file lock.
-    pub fn open(directory: &Directory, manifest: &Manifest, journal: Journal, stop: Stop) -> Result<Self> {
-        let clog = Clog::open(&directory.clog(), Cursor { batch: journal.start(), offset: 0 })?;
-        let store =
-            manifest.has_store.then(|| Shared::open(&directory.store(), manifest.full_rows)).transpose()?;
-        let feed =
-            manifest.has_feed.then(|| feed::load_checkpoint(&directory.feed_checkpoint())).transpose()?;
+    pub fn open(
+        directory: &Directory,
+        manifest: &Manifest,
+        journal: Journal,
+        shutdown: Shutdown,
+    ) -> Result<Self> {
+        let clog = Clog::open(
+            &directory.clog(),
+            Cursor {
+                batch: journal.start(),
+                offset: 0,
+            },
+        )?;
+        let store = manifest
+            .has_store
+            .then(|| {
+                Replica::open(
+                    &directory.store(),
+                    directory.shipped_checkpoint(),
+                    manifest.full_rows,
+                )
+            })
+            .transpose()?;
+        let feed = manifest
+            .has_feed
+            .then(|| feed::load_checkpoint(&directory.feed_checkpoint()))
+            .transpose()?;
         let progress = Progress::new(clog.checkpoint());
-        let applied = store.as_ref().map(|store| Progress::new(store.writer.lock().checkpoint()));
-        let shipped = match store.as_ref().is_some_and(|store| store.writer.lock().is_index()) {
-            true => Some(Progress::new(Shipper::load_checkpoint(&directory.shipped_checkpoint())?)),
-            false => applied.clone(),
-        };
         Ok(Self {
-            shipper: None,
-            applied: shipped,
             directory: directory.clone(),
             journal,
             clog: (Mutex::new(clog), progress),
-            store: store.zip(applied),
+            store,
             feed: feed.map(Progress::new),
             link: Mutex::default(),
             pulse: Mutex::default(),
-            board: Board::default(),
-            stop,
+            board: BackfillStatus::default(),
+            shutdown,
             full_rows: manifest.full_rows,
             vacuuming: Mutex::default(),
             waiting: AtomicUsize::new(0),
@@ -75,36 +86,28 @@ impl Stages {
     }
 
     pub fn snapshot(&self, scope: Scope) -> Result<Snapshot> {
-        let (store, _) = self.store.as_ref().ok_or_else(|| {
-            Fault::halt("this process keeps no replica").remedy("run it with --store sqlite")
+        let store = self.store.as_ref().ok_or_else(|| {
+            Error::halt("this process keeps no replica").remedy("run it with --store sqlite")
         })?;
         store.snapshot(scope)
     }
 
-    /// Says where the store's documents are, which whoever writes to it must do first.
-    pub fn connect(&mut self, cluster: Option<Cluster>) -> Result<()> {
-        let Some((store, applied)) = &self.store else { return Ok(()) };
-        self.shipper =
-            cluster.map(|cluster| Shipper::new(cluster, self.directory.shipped_checkpoint())).transpose()?;
-        store
-            .writer
-            .lock()
-            .keep_documents_in(self.shipper.as_ref().map(|shipper| shipper.cluster.clone() as _))?;
-        self.applied = Some(self.shipper.as_ref().map_or(applied, |shipper| &shipper.progress).clone());
-        Ok(())
-    }
-
     /// The journal's readers, by name.
     pub fn readers(&self) -> impl Iterator<Item = (&'static str, &Progress)> {
-        let apply = self.applied.as_ref().map(|progress| ("apply", progress));
-        [Some(("clog", &self.clog.1)), apply, self.feed.as_ref().map(|feed| ("feed", feed))]
-            .into_iter()
-            .flatten()
+        let apply = self.store.as_ref().map(|store| ("apply", store.progress()));
+        [
+            Some(("clog", &self.clog.1)),
+            apply,
+            self.feed.as_ref().map(|feed| ("feed", feed)),
+        ]
+        .into_iter()
+        .flatten()
     }
 
     /// Whether every reader but those in `except` has done all that lies before `tail`.
     pub fn have_read(&self, tail: Tail, except: &[&str]) -> bool {
-        self.readers().all(|(name, progress)| except.contains(&name) || progress.has_read(tail.end))
+        self.readers()
+            .all(|(name, progress)| except.contains(&name) || progress.has_read(tail.end))
     }
 
     pub fn positions(&self) -> Positions {
@@ -115,10 +118,18 @@ impl Stages {
         let stage = |(name, progress): (&str, &Progress)| {
             let reached = progress.reached();
             let lag_bytes = tail.end.0.saturating_sub(reached.cursor.batch.0);
-            let waited = self.journal.time_at(reached.cursor).ok().flatten().map(Timestamp::age);
+            let waited = self
+                .journal
+                .time_at(reached.cursor)
+                .ok()
+                .flatten()
+                .map(Timestamp::age);
             let still = progress.still_for();
-            let stalled =
-                if lag_bytes > 0 { waited.map_or(still, |waited| waited.min(still)) } else { Duration::ZERO };
+            let stalled = if lag_bytes > 0 {
+                waited.map_or(still, |waited| waited.min(still))
+            } else {
+                Duration::ZERO
+            };
             StagePosition {
                 stage: name.into(),
                 position: reached.position,
@@ -149,32 +160,54 @@ impl Stages {
             Request::Positions => answer(self.positions()),
             Request::Health | Request::Console => answer(()),
             Request::Wait(_) | Request::Applied(_) | Request::Mend(_) | Request::Drop => {
-                Err(Fault::halt("pgwake is not running"))
+                Err(Error::halt("pgwake is not running"))
             }
         }
     }
 
     fn holds(&self) -> Vec<Hold> {
         let hold = |stage: &str, progress: &Progress| Hold {
-            holder: Holder::Stage { stage: stage.into() },
+            holder: Holder::Stage {
+                stage: stage.into(),
+            },
             position: progress.durable().position,
         };
-        let feed = self.feed.iter().filter(|_| self.full_rows).map(|feed| hold("feed", feed));
+        let feed = self
+            .feed
+            .iter()
+            .filter(|_| self.full_rows)
+            .map(|feed| hold("feed", feed));
         // Searches are readers too, at the position that the aliases show.
-        let aliases = self.shipper.iter().map(|shipper| hold("apply", &shipper.progress));
-        feed.chain(aliases).chain(pins::holds(&self.directory)).collect()
+        let aliases = self
+            .store
+            .iter()
+            .filter_map(Replica::held_at)
+            .map(|position| Hold {
+                holder: Holder::Stage {
+                    stage: "apply".into(),
+                },
+                position,
+            });
+        feed.chain(aliases)
+            .chain(pins::holds(&self.directory))
+            .collect()
     }
 
     fn vacuum(&self, options: &Options) -> Result<Report> {
         self.waiting.fetch_add(1, Ordering::SeqCst);
         let _alone = self.vacuuming.lock();
         self.waiting.fetch_sub(1, Ordering::SeqCst);
-        self.pass(options.limits, options.freeze && !options.dry_run, false, |pass| pass.by_command(options))
+        self.pass(
+            options.limits,
+            options.freeze && !options.dry_run,
+            false,
+            Ok(options),
+        )
     }
 
     pub fn autovacuum(&self, auto: &mut Autovacuum, limits: Limits) -> Result<Report> {
         let _alone = self.vacuuming.lock();
-        self.pass(limits, true, true, |pass| auto.wake(pass, &self.stop))
+        self.pass(limits, true, true, Err(auto))
     }
 
     fn pass(
@@ -182,14 +215,15 @@ impl Stages {
         limits: Limits,
         cuts_clog: bool,
         gives_way: bool,
-        run: impl FnOnce(&Pass<'_, Shipped<'_>>) -> Result<Report>,
+        run: Result<&Options, &mut Autovacuum>,
     ) -> Result<Report> {
-        let check =
-            || match self.stop.is_requested() || (gives_way && self.waiting.load(Ordering::SeqCst) > 0) {
-                true => Err(Fault::retry("vacuum was interrupted")),
-                false => Ok(()),
-            };
-        let store = self.store.as_ref().map(|(local, _)| Shipped { local, shipper: self.shipper.as_ref() });
+        let check = || match self.shutdown.is_requested()
+            || (gives_way && self.waiting.load(Ordering::SeqCst) > 0)
+        {
+            true => Err(Error::unavailable("vacuum was interrupted")),
+            false => Ok(()),
+        };
+        let store = self.store.as_ref().map(Replica::maintenance);
         let pass = store.as_ref().map(|store| Pass {
             store,
             limits,
@@ -197,7 +231,13 @@ impl Stages {
             activities: &self.activities,
             check: &check,
         });
-        let report = pass.as_ref().map(run).transpose()?;
+        let report = pass
+            .as_ref()
+            .map(|pass| match run {
+                Ok(options) => pass.by_command(options),
+                Err(auto) => auto.wake(pass, &self.shutdown),
+            })
+            .transpose()?;
         if cuts_clog {
             let mut clog = self.clog.0.lock();
             let xmin = match &report {

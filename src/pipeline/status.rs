@@ -6,20 +6,20 @@ use serde::{Deserialize, Serialize};
 
 use super::directory::{Directory, Phase};
 use crate::backfill::{Backfill, Verification};
-use crate::base::{Mark, Position, Result, Timestamp, Xid};
-use crate::capture::{Link, Pulse};
+use crate::capture::{CaptureStats, ConnectionState};
 use crate::feed::Receipts;
 use crate::journal::{Journal, Retained};
-use crate::source::health::{Health, Oldest, Transactions, Wal, Wraparound};
-use crate::store::{AbortedWork, Census, Picture, Snapshot, Table};
-use crate::vacuum::{Activity, Hold, Holder, Outlook};
+use crate::postgres::health::{Health, Oldest, Transactions, Wal, Wraparound};
+use crate::replica::vacuum::{Activity, Hold, Holder, Outlook};
+use crate::replica::{AbortedCounts, AbortedWork, Snapshot, StoreSnapshot, Table};
+use crate::types::{Mark, Position, Result, Timestamp, Xid};
 
 /// The part that comes from whoever has the journal open.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Positions {
     /// `None` while nothing runs.
-    pub link: Option<Link>,
-    pub pulse: Pulse,
+    pub link: Option<ConnectionState>,
+    pub pulse: CaptureStats,
     /// Capture's: what is durable in the journal.
     pub position: Position,
     pub mark: Option<Mark>,
@@ -61,11 +61,32 @@ pub(super) fn seconds(duration: Duration) -> f64 {
 
 impl CaptureStatus {
     fn new(positions: &Positions, health: Option<&Health>, runs_here: bool) -> Self {
-        let Pulse { as_of, changes, commits, reconnects } = positions.pulse;
-        let lag_bytes = health.map(|health| health.wal.position.0.saturating_sub(positions.position.0));
-        let as_of = positions.mark.filter(|_| runs_here).map(|mark| mark.time.max(as_of));
-        let lag_seconds = as_of.map(|as_of| if lag_bytes == Some(0) { 0.0 } else { seconds(as_of.age()) });
-        Self { lag_bytes, lag_seconds, changes, commits, reconnects }
+        let CaptureStats {
+            as_of,
+            changes,
+            commits,
+            reconnects,
+        } = positions.pulse;
+        let lag_bytes =
+            health.map(|health| health.wal.position.0.saturating_sub(positions.position.0));
+        let as_of = positions
+            .mark
+            .filter(|_| runs_here)
+            .map(|mark| mark.time.max(as_of));
+        let lag_seconds = as_of.map(|as_of| {
+            if lag_bytes == Some(0) {
+                0.0
+            } else {
+                seconds(as_of.age())
+            }
+        });
+        Self {
+            lag_bytes,
+            lag_seconds,
+            changes,
+            commits,
+            reconnects,
+        }
     }
 }
 
@@ -144,14 +165,14 @@ impl TableStatus {
     fn new(
         store: &Snapshot,
         table: &Table,
-        census: &Census,
+        aborted_counts: &AbortedCounts,
         horizon: &Mark,
         vacuum: &[Activity],
     ) -> Result<Self> {
         let (name, statistics) = (table.name().to_string(), table.statistics);
         // Aborted inserts have no xmax and are dead; versions with an aborted xmax have one and are not.
         let moved = |below: Xid| -> i64 {
-            census
+            aborted_counts
                 .get(&table.id)
                 .into_iter()
                 .flat_map(|tops| tops.range(..below))
@@ -175,7 +196,11 @@ impl TableStatus {
                 .map(|activity| activity.phase.clone()),
             stale: table.stale.clone(),
             behind: false,
-            key: table.relation.key_columns().map(|column| column.name.clone()).collect(),
+            key: table
+                .relation
+                .key_columns()
+                .map(|column| column.name.clone())
+                .collect(),
             table: name,
         })
     }
@@ -184,31 +209,71 @@ impl TableStatus {
 impl Positions {
     /// Why changes are not flowing, if they are not.
     pub fn obstacle(&self, stall_after: Duration) -> Option<String> {
-        let stalled = self.stages.iter().find(|stage| stage.stalled_seconds > stall_after.as_secs_f64());
+        let stalled = self
+            .stages
+            .iter()
+            .find(|stage| stage.stalled_seconds > stall_after.as_secs_f64());
         match (&self.link, stalled) {
-            (Some(Link::Copying), _) => Some("the first copy is not done".into()),
-            (None | Some(Link::Connecting | Link::Reconnecting(_)), _) => {
+            (Some(ConnectionState::Copying), _) => Some("the first copy is not done".into()),
+            (None | Some(ConnectionState::Connecting | ConnectionState::Reconnecting(_)), _) => {
                 Some("capture is not connected".into())
             }
-            (_, Some(stalled)) => {
-                Some(format!("{} has stood still for {:.0} s", stalled.stage, stalled.stalled_seconds))
-            }
+            (_, Some(stalled)) => Some(format!(
+                "{} has stood still for {:.0} s",
+                stalled.stage, stalled.stalled_seconds
+            )),
             _ => None,
         }
     }
 }
 
 /// A transaction that is the horizon's xmin comes first: nothing else that is mended would move it.
-fn holder(outlook: Outlook, positions: &Positions, applied: Mark, oldest: Option<Oldest>) -> Option<Holder> {
-    let stage = |stage: &str| Some(Holder::Stage { stage: stage.into() });
+fn holder(
+    outlook: Outlook,
+    positions: &Positions,
+    applied: Mark,
+    oldest: Option<Oldest>,
+) -> Option<Holder> {
+    let stage = |stage: &str| {
+        Some(Holder::Stage {
+            stage: stage.into(),
+        })
+    };
     match oldest.filter(|oldest| oldest.xid == outlook.horizon.xmin) {
-        Some(Oldest { xid, gid: Some(gid), age_seconds, .. }) => {
-            Some(Holder::Prepared { xid, gid, age_seconds: age_seconds.unwrap_or(0) })
-        }
-        Some(Oldest { xid, pid, age_seconds, .. }) => Some(Holder::Transaction { xid, pid, age_seconds }),
+        Some(Oldest {
+            xid,
+            gid: Some(gid),
+            age_seconds,
+            ..
+        }) => Some(Holder::Prepared {
+            xid,
+            gid,
+            age_seconds: age_seconds.unwrap_or(0),
+        }),
+        Some(Oldest {
+            xid,
+            pid,
+            age_seconds,
+            ..
+        }) => Some(Holder::Transaction {
+            xid,
+            pid,
+            age_seconds,
+        }),
         None if outlook.holder.is_some() => outlook.holder,
-        None if positions.mark.is_some_and(|mark| mark.position > applied.position) => stage("apply"),
-        None if !matches!(positions.link, Some(Link::Streaming | Link::Mirroring)) => stage("capture"),
+        None if positions
+            .mark
+            .is_some_and(|mark| mark.position > applied.position) =>
+        {
+            stage("apply")
+        }
+        None if !matches!(
+            positions.link,
+            Some(ConnectionState::Streaming | ConnectionState::Mirroring)
+        ) =>
+        {
+            stage("capture")
+        }
         None => None,
     }
 }
@@ -222,13 +287,15 @@ impl Status {
     ) -> Result<Self> {
         let manifest = directory.manifest()?;
         let (state, cause) = match (&positions.link, manifest.halt) {
-            (Some(Link::Connecting), _) => ("connecting", None),
-            (Some(Link::Copying), _) => ("copying", None),
-            (Some(Link::Streaming), _) => ("streaming", None),
-            (Some(Link::Mirroring), _) => ("mirroring", None),
-            (Some(Link::Reconnecting(cause)), _) => ("reconnecting", Some(cause.clone())),
+            (Some(ConnectionState::Connecting), _) => ("connecting", None),
+            (Some(ConnectionState::Copying), _) => ("copying", None),
+            (Some(ConnectionState::Streaming), _) => ("streaming", None),
+            (Some(ConnectionState::Mirroring), _) => ("mirroring", None),
+            (Some(ConnectionState::Reconnecting(cause)), _) => {
+                ("reconnecting", Some(cause.clone()))
+            }
             (None, _) if manifest.phase == Phase::Dropped => ("dropped", None),
-            (None, Some(fault)) => ("halted", Some(fault.to_string())),
+            (None, Some(error)) => ("halted", Some(crate::types::Error::from(error).to_string())),
             (None, None) => ("stopped", None),
         };
         let capture = CaptureStatus::new(
@@ -242,17 +309,29 @@ impl Status {
             lag_seconds: stage.lag_seconds.max(at_least),
             ..stage.clone()
         };
-        let (wal, transactions) = health.as_ref().map(|health| (health.wal, health.transactions)).unzip();
-        let (oldest, wraparound) = health.map(|health| (health.oldest, health.wraparound)).unzip();
+        let (wal, transactions) = health
+            .as_ref()
+            .map(|health| (health.wal, health.transactions))
+            .unzip();
+        let (oldest, wraparound) = health
+            .map(|health| (health.oldest, health.wraparound))
+            .unzip();
         let mut status = Self {
             running: positions.link.is_some(),
             state,
             cause,
-            source: manifest.settings.get("source").map(|values| values.concat()).unwrap_or_default(),
-            warnings: wraparound.iter().flat_map(|ages| ages.warnings(&manifest.origin.slot)).collect(),
+            source: manifest
+                .settings
+                .get("source")
+                .map(|values| values.concat())
+                .unwrap_or_default(),
+            warnings: wraparound
+                .iter()
+                .flat_map(|ages| ages.warnings(&manifest.binding.slot))
+                .collect(),
             wraparound,
-            slot: manifest.origin.slot,
-            publication: manifest.origin.publication,
+            slot: manifest.binding.slot,
+            publication: manifest.binding.publication,
             position: positions.position,
             capture,
             wal,
@@ -278,18 +357,36 @@ impl Status {
         if manifest.has_store
             && let Some(store) = Snapshot::open(&directory.store())?
         {
-            let (outlook, census) = (Outlook::new(&store, retain, &positions.holds)?, store.census()?);
-            let table = |table| TableStatus::new(&store, table, &census, &outlook.horizon, &positions.vacuum);
-            status.tables =
-                store.tables().filter(|table| !table.replaced).map(table).collect::<Result<_>>()?;
+            let (outlook, aborted_counts) = (
+                Outlook::new(&store, retain, &positions.holds)?,
+                store.aborted_counts()?,
+            );
+            let table = |table| {
+                TableStatus::new(
+                    &store,
+                    table,
+                    &aborted_counts,
+                    &outlook.horizon,
+                    &positions.vacuum,
+                )
+            };
+            status.tables = store
+                .tables()
+                .filter(|table| !table.replaced)
+                .map(table)
+                .collect::<Result<_>>()?;
             status.hidden = store
                 .hidden()
                 .0
                 .iter()
-                .map(|(xid, hidden)| HiddenXid { xid: *xid, state: hidden.fate.name() })
+                .map(|(xid, hidden)| HiddenXid {
+                    xid: *xid,
+                    state: hidden.fate.name(),
+                })
                 .collect();
             status.horizon = Some(store.horizon()).filter(|horizon| *horizon != Mark::default());
-            status.horizon_holder = holder(outlook, &positions, store.newest_mark()?, oldest.flatten());
+            status.horizon_holder =
+                holder(outlook, &positions, store.newest_mark()?, oldest.flatten());
         }
         if manifest.has_feed {
             status.add_gaps(&Receipts::load(&directory.feed_receipts())?.unwrap_or_default());
@@ -300,9 +397,16 @@ impl Status {
     fn add_gaps(&mut self, receipts: &Receipts) {
         for (topic, gap) in receipts.gaps() {
             let tables: Vec<String> = gap.tables().map(ToString::to_string).collect();
-            self.tables.iter_mut().for_each(|table| table.behind |= tables.contains(&table.table));
+            self.tables
+                .iter_mut()
+                .for_each(|table| table.behind |= tables.contains(&table.table));
             self.warnings.push(gap.describe(topic));
-            self.topic_gaps.push(TopicGap { topic: topic.into(), tables, from: gap.from, to: gap.to });
+            self.topic_gaps.push(TopicGap {
+                topic: topic.into(),
+                tables,
+                from: gap.from,
+                to: gap.to,
+            });
         }
     }
 }

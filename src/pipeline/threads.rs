@@ -8,28 +8,23 @@ use tracing::debug;
 use super::config::Config;
 use super::directory::{Directory, Manifest};
 use super::stages::Stages;
-use crate::base::{Context, Fault, Position, Result, Stop, join};
+use crate::clog;
 use crate::feed::{Aborts, Feed};
-use crate::vacuum::Autovacuum;
-use crate::{apply, clog};
+use crate::replica::vacuum::Autovacuum;
+use crate::runtime::Shutdown;
+use crate::types::{Context, Error, Result};
 
 pub struct Threads {
-    stop: Stop,
+    shutdown: Shutdown,
     running: Vec<(&'static str, JoinHandle<Result<()>>)>,
 }
 
-/// If a thread fails, the others follow: a pipeline with a dead stage must not look alive.
-struct StopOnDrop(Option<Stop>);
-
-impl Drop for StopOnDrop {
-    fn drop(&mut self) {
-        self.0.iter().for_each(Stop::request);
-    }
-}
-
 impl Threads {
-    pub fn new(stop: &Stop) -> Self {
-        Self { stop: stop.clone(), running: Vec::new() }
+    pub fn new(shutdown: &Shutdown) -> Self {
+        Self {
+            shutdown: shutdown.clone(),
+            running: Vec::new(),
+        }
     }
 
     pub fn spawn(
@@ -37,8 +32,10 @@ impl Threads {
         name: &'static str,
         work: impl FnOnce() -> Result<()> + Send + 'static,
     ) -> Result<()> {
-        let stop = self.stop.clone();
-        let thread = std::thread::Builder::new().name(name.into()).spawn(move || guarded(stop, work))?;
+        let shutdown = self.shutdown.clone();
+        let thread = std::thread::Builder::new()
+            .name(name.into())
+            .spawn(move || shutdown.request_on_failure(work))?;
         self.running.push((name, thread));
         Ok(())
     }
@@ -50,14 +47,30 @@ impl Threads {
         manifest: &Manifest,
         stages: &Arc<Stages>,
     ) -> Result<()> {
-        let (all, age_max, until) = (stages.clone(), config.audit_age_max, config.until_position());
-        self.spawn("clog", move || clog::follow(&all.clog.0, &all.journal, &all.clog.1, age_max, &all.stop))?;
+        let (all, age_max, until) = (
+            stages.clone(),
+            config.audit_age_max,
+            config.until_position(),
+        );
+        self.spawn("clog", move || {
+            clog::follow(
+                &all.clog.0,
+                &all.journal,
+                &all.clog.1,
+                age_max,
+                &all.shutdown,
+            )
+        })?;
         let all = stages.clone();
-        self.spawn("apply", move || apply_and_ship(&all, until))?;
+        self.spawn("apply", move || {
+            all.store
+                .iter()
+                .try_for_each(|store| store.follow(&all.journal, until, &all.shutdown))
+        })?;
         if let (Some(cluster), Some(progress)) = (config.kafka.clone(), stages.feed.clone()) {
             let all = stages.clone();
             let aborts: Aborts = Box::new(move |at, event, each| {
-                clog::told_at(&all.clog.0, &all.clog.1, at, event, &all.stop, each)
+                clog::told_at(&all.clog.0, &all.clog.1, at, event, &all.shutdown, each)
             });
             let feed = Feed {
                 cluster,
@@ -74,14 +87,19 @@ impl Threads {
                 until,
             };
             let all = stages.clone();
-            self.spawn("feed", move || feed.follow(&all.journal, &progress, &all.stop))?;
+            self.spawn("feed", move || {
+                feed.follow(&all.journal, &progress, &all.shutdown)
+            })?;
         }
-        let (all, limits, mut auto) =
-            (stages.clone(), config.vacuum, Autovacuum::new(config.autovacuum.clone()));
+        let (all, limits, mut auto) = (
+            stages.clone(),
+            config.vacuum,
+            Autovacuum::new(config.autovacuum.clone()),
+        );
         self.spawn("autovacuum", move || {
-            while all.stop.sleep(auto.policy.naptime) {
+            while all.shutdown.sleep(auto.policy.naptime) {
                 match all.autovacuum(&mut auto, limits) {
-                    Err(fault) if !fault.transient => return Err(fault),
+                    Err(error) if !error.is_retryable() => return Err(error),
                     outcome => debug!("autovacuum: {outcome:?}"),
                 }
             }
@@ -93,31 +111,14 @@ impl Threads {
         let join = |(name, thread): (&str, JoinHandle<Result<()>>)| {
             thread
                 .join()
-                .unwrap_or_else(|_| Err(Fault::halt("it panicked")))
+                .unwrap_or_else(|_| Err(Error::halt("it panicked")))
                 .context(|| format!("{name} halted"))
         };
-        self.running.into_iter().map(join).collect::<Vec<_>>().into_iter().collect()
+        self.running
+            .into_iter()
+            .map(join)
+            .collect::<Vec<_>>()
+            .into_iter()
+            .collect()
     }
-}
-
-fn apply_and_ship(all: &Stages, until: Option<Position>) -> Result<()> {
-    let Some((store, progress)) = &all.store else { return Ok(()) };
-    let apply = || apply::follow(&store.writer, &all.journal, progress, until, &all.stop);
-    let Some(shipper) = &all.shipper else { return apply() };
-    let both = || {
-        shipper.ship(store)?;
-        std::thread::scope(|scope| {
-            let shipping =
-                scope.spawn(|| guarded(all.stop.clone(), || shipper.follow(store, progress, &all.stop)));
-            let applied = guarded(all.stop.clone(), apply);
-            applied.and(join(shipping))
-        })
-    };
-    // Waiting for the cluster ends only at a stop.
-    both().or_else(|fault| if fault.transient { Ok(()) } else { Err(fault) })
-}
-
-fn guarded(stop: Stop, work: impl FnOnce() -> Result<()>) -> Result<()> {
-    let mut guard = StopOnDrop(Some(stop));
-    work().map(|()| guard.0 = None)
 }

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use tokio::sync::{mpsc, oneshot};
 use tracing::{debug, warn};
 
-use crate::base::Result;
-use crate::source::health::{self, Health};
-use crate::source::{Source, Sql};
+use crate::postgres::health::{self, Health};
+use crate::postgres::{Source, Sql};
+use crate::types::Result;
 
 const INTERVAL: Duration = Duration::from_secs(60);
 /// `status` must answer while the source is away.
@@ -45,25 +45,37 @@ async fn look(source: &Source, slot: &str, sql: &mut Option<Sql>) -> Result<Heal
     health::health(sql.insert(Sql::connect(source).await?), slot).await
 }
 
-pub async fn watch(source: Option<&Source>, slot: &str, mut askers: mpsc::Receiver<Asker>) -> Infallible {
+pub async fn watch(
+    source: Option<&Source>,
+    slot: &str,
+    mut askers: mpsc::Receiver<Asker>,
+) -> Infallible {
     let Some(source) = source else {
         drop(askers);
         return std::future::pending().await;
     };
     let (mut sql, mut warned, mut waiting) = (None, None::<Instant>, Vec::<Asker>::new());
     loop {
-        let looked = tokio::time::timeout(TIMEOUT, look(source, slot, &mut sql)).await.ok();
+        let looked = tokio::time::timeout(TIMEOUT, look(source, slot, &mut sql))
+            .await
+            .ok();
         let health = looked.and_then(|looked| {
-            looked.inspect_err(|fault| debug!("cannot look at the source: {}", fault.cause)).ok()
+            looked
+                .inspect_err(|error| debug!("cannot look at the source: {}", error.cause))
+                .ok()
         });
-        let warnings = health.iter().flat_map(|health| health.wraparound.warnings(slot));
+        let warnings = health
+            .iter()
+            .flat_map(|health| health.wraparound.warnings(slot));
         if warned.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
             for warning in warnings {
                 warn!("{warning}");
                 warned = Some(Instant::now());
             }
         }
-        waiting.drain(..).for_each(|asker| _ = asker.send(health.clone()));
+        waiting
+            .drain(..)
+            .for_each(|asker| _ = asker.send(health.clone()));
         if tokio::time::timeout(INTERVAL, askers.recv_many(&mut waiting, 64)).await == Ok(0) {
             return std::future::pending().await;
         }

@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use super::json::{write_string, write_value};
 use super::relation::Relation;
 use super::tuple::Cell;
-use crate::base::Result;
+use crate::types::Result;
 
 /// A stored row's values by column name, each exactly as it was written.
 pub fn members(row: &str) -> Result<HashMap<String, &RawValue>> {
@@ -29,7 +29,11 @@ impl Layout {
             label.push(b':');
             label
         };
-        let labels = relation.columns.iter().map(|column| label(&column.name)).collect();
+        let labels = relation
+            .columns
+            .iter()
+            .map(|column| label(&column.name))
+            .collect();
         Self { relation, labels }
     }
 
@@ -54,7 +58,10 @@ impl Layout {
         let (members, mut key) = (members(row)?, Vec::new());
         self.write_object(&mut key, relation.key.iter().copied(), |out, index| {
             out.extend(
-                members.get(&relation.columns[index].name).iter().flat_map(|value| value.get().bytes()),
+                members
+                    .get(&relation.columns[index].name)
+                    .iter()
+                    .flat_map(|value| value.get().bytes()),
             );
         });
         Ok(String::from_utf8(key).ok())
@@ -66,17 +73,31 @@ impl Layout {
         if self.write_key_values_in_order(out, row).is_none() {
             out.truncate(before);
             let members = members(row).unwrap_or_default();
-            let values = self.relation.key_columns().filter_map(|column| members.get(&column.name));
+            let values = self
+                .relation
+                .key_columns()
+                .filter_map(|column| members.get(&column.name));
             values.for_each(|value| out.extend_from_slice(value.get().as_bytes()));
         }
     }
 
     /// `None` if the row was written under other columns.
     fn write_key_values_in_order(&self, out: &mut Vec<u8>, mut rest: &str) -> Option<()> {
-        for (index, label) in self.labels.iter().enumerate().take(self.relation.key.last()? + 1) {
+        for (index, label) in self
+            .labels
+            .iter()
+            .enumerate()
+            .take(self.relation.key.last()? + 1)
+        {
             // Past the brace or the comma.
-            rest = rest.get(1..).filter(|rest| rest.as_bytes().starts_with(label))?.get(label.len()..)?;
-            let value: &RawValue = serde_json::Deserializer::from_str(rest).into_iter().next()?.ok()?;
+            rest = rest
+                .get(1..)
+                .filter(|rest| rest.as_bytes().starts_with(label))?
+                .get(label.len()..)?;
+            let value: &RawValue = serde_json::Deserializer::from_str(rest)
+                .into_iter()
+                .next()?
+                .ok()?;
             rest = rest.get(value.get().len()..)?;
             if self.relation.key.contains(&index) {
                 out.extend_from_slice(value.get().as_bytes());

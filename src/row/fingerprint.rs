@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::TableName;
+use crate::types::TableName;
 
 /// The numbers are hashes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,17 +25,32 @@ impl Fingerprint {
     #[cfg(test)]
     pub fn example() -> Self {
         let name = "t".parse().unwrap();
-        Self { name, membership: 0, columns: 0, writers: 0, identity: 0, labels: (0, 0), files: Vec::new() }
+        Self {
+            name,
+            membership: 0,
+            columns: 0,
+            writers: 0,
+            identity: 0,
+            labels: (0, 0),
+            files: Vec::new(),
+        }
     }
 
     /// By more than new partitions, or a column's defaults and constraints.
     pub fn is_altered_from(&self, old: &Self) -> bool {
         self.has_lost_file_of(old)
-            || *self != Self { writers: self.writers, files: self.files.clone(), ..old.clone() }
+            || *self
+                != Self {
+                    writers: self.writers,
+                    files: self.files.clone(),
+                    ..old.clone()
+                }
     }
 
     pub fn has_lost_file_of(&self, old: &Self) -> bool {
-        old.files.iter().any(|file| self.files.binary_search(file).is_err())
+        old.files
+            .iter()
+            .any(|file| self.files.binary_search(file).is_err())
     }
 
     pub fn hash(text: &str) -> u64 {

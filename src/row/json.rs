@@ -23,14 +23,19 @@ fn write_typed(out: &mut Vec<u8>, ty: &Type, text: &[u8], is_member: bool) -> Op
     match ty {
         Type::Builtin(oid) if is_member && !fits(*oid, text) => None,
         Type::Builtin(oid) => write_builtin(out, *oid, text),
-        Type::Array { element, delimiter } => write_array(out, text, *delimiter, usize::MAX, |out, text| {
-            write_typed(out, element, text, is_member)
-        }),
+        Type::Array { element, delimiter } => {
+            write_array(out, text, *delimiter, usize::MAX, |out, text| {
+                write_typed(out, element, text, is_member)
+            })
+        }
         Type::Composite(fields) => {
             let values = literal::composite(text, fields.len())?;
-            write_joined(out, *b"{}", fields.iter().zip(values), |out, ((name, ty), value)| {
-                write_member(out, name.as_bytes(), ty, value.as_deref())
-            })
+            write_joined(
+                out,
+                *b"{}",
+                fields.iter().zip(values),
+                |out, ((name, ty), value)| write_member(out, name.as_bytes(), ty, value.as_deref()),
+            )
         }
         Type::Hstore => write_joined(out, *b"{}", literal::hstore(text)?, |out, (key, value)| {
             write_member(out, &key, &Type::Builtin(oid::TEXT), value.as_deref())
@@ -53,21 +58,29 @@ fn write_member(out: &mut Vec<u8>, name: &[u8], ty: &Type, text: Option<&[u8]>) 
 /// Whether `write_builtin`, which checks little, can be given this text.
 fn fits(type_oid: u32, text: &[u8]) -> bool {
     let is_json = || {
-        !text.iter().any(|byte| b"\n\r".contains(byte)) && serde_json::from_slice::<IgnoredAny>(text).is_ok()
+        !text.iter().any(|byte| b"\n\r".contains(byte))
+            && serde_json::from_slice::<IgnoredAny>(text).is_ok()
     };
-    let is_made_of = |others: &[u8]| text.iter().all(|byte| byte.is_ascii_digit() || others.contains(byte));
+    let is_made_of = |others: &[u8]| {
+        text.iter()
+            .all(|byte| byte.is_ascii_digit() || others.contains(byte))
+    };
     match type_oid {
         oid::BOOL => matches!(text, b"t" | b"f"),
         oid::INT2 | oid::INT4 | oid::INT8 => is_made_of(b"-") && is_json(),
         oid::FLOAT4 | oid::FLOAT8 | oid::NUMERIC => {
-            matches!(text, b"NaN" | b"Infinity" | b"-Infinity") || (is_made_of(b"-+.e") && is_json())
+            matches!(text, b"NaN" | b"Infinity" | b"-Infinity")
+                || (is_made_of(b"-+.e") && is_json())
         }
         oid::TIMESTAMP | oid::TIMESTAMPTZ => {
             matches!(text, b"infinity" | b"-infinity") || is_made_of(b"-+.: BC")
         }
         oid::JSONB => is_json(),
         oid::INT2VECTOR => {
-            text.is_empty() || text.split(|&byte| byte == b' ').all(|word| fits(oid::INT2, word))
+            text.is_empty()
+                || text
+                    .split(|&byte| byte == b' ')
+                    .all(|word| fits(oid::INT2, word))
         }
         _ => true,
     }
@@ -86,9 +99,17 @@ fn write_builtin(out: &mut Vec<u8>, type_oid: u32, text: &[u8]) -> Option<()> {
         oid::TIMESTAMP | oid::TIMESTAMPTZ => write_timestamp(out, text),
         oid::JSON => json_column::write(out, text)?,
         oid::INT2VECTOR | oid::OIDVECTOR => {
-            let element = if type_oid == oid::INT2VECTOR { oid::INT2 } else { oid::TEXT };
-            let words = text.split(|&byte| byte == b' ').filter(|word| !word.is_empty());
-            write_joined(out, *b"[]", words, |out, word| write_builtin(out, element, word))?;
+            let element = if type_oid == oid::INT2VECTOR {
+                oid::INT2
+            } else {
+                oid::TEXT
+            };
+            let words = text
+                .split(|&byte| byte == b' ')
+                .filter(|word| !word.is_empty());
+            write_joined(out, *b"[]", words, |out, word| {
+                write_builtin(out, element, word)
+            })?;
         }
         _ => write_string(out, text),
     }
@@ -158,7 +179,10 @@ pub fn write_string(out: &mut Vec<u8>, text: &[u8]) {
     out.push(b'"');
     for block in text.chunks(64) {
         // No early exit, so that the compiler tests a whole block with vector instructions.
-        if block.iter().fold(false, |found, &byte| found | needs_escape(byte)) {
+        if block
+            .iter()
+            .fold(false, |found, &byte| found | needs_escape(byte))
+        {
             let mut rest = block;
             while let Some(at) = rest.iter().position(|&byte| needs_escape(byte)) {
                 out.extend_from_slice(&rest[..at]);
@@ -203,12 +227,30 @@ mod tests {
 
     #[test]
     fn a_member_of_another_type_than_the_catalog_says_is_reported() {
-        for type_oid in [oid::BOOL, oid::INT4, oid::NUMERIC, oid::TIMESTAMP, oid::JSONB, oid::INT2VECTOR] {
+        for type_oid in [
+            oid::BOOL,
+            oid::INT4,
+            oid::NUMERIC,
+            oid::TIMESTAMP,
+            oid::JSONB,
+            oid::INT2VECTOR,
+        ] {
             let ty = Type::Builtin(type_oid);
-            let array = Type::Array { element: Box::new(ty.clone()), delimiter: b',' };
-            for (ty, text) in [(&ty, "(hello)"), (&ty, r#"("a ""b")"#), (&array, "({hello})")] {
-                let (single, mut out) = (Type::Composite(vec![("a".into(), ty.clone())]), Vec::new());
-                assert!(!write_value(&mut out, &single, text.as_bytes()), "{ty:?} of {text}");
+            let array = Type::Array {
+                element: Box::new(ty.clone()),
+                delimiter: b',',
+            };
+            for (ty, text) in [
+                (&ty, "(hello)"),
+                (&ty, r#"("a ""b")"#),
+                (&array, "({hello})"),
+            ] {
+                let (single, mut out) =
+                    (Type::Composite(vec![("a".into(), ty.clone())]), Vec::new());
+                assert!(
+                    !write_value(&mut out, &single, text.as_bytes()),
+                    "{ty:?} of {text}"
+                );
                 assert_eq!(serde_json::from_slice::<String>(&out).unwrap(), text);
             }
         }
@@ -219,7 +261,10 @@ mod tests {
         let text = Type::Builtin(oid::TEXT);
         let pair = Type::Composite(vec![("a".into(), text.clone()), ("b".into(), Type::Hstore)]);
         let types = [
-            Type::Array { element: Box::new(pair.clone()), delimiter: b',' },
+            Type::Array {
+                element: Box::new(pair.clone()),
+                delimiter: b',',
+            },
             pair,
             Type::Hstore,
             Type::Builtin(oid::JSON),
@@ -230,11 +275,16 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(1);
         for _ in 0..20_000 {
             let length = random.usize(..12);
-            let text: Vec<u8> = (0..length).map(|_| alphabet[random.usize(..alphabet.len())]).collect();
+            let text: Vec<u8> = (0..length)
+                .map(|_| alphabet[random.usize(..alphabet.len())])
+                .collect();
             for ty in &types {
                 let mut out = Vec::new();
                 if !write_value(&mut out, ty, &text) {
-                    assert_eq!(serde_json::from_slice::<String>(&out).unwrap().as_bytes(), text);
+                    assert_eq!(
+                        serde_json::from_slice::<String>(&out).unwrap().as_bytes(),
+                        text
+                    );
                 }
             }
         }

@@ -7,7 +7,10 @@ const EXPONENT_MAX: i64 = 131_072;
 pub fn write_plain(out: &mut Vec<u8>, text: &[u8]) -> Option<()> {
     let unsigned = text.strip_prefix(b"-").unwrap_or(text);
     let (mantissa, exponent) = match memchr::memchr2(b'e', b'E', unsigned) {
-        Some(at) => (&unsigned[..at], str::from_utf8(&unsigned[at + 1..]).ok()?.parse().ok()?),
+        Some(at) => (
+            &unsigned[..at],
+            str::from_utf8(&unsigned[at + 1..]).ok()?.parse().ok()?,
+        ),
         None => (unsigned, 0_i64),
     };
     let (whole, fraction) = match memchr::memchr(b'.', mantissa) {
@@ -28,7 +31,12 @@ pub fn write_plain(out: &mut Vec<u8>, text: &[u8]) -> Option<()> {
         return Some(());
     }
     let digits: Vec<u8> = digits().copied().collect();
-    let digit = |at: i64| usize::try_from(at).ok().and_then(|at| digits.get(at)).map_or(b'0', |d| *d);
+    let digit = |at: i64| {
+        usize::try_from(at)
+            .ok()
+            .and_then(|at| digits.get(at))
+            .map_or(b'0', |d| *d)
+    };
     let point = whole.len() as i64 + exponent;
     let first = (0..point).find(|&at| digit(at) != b'0');
     match first {

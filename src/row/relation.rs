@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::TableName;
+use crate::types::TableName;
 
 /// The OIDs of built-in types, which are the same on every server.
 pub mod oid {
@@ -81,7 +81,10 @@ impl Type {
             (Self::Enum(_), Self::Enum(_)) => true,
             (Self::Array { element: a, .. }, Self::Array { element: b, .. }) => a.reads_like(b),
             (Self::Composite(a), Self::Composite(b)) => {
-                a.len() == b.len() && a.iter().zip(b).all(|(a, b)| a.0 == b.0 && a.1.reads_like(&b.1))
+                a.len() == b.len()
+                    && a.iter()
+                        .zip(b)
+                        .all(|(a, b)| a.0 == b.0 && a.1.reads_like(&b.1))
             }
             _ => self == other,
         }
@@ -130,12 +133,22 @@ impl Relation {
             default: None,
         };
         let (name, columns) = ("t".parse().unwrap(), vec![column("k"), column("v")]);
-        Self { oid: TableOid(1), name, columns, key: vec![0], record_key: vec![0], ..Self::none() }
+        Self {
+            oid: TableOid(1),
+            name,
+            columns,
+            key: vec![0],
+            record_key: vec![0],
+            ..Self::none()
+        }
     }
 
     /// For a change that belongs to no table.
     pub fn none() -> Self {
-        let name = TableName { schema: String::new(), table: String::new() };
+        let name = TableName {
+            schema: String::new(),
+            table: String::new(),
+        };
         Self {
             oid: TableOid(0),
             name,

@@ -16,13 +16,17 @@ pub fn text_of(ty: &Type, json: &str) -> Option<String> {
         Type::Builtin(oid::TIMESTAMP | oid::TIMESTAMPTZ) => {
             string()?.replacen('T', " ", 1).replace("+00:00", "+00")
         }
-        Type::Builtin(oid::INT2VECTOR | oid::OIDVECTOR) => {
-            elements()?.iter().map(|word| word.get().trim_matches('"')).collect::<Vec<_>>().join(" ")
-        }
+        Type::Builtin(oid::INT2VECTOR | oid::OIDVECTOR) => elements()?
+            .iter()
+            .map(|word| word.get().trim_matches('"'))
+            .collect::<Vec<_>>()
+            .join(" "),
         Type::Array { element, delimiter } => {
             let is_json = matches!(**element, Type::Builtin(oid::JSON | oid::JSONB));
             let item = |json: &RawValue| match json.get() {
-                inner if inner.starts_with('[') && !is_json => text_of(ty, inner).unwrap_or_default(),
+                inner if inner.starts_with('[') && !is_json => {
+                    text_of(ty, inner).unwrap_or_default()
+                }
                 value => quoted(text_of(element, value), "NULL"),
             };
             format!(
@@ -37,14 +41,23 @@ pub fn text_of(ty: &Type, json: &str) -> Option<String> {
         Type::Composite(fields) => {
             let values = members(json).ok()?;
             let field = |(name, ty): &(String, Type)| {
-                quoted(values.get(name).and_then(|value| text_of(ty, value.get())), "")
+                quoted(
+                    values.get(name).and_then(|value| text_of(ty, value.get())),
+                    "",
+                )
             };
-            format!("({})", fields.iter().map(field).collect::<Vec<_>>().join(","))
+            format!(
+                "({})",
+                fields.iter().map(field).collect::<Vec<_>>().join(",")
+            )
         }
         Type::Hstore => {
             // Postgres prints the shorter keys first.
             let mut pairs: Vec<(String, Option<String>)> =
-                serde_json::from_str::<std::collections::BTreeMap<_, _>>(json).ok()?.into_iter().collect();
+                serde_json::from_str::<std::collections::BTreeMap<_, _>>(json)
+                    .ok()?
+                    .into_iter()
+                    .collect();
             pairs.sort_by_key(|(key, _)| key.len());
             pairs
                 .into_iter()
@@ -57,5 +70,7 @@ pub fn text_of(ty: &Type, json: &str) -> Option<String> {
 }
 
 fn quoted(text: Option<String>, null: &str) -> String {
-    text.map_or(null.into(), |text| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\"")))
+    text.map_or(null.into(), |text| {
+        format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
+    })
 }

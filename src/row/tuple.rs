@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::base::{Fault, Result};
+use crate::types::{Error, Result};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cell<'a> {
@@ -57,7 +57,10 @@ impl<'a> Tuple<'a> {
         let mut cells = Vec::with_capacity(expected);
         match walk(self.0, |cell| cells.push(cell)) {
             Some(_) if cells.len() == expected => Ok(cells),
-            _ => Err(Fault::halt(format!("a row has {} values for {expected} columns", cells.len()))),
+            _ => Err(Error::halt(format!(
+                "a row has {} values for {expected} columns",
+                cells.len()
+            ))),
         }
     }
 }

@@ -9,10 +9,10 @@ use fastrand::Rng;
 use super::postgres::Postgres;
 use super::table::{Action, Identity, PAGES, Row};
 use crate::backfill::{CatchUp, Prepared, Spool, Truncation, Unseen, event, job_done};
-use crate::base::{Lsn, Position, Xid};
 use crate::capture::Opening;
-use crate::journal::{Job, Journal, Op, Pages, Tracked, Work};
+use crate::journal::{Job, Journal, Op, Pages, TableState, Work};
 use crate::row::Relation;
+use crate::types::{Lsn, Position, Xid};
 
 /// What waits for an opening.
 enum Insertion {
@@ -43,7 +43,7 @@ impl Backfill {
     /// Gets the next insertion ready. `table` is as the journal has it.
     pub fn step(
         &mut self,
-        table: &Tracked,
+        table: &TableState,
         postgres: &mut Postgres,
         journal: &Journal,
         scratch: &Path,
@@ -62,7 +62,12 @@ impl Backfill {
                 return self.read(pages, postgres, journal, scratch, random);
             }
             (None, _, _, Some(began)) => {
-                let pages = Pages { done: 0, all: PAGES.into(), xmin: postgres.snapshot().xmin, began };
+                let pages = Pages {
+                    done: 0,
+                    all: PAGES.into(),
+                    xmin: postgres.snapshot().xmin,
+                    began,
+                };
                 return self.read(pages, postgres, journal, scratch, random);
             }
             (None, _, _, None) => Insertion::Declare,
@@ -79,7 +84,10 @@ impl Backfill {
         random: &mut Rng,
     ) {
         // It would not get the table's lock.
-        if postgres.open_actions().any(|(_, action)| action == Action::Truncate) {
+        if postgres
+            .open_actions()
+            .any(|(_, action)| action == Action::Truncate)
+        {
             return;
         }
         let unseen = Unseen::new(postgres.snapshot(), journal.tail().position);
@@ -87,29 +95,42 @@ impl Backfill {
             Identity::Full => (&|_| true, Then::End(None)),
             Identity::Key if pages.done < pages.all => (
                 &|row| u64::from(row.page) == pages.done,
-                Then::GoOn(Pages { done: pages.done + 1, ..pages }),
+                Then::GoOn(Pages {
+                    done: pages.done + 1,
+                    ..pages
+                }),
             ),
             Identity::Key => (&|row| row.xmin >= pages.xmin, Then::End(Some(pages.began))),
         };
         let mut spool = Spool::new(scratch, postgres.identity.relation()).unwrap();
         spool.batch_bytes = random.usize(1..600);
-        for row in postgres.rows_at(postgres.end()).values().filter(|row| is_read(row)) {
+        for row in postgres
+            .rows_at(postgres.end())
+            .values()
+            .filter(|row| is_read(row))
+        {
             spool.add(row.tuple().tuple()).unwrap();
         }
-        let truncation = if postgres.identity == Identity::Full { Truncation::Due } else { Truncation::None };
+        let truncation = if postgres.identity == Identity::Full {
+            Truncation::Due
+        } else {
+            Truncation::None
+        };
         self.sending = Some(CatchUp::new(spool, unseen, truncation));
         self.then = Some(then);
     }
 
     /// Whether it has something to write before the commit or keepalive at `next`.
     pub fn wants_opening(&self, next: Lsn) -> bool {
-        self.waiting.as_ref().is_some_and(|(.., after)| !after.covers(next))
+        self.waiting
+            .as_ref()
+            .is_some_and(|(.., after)| !after.covers(next))
     }
 
     pub fn write(
         &mut self,
         mut opening: Opening<'_>,
-        table: &Tracked,
+        table: &TableState,
         relation: &Arc<Relation>,
         journal: &Journal,
     ) {
@@ -122,21 +143,31 @@ impl Backfill {
             }
             (Insertion::Batch(batch), _) if !batch.is_last => {
                 let written = batch.write(&mut opening).unwrap();
-                self.sending.as_mut().unwrap().note_written(journal, written).unwrap();
+                self.sending
+                    .as_mut()
+                    .unwrap()
+                    .note_written(journal, written)
+                    .unwrap();
                 Vec::new()
             }
             (Insertion::Batch(batch), then) => {
                 batch.write(&mut opening).unwrap();
                 self.sending = None;
                 let job = table.job.clone().map(|job| match then {
-                    Some(Then::GoOn(pages)) => Job { work: Work::Backfill(Some(pages)), ..job },
+                    Some(Then::GoOn(pages)) => Job {
+                        work: Work::Backfill(Some(pages)),
+                        ..job
+                    },
                     _ => job,
                 });
-                vec![event(&Tracked { job, ..table.clone() })]
+                vec![event(&TableState {
+                    job,
+                    ..table.clone()
+                })]
             }
             (Insertion::End, then) => {
                 if let Some(Then::End(Some(began))) = then {
-                    opening.push(relation, Op::Sweep(began));
+                    opening.push(relation, Op::DeleteOlderThan(began));
                 }
                 *self = Self::default();
                 job_done(table)

@@ -23,7 +23,10 @@ fn values(tuple: Tuple<'_>) -> Values {
 
 impl Consumer {
     pub fn new(identity: Identity) -> Self {
-        Self { identity, rows: Vec::new() }
+        Self {
+            identity,
+            rows: Vec::new(),
+        }
     }
 
     pub fn sorted_rows(&self) -> Vec<Values> {
@@ -33,9 +36,17 @@ impl Consumer {
     }
 
     fn remove(&mut self, wanted: Values) -> Option<Values> {
-        let is_it =
-            |row: &Values| if self.identity == Identity::Key { row[0] == wanted[0] } else { *row == wanted };
-        self.rows.iter().position(is_it).map(|index| self.rows.swap_remove(index))
+        let is_it = |row: &Values| {
+            if self.identity == Identity::Key {
+                row[0] == wanted[0]
+            } else {
+                *row == wanted
+            }
+        };
+        self.rows
+            .iter()
+            .position(is_it)
+            .map(|index| self.rows.swap_remove(index))
     }
 
     fn put(&mut self, row: Values) {
@@ -48,8 +59,12 @@ impl Consumer {
     pub fn take(&mut self, op: Op<'_>) {
         match op {
             Op::Truncate => self.rows.clear(),
-            Op::Mend { row, rows, had } => {
-                let had = if self.identity == Identity::Key && rows > 0 { 0 } else { had };
+            Op::Reconcile { row, rows, had } => {
+                let had = if self.identity == Identity::Key && rows > 0 {
+                    0
+                } else {
+                    had
+                };
                 (rows..had).for_each(|_| _ = self.remove(values(row)));
                 (had..rows).for_each(|_| self.put(values(row)));
             }
@@ -57,8 +72,12 @@ impl Consumer {
                 let (old, new) = op.images().unwrap_or_default();
                 let old = old.map(values);
                 let previous = old.and_then(|old| self.remove(old));
-                let kept = old.and_then(|old| old[2]).or(previous.and_then(|previous| previous[2]));
-                new.map(values).into_iter().for_each(|[k, v, big]| self.put([k, v, big.or(kept)]));
+                let kept = old
+                    .and_then(|old| old[2])
+                    .or(previous.and_then(|previous| previous[2]));
+                new.map(values)
+                    .into_iter()
+                    .for_each(|[k, v, big]| self.put([k, v, big.or(kept)]));
             }
         }
     }

@@ -31,8 +31,12 @@ fn run(seed: u64) -> [u64; 3] {
     let weights = [12, 10, 2, 3, 1, 3, 1, 1, 5, 1].map(|usual| random.u32(usual..=4 * usual));
     for _ in 0..STEPS {
         let mut drawn = random.u32(..weights.iter().sum::<u32>());
-        let step =
-            weights.iter().position(|weight| drawn.checked_sub(*weight).map(|rest| drawn = rest).is_none());
+        let step = weights.iter().position(|weight| {
+            drawn
+                .checked_sub(*weight)
+                .map(|rest| drawn = rest)
+                .is_none()
+        });
         match step {
             Some(0) => postgres.step(random),
             Some(1) => (0..random.u8(1..4)).for_each(|_| _ = pipeline.capture(&postgres, random)),
@@ -64,18 +68,26 @@ fn run(seed: u64) -> [u64; 3] {
 
 #[test]
 fn every_history_gives_what_the_model_does() {
-    let alone = std::env::var("PGWAKE_SEED").ok().map(|seed| seed.parse::<u64>().unwrap());
-    let (next, end) = (AtomicU64::new(alone.unwrap_or(0)), alone.map_or(SEEDS, |seed| seed + 1));
+    let alone = std::env::var("PGWAKE_SEED")
+        .ok()
+        .map(|seed| seed.parse::<u64>().unwrap());
+    let (next, end) = (
+        AtomicU64::new(alone.unwrap_or(0)),
+        alone.map_or(SEEDS, |seed| seed + 1),
+    );
     let vacuumed: [AtomicU64; 3] = Default::default();
     let work = || {
-        for seed in
-            std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed)).take_while(|seed| *seed < end)
+        for seed in std::iter::repeat_with(|| next.fetch_add(1, Ordering::Relaxed))
+            .take_while(|seed| *seed < end)
         {
             let Ok(counts) = std::panic::catch_unwind(|| run(seed)) else {
                 next.store(end, Ordering::Relaxed);
                 panic!("it fails with PGWAKE_SEED={seed}");
             };
-            vacuumed.iter().zip(counts).for_each(|(all, count)| _ = all.fetch_add(count, Ordering::Relaxed));
+            vacuumed
+                .iter()
+                .zip(counts)
+                .for_each(|(all, count)| _ = all.fetch_add(count, Ordering::Relaxed));
         }
     };
     std::thread::scope(|scope| {
@@ -83,7 +95,10 @@ fn every_history_gives_what_the_model_does() {
         work();
     });
     assert!(
-        alone.is_some() || vacuumed.iter().all(|count| count.load(Ordering::Relaxed) > SEEDS / 10),
+        alone.is_some()
+            || vacuumed
+                .iter()
+                .all(|count| count.load(Ordering::Relaxed) > SEEDS / 10),
         "{vacuumed:?}"
     );
 }

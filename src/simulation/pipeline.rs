@@ -15,16 +15,16 @@ use super::postgres::{Postgres, START};
 use super::sender::{Sender, Sent};
 use super::table::{Action, Write};
 use crate::backfill::event;
-use crate::base::{Fault, Lsn, Mark, Position, Result, Timestamp, Xid, Xid32, XidRange};
-use crate::capture::{self, Inlet, Message, Opening, Tracker};
+use crate::capture::{self, Message, Opening, TableMasker, Tracker};
 use crate::clog::{self, Clog};
 use crate::journal::{
-    self, Appender, Builder, Change, ChunkKind, Commit, Cursor, Event, Job, Journal, Op, Reader, Settled,
-    Standing, Tracked, Work, read_committed,
+    self, Appender, Builder, Change, ChunkKind, Commit, Cursor, Event, Job, Journal, Membership,
+    Op, Reader, Settled, TableState, Work, read_committed,
 };
+use crate::replica::StoreHandle;
+use crate::replica::vacuum::{Activities, Hold, Holder, Limits, Options, Pass};
 use crate::row::{Fingerprint, Relation};
-use crate::store::Shared;
-use crate::vacuum::{Activities, Hold, Holder, Limits, Options, Pass};
+use crate::types::{Error, Lsn, Mark, Position, Result, Timestamp, Xid, Xid32, XidRange};
 
 /// Small, so that a history has several segments.
 const SEGMENT_BYTES: u64 = 1500;
@@ -43,7 +43,7 @@ pub struct Pipeline {
     appender: Appender,
     relation: Arc<Relation>,
     connection: Connection,
-    pub store: Shared,
+    pub store: StoreHandle,
     pub clog: Option<Clog>,
     /// The feed's checkpoint.
     fed: Cursor,
@@ -57,21 +57,40 @@ pub struct Pipeline {
 impl Connection {
     fn new(postgres: &Postgres, relation: &Arc<Relation>, from: Position) -> Self {
         let mut tracker = Tracker::new(postgres.snapshot().xmax, 18_00_00);
-        tracker.describe(Inlet::unmasked(relation.clone()));
-        Self { sender: Sender::new(from), tracker, sample: None, backfill: Backfill::default() }
+        tracker.describe(TableMasker::unmasked(relation.clone()));
+        Self {
+            sender: Sender::new(from),
+            tracker,
+            sample: None,
+            backfill: Backfill::default(),
+        }
     }
 }
 
 impl Pipeline {
     pub fn new(postgres: &Postgres, has_clog: bool) -> Self {
-        let home = tempfile::tempdir_in("/dev/shm").or_else(|_| tempfile::tempdir()).unwrap();
-        let (journal, mut builder) = journal::recover(&home.path().join("journal"), SEGMENT_BYTES).unwrap();
+        let home = tempfile::tempdir_in("/dev/shm")
+            .or_else(|_| tempfile::tempdir())
+            .unwrap();
+        let (journal, mut builder) =
+            journal::recover(&home.path().join("journal"), SEGMENT_BYTES).unwrap();
         let (relation, xid, lsn) = (postgres.identity.relation(), Xid::FROZEN, Lsn(START.0 - 1));
-        builder.push_change(&relation, Change { subxid: None, lsn, op: Op::Declare });
+        builder.push_change(
+            &relation,
+            Change {
+                subxid: None,
+                lsn,
+                op: Op::Declare,
+            },
+        );
         builder.close_chunk(xid, ChunkKind::Ordinary(lsn));
         let (last, mark) = (
-            builder.ledger().last_link(xid),
-            Mark { xmin: postgres.first_xid, position: START, time: NEVER },
+            builder.state().last_link(xid),
+            Mark {
+                xmin: postgres.first_xid,
+                position: START,
+                time: NEVER,
+            },
         );
         builder.push_event(Event::Commit(Commit {
             xid,
@@ -82,13 +101,23 @@ impl Pipeline {
             previous: None,
             last,
         }));
-        builder.push_event(Event::Began { mark, snapshot: None });
-        builder.push_event(Event::Mark { mark, settled: Settled { next: mark.xmin, ..Settled::default() } });
+        builder.push_event(Event::Began {
+            mark,
+            snapshot: None,
+        });
+        builder.push_event(Event::Mark {
+            mark,
+            settled: Settled {
+                next: mark.xmin,
+                ..Settled::default()
+            },
+        });
         let mut pipeline = Self {
             appender: Appender::new(journal.clone()),
             connection: Connection::new(postgres, &relation, START),
-            store: Shared::open(&home.path().join("store"), false).unwrap(),
-            clog: has_clog.then(|| Clog::open(&home.path().join("clog"), Cursor::default()).unwrap()),
+            store: StoreHandle::open(&home.path().join("store"), false).unwrap(),
+            clog: has_clog
+                .then(|| Clog::open(&home.path().join("clog"), Cursor::default()).unwrap()),
             fed: Cursor::default(),
             topic: BTreeMap::new(),
             consumer: Consumer::new(postgres.identity),
@@ -106,8 +135,13 @@ impl Pipeline {
     }
 
     /// The table, while it has a job.
-    fn job(&self) -> Option<Tracked> {
-        self.builder.ledger().tables.values().find(|table| table.job.is_some()).cloned()
+    fn job(&self) -> Option<TableState> {
+        self.builder
+            .state()
+            .tables
+            .values()
+            .find(|table| table.job.is_some())
+            .cloned()
     }
 
     pub fn order_backfill(&mut self) {
@@ -116,17 +150,23 @@ impl Pipeline {
         }
         let fingerprint = Fingerprint::example();
         let job = Some(Job::new(Work::Backfill(None), "it is being backfilled"));
-        self.builder.push_event(event(&Tracked {
+        self.builder.push_event(event(&TableState {
             oid: self.relation.oid,
             fingerprint,
-            standing: Standing::Published,
+            membership: Membership::Published,
             job,
         }));
     }
 
     pub fn backfill(&mut self, postgres: &mut Postgres, random: &mut Rng) {
         if let Some(table) = self.job() {
-            self.connection.backfill.step(&table, postgres, &self.journal, self.home.path(), random);
+            self.connection.backfill.step(
+                &table,
+                postgres,
+                &self.journal,
+                self.home.path(),
+                random,
+            );
         }
     }
 
@@ -138,7 +178,9 @@ impl Pipeline {
         let mut has_job = false;
         while let Some((_, event)) = reader.next_event().unwrap() {
             position = position.max(event.position());
-            let under_way = ranges.last_mut().filter(|range| range.end == Position(u64::MAX));
+            let under_way = ranges
+                .last_mut()
+                .filter(|range| range.end == Position(u64::MAX));
             match (event, under_way) {
                 (Event::Table { table, .. }, None) if table.job.is_some() => {
                     has_job = true;
@@ -154,11 +196,21 @@ impl Pipeline {
 
     /// As capture does before a commit or a keepalive at `next`.
     fn open_before(&mut self, next: Lsn) {
-        let is_open = self.connection.tracker.is_between() && next.0 > self.builder.ledger().position.0;
-        if let Some(table) = self.job().filter(|_| is_open && self.connection.backfill.wants_opening(next)) {
+        let is_open =
+            self.connection.tracker.is_between() && next.0 > self.builder.state().position.0;
+        if let Some(table) = self
+            .job()
+            .filter(|_| is_open && self.connection.backfill.wants_opening(next))
+        {
             self.sync();
-            let opening = Opening { journal: &mut self.builder, lsn: Lsn(next.0 - 1), time: NEVER };
-            self.connection.backfill.write(opening, &table, &self.relation, &self.journal);
+            let opening = Opening {
+                journal: &mut self.builder,
+                lsn: Lsn(next.0 - 1),
+                time: NEVER,
+            };
+            self.connection
+                .backfill
+                .write(opening, &table, &self.relation, &self.journal);
         }
     }
 
@@ -167,18 +219,22 @@ impl Pipeline {
         let (lsn, sent) = self.connection.sender.next(postgres, random);
         match &sent {
             Sent::KeepAlive(position) => self.open_before(position.first_uncovered()),
-            Sent::Message(message) => {
-                message.commit_lsn().into_iter().for_each(|next| self.open_before(next))
-            }
+            Sent::Message(message) => message
+                .commit_lsn()
+                .into_iter()
+                .for_each(|next| self.open_before(next)),
             Sent::Write(..) => {}
         }
-        let Connection { tracker, sample, .. } = &mut self.connection;
+        let Connection {
+            tracker, sample, ..
+        } = &mut self.connection;
         let journal = &mut self.builder;
         let mut tuples = Default::default();
         let message = match sent {
             Sent::KeepAlive(position) => {
                 capture::progress(position, journal);
-                if let Some((mark, settled)) = sample.take_if(|(mark, _)| mark.position <= position) {
+                if let Some((mark, settled)) = sample.take_if(|(mark, _)| mark.position <= position)
+                {
                     tracker.mark(mark, settled, journal);
                 }
                 return position < postgres.end();
@@ -188,8 +244,15 @@ impl Pipeline {
                 let by = is_streamed.then_some(Xid32(by.0 as u32));
                 let table = self.relation.oid;
                 match action {
-                    Action::Truncate => Message::Truncate { by, tables: vec![table] },
-                    _ => Message::Change { by, table, op: action.op(postgres.identity, &mut tuples) },
+                    Action::Truncate => Message::Truncate {
+                        by,
+                        tables: vec![table],
+                    },
+                    _ => Message::Change {
+                        by,
+                        table,
+                        op: action.op(postgres.identity, &mut tuples),
+                    },
                 }
             }
         };
@@ -207,47 +270,81 @@ impl Pipeline {
     }
 
     pub fn sample(&mut self, postgres: &Postgres) {
-        let (ledger, snapshot) = (self.builder.ledger(), postgres.snapshot());
-        let asked = [&ledger.running[..], &[XidRange { start: ledger.unasked, end: snapshot.xmax }]].concat();
-        let mut settled = Settled { next: snapshot.xmax, ..Settled::default() };
-        for xid in asked.iter().flat_map(|range| range.iter()).filter(|xid| xid.is_normal()) {
+        let (journal_state, snapshot) = (self.builder.state(), postgres.snapshot());
+        let asked = [
+            &journal_state.running[..],
+            &[XidRange {
+                start: journal_state.unasked,
+                end: snapshot.xmax,
+            }],
+        ]
+        .concat();
+        let mut settled = Settled {
+            next: snapshot.xmax,
+            ..Settled::default()
+        };
+        for xid in asked
+            .iter()
+            .flat_map(|range| range.iter())
+            .filter(|xid| xid.is_normal())
+        {
             match postgres.outcomes.get(&xid) {
                 None => XidRange::push(&mut settled.running, xid),
                 Some(false) => XidRange::push(&mut settled.aborted, xid),
                 Some(true) => {}
             }
         }
-        let mark = Mark { xmin: snapshot.xmin, position: postgres.end(), time: NEVER };
-        self.connection.sample.get_or_insert((mark, Settled { asked, ..settled }));
+        let mark = Mark {
+            xmin: snapshot.xmin,
+            position: postgres.end(),
+            time: NEVER,
+        };
+        self.connection
+            .sample
+            .get_or_insert((mark, Settled { asked, ..settled }));
     }
 
     pub fn sync(&mut self) {
-        self.builder.seal().iter().for_each(|batch| self.appender.write(batch).unwrap());
+        self.builder
+            .seal()
+            .iter()
+            .for_each(|batch| self.appender.write(batch).unwrap());
         self.appender.sync().unwrap();
     }
 
     pub fn reconnect(&mut self, postgres: &Postgres) {
         self.builder.push_event(Event::Void);
-        self.connection = Connection::new(postgres, &self.relation, self.builder.ledger().position);
+        self.connection = Connection::new(postgres, &self.relation, self.builder.state().position);
     }
 
     /// The batch under way is torn at any byte, or is whole with nobody told so.
     pub fn crash(&mut self, postgres: &Postgres, random: &mut Rng) {
         let (directory, confirmed) = (self.home.path().join("journal"), self.journal.tail());
-        self.builder.seal().iter().for_each(|batch| self.appender.write(batch).unwrap());
-        let newest: PathBuf = directory.read_dir().unwrap().map(|entry| entry.unwrap().path()).max().unwrap();
+        self.builder
+            .seal()
+            .iter()
+            .for_each(|batch| self.appender.write(batch).unwrap());
+        let newest: PathBuf = directory
+            .read_dir()
+            .unwrap()
+            .map(|entry| entry.unwrap().path())
+            .max()
+            .unwrap();
         let file = std::fs::File::options().write(true).open(newest).unwrap();
-        let lost =
-            if random.bool() { 0 } else { random.u64(..=self.appender.written.end.0 - confirmed.end.0) };
+        let lost = if random.bool() {
+            0
+        } else {
+            random.u64(..=self.appender.written.end.0 - confirmed.end.0)
+        };
         file.set_len(file.metadata().unwrap().len() - lost).unwrap();
 
         (self.journal, self.builder) = journal::recover(&directory, SEGMENT_BYTES).unwrap();
         assert!(
-            self.builder.ledger().position >= confirmed.position,
+            self.builder.state().position >= confirmed.position,
             "the slot was told of more than is left"
         );
         self.appender = Appender::new(self.journal.clone());
-        self.store = Shared::open(&self.store.path, false).unwrap();
+        self.store = StoreHandle::open(&self.store.path, false).unwrap();
         self.reconnect(postgres);
     }
 
@@ -261,28 +358,66 @@ impl Pipeline {
                 break;
             }
             let _ = store.transaction(|store| {
-                crate::apply::step(store, &mut reader).unwrap();
-                if random.u8(..30) == 0 { Err(Fault::retry("killed")) } else { Ok(()) }
+                crate::replica::apply::step(store, &mut reader).unwrap();
+                if random.u8(..30) == 0 {
+                    Err(Error::unavailable("killed"))
+                } else {
+                    Ok(())
+                }
             });
         }
-        self.clog.iter_mut().for_each(|clog| _ = clog::catch_up(clog, &self.journal).unwrap());
+        self.clog
+            .iter_mut()
+            .for_each(|clog| _ = clog::catch_up(clog, &self.journal).unwrap());
     }
 
     /// With a reader pinned at `up_to`. It dies after so many `steps`.
     pub fn vacuum(&mut self, up_to: u64, steps: usize) {
-        let (limits, left) =
-            (Limits { retain: Duration::ZERO, work_bytes: 600, truncate: false }, Mutex::new(0..steps));
-        let check = || left.lock().next().map(drop).ok_or_else(|| Fault::retry("killed"));
-        let holds = vec![Hold { holder: Holder::Retain { seconds: 0 }, position: Position(up_to) }];
-        let pass =
-            Pass { store: &self.store, limits, holds, activities: &Activities::default(), check: &check };
-        match pass.by_command(&Options { table: None, limits, dry_run: false, full: false, freeze: false }) {
+        let (limits, left) = (
+            Limits {
+                retain: Duration::ZERO,
+                work_bytes: 600,
+                truncate: false,
+            },
+            Mutex::new(0..steps),
+        );
+        let check = || {
+            left.lock()
+                .next()
+                .map(drop)
+                .ok_or_else(|| Error::unavailable("killed"))
+        };
+        let holds = vec![Hold {
+            holder: Holder::Retain { seconds: 0 },
+            position: Position(up_to),
+        }];
+        let pass = Pass {
+            store: &self.store,
+            limits,
+            holds,
+            activities: &Activities::default(),
+            check: &check,
+        };
+        match pass.by_command(&Options {
+            table: None,
+            limits,
+            dry_run: false,
+            full: false,
+            freeze: false,
+        }) {
             Ok(report) => {
                 let counts = report.totals.counts;
-                let counts = [counts.aborted_inserts, counts.dead_versions, counts.xmax_cleared];
-                self.vacuumed.iter_mut().zip(counts).for_each(|(all, count)| *all += count);
+                let counts = [
+                    counts.aborted_inserts,
+                    counts.dead_versions,
+                    counts.xmax_cleared,
+                ];
+                self.vacuumed
+                    .iter_mut()
+                    .zip(counts)
+                    .for_each(|(all, count)| *all += count);
             }
-            Err(fault) => assert_eq!(fault.cause, "killed"),
+            Err(error) => assert_eq!(error.cause, "killed"),
         }
     }
 
@@ -290,9 +425,11 @@ impl Pipeline {
     pub fn feed(&mut self, random: &mut Rng) {
         let mut reader = Reader::new(self.journal.clone(), self.fed).unwrap();
         while let Some((_, event)) = reader.next_event().unwrap() {
-            let (Event::Commit(commit), mut ordinal) = (event, 0) else { continue };
+            let (Event::Commit(commit), mut ordinal) = (event, 0) else {
+                continue;
+            };
             let send = |_: &Arc<Relation>, change: Change<'_>| -> Result<ControlFlow<()>> {
-                if !matches!(change.op, Op::Declare | Op::Sweep(_)) {
+                if !matches!(change.op, Op::Declare | Op::DeleteOlderThan(_)) {
                     let record = format!("{:?}", change.op);
                     match self.topic.insert((commit.lsn, ordinal), record.clone()) {
                         Some(earlier) => assert_eq!(earlier, record),
@@ -302,7 +439,11 @@ impl Pipeline {
                 }
                 Ok(ControlFlow::Continue(()))
             };
-            assert!(read_committed(&mut reader, &commit, send).unwrap().is_continue());
+            assert!(
+                read_committed(&mut reader, &commit, send)
+                    .unwrap()
+                    .is_continue()
+            );
         }
         if random.u8(..4) > 0 {
             self.fed = reader.cursor();

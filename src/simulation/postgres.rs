@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use fastrand::Rng;
 
 use super::table::{Action, Identity, PAGES, Row, Rows, Write, with_writes};
-use crate::base::{Lsn, Position, Xid, XidSnapshot};
+use crate::types::{Lsn, Position, Xid, XidSnapshot};
 
 const KEYS: u32 = 8;
 const RECORD_BYTES: u64 = 16;
@@ -58,9 +58,17 @@ pub fn end_of(index: usize) -> Position {
 impl Postgres {
     /// Half of all histories cross a wrap of the 32-bit xids.
     pub fn new(random: &mut Rng) -> Self {
-        let first_xid = Xid(if random.bool() { (7 << 32) - random.u64(1..20) } else { 700 });
+        let first_xid = Xid(if random.bool() {
+            (7 << 32) - random.u64(1..20)
+        } else {
+            700
+        });
         let (open, wal, outcomes, history, snapshots) = Default::default();
-        let identity = if random.u8(..3) == 0 { Identity::Full } else { Identity::Key };
+        let identity = if random.u8(..3) == 0 {
+            Identity::Full
+        } else {
+            Identity::Key
+        };
         let initial = Rows::new();
         let mut postgres = Self {
             identity,
@@ -87,12 +95,19 @@ impl Postgres {
             Identity::Key => [key, random.u32(..), random.u32(..)],
             Identity::Full => [key % 2, random.u32(..2), random.u32(..2)],
         };
-        Row { id: self.next_row, page: random.u8(..PAGES), xmin, values }
+        Row {
+            id: self.next_row,
+            page: random.u8(..PAGES),
+            xmin,
+            values,
+        }
     }
 
     /// What open transactions have done, each with its top-level xid.
     pub fn open_actions(&self) -> impl Iterator<Item = (Xid, Action)> {
-        self.open.iter().flat_map(|(top, open)| open.writes.iter().map(|write| (*top, write.action)))
+        self.open
+            .iter()
+            .flat_map(|(top, open)| open.writes.iter().map(|write| (*top, write.action)))
     }
 
     /// Commits a transaction that writes no row.
@@ -116,9 +131,16 @@ impl Postgres {
     }
 
     pub fn snapshot(&self) -> XidSnapshot {
-        let xmax = self.outcomes.last_key_value().map_or(self.first_xid, |(xid, _)| xid.next());
+        let xmax = self
+            .outcomes
+            .last_key_value()
+            .map_or(self.first_xid, |(xid, _)| xid.next());
         let running: Vec<Xid> = self.open.range(..xmax).map(|(xid, _)| *xid).collect();
-        XidSnapshot { xmin: running.first().copied().unwrap_or(xmax), xmax, running }
+        XidSnapshot {
+            xmin: running.first().copied().unwrap_or(xmax),
+            xmax,
+            running,
+        }
     }
 
     fn assign(&mut self) -> Xid {
@@ -155,7 +177,8 @@ impl Postgres {
             (_, ..14) => self.leave_savepoint(top, random.u8(..3) > 0),
             _ => self.write(top, random),
         }
-        self.snapshots.push((self.snapshot(), self.end(), self.rows_at(self.end())));
+        self.snapshots
+            .push((self.snapshot(), self.end(), self.rows_at(self.end())));
     }
 
     /// To a row that no other transaction has locked.
@@ -164,26 +187,33 @@ impl Postgres {
         let by = open.savepoints.last().map_or(top, |(subxid, _)| *subxid);
         let rows = with_writes(self.rows_at(self.end()), &open.writes);
         let mut new = self.new_row(by, random.u32(..KEYS), random);
-        let holder =
-            rows.values().find(|row| self.identity == Identity::Key && row.values[0] == new.values[0]);
-        let action =
-            match (holder.or(random.choice(rows.values()).filter(|_| random.bool())), random.u8(..40)) {
-                (_, 0) => Action::Truncate,
-                (None, _) => Action::Insert(new),
-                (Some(old), ..10) => Action::Delete(*old),
-                // With no holder, this changes the key.
-                (Some(old), drawn) => {
-                    if drawn < 30 {
-                        new.values[2] = old.values[2];
-                    }
-                    Action::Update(*old, new)
+        let holder = rows
+            .values()
+            .find(|row| self.identity == Identity::Key && row.values[0] == new.values[0]);
+        let action = match (
+            holder.or(random.choice(rows.values()).filter(|_| random.bool())),
+            random.u8(..40),
+        ) {
+            (_, 0) => Action::Truncate,
+            (None, _) => Action::Insert(new),
+            (Some(old), ..10) => Action::Delete(*old),
+            // With no holder, this changes the key.
+            (Some(old), drawn) => {
+                if drawn < 30 {
+                    new.values[2] = old.values[2];
                 }
-            };
+                Action::Update(*old, new)
+            }
+        };
         if self
             .open_actions()
             .all(|(other, held)| other == top || !held.conflicts_with(action, self.identity))
         {
-            self.open.get_mut(&top).unwrap().writes.push(Write { by, action });
+            self.open
+                .get_mut(&top)
+                .unwrap()
+                .writes
+                .push(Write { by, action });
             self.wal.push((top, Record::Write(Write { by, action })));
         }
     }
@@ -191,7 +221,9 @@ impl Postgres {
     /// A rollback takes the savepoint's released children with it.
     fn leave_savepoint(&mut self, top: Xid, rolls_back: bool) {
         let open = self.open.get_mut(&top).unwrap();
-        let Some((_, before)) = open.savepoints.pop().filter(|_| rolls_back) else { return };
+        let Some((_, before)) = open.savepoints.pop().filter(|_| rolls_back) else {
+            return;
+        };
         for subxid in open.subxids.split_off(before) {
             open.writes.retain(|write| write.by != subxid);
             self.outcomes.insert(subxid, false);
@@ -200,8 +232,12 @@ impl Postgres {
     }
 
     fn finish(&mut self, top: Xid, ending: Record) {
-        let (open, commits) = (self.open.remove(&top).unwrap(), matches!(ending, Record::Commit));
-        self.outcomes.extend(open.subxids.iter().chain([&top]).map(|xid| (*xid, commits)));
+        let (open, commits) = (
+            self.open.remove(&top).unwrap(),
+            matches!(ending, Record::Commit),
+        );
+        self.outcomes
+            .extend(open.subxids.iter().chain([&top]).map(|xid| (*xid, commits)));
         if commits {
             self.history.push((
                 lsn_of(self.wal.len()),
@@ -213,14 +249,27 @@ impl Postgres {
     }
 
     pub fn crash(&mut self) {
-        let unprepared: Vec<Xid> =
-            self.open.iter().filter(|(_, open)| !open.is_prepared).map(|(xid, _)| *xid).collect();
-        unprepared.into_iter().for_each(|top| self.finish(top, Record::Died));
+        let unprepared: Vec<Xid> = self
+            .open
+            .iter()
+            .filter(|(_, open)| !open.is_prepared)
+            .map(|(xid, _)| *xid)
+            .collect();
+        unprepared
+            .into_iter()
+            .for_each(|top| self.finish(top, Record::Died));
     }
 
     pub fn end_all(&mut self, random: &mut Rng) {
         while let Some(&top) = self.open.keys().next() {
-            self.finish(top, if random.bool() { Record::Commit } else { Record::Abort });
+            self.finish(
+                top,
+                if random.bool() {
+                    Record::Commit
+                } else {
+                    Record::Abort
+                },
+            );
         }
     }
 }

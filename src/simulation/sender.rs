@@ -6,8 +6,8 @@ use fastrand::Rng;
 
 use super::postgres::{Postgres, Record, end_of, lsn_of};
 use super::table::Write;
-use crate::base::{Lsn, Position, Timestamp, Xid, Xid32};
 use crate::capture::{Ending, Message};
+use crate::types::{Lsn, Position, Timestamp, Xid, Xid32};
 
 pub enum Sent {
     Message(Message<'static>),
@@ -38,7 +38,12 @@ fn short(xid: Xid) -> Xid32 {
 
 impl Sender {
     pub fn new(from: Position) -> Self {
-        Self { from, next: 0, buffers: BTreeMap::new(), queue: VecDeque::new() }
+        Self {
+            from,
+            next: 0,
+            buffers: BTreeMap::new(),
+            queue: VecDeque::new(),
+        }
     }
 
     pub fn next(&mut self, postgres: &Postgres, random: &mut Rng) -> (Lsn, Sent) {
@@ -52,30 +57,40 @@ impl Sender {
             self.decode(top, record, random);
             if self.from.covers(lsn_of(self.next)) {
                 self.queue.clear();
-            } else if let Some(largest) =
-                random.choice(self.buffers.keys().copied().collect::<Vec<Xid>>()).filter(|_| random.bool())
+            } else if let Some(largest) = random
+                .choice(self.buffers.keys().copied().collect::<Vec<Xid>>())
+                .filter(|_| random.bool())
             {
                 self.stream(largest);
             } else if random.bool() {
-                self.queue.push_back((Lsn(0), Sent::KeepAlive(end_of(self.next))));
+                self.queue
+                    .push_back((Lsn(0), Sent::KeepAlive(end_of(self.next))));
             }
             self.next += 1;
         }
     }
 
     fn send(&mut self, message: Message<'static>) {
-        self.queue.push_back((Lsn(end_of(self.next).0), Sent::Message(message)));
+        self.queue
+            .push_back((Lsn(end_of(self.next).0), Sent::Message(message)));
     }
 
     fn send_writes(&mut self, top: Xid, is_streamed: bool) {
         let (buffer, lsn) = (self.buffers.entry(top).or_default(), lsn_of(self.next));
-        self.queue.extend(buffer.writes.drain(..).map(|write| (lsn, Sent::Write(write, is_streamed))));
+        self.queue.extend(
+            buffer
+                .writes
+                .drain(..)
+                .map(|write| (lsn, Sent::Write(write, is_streamed))),
+        );
     }
 
     fn stream(&mut self, top: Xid) {
         let buffer = self.buffers.entry(top).or_default();
         if !buffer.writes.is_empty() {
-            buffer.streamed.extend(buffer.writes.iter().map(|write| write.by).chain([top]));
+            buffer
+                .streamed
+                .extend(buffer.writes.iter().map(|write| write.by).chain([top]));
             self.send(Message::StreamStart { xid: short(top) });
             self.send_writes(top, true);
             self.send(Message::StreamStop);
@@ -83,9 +98,17 @@ impl Sender {
     }
 
     fn decode(&mut self, top: Xid, record: Record, random: &mut Rng) {
-        let (lsn, end, time, xid, gid) =
-            (lsn_of(self.next), end_of(self.next), Timestamp(0), short(top), top.to_string());
-        let (ending, buffer) = (Ending { lsn, end, time }, self.buffers.entry(top).or_default());
+        let (lsn, end, time, xid, gid) = (
+            lsn_of(self.next),
+            end_of(self.next),
+            Timestamp(0),
+            short(top),
+            top.to_string(),
+        );
+        let (ending, buffer) = (
+            Ending { lsn, end, time },
+            self.buffers.entry(top).or_default(),
+        );
         let (is_streamed, is_prepared) = (buffer.streamed.contains(&top), buffer.is_prepared);
         match record {
             Record::Write(write) => buffer.writes.push(write),
@@ -93,7 +116,10 @@ impl Sender {
                 buffer.writes.retain(|write| write.by != subxid);
                 // Postgres 15 forgets to tell of a savepoint that it had spilled.
                 if buffer.streamed.contains(&subxid) && random.u8(..5) > 0 {
-                    self.send(Message::StreamAbort { xid, subxid: short(subxid) });
+                    self.send(Message::StreamAbort {
+                        xid,
+                        subxid: short(subxid),
+                    });
                 }
             }
             Record::Prepare => {
@@ -110,21 +136,34 @@ impl Sender {
                 }
                 self.send(Message::Prepare { xid, gid, ending });
             }
-            Record::Commit if is_prepared => self.send(Message::CommitPrepared { xid, gid, ending }),
+            Record::Commit if is_prepared => {
+                self.send(Message::CommitPrepared { xid, gid, ending })
+            }
             Record::Commit if is_streamed => {
                 self.stream(top);
                 self.send(Message::StreamCommit { xid, ending });
             }
             Record::Commit if buffer.writes.is_empty() => {}
             Record::Commit => {
-                self.send(Message::Begin { xid, commit_lsn: lsn });
+                self.send(Message::Begin {
+                    xid,
+                    commit_lsn: lsn,
+                });
                 self.send_writes(top, false);
                 self.send(Message::Commit(ending));
             }
-            Record::Abort if is_prepared => self.send(Message::RollbackPrepared { xid, gid, end, time }),
+            Record::Abort if is_prepared => self.send(Message::RollbackPrepared {
+                xid,
+                gid,
+                end,
+                time,
+            }),
             Record::Abort if is_streamed => self.send(Message::StreamAbort { xid, subxid: xid }),
             Record::Died if is_streamed && random.bool() => {
-                self.queue.push_back((Lsn(0), Sent::Message(Message::StreamAbort { xid, subxid: xid })));
+                self.queue.push_back((
+                    Lsn(0),
+                    Sent::Message(Message::StreamAbort { xid, subxid: xid }),
+                ));
             }
             Record::Abort | Record::Died => {}
         }

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::base::Xid;
 use crate::journal::Op;
 use crate::row::{Cell, Column, Relation, TupleWriter};
+use crate::types::Xid;
 
 pub const PAGES: u8 = 3;
 
@@ -48,7 +48,9 @@ pub struct Write {
 pub fn with_writes(mut rows: Rows, writes: &[Write]) -> Rows {
     for write in writes {
         let (old, new) = write.action.rows();
-        rows.retain(|id, _| write.action != Action::Truncate && old.is_none_or(|old| old.id != *id));
+        rows.retain(|id, _| {
+            write.action != Action::Truncate && old.is_none_or(|old| old.id != *id)
+        });
         rows.extend(new.map(|new| (new.id, new)));
     }
     rows
@@ -63,9 +65,17 @@ pub fn sorted_values(rows: &Rows) -> Vec<[u32; 3]> {
 impl Identity {
     pub fn relation(self) -> Arc<Relation> {
         let mut relation = Relation::example();
-        relation.columns.push(Column { name: "big".into(), ..relation.columns[1].clone() });
+        relation.columns.push(Column {
+            name: "big".into(),
+            ..relation.columns[1].clone()
+        });
         if self == Self::Full {
-            relation = Relation { key: Vec::new(), record_key: Vec::new(), full_identity: true, ..relation };
+            relation = Relation {
+                key: Vec::new(),
+                record_key: Vec::new(),
+                full_identity: true,
+                ..relation
+            };
         }
         Arc::new(relation)
     }
@@ -75,7 +85,13 @@ impl Row {
     /// Its first `sent` values, and then `filler`.
     fn tuple_of(self, sent: usize, filler: Cell<'_>) -> TupleWriter {
         let texts = self.values.map(|value| value.to_string());
-        let cell = |index: usize| if index < sent { Cell::Text(texts[index].as_bytes()) } else { filler };
+        let cell = |index: usize| {
+            if index < sent {
+                Cell::Text(texts[index].as_bytes())
+            } else {
+                filler
+            }
+        };
         TupleWriter::of(&[0, 1, 2].map(cell))
     }
 
@@ -99,17 +115,27 @@ impl Action {
     pub fn conflicts_with(self, other: Self, identity: Identity) -> bool {
         let locks = |action: Self| {
             let (old, new) = action.rows();
-            let lock = |row: Row| if identity == Identity::Key { row.values[0] } else { row.id };
+            let lock = |row: Row| {
+                if identity == Identity::Key {
+                    row.values[0]
+                } else {
+                    row.id
+                }
+            };
             [old.map(lock), new.map(lock)]
         };
         self == Self::Truncate
             || other == Self::Truncate
-            || locks(self).iter().flatten().any(|lock| locks(other).contains(&Some(*lock)))
+            || locks(self)
+                .iter()
+                .flatten()
+                .any(|lock| locks(other).contains(&Some(*lock)))
     }
 
     /// As pgoutput sends it: an unchanged `big` is left out, and so is all of an old row but a key that changed.
     pub fn op(self, identity: Identity, [before, after]: &mut [TupleWriter; 2]) -> Op<'_> {
-        let old_tuple = |old: Row| old.tuple_of(if identity == Identity::Key { 1 } else { 3 }, Cell::Null);
+        let old_tuple =
+            |old: Row| old.tuple_of(if identity == Identity::Key { 1 } else { 3 }, Cell::Null);
         match self {
             Self::Insert(new) => {
                 *after = new.tuple();
@@ -117,9 +143,15 @@ impl Action {
             }
             Self::Update(old, new) => {
                 *before = old_tuple(old);
-                *after = new.tuple_of(if old.values[2] == new.values[2] { 2 } else { 3 }, Cell::Unchanged);
+                *after = new.tuple_of(
+                    if old.values[2] == new.values[2] { 2 } else { 3 },
+                    Cell::Unchanged,
+                );
                 let sends_old = identity == Identity::Full || old.values[0] != new.values[0];
-                Op::Update { old: sends_old.then(|| before.tuple()), new: after.tuple() }
+                Op::Update {
+                    old: sends_old.then(|| before.tuple()),
+                    new: after.tuple(),
+                }
             }
             Self::Delete(old) => {
                 *before = old_tuple(old);

@@ -20,7 +20,11 @@ pub struct Buckets {
 
 impl Buckets {
     pub fn new() -> Self {
-        Self { sums: vec![0; BUCKETS], rows: 0, key: Vec::new() }
+        Self {
+            sums: vec![0; BUCKETS],
+            rows: 0,
+            key: Vec::new(),
+        }
     }
 
     /// A sum, where exclusive or would let two equal rows cancel.
@@ -41,6 +45,9 @@ impl Buckets {
     }
 
     pub fn differing(&self, other: &Self) -> BTreeSet<Bucket> {
-        (0..BUCKETS).filter(|&bucket| self.sums[bucket] != other.sums[bucket]).map(Bucket).collect()
+        (0..BUCKETS)
+            .filter(|&bucket| self.sums[bucket] != other.sums[bucket])
+            .map(Bucket)
+            .collect()
     }
 }

@@ -7,8 +7,8 @@ use rusqlite::Connection;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use crate::base::Result;
 use crate::row::{Layout, Tuple, members};
+use crate::types::Result;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -42,7 +42,9 @@ pub struct Doubts {
 
 /// A database that is never durable. Its file has no name, so that a kill leaves nothing behind.
 pub fn scratch(directory: &Path, schema: &str) -> Result<Connection> {
-    let file = tempfile::Builder::new().prefix("scratch-").tempfile_in(directory)?;
+    let file = tempfile::Builder::new()
+        .prefix("scratch-")
+        .tempfile_in(directory)?;
     let db = Connection::open(file.path())?;
     db.execute_batch(&format!(
         "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -8000; BEGIN; {schema}"
@@ -52,7 +54,9 @@ pub fn scratch(directory: &Path, schema: &str) -> Result<Connection> {
 
 impl Doubts {
     pub fn new(directory: &Path) -> Result<Self> {
-        Ok(Self { db: scratch(directory, SCHEMA)? })
+        Ok(Self {
+            db: scratch(directory, SCHEMA)?,
+        })
     }
 
     /// A row of the source comes with its `tuple`, and one of the store without.
@@ -72,14 +76,18 @@ impl Doubts {
     }
 
     pub fn has_differences(&self) -> Result<bool> {
-        Ok(self
-            .db
-            .query_row("SELECT EXISTS (SELECT 1 FROM doubts WHERE surplus <> 0)", [], |row| row.get(0))?)
+        Ok(self.db.query_row(
+            "SELECT EXISTS (SELECT 1 FROM doubts WHERE surplus <> 0)",
+            [],
+            |row| row.get(0),
+        )?)
     }
 
     /// Every row of the source among them, whether it differs or not.
     pub fn source_rows(&self, mut each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
-        let mut statement = self.db.prepare("SELECT tuple, in_source FROM doubts WHERE in_source > 0")?;
+        let mut statement = self
+            .db
+            .prepare("SELECT tuple, in_source FROM doubts WHERE in_source > 0")?;
         let mut rows = statement.query([])?;
         while let Some(row) = rows.next()? {
             let (tuple, count): (Vec<u8>, u64) = row.try_into()?;
@@ -89,7 +97,11 @@ impl Doubts {
     }
 
     /// A row of the source and one of the store that have the same key are one difference.
-    pub fn report(&self, table: &str, mut each: impl FnMut(Difference<'_>) -> Result<()>) -> Result<()> {
+    pub fn report(
+        &self,
+        table: &str,
+        mut each: impl FnMut(Difference<'_>) -> Result<()>,
+    ) -> Result<()> {
         let mut give = |key: &str, source: Option<&str>, store: Option<&str>| {
             let raw = |text| serde_json::from_str::<&RawValue>(text);
             let (kind, columns) = match (source, store) {
@@ -106,8 +118,9 @@ impl Doubts {
                 store: store.map(raw).transpose()?,
             })
         };
-        let mut statement =
-            self.db.prepare("SELECT key, row, surplus FROM doubts WHERE surplus <> 0 ORDER BY key, row")?;
+        let mut statement = self
+            .db
+            .prepare("SELECT key, row, surplus FROM doubts WHERE surplus <> 0 ORDER BY key, row")?;
         let (mut rows, mut waiting) = (statement.query([])?, None::<(String, String, bool)>);
         while let Some(found) = rows.next()? {
             let (key, row, surplus): (String, String, i64) = found.try_into()?;
@@ -123,15 +136,21 @@ impl Doubts {
                             give(&key, Some(&row), Some(&other))?
                         }
                     }
-                    Some((key, row, in_source)) => {
-                        give(&key, in_source.then_some(&*row), (!in_source).then_some(&*row))?
-                    }
+                    Some((key, row, in_source)) => give(
+                        &key,
+                        in_source.then_some(&*row),
+                        (!in_source).then_some(&*row),
+                    )?,
                     None => {}
                 }
             }
         }
         waiting.map_or(Ok(()), |(key, row, in_source)| {
-            give(&key, in_source.then_some(&*row), (!in_source).then_some(&*row))
+            give(
+                &key,
+                in_source.then_some(&*row),
+                (!in_source).then_some(&*row),
+            )
         })
     }
 }
@@ -140,5 +159,9 @@ fn differing_columns(source: &str, store: &str) -> Result<Vec<String>> {
     let sides = [members(source)?, members(store)?];
     let names: BTreeSet<&String> = sides.iter().flat_map(|side| side.keys()).collect();
     let value = |side: usize, name: &String| sides[side].get(name).map(|value| value.get());
-    Ok(names.into_iter().filter(|name| value(0, name) != value(1, name)).cloned().collect())
+    Ok(names
+        .into_iter()
+        .filter(|name| value(0, name) != value(1, name))
+        .cloned()
+        .collect())
 }

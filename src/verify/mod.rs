@@ -12,4 +12,4 @@ mod table;
 
 pub use difference::{Difference, Kind, scratch};
 pub use reading::Reading;
-pub use table::{Compared, Comparison, Counts, Replica, StoreSide};
+pub use table::{Compared, Comparison, Counts, ReplicaTable, StoreSide};

@@ -15,9 +15,9 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::difference::Doubts;
-use crate::base::{Moment, Position, Result, XidSnapshot};
 use crate::journal::{Change, Commit, Event, Journal, Op, Reader, read_committed};
 use crate::row::{Layout, Relation, TableOid, fill_unchanged};
+use crate::types::{Moment, Position, Result, XidSnapshot};
 
 /// `snapshot` sees every commit before `from`.
 pub fn excuse(
@@ -28,12 +28,16 @@ pub fn excuse(
     doubts: &Doubts,
 ) -> Result<()> {
     let from = Moment::Position(from);
-    if !journal.retained()?.is_some_and(|retained| retained.reaches_back_to(from)) {
+    if !journal
+        .retained()?
+        .is_some_and(|retained| retained.reaches_back_to(from))
+    {
         return Ok(());
     }
     let mut last_seen_backfill = None;
     each_commit(journal.reader_near(from)?, |reader, commit| {
-        if !commit.has_wal_record() && snapshot.sees(commit.xid) && writes_to(reader, commit, oid)? {
+        if !commit.has_wal_record() && snapshot.sees(commit.xid) && writes_to(reader, commit, oid)?
+        {
             last_seen_backfill = Some(Position(commit.lsn.0));
         }
         Ok(())
@@ -41,13 +45,23 @@ pub fn excuse(
     if last_seen_backfill.is_none() {
         return Ok(());
     }
-    each_commit(journal.reader_near(from)?.until(last_seen_backfill), |reader, commit| {
-        let is_unseen = commit.has_wal_record() && !snapshot.sees(commit.xid);
-        if is_unseen { excuse_rows(reader, commit, oid, doubts) } else { Ok(()) }
-    })
+    each_commit(
+        journal.reader_near(from)?.until(last_seen_backfill),
+        |reader, commit| {
+            let is_unseen = commit.has_wal_record() && !snapshot.sees(commit.xid);
+            if is_unseen {
+                excuse_rows(reader, commit, oid, doubts)
+            } else {
+                Ok(())
+            }
+        },
+    )
 }
 
-fn each_commit(mut reader: Reader, mut each: impl FnMut(&mut Reader, &Commit) -> Result<()>) -> Result<()> {
+fn each_commit(
+    mut reader: Reader,
+    mut each: impl FnMut(&mut Reader, &Commit) -> Result<()>,
+) -> Result<()> {
     while let Some((_, event)) = reader.next_event()? {
         if let Event::Commit(commit) = event {
             each(&mut reader, &commit)?;
@@ -58,8 +72,12 @@ fn each_commit(mut reader: Reader, mut each: impl FnMut(&mut Reader, &Commit) ->
 
 fn writes_to(reader: &mut Reader, commit: &Commit, oid: TableOid) -> Result<bool> {
     let found = read_committed(reader, commit, |relation, change| {
-        let is_row = relation.oid == oid && matches!(change.op, Op::Mend { .. });
-        Ok(if is_row { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        let is_row = relation.oid == oid && matches!(change.op, Op::Reconcile { .. });
+        Ok(if is_row {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        })
     })?;
     Ok(found.is_break())
 }
@@ -70,9 +88,14 @@ fn excuse_rows(reader: &mut Reader, commit: &Commit, oid: TableOid, doubts: &Dou
             return Ok(ControlFlow::Continue(()));
         };
         let layout = Layout::new(relation.clone());
-        let old = old.map(|old| old.cells(relation.columns.len())).transpose()?;
-        let mut new = new.map(|new| new.cells(relation.columns.len())).transpose()?;
-        new.iter_mut().for_each(|new| fill_unchanged(new, old.as_deref().unwrap_or_default()));
+        let old = old
+            .map(|old| old.cells(relation.columns.len()))
+            .transpose()?;
+        let mut new = new
+            .map(|new| new.cells(relation.columns.len()))
+            .transpose()?;
+        new.iter_mut()
+            .for_each(|new| fill_unchanged(new, old.as_deref().unwrap_or_default()));
         for cells in old.iter().chain(&new) {
             doubts.forget(&String::from_utf8_lossy(&layout.identity(cells)))?;
         }

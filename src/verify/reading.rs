@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use indicatif::ProgressBar;
 
-use crate::base::{Result, XidSnapshot, failpoint};
-use crate::capture::{Basis, Inlet, LineReader, Masks};
+use crate::capture::{Basis, LineReader, Masks, TableMasker};
+use crate::postgres::catalog::Catalog;
+use crate::postgres::{Part, Published, Scan, Sql, published_table, xacts};
 use crate::row::{Relation, TableOid, Tuple};
-use crate::source::catalog::Catalog;
-use crate::source::{Part, Published, Scan, Sql, published_table, xacts};
+use crate::runtime::failpoint;
+use crate::types::{Result, XidSnapshot};
 
 /// A lock that is in the way for longer is waited out with no snapshot held.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
@@ -20,28 +21,39 @@ pub struct Reading<'a> {
     sql: &'a Sql,
     pub snapshot: XidSnapshot,
     /// `None` if the snapshot does not find it in the publication.
-    table: Option<(Published, Inlet)>,
+    table: Option<(Published, TableMasker)>,
     /// Rows a second.
     pub rate: Option<u32>,
     pub bar: ProgressBar,
 }
 
 impl<'a> Reading<'a> {
-    pub async fn begin(sql: &'a Sql, publication: &str, oid: TableOid, masks: &Masks) -> Result<Self> {
+    pub async fn begin(
+        sql: &'a Sql,
+        publication: &str,
+        oid: TableOid,
+        masks: &Masks,
+    ) -> Result<Self> {
         sql.begin_snapshot(LOCK_PATIENCE).await?;
         let snapshot = xacts::snapshot(sql).await?;
         let table = match published_table(sql, publication, oid).await? {
             Some(table) => {
                 let relation = Catalog::default().describe(sql, &table.outline).await?;
-                Some((table, masks.inlet(sql, relation, Basis::Snapshot).await?))
+                Some((table, masks.masker(sql, relation, Basis::Snapshot).await?))
             }
             None => None,
         };
-        Ok(Self { sql, snapshot, table, rate: None, bar: ProgressBar::hidden() })
+        Ok(Self {
+            sql,
+            snapshot,
+            table,
+            rate: None,
+            bar: ProgressBar::hidden(),
+        })
     }
 
     pub fn relation(&self) -> Option<&Arc<Relation>> {
-        self.table.as_ref().map(|(_, inlet)| &inlet.relation)
+        self.table.as_ref().map(|(_, masker)| &masker.relation)
     }
 
     pub async fn pages(&self) -> Result<u64> {
@@ -58,8 +70,12 @@ impl<'a> Reading<'a> {
 
     /// Reads the rows, and lets go of the snapshot. The fault is one that may pass if the table has
     /// to be read again under a new snapshot.
-    pub async fn read(mut self, part: &Part, mut each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
-        if let Some((table, inlet)) = &mut self.table {
+    pub async fn read(
+        mut self,
+        part: &Part,
+        mut each: impl FnMut(Tuple<'_>) -> Result<()>,
+    ) -> Result<()> {
+        if let Some((table, masker)) = &mut self.table {
             let scan = Scan::open(self.sql, table, self.rate).await??;
             let mut reader = LineReader::default();
             let mut count = 0_u64;
@@ -69,7 +85,7 @@ impl<'a> Reading<'a> {
                 if count.is_multiple_of(ROWS_PER_REDRAW) {
                     self.bar.set_position(count);
                 }
-                each(inlet.mask_row(reader.read(line, scan.columns())?)?)
+                each(masker.mask_row(reader.read(line, scan.columns())?)?)
             };
             scan.read(&[self.sql], part, take).await??;
         }

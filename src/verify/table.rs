@@ -11,13 +11,14 @@ use super::buckets::{Bucket, Buckets};
 use super::difference::{Difference, Doubts, Kind};
 use super::overtaken;
 use super::reading::Reading;
-use crate::base::{Fault, Position, Result, XidSnapshot, blocking};
 use crate::capture::Masks;
 use crate::journal::Journal;
+use crate::postgres::{Part, Sql, xacts};
+use crate::replica::Documents;
+use crate::replica::{Filter, Snapshot, StoreSnapshot, Table, View};
 use crate::row::{Layout, Relation, TableOid, Tuple};
-use crate::source::{Part, Sql, xacts};
-use crate::store::opensearch::Cluster;
-use crate::store::{Filter, Picture, Snapshot, Table, View};
+use crate::runtime::blocking;
+use crate::types::{Error, Position, Result, XidSnapshot};
 
 const PASSES_MAX: usize = 5;
 
@@ -43,23 +44,27 @@ impl Counts {
 }
 
 /// The store's side, once it has all that the snapshot sees.
-pub struct Replica {
+pub struct ReplicaTable {
     pub store: Snapshot,
-    pub cluster: Option<Arc<Cluster>>,
+    pub documents: Documents,
     pub oid: TableOid,
     pub view: View,
 }
 
-impl Replica {
+impl ReplicaTable {
     fn table(&self) -> Option<&Table> {
-        self.store.tables().find(|table| table.relation.oid == self.oid)
+        self.store
+            .tables()
+            .find(|table| table.relation.oid == self.oid)
     }
 
     /// A cluster is searched, as applications search it: its index here would not show a stray document.
     fn read(&self, each: impl FnMut(&str) -> Result<()>) -> Result<()> {
-        match (self.table(), &self.cluster) {
+        match (self.table(), &self.documents.0) {
             (None, _) => Ok(()),
-            (Some(table), None) => Filter::new(table, &[])?.visible_rows(&self.store, &self.view, each),
+            (Some(table), None) => {
+                Filter::new(table, &[])?.visible_rows(&self.store, &self.view, each)
+            }
             (Some(table), Some(cluster)) => {
                 cluster.visible_rows(table, self.store.hidden(), &self.view, each)
             }
@@ -72,7 +77,7 @@ pub trait StoreSide {
     /// The horizon stands still for as long as this is kept.
     fn pin(&self) -> impl Sized;
     /// The store, once it has all that the snapshot sees.
-    async fn replica(&self, oid: TableOid, snapshot: &XidSnapshot) -> Result<Replica>;
+    async fn replica(&self, oid: TableOid, snapshot: &XidSnapshot) -> Result<ReplicaTable>;
     /// The snapshot, just taken, sees every commit before this position.
     async fn seen_up_to(&self, snapshot: &XidSnapshot) -> Result<Position>;
     fn journal(&self) -> Result<Journal>;
@@ -125,7 +130,9 @@ impl<S: StoreSide> Comparison<'_, S> {
             in_doubt.extend(pass.differing);
             pass = self.examine(&in_doubt).await?;
         }
-        Err(Fault::retry("it differs, but in other rows each time that it is read"))
+        Err(Error::unavailable(
+            "it differs, but in other rows each time that it is read",
+        ))
     }
 
     async fn begin(&self) -> Result<Reading<'_>> {
@@ -150,7 +157,11 @@ impl<S: StoreSide> Comparison<'_, S> {
         let (theirs, ours) = tokio::try_join!(sum_source(reading, |_, _, _| Ok(())), stored)?;
         Ok(Pass {
             differing: ours.differing(&theirs),
-            compared: Compared { relation, rows: theirs.rows, found: None },
+            compared: Compared {
+                relation,
+                rows: theirs.rows,
+                found: None,
+            },
         })
     }
 
@@ -158,7 +169,10 @@ impl<S: StoreSide> Comparison<'_, S> {
     /// one was let go before the store had answered.
     async fn examine(&self, in_doubt: &BTreeSet<Bucket>) -> Result<Pass> {
         let _pin = self.store.pin();
-        let seen_up_to = self.store.seen_up_to(&xacts::snapshot(self.sql).await?).await?;
+        let seen_up_to = self
+            .store
+            .seen_up_to(&xacts::snapshot(self.sql).await?)
+            .await?;
         let reading = self.begin().await?;
         let relation = reading.relation().cloned();
         let snapshot = reading.snapshot.clone();
@@ -170,7 +184,11 @@ impl<S: StoreSide> Comparison<'_, S> {
         };
         let theirs = sum_source(reading, keep).await?;
         let replica = self.store.replica(self.oid, &snapshot).await?;
-        let keys = layout_of(relation.as_ref().or(replica.table().map(|table| &table.relation)));
+        let keys = layout_of(
+            relation
+                .as_ref()
+                .or(replica.table().map(|table| &table.relation)),
+        );
         let journal = self.store.journal()?;
         let in_doubt = in_doubt.clone();
         blocking(move || {
@@ -182,15 +200,30 @@ impl<S: StoreSide> Comparison<'_, S> {
             if doubts.has_differences()? {
                 overtaken::excuse(&journal, seen_up_to, &snapshot, replica.oid, &doubts)?;
             }
-            let found = doubts.has_differences()?.then_some(Found { doubts, snapshot, seen_up_to });
-            Ok(Pass { differing, compared: Compared { relation, rows: theirs.rows, found } })
+            let found = doubts.has_differences()?.then_some(Found {
+                doubts,
+                snapshot,
+                seen_up_to,
+            });
+            Ok(Pass {
+                differing,
+                compared: Compared {
+                    relation,
+                    rows: theirs.rows,
+                    found,
+                },
+            })
         })
         .await
     }
 }
 
 fn layout_of(relation: Option<&Arc<Relation>>) -> Layout {
-    Layout::new(relation.cloned().unwrap_or_else(|| Arc::new(Relation::none())))
+    Layout::new(
+        relation
+            .cloned()
+            .unwrap_or_else(|| Arc::new(Relation::none())),
+    )
 }
 
 async fn sum_source(
@@ -204,7 +237,7 @@ async fn sum_source(
     let add = |tuple: Tuple<'_>| {
         json.clear();
         layout.write_cells(&mut json, 0..columns, &tuple.cells(columns)?);
-        let row = str::from_utf8(&json).map_err(|_| Fault::halt("a value is not valid UTF-8"))?;
+        let row = str::from_utf8(&json).map_err(|_| Error::halt("a value is not valid UTF-8"))?;
         each(buckets.add(&layout, row), row, tuple)
     };
     reading.read(&Part::All, add).await?;
@@ -212,7 +245,7 @@ async fn sum_source(
 }
 
 fn sum_store(
-    replica: &Replica,
+    replica: &ReplicaTable,
     layout: &Layout,
     mut each: impl FnMut(Bucket, &str) -> Result<()>,
 ) -> Result<Buckets> {
@@ -223,9 +256,18 @@ fn sum_store(
 
 impl Compared {
     /// Gives `each` the differences, as those of table `name`.
-    pub fn report(&self, name: &str, mut each: impl FnMut(Difference<'_>) -> Result<()>) -> Result<Counts> {
-        let mut counts = Counts { rows: self.rows, ..Counts::default() };
-        let Some(found) = &self.found else { return Ok(counts) };
+    pub fn report(
+        &self,
+        name: &str,
+        mut each: impl FnMut(Difference<'_>) -> Result<()>,
+    ) -> Result<Counts> {
+        let mut counts = Counts {
+            rows: self.rows,
+            ..Counts::default()
+        };
+        let Some(found) = &self.found else {
+            return Ok(counts);
+        };
         found.doubts.report(name, |difference| {
             *match difference.kind {
                 Kind::Missing => &mut counts.missing,

@@ -32,7 +32,13 @@ fn maintain(url: &str, done: &AtomicBool) -> usize {
     let application = Session::open(url);
     application.sql("SET lock_timeout = '2s'");
     let rounds = (0..200).take_while(|_| !done.load(SeqCst));
-    rounds.inspect(|_| MAINTENANCE.iter().for_each(|statements| application.sql(statements))).count()
+    rounds
+        .inspect(|_| {
+            MAINTENANCE
+                .iter()
+                .for_each(|statements| application.sql(statements))
+        })
+        .count()
 }
 
 #[test]
@@ -44,16 +50,26 @@ fn ddl_beside_copy_backfill_and_verify_meets_no_deadlock_and_no_long_wait() {
          CREATE TABLE p_1 PARTITION OF p FOR VALUES FROM (0) TO (1000);
          CREATE TABLE p_2 PARTITION OF p FOR VALUES FROM (1000) TO (2000)",
     );
-    let mut pgwake = Pgwake::new(&database.url, &["--table", "big,small,p", "--verify-every", "1s"]);
+    let mut pgwake = Pgwake::new(
+        &database.url,
+        &["--table", "big,small,p", "--verify-every", "1s"],
+    );
     pgwake.expect_repairs(&["public.p: ", "public.small: ", "its first copy is not done"]);
     let done = AtomicBool::new(false);
     let url = &database.url;
     let rounds = std::thread::scope(|scope| {
         let application = scope.spawn(|| maintain(url, &done));
         pgwake.start();
-        eventually("the first copy is over", || pgwake.log().contains("streaming from"));
+        eventually("the first copy is over", || {
+            pgwake.log().contains("streaming from")
+        });
         let slowly = ["verify", "--rate", "4000", "--timeout", "2s"];
-        let mut verify = pgwake.command(&slowly).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+        let mut verify = pgwake
+            .command(&slowly)
+            .stdout(Stdio::null())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
         pgwake.lines(&["backfill", "big"]);
         pgwake.lines(&["verify", "big"]);
         done.store(true, SeqCst);
@@ -72,36 +88,53 @@ fn a_reader_of_partitions_gives_way_to_one_who_locks_them_in_the_other_order() {
         "CREATE TABLE p (id int PRIMARY KEY) PARTITION BY LIST (id); CREATE TABLE p_1 PARTITION OF p FOR VALUES IN (1);
          CREATE TABLE p_2 PARTITION OF p FOR VALUES IN (2); INSERT INTO p VALUES (1), (2)",
     );
-    let pgwake =
-        Pgwake::follow(&database, &[]).expecting_repairs(&["p: a partition may have been truncated"]);
+    let pgwake = Pgwake::follow(&database, &[])
+        .expecting_repairs(&["p: a partition may have been truncated"]);
     let reading = pgwake.arm("scan-stretch");
-    let mut verify = pgwake.command(&["verify"]).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    let mut verify = pgwake
+        .command(&["verify"])
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
     let reading = reading.reached();
     let application = database.session();
     application.sql("SET lock_timeout = '2s'; BEGIN; TRUNCATE p_2");
     drop(reading);
-    eventually("verify waits for the second partition", || database.followers("wait_event = 'relation'") > 0);
+    eventually("verify waits for the second partition", || {
+        database.followers("wait_event = 'relation'") > 0
+    });
     application.sql("TRUNCATE p_1; ROLLBACK");
     assert!(verify.wait().unwrap().success());
 }
 
 #[test]
 fn a_first_start_behind_a_lock_leaves_nothing_when_it_gives_up_or_is_killed() {
-    let database = Database::new("CREATE TABLE a (id int PRIMARY KEY); CREATE TABLE b (id int PRIMARY KEY)");
+    let database =
+        Database::new("CREATE TABLE a (id int PRIMARY KEY); CREATE TABLE b (id int PRIMARY KEY)");
     let holder = database.session();
     holder.sql("BEGIN; LOCK b");
     let mut pgwake = Pgwake::new(&database.url, &["--source-timeout", "3s"]);
     pgwake.start();
-    eventually("it waits for the lock", || database.followers("wait_event = 'relation'") == 1);
+    eventually("it waits for the lock", || {
+        database.followers("wait_event = 'relation'") == 1
+    });
     database.sql("SET lock_timeout = '2s'; ALTER TABLE a ADD c int");
     assert_mentions(&pgwake.halt(), &["public.b", "holds a lock", "pg_locks"]);
-    eventually("its connections are gone", || database.followers("true") == 0);
+    eventually("its connections are gone", || {
+        database.followers("true") == 0
+    });
     holder.sql("COMMIT");
-    assert_eq!((database.publications(), database.slots()), (vec![], vec![]));
+    assert_eq!(
+        (database.publications(), database.slots()),
+        (vec![], vec![])
+    );
 
     holder.sql("BEGIN; INSERT INTO a VALUES (1)");
     pgwake.start();
-    eventually("the slot waits", || database.followers("wait_event = 'transactionid'") == 1);
+    eventually("the slot waits", || {
+        database.followers("wait_event = 'transactionid'") == 1
+    });
     pgwake.kill();
     eventually("its connections and the slot are gone", || {
         database.followers("true") == 0 && database.slots().is_empty()
@@ -111,7 +144,9 @@ fn a_first_start_behind_a_lock_leaves_nothing_when_it_gives_up_or_is_killed() {
 #[track_caller]
 fn updates_work_again(database: &Database, table: &str) {
     eventually("the application can update", || {
-        database.attempt(&format!("UPDATE {table} SET id = id WHERE id = 1")).is_ok()
+        database
+            .attempt(&format!("UPDATE {table} SET id = id WHERE id = 1"))
+            .is_ok()
     });
 }
 
@@ -128,16 +163,23 @@ fn a_table_that_loses_its_key_is_taken_out_under_autovacuum() {
     pgwake.stop();
     database.sql("ALTER TABLE t DROP CONSTRAINT t_pkey, SET (autovacuum_enabled = on)");
     eventually("autovacuum is at it", || {
-        database.value("SELECT count(*) FROM pg_stat_progress_vacuum WHERE relid = 't'::regclass") == "1"
+        database.value("SELECT count(*) FROM pg_stat_progress_vacuum WHERE relid = 't'::regclass")
+            == "1"
     });
     assert_mentions(
-        &database.attempt("UPDATE t SET id = id WHERE id = 1").unwrap_err(),
+        &database
+            .attempt("UPDATE t SET id = id WHERE id = 1")
+            .unwrap_err(),
         &["replica identity"],
     );
     let publication = database.value("SELECT oid FROM pg_publication");
     pgwake.start();
     updates_work_again(&database, "t");
-    assert_eq!(database.value("SELECT oid FROM pg_publication"), publication, "autovacuum gave way");
+    assert_eq!(
+        database.value("SELECT oid FROM pg_publication"),
+        publication,
+        "autovacuum gave way"
+    );
 }
 
 #[test]
@@ -174,7 +216,9 @@ fn a_keyless_root_is_warned_of_and_its_new_partition_is_freed_even_during_the_fi
          ALTER TABLE p REPLICA IDENTITY FULL; ALTER TABLE p_0 REPLICA IDENTITY FULL",
     );
     let warning = ["public.p has no primary key", "on each new partition"];
-    let mut pgwake = Pgwake::new(&database.url, &[]).with_feed(&brokers()).expecting_repairs(&["public.p: "]);
+    let mut pgwake = Pgwake::new(&database.url, &[])
+        .with_feed(&brokers())
+        .expecting_repairs(&["public.p: "]);
     let doctor = pgwake.output(&["doctor", "--source", pgwake.flag("--source")]);
     assert_mentions(&String::from_utf8_lossy(&doctor.stdout), &warning);
     let copying = pgwake.arm("scan-stretch");
@@ -191,25 +235,43 @@ fn a_keyless_root_is_warned_of_and_its_new_partition_is_freed_even_during_the_fi
 
 #[test]
 fn a_slow_reader_of_verifys_output_holds_no_snapshot() {
-    let database = Database::shared("CREATE TABLE t (id int PRIMARY KEY); CREATE PUBLICATION p FOR TABLE t");
+    let database =
+        Database::shared("CREATE TABLE t (id int PRIMARY KEY); CREATE PUBLICATION p FOR TABLE t");
     let pgwake = Pgwake::follow(&database, &["--publication", "p"]);
     database.unseen("INSERT INTO t SELECT generate_series(1, 20000)");
-    let mut verify = pgwake.command(&["verify"]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut verify = pgwake
+        .command(&["verify"])
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
     std::io::Read::read_exact(verify.stdout.as_mut().unwrap(), &mut [0; 100]).unwrap();
-    assert_eq!((database.followers(HOLDS_SNAPSHOT), verify.try_wait().unwrap()), (0, None));
+    assert_eq!(
+        (
+            database.followers(HOLDS_SNAPSHOT),
+            verify.try_wait().unwrap()
+        ),
+        (0, None)
+    );
     assert_eq!(verify.wait_with_output().unwrap().status.code(), Some(1));
 }
 
 #[test]
 fn the_server_ends_the_snapshot_of_a_frozen_pgwake() {
-    let database = Database::shared("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
+    let database =
+        Database::shared("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
     let pgwake = Pgwake::follow(&database, &["--source-timeout", "3s"]);
     let reading = pgwake.arm("scan-stretch");
-    let mut backfill = pgwake.command(&["backfill", "t"]).stdout(Stdio::null()).spawn().unwrap();
+    let mut backfill = pgwake
+        .command(&["backfill", "t"])
+        .stdout(Stdio::null())
+        .spawn()
+        .unwrap();
     let reading = reading.reached();
     pgwake.signal(Signal::STOP);
     assert_eq!(database.followers(HOLDS_SNAPSHOT), 1);
-    eventually("the snapshot is gone", || database.followers(HOLDS_SNAPSHOT) == 0);
+    eventually("the snapshot is gone", || {
+        database.followers(HOLDS_SNAPSHOT) == 0
+    });
     pgwake.signal(Signal::CONT);
     drop(reading);
     assert!(backfill.wait().unwrap().success());
@@ -227,11 +289,17 @@ fn a_first_copy_that_outlasts_its_snapshot_goes_on_as_a_backfill() {
     let copying = pgwake.arm("copy-round-done");
     pgwake.start();
     let copying = copying.reached();
-    database.sql("DELETE FROM t WHERE id IN (1, 8999); UPDATE t SET pad = 'new' WHERE id IN (2, 9000)");
-    eventually("its time is up", || database.followers("xact_start < now() - interval '5.5s'") == 1);
+    database
+        .sql("DELETE FROM t WHERE id IN (1, 8999); UPDATE t SET pad = 'new' WHERE id IN (2, 9000)");
+    eventually("its time is up", || {
+        database.followers("xact_start < now() - interval '5.5s'") == 1
+    });
     drop(copying);
     pgwake.assert_equal(&database, &["t"]);
-    assert_mentions(&pgwake.log(), &["gives up its snapshot: it has lasted for --snapshot-timeout"]);
+    assert_mentions(
+        &pgwake.log(),
+        &["gives up its snapshot: it has lasted for --snapshot-timeout"],
+    );
     database.assert_rows("t", &pgwake.topics().upserted("t"));
     assert!(pgwake.topics().count("t") < 9010);
 }

@@ -26,7 +26,9 @@ impl Worker {
             random.u32(..),
         );
         if random.bool() {
-            self.session.sql(&format!("DELETE FROM t WHERE id BETWEEN {first} AND {first} + {rows} / 2"));
+            self.session.sql(&format!(
+                "DELETE FROM t WHERE id BETWEEN {first} AND {first} + {rows} / 2"
+            ));
         }
         let insert = format!(
             "INSERT INTO t SELECT {first} + g, {value} FROM generate_series(0, {rows} - 1) g ON CONFLICT (id) DO UPDATE SET v = excluded.v RETURNING xmin"
@@ -42,7 +44,9 @@ impl Worker {
                 self.session.sql("BEGIN");
                 return self.xids.push(self.write(random));
             }
-            _ if std::mem::take(&mut self.prepared) => self.session.sql(&format!("{ending} PREPARED {gid}")),
+            _ if std::mem::take(&mut self.prepared) => {
+                self.session.sql(&format!("{ending} PREPARED {gid}"))
+            }
             0..2 => {
                 self.write(random);
                 return;
@@ -50,8 +54,16 @@ impl Worker {
             2..5 => {
                 self.session.sql("SAVEPOINT s");
                 let subxid = self.write(random);
-                self.session.sql(if commits { "RELEASE s" } else { "ROLLBACK TO s; RELEASE s" });
-                return if commits { self.xids.push(subxid) } else { _ = aborted.insert(subxid) };
+                self.session.sql(if commits {
+                    "RELEASE s"
+                } else {
+                    "ROLLBACK TO s; RELEASE s"
+                });
+                return if commits {
+                    self.xids.push(subxid)
+                } else {
+                    _ = aborted.insert(subxid)
+                };
             }
             5 => {
                 self.prepared = true;
@@ -59,7 +71,11 @@ impl Worker {
             }
             _ => self.session.sql(ending),
         }
-        aborted.extend(std::mem::take(&mut self.xids).into_iter().filter(|_| !commits));
+        aborted.extend(
+            std::mem::take(&mut self.xids)
+                .into_iter()
+                .filter(|_| !commits),
+        );
     }
 }
 
@@ -70,9 +86,15 @@ fn the_audit_and_every_past_state_equal_what_a_random_workload_saw() {
     );
     let mut pgwake = Pgwake::follow(&database, &["--retain", "1h", "--naptime", "300ms"]);
     let mut workers: Vec<Worker> = (0..SESSIONS)
-        .map(|number| Worker { session: database.session(), number, xids: Vec::new(), prepared: false })
+        .map(|number| Worker {
+            session: database.session(),
+            number,
+            xids: Vec::new(),
+            prepared: false,
+        })
         .collect();
-    let (mut random, mut aborted, mut seen) = (fastrand::Rng::with_seed(11), BTreeSet::new(), Vec::new());
+    let (mut random, mut aborted, mut seen) =
+        (fastrand::Rng::with_seed(11), BTreeSet::new(), Vec::new());
     for step in 1..=1200 {
         workers[random.usize(..SESSIONS)].step(&mut random, &mut aborted);
         if random.u8(..25) == 0 {
@@ -90,7 +112,14 @@ fn the_audit_and_every_past_state_equal_what_a_random_workload_saw() {
             250 => {
                 // An xid that no flushed WAL names would be given out again.
                 database.sql("SELECT pg_logical_emit_message(true, 'flush', '')");
-                database.restart(if step % 600 == 250 { "immediate" } else { "fast" }, |_| {});
+                database.restart(
+                    if step % 600 == 250 {
+                        "immediate"
+                    } else {
+                        "fast"
+                    },
+                    |_| {},
+                );
                 for worker in &mut workers {
                     worker.session = database.session();
                     if !worker.prepared {
@@ -104,15 +133,27 @@ fn the_audit_and_every_past_state_equal_what_a_random_workload_saw() {
     pgwake.wait();
     let audit = pgwake.json(&["audit"]);
     assert_eq!(
-        audit.iter().map(|abort| abort["xid"].as_u64().unwrap()).collect::<Vec<u64>>(),
+        audit
+            .iter()
+            .map(|abort| abort["xid"].as_u64().unwrap())
+            .collect::<Vec<u64>>(),
         Vec::from_iter(aborted)
     );
-    let ways: BTreeSet<&str> = audit.iter().map(|abort| abort["seen"].as_str().unwrap()).collect();
-    assert_eq!(ways, ["prepared", "status", "stream", "subtransaction"].into());
+    let ways: BTreeSet<&str> = audit
+        .iter()
+        .map(|abort| abort["seen"].as_str().unwrap())
+        .collect();
+    assert_eq!(
+        ways,
+        ["prepared", "status", "stream", "subtransaction"].into()
+    );
     assert!(seen.len() > 30);
     for (when, rows) in &seen {
         for (flag, value) in when {
-            assert!(sorted(pgwake.json(&["query", "t", flag, value])) == *rows, "{flag} {value}");
+            assert!(
+                sorted(pgwake.json(&["query", "t", flag, value])) == *rows,
+                "{flag} {value}"
+            );
             let one = format!("id={}", rows[rows.len() / 2]["id"]);
             assert_eq!(
                 pgwake.json(&["query", "t", flag, value, "--where", &one]),
@@ -122,7 +163,10 @@ fn the_audit_and_every_past_state_equal_what_a_random_workload_saw() {
     }
     pgwake.lines(&["vacuum", "--retain", "0s", "--freeze"]);
     for (flag, value) in &seen[0].0 {
-        assert_mentions(&pgwake.error(&["query", "t", flag, value]), &["before the horizon"]);
+        assert_mentions(
+            &pgwake.error(&["query", "t", flag, value]),
+            &["before the horizon"],
+        );
     }
     assert_eq!(pgwake.json(&["audit"]), audit);
 }
@@ -143,7 +187,11 @@ fn a_query_waits_for_apply_and_holds_the_horizon_meanwhile() {
     reader.sql("COMMIT");
 
     // Its output is more than a pipe holds, so it cannot finish.
-    let mut stuck = pgwake.command(&["query", "t"]).stdout(std::process::Stdio::piped()).spawn().unwrap();
+    let mut stuck = pgwake
+        .command(&["query", "t"])
+        .stdout(std::process::Stdio::piped())
+        .spawn()
+        .unwrap();
     eventually("it has pinned the horizon", || {
         pgwake
             .dir()
@@ -160,7 +208,10 @@ fn a_query_waits_for_apply_and_holds_the_horizon_meanwhile() {
     );
     stuck.kill().unwrap();
     stuck.wait().unwrap();
-    assert_eq!((pgwake.vacuum(), &pgwake.status()["horizon_holder"]), ([0, 2, 0, 0], &Value::Null));
+    assert_eq!(
+        (pgwake.vacuum(), &pgwake.status()["horizon_holder"]),
+        ([0, 2, 0, 0], &Value::Null)
+    );
 
     for (flag, value, cause) in [
         ("--snapshot", "900000:900000:", "has not reached"),
@@ -168,9 +219,15 @@ fn a_query_waits_for_apply_and_holds_the_horizon_meanwhile() {
         ("--as-of", "2999-01-01", "in the future"),
         ("--as-of", "FF/0", "not come that far"),
     ] {
-        assert_mentions(&pgwake.error(&["query", "t", flag, value, "--timeout", "1s"]), &[cause]);
+        assert_mentions(
+            &pgwake.error(&["query", "t", flag, value, "--timeout", "1s"]),
+            &[cause],
+        );
     }
     pgwake.stop();
     database.sql("DELETE FROM t");
-    assert_mentions(&pgwake.error(&["query", "t", "--as-of", &database.lsn()]), &["not running"]);
+    assert_mentions(
+        &pgwake.error(&["query", "t", "--as-of", &database.lsn()]),
+        &["not running"],
+    );
 }

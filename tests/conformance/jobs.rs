@@ -5,7 +5,12 @@ use std::process::{Child, Stdio};
 use crate::support::{Database, Pgwake, assert_mentions};
 
 fn start(pgwake: &Pgwake, command: &[&str]) -> Child {
-    pgwake.command(command).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
+    pgwake
+        .command(command)
+        .stdout(Stdio::null())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap()
 }
 
 #[track_caller]
@@ -51,8 +56,8 @@ fn a_partition_that_is_attached_while_a_repair_ends_is_not_forgotten() {
          CREATE TABLE b (LIKE p INCLUDING ALL);
          INSERT INTO a SELECT generate_series(0, 99); INSERT INTO b SELECT generate_series(100, 199)",
     );
-    let pgwake =
-        Pgwake::feed(&database, &["--table", "p"]).expecting_repairs(&["p: a partition was attached"]);
+    let pgwake = Pgwake::feed(&database, &["--table", "p"])
+        .expecting_repairs(&["p: a partition was attached"]);
     let ending = pgwake.arm("job-ending");
     database.sql("ALTER TABLE p ATTACH PARTITION a FOR VALUES FROM (0) TO (100)");
     let ending = ending.reached();
@@ -69,8 +74,8 @@ fn a_value_that_the_stream_omits_while_a_repair_ends_is_fetched_even_after_a_kil
          INSERT INTO t SELECT -g, repeat(g::text, 9000) FROM generate_series(1, 3) g;
          CREATE PUBLICATION p FOR TABLE t WHERE (id > 0)",
     );
-    let mut pgwake =
-        Pgwake::feed(&database, &["--publication", "p"]).expecting_repairs(&["\"big\" was not sent"]);
+    let mut pgwake = Pgwake::feed(&database, &["--publication", "p"])
+        .expecting_repairs(&["\"big\" was not sent"]);
     let ending = pgwake.arm("job-ending");
     database.sql("UPDATE t SET id = 1 WHERE id = -1");
     let ending = ending.reached();
@@ -97,21 +102,29 @@ fn a_second_live_row_under_an_immediate_key_has_the_table_repaired() {
     let pgwake = Pgwake::feed(&database, &["--publication", "p"]);
     pgwake.expect_repairs(&["under a key that the store already has"]);
     database.unseen("DELETE FROM t WHERE id = 3; DELETE FROM whole WHERE id = '1'");
-    database.sql("INSERT INTO t VALUES (3, 'new'); UPDATE whole SET id = '1', v = 'moved' WHERE id = '2'");
+    database.sql(
+        "INSERT INTO t VALUES (3, 'new'); UPDATE whole SET id = '1', v = 'moved' WHERE id = '2'",
+    );
     assert_everywhere(&pgwake, &database, "t");
     assert_everywhere(&pgwake, &database, "whole");
-    assert_mentions(&pgwake.log(), &["public.t is stale", "public.whole is stale"]);
+    assert_mentions(
+        &pgwake.log(),
+        &["public.t is stale", "public.whole is stale"],
+    );
 }
 
 #[test]
 fn a_backfill_waits_out_a_lock_with_nothing_held() {
-    let database = Database::shared("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
+    let database =
+        Database::shared("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
     let pgwake = Pgwake::follow(&database, &[]);
     let locking = database.session();
     locking.sql("BEGIN; LOCK t");
     let mut backfill = start(&pgwake, &["backfill", "t"]);
     crate::support::eventually("it says what it waits for", || {
-        pgwake.status()["backfills"][0]["obstacle"].as_str().is_some_and(|cause| cause.contains("gave way"))
+        pgwake.status()["backfills"][0]["obstacle"]
+            .as_str()
+            .is_some_and(|cause| cause.contains("gave way"))
     });
     locking.sql("INSERT INTO t VALUES (2); COMMIT");
     assert!(backfill.wait().unwrap().success());

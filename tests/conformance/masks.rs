@@ -5,19 +5,30 @@ use serde_json::{Value, json};
 
 use crate::support::{Database, Pgwake, assert_mentions, brokers};
 
-const MASK: [&str; 4] = ["--hash-column", "public.t.card", "--hash-key", "a key of sixteen or more"];
-const PLAIN: &str =
-    "CREATE TABLE t (id int PRIMARY KEY, card text, note text); INSERT INTO t VALUES (1, 'CLEAR', 'a')";
+const MASK: [&str; 4] = [
+    "--hash-column",
+    "public.t.card",
+    "--hash-key",
+    "a key of sixteen or more",
+];
+const PLAIN: &str = "CREATE TABLE t (id int PRIMARY KEY, card text, note text); INSERT INTO t VALUES (1, 'CLEAR', 'a')";
 const PARTITIONED: &str = "CREATE TABLE t (id int PRIMARY KEY, card text, note text) PARTITION BY RANGE (id);
     CREATE TABLE t_1 PARTITION OF t FOR VALUES FROM (0) TO (10); INSERT INTO t VALUES (1, 'CLEAR', 'a')";
 
 /// These tests are about masks, and every change of a table's shape has it backfilled.
 fn masked(database: &Database, more: &[&str]) -> Pgwake {
-    Pgwake::new(&database.url, &[&MASK, more].concat()).with_feed(&brokers()).expecting_repairs(&[""])
+    Pgwake::new(&database.url, &[&MASK, more].concat())
+        .with_feed(&brokers())
+        .expecting_repairs(&[""])
 }
 
 /// Once with pgwake keeping up, and once with all of it in a backlog. Then `check` gets the result.
-fn running_and_stopped(setup: &str, more: &[&str], statements: &str, check: impl Fn(&Database, &Pgwake)) {
+fn running_and_stopped(
+    setup: &str,
+    more: &[&str],
+    statements: &str,
+    check: impl Fn(&Database, &Pgwake),
+) {
     for is_stopped in [false, true] {
         let database = Database::shared(setup);
         let mut pgwake = masked(&database, more).started();
@@ -39,9 +50,17 @@ fn running_and_stopped(setup: &str, more: &[&str], statements: &str, check: impl
 fn assert_hashed(database: &Database, pgwake: &Pgwake, table: &str, column: &str) {
     pgwake.lines(&["verify", table, MASK[2], MASK[3]]);
     let rows = pgwake.json(&["query", table]);
-    assert!(!rows.is_empty() && rows.iter().all(|row| row[column].as_str().unwrap().len() == 64), "{rows:?}");
-    let clear: Vec<String> =
-        rows.iter().map(|row| json!({"id": row["id"], "note": row["note"]}).to_string()).collect();
+    assert!(
+        !rows.is_empty()
+            && rows
+                .iter()
+                .all(|row| row[column].as_str().unwrap().len() == 64),
+        "{rows:?}"
+    );
+    let clear: Vec<String> = rows
+        .iter()
+        .map(|row| json!({"id": row["id"], "note": row["note"]}).to_string())
+        .collect();
     database.assert_rows(&format!("(SELECT id, note FROM {table})"), &clear);
 }
 
@@ -93,16 +112,22 @@ fn a_mask_on_a_root_covers_partitions_that_are_published_by_themselves() {
     let statements = "CREATE TABLE t_2 PARTITION OF t DEFAULT; INSERT INTO t VALUES (2, 'CLEAR', 'b'), (11, 'CLEAR', 'c');
         CREATE TABLE t_3 PARTITION OF t FOR VALUES FROM (20) TO (21); INSERT INTO t VALUES (20, 'CLEAR', 'gone');
         DROP TABLE t_3";
-    running_and_stopped(&setup, &["--publication", "p"], statements, |database, pgwake| {
-        assert_hashed(database, pgwake, "t_1", "card");
-        assert_hashed(database, pgwake, "t_2", "card");
-    });
+    running_and_stopped(
+        &setup,
+        &["--publication", "p"],
+        statements,
+        |database, pgwake| {
+            assert_hashed(database, pgwake, "t_1", "card");
+            assert_hashed(database, pgwake, "t_2", "card");
+        },
+    );
 }
 
 /// Only Postgres 18 sends the column while it is generated.
 #[test]
 fn it_covers_what_is_generated_from_it() {
-    let setup = format!("{PLAIN}; ALTER TABLE t ADD folded text GENERATED ALWAYS AS (upper(card)) STORED");
+    let setup =
+        format!("{PLAIN}; ALTER TABLE t ADD folded text GENERATED ALWAYS AS (upper(card)) STORED");
     let statements = "ALTER TABLE t ADD brief text GENERATED ALWAYS AS (upper(card)) STORED;
         INSERT INTO t VALUES (2, 'CLEAR', 'b');
         ALTER TABLE t DROP brief;
@@ -127,7 +152,9 @@ fn ordinary_migrations_beside_it_mask_nothing_else_and_halt_nothing() {
         assert_eq!(pgwake.json(&["query", "t", "--where", "id=2"])[0]["z"], "z");
         database.sql("ALTER TABLE t DROP pan");
         pgwake.wait();
-        database.sql("BEGIN; INSERT INTO t VALUES (3, 'c'); ALTER TABLE t RENAME note TO remark; COMMIT");
+        database.sql(
+            "BEGIN; INSERT INTO t VALUES (3, 'c'); ALTER TABLE t RENAME note TO remark; COMMIT",
+        );
         pgwake.assert_equal(database, &["t"]);
     });
 }
@@ -158,7 +185,12 @@ fn streamed_migrations_and_old_tables_with_a_masked_name_get_no_mask_for_good() 
     pgwake.assert_equal(&database, &["logins"]);
     assert_hashed(&database, &pgwake, "t", "card");
     assert_hashed(&database, &pgwake, "next", "card");
-    assert!(pgwake.json(&["query", "t"]).iter().all(|row| row["x"] == "x" && row["y"] == "y"));
+    assert!(
+        pgwake
+            .json(&["query", "t"])
+            .iter()
+            .all(|row| row["x"] == "x" && row["y"] == "y")
+    );
     pgwake.assert_nowhere("CLEAR");
 }
 
@@ -191,7 +223,10 @@ struct Model {
 impl Model {
     fn insert(&self, rows: u32) -> String {
         let value = |(name, is_secret): &(String, bool)| {
-            (format!(", {name}"), if *is_secret { ", 'CLEAR'" } else { ", 'x'" })
+            (
+                format!(", {name}"),
+                if *is_secret { ", 'CLEAR'" } else { ", 'x'" },
+            )
         };
         let (names, values): (String, String) = self.columns.iter().map(value).unzip();
         format!(
@@ -224,7 +259,9 @@ impl Model {
                 self.columns.remove(index);
                 self.columns.push((name, true));
                 let copy = format!("UPDATE {} SET card = {free}", self.name);
-                format!("{table} RENAME card TO {free}; {table} ADD card text; {copy}; {table} DROP {free}")
+                format!(
+                    "{table} RENAME card TO {free}; {table} ADD card text; {copy}; {table} DROP {free}"
+                )
             }
             (4, _) if self.columns.len() > 2 && (!is_secret || random.u8(..4) == 0) => {
                 self.columns.remove(index);
@@ -243,23 +280,49 @@ fn random_ddl(seed: u64) {
          CREATE PUBLICATION p FOR ALL TABLES",
     );
     let columns = ["a", "card", "b", "c"].map(|name| (name.to_owned(), name == "card"));
-    let mut tables = vec![Model { name: "t".into(), columns: columns.into() }];
-    let mut pgwake =
-        masked(&database, if seed.is_multiple_of(2) { &[] } else { &["--publication", "p"] }).started();
+    let mut tables = vec![Model {
+        name: "t".into(),
+        columns: columns.into(),
+    }];
+    let mut pgwake = masked(
+        &database,
+        if seed.is_multiple_of(2) {
+            &[]
+        } else {
+            &["--publication", "p"]
+        },
+    )
+    .started();
     for round in 0..3 {
         // A copy is recognised by column names that the mask has seen, so those come first.
         let original = tables[random.usize(..tables.len())].clone();
-        let copy = Model { name: format!("t_{round}"), ..original.clone() };
-        let child = format!("CREATE TABLE {} (PRIMARY KEY (id)) INHERITS ({})", copy.name, original.name);
-        let like = format!("CREATE TABLE {} (LIKE {} INCLUDING ALL)", copy.name, original.name);
+        let copy = Model {
+            name: format!("t_{round}"),
+            ..original.clone()
+        };
+        let child = format!(
+            "CREATE TABLE {} (PRIMARY KEY (id)) INHERITS ({})",
+            copy.name, original.name
+        );
+        let like = format!(
+            "CREATE TABLE {} (LIKE {} INCLUDING ALL)",
+            copy.name, original.name
+        );
         let is_child = random.bool();
-        database.sql(&format!("{}; {}", if is_child { child } else { like }, copy.insert(2)));
+        database.sql(&format!(
+            "{}; {}",
+            if is_child { child } else { like },
+            copy.insert(2)
+        ));
         if seed.is_multiple_of(2) {
             // pgwake's own publication shows nothing of a table until it has been adopted.
             pgwake.wait();
         }
         if is_child {
-            database.sql(&format!("ALTER TABLE {} NO INHERIT {}", copy.name, original.name));
+            database.sql(&format!(
+                "ALTER TABLE {} NO INHERIT {}",
+                copy.name, original.name
+            ));
         }
         tables.push(copy);
         let is_stopped = random.bool();
@@ -271,10 +334,18 @@ fn random_ddl(seed: u64) {
             let mut table = tables[index].clone();
             let step = |_| {
                 let rows = if random.u8(..8) == 0 { 600 } else { 1 };
-                if random.bool() { table.alter(random) } else { table.insert(rows) }
+                if random.bool() {
+                    table.alter(random)
+                } else {
+                    table.insert(rows)
+                }
             };
             let steps = (0..4).map(step).collect::<Vec<String>>().join("; ");
-            let ending = if random.u8(..4) == 0 { "ROLLBACK" } else { "COMMIT" };
+            let ending = if random.u8(..4) == 0 {
+                "ROLLBACK"
+            } else {
+                "COMMIT"
+            };
             eprintln!("{steps}; {ending}");
             database.sql(&format!("BEGIN; {steps}; {ending}"));
             if ending == "COMMIT" {
@@ -282,7 +353,10 @@ fn random_ddl(seed: u64) {
             }
         }
         if random.bool() {
-            database.sql(&format!("DROP TABLE {}", tables.remove(random.usize(1..tables.len())).name));
+            database.sql(&format!(
+                "DROP TABLE {}",
+                tables.remove(random.usize(1..tables.len())).name
+            ));
         }
         if is_stopped {
             pgwake.start();
@@ -291,9 +365,13 @@ fn random_ddl(seed: u64) {
         pgwake.assert_nowhere("CLEAR");
     }
     for table in &tables {
-        let ids =
-            |rows: Vec<Value>| crate::support::sorted(rows.iter().map(|row| row["id"].clone()).collect());
-        assert_eq!(ids(pgwake.json(&["query", &table.name])), ids(database.rows(&table.name)));
+        let ids = |rows: Vec<Value>| {
+            crate::support::sorted(rows.iter().map(|row| row["id"].clone()).collect())
+        };
+        assert_eq!(
+            ids(pgwake.json(&["query", &table.name])),
+            ids(database.rows(&table.name))
+        );
         pgwake.lines(&["verify", &table.name, MASK[2], MASK[3]]);
     }
 }
@@ -301,6 +379,10 @@ fn random_ddl(seed: u64) {
 /// `PGWAKE_SEED=N` runs that seed alone.
 #[test]
 fn random_ddl_lets_no_marked_value_out() {
-    let alone = std::env::var("PGWAKE_SEED").ok().map(|seed| seed.parse::<u64>().unwrap());
-    alone.map_or(0..4, |seed| seed..seed + 1).for_each(random_ddl);
+    let alone = std::env::var("PGWAKE_SEED")
+        .ok()
+        .map(|seed| seed.parse::<u64>().unwrap());
+    alone
+        .map_or(0..4, |seed| seed..seed + 1)
+        .for_each(random_ddl);
 }

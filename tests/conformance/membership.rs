@@ -13,15 +13,26 @@ fn naming_a_parent_follows_its_heirs_present_and_future() {
          CREATE TABLE may (PRIMARY KEY (id)) INHERITS (readings); INSERT INTO may VALUES (1);
          CREATE TABLE may_late (why text, PRIMARY KEY (id)) INHERITS (may); INSERT INTO may_late VALUES (2)",
     );
-    let pgwake = Pgwake::feed(&database, &["--table", "readings"]).expecting_repairs(&["june: it joined"]);
+    let pgwake =
+        Pgwake::feed(&database, &["--table", "readings"]).expecting_repairs(&["june: it joined"]);
     database.sql(
         "CREATE TABLE june () INHERITS (readings); INSERT INTO june VALUES (3); INSERT INTO may VALUES (4)",
     );
     pgwake.wait();
     // It has no key, so publishing it would fail the application's updates.
-    assert_mentions(&pgwake.log(), &["public.june inherits from a followed table", "add a primary key"]);
+    assert_mentions(
+        &pgwake.log(),
+        &[
+            "public.june inherits from a followed table",
+            "add a primary key",
+        ],
+    );
     for command in ["doctor", "verify"] {
-        assert_eq!(pgwake.output(&[command]).status.code(), Some(1), "{command}");
+        assert_eq!(
+            pgwake.output(&[command]).status.code(),
+            Some(1),
+            "{command}"
+        );
     }
     database.sql("ALTER TABLE june ADD PRIMARY KEY (id)");
     pgwake.assert_equal(&database, &["may_late", "june"]);
@@ -29,15 +40,22 @@ fn naming_a_parent_follows_its_heirs_present_and_future() {
         database.assert_rows(&format!("ONLY {table}"), &pgwake.topics().upserted(table));
     }
     database.assert_rows("ONLY may", &pgwake.lines(&["query", "may"]));
-    assert_eq!(published(&database), ["june", "may", "may_late", "readings"]);
+    assert_eq!(
+        published(&database),
+        ["june", "may", "may_late", "readings"]
+    );
     pgwake.lines(&["verify"]);
 }
 
 #[test]
 fn an_heir_that_cannot_be_followed_is_refused_at_the_first_start() {
-    let database = Database::shared("CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE kid () INHERITS (t)");
+    let database =
+        Database::shared("CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE kid () INHERITS (t)");
     let mut pgwake = Pgwake::new(&database.url, &["--table", "t"]);
-    assert_mentions(&pgwake.refusal(), &["public.kid", "ALTER TABLE public.kid REPLICA IDENTITY FULL"]);
+    assert_mentions(
+        &pgwake.refusal(),
+        &["public.kid", "ALTER TABLE public.kid REPLICA IDENTITY FULL"],
+    );
     database.sql("ALTER TABLE public.kid REPLICA IDENTITY FULL; INSERT INTO kid VALUES (1)");
     pgwake.started().assert_equal(&database, &["kid"]);
 }
@@ -55,7 +73,10 @@ fn changes_from_before_the_publication_are_a_halt_whose_remedy_sends_them() {
     );
     let arguments = ["--take-over", "--slot", "s", "--publication", "p"];
     let mut pgwake = Pgwake::new(&database.url, &arguments).with_feed(&brokers());
-    assert_mentions(&pgwake.refusal(), &["does not exist", "pg_drop_replication_slot", "--resync"]);
+    assert_mentions(
+        &pgwake.refusal(),
+        &["does not exist", "pg_drop_replication_slot", "--resync"],
+    );
     database.drop_slot();
     pgwake.add(&["--resync"]);
     let pgwake = pgwake.started();
@@ -86,11 +107,14 @@ fn a_table_or_a_column_that_the_user_took_out_stays_out() {
     );
     let name = format!("pgwake_{}", database.name);
     let mut pgwake = Pgwake::follow(&database, &[]).expecting_repairs(&["public.t: "]);
-    database.sql(&format!("ALTER PUBLICATION {name} SET TABLE t (id) WHERE (id > 0)"));
+    database.sql(&format!(
+        "ALTER PUBLICATION {name} SET TABLE t (id) WHERE (id > 0)"
+    ));
     pgwake.wait();
     database.sql("ALTER TABLE t REPLICA IDENTITY NOTHING");
     eventually("it is taken out", || published(&database).is_empty());
-    database.sql("INSERT INTO t VALUES (1, 'a'), (-1, 'b'); ALTER TABLE t REPLICA IDENTITY DEFAULT");
+    database
+        .sql("INSERT INTO t VALUES (1, 'a'), (-1, 'b'); ALTER TABLE t REPLICA IDENTITY DEFAULT");
     pgwake.wait();
     assert_eq!(pgwake.lines(&["query", "t"]), [r#"{"id":1}"#]);
 
@@ -107,7 +131,9 @@ fn a_transaction_that_rolls_back_while_the_slot_is_created_halts_nothing() {
     let holder = database.session();
     holder.sql("BEGIN; INSERT INTO t VALUES (2)");
     pgwake.start();
-    eventually("the slot waits", || database.followers("wait_event = 'transactionid'") == 1);
+    eventually("the slot waits", || {
+        database.followers("wait_event = 'transactionid'") == 1
+    });
     database.transaction("INSERT INTO t VALUES (3)", "ROLLBACK");
     holder.sql("ROLLBACK");
     pgwake.wait();

@@ -12,10 +12,13 @@ const TOASTED: &str = "CREATE TABLE t (id int PRIMARY KEY, n int, big text);
 fn unchanged_toast_values_are_kept() {
     let placeholder = json!("__debezium_unavailable_value");
     let (a, b) = (json!("a".repeat(9000)), json!("b".repeat(9000)));
-    for (identity, expected) in
-        [("DEFAULT", [&a, &placeholder, &b, &placeholder]), ("FULL", [&a, &a, &b, &b])]
-    {
-        let database = Database::shared(&format!("{TOASTED}; ALTER TABLE t REPLICA IDENTITY {identity}"));
+    for (identity, expected) in [
+        ("DEFAULT", [&a, &placeholder, &b, &placeholder]),
+        ("FULL", [&a, &a, &b, &b]),
+    ] {
+        let database = Database::shared(&format!(
+            "{TOASTED}; ALTER TABLE t REPLICA IDENTITY {identity}"
+        ));
         let pgwake = Pgwake::feed(&database, &[]);
         database.sql(
             "UPDATE t SET n = 1;
@@ -23,7 +26,10 @@ fn unchanged_toast_values_are_kept() {
         );
         pgwake.assert_equal(&database, &["t"]);
         let records = pgwake.topics().records("t");
-        let sent: Vec<_> = records.iter().map(|record| record.json()["after"]["big"].clone()).collect();
+        let sent: Vec<_> = records
+            .iter()
+            .map(|record| record.json()["after"]["big"].clone())
+            .collect();
         assert_eq!(sent, expected.map(Clone::clone));
     }
 }
@@ -50,7 +56,13 @@ fn a_key_change_is_a_delete_and_a_create() {
     let pgwake = Pgwake::feed(&database, &[]);
     database.sql("BEGIN; UPDATE t SET id = 2; INSERT INTO t VALUES (1, 0, 'new'); COMMIT");
     pgwake.assert_equal(&database, &["t"]);
-    let story = [r#"r{"id":1}"#, r#"d{"id":1}"#, r#"-{"id":1}"#, r#"c{"id":2}"#, r#"c{"id":1}"#];
+    let story = [
+        r#"r{"id":1}"#,
+        r#"d{"id":1}"#,
+        r#"-{"id":1}"#,
+        r#"c{"id":2}"#,
+        r#"c{"id":1}"#,
+    ];
     assert_eq!(pgwake.topics().story("t"), story);
 }
 
@@ -116,7 +128,11 @@ fn a_generated_column_is_left_out_or_right() {
     let pgwake = Pgwake::follow(&database, &[]);
     database.sql("UPDATE t SET n = 6 WHERE id = 1");
     pgwake.wait();
-    let sent = if database.version() >= 18 { "t" } else { "(SELECT id, n FROM t)" };
+    let sent = if database.version() >= 18 {
+        "t"
+    } else {
+        "(SELECT id, n FROM t)"
+    };
     database.assert_rows(sent, &pgwake.lines(&["query", "t"]));
 }
 
@@ -140,7 +156,10 @@ fn partitions_are_one_table_and_children_by_inheritance_are_their_own() {
     database.assert_rows("p", &pgwake.topics().rows("p"));
     database.assert_rows("ONLY parent", &pgwake.lines(&["query", "parent"]));
     // The source sends a false NULL for v, which must not be passed on.
-    assert_eq!(pgwake.topics().records("p")[3].json()["before"], json!({"id": 1}));
+    assert_eq!(
+        pgwake.topics().records("p")[3].json()["before"],
+        json!({"id": 1})
+    );
 }
 
 #[test]
@@ -153,12 +172,18 @@ fn truncate_is_atomic_across_tables_and_can_be_rolled_back() {
     let work = "BEGIN; INSERT INTO t VALUES (2); TRUNCATE t CASCADE; INSERT INTO t VALUES (3);";
     database.sql(&format!("{work} PREPARE TRANSACTION 'g'"));
     pgwake.wait();
-    assert_eq!([pgwake.lines(&["query", "t"]), pgwake.lines(&["query", "c"])], [[r#"{"id":1}"#]; 2]);
+    assert_eq!(
+        [pgwake.lines(&["query", "t"]), pgwake.lines(&["query", "c"])],
+        [[r#"{"id":1}"#]; 2]
+    );
     database.sql("ROLLBACK PREPARED 'g'");
     pgwake.assert_equal(&database, &["t", "c"]);
     database.sql(&format!("{work} COMMIT"));
     pgwake.assert_equal(&database, &["t", "c"]);
-    assert_eq!(pgwake.topics().story("t"), [r#"r{"id":1}"#, r#"c{"id":2}"#, "t", r#"c{"id":3}"#]);
+    assert_eq!(
+        pgwake.topics().story("t"),
+        [r#"r{"id":1}"#, r#"c{"id":2}"#, "t", r#"c{"id":3}"#]
+    );
     pgwake.vacuum();
     pgwake.assert_equal(&database, &["t", "c"]);
 }
@@ -174,7 +199,10 @@ fn row_filters_and_column_lists_hold_for_the_copy_too() {
     database
         .sql("UPDATE t SET id = id + 11 WHERE id < 3;\nINSERT INTO t VALUES (20, 's', 'x'), (21, 's', 'x')");
     pgwake.wait();
-    database.assert_rows("(SELECT id, shown FROM t WHERE id % 2 = 0)", &pgwake.lines(&["query", "t"]));
+    database.assert_rows(
+        "(SELECT id, shown FROM t WHERE id % 2 = 0)",
+        &pgwake.lines(&["query", "t"]),
+    );
     pgwake.lines(&["drop", "--yes"]);
     assert_eq!(database.publications(), ["Odd 'pub"]);
 }

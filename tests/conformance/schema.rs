@@ -9,7 +9,10 @@ use crate::support::{Database, Pgwake, assert_mentions, eventually};
 fn after_each(database: &Database, pgwake: &Pgwake, steps: &[(&str, &[&str])]) {
     for (statements, tables) in steps {
         eprintln!("{statements}");
-        let names: Vec<String> = tables.iter().map(|table| format!("public.{table}: ")).collect();
+        let names: Vec<String> = tables
+            .iter()
+            .map(|table| format!("public.{table}: "))
+            .collect();
         pgwake.expect_repairs(&names.iter().map(String::as_str).collect::<Vec<&str>>());
         database.sql(statements);
         pgwake.assert_equal(database, tables);
@@ -32,15 +35,27 @@ fn columns_are_added_dropped_renamed_retyped_and_rewritten() {
                 &["t"],
             ),
             ("ALTER TABLE t ALTER n TYPE int USING n * 100", &["t"]),
-            ("ALTER TABLE t DROP c, ADD c int;\nINSERT INTO t VALUES (4, 6, 'new')", &["t"]),
+            (
+                "ALTER TABLE t DROP c, ADD c int;\nINSERT INTO t VALUES (4, 6, 'new')",
+                &["t"],
+            ),
             (
                 "ALTER TABLE t RENAME id TO key;\nALTER TABLE t DROP s;\nUPDATE t SET n = 1 WHERE key = 1",
                 &["t"],
             ),
             ("ALTER TABLE t ALTER key TYPE text", &["t"]),
-            ("ALTER TABLE t ALTER key TYPE text USING key || '0';\nDELETE FROM t WHERE key = '10'", &["t"]),
-            ("ALTER TABLE t ADD gone int DEFAULT 1;\nUPDATE t SET n = 2;\nALTER TABLE t DROP gone", &["t"]),
-            ("ALTER TABLE t RENAME n TO m;\nUPDATE t SET m = 3;\nALTER TABLE t RENAME m TO n", &["t"]),
+            (
+                "ALTER TABLE t ALTER key TYPE text USING key || '0';\nDELETE FROM t WHERE key = '10'",
+                &["t"],
+            ),
+            (
+                "ALTER TABLE t ADD gone int DEFAULT 1;\nUPDATE t SET n = 2;\nALTER TABLE t DROP gone",
+                &["t"],
+            ),
+            (
+                "ALTER TABLE t RENAME n TO m;\nUPDATE t SET m = 3;\nALTER TABLE t RENAME m TO n",
+                &["t"],
+            ),
             (
                 "ALTER TABLE bag DROP s, ADD b bool DEFAULT true;\nDELETE FROM bag WHERE n = 2;\nINSERT INTO bag VALUES (1)",
                 &["bag"],
@@ -56,7 +71,8 @@ fn columns_are_added_dropped_renamed_retyped_and_rewritten() {
 
 #[test]
 fn enums_domains_and_composites_change() {
-    let database = Database::shared("CREATE TYPE nothing AS ENUM (); CREATE TABLE t (id int PRIMARY KEY)");
+    let database =
+        Database::shared("CREATE TYPE nothing AS ENUM (); CREATE TABLE t (id int PRIMARY KEY)");
     let pgwake = Pgwake::follow(&database, &[]);
     after_each(&database, &pgwake, &[
         ("CREATE TYPE hue AS ENUM ('red'); CREATE DOMAIN qty AS int CHECK (VALUE > 0); CREATE TYPE pair AS (h hue, n int);
@@ -78,7 +94,10 @@ fn partitions_are_truncated_detached_and_attached() {
     let pgwake = Pgwake::follow(&database, &["--publication", "pub"]);
     database.sql("CREATE TABLE p3 PARTITION OF p FOR VALUES FROM (20) TO (30); INSERT INTO p VALUES (21, 'c');\nUPDATE p SET id = 11 WHERE id = 1");
     pgwake.assert_equal(&database, &["p"]);
-    assert!(!pgwake.log().contains("stale"), "a new partition needs no comparison");
+    assert!(
+        !pgwake.log().contains("stale"),
+        "a new partition needs no comparison"
+    );
     after_each(
         &database,
         &pgwake,
@@ -108,13 +127,19 @@ fn tables_are_created_renamed_swapped_and_dropped() {
         &database,
         &pgwake,
         &[
-            ("CREATE TABLE c (id int PRIMARY KEY); INSERT INTO c VALUES (3)", &["c"]),
+            (
+                "CREATE TABLE c (id int PRIMARY KEY); INSERT INTO c VALUES (3)",
+                &["c"],
+            ),
             ("ALTER TABLE c RENAME TO d", &["d"]),
             (
                 "ALTER TABLE a RENAME TO x; ALTER TABLE b RENAME TO a; ALTER TABLE x RENAME TO b;\nINSERT INTO a VALUES (4)",
                 &["a", "b"],
             ),
-            ("DROP TABLE d; CREATE TABLE d (name text PRIMARY KEY); INSERT INTO d VALUES ('new')", &["d"]),
+            (
+                "DROP TABLE d; CREATE TABLE d (name text PRIMARY KEY); INSERT INTO d VALUES ('new')",
+                &["d"],
+            ),
             ("DROP TABLE b", &["a", "d"]),
         ],
     );
@@ -135,7 +160,10 @@ fn a_table_without_an_identity_leaves_our_publication_until_it_has_one() {
     let pgwake = Pgwake::follow(&database, &["--table", "t"]);
     database.sql("ALTER TABLE t REPLICA IDENTITY NOTHING");
     pgwake.wait();
-    assert_mentions(&pgwake.lines(&["status"]).join("\n"), &["STALE: it is not published until"]);
+    assert_mentions(
+        &pgwake.lines(&["status"]).join("\n"),
+        &["STALE: it is not published until"],
+    );
     after_each(
         &database,
         &pgwake,
@@ -160,16 +188,27 @@ fn a_table_without_an_identity_leaves_our_publication_until_it_has_one() {
 #[test]
 fn a_table_that_joins_waits_for_the_transactions_that_were_open() {
     let database = Database::shared("CREATE TABLE t (id int PRIMARY KEY); CREATE PUBLICATION pub");
-    let pgwake = Pgwake::follow(&database, &["--publication", "pub", "--schema-poll", "100ms"]);
+    let pgwake = Pgwake::follow(
+        &database,
+        &["--publication", "pub", "--schema-poll", "100ms"],
+    );
     database.sql("BEGIN; INSERT INTO t VALUES (1)");
     database.session().sql("ALTER PUBLICATION pub ADD TABLE t");
-    let waiting = json!(format!("it waits for transaction {} to end", database.xid() as u32));
-    eventually("the backfill waits", || pgwake.status()["backfills"][0]["obstacle"] == waiting);
+    let waiting = json!(format!(
+        "it waits for transaction {} to end",
+        database.xid() as u32
+    ));
+    eventually("the backfill waits", || {
+        pgwake.status()["backfills"][0]["obstacle"] == waiting
+    });
     after_each(
         &database,
         &pgwake,
         &[
-            ("INSERT INTO t VALUES (2); COMMIT;\nINSERT INTO t VALUES (3)", &["t"]),
+            (
+                "INSERT INTO t VALUES (2); COMMIT;\nINSERT INTO t VALUES (3)",
+                &["t"],
+            ),
             (
                 "ALTER PUBLICATION pub DROP TABLE t;\nDELETE FROM t WHERE id = 1;\nALTER PUBLICATION pub ADD TABLE t",
                 &["t"],
@@ -180,21 +219,32 @@ fn a_table_that_joins_waits_for_the_transactions_that_were_open() {
 
 #[test]
 fn the_user_may_choose_a_report_or_a_halt() {
-    let database = Database::shared("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
+    let database =
+        Database::shared("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
     let mut pgwake = Pgwake::follow(&database, &["--on-schema-change", "halt"]);
-    for harmless in
-        ["TRUNCATE t; INSERT INTO t VALUES (1);\nVACUUM FULL t", "ALTER TABLE t ALTER id SET DEFAULT 1"]
-    {
+    for harmless in [
+        "TRUNCATE t; INSERT INTO t VALUES (1);\nVACUUM FULL t",
+        "ALTER TABLE t ALTER id SET DEFAULT 1",
+    ] {
         database.sql(harmless);
         pgwake.assert_equal(&database, &["t"]);
     }
     pgwake.expect_repairs(&["its columns changed"]);
     database.sql("ALTER TABLE t ADD c int DEFAULT 5");
-    assert_mentions(&pgwake.halt(), &["public.t: its columns changed", "--on-schema-change backfill"]);
+    assert_mentions(
+        &pgwake.halt(),
+        &[
+            "public.t: its columns changed",
+            "--on-schema-change backfill",
+        ],
+    );
     pgwake.arguments[1] = "report".into();
     pgwake.start();
     pgwake.wait();
-    assert_mentions(&pgwake.lines(&["status"]).join("\n"), &["public.t  STALE: its columns changed"]);
+    assert_mentions(
+        &pgwake.lines(&["status"]).join("\n"),
+        &["public.t  STALE: its columns changed"],
+    );
     assert_eq!(pgwake.output(&["verify"]).status.code(), Some(1));
     pgwake.lines(&["backfill", "t"]);
     pgwake.assert_equal(&database, &["t"]);

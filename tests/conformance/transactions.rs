@@ -12,7 +12,10 @@ fn assert_everywhere(database: &Database, pgwake: &Pgwake) {
     database.assert_rows("t", &pgwake.topics().rows("t"));
     pgwake.vacuum();
     pgwake.assert_equal(database, &["t"]);
-    assert_eq!(pgwake.json(&["inspect", "t"]).len().to_string(), database.value("SELECT count(*) FROM t"));
+    assert_eq!(
+        pgwake.json(&["inspect", "t"]).len().to_string(),
+        database.value("SELECT count(*) FROM t")
+    );
     assert_eq!(pgwake.status()["hidden"], json!([]));
 }
 
@@ -30,7 +33,10 @@ fn rolled_back_savepoints_are_undone() {
     database.sql("ROLLBACK TO a; INSERT INTO t VALUES (9000); COMMIT");
     pgwake.wait();
     let audit = pgwake.json(&["audit"]);
-    assert_eq!(audit.iter().map(|abort| &abort["seen"]).collect::<Vec<_>>(), ["subtransaction"; 2]);
+    assert_eq!(
+        audit.iter().map(|abort| &abort["seen"]).collect::<Vec<_>>(),
+        ["subtransaction"; 2]
+    );
     assert_everywhere(&database, &pgwake);
     assert_eq!(pgwake.topics().records("t").len(), 2001);
 }
@@ -75,7 +81,10 @@ fn a_transaction_sent_again_after_a_reconnect_counts_once_or_never() {
     database.sql("ROLLBACK;\nINSERT INTO t VALUES (-3)");
     pgwake.start();
     assert_everywhere(&database, &pgwake);
-    assert_eq!([committed, aborted].map(|xid| pgwake.xid_state(xid)), ["committed", "aborted"]);
+    assert_eq!(
+        [committed, aborted].map(|xid| pgwake.xid_state(xid)),
+        ["committed", "aborted"]
+    );
 }
 
 #[test]
@@ -107,7 +116,11 @@ fn a_prepared_transaction_survives_a_kill_and_its_gid_can_be_used_again() {
 fn prepared_transactions_may_be_streamed_or_change_nothing() {
     let database = Database::new(&format!("{TABLE}; INSERT INTO t VALUES (0)"));
     let pgwake = Pgwake::feed(&database, &[]);
-    for work in ["", "SELECT * FROM t FOR UPDATE;", "INSERT INTO t SELECT generate_series(1, 3000);"] {
+    for work in [
+        "",
+        "SELECT * FROM t FOR UPDATE;",
+        "INSERT INTO t SELECT generate_series(1, 3000);",
+    ] {
         for ending in ["ROLLBACK", "COMMIT"] {
             database.sql(&format!("BEGIN; {work} PREPARE TRANSACTION 'g'"));
             pgwake.wait();
@@ -124,7 +137,9 @@ fn changes_are_ordered_by_commit_and_ordinal_not_by_their_own_lsn() {
     for round in 0..5 {
         let id = 10 * round;
         database.sql(&format!("BEGIN; INSERT INTO t VALUES ({id})"));
-        database.session().copy_in("t (id)", &format!("{}\n{}\n{}\n", id + 1, id + 2, id + 3));
+        database
+            .session()
+            .copy_in("t (id)", &format!("{}\n{}\n{}\n", id + 1, id + 2, id + 3));
         database.sql("COMMIT");
         if round == 0 {
             pgwake.wait();
@@ -134,11 +149,22 @@ fn changes_are_ordered_by_commit_and_ordinal_not_by_their_own_lsn() {
         pgwake.wait();
     }
     assert_everywhere(&database, &pgwake);
-    let sent: Vec<_> = pgwake.topics().records("t").iter().take(4).map(|record| record.json()).collect();
+    let sent: Vec<_> = pgwake
+        .topics()
+        .records("t")
+        .iter()
+        .take(4)
+        .map(|record| record.json())
+        .collect();
     let numbers = |path: &str| {
-        sent.iter().map(|value| value.pointer(path).unwrap().as_u64().unwrap()).collect::<Vec<_>>()
+        sent.iter()
+            .map(|value| value.pointer(path).unwrap().as_u64().unwrap())
+            .collect::<Vec<_>>()
     };
-    assert_eq!((numbers("/after/id"), numbers("/source/ordinal")), (vec![1, 2, 3, 0], vec![0, 1, 2, 0]));
+    assert_eq!(
+        (numbers("/after/id"), numbers("/source/ordinal")),
+        (vec![1, 2, 3, 0], vec![0, 1, 2, 0])
+    );
     let (lsns, commits) = (numbers("/source/lsn"), numbers("/source/commit_lsn"));
     assert!(lsns[3] < lsns[0] && lsns[0] == lsns[2] && commits[2] < commits[3]);
 }
@@ -150,7 +176,10 @@ fn xids_keep_their_epoch_across_a_real_wraparound() {
     ));
     database.cluster().run("vacuumdb", &["--all", "--freeze"]);
     database.restart("fast", |cluster| {
-        cluster.run("pg_resetwal", &["-e", "6", "-x", "4294966296", "-u", "4294965296", "-D", "."]);
+        cluster.run(
+            "pg_resetwal",
+            &["-e", "6", "-x", "4294966296", "-u", "4294965296", "-D", "."],
+        );
         cluster.write("pg_xact/0FFF", &[0; 256 << 10]);
     });
     let pgwake = Pgwake::feed(&database, &[]);
@@ -164,29 +193,58 @@ fn xids_keep_their_epoch_across_a_real_wraparound() {
     pgwake.wait();
 
     let those = |outcome| {
-        xids.iter().filter(|(_, committed)| *committed == outcome).map(|(xid, _)| *xid).collect::<Vec<_>>()
+        xids.iter()
+            .filter(|(_, committed)| *committed == outcome)
+            .map(|(xid, _)| *xid)
+            .collect::<Vec<_>>()
     };
     let numbers = |values: Vec<serde_json::Value>, path| {
-        values.iter().map(|value| value.pointer(path).unwrap().as_u64().unwrap()).collect::<Vec<_>>()
+        values
+            .iter()
+            .map(|value| value.pointer(path).unwrap().as_u64().unwrap())
+            .collect::<Vec<_>>()
     };
-    assert_eq!(numbers(pgwake.json(&["inspect", "t"]), "/xmin")[1..], those(true));
     assert_eq!(
-        numbers(pgwake.topics().records("t").iter().map(|record| record.json()).collect(), "/source/xid64")
-            [1..],
+        numbers(pgwake.json(&["inspect", "t"]), "/xmin")[1..],
+        those(true)
+    );
+    assert_eq!(
+        numbers(
+            pgwake
+                .topics()
+                .records("t")
+                .iter()
+                .map(|record| record.json())
+                .collect(),
+            "/source/xid64"
+        )[1..],
         those(true)
     );
     assert_eq!(numbers(pgwake.json(&["audit"]), "/xid"), those(false));
     let (early, aborted) = (xids[0].0, those(false)[15]);
-    for other_epoch in [early + (1 << 32), aborted - (1 << 32), 7 << 32, (7 << 32) + 2] {
+    for other_epoch in [
+        early + (1 << 32),
+        aborted - (1 << 32),
+        7 << 32,
+        (7 << 32) + 2,
+    ] {
         assert_eq!(pgwake.xid_state(other_epoch), "unknown");
     }
-    assert_mentions(&pgwake.lines(&["xid", &early.to_string()])[0], &["committed at "]);
+    assert_mentions(
+        &pgwake.lines(&["xid", &early.to_string()])[0],
+        &["committed at "],
+    );
     assert_everywhere(&database, &pgwake);
     pgwake.lines(&["vacuum", "--freeze"]);
     for (xid, state, epoch) in [(early, "committed", 6), (aborted, "aborted", 7)] {
         let report = pgwake.json(&["xid", &(xid as u32).to_string()]).remove(0);
         assert_eq!(
-            [&report["xid"], &report["state"], &report["epoch_assumed"], &report["commit_lsn"]],
+            [
+                &report["xid"],
+                &report["state"],
+                &report["epoch_assumed"],
+                &report["commit_lsn"]
+            ],
             [&json!(xid), &json!(state), &json!(epoch), &json!(null)]
         );
     }
@@ -216,7 +274,10 @@ fn small_aborts_are_known_even_behind_an_open_transaction() {
 fn a_prepared_transaction_that_is_streamed_again_after_a_reconnect_counts_once() {
     let database = Database::new(TABLE);
     let mut pgwake = Pgwake::feed(&database, &[]);
-    database.transaction("INSERT INTO t SELECT generate_series(1, 400)", "PREPARE TRANSACTION 'g'");
+    database.transaction(
+        "INSERT INTO t SELECT generate_series(1, 400)",
+        "PREPARE TRANSACTION 'g'",
+    );
     pgwake.wait();
     pgwake.kill_and_start();
     // Its rows are the most that the source holds when these fill its memory.

@@ -13,7 +13,13 @@ fn write_a_b_c(database: &Database) -> Vec<u64> {
         database.sql("COMMIT");
         xid
     };
-    ["INSERT INTO t VALUES (1, 'A')", "UPDATE t SET v = 'B'", "UPDATE t SET v = 'C'"].map(write).into()
+    [
+        "INSERT INTO t VALUES (1, 'A')",
+        "UPDATE t SET v = 'B'",
+        "UPDATE t SET v = 'C'",
+    ]
+    .map(write)
+    .into()
 }
 
 fn version(v: &str, xmin: u64, xmax: Option<u64>) -> Value {
@@ -41,7 +47,10 @@ fn three_versions_become_one_once_no_older_transaction_is_open() {
     assert_eq!(pgwake.status()["horizon"]["xmin"], holder);
 
     older.sql("COMMIT");
-    assert_eq!(pgwake.json(&["vacuum", "--retain", "1h"])[0]["dead_versions"], 0);
+    assert_eq!(
+        pgwake.json(&["vacuum", "--retain", "1h"])[0]["dead_versions"],
+        0
+    );
     assert_eq!(pgwake.json(&["vacuum", "--dry-run"])[0]["dead_versions"], 2);
     assert_eq!(pgwake.json(&["inspect", "t", "--where", "id=1"]), all);
     assert_eq!(pgwake.vacuum(), [0, 2, 0, 0]);
@@ -51,7 +60,10 @@ fn three_versions_become_one_once_no_older_transaction_is_open() {
 #[test]
 fn vacuum_runs_on_its_timer() {
     let database = Database::new(TABLE);
-    let pgwake = Pgwake::follow(&database, &["--naptime", "200ms", "--autovacuum-threshold", "0"]);
+    let pgwake = Pgwake::follow(
+        &database,
+        &["--naptime", "200ms", "--autovacuum-threshold", "0"],
+    );
     let xids = write_a_b_c(&database);
     eventually("only the last version is left", || {
         pgwake.json(&["inspect", "t"]) == [version("C", xids[2], None)]
@@ -60,8 +72,9 @@ fn vacuum_runs_on_its_timer() {
 
 #[test]
 fn rolled_back_work_is_never_seen_and_is_cleaned_by_rules_1_3_and_4() {
-    let database =
-        Database::new(&format!("{TABLE}; INSERT INTO t SELECT g, 'kept' FROM generate_series(1, 5000) g"));
+    let database = Database::new(&format!(
+        "{TABLE}; INSERT INTO t SELECT g, 'kept' FROM generate_series(1, 5000) g"
+    ));
     let pgwake = Pgwake::feed(&database, &[]);
     let reader = database.session();
     database.sql("BEGIN; UPDATE t SET v = 'lost' WHERE id = 5000; INSERT INTO t VALUES (0, 'lost'); PREPARE TRANSACTION 'g'");
@@ -71,15 +84,28 @@ fn rolled_back_work_is_never_seen_and_is_cleaned_by_rules_1_3_and_4() {
     pgwake.assert_equal(&reader, &["t"]);
 
     let versions = pgwake.json(&["inspect", "t"]);
-    let aborted = |stamp: &str| versions.iter().filter(|version| version[stamp] == "aborted").count() as u64;
+    let aborted = |stamp: &str| {
+        versions
+            .iter()
+            .filter(|version| version[stamp] == "aborted")
+            .count() as u64
+    };
     assert!(aborted("xmin_state") > 4000 && aborted("xmax_state") == aborted("xmin_state") - 1);
-    assert_eq!(pgwake.vacuum(), [aborted("xmin_state"), 0, aborted("xmax_state"), 2]);
+    assert_eq!(
+        pgwake.vacuum(),
+        [aborted("xmin_state"), 0, aborted("xmax_state"), 2]
+    );
     let versions = pgwake.json(&["inspect", "t"]);
     assert!(versions.len() == 5000 && versions.iter().all(|version| version["xmax"].is_null()));
     assert_eq!(pgwake.status()["hidden"], json!([]));
     pgwake.assert_equal(&reader, &["t"]);
     let sent = pgwake.topics().records("t");
-    assert!(sent.len() == 5000 && sent.iter().all(|record| record.json()["after"]["v"] == "kept"));
+    assert!(
+        sent.len() == 5000
+            && sent
+                .iter()
+                .all(|record| record.json()["after"]["v"] == "kept")
+    );
 }
 
 #[test]
@@ -88,7 +114,8 @@ fn an_aborted_xid_stays_hidden_while_any_table_names_it() {
         "{TABLE}; CREATE TABLE u (id int PRIMARY KEY); INSERT INTO t VALUES (1, 'A')"
     ));
     let pgwake = Pgwake::follow(&database, &[]);
-    database.sql("BEGIN; UPDATE t SET v = 'lost'; INSERT INTO u VALUES (1); PREPARE TRANSACTION 'g'");
+    database
+        .sql("BEGIN; UPDATE t SET v = 'lost'; INSERT INTO u VALUES (1); PREPARE TRANSACTION 'g'");
     pgwake.wait();
     // The new writer replaces the aborted xmax.
     database.sql("ROLLBACK PREPARED 'g';\nUPDATE t SET v = 'B'");

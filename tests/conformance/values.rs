@@ -5,7 +5,9 @@ use crate::support::{Database, Pgwake};
 /// Gives table `t` the rows once before the start and once after it.
 #[track_caller]
 fn check(types: &str, columns: &str, rows: &[&str]) {
-    let database = Database::shared(&format!("{types};\nCREATE TABLE t ({columns}, id serial PRIMARY KEY)"));
+    let database = Database::shared(&format!(
+        "{types};\nCREATE TABLE t ({columns}, id serial PRIMARY KEY)"
+    ));
     // None of these may reach a value.
     for setting in [
         "TimeZone = 'Asia/Kathmandu'",
@@ -16,7 +18,10 @@ fn check(types: &str, columns: &str, rows: &[&str]) {
     ] {
         database.sql(&format!("ALTER DATABASE {} SET {setting}", database.name));
     }
-    let insert = || rows.iter().for_each(|row| database.sql(&format!("INSERT INTO t VALUES ({row})")));
+    let insert = || {
+        rows.iter()
+            .for_each(|row| database.sql(&format!("INSERT INTO t VALUES ({row})")))
+    };
     insert();
     let pgwake = Pgwake::feed(&database, &[]);
     insert();
@@ -59,7 +64,11 @@ fn money_is_exact_to_the_cent() {
     check(
         "",
         "m money, ms money[]",
-        &["'-1234.56', '{-1234.56,0}'", "'92233720368547758.07'", "'-92233720368547758.08'"],
+        &[
+            "'-1234.56', '{-1234.56,0}'",
+            "'92233720368547758.07'",
+            "'-92233720368547758.08'",
+        ],
     );
 }
 
@@ -127,15 +136,18 @@ fn a_null_does_not_become_the_default_and_the_copy_reads_like_the_stream() {
     let pgwake = Pgwake::follow(&database, &[]);
     database.sql("INSERT INTO t SELECT 2, p, i, n FROM t");
     pgwake.wait();
-    let row = |id| format!(r#"{{"id":{id},"p":{{"a":"x y","b":1}},"i":"1 mon -2 days +00:00:03","n":null}}"#);
+    let row = |id| {
+        format!(r#"{{"id":{id},"p":{{"a":"x y","b":1}},"i":"1 mon -2 days +00:00:03","n":null}}"#)
+    };
     assert_eq!(pgwake.lines(&["query", "t"]), [row(1), row(2)]);
 }
 
 #[test]
 fn another_lc_monetary_changes_nothing() {
     // The machine may have no locale but C, so the server is given one of its own.
-    let mut database =
-        Database::new("CREATE TABLE t (id int PRIMARY KEY, m money); INSERT INTO t VALUES (1, '-1234.56')");
+    let mut database = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY, m money); INSERT INTO t VALUES (1, '-1234.56')",
+    );
     database.restart("fast", |cluster| {
         let source = "LC_MONETARY\nint_curr_symbol \"EUR \"\ncurrency_symbol \"EUR\"\nmon_decimal_point \",\"\n\
             mon_thousands_sep \".\"\nmon_grouping 3\npositive_sign \"\"\nnegative_sign \"-\"\nint_frac_digits 2\nfrac_digits 2\n\
@@ -146,12 +158,18 @@ fn another_lc_monetary_changes_nothing() {
         cluster.command("localedef").args(["--force", "-f", "./ascii", "-i", "./euro.source", "./euro"]).output().unwrap();
     });
     database.sql("ALTER DATABASE postgres SET lc_monetary = 'euro'");
-    assert_eq!(database.value("SET LOCAL lc_monetary = 'euro'; SELECT m FROM t"), "-1.234,56 EUR");
+    assert_eq!(
+        database.value("SET LOCAL lc_monetary = 'euro'; SELECT m FROM t"),
+        "-1.234,56 EUR"
+    );
     let pgwake = Pgwake::follow(&database, &[]);
     database.sql("INSERT INTO t SELECT 2, m FROM t");
     pgwake.wait();
     assert_eq!(
         pgwake.lines(&["query", "t"]),
-        [r#"{"id":1,"m":"-$1,234.56"}"#, r#"{"id":2,"m":"-$1,234.56"}"#]
+        [
+            r#"{"id":1,"m":"-$1,234.56"}"#,
+            r#"{"id":2,"m":"-$1,234.56"}"#
+        ]
     );
 }

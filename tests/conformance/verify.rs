@@ -9,25 +9,40 @@ use crate::support::{Bank, Database, Pgwake, eventually};
 /// The differences, and the totals of missing, extra and different rows.
 fn verify(pgwake: &Pgwake, more: &[&str]) -> (Vec<Value>, [u64; 3]) {
     let output = pgwake.output(&[&["verify", "--json"], more].concat());
-    let mut lines: Vec<Value> =
-        serde_json::Deserializer::from_slice(&output.stdout).into_iter().map(Result::unwrap).collect();
-    assert_eq!(output.status.code(), Some(i32::from(lines.len() > 1)), "{output:?}");
+    let mut lines: Vec<Value> = serde_json::Deserializer::from_slice(&output.stdout)
+        .into_iter()
+        .map(Result::unwrap)
+        .collect();
+    assert_eq!(
+        output.status.code(),
+        Some(i32::from(lines.len() > 1)),
+        "{output:?}"
+    );
     let totals = lines.pop().unwrap();
-    (lines, ["missing", "extra", "different"].map(|kind| totals[kind].as_u64().unwrap()))
+    (
+        lines,
+        ["missing", "extra", "different"].map(|kind| totals[kind].as_u64().unwrap()),
+    )
 }
 
 #[test]
 fn verifications_under_load_and_vacuum_raise_no_alarm() {
     let database = Bank::create();
     database.sql("DELETE FROM pgbench_accounts WHERE aid % 20 > 0");
-    let pgwake = Pgwake::follow(&database, &["--naptime", "200ms", "--autovacuum-scale-factor", "0"]);
+    let pgwake = Pgwake::follow(
+        &database,
+        &["--naptime", "200ms", "--autovacuum-scale-factor", "0"],
+    );
     let mut bank = Bank::open(&database, 10);
     // On two cores the node falls behind this load, and each round waits for it.
     for round in 0..if pgwake.search.is_some() { 4 } else { 100 } {
         if !bank.is_open() {
             bank = Bank::open(&database, 10);
         }
-        assert_eq!(verify(&pgwake, &[crate::support::BANK[round % 4]]), (vec![], [0; 3]));
+        assert_eq!(
+            verify(&pgwake, &[crate::support::BANK[round % 4]]),
+            (vec![], [0; 3])
+        );
     }
     eventually("a large transaction has been streamed", || {
         database.value("SELECT stream_txns > 0 FROM pg_stat_replication_slots") == "t"
@@ -53,7 +68,11 @@ fn a_closed_pipe_does_not_hide_differences() {
     );
     let pgwake = Pgwake::follow(&database, &["--publication", "p"]);
     database.sql("INSERT INTO t SELECT generate_series(1, 5000)");
-    let mut verify = pgwake.command(&["verify"]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut verify = pgwake
+        .command(&["verify"])
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
     drop(verify.stdout.take());
     assert_eq!(verify.wait().unwrap().code(), Some(1));
 }
@@ -63,21 +82,28 @@ fn a_truncate_between_its_snapshot_and_its_reading_raises_no_alarm() {
     let database = Database::new("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
     let pgwake = Pgwake::follow(&database, &[]);
     let reading = pgwake.arm("scan-stretch");
-    let waiting = pgwake.command(&["verify"]).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
+    let waiting = pgwake
+        .command(&["verify"])
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped())
+        .spawn()
+        .unwrap();
     let reading = reading.reached();
     database.sql("BEGIN; TRUNCATE t; INSERT INTO t VALUES (3); COMMIT");
     drop(reading);
     let output = waiting.wait_with_output().unwrap();
     assert!(
-        output.status.success() && String::from_utf8_lossy(&output.stderr).contains("truncated or rewritten"),
+        output.status.success()
+            && String::from_utf8_lossy(&output.stderr).contains("truncated or rewritten"),
         "{output:?}"
     );
 }
 
 #[test]
 fn a_locked_table_keeps_it_from_no_other() {
-    let database =
-        Database::new("CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE busy (id int PRIMARY KEY)");
+    let database = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE busy (id int PRIMARY KEY)",
+    );
     let pgwake = Pgwake::follow(&database, &[]);
     let locking = database.session();
     locking.sql("BEGIN; LOCK busy");
@@ -92,8 +118,14 @@ fn changes_behind_the_streams_back_are_found_with_their_keys_and_columns() {
          INSERT INTO t SELECT g, 'a', 0, 's', 0 FROM generate_series(1, 3000) g; INSERT INTO bag VALUES (1), (2), (2), (2);
          CREATE PUBLICATION p FOR TABLE t (id, a, b, secret) WHERE (id < 2000), bag, gone");
     let key = ["--hash-key", "a key of sixteen or more"];
-    let pgwake =
-        Pgwake::follow(&database, &[&["--publication", "p", "--hash-column", "t.secret"], &key[..]].concat());
+    let pgwake = Pgwake::follow(
+        &database,
+        &[
+            &["--publication", "p", "--hash-column", "t.secret"],
+            &key[..],
+        ]
+        .concat(),
+    );
     assert_eq!(verify(&pgwake, &key), (vec![], [0; 3]));
     assert!(pgwake.error(&["verify"]).contains("PGWAKE_HASH_KEY"));
     database.sql("ALTER PUBLICATION p SET (publish = '');
@@ -119,7 +151,10 @@ fn changes_behind_the_streams_back_are_found_with_their_keys_and_columns() {
         ["public.gone", "extra", {"id": 1}, [], null, null]
     ]);
     assert_eq!((json!(found), totals), (expected, [3, 3, 1]));
-    assert_eq!(verify(&pgwake, &[&key[..], &["--repair"]].concat()).1, [3, 3, 1]);
+    assert_eq!(
+        verify(&pgwake, &[&key[..], &["--repair"]].concat()).1,
+        [3, 3, 1]
+    );
     assert_eq!(verify(&pgwake, &key), (vec![], [0; 3]));
     database.assert_rows("bag", &pgwake.lines(&["query", "bag"]));
 }
@@ -129,8 +164,10 @@ fn changes_to_the_store_itself_are_found() {
     let database = Database::shared(
         "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t VALUES (1, 'a'), (2, 'b'), (3, 'c')",
     );
-    let (pgwake, [changed, added]) =
-        (Pgwake::follow(&database, &[]), [r#"{"id":1,"v":"x"}"#, r#"{"id":9,"v":"c"}"#]);
+    let (pgwake, [changed, added]) = (
+        Pgwake::follow(&database, &[]),
+        [r#"{"id":1,"v":"x"}"#, r#"{"id":9,"v":"c"}"#],
+    );
     if let Some(search) = &pgwake.search {
         let index = search
             .call("GET", &pgwake.alias("t"), Value::Null)
@@ -140,17 +177,28 @@ fn changes_to_the_store_itself_are_found() {
             .next()
             .unwrap()
             .clone();
-        search.call("POST", &format!("{index}/_update/1"), json!({"doc": {"pgwake": {"row": changed}}}));
+        search.call(
+            "POST",
+            &format!("{index}/_update/1"),
+            json!({"doc": {"pgwake": {"row": changed}}}),
+        );
         search.call(
             "PUT",
             &format!("{index}/_doc/99"),
             json!({"pgwake": {"id": 99, "xmin": 2, "xmin_top": 2, "xmin_at": 0, "row": added}}),
         );
-        search.call("DELETE", &format!("{index}/_doc/2?refresh=true"), Value::Null);
+        search.call(
+            "DELETE",
+            &format!("{index}/_doc/2?refresh=true"),
+            Value::Null,
+        );
     } else {
         let edits = format!("UPDATE pgwake_documents SET row = '{changed}' WHERE id = 1; DELETE FROM pgwake_live WHERE id = 2;
              INSERT INTO pgwake_documents VALUES (99, '{added}'); INSERT INTO pgwake_live VALUES (1, 9, 99, 2, NULL, 0)");
-        rusqlite::Connection::open(pgwake.dir().join("store.sqlite")).unwrap().execute_batch(&edits).unwrap();
+        rusqlite::Connection::open(pgwake.dir().join("store.sqlite"))
+            .unwrap()
+            .execute_batch(&edits)
+            .unwrap();
     }
     assert_eq!(verify(&pgwake, &["--repair"]).1, [1, 1, 1]);
     pgwake.assert_equal(&database, &["t"]);
@@ -158,8 +206,9 @@ fn changes_to_the_store_itself_are_found() {
 
 #[test]
 fn a_truncate_does_not_wait_for_it_and_raises_no_alarm() {
-    let database =
-        Database::new("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t SELECT generate_series(1, 5000)");
+    let database = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t SELECT generate_series(1, 5000)",
+    );
     let pgwake = Pgwake::follow(&database, &[]);
     let slow = pgwake
         .command(&["verify", "--rate", "20"])
@@ -173,7 +222,8 @@ fn a_truncate_does_not_wait_for_it_and_raises_no_alarm() {
     database.sql("SET lock_timeout = '2s'; TRUNCATE t; INSERT INTO t VALUES (1)");
     let output = slow.wait_with_output().unwrap();
     assert!(
-        output.status.success() && String::from_utf8_lossy(&output.stderr).contains("truncated or rewritten"),
+        output.status.success()
+            && String::from_utf8_lossy(&output.stderr).contains("truncated or rewritten"),
         "{output:?}"
     );
 }
@@ -196,14 +246,20 @@ fn a_commit_that_is_in_the_wal_and_not_yet_visible_raises_no_alarm() {
              INSERT INTO bag VALUES (1), (3); DELETE FROM bag WHERE n = 2",
         )
     });
-    eventually("the store has the commit", || pgwake.json(&["query", "t"]).len() == 3);
+    eventually("the store has the commit", || {
+        pgwake.json(&["query", "t"]).len() == 3
+    });
     assert_eq!(
         (database.value("SELECT sum(n) FROM t"), verify(&pgwake, &[])),
         ("0".into(), (vec![], [0; 3]))
     );
     pgwake.lines(&["backfill", "t"]);
     pgwake.lines(&["backfill", "bag"]);
-    let rows = [json!({"id": 1, "n": 1}), json!({"id": 2, "n": 2}), json!({"id": 4, "n": 4})];
+    let rows = [
+        json!({"id": 1, "n": 1}),
+        json!({"id": 2, "n": 2}),
+        json!({"id": 4, "n": 4}),
+    ];
     assert_eq!(pgwake.json(&["query", "t"]), rows);
     assert_eq!(verify(&pgwake, &[]), (vec![], [0; 3]));
     require("");

@@ -5,15 +5,14 @@ use std::process::Command;
 use rustls::ServerConfig;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 
-use crate::support::{Database, Meddler, Pgwake, Search, assert_mentions, free_port};
+use crate::support::{Database, FaultProxy, Pgwake, Search, assert_mentions, free_port};
 
 const TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)";
 
 #[test]
 fn tls_with_our_own_authority_a_password_and_an_api_key() {
     let (database, home) = (Database::shared(TABLE), tempfile::tempdir().unwrap());
-    let signed =
-        "-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1";
+    let signed = "-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1";
     for (name, more) in [("ca", ""), ("node", signed)] {
         let words = format!(
             "req -x509 -nodes -days 2 -newkey rsa:2048 -subj /CN={name} -keyout {name}.key -out {name}.crt {more}"
@@ -42,7 +41,7 @@ fn tls_with_our_own_authority_a_password_and_an_api_key() {
         .with_single_cert(chain, key)
         .unwrap();
     // `printf 'app:s3cr@t' | base64`
-    let guard = Meddler::new(Some(tls), |request| {
+    let guard = FaultProxy::new(Some(tls), |request| {
         if ["Basic YXBwOnMzY3JAdA==", "ApiKey s3cr3tkey"].contains(&&*request.authorization) {
             request.forward()
         } else {
@@ -51,16 +50,43 @@ fn tls_with_our_own_authority_a_password_and_an_api_key() {
     });
     let url = |user: &str| format!("https://{user}127.0.0.1:{}", guard.port);
     for (user, flags, variable) in [
-        ("app:s3cr%40t@", &[][..], ("PGWAKE_STORE_PASSWORD", "s3cr@t")),
-        ("", &["--store-api-key", "s3cr3tkey"], ("PGWAKE_STORE_API_KEY", "s3cr3tkey")),
+        (
+            "app:s3cr%40t@",
+            &[][..],
+            ("PGWAKE_STORE_PASSWORD", "s3cr@t"),
+        ),
+        (
+            "",
+            &["--store-api-key", "s3cr3tkey"],
+            ("PGWAKE_STORE_API_KEY", "s3cr3tkey"),
+        ),
     ] {
         let pgwake = Pgwake::follow(
             &database,
-            &[&["--store", &url(user), "--store-ca", &file("ca.crt"), "--log", "debug"], flags].concat(),
+            &[
+                &[
+                    "--store",
+                    &url(user),
+                    "--store-ca",
+                    &file("ca.crt"),
+                    "--log",
+                    "debug",
+                ],
+                flags,
+            ]
+            .concat(),
         );
-        assert_mentions(&pgwake.error(&["query", "t"]), &["401", "PGWAKE_STORE_PASSWORD"]);
+        assert_mentions(
+            &pgwake.error(&["query", "t"]),
+            &["401", "PGWAKE_STORE_PASSWORD"],
+        );
         assert_eq!(
-            pgwake.command(&["query", "t"]).envs([variable]).output().unwrap().stdout,
+            pgwake
+                .command(&["query", "t"])
+                .envs([variable])
+                .output()
+                .unwrap()
+                .stdout,
             b"{\"id\":1}\n"
         );
         pgwake.lines(&["drop", "--yes"]);
@@ -75,17 +101,24 @@ fn tls_with_our_own_authority_a_password_and_an_api_key() {
 
 #[test]
 fn one_node_of_several_is_enough_and_a_prefix_has_one_pipeline() {
-    let (database, dead) = (Database::shared(TABLE), format!("http://127.0.0.1:{}", free_port()));
-    for (store, cause) in
-        [(&*dead, "cannot reach"), ("opensearch://u:s3cr@h", "is not sqlite, none or a URL")]
-    {
+    let (database, dead) = (
+        Database::shared(TABLE),
+        format!("http://127.0.0.1:{}", free_port()),
+    );
+    for (store, cause) in [
+        (&*dead, "cannot reach"),
+        ("opensearch://u:s3cr@h", "is not sqlite, none or a URL"),
+    ] {
         let refusal = Pgwake::new(&database.url, &["--store", store]).refusal();
         assert!(
             refusal.contains(cause) && !refusal.contains("s3cr") && database.slots().is_empty(),
             "{refusal}"
         );
     }
-    let mut pgwake = Pgwake::follow(&database, &["--store", &format!("{dead},{}", Search::shared().url)]);
+    let mut pgwake = Pgwake::follow(
+        &database,
+        &["--store", &format!("{dead},{}", Search::shared().url)],
+    );
     pgwake.assert_equal(&database, &["t"]);
     let flags = ["--index-prefix", &pgwake.prefix, "--slot", &pgwake.prefix];
     assert_mentions(
@@ -93,5 +126,8 @@ fn one_node_of_several_is_enough_and_a_prefix_has_one_pipeline() {
         &["another pipeline has the index prefix"],
     );
     pgwake.stop();
-    assert_mentions(&pgwake.error(&["run", "--store", "sqlite"]), &["another kind of --store"]);
+    assert_mentions(
+        &pgwake.error(&["run", "--store", "sqlite"]),
+        &["another kind of --store"],
+    );
 }

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::support::{Database, Meddler, Node, Pgwake, Request, Search, assert_mentions, eventually};
+use crate::support::{
+    Database, FaultProxy, Node, Pgwake, Request, Search, assert_mentions, eventually,
+};
 
 const TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY, v text)";
 
@@ -39,11 +41,30 @@ fn every_aggregation_gives_the_constant_total_across_kills_a_lost_index_and_a_no
     let database = Database::new("CREATE TABLE accounts (id int PRIMARY KEY, balance int); INSERT INTO accounts SELECT g, 100 FROM generate_series(1, 2000) g;
          CREATE TABLE banks (id int PRIMARY KEY, balance int); INSERT INTO banks SELECT g, 0 FROM generate_series(1, 10) g");
     let mut node = Node::new();
-    let (search, flags) =
-        (node.search(), ["--store", &node.search().url, "--naptime", "1s", "--retain", "3s"]);
-    let mut pgwake = Pgwake::new(&database.url, &flags).with_opensearch(search.clone()).started();
-    database.cluster().write("transfers.sql", TRANSFERS.as_bytes());
-    let arguments = ["--no-vacuum", "--client=3", "--time=45", "--rate=60", "--file=transfers.sql"];
+    let (search, flags) = (
+        node.search(),
+        [
+            "--store",
+            &node.search().url,
+            "--naptime",
+            "1s",
+            "--retain",
+            "3s",
+        ],
+    );
+    let mut pgwake = Pgwake::new(&database.url, &flags)
+        .with_opensearch(search.clone())
+        .started();
+    database
+        .cluster()
+        .write("transfers.sql", TRANSFERS.as_bytes());
+    let arguments = [
+        "--no-vacuum",
+        "--client=3",
+        "--time=45",
+        "--rate=60",
+        "--file=transfers.sql",
+    ];
     let mut pgbench = database
         .cluster()
         .tool("pgbench")
@@ -59,15 +80,21 @@ fn every_aggregation_gives_the_constant_total_across_kills_a_lost_index_and_a_no
     let done = AtomicBool::new(false);
     let states = std::thread::scope(|scope| {
         let reader = scope.spawn(|| {
-            let body = json!({"size": 0, "aggs": {"all": {"stats": {"field": "balance"}}}}).to_string();
+            let body =
+                json!({"size": 0, "aggs": {"all": {"stats": {"field": "balance"}}}}).to_string();
             let mut states = std::collections::HashSet::new();
             // Bounded, in case the other thread fails.
             for _ in (0..4000).take_while(|_| !done.load(SeqCst)) {
                 std::thread::sleep(Duration::from_millis(40));
-                let Some((200, answer)) = search.raw("POST", &path, body.as_bytes()) else { continue };
+                let Some((200, answer)) = search.raw("POST", &path, body.as_bytes()) else {
+                    continue;
+                };
                 let answer: Value = serde_json::from_slice(&answer).unwrap();
                 let all = &answer["aggregations"]["all"];
-                assert!(all["sum"] == 200_000.0 && all["count"] == 2010, "a torn transaction: {answer}");
+                assert!(
+                    all["sum"] == 200_000.0 && all["count"] == 2010,
+                    "a torn transaction: {answer}"
+                );
                 states.insert(all["max"].to_string());
             }
             states.len()
@@ -94,11 +121,20 @@ fn every_aggregation_gives_the_constant_total_across_kills_a_lost_index_and_a_no
         done.store(true, SeqCst);
         reader.join().unwrap()
     });
-    assert!(pgbench.wait().unwrap().success() && states > 2, "the reader saw {states} states");
+    assert!(
+        pgbench.wait().unwrap().success() && states > 2,
+        "the reader saw {states} states"
+    );
     assert_mentions(&pgwake.log(), &["building the local index again"]);
     pgwake.assert_equal(&database, &["accounts", "banks"]);
     pgwake.lines(&["vacuum", "--retain", "0s"]);
-    assert_eq!(search.count(&format!("{}-versions.*", pgwake.prefix), json!({"match_all": {}})), 2010);
+    assert_eq!(
+        search.count(
+            &format!("{}-versions.*", pgwake.prefix),
+            json!({"match_all": {}})
+        ),
+        2010
+    );
 }
 
 #[test]
@@ -106,10 +142,13 @@ fn a_lost_index_comes_back_from_the_cluster_without_what_was_shipped_after_its_s
     let database = Database::new(&format!(
         "{TABLE}; ALTER TABLE t ALTER v SET STORAGE EXTERNAL; INSERT INTO t SELECT g, repeat('x', 3000) FROM generate_series(1, 400) g"
     ));
-    let (refuses_state, held) = (Arc::new(AtomicBool::new(false)), Mutex::new(None::<Request>));
+    let (refuses_state, held) = (
+        Arc::new(AtomicBool::new(false)),
+        Mutex::new(None::<Request>),
+    );
     let refuses = refuses_state.clone();
     // A creation that the killed process sent reaches the node while the index is being built.
-    let meddler = Meddler::new(None, move |request| {
+    let fault_proxy = FaultProxy::new(None, move |request| {
         if refuses.load(SeqCst) && request.path.contains("/_refresh") {
             return (503, Vec::new());
         }
@@ -120,23 +159,38 @@ fn a_lost_index_comes_back_from_the_cluster_without_what_was_shipped_after_its_s
                 lines[lines.len() - 2].replacen(r#""_id":""#, r#""_id":"9"#, 1),
                 lines[lines.len() - 1]
             );
-            *held.lock().unwrap() = Some(Request { body: late, ..request.clone() });
+            *held.lock().unwrap() = Some(Request {
+                body: late,
+                ..request.clone()
+            });
         }
         let answer = request.forward();
         if request.path.contains("/_search") {
-            held.lock().unwrap().take().iter().for_each(|late| drop(late.forward()));
+            held.lock()
+                .unwrap()
+                .take()
+                .iter()
+                .for_each(|late| drop(late.forward()));
         }
         answer
     });
-    let mut pgwake = Pgwake::follow(&database, &["--store", &meddler.url(), "--journal-max-size", "600kB"]);
-    database.transaction("DELETE FROM t WHERE id = 1; INSERT INTO t VALUES (0)", "PREPARE TRANSACTION 'g'");
+    let mut pgwake = Pgwake::follow(
+        &database,
+        &["--store", &fault_proxy.url(), "--journal-max-size", "600kB"],
+    );
+    database.transaction(
+        "DELETE FROM t WHERE id = 1; INSERT INTO t VALUES (0)",
+        "PREPARE TRANSACTION 'g'",
+    );
     eventually("the journal is trimmed", || {
         pgwake.wait();
         pgwake.status()["retained"]["has_first_copy"] == false
     });
     refuses_state.store(true, SeqCst);
     database.sql("UPDATE t SET id = -id WHERE id BETWEEN 2 AND 9");
-    eventually("the writes are shipped, and not recorded", || pgwake.log().contains("_refresh"));
+    eventually("the writes are shipped, and not recorded", || {
+        pgwake.log().contains("_refresh")
+    });
     pgwake.kill();
     lose_index(&pgwake);
     refuses_state.store(false, SeqCst);
@@ -145,7 +199,10 @@ fn a_lost_index_comes_back_from_the_cluster_without_what_was_shipped_after_its_s
     pgwake.assert_equal(&database, &["t"]);
     assert_eq!(pgwake.vacuum(), [0, 9, 0, 0]);
     assert_eq!(
-        Search::shared().count(&format!("{}-versions.*", pgwake.prefix), json!({"match_all": {}})),
+        Search::shared().count(
+            &format!("{}-versions.*", pgwake.prefix),
+            json!({"match_all": {}})
+        ),
         400
     );
 }
@@ -155,13 +212,19 @@ fn failed_items_and_requests_are_tried_again_and_long_keys_stay_apart() {
     let database = Database::shared("CREATE TABLE t (a text, b text, PRIMARY KEY (a, b))");
     let bulks = Arc::new(AtomicUsize::new(0));
     let count = bulks.clone();
-    let meddler = Meddler::new(None, move |request| {
-        match request.path.contains("_bulk").then(|| count.fetch_add(1, SeqCst)) {
+    let fault_proxy = FaultProxy::new(None, move |request| {
+        match request
+            .path
+            .contains("_bulk")
+            .then(|| count.fetch_add(1, SeqCst))
+        {
             Some(0) => (429, Vec::new()),
             // The first item never reaches the node.
             Some(1) => {
-                let rest =
-                    Request { body: request.body.splitn(3, '\n').nth(2).unwrap().into(), ..request.clone() };
+                let rest = Request {
+                    body: request.body.splitn(3, '\n').nth(2).unwrap().into(),
+                    ..request.clone()
+                };
                 let mut answer: Value = serde_json::from_slice(&rest.forward().1).unwrap();
                 answer["items"].as_array_mut().unwrap().insert(
                     0,
@@ -174,7 +237,7 @@ fn failed_items_and_requests_are_tried_again_and_long_keys_stay_apart() {
             _ => request.forward(),
         }
     });
-    let pgwake = Pgwake::follow(&database, &["--store", &meddler.url()]);
+    let pgwake = Pgwake::follow(&database, &["--store", &fault_proxy.url()]);
     database.sql(
         "INSERT INTO t VALUES (repeat('k', 600), '1'), (repeat('k', 600), '2'), ('x_y', 'z'), ('x', 'y_z')",
     );
@@ -187,17 +250,32 @@ fn a_request_that_comes_late_revives_nothing() {
     let database = Database::new(TABLE);
     let sent = Arc::new(Mutex::new(Vec::new()));
     let record = sent.clone();
-    let meddler = Meddler::new(None, move |request| {
+    let fault_proxy = FaultProxy::new(None, move |request| {
         if request.path.contains("_bulk") || request.path.contains("_doc/state?") {
             record.lock().unwrap().push(request.clone());
         }
         request.forward()
     });
-    let (mut pgwake, search) = (Pgwake::follow(&database, &["--store", &meddler.url()]), Search::shared());
-    search.call("PUT", &format!("{}/_settings", pgwake.alias("t")), json!({"index.gc_deletes": "0s"}));
+    let (mut pgwake, search) = (
+        Pgwake::follow(&database, &["--store", &fault_proxy.url()]),
+        Search::shared(),
+    );
+    search.call(
+        "PUT",
+        &format!("{}/_settings", pgwake.alias("t")),
+        json!({"index.gc_deletes": "0s"}),
+    );
     let repeat_all = |pgwake: &Pgwake| {
-        sent.lock().unwrap().iter().rev().for_each(|request| drop(request.forward()));
-        search.call("POST", &format!("{}/_refresh", pgwake.alias("t")), Value::Null);
+        sent.lock()
+            .unwrap()
+            .iter()
+            .rev()
+            .for_each(|request| drop(request.forward()));
+        search.call(
+            "POST",
+            &format!("{}/_refresh", pgwake.alias("t")),
+            Value::Null,
+        );
         pgwake.assert_equal(&database, &["t"]);
     };
     for step in [
@@ -212,7 +290,13 @@ fn a_request_that_comes_late_revives_nothing() {
     assert_eq!(pgwake.vacuum(), [0, 1, 0, 1]);
     std::thread::sleep(Duration::from_secs(1));
     repeat_all(&pgwake);
-    assert_eq!(search.count(&format!("{}-versions.*", pgwake.prefix), json!({"match_all": {}})), 1);
+    assert_eq!(
+        search.count(
+            &format!("{}-versions.*", pgwake.prefix),
+            json!({"match_all": {}})
+        ),
+        1
+    );
     pgwake.kill();
     lose_index(&pgwake);
     pgwake.started().assert_equal(&database, &["t"]);
@@ -223,18 +307,28 @@ fn any_other_refusal_is_a_halt_with_its_cause_and_nothing_lost() {
     let database = Database::shared(&format!("{TABLE}; INSERT INTO t VALUES (1)"));
     let (mut pgwake, search) = (Pgwake::follow(&database, &[]), Search::shared());
     let block = |pgwake: &Pgwake, on: bool| {
-        search.call("PUT", &format!("{}/_settings", pgwake.alias("t")), json!({"index.blocks.write": on}))
+        search.call(
+            "PUT",
+            &format!("{}/_settings", pgwake.alias("t")),
+            json!({"index.blocks.write": on}),
+        )
     };
     block(&pgwake, true);
     database.sql("UPDATE t SET v = 'b'");
-    assert_mentions(&pgwake.halt(), &["public.t", "cluster_block_exception", "remedy"]);
+    assert_mentions(
+        &pgwake.halt(),
+        &["public.t", "cluster_block_exception", "remedy"],
+    );
     block(&pgwake, false);
     pgwake = pgwake.started();
     pgwake.assert_equal(&database, &["t"]);
 
     pgwake.stop();
     search.call("DELETE", &format!("{}-*-1", pgwake.prefix), Value::Null);
-    assert_mentions(&pgwake.refusal(), &["has lost the index of public.t", "-state and store.sqlite"]);
+    assert_mentions(
+        &pgwake.refusal(),
+        &["has lost the index of public.t", "-state and store.sqlite"],
+    );
     search.call("DELETE", &format!("{}-state", pgwake.prefix), Value::Null);
     lose_index(&pgwake);
     pgwake.started().assert_equal(&database, &["t"]);
@@ -246,14 +340,14 @@ fn an_index_that_is_lost_again_while_it_takes_writes_back_gives_no_id_twice() {
     let refusing = Arc::new(AtomicBool::new(false));
     let refuses = refusing.clone();
     // The refresh of single indexes comes between a round's writes and its state.
-    let meddler = Meddler::new(None, move |request| {
+    let fault_proxy = FaultProxy::new(None, move |request| {
         if refuses.load(SeqCst) && request.path.ends_with("1/_refresh") {
             (503, Vec::new())
         } else {
             request.forward()
         }
     });
-    let mut pgwake = Pgwake::follow(&database, &["--store", &meddler.url()]);
+    let mut pgwake = Pgwake::follow(&database, &["--store", &fault_proxy.url()]);
     refusing.store(true, SeqCst);
     database.sql("INSERT INTO t VALUES (1), (2)");
     // First the rows are shipped, then they are taken back.
@@ -277,12 +371,17 @@ fn an_outage_holds_no_snapshot_on_the_source_and_stops_no_look_at_the_catalog() 
     ));
     let is_away = Arc::<AtomicBool>::default();
     let refuses = is_away.clone();
-    let meddler =
-        Meddler::new(
-            None,
-            move |request| if refuses.load(SeqCst) { (503, Vec::new()) } else { request.forward() },
-        );
-    let pgwake = Pgwake::follow(&database, &["--store", &meddler.url(), "--verify-every", "200ms"]);
+    let fault_proxy = FaultProxy::new(None, move |request| {
+        if refuses.load(SeqCst) {
+            (503, Vec::new())
+        } else {
+            request.forward()
+        }
+    });
+    let pgwake = Pgwake::follow(
+        &database,
+        &["--store", &fault_proxy.url(), "--verify-every", "200ms"],
+    );
     pgwake.expect_repairs(&["public.u: it joined", "public.w: it joined"]);
     let read = pgwake.arm("table-read").reached();
     is_away.store(true, SeqCst);
@@ -290,14 +389,21 @@ fn an_outage_holds_no_snapshot_on_the_source_and_stops_no_look_at_the_catalog() 
     // Apply now waits for the TOAST value, with the store's lock held.
     database.sql("UPDATE t SET n = 1");
     for table in ["u", "w"] {
-        database.sql(&format!("CREATE TABLE {table} (id int PRIMARY KEY); INSERT INTO {table} VALUES (1)"));
+        database.sql(&format!(
+            "CREATE TABLE {table} (id int PRIMARY KEY); INSERT INTO {table} VALUES (1)"
+        ));
         eventually("the poll finds it", || {
-            pgwake.log().contains(&format!("backfill of public.{table} waits"))
+            pgwake
+                .log()
+                .contains(&format!("backfill of public.{table} waits"))
         });
     }
-    eventually("a verification gives up", || pgwake.log().contains("cannot verify"));
+    eventually("a verification gives up", || {
+        pgwake.log().contains("cannot verify")
+    });
     assert_eq!(
-        database.followers("backend_type = 'client backend' AND xact_start < now() - interval '3s'"),
+        database
+            .followers("backend_type = 'client backend' AND xact_start < now() - interval '3s'"),
         0
     );
     is_away.store(false, SeqCst);

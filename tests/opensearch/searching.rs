@@ -8,7 +8,13 @@ const TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY, v text)";
 
 fn mapping(pgwake: &Pgwake, table: &str) -> Value {
     let indexes = Search::shared().call("GET", &pgwake.alias(table), Value::Null);
-    indexes.as_object().unwrap().values().next().unwrap().clone()
+    indexes
+        .as_object()
+        .unwrap()
+        .values()
+        .next()
+        .unwrap()
+        .clone()
 }
 
 #[test]
@@ -36,7 +42,11 @@ fn no_value_is_rejected_or_grows_the_mapping() {
         json!({"range": {"n": {"gt": 2}}}),
         json!({"range": {"d": {"gte": "2026-01-01"}}}),
     ] {
-        assert_eq!(Search::shared().count(&pgwake.alias("t"), query.clone()), 1, "{query}");
+        assert_eq!(
+            Search::shared().count(&pgwake.alias("t"), query.clone()),
+            1,
+            "{query}"
+        );
     }
 }
 
@@ -46,11 +56,17 @@ fn columns_and_tables_may_come_change_and_be_renamed() {
         r#"CREATE TABLE t (id int PRIMARY KEY, b bool, n int); CREATE TABLE "T.é" (id int PRIMARY KEY); INSERT INTO "T.é" VALUES (1)"#,
     );
     let (pgwake, search) = (Pgwake::follow(&database, &[]), Search::shared());
-    assert_eq!(search.count(&pgwake.alias("~54~2e%C3%A9"), json!({"match_all": {}})), 1);
+    assert_eq!(
+        search.count(&pgwake.alias("~54~2e%C3%A9"), json!({"match_all": {}})),
+        1
+    );
     pgwake.expect_repairs(&["its columns changed"]);
     database.sql(r#"ALTER TABLE t ADD w text, ALTER b TYPE text, ALTER n TYPE jsonb USING NULL; ALTER TABLE t RENAME TO u; INSERT INTO u VALUES (1, 'no', '{"x": [true]}', 'new')"#);
     pgwake.wait();
-    database.assert_rows("u", &search.rows(&pgwake.alias("u"), &json!({"match": {"w": "new"}})));
+    database.assert_rows(
+        "u",
+        &search.rows(&pgwake.alias("u"), &json!({"match": {"w": "new"}})),
+    );
     assert_eq!(search.raw("GET", &pgwake.alias("t"), &[]).unwrap().0, 404);
 }
 
@@ -60,21 +76,30 @@ fn users_choose_shards_analysers_and_fields() {
         "{TABLE}; INSERT INTO t VALUES (1, 'running shoes'); CREATE TABLE u (id int PRIMARY KEY)"
     ));
     let pgwake = Pgwake::new(&database.url, &["--index-template", "own.json"]);
-    let analysis = json!({"analyzer": {"stems": {"tokenizer": "standard", "filter": ["porter_stem"]}}});
+    let analysis =
+        json!({"analyzer": {"stems": {"tokenizer": "standard", "filter": ["porter_stem"]}}});
     let own = json!({"settings": {"number_of_shards": 2}, "tables": {"t": {"settings": {"index": {"number_of_shards": 3, "analysis": analysis}}, "fields": {"v": {"type": "text", "analyzer": "stems"}}}}});
     std::fs::write(pgwake.dir().with_file_name("own.json"), own.to_string()).unwrap();
     let pgwake = pgwake.started();
     assert_eq!(
-        ["t", "u"].map(|table| mapping(&pgwake, table)["settings"]["index"]["number_of_shards"].take()),
+        ["t", "u"]
+            .map(|table| mapping(&pgwake, table)["settings"]["index"]["number_of_shards"].take()),
         ["3", "2"]
     );
-    assert_eq!(Search::shared().count(&pgwake.alias("t"), json!({"match": {"v": "runs"}})), 1);
+    assert_eq!(
+        Search::shared().count(&pgwake.alias("t"), json!({"match": {"v": "runs"}})),
+        1
+    );
 }
 
 #[test]
 fn filter_gives_the_clause_for_a_past_position_or_a_snapshot_and_idle_aliases_stay() {
     let database = Database::new(&format!("{TABLE}; INSERT INTO t VALUES (1, 'a'), (2, 'a')"));
-    let (pgwake, other, mut seen) = (Pgwake::follow(&database, &[]), database.session(), Vec::new());
+    let (pgwake, other, mut seen) = (
+        Pgwake::follow(&database, &[]),
+        database.session(),
+        Vec::new(),
+    );
     for (session, step) in [
         (
             &other,
@@ -87,14 +112,22 @@ fn filter_gives_the_clause_for_a_past_position_or_a_snapshot_and_idle_aliases_st
         session.sql(step);
         pgwake.wait();
         seen.push((
-            [("--as-of", database.lsn()), ("--snapshot", database.value("SELECT pg_current_snapshot()"))],
+            [
+                ("--as-of", database.lsn()),
+                ("--snapshot", database.value("SELECT pg_current_snapshot()")),
+            ],
             database.rows("t"),
         ));
     }
     let found = |flags: &[&str]| {
-        let clause = serde_json::from_str(&pgwake.lines(&[&["filter"], flags].concat())[0]).unwrap();
+        let clause =
+            serde_json::from_str(&pgwake.lines(&[&["filter"], flags].concat())[0]).unwrap();
         let rows = Search::shared().rows(&format!("{}-versions.public.t", pgwake.prefix), &clause);
-        crate::support::sorted(rows.iter().map(|row| serde_json::from_str(row).unwrap()).collect())
+        crate::support::sorted(
+            rows.iter()
+                .map(|row| serde_json::from_str(row).unwrap())
+                .collect(),
+        )
     };
     for (when, rows) in &seen {
         for (flag, value) in when {
@@ -118,20 +151,32 @@ fn more_scattered_rolled_back_savepoints_than_a_terms_query_takes_stay_hidden() 
     database.sql("ROLLBACK TO outermost; COMMIT");
     pgwake.assert_equal(&database, &["t"]);
     assert!(
-        Search::shared().count(&format!("{}-versions.public.t", pgwake.prefix), json!({"match_all": {}}))
-            > 65_537
+        Search::shared().count(
+            &format!("{}-versions.public.t", pgwake.prefix),
+            json!({"match_all": {}})
+        ) > 65_537
     );
 }
 
 #[test]
 fn vacuum_removes_documents_and_a_full_one_expunges_them_with_or_without_a_running_pipeline() {
-    let database = Database::new(&format!("{TABLE}; INSERT INTO t SELECT generate_series(1, 3000)"));
+    let database = Database::new(&format!(
+        "{TABLE}; INSERT INTO t SELECT generate_series(1, 3000)"
+    ));
     let (mut pgwake, search) = (Pgwake::follow(&database, &[]), Search::shared());
     let documents = |pgwake: &Pgwake| {
-        search.call("GET", &format!("{}/_stats/docs", pgwake.alias("t")), Value::Null)["_all"]["primaries"]["docs"].take()
+        search.call(
+            "GET",
+            &format!("{}/_stats/docs", pgwake.alias("t")),
+            Value::Null,
+        )["_all"]["primaries"]["docs"]
+            .take()
     };
     database.sql("DELETE FROM t WHERE id > 2000");
-    assert_eq!((pgwake.vacuum(), &documents(&pgwake)["count"]), ([0, 1000, 0, 0], &json!(2000)));
+    assert_eq!(
+        (pgwake.vacuum(), &documents(&pgwake)["count"]),
+        ([0, 1000, 0, 0], &json!(2000))
+    );
     database.sql("DELETE FROM t WHERE id > 1000");
     pgwake.wait();
     pgwake.stop();

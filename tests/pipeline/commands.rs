@@ -38,7 +38,10 @@ fn commands_work_after_a_stop_and_after_a_kill() {
         assert_eq!(pgwake.json(&["query", "t"]), [json!({"id": 1, "v": value})]);
     }
     database.sql("DELETE FROM t");
-    assert_mentions(&pgwake.error(&["wait", "--timeout", "300ms"]), &["not running"]);
+    assert_mentions(
+        &pgwake.error(&["wait", "--timeout", "300ms"]),
+        &["not running"],
+    );
 }
 
 #[test]
@@ -50,10 +53,16 @@ fn until_stops_at_the_position_and_a_later_run_needs_no_flags() {
     let lsn = database.lsn();
     database.sql("INSERT INTO t VALUES (3)");
     pgwake.lines(&["run", "--until", &lsn]);
-    database.assert_rows("(SELECT * FROM t WHERE id < 3)", &pgwake.lines(&["query", "t"]));
+    database.assert_rows(
+        "(SELECT * FROM t WHERE id < 3)",
+        &pgwake.lines(&["query", "t"]),
+    );
     pgwake.lines(&["run", "--until", "now"]);
     database.assert_rows("t", &pgwake.lines(&["query", "t"]));
-    assert_mentions(&pgwake.error(&["run", "--slot", "other"]), &["follows slot pgwake_postgres"]);
+    assert_mentions(
+        &pgwake.error(&["run", "--slot", "other"]),
+        &["follows slot pgwake_postgres"],
+    );
 }
 
 #[test]
@@ -61,7 +70,10 @@ fn a_flag_beats_a_variable_which_beats_the_file() {
     let database = Database::new(TABLE);
     let slot_with = |variable: Option<&str>, flags: &[&str]| {
         let pgwake = Pgwake::new("", &[]);
-        let file = format!("source = '{}'\nslot = 'file'\nuntil = 'now'\ntable = ['t']", database.url);
+        let file = format!(
+            "source = '{}'\nslot = 'file'\nuntil = 'now'\ntable = ['t']",
+            database.url
+        );
         std::fs::write(pgwake.dir().with_file_name("pgwake.toml"), file).unwrap();
         let ran = pgwake
             .command(&["run"])
@@ -94,7 +106,10 @@ fn drop_asks_first_and_leaves_the_replica_readable() {
     asking.stdin.take().unwrap().write_all(b"y\n").unwrap();
     assert!(asking.wait().unwrap().success());
     assert_eq!(pgwake.exit_status(), Some(0));
-    assert_eq!((database.slots(), database.publications()), (vec![], vec![]));
+    assert_eq!(
+        (database.slots(), database.publications()),
+        (vec![], vec![])
+    );
     database.assert_rows("t", &pgwake.lines(&["query", "t"]));
     assert_mentions(&pgwake.refusal(), &["has been dropped"]);
 }
@@ -105,9 +120,18 @@ fn mistakes_in_a_command_are_named() {
     let pgwake = Pgwake::new(&database.url, &[]);
     assert_mentions(&pgwake.error(&["status"]), &["holds no pipeline"]);
     let mut pgwake = pgwake.started();
-    assert_mentions(&pgwake.error(&["query", "tt"]), &["public.tt does not exist", "nearest is public.t"]);
-    assert_mentions(&pgwake.error(&["vacuum", "tt"]), &["public.tt does not exist"]);
-    assert_mentions(&pgwake.error(&["query", "t", "--where", "w=1"]), &["one of: id, v"]);
+    assert_mentions(
+        &pgwake.error(&["query", "tt"]),
+        &["public.tt does not exist", "nearest is public.t"],
+    );
+    assert_mentions(
+        &pgwake.error(&["vacuum", "tt"]),
+        &["public.tt does not exist"],
+    );
+    assert_mentions(
+        &pgwake.error(&["query", "t", "--where", "w=1"]),
+        &["one of: id, v"],
+    );
     pgwake.stop();
     rusqlite::Connection::open(pgwake.dir().join("store.sqlite"))
         .unwrap()
@@ -115,7 +139,10 @@ fn mistakes_in_a_command_are_named() {
         .unwrap();
     assert_mentions(&pgwake.error(&["query", "t"]), &["format version 99"]);
     std::fs::write(pgwake.dir().join("manifest.json"), r#"{"version": 99}"#).unwrap();
-    assert_mentions(&pgwake.error(&["status"]), &["format version 99", "newer pgwake"]);
+    assert_mentions(
+        &pgwake.error(&["status"]),
+        &["format version 99", "newer pgwake"],
+    );
 }
 
 #[test]

@@ -17,9 +17,13 @@ fn it_shows_the_pipeline_aborted_rows_and_a_rows_versions_all_as_text() {
         "CREATE TABLE {table} (id int PRIMARY KEY, v text, n numeric); INSERT INTO {table} VALUES (1, 'first', 0)"
     ));
     let mut pgwake = Pgwake::follow(&database, &["--listen", "127.0.0.1:0"]);
-    database.sql(&format!("UPDATE {table} SET v = '{MARKUP}', n = 12345678901234567890.10"));
-    let xid = database
-        .transaction(&format!("UPDATE {table} SET v = '</script><b>undone'"), "PREPARE TRANSACTION 'g'");
+    database.sql(&format!(
+        "UPDATE {table} SET v = '{MARKUP}', n = 12345678901234567890.10"
+    ));
+    let xid = database.transaction(
+        &format!("UPDATE {table} SET v = '</script><b>undone'"),
+        "PREPARE TRANSACTION 'g'",
+    );
     pgwake.wait();
     database.sql("ROLLBACK PREPARED 'g'");
     pgwake.wait();
@@ -45,10 +49,20 @@ fn it_shows_the_pipeline_aborted_rows_and_a_rows_versions_all_as_text() {
     browser.enter("#row-key input", "1");
     browser.wait_for(
         "#timeline",
-        &["horizon", "copy dead", "live", &format!("{xid} aborted"), MARKUP, "n=12345678901234567890.10"],
+        &[
+            "horizon",
+            "copy dead",
+            "live",
+            &format!("{xid} aborted"),
+            MARKUP,
+            "n=12345678901234567890.10",
+        ],
     );
     browser.wait_for("#rate-legend", &["changes"]);
-    assert_eq!(browser.evaluate("document.querySelectorAll('#lag-chart .curve').length"), 3);
+    assert_eq!(
+        browser.evaluate("document.querySelectorAll('#lag-chart .curve').length"),
+        3
+    );
     assert_eq!(
         browser.evaluate("[document.title, document.querySelectorAll('img, b').length]"),
         json!(["pgwake", 0])
@@ -59,8 +73,12 @@ fn it_shows_the_pipeline_aborted_rows_and_a_rows_versions_all_as_text() {
     browser.click("#theme");
     assert_ne!(background(), light);
     let log = browser.post("se/log", json!({"type": "browser"}));
-    let complaints: Vec<_> =
-        log.as_array().unwrap().iter().filter(|entry| !entry.to_string().contains("401")).collect();
+    let complaints: Vec<_> = log
+        .as_array()
+        .unwrap()
+        .iter()
+        .filter(|entry| !entry.to_string().contains("401"))
+        .collect();
     assert!(complaints.is_empty(), "{complaints:?}");
     pgwake.stop();
     browser.wait_for("#state", &["not answering"]);
@@ -74,9 +92,13 @@ fn the_demo_can_be_kept_open() {
         .unwrap();
     let (pgwake, browser) = (Pgwake::new("", &[]), Browser::new());
     let mut command = pgwake.command(&["demo", "--keep"]);
-    command.env("PGWAKE_POSTGRES_BIN", variable("PGWAKE_TEST_POSTGRES_BIN")).env("TMPDIR", scratch.path());
+    command
+        .env("PGWAKE_POSTGRES_BIN", variable("PGWAKE_TEST_POSTGRES_BIN"))
+        .env("TMPDIR", scratch.path());
     let mut demo = command.stdout(Stdio::piped()).spawn().unwrap();
-    let mut lines = BufReader::new(demo.stdout.take().unwrap()).lines().map(Result::unwrap);
+    let mut lines = BufReader::new(demo.stdout.take().unwrap())
+        .lines()
+        .map(Result::unwrap);
     let url = lines.find(|line| line.starts_with("http://")).unwrap();
     let shown = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
         browser.open(&url);

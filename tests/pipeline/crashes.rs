@@ -11,7 +11,14 @@ fn under_pgbench_and_random_kills_nothing_is_lost_or_torn() {
     let mut bank = Bank::open(&database, 20);
     let mut pgwake = Pgwake::feed(
         &database,
-        &["--naptime", "700ms", "--journal-max-size", "4MB", "--autovacuum-scale-factor", "0"],
+        &[
+            "--naptime",
+            "700ms",
+            "--journal-max-size",
+            "4MB",
+            "--autovacuum-scale-factor",
+            "0",
+        ],
     );
 
     let (done, sqlite) = (AtomicBool::new(false), pgwake.sqlite());
@@ -58,11 +65,15 @@ fn a_first_copy_that_is_killed_starts_again_and_sends_nothing_twice() {
     database.sql("BEGIN");
     database.xid();
     pgwake.start();
-    eventually("the slot waits", || watcher.value("SELECT count(*) FROM pg_replication_slots") == "1");
+    eventually("the slot waits", || {
+        watcher.value("SELECT count(*) FROM pg_replication_slots") == "1"
+    });
     pgwake.kill();
     database.sql("COMMIT");
     pgwake.start();
-    eventually("the copy is under way", || pgwake.log().contains("copying 2 tables"));
+    eventually("the copy is under way", || {
+        pgwake.log().contains("copying 2 tables")
+    });
     pgwake.kill();
     database.sql("DELETE FROM a WHERE id <= 10");
     pgwake.start();

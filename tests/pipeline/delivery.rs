@@ -16,9 +16,12 @@ const TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY, v text)";
 #[test]
 fn each_committed_change_arrives_once_across_kills_and_a_broker_restart() {
     let (database, mut broker) = (Bank::create(), Broker::new());
-    let mut pgwake = Pgwake::new(&database.url, &["--store", "none", "--topic-partitions", "3"])
-        .with_feed(&broker.address())
-        .started();
+    let mut pgwake = Pgwake::new(
+        &database.url,
+        &["--store", "none", "--topic-partitions", "3"],
+    )
+    .with_feed(&broker.address())
+    .started();
     let (mut bank, mut random) = (Bank::open(&database, 30), fastrand::Rng::with_seed(3));
     for round in 0.. {
         std::thread::sleep(Duration::from_millis(random.u64(50..2000)));
@@ -36,7 +39,9 @@ fn each_committed_change_arrives_once_across_kills_and_a_broker_restart() {
 #[test]
 fn while_the_broker_is_away_the_journal_takes_the_changes_and_a_huge_transaction_is_split() {
     let (database, mut broker) = (Database::new(TABLE), Broker::new());
-    let mut pgwake = Pgwake::new(&database.url, &["--store", "none"]).with_feed(&broker.address()).started();
+    let mut pgwake = Pgwake::new(&database.url, &["--store", "none"])
+        .with_feed(&broker.address())
+        .started();
     database.sql("INSERT INTO t VALUES (0)");
     pgwake.wait();
     broker.kill();
@@ -57,7 +62,12 @@ fn while_the_broker_is_away_the_journal_takes_the_changes_and_a_huge_transaction
     pgwake.wait();
     let records = pgwake.topics().records("t");
     assert_eq!(records.len(), 200_001);
-    assert!(records.iter().enumerate().all(|(id, record)| record.key == Some(format!("{{\"id\":{id}}}"))));
+    assert!(
+        records
+            .iter()
+            .enumerate()
+            .all(|(id, record)| record.key == Some(format!("{{\"id\":{id}}}")))
+    );
     assert_eq!(records[200_000].identity().unwrap().1, 199_999);
 }
 
@@ -66,13 +76,20 @@ fn at_least_once_loses_nothing_and_needs_no_state_in_kafka() {
     let database = Database::shared(TABLE);
     let mut pgwake = Pgwake::feed(&database, &["--delivery", "at-least-once"]);
     for round in 0..5 {
-        database.sql(&format!("INSERT INTO t SELECT {round} * 5000 + g FROM generate_series(1, 5000) g"));
+        database.sql(&format!(
+            "INSERT INTO t SELECT {round} * 5000 + g FROM generate_series(1, 5000) g"
+        ));
         std::thread::sleep(Duration::from_millis(round * 120));
         pgwake.kill_and_start();
     }
     pgwake.wait();
     database.assert_rows("t", &pgwake.topics().rows_dropping_repeats("t"));
-    assert_eq!(pgwake.topics().topic(&format!("_{}-pgwake-state", pgwake.prefix)), []);
+    assert_eq!(
+        pgwake
+            .topics()
+            .topic(&format!("_{}-pgwake-state", pgwake.prefix)),
+        []
+    );
 }
 
 fn write_too_large(database: &Database) {
@@ -86,17 +103,38 @@ fn a_record_that_is_too_large_halts_the_feed_until_the_topic_takes_it() {
     write_too_large(&database);
     assert_mentions(
         &pgwake.halt(),
-        &["public.t", r#"{"id":1}"#, "too large", "max.message.bytes", "--dead-letter"],
+        &[
+            "public.t",
+            r#"{"id":1}"#,
+            "too large",
+            "max.message.bytes",
+            "--dead-letter",
+        ],
     );
-    assert_eq!((database.slots().len(), &pgwake.status()["state"]), (1, &json!("halted")));
+    assert_eq!(
+        (database.slots().len(), &pgwake.status()["state"]),
+        (1, &json!("halted"))
+    );
     let topic = format!("{}.public.t", pgwake.prefix);
-    let larger = AlterConfig::new(ResourceSpecifier::Topic(&topic)).set("max.message.bytes", "5000000");
+    let larger =
+        AlterConfig::new(ResourceSpecifier::Topic(&topic)).set("max.message.bytes", "5000000");
     pgwake.topics().admin(async |admin, options| {
-        admin.alter_configs([&larger], options).await.unwrap().pop().unwrap().unwrap()
+        admin
+            .alter_configs([&larger], options)
+            .await
+            .unwrap()
+            .pop()
+            .unwrap()
+            .unwrap()
     });
     // The change takes a moment to reach the topic.
-    eventually("the feed goes on", || pgwake.output(&["run", "--until", "now"]).status.success());
-    assert_eq!(pgwake.topics().story("t"), [r#"c{"id":1}"#, r#"u{"id":1}"#, r#"c{"id":2}"#]);
+    eventually("the feed goes on", || {
+        pgwake.output(&["run", "--until", "now"]).status.success()
+    });
+    assert_eq!(
+        pgwake.topics().story("t"),
+        [r#"c{"id":1}"#, r#"u{"id":1}"#, r#"c{"id":2}"#]
+    );
 }
 
 #[test]
@@ -107,9 +145,13 @@ fn or_goes_to_the_dead_letter_file() {
     pgwake.wait();
     assert_eq!(pgwake.topics().story("t"), [r#"c{"id":1}"#, r#"c{"id":2}"#]);
     let letter: Value =
-        serde_json::from_slice(&std::fs::read(pgwake.dir().with_file_name("dead.jsonl")).unwrap()).unwrap();
+        serde_json::from_slice(&std::fs::read(pgwake.dir().with_file_name("dead.jsonl")).unwrap())
+            .unwrap();
     assert_eq!(
-        (&letter["key"], letter["value"]["after"]["v"].as_str().unwrap().len()),
+        (
+            &letter["key"],
+            letter["value"]["after"]["v"].as_str().unwrap().len()
+        ),
         (&json!({"id": 1}), 600_001)
     );
 }
@@ -119,8 +161,12 @@ fn tables_that_would_share_a_topic_are_refused_until_one_is_given_another() {
     let database = Database::new(
         r#"CREATE TABLE "ä" (id int PRIMARY KEY); CREATE TABLE "ö" (id int PRIMARY KEY); CREATE PUBLICATION everything FOR ALL TABLES"#,
     );
-    let mut pgwake = Pgwake::new(&database.url, &["--publication", "everything"]).with_feed(&brokers());
-    assert_mentions(&pgwake.refusal(), &["public.ä and public.ö would collide", "--topic-name"]);
+    let mut pgwake =
+        Pgwake::new(&database.url, &["--publication", "everything"]).with_feed(&brokers());
+    assert_mentions(
+        &pgwake.refusal(),
+        &["public.ä and public.ö would collide", "--topic-name"],
+    );
     assert_eq!(database.slots().len(), 0);
     pgwake.add(&["--topic-name", "ö=public.oe"]);
     pgwake = pgwake.started();
@@ -145,7 +191,9 @@ fn more_replicas_than_brokers_and_unknown_properties_are_refused() {
         ("--topic-replication", "3", "lower --topic-replication"),
     ] {
         assert_mentions(
-            &Pgwake::new(&database.url, &[flag, value]).with_feed(&brokers()).refusal(),
+            &Pgwake::new(&database.url, &[flag, value])
+                .with_feed(&brokers())
+                .refusal(),
             &[cause],
         );
         assert_eq!(database.slots().len(), 0);
@@ -171,12 +219,16 @@ fn secure_listener(home: &Path, [plain, controller, secure]: [u16; 3]) -> String
     }
     std::fs::write(
         home.join("broker.pem"),
-        ["broker.key", "broker.crt"].map(|name| std::fs::read(home.join(name)).unwrap()).concat(),
+        ["broker.key", "broker.crt"]
+            .map(|name| std::fs::read(home.join(name)).unwrap())
+            .concat(),
     )
     .unwrap();
     let listeners = format!("PLAINTEXT://127.0.0.1:{plain},SASL_SSL://127.0.0.1:{secure}");
-    let (jaas, modules) =
-        ("listener.name.sasl_ssl.MECHANISM.sasl.jaas.config", "org.apache.kafka.common.security");
+    let (jaas, modules) = (
+        "listener.name.sasl_ssl.MECHANISM.sasl.jaas.config",
+        "org.apache.kafka.common.security",
+    );
     [
         format!("listeners={listeners},CONTROLLER://127.0.0.1:{controller}\nadvertised.listeners={listeners}"),
         "listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL".into(),
@@ -190,15 +242,23 @@ fn secure_listener(home: &Path, [plain, controller, secure]: [u16; 3]) -> String
 
 #[test]
 fn tls_and_sasl_work_are_checked_and_leave_no_password_behind() {
-    let (database, port) = (Database::shared(&format!("{TABLE}; INSERT INTO t VALUES (1)")), free_port());
-    let users = [256, 512].map(|bits| format!("--add-scram=SCRAM-SHA-{bits}=[name=app,password={PASSWORD}]"));
+    let (database, port) = (
+        Database::shared(&format!("{TABLE}; INSERT INTO t VALUES (1)")),
+        free_port(),
+    );
+    let users = [256, 512]
+        .map(|bits| format!("--add-scram=SCRAM-SHA-{bits}=[name=app,password={PASSWORD}]"));
     let broker = Broker::with(
         |home, plain, controller| secure_listener(home, [plain, controller, port]),
         &[&users[0], &users[1]],
     );
     let secured = |mechanism: &str, authority: &str, secret: [&str; 2]| {
-        let mut pgwake = Pgwake::new(&database.url, &secret).with_feed(&format!("127.0.0.1:{port}"));
-        let authority = format!("ssl.ca.location={}", broker.home().join(authority).display());
+        let mut pgwake =
+            Pgwake::new(&database.url, &secret).with_feed(&format!("127.0.0.1:{port}"));
+        let authority = format!(
+            "ssl.ca.location={}",
+            broker.home().join(authority).display()
+        );
         for property in [
             "security.protocol=SASL_SSL",
             "sasl.username=app",
@@ -252,7 +312,10 @@ fn full_rows_come_from_the_store_and_the_feed_holds_the_horizon_for_them() {
         states.push(database.rows("t")[0].clone());
     }
     assert_eq!(pgwake.vacuum(), [0; 4]);
-    assert_eq!(pgwake.status()["horizon_holder"], json!({"kind": "stage", "stage": "feed"}));
+    assert_eq!(
+        pgwake.status()["horizon_holder"],
+        json!({"kind": "stage", "stage": "feed"})
+    );
     pgwake.kill();
     pgwake.arguments = live;
     pgwake = pgwake.started();
@@ -284,17 +347,24 @@ fn full_rows_come_from_the_store_and_the_feed_holds_the_horizon_for_them() {
         3
     );
     eventually("the feed lets go", || pgwake.vacuum()[1] > 0);
-    assert_mentions(&pgwake.error(&["replay", "--from", &from]), &["--full-rows=false"]);
+    assert_mentions(
+        &pgwake.error(&["replay", "--from", &from]),
+        &["--full-rows=false"],
+    );
 }
 
 #[test]
 fn an_old_row_is_not_read_as_a_type_that_it_never_had() {
-    let database =
-        Database::shared("CREATE TABLE t (id int PRIMARY KEY, c text); INSERT INTO t VALUES (1, 'hello')");
+    let database = Database::shared(
+        "CREATE TABLE t (id int PRIMARY KEY, c text); INSERT INTO t VALUES (1, 'hello')",
+    );
     let pgwake = Pgwake::feed(&database, &["--full-rows"]);
     pgwake.expect_repairs(&["its columns changed"]);
     database.sql("ALTER TABLE t ALTER c TYPE int USING length(c); UPDATE t SET c = c + 1");
     pgwake.wait();
     let update = pgwake.topics().records("t")[1].json();
-    assert_eq!((&update["before"], &update["after"]), (&Value::Null, &json!({"id": 1, "c": 6})));
+    assert_eq!(
+        (&update["before"], &update["after"]),
+        (&Value::Null, &json!({"id": 1, "c": 6}))
+    );
 }

@@ -7,7 +7,11 @@ const TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY)";
 /// A primary, its standby, and a pipeline that knows of both.
 fn pair() -> (Database, Cluster, Pgwake) {
     let (mut primary, mut standby) = (Database::new(TABLE), None);
-    let syncs = if primary.version() >= 17 { "sync_replication_slots = on" } else { "" };
+    let syncs = if primary.version() >= 17 {
+        "sync_replication_slots = on"
+    } else {
+        ""
+    };
     primary.restart("fast", |cluster| {
         let settings = format!(
             "primary_conninfo = '{}'\nprimary_slot_name = standby\nhot_standby_feedback = on\n{syncs}",
@@ -24,7 +28,9 @@ fn pair() -> (Database, Cluster, Pgwake) {
         standby.port,
         primary.cluster().port
     );
-    let pgwake = Pgwake::new(&hosts, &["--slot", "s"]).with_feed(&brokers()).started();
+    let pgwake = Pgwake::new(&hosts, &["--slot", "s"])
+        .with_feed(&brokers())
+        .started();
     (primary, standby, pgwake)
 }
 
@@ -43,7 +49,8 @@ fn after_a_promotion_it_carries_on_if_the_slot_did_and_else_halts_until_a_resync
         id += 1;
         primary.sql(&format!("INSERT INTO t VALUES ({id});\nCHECKPOINT"));
         !has_slot
-            || watcher.value("SELECT count(*) FROM pg_replication_slots WHERE synced AND NOT temporary")
+            || watcher
+                .value("SELECT count(*) FROM pg_replication_slots WHERE synced AND NOT temporary")
                 == "1"
     });
     primary.sql("INSERT INTO t VALUES (-1)");
@@ -65,7 +72,10 @@ fn after_a_promotion_it_carries_on_if_the_slot_did_and_else_halts_until_a_resync
     promoted.sql("INSERT INTO t VALUES (-3)");
     pgwake.assert_equal(&promoted, &["t"]);
     promoted.assert_rows("t", &pgwake.topics().rows("t"));
-    assert_eq!(pgwake.topics().count("t").to_string(), promoted.value("SELECT count(*) FROM t"));
+    assert_eq!(
+        pgwake.topics().count("t").to_string(),
+        promoted.value("SELECT count(*) FROM t")
+    );
 }
 
 #[test]
@@ -89,7 +99,9 @@ fn a_promoted_standby_that_lacks_a_commit_is_refused() {
 fn a_restored_backup_is_refused_even_once_its_wal_has_grown_past_the_journal() {
     let (mut database, mut backup) = (Database::new(TABLE), None);
     let mut pgwake = Pgwake::follow(&database, &[]);
-    database.restart("fast", |cluster| backup = Some(cluster.copy(&format!("port = {}", cluster.port))));
+    database.restart("fast", |cluster| {
+        backup = Some(cluster.copy(&format!("port = {}", cluster.port)))
+    });
     database.sql("INSERT INTO t SELECT generate_series(1, 100);\nINSERT INTO t VALUES (0)");
     pgwake.assert_equal(&database, &["t"]);
     pgwake.stop();
@@ -97,7 +109,15 @@ fn a_restored_backup_is_refused_even_once_its_wal_has_grown_past_the_journal() {
     let backup = backup.unwrap();
     backup.start();
     assert_mentions(&pgwake.refusal(), &["was restored: its WAL ends at"]);
-    assert_mentions(&pgwake.error(&["run", "--resync"]), &["LSNs or xids again", "new --dir"]);
-    database.session().sql("CREATE TABLE noise AS SELECT generate_series(1, 50000)");
-    assert_mentions(&pgwake.refusal(), &["was restored", "other commits than the journal"]);
+    assert_mentions(
+        &pgwake.error(&["run", "--resync"]),
+        &["LSNs or xids again", "new --dir"],
+    );
+    database
+        .session()
+        .sql("CREATE TABLE noise AS SELECT generate_series(1, 50000)");
+    assert_mentions(
+        &pgwake.refusal(),
+        &["was restored", "other commits than the journal"],
+    );
 }

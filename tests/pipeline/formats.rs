@@ -9,22 +9,42 @@ use serde_json::{Value, json};
 use crate::support::{Pgwake, Search, sorted};
 
 fn lines(path: &Path) -> Vec<Value> {
-    fs::read_to_string(path).unwrap().lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+    fs::read_to_string(path)
+        .unwrap()
+        .lines()
+        .map(|line| serde_json::from_str(line).unwrap())
+        .collect()
 }
 
 /// Under the same names, which the directory's manifest has.
 fn restore_indexes(home: &Path, search: &Search) {
     search.raw("DELETE", "fixture-*", &[]);
     for (name, index) in lines(&home.join("indexes.json"))[0].as_object().unwrap() {
-        search.call("PUT", name, json!({"mappings": index["mappings"], "aliases": index["aliases"]}));
+        search.call(
+            "PUT",
+            name,
+            json!({"mappings": index["mappings"], "aliases": index["aliases"]}),
+        );
     }
     let documents = lines(&home.join("documents.json")).remove(0);
     let action = |hit: &Value| {
-        format!("{}\n{}\n", json!({"index": {"_index": hit["_index"], "_id": hit["_id"]}}), hit["_source"])
+        format!(
+            "{}\n{}\n",
+            json!({"index": {"_index": hit["_index"], "_id": hit["_id"]}}),
+            hit["_source"]
+        )
     };
-    let bulk: String = documents["hits"]["hits"].as_array().unwrap().iter().map(action).collect();
+    let bulk: String = documents["hits"]["hits"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(action)
+        .collect();
     assert_eq!(
-        search.raw("POST", "_bulk?refresh&filter_path=errors", bulk.as_bytes()).unwrap().1,
+        search
+            .raw("POST", "_bulk?refresh&filter_path=errors", bulk.as_bytes())
+            .unwrap()
+            .1,
         br#"{"errors":false}"#
     );
 }
@@ -34,30 +54,60 @@ fn each_fixture_opens_whole() {
     let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/formats");
     for version in ["1", "2"] {
         let (pgwake, search) = (Pgwake::new("", &[]), Search::shared());
-        let (home, archive) =
-            (pgwake.dir().parent().unwrap().to_owned(), fixtures.join(version).join("data.tar.gz"));
-        assert!(Command::new("tar").arg("-xzf").arg(archive).current_dir(&home).status().unwrap().success());
+        let (home, archive) = (
+            pgwake.dir().parent().unwrap().to_owned(),
+            fixtures.join(version).join("data.tar.gz"),
+        );
+        assert!(
+            Command::new("tar")
+                .arg("-xzf")
+                .arg(archive)
+                .current_dir(&home)
+                .status()
+                .unwrap()
+                .success()
+        );
         restore_indexes(&home, &search);
         let assert_rows = |place: &[&str]| {
             for table in ["keyed", "keyless"] {
                 let found = pgwake.json(&[&["query", table], place].concat());
-                assert_eq!(sorted(found), sorted(lines(&home.join(format!("{table}.jsonl")))), "{place:?}");
+                assert_eq!(
+                    sorted(found),
+                    sorted(lines(&home.join(format!("{table}.jsonl")))),
+                    "{place:?}"
+                );
             }
         };
 
-        for place in [&["--dir", "sqlite"][..], &["--dir", "opensearch", "--store", &search.url]] {
+        for place in [
+            &["--dir", "sqlite"][..],
+            &["--dir", "opensearch", "--store", &search.url],
+        ] {
             let ask = |command: &[&str]| pgwake.json(&[command, &place[..2]].concat());
             assert_rows(place);
-            let aborted: Vec<Value> = ask(&["audit"]).iter().map(|abort| abort["xid"].clone()).collect();
+            let aborted: Vec<Value> = ask(&["audit"])
+                .iter()
+                .map(|abort| abort["xid"].clone())
+                .collect();
             assert_eq!(aborted, lines(&home.join("aborted.txt")));
-            assert_eq!(ask(&["audit", "--xid", &aborted[1].to_string(), "--rows"])[0]["after"]["id"], 3);
+            assert_eq!(
+                ask(&["audit", "--xid", &aborted[1].to_string(), "--rows"])[0]["after"]["id"],
+                3
+            );
             let status = ask(&["status", "--source", "host=/nowhere user=nobody"]).remove(0);
             assert!(status["hidden"].to_string().contains("prepared"));
             assert!(
-                status["stages"].as_array().unwrap().iter().all(|stage| stage["position"] != "0/0"),
+                status["stages"]
+                    .as_array()
+                    .unwrap()
+                    .iter()
+                    .all(|stage| stage["position"] != "0/0"),
                 "{status}"
             );
-            assert_eq!(pgwake.json(&[&["vacuum", "--retain", "0s"], place].concat())[0]["dead_versions"], 2);
+            assert_eq!(
+                pgwake.json(&[&["vacuum", "--retain", "0s"], place].concat())[0]["dead_versions"],
+                2
+            );
             assert_rows(place);
         }
         search.raw("DELETE", "fixture-*", &[]);
@@ -65,8 +115,13 @@ fn each_fixture_opens_whole() {
         pgwake.lines(&["rebuild", "--dir", "sqlite"]);
         assert_rows(&["--dir", "sqlite"]);
         let ours = format!(r#""version":"{}""#, env!("CARGO_PKG_VERSION"));
-        let replayed =
-            pgwake.lines(&["replay", "--dir", "sqlite"]).join("\n").replace(&ours, r#""version":"""#);
-        assert_eq!(replayed + "\n", fs::read_to_string(home.join("replay.jsonl")).unwrap());
+        let replayed = pgwake
+            .lines(&["replay", "--dir", "sqlite"])
+            .join("\n")
+            .replace(&ours, r#""version":"""#);
+        assert_eq!(
+            replayed + "\n",
+            fs::read_to_string(home.join("replay.jsonl")).unwrap()
+        );
     }
 }

@@ -4,9 +4,19 @@ use crate::support::{Database, Pgwake, Session, assert_mentions};
 
 fn in_encoding(server: &Database, encoding: &str) -> (String, Session) {
     // Postgres does not convert the names of databases.
-    let name = if encoding == "UTF8" { "größe" } else { encoding };
-    server.sql(&format!("CREATE DATABASE \"my {name}\" TEMPLATE template0 ENCODING '{encoding}'"));
-    let url = format!("{}/my%20{}", server.url.rsplit_once('/').unwrap().0, name.replace('ö', "%C3%B6"));
+    let name = if encoding == "UTF8" {
+        "größe"
+    } else {
+        encoding
+    };
+    server.sql(&format!(
+        "CREATE DATABASE \"my {name}\" TEMPLATE template0 ENCODING '{encoding}'"
+    ));
+    let url = format!(
+        "{}/my%20{}",
+        server.url.rsplit_once('/').unwrap().0,
+        name.replace('ö', "%C3%B6")
+    );
     let session = Session::open(&url);
     (url, session)
 }
@@ -22,17 +32,34 @@ fn databases_in_other_encodings_read_as_utf8_with_names_of_any_kind() {
         ("SQL_ASCII", "größe"),
     ] {
         let (url, source) = in_encoding(&server, encoding);
-        let (table, publication) = (format!("\"a.{word}\".\"It's \"\"{word}\"\"\""), format!("It's, {word}"));
+        let (table, publication) = (
+            format!("\"a.{word}\".\"It's \"\"{word}\"\"\""),
+            format!("It's, {word}"),
+        );
         source.sql(&format!(
             "CREATE SCHEMA \"a.{word}\"; CREATE TYPE kind AS ENUM ('{word}');
              CREATE TABLE {table} (\"{word}\" text PRIMARY KEY, \"a.b\" kind, j jsonb); INSERT INTO {table} VALUES ('{word}', '{word}', '[\"{word}\"]')"
         ));
-        let flags = ["--table", &table, "--publication", &publication, "--slot", &encoding.to_lowercase()];
+        let flags = [
+            "--table",
+            &table,
+            "--publication",
+            &publication,
+            "--slot",
+            &encoding.to_lowercase(),
+        ];
         let mut pgwake = Pgwake::new(&url, &flags).started();
-        source.sql(&format!("INSERT INTO {table} VALUES ('{word}2', '{word}', '{{\"{word}\": 1}}')"));
+        source.sql(&format!(
+            "INSERT INTO {table} VALUES ('{word}2', '{word}', '{{\"{word}\": 1}}')"
+        ));
         pgwake.lines(&["backfill", &table]);
         source.assert_rows(&table, &pgwake.lines(&["query", &table]));
-        assert_eq!(pgwake.lines(&["query", &table, "--where", &format!("{word}={word}2")]).len(), 1);
+        assert_eq!(
+            pgwake
+                .lines(&["query", &table, "--where", &format!("{word}={word}2")])
+                .len(),
+            1
+        );
         assert_eq!(pgwake.json(&["verify"])[0]["rows"], 2);
         pgwake.stop();
         assert_eq!(pgwake.json(&["replay"]).len(), 4);
@@ -43,13 +70,20 @@ fn databases_in_other_encodings_read_as_utf8_with_names_of_any_kind() {
 fn bytes_that_are_no_text_halt_until_they_are_corrected_as_the_remedy_says() {
     let server = Database::new("");
     let (url, source) = in_encoding(&server, "SQL_ASCII");
-    source.sql(r"CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t VALUES (1, E'caf\xE9')");
+    source
+        .sql(r"CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t VALUES (1, E'caf\xE9')");
     let mut pgwake = Pgwake::new(&url, &["--slot", "s"]);
-    assert_mentions(&pgwake.refusal(), &["public.t", "0xe9", "correct it on the source"]);
+    assert_mentions(
+        &pgwake.refusal(),
+        &["public.t", "0xe9", "correct it on the source"],
+    );
     source.sql("UPDATE t SET v = 'café'");
     pgwake = pgwake.started();
     source.sql(r"INSERT INTO t VALUES (2, E'\xFF')");
-    assert_mentions(&pgwake.halt(), &["0xff", "pg_drop_replication_slot", "--resync"]);
+    assert_mentions(
+        &pgwake.halt(),
+        &["0xff", "pg_drop_replication_slot", "--resync"],
+    );
     source.sql("UPDATE t SET v = 'ÿ' WHERE id = 2");
     source.drop_slot();
     pgwake.add(&["--resync"]);
@@ -92,8 +126,12 @@ fn a_value_of_100_mb_works_and_a_row_past_the_limit_halts_with_nothing_lost() {
         "CREATE TABLE t (id int PRIMARY KEY, n int, v text); INSERT INTO t VALUES (1, 0, repeat('0123456789', 10000000))",
     );
     let mut pgwake = Pgwake::follow(&database, &["--max-row-size", "101MB"]);
-    database.sql("UPDATE t SET n = 1;\nINSERT INTO t VALUES (2, 0, repeat('abcdefghij', 10200000))");
-    assert_mentions(&pgwake.halt(), &["public.t", r#"{"id":2}"#, "raise --max-row-size"]);
+    database
+        .sql("UPDATE t SET n = 1;\nINSERT INTO t VALUES (2, 0, repeat('abcdefghij', 10200000))");
+    assert_mentions(
+        &pgwake.halt(),
+        &["public.t", r#"{"id":2}"#, "raise --max-row-size"],
+    );
     pgwake.arguments[1] = "1GB".into();
     pgwake = pgwake.started();
     assert_eq!(pgwake.json(&["verify"])[0]["rows"], 2);
@@ -110,8 +148,15 @@ fn deep_values_pass_and_a_type_nested_past_the_limit_is_refused() {
     let mut pgwake = Pgwake::follow(&database, &[]);
     database.sql("INSERT INTO t SELECT 2, j, b FROM t");
     pgwake.assert_equal(&database, &["t"]);
-    assert_eq!(pgwake.lines(&["inspect", "t", "--json", "--where", "id=2"]).len(), 1);
-    let types: String = (1..30).map(|level| format!("CREATE TYPE n{level} AS (x n{});", level - 1)).collect();
+    assert_eq!(
+        pgwake
+            .lines(&["inspect", "t", "--json", "--where", "id=2"])
+            .len(),
+        1
+    );
+    let types: String = (1..30)
+        .map(|level| format!("CREATE TYPE n{level} AS (x n{});", level - 1))
+        .collect();
     database.sql(&format!(
         "CREATE TYPE n0 AS (x int); {types} ALTER TABLE t ADD n n29; INSERT INTO t VALUES (3)"
     ));

@@ -10,24 +10,38 @@ fn owner_topic(pgwake: &Pgwake) -> String {
 
 #[track_caller]
 fn assert_refused(newcomer: &mut Pgwake, database: &Database, owner: &Database) {
-    let told = format!("belongs to the pipeline of slot {} in database {}", owner.slots()[0], owner.name);
-    assert_mentions(&newcomer.refusal(), &[&told, "another --topic-prefix", "pgwake drop"]);
+    let told = format!(
+        "belongs to the pipeline of slot {} in database {}",
+        owner.slots()[0],
+        owner.name
+    );
+    assert_mentions(
+        &newcomer.refusal(),
+        &[&told, "another --topic-prefix", "pgwake drop"],
+    );
     assert_eq!([database.slots(), database.publications()], [[""; 0]; 2]);
     assert!(!newcomer.dir().join("manifest.json").exists());
 }
 
 #[test]
 fn a_newcomer_is_refused_and_the_owner_goes_on_until_it_is_dropped() {
-    let kinds: [&[&str]; 3] = [&[], &["--delivery", "at-least-once"], &["--journal", "kafka"]];
+    let kinds: [&[&str]; 3] = [
+        &[],
+        &["--delivery", "at-least-once"],
+        &["--journal", "kafka"],
+    ];
     for (nth, flags) in kinds.into_iter().enumerate() {
         let ours = Database::shared(TABLE);
-        let theirs = Database::shared("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (7)");
+        let theirs =
+            Database::shared("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (7)");
         let mut owner = Pgwake::feed(&ours, flags);
         for flags in kinds {
             assert_refused(&mut owner.beside(&theirs.url, flags), &theirs, &ours);
         }
         let other_slot = format!("{}_2", ours.name);
-        let refusal = owner.beside(&ours.url, &[flags, &["--slot", &other_slot]].concat()).refusal();
+        let refusal = owner
+            .beside(&ours.url, &[flags, &["--slot", &other_slot]].concat())
+            .refusal();
         assert_mentions(&refusal, &["belongs to the pipeline of slot"]);
         // A fenced producer would halt at this change.
         ours.sql("INSERT INTO t VALUES (2)");
@@ -75,7 +89,10 @@ fn of_two_newcomers_at_once_one_gets_the_prefix() {
     let found_free = found_free.reached();
     let quick = slow.beside(&databases[1].url, &[]).started();
     drop(found_free);
-    assert_mentions(&slow.halt(), &[&format!("in database {}", databases[1].name)]);
+    assert_mentions(
+        &slow.halt(),
+        &[&format!("in database {}", databases[1].name)],
+    );
     assert_eq!(databases[0].slots(), [""; 0]);
     // The loser has left no lease that would now come first.
     quick.lines(&["drop", "--yes"]);
@@ -85,7 +102,9 @@ fn of_two_newcomers_at_once_one_gets_the_prefix() {
 #[test]
 fn a_first_start_that_fails_gives_the_prefix_back() {
     let database = Database::shared(TABLE);
-    let other = Database::shared(&format!("{TABLE}; ALTER TABLE t ADD v text DEFAULT repeat('x', 5000)"));
+    let other = Database::shared(&format!(
+        "{TABLE}; ALTER TABLE t ADD v text DEFAULT repeat('x', 5000)"
+    ));
     let mut failed = Pgwake::new(&other.url, &["--max-row-size", "1kB"]).with_feed(&brokers());
     assert_mentions(&failed.refusal(), &["--max-row-size"]);
     assert_eq!(failed.topics().topic(&owner_topic(&failed)).len(), 2);
@@ -104,7 +123,10 @@ fn an_owner_without_a_lease_is_known_by_its_checkpoint_and_the_remedy_frees_the_
     let mut newcomer = owner.beside(&theirs.url, &[]);
     let state = format!("_{}-pgwake-state", owner.prefix);
     let remedy = format!("delete the topics {} and {state}", owner_topic(&owner));
-    assert_mentions(&newcomer.refusal(), &["belongs to the pipeline whose manifest.json", &remedy]);
+    assert_mentions(
+        &newcomer.refusal(),
+        &["belongs to the pipeline whose manifest.json", &remedy],
+    );
     owner.start();
     ours.sql("INSERT INTO t VALUES (5)");
     owner.wait();
@@ -128,9 +150,15 @@ fn neither_a_replay_nor_a_feed_that_is_added_later_enters_a_live_prefix() {
     let mut other = Pgwake::follow(&theirs, &[]);
     let destination = ["--kafka", &brokers(), "--topic-prefix", &owner.prefix];
     let told = format!("in database {}", ours.name);
-    assert_mentions(&other.error(&[&["replay"], &destination[..]].concat()), &[&told]);
+    assert_mentions(
+        &other.error(&[&["replay"], &destination[..]].concat()),
+        &[&told],
+    );
     other.stop();
-    assert_mentions(&other.error(&[&["run"], &destination[..]].concat()), &[&told]);
+    assert_mentions(
+        &other.error(&[&["run"], &destination[..]].concat()),
+        &[&told],
+    );
     // The refused settings are not remembered.
     theirs.sql("INSERT INTO t VALUES (2)");
     other.started();

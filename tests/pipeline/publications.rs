@@ -35,7 +35,9 @@ fn tables_columns_and_rows_are_those_of_pg_publication_tables() {
         "array_remove(attnames, 'twice')"
     };
     for publication in publications {
-        database.sql(&format!("DROP PUBLICATION IF EXISTS p; CREATE PUBLICATION p FOR {publication}"));
+        database.sql(&format!(
+            "DROP PUBLICATION IF EXISTS p; CREATE PUBLICATION p FOR {publication}"
+        ));
         let mut pgwake = Pgwake::follow(&database, &["--publication", "p"]);
         pgwake.wait();
         let listed = |what: &str| {
@@ -60,7 +62,11 @@ fn tables_columns_and_rows_are_those_of_pg_publication_tables() {
             database.assert_rows(&select, &pgwake.lines(&["query", name]));
         }
         // It asks about each table alone, and fails if that gives other rows.
-        assert_eq!(pgwake.lines(&["verify"]).len(), names.len() + 1, "{publication}");
+        assert_eq!(
+            pgwake.lines(&["verify"]).len(),
+            names.len() + 1,
+            "{publication}"
+        );
         pgwake.stop();
         database.drop_slot();
     }

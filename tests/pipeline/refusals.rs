@@ -18,7 +18,10 @@ fn wal_level_must_be_logical() {
     assert_refused(
         &database,
         Pgwake::new(&database.url, &[]),
-        &["wal_level is replica", "ALTER SYSTEM SET wal_level = logical"],
+        &[
+            "wal_level is replica",
+            "ALTER SYSTEM SET wal_level = logical",
+        ],
     );
 }
 
@@ -41,12 +44,21 @@ fn each_missing_right_comes_with_the_statement_that_mends_it() {
     database.sql(
         "REVOKE keeper FROM app; CREATE PUBLICATION p FOR TABLE t; ALTER TABLE t ENABLE ROW LEVEL SECURITY",
     );
-    for remedy in ["GRANT SELECT ON \"public\".\"t\" TO app;", "ALTER ROLE app BYPASSRLS;"] {
-        assert_refused(&database, Pgwake::new(&url, &["--publication", "p"]), &["public.t", remedy]);
+    for remedy in [
+        "GRANT SELECT ON \"public\".\"t\" TO app;",
+        "ALTER ROLE app BYPASSRLS;",
+    ] {
+        assert_refused(
+            &database,
+            Pgwake::new(&url, &["--publication", "p"]),
+            &["public.t", remedy],
+        );
         database.sql(remedy);
     }
     database.sql("INSERT INTO t VALUES (1)");
-    Pgwake::new(&url, &["--publication", "p"]).started().assert_equal(&database, &["t"]);
+    Pgwake::new(&url, &["--publication", "p"])
+        .started()
+        .assert_equal(&database, &["t"]);
 }
 
 #[test]
@@ -75,7 +87,11 @@ fn unknown_things_are_named() {
         Pgwake::new(url, &["--table", "public.ordres"]),
         &["public.ordres does not exist", "public.orders"],
     );
-    assert_refused(&database, Pgwake::new(url, &["--publication", "p"]), &["publication p does not exist"]);
+    assert_refused(
+        &database,
+        Pgwake::new(url, &["--publication", "p"]),
+        &["publication p does not exist"],
+    );
     assert_refused(
         &database,
         Pgwake::new(&format!("{url}x"), &[]),
@@ -109,9 +125,17 @@ fn a_table_without_identity_is_never_published() {
     let pgwake = Pgwake::follow(&database, &[]);
     assert_mentions(
         &pgwake.log(),
-        &[remedy, "ALTER TABLE public.p1 REPLICA", "public.later", "public.scratch is unlogged"],
+        &[
+            remedy,
+            "ALTER TABLE public.p1 REPLICA",
+            "public.later",
+            "public.scratch is unlogged",
+        ],
     );
-    assert_eq!(database.column("SELECT tablename FROM pg_publication_tables"), ["t"]);
+    assert_eq!(
+        database.column("SELECT tablename FROM pg_publication_tables"),
+        ["t"]
+    );
     database
         .sql("INSERT INTO p VALUES (1); UPDATE p SET v = 2; UPDATE bare SET v = 2; UPDATE later SET v = 2");
 }
@@ -122,7 +146,10 @@ fn a_copy_that_fails_takes_its_slot_back() {
         "{TABLE}; INSERT INTO t VALUES (0); CREATE PUBLICATION p FOR TABLE t WHERE (1 / id > 0)"
     ));
     let mut pgwake = Pgwake::new(&database.url, &["--publication", "p"]);
-    assert_mentions(&pgwake.refusal(), &["cannot copy public.t", "division by zero"]);
+    assert_mentions(
+        &pgwake.refusal(),
+        &["cannot copy public.t", "division by zero"],
+    );
     assert_mentions(&pgwake.log(), &["created slot"]);
     assert_eq!(database.slots(), [""; 0]);
 }
@@ -136,5 +163,8 @@ fn a_stop_while_the_slot_waits_takes_it_back() {
     pgwake.start();
     eventually("the slot waits", || database.slots().len() == 1);
     pgwake.stop();
-    assert_eq!((database.slots(), database.publications()), (vec![], vec![]));
+    assert_eq!(
+        (database.slots(), database.publications()),
+        (vec![], vec![])
+    );
 }

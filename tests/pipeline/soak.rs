@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::support::{Broker, Database, Ledger, Node, Pgwake, Proxy, Search};
+use crate::support::{Broker, Database, MixedWorkload, Node, Pgwake, Proxy, Search};
 
 /// Each with its share of the faults.
 const FAULTS: [(&str, usize); 7] = [
@@ -29,14 +29,27 @@ fn setting(name: &str, usual: u64) -> u64 {
 
 #[test]
 fn nothing_is_lost_doubled_or_wrong() {
-    let (count, seed) = (setting("PGWAKE_SOAK_FAULTS", 12) as usize, setting("PGWAKE_SEED", 1));
-    let (mut database, mut node, mut kafka_proxy) = (Database::new(Ledger::SETUP), Node::new(), None);
+    let (count, seed) = (
+        setting("PGWAKE_SOAK_FAULTS", 12) as usize,
+        setting("PGWAKE_SEED", 1),
+    );
+    let (mut database, mut node, mut kafka_proxy) =
+        (Database::new(MixedWorkload::SETUP), Node::new(), None);
     let advertise = |_: &_, port, _| {
-        format!("advertised.listeners=PLAINTEXT://127.0.0.1:{}\n", kafka_proxy.insert(Proxy::new(port)).port)
+        format!(
+            "advertised.listeners=PLAINTEXT://127.0.0.1:{}\n",
+            kafka_proxy.insert(Proxy::new(port)).port
+        )
     };
     let mut broker = Broker::with(advertise, &[]);
-    let proxies = [Proxy::new(database.cluster().port), kafka_proxy.unwrap(), Proxy::new(node.port())];
-    let [source, kafka, search] = proxies.each_ref().map(|proxy| format!("127.0.0.1:{}", proxy.port));
+    let proxies = [
+        Proxy::new(database.cluster().port),
+        kafka_proxy.unwrap(),
+        Proxy::new(node.port()),
+    ];
+    let [source, kafka, search] = proxies
+        .each_ref()
+        .map(|proxy| format!("127.0.0.1:{}", proxy.port));
     let pgwake = |slot| {
         let flags = [
             "--slot",
@@ -50,22 +63,34 @@ fn nothing_is_lost_doubled_or_wrong() {
             "--topic-partitions",
             "3",
         ];
-        Pgwake::new(&format!("postgres://postgres@{source}/postgres?connect_timeout=2"), &flags)
+        Pgwake::new(
+            &format!("postgres://postgres@{source}/postgres?connect_timeout=2"),
+            &flags,
+        )
     };
     let mut searched = pgwake("two").with_opensearch(Search::new(&format!("http://{search}")));
     // A killed node replays its whole translog, which at the usual 512 MB takes it minutes.
     let template = r#"{"settings": {"index.translog.flush_threshold_size": "4mb"}}"#;
     std::fs::write(searched.dir().with_file_name("template.json"), template).unwrap();
     searched.add(&["--index-template", "template.json"]);
-    let mut pgwakes = [pgwake("one").with_feed(&kafka).started(), searched.started()];
+    let mut pgwakes = [
+        pgwake("one").with_feed(&kafka).started(),
+        searched.started(),
+    ];
 
-    let (first_xid, ledger) = (database.xid(), Ledger::open(&database.url, seed));
+    let (first_xid, workload) = (database.xid(), MixedWorkload::open(&database.url, seed));
     let (mut random, mut done) = (fastrand::Rng::with_seed(seed), BTreeMap::new());
-    let bag: Vec<usize> = (0..FAULTS.len()).flat_map(|kind| vec![kind; FAULTS[kind].1]).collect();
+    let bag: Vec<usize> = (0..FAULTS.len())
+        .flat_map(|kind| vec![kind; FAULTS[kind].1])
+        .collect();
     for nth in 0..count {
         sleep(Duration::from_millis(random.u64(..700)));
         let (kind, proxy) = (
-            if nth < FAULTS.len() { nth } else { bag[random.usize(..bag.len())] },
+            if nth < FAULTS.len() {
+                nth
+            } else {
+                bag[random.usize(..bag.len())]
+            },
             &proxies[random.usize(..3)],
         );
         match kind {
@@ -89,32 +114,55 @@ fn nothing_is_lost_doubled_or_wrong() {
         proxies.iter().for_each(Proxy::freeze);
         pgwakes.iter().for_each(Pgwake::wait);
     }
-    let outcomes = ledger.close();
+    let outcomes = workload.close();
     let last_xid = database.xid();
 
     let numbers = |query: &str| -> BTreeSet<u64> {
-        database.column(query).iter().map(|text| text.parse().unwrap()).collect()
+        database
+            .column(query)
+            .iter()
+            .map(|text| text.parse().unwrap())
+            .collect()
     };
     let aborted = numbers(&format!(
         "SELECT x FROM generate_series({first_xid}, {last_xid}) x WHERE pg_xact_status(x::text::xid8) = 'aborted'"
     ));
     let entries = numbers("SELECT xid FROM entries");
     for pgwake in &pgwakes {
-        pgwake.assert_equal(&database, &Ledger::TABLES);
+        pgwake.assert_equal(&database, &MixedWorkload::TABLES);
         // A repair would have covered a fault up.
         assert!(!pgwake.log().contains("is stale") && !pgwake.log().contains("panicked"));
-        let listed =
-            pgwake.json(&["audit", "--from-xid", &first_xid.to_string(), "--to-xid", &last_xid.to_string()]);
-        let audit: BTreeSet<u64> = listed.iter().map(|abort| abort["xid"].as_u64().unwrap()).collect();
-        assert_eq!(audit.symmetric_difference(&aborted).collect::<Vec<_>>(), [&0; 0]);
+        let listed = pgwake.json(&[
+            "audit",
+            "--from-xid",
+            &first_xid.to_string(),
+            "--to-xid",
+            &last_xid.to_string(),
+        ]);
+        let audit: BTreeSet<u64> = listed
+            .iter()
+            .map(|abort| abort["xid"].as_u64().unwrap())
+            .collect();
+        assert_eq!(
+            audit.symmetric_difference(&aborted).collect::<Vec<_>>(),
+            [&0; 0]
+        );
         for (xid, committed) in &outcomes {
-            assert_eq!((entries.contains(xid), !audit.contains(xid)), (*committed, *committed), "xid {xid}");
+            assert_eq!(
+                (entries.contains(xid), !audit.contains(xid)),
+                (*committed, *committed),
+                "xid {xid}"
+            );
         }
     }
     let (topics, mut records) = (pgwakes[0].topics(), 0);
-    for table in Ledger::TABLES {
+    for table in MixedWorkload::TABLES {
         let (mut newest, mut balances) = (BTreeMap::new(), BTreeMap::new());
-        for record in topics.records(table).into_iter().filter(|record| record.value.is_some()) {
+        for record in topics
+            .records(table)
+            .into_iter()
+            .filter(|record| record.value.is_some())
+        {
             assert!(
                 newest.insert(record.partition, record.identity()) < Some(record.identity()),
                 "{record:?} is a repeat"

@@ -14,20 +14,32 @@ fn views_give_plain_columns_under_any_name() {
            INSERT INTO t VALUES (1)"#,
     );
     let pgwake = Pgwake::follow(&database, &[]);
-    let sql =
-        r#"SELECT json_array(id, "q""'.", "größe", row, key || '') FROM "a.b.it's; ""x""" WHERE id = 'k"1'"#;
+    let sql = r#"SELECT json_array(id, "q""'.", "größe", row, key || '') FROM "a.b.it's; ""x""" WHERE id = 'k"1'"#;
     assert_eq!(
-        pgwake.sqlite().query_row(sql, [], |row| row.get::<_, String>(0)).unwrap(),
+        pgwake
+            .sqlite()
+            .query_row(sql, [], |row| row.get::<_, String>(0))
+            .unwrap(),
         r#"["k\"1",2,1.5,1,"[1]"]"#
     );
     assert_eq!(
         pgwake
-            .lines(&["query", r#""a.b"."it's; ""x""""#, "--where", "id=k\"1", "--where", "größe=1.5"])
+            .lines(&[
+                "query",
+                r#""a.b"."it's; ""x""""#,
+                "--where",
+                "id=k\"1",
+                "--where",
+                "größe=1.5"
+            ])
             .len(),
         1
     );
     assert_eq!(
-        (pgwake.lines(&["query", "public.T"]).len(), pgwake.lines(&["query", "public.t"]).len()),
+        (
+            pgwake.lines(&["query", "public.T"]).len(),
+            pgwake.lines(&["query", "public.t"]).len()
+        ),
         (0, 1)
     );
 }
@@ -40,5 +52,9 @@ fn a_transaction_far_larger_than_memory_passes_through() {
     pgwake.assert_equal(&database, &["t"]);
     assert_eq!(pgwake.vacuum()[1], 399_999);
     // A stage that held the transaction would need all of its 400 MB.
-    assert!(pgwake.peak_memory_bytes() < 200_000_000, "{}", pgwake.peak_memory_bytes());
+    assert!(
+        pgwake.peak_memory_bytes() < 200_000_000,
+        "{}",
+        pgwake.peak_memory_bytes()
+    );
 }

@@ -6,7 +6,8 @@ use rdkafka::admin::{NewTopic, TopicReplication};
 
 use crate::support::{BANK, Bank, Broker, Database, Pgwake, assert_mentions, brokers, eventually};
 
-const TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t VALUES (0, 'copied')";
+const TABLE: &str =
+    "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t VALUES (0, 'copied')";
 
 fn lose_directory(pgwake: &mut Pgwake) {
     pgwake.kill();
@@ -16,8 +17,15 @@ fn lose_directory(pgwake: &mut Pgwake) {
 
 /// Only capture is told of the source.
 fn stage_beside(capture: &Pgwake, stage: &str, more: &[&str]) -> Pgwake {
-    let mut pgwake = capture.beside("", &[&["--journal", "kafka", "--stage", stage], more].concat());
-    let at = pgwake.arguments.iter().position(|word| word == "--source").unwrap();
+    let mut pgwake = capture.beside(
+        "",
+        &[&["--journal", "kafka", "--stage", stage], more].concat(),
+    );
+    let at = pgwake
+        .arguments
+        .iter()
+        .position(|word| word == "--source")
+        .unwrap();
     pgwake.arguments.drain(at..at + 2);
     pgwake
 }
@@ -27,7 +35,10 @@ fn three_processes_lose_nothing_to_kills_lost_directories_and_a_broker_restart()
     let (database, mut broker) = (Bank::create(), Broker::new());
     let capture = Pgwake::new(&database.url, &["--journal", "kafka", "--stage", "capture"])
         .with_feed(&broker.address());
-    let (feed, apply) = (stage_beside(&capture, "feed", &[]), stage_beside(&capture, "apply", &[]));
+    let (feed, apply) = (
+        stage_beside(&capture, "feed", &[]),
+        stage_beside(&capture, "apply", &[]),
+    );
     let mut stages = [feed, apply, capture];
     stages.iter_mut().for_each(Pgwake::start);
     stages.iter().for_each(Pgwake::wait);
@@ -38,7 +49,9 @@ fn three_processes_lose_nothing_to_kills_lost_directories_and_a_broker_restart()
             3..=5 => lose_directory(&mut stages[round % 3]),
             7 => {
                 stages.iter().for_each(|stage| {
-                    eventually("it has joined", || stage.dir().join("manifest.json").exists())
+                    eventually("it has joined", || {
+                        stage.dir().join("manifest.json").exists()
+                    })
                 });
                 broker.kill();
                 broker.start();
@@ -51,7 +64,9 @@ fn three_processes_lose_nothing_to_kills_lost_directories_and_a_broker_restart()
     apply.assert_equal(&database, &BANK);
     feed.wait();
     feed.topics().assert_bank_once(&database);
-    assert!(!capture.dir().join("store.sqlite").exists() && !apply.dir().join("feed.json").exists());
+    assert!(
+        !capture.dir().join("store.sqlite").exists() && !apply.dir().join("feed.json").exists()
+    );
     assert!(
         apply.lines(&["replay", "--table", "pgbench_branches"])
             == capture.lines(&["replay", "--table", "pgbench_branches"])
@@ -70,12 +85,17 @@ fn one_process_comes_back_from_an_empty_directory_with_its_prepared_rows_and_its
     lose_directory(&mut pgwake);
     database.sql("COMMIT PREPARED 'g'");
     pgwake.assert_equal(&database, &["t"]);
-    assert_eq!(pgwake.topics().story("t"), [r#"r{"id":0}"#, r#"c{"id":1}"#, r#"c{"id":2}"#]);
+    assert_eq!(
+        pgwake.topics().story("t"),
+        [r#"r{"id":0}"#, r#"c{"id":1}"#, r#"c{"id":2}"#]
+    );
     assert_eq!(pgwake.xid_state(aborted), "aborted");
 
     let mut successor = pgwake.beside(&database.url, &["--journal", "kafka"]);
     successor.start();
-    eventually("the successor has taken the journal", || successor.log().contains("is in use"));
+    eventually("the successor has taken the journal", || {
+        successor.log().contains("is in use")
+    });
     database.sql("INSERT INTO t VALUES (3)");
     assert_mentions(&pgwake.halt(), &["fenced"]);
     successor.assert_equal(&database, &["t"]);
@@ -83,20 +103,34 @@ fn one_process_comes_back_from_an_empty_directory_with_its_prepared_rows_and_its
 
     // After a drop the prefix is free for a new pipeline.
     successor.stop();
-    assert_mentions(&successor.error(&["run", "--journal", "local"]), &["is in topic"]);
+    assert_mentions(
+        &successor.error(&["run", "--journal", "local"]),
+        &["is in topic"],
+    );
     successor.lines(&["drop", "--yes"]);
-    successor.beside(&database.url, &["--journal", "kafka"]).started().assert_equal(&database, &["t"]);
-    assert_mentions(&pgwake.refusal(), &["no longer holds this directory's journal"]);
+    successor
+        .beside(&database.url, &["--journal", "kafka"])
+        .started()
+        .assert_equal(&database, &["t"]);
+    assert_mentions(
+        &pgwake.refusal(),
+        &["no longer holds this directory's journal"],
+    );
 }
 
 #[test]
 fn the_topic_is_trimmed_but_never_past_a_stage_that_is_stopped() {
     let database = Database::new(TABLE);
     let small = ["--journal-max-size", "600kB"];
-    let capture =
-        Pgwake::feed(&database, &[&["--journal", "kafka", "--stage", "capture"], &small[..]].concat());
+    let capture = Pgwake::feed(
+        &database,
+        &[&["--journal", "kafka", "--stage", "capture"], &small[..]].concat(),
+    );
     let mut feed = stage_beside(&capture, "feed", &small).started();
-    let (topic, topics) = (format!("_{}-pgwake-journal", capture.prefix), capture.topics());
+    let (topic, topics) = (
+        format!("_{}-pgwake-journal", capture.prefix),
+        capture.topics(),
+    );
     feed.stop();
     let write = |round: u32| {
         database.sql(&format!(
@@ -135,7 +169,10 @@ fn capture_restores_a_deleted_journal_topic_and_the_stages_go_on() {
 
     topics.delete(&[&journal]);
     database.sql("INSERT INTO t VALUES (100)");
-    assert_mentions(&capture.halt(), &[&format!("topic {journal} has"), "start capture again"]);
+    assert_mentions(
+        &capture.halt(),
+        &[&format!("topic {journal} has"), "start capture again"],
+    );
     let restoring = capture.arm("journal-restored-part");
     capture.start();
     let restoring = restoring.reached();
@@ -156,7 +193,9 @@ fn capture_restores_a_deleted_journal_topic_and_the_stages_go_on() {
     let capture = capture.started();
     feed.started();
     database.assert_rows("t", &topics.rows("t"));
-    stage_beside(&capture, "apply", &[]).started().assert_equal(&database, &["t"]);
+    stage_beside(&capture, "apply", &[])
+        .started()
+        .assert_equal(&database, &["t"]);
 }
 
 #[test]
@@ -183,9 +222,21 @@ fn a_journal_that_could_lose_records_is_refused() {
     let mut pgwake = Pgwake::new(&database.url, &["--journal", "kafka"]).with_feed(&brokers());
     let name = format!("_{}-pgwake-journal", pgwake.prefix);
     pgwake.topics().admin(async |admin, options| {
-        admin.create_topics([&NewTopic::new(&name, 1, TopicReplication::Fixed(1))], options).await.unwrap()
+        admin
+            .create_topics(
+                [&NewTopic::new(&name, 1, TopicReplication::Fixed(1))],
+                options,
+            )
+            .await
+            .unwrap()
     });
     assert_mentions(&pgwake.refusal(), &["set retention.ms=-1"]);
-    assert_mentions(&pgwake.error(&["run", "--stage", "feed"]), &["--journal kafka"]);
-    assert_mentions(&pgwake.error(&["run", "--journal", "kafka"]), &["--kafka HOST"]);
+    assert_mentions(
+        &pgwake.error(&["run", "--stage", "feed"]),
+        &["--journal kafka"],
+    );
+    assert_mentions(
+        &pgwake.error(&["run", "--journal", "kafka"]),
+        &["--kafka HOST"],
+    );
 }

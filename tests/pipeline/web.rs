@@ -15,14 +15,30 @@ struct Site(String);
 
 impl Site {
     fn of(pgwake: &Pgwake) -> Self {
-        Self(pgwake.lines(&["console"])[0].split('/').nth(2).unwrap().into())
+        Self(
+            pgwake.lines(&["console"])[0]
+                .split('/')
+                .nth(2)
+                .unwrap()
+                .into(),
+        )
     }
 
     fn send(&self, request: &str, token: &str) -> (u16, String) {
-        let (mut socket, mut answer) = (std::net::TcpStream::connect(&self.0).unwrap(), String::new());
-        write!(socket, "{request} HTTP/1.0\r\nAuthorization: Bearer {token}\r\n\r\n").unwrap();
+        let (mut socket, mut answer) = (
+            std::net::TcpStream::connect(&self.0).unwrap(),
+            String::new(),
+        );
+        write!(
+            socket,
+            "{request} HTTP/1.0\r\nAuthorization: Bearer {token}\r\n\r\n"
+        )
+        .unwrap();
         socket.read_to_string(&mut answer).unwrap();
-        (answer[9..12].parse().unwrap(), answer.split_once("\r\n\r\n").unwrap().1.into())
+        (
+            answer[9..12].parse().unwrap(),
+            answer.split_once("\r\n\r\n").unwrap().1.into(),
+        )
     }
 
     #[track_caller]
@@ -36,13 +52,18 @@ impl Site {
 #[test]
 fn the_api_needs_the_token_and_agrees_with_the_commands() {
     let database = Database::new(TABLE);
-    let mut pgwake = Pgwake::new(&database.url, &["--listen", "127.0.0.1:0", "--api-token", TOKEN]);
+    let mut pgwake = Pgwake::new(
+        &database.url,
+        &["--listen", "127.0.0.1:0", "--api-token", TOKEN],
+    );
     std::fs::create_dir(pgwake.dir()).unwrap();
     pgwake = pgwake.started();
     let committed = database.transaction("UPDATE t SET v = 'b'", "COMMIT");
     let small = [0; 3].map(|_| database.transaction("DELETE FROM t", "ROLLBACK"));
-    let large =
-        database.transaction("INSERT INTO t SELECT generate_series(2, 200)", "PREPARE TRANSACTION 'g'");
+    let large = database.transaction(
+        "INSERT INTO t SELECT generate_series(2, 200)",
+        "PREPARE TRANSACTION 'g'",
+    );
     pgwake.wait();
     database.sql("ROLLBACK PREPARED 'g'");
     pgwake.wait();
@@ -67,7 +88,10 @@ fn the_api_needs_the_token_and_agrees_with_the_commands() {
     );
 
     assert_eq!(site.api("status", 200)["tables"], pgwake.status()["tables"]);
-    assert_eq!(site.api(&format!("xids/{committed}"), 200)["state"], "committed");
+    assert_eq!(
+        site.api(&format!("xids/{committed}"), 200)["state"],
+        "committed"
+    );
     let xids = |path: &str| {
         let page = site.api(path, 200);
         (
@@ -81,12 +105,21 @@ fn the_api_needs_the_token_and_agrees_with_the_commands() {
         )
     };
     assert_eq!(xids("audit?limit=2"), (vec![large, small[2]], true));
-    assert_eq!(xids(&format!("audit?limit=2&to_xid={}", small[2])), (vec![small[1], small[0]], false));
+    assert_eq!(
+        xids(&format!("audit?limit=2&to_xid={}", small[2])),
+        (vec![small[1], small[0]], false)
+    );
     let rows = site.api(&format!("audit/{large}/rows?limit=150"), 200);
-    assert_eq!((&rows["items"][149]["after"], &rows["more"]), (&json!({"id": 151, "v": null}), &json!(true)));
+    assert_eq!(
+        (&rows["items"][149]["after"], &rows["more"]),
+        (&json!({"id": 151, "v": null}), &json!(true))
+    );
     let versions = site.api("versions?table=public.t&where=id%3D1", 200);
     assert_eq!(versions["items"][0]["row"], json!({"id": 1, "v": "a"}));
-    assert_eq!(versions["items"][0]["xmax_lsn"], site.api(&format!("xids/{committed}"), 200)["commit_lsn"]);
+    assert_eq!(
+        versions["items"][0]["xmax_lsn"],
+        site.api(&format!("xids/{committed}"), 200)["commit_lsn"]
+    );
     assert_eq!(versions["items"][1]["xmin"], committed);
     assert_eq!(site.api("versions?table=t&limit=5", 200)["more"], true);
     for (path, part) in [
@@ -108,8 +141,18 @@ fn the_api_needs_the_token_and_agrees_with_the_commands() {
     );
 
     assert_eq!(pgwake.files_with(TOKEN), [] as [std::path::PathBuf; 0]);
-    for path in pgwake.dir().read_dir().unwrap().map(|entry| entry.unwrap().path()).chain([pgwake.dir()]) {
-        assert_eq!(path.metadata().unwrap().permissions().mode() & 0o077, 0, "{path:?}");
+    for path in pgwake
+        .dir()
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .chain([pgwake.dir()])
+    {
+        assert_eq!(
+            path.metadata().unwrap().permissions().mode() & 0o077,
+            0,
+            "{path:?}"
+        );
     }
 }
 
@@ -117,9 +160,12 @@ fn the_api_needs_the_token_and_agrees_with_the_commands() {
 fn lag_and_readiness_follow_a_stalled_feed_and_a_lost_source() {
     let (mut broker, mut database) = (Broker::new(), Database::new(TABLE));
     (0..20).for_each(|nth| database.sql(&format!("CREATE TABLE t{nth} (id int PRIMARY KEY)")));
-    let mut pgwake = Pgwake::new(&database.url, &["--listen", "127.0.0.1:0", "--stall-after", "2s"])
-        .with_feed(&broker.address())
-        .started();
+    let mut pgwake = Pgwake::new(
+        &database.url,
+        &["--listen", "127.0.0.1:0", "--stall-after", "2s"],
+    )
+    .with_feed(&broker.address())
+    .started();
     let site = Site::of(&pgwake);
     let is = |status, text: &str| {
         eventually(
@@ -136,10 +182,17 @@ fn lag_and_readiness_follow_a_stalled_feed_and_a_lost_source() {
     database.sql("INSERT INTO t VALUES (2)");
     is(503, "feed has stood still");
     assert!(
-        feed(&pgwake)["lag_seconds"].as_f64() >= Some(2.0) && feed(&pgwake)["lag_bytes"].as_u64() > Some(0)
+        feed(&pgwake)["lag_seconds"].as_f64() >= Some(2.0)
+            && feed(&pgwake)["lag_bytes"].as_u64() > Some(0)
     );
     let status = pgwake.status();
-    assert_eq!((&status["transactions"]["open"], &status["capture"]["changes"]), (&json!(1), &json!(1)));
+    assert_eq!(
+        (
+            &status["transactions"]["open"],
+            &status["capture"]["changes"]
+        ),
+        (&json!(1), &json!(1))
+    );
     drop(open);
     broker.start();
     is(200, "ok");
@@ -154,11 +207,17 @@ fn lag_and_readiness_follow_a_stalled_feed_and_a_lost_source() {
         .value("SELECT pg_current_wal_flush_lsn() - restart_lsn FROM pg_replication_slots")
         .parse()
         .unwrap();
-    assert!((held - 10_000..=held).contains(&status["wal"]["held_bytes"].as_u64().unwrap()), "{status}");
+    assert!(
+        (held - 10_000..=held).contains(&status["wal"]["held_bytes"].as_u64().unwrap()),
+        "{status}"
+    );
     assert!(status["capture"]["lag_bytes"].as_u64() > Some(1_000_000));
     let screen = pgwake.lines(&["status"]);
     assert!(screen.len() < 24);
-    assert_mentions(&screen.join("\n"), &["MiB of WAL", "0 transactions on the source", "s behind"]);
+    assert_mentions(
+        &screen.join("\n"),
+        &["MiB of WAL", "0 transactions on the source", "s behind"],
+    );
 
     // It goes on until its reader goes away, and then ends quietly.
     let mut watch = pgwake
@@ -167,15 +226,27 @@ fn lag_and_readiness_follow_a_stalled_feed_and_a_lost_source() {
         .stderr(Stdio::piped())
         .spawn()
         .unwrap();
-    assert_eq!(BufReader::new(watch.stdout.take().unwrap()).lines().take(2).count(), 2);
+    assert_eq!(
+        BufReader::new(watch.stdout.take().unwrap())
+            .lines()
+            .take(2)
+            .count(),
+        2
+    );
     let ended = watch.wait_with_output().unwrap();
-    assert!(ended.status.success() && ended.stderr.is_empty(), "{ended:?}");
+    assert!(
+        ended.status.success() && ended.stderr.is_empty(),
+        "{ended:?}"
+    );
 }
 
 #[test]
 fn promtool_accepts_the_metrics_and_the_rules_and_every_name_in_use_exists() {
     let database = Database::on(Cluster::new("max_slot_wal_keep_size = 1GB"), TABLE);
-    let pgwake = Pgwake::follow(&database, &["--listen", "127.0.0.1:0", "--verify-every", "1h"]);
+    let pgwake = Pgwake::follow(
+        &database,
+        &["--listen", "127.0.0.1:0", "--verify-every", "1h"],
+    );
     let (site, mut metrics) = (Site::of(&pgwake), String::new());
     eventually("a verification is done", || {
         metrics = site.send("GET /metrics", "").1;
@@ -189,7 +260,12 @@ fn promtool_accepts_the_metrics_and_the_rules_and_every_name_in_use_exists() {
             .stdin(Stdio::piped())
             .stdout(Stdio::piped());
         let mut child = command.spawn().expect("promtool must be installed");
-        child.stdin.take().unwrap().write_all(input.as_bytes()).unwrap();
+        child
+            .stdin
+            .take()
+            .unwrap()
+            .write_all(input.as_bytes())
+            .unwrap();
         let output = child.wait_with_output().unwrap();
         assert!(output.status.success(), "{output:?}");
     };
@@ -198,10 +274,13 @@ fn promtool_accepts_the_metrics_and_the_rules_and_every_name_in_use_exists() {
 
     let dashboard = include_str!("../../deploy/dashboard.json");
     let panels = serde_json::from_str::<Value>(dashboard).unwrap()["panels"].take();
-    let queries = panels.as_array().unwrap().iter().flat_map(|panel| panel["targets"].as_array().unwrap());
+    let queries = panels
+        .as_array()
+        .unwrap()
+        .iter()
+        .flat_map(|panel| panel["targets"].as_array().unwrap());
     let rule = |(nth, target): (usize, &Value)| json!({"record": format!("panel{nth}"), "expr": target["expr"].as_str().unwrap().replace("$__rate_interval", "1m")});
-    let rules =
-        json!({"groups": [{"name": "dashboard", "rules": queries.enumerate().map(rule).collect::<Value>()}]});
+    let rules = json!({"groups": [{"name": "dashboard", "rules": queries.enumerate().map(rule).collect::<Value>()}]});
     promtool(&["check", "rules", "/dev/stdin"], &rules.to_string());
 
     let names = |text: &str| -> Vec<String> {
@@ -214,7 +293,10 @@ fn promtool_accepts_the_metrics_and_the_rules_and_every_name_in_use_exists() {
     for name in names(&[dashboard, include_str!("../../deploy/alerts.yml")].concat()) {
         assert!(served.contains(&name), "{name}");
     }
-    served
-        .iter()
-        .for_each(|name| assert_mentions(include_str!("../../docs/operations.md"), &[&format!("`{name}`")]));
+    served.iter().for_each(|name| {
+        assert_mentions(
+            include_str!("../../docs/operations.md"),
+            &[&format!("`{name}`")],
+        )
+    });
 }

@@ -20,8 +20,14 @@ impl Broker {
 
     /// `settings` gets the broker's folder, its plain port and its controller's. `format` goes to the storage tool.
     pub fn with(settings: impl FnOnce(&Path, u16, u16) -> String, format: &[&str]) -> Self {
-        let (mut broker, controller) =
-            (Self { home: tempfile::tempdir().unwrap(), port: free_port(), child: None }, free_port());
+        let (mut broker, controller) = (
+            Self {
+                home: tempfile::tempdir().unwrap(),
+                port: free_port(),
+                child: None,
+            },
+            free_port(),
+        );
         let usual = include_str!("../../services/kafka/server.properties")
             .replace("@PORT@", &broker.port.to_string())
             .replace("@CONTROLLER@", &controller.to_string())
@@ -37,8 +43,19 @@ impl Broker {
     }
 
     fn format(&self, cluster_id: &str, more: &[&str]) {
-        let arguments = ["format", "--cluster-id", cluster_id, "--config", "server.properties"];
-        let formatted = self.java("kafka.tools.StorageTool").args(arguments).args(more).output().unwrap();
+        let arguments = [
+            "format",
+            "--cluster-id",
+            cluster_id,
+            "--config",
+            "server.properties",
+        ];
+        let formatted = self
+            .java("kafka.tools.StorageTool")
+            .args(arguments)
+            .args(more)
+            .output()
+            .unwrap();
         assert!(formatted.status.success(), "{formatted:?}");
     }
 
@@ -67,7 +84,14 @@ impl Broker {
         // Its folder too, for classes that a test compiles.
         let jars = format!(".:{}/*", variable("PGWAKE_TEST_KAFKA_JARS"));
         command
-            .args(["-Xmx512m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-cp", &jars, class])
+            .args([
+                "-Xmx512m",
+                "-XX:+UseSerialGC",
+                "-XX:TieredStopAtLevel=1",
+                "-cp",
+                &jars,
+                class,
+            ])
             .current_dir(self.home());
         command
     }

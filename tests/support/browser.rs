@@ -20,9 +20,14 @@ impl Browser {
             .stdout(Stdio::null())
             .spawn()
             .expect("chromedriver must be installed");
-        let mut browser =
-            Self { driver, http: Search::new(&format!("http://127.0.0.1:{port}")), session: String::new() };
-        eventually("the driver answers", || browser.http.raw("GET", "status", &[]).is_some());
+        let mut browser = Self {
+            driver,
+            http: Search::new(&format!("http://127.0.0.1:{port}")),
+            session: String::new(),
+        };
+        eventually("the driver answers", || {
+            browser.http.raw("GET", "status", &[]).is_some()
+        });
         // Chromium's own sandbox does not start as root. No name resolves, so nothing leaves the machine.
         let arguments = [
             "--headless=new",
@@ -33,16 +38,24 @@ impl Browser {
             "--window-size=1280,1100",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         ];
-        let wanted =
-            json!({"goog:chromeOptions": {"args": arguments}, "goog:loggingPrefs": {"browser": "ALL"}});
-        let session = browser.http.call("POST", "session", json!({"capabilities": {"alwaysMatch": wanted}}));
-        browser.session = format!("session/{}", session["value"]["sessionId"].as_str().unwrap());
+        let wanted = json!({"goog:chromeOptions": {"args": arguments}, "goog:loggingPrefs": {"browser": "ALL"}});
+        let session = browser.http.call(
+            "POST",
+            "session",
+            json!({"capabilities": {"alwaysMatch": wanted}}),
+        );
+        browser.session = format!(
+            "session/{}",
+            session["value"]["sessionId"].as_str().unwrap()
+        );
         browser
     }
 
     #[track_caller]
     pub fn post(&self, path: &str, body: Value) -> Value {
-        self.http.call("POST", &format!("{}/{path}", self.session), body)["value"].take()
+        self.http
+            .call("POST", &format!("{}/{path}", self.session), body)["value"]
+            .take()
     }
 
     pub fn open(&self, url: &str) {
@@ -51,7 +64,10 @@ impl Browser {
 
     #[track_caller]
     pub fn evaluate(&self, expression: &str) -> Value {
-        self.post("execute/sync", json!({"script": format!("return {expression}"), "args": []}))
+        self.post(
+            "execute/sync",
+            json!({"script": format!("return {expression}"), "args": []}),
+        )
     }
 
     /// Until the element is shown with all of `parts`.
@@ -62,17 +78,33 @@ impl Browser {
         );
         eventually(&format!("{selector} shows {parts:?}"), || {
             let text = self.evaluate(&script);
-            parts.iter().all(|part| text.as_str().unwrap().contains(part))
+            parts
+                .iter()
+                .all(|part| text.as_str().unwrap().contains(part))
         });
     }
 
     /// The page may replace the element between the two steps.
     fn act(&self, selector: &str, action: &str, body: Value) {
         eventually(&format!("{selector} takes a {action}"), || {
-            let found = self.post("element", json!({"using": "css selector", "value": selector}));
-            let id = found.as_object().unwrap().values().next().unwrap().as_str().unwrap();
+            let found = self.post(
+                "element",
+                json!({"using": "css selector", "value": selector}),
+            );
+            let id = found
+                .as_object()
+                .unwrap()
+                .values()
+                .next()
+                .unwrap()
+                .as_str()
+                .unwrap();
             let path = format!("{}/element/{id}/{action}", self.session);
-            self.http.raw("POST", &path, body.to_string().as_bytes()).unwrap().0 == 200
+            self.http
+                .raw("POST", &path, body.to_string().as_bytes())
+                .unwrap()
+                .0
+                == 200
         });
     }
 
@@ -83,7 +115,11 @@ impl Browser {
     /// And presses Enter.
     pub fn enter(&self, selector: &str, text: &str) {
         self.act(selector, "clear", json!({}));
-        self.act(selector, "value", json!({"text": format!("{text}\u{E007}")}));
+        self.act(
+            selector,
+            "value",
+            json!({"text": format!("{text}\u{E007}")}),
+        );
     }
 }
 

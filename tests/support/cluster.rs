@@ -25,14 +25,23 @@ fn is_root() -> bool {
 impl Cluster {
     pub fn new(settings: &str) -> Self {
         let binaries = variable("PGWAKE_TEST_POSTGRES_BIN");
-        let cluster =
-            Self { binaries: binaries.into(), home: tempfile::tempdir().unwrap(), port: free_port() };
+        let cluster = Self {
+            binaries: binaries.into(),
+            home: tempfile::tempdir().unwrap(),
+            port: free_port(),
+        };
         if is_root() {
             chown(cluster.data(), Some(NOBODY), Some(NOBODY)).unwrap();
         }
         cluster.run(
             "initdb",
-            &["--no-sync", "--auth=trust", "--username=bootstrap", "--encoding=UTF8", "--locale=C"],
+            &[
+                "--no-sync",
+                "--auth=trust",
+                "--username=bootstrap",
+                "--encoding=UTF8",
+                "--locale=C",
+            ],
         );
         let (port, data) = (cluster.port, cluster.data().display());
         let settings = format!(
@@ -48,8 +57,11 @@ impl Cluster {
 
     /// A stopped copy of this stopped cluster, on another port.
     pub fn copy(&self, settings: &str) -> Self {
-        let copy =
-            Self { binaries: self.binaries.clone(), home: tempfile::tempdir().unwrap(), port: free_port() };
+        let copy = Self {
+            binaries: self.binaries.clone(),
+            home: tempfile::tempdir().unwrap(),
+            port: free_port(),
+        };
         assert!(
             Command::new("cp")
                 .arg("-a")
@@ -90,7 +102,10 @@ impl Cluster {
     }
 
     pub fn stop(&self, mode: &str) {
-        self.run("pg_ctl", &["stop", "--wait", "--timeout=30", "--mode", mode]);
+        self.run(
+            "pg_ctl",
+            &["stop", "--wait", "--timeout=30", "--mode", mode],
+        );
     }
 
     pub fn log(&self) -> String {
@@ -105,7 +120,10 @@ impl Cluster {
             .env("PGDATA", self.data())
             .env("LC_ALL", "C")
             .env("LOCPATH", self.data());
-        command.env("PGHOST", "127.0.0.1").env("PGPORT", self.port.to_string()).env("PGUSER", "postgres");
+        command
+            .env("PGHOST", "127.0.0.1")
+            .env("PGPORT", self.port.to_string())
+            .env("PGUSER", "postgres");
         if is_root() {
             command.uid(NOBODY).gid(NOBODY);
         }
@@ -129,6 +147,9 @@ impl Cluster {
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        let _ = self.tool("pg_ctl").args(["stop", "--wait", "--mode=immediate"]).output();
+        let _ = self
+            .tool("pg_ctl")
+            .args(["stop", "--wait", "--mode=immediate"])
+            .output();
     }
 }

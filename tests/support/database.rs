@@ -33,7 +33,10 @@ impl Session {
 
     /// The server's message, if the statements fail.
     pub fn attempt(&self, statements: &str) -> Result<(), String> {
-        self.0.borrow_mut().batch_execute(statements).map_err(|error| format!("{error:?}"))
+        self.0
+            .borrow_mut()
+            .batch_execute(statements)
+            .map_err(|error| format!("{error:?}"))
     }
 
     /// Makes changes that publication `p` leaves out.
@@ -46,9 +49,11 @@ impl Session {
     /// How many of pgwake's connections to this database match a condition on `pg_stat_activity`.
     pub fn followers(&self, condition: &str) -> u32 {
         let ours = "usename = 'follower' AND datname = current_database()";
-        self.value(&format!("SELECT count(*) FROM pg_stat_activity WHERE {ours} AND {condition}"))
-            .parse()
-            .unwrap()
+        self.value(&format!(
+            "SELECT count(*) FROM pg_stat_activity WHERE {ours} AND {condition}"
+        ))
+        .parse()
+        .unwrap()
     }
 
     /// The first column of each row, as text.
@@ -108,7 +113,10 @@ impl Session {
     }
 
     pub fn copy_in_csv(&self, table: &str, lines: &str) {
-        self.copy(&format!("COPY {table} FROM STDIN (FORMAT csv, HEADER)"), lines);
+        self.copy(
+            &format!("COPY {table} FROM STDIN (FORMAT csv, HEADER)"),
+            lines,
+        );
     }
 
     fn copy(&self, statement: &str, lines: &str) {
@@ -127,9 +135,19 @@ impl Session {
                  SELECT 'extra:   ', * FROM (TABLE ours EXCEPT ALL TABLE theirs) a UNION ALL
                  SELECT 'missing: ', * FROM (TABLE theirs EXCEPT ALL TABLE ours) b) d(side, text) ORDER BY text LIMIT 10"
         );
-        let different: Vec<String> =
-            self.0.borrow_mut().query(&query, &[&rows]).unwrap().iter().map(|row| row.get(0)).collect();
-        assert!(different.is_empty(), "{table} differs from the source:\n{}", different.join("\n"));
+        let different: Vec<String> = self
+            .0
+            .borrow_mut()
+            .query(&query, &[&rows])
+            .unwrap()
+            .iter()
+            .map(|row| row.get(0))
+            .collect();
+        assert!(
+            different.is_empty(),
+            "{table} differs from the source:\n{}",
+            different.join("\n")
+        );
     }
 }
 
@@ -156,8 +174,12 @@ impl Database {
 
     pub fn on(cluster: Cluster, setup: &str) -> Self {
         let url = cluster.url();
-        let database =
-            Self { session: Session::open(&url), url, name: "postgres".into(), cluster: Some(cluster) };
+        let database = Self {
+            session: Session::open(&url),
+            url,
+            name: "postgres".into(),
+            cluster: Some(cluster),
+        };
         database.sql(setup);
         database
     }
@@ -167,7 +189,12 @@ impl Database {
         let (server, name) = (variable("PGWAKE_TEST_POSTGRES"), unique("test"));
         Session::open(&server).sql(&format!("CREATE DATABASE {name}"));
         let url = format!("{}/{name}", server.rsplit_once('/').unwrap().0);
-        let database = Self { session: Session::open(&url), url, name, cluster: None };
+        let database = Self {
+            session: Session::open(&url),
+            url,
+            name,
+            cluster: None,
+        };
         database.sql(setup);
         database
     }
@@ -188,11 +215,16 @@ impl Database {
     }
 
     pub fn version(&self) -> u32 {
-        self.value("SHOW server_version_num").parse::<u32>().unwrap() / 10_000
+        self.value("SHOW server_version_num")
+            .parse::<u32>()
+            .unwrap()
+            / 10_000
     }
 
     pub fn slots(&self) -> Vec<String> {
-        self.column("SELECT slot_name FROM pg_replication_slots WHERE database = current_database()")
+        self.column(
+            "SELECT slot_name FROM pg_replication_slots WHERE database = current_database()",
+        )
     }
 
     pub fn publications(&self) -> Vec<String> {

@@ -26,16 +26,32 @@ impl Debezium {
                  database.hostname=127.0.0.1\ndatabase.port={port}\ndatabase.user=postgres\ndatabase.password=none\n\
                  database.dbname=postgres\npoll.interval.ms=50\n"
             );
-            fs::write(home.path().join(format!("{prefix}.properties")), usual + settings).unwrap();
+            fs::write(
+                home.path().join(format!("{prefix}.properties")),
+                usual + settings,
+            )
+            .unwrap();
         }
         let child = Command::new("java")
-            .args(["-Duser.timezone=UTC", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-cp"])
+            .args([
+                "-Duser.timezone=UTC",
+                "-XX:+UseSerialGC",
+                "-XX:TieredStopAtLevel=1",
+                "-cp",
+            ])
             .arg(format!("{}/*", variable("PGWAKE_TEST_DEBEZIUM_JARS")))
             .args([
-                concat!(env!("CARGO_MANIFEST_DIR"), "/services/debezium/Reference.java"),
+                concat!(
+                    env!("CARGO_MANIFEST_DIR"),
+                    "/services/debezium/Reference.java"
+                ),
                 Self::PARTITIONS,
             ])
-            .args(connectors.iter().map(|(prefix, _)| format!("{prefix}.properties")))
+            .args(
+                connectors
+                    .iter()
+                    .map(|(prefix, _)| format!("{prefix}.properties")),
+            )
             .current_dir(home.path())
             .stdin(Stdio::piped())
             .stderr(File::create(home.path().join("log")).unwrap())

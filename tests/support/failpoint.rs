@@ -14,7 +14,10 @@ pub struct Failpoint {
 
 impl Failpoint {
     pub(super) fn arm(folder: &Path, name: &str) -> Self {
-        let failpoint = Self { armed: folder.join(name), reached: folder.join(format!("{name}.reached")) };
+        let failpoint = Self {
+            armed: folder.join(name),
+            reached: folder.join(format!("{name}.reached")),
+        };
         fs::write(&failpoint.armed, "").unwrap();
         failpoint
     }
@@ -22,7 +25,9 @@ impl Failpoint {
     /// Waits until a thread is held there.
     #[track_caller]
     pub fn reached(self) -> Self {
-        eventually(&format!("pgwake comes to {}", self.armed.display()), || self.reached.exists());
+        eventually(&format!("pgwake comes to {}", self.armed.display()), || {
+            self.reached.exists()
+        });
         self
     }
 }

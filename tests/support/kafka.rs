@@ -35,14 +35,17 @@ impl Record {
 
     /// A member with its digits untouched.
     fn image(&self, name: &str) -> String {
-        let members: BTreeMap<&str, &RawValue> = serde_json::from_str(self.value.as_ref().unwrap()).unwrap();
+        let members: BTreeMap<&str, &RawValue> =
+            serde_json::from_str(self.value.as_ref().unwrap()).unwrap();
         members[name].get().into()
     }
 
     /// Commit LSN and ordinal.
     pub fn identity(&self) -> Option<(u64, u64)> {
         let source: Value = serde_json::from_str(&self.image("source")).unwrap();
-        source["commit_lsn"].as_u64().zip(source["ordinal"].as_u64())
+        source["commit_lsn"]
+            .as_u64()
+            .zip(source["ordinal"].as_u64())
     }
 }
 
@@ -54,13 +57,19 @@ pub struct Topics {
 impl Topics {
     pub fn new(brokers: &str, prefix: &str) -> Self {
         let mut config = ClientConfig::new();
-        config.set("bootstrap.servers", brokers).set("group.id", "test").set("enable.auto.commit", "false");
+        config
+            .set("bootstrap.servers", brokers)
+            .set("group.id", "test")
+            .set("enable.auto.commit", "false");
         config
             .set("enable.partition.eof", "true")
             .set("isolation.level", "read_committed")
             .set("fetch.queue.backoff.ms", "5")
             .set("fetch.wait.max.ms", "10");
-        Self { config, prefix: prefix.into() }
+        Self {
+            config,
+            prefix: prefix.into(),
+        }
     }
 
     /// Everything committed to `<prefix>.public.<table>` so far.
@@ -82,25 +91,35 @@ impl Topics {
 
     fn visit(&self, topic: &str, mut each: impl FnMut(Record)) {
         let consumer: BaseConsumer = self.config.create().unwrap();
-        let metadata = consumer.fetch_metadata(Some(topic), Duration::from_secs(30)).unwrap();
+        let metadata = consumer
+            .fetch_metadata(Some(topic), Duration::from_secs(30))
+            .unwrap();
         let mut assignment = TopicPartitionList::new();
         for partition in metadata.topics()[0].partitions() {
-            assignment.add_partition_offset(topic, partition.id(), Offset::Beginning).unwrap();
+            assignment
+                .add_partition_offset(topic, partition.id(), Offset::Beginning)
+                .unwrap();
         }
         consumer.assign(&assignment).unwrap();
         let mut ended = HashSet::new();
-        let text = |bytes: Option<&[u8]>| bytes.map(|bytes| String::from_utf8(bytes.into()).unwrap());
+        let text =
+            |bytes: Option<&[u8]>| bytes.map(|bytes| String::from_utf8(bytes.into()).unwrap());
         eventually("the topic is read to its end", || {
             while ended.len() < assignment.count() {
                 match consumer.poll(Duration::from_millis(100)) {
                     Some(Ok(message)) => {
-                        let headers = message.headers().into_iter().flat_map(|headers| headers.iter());
+                        let headers = message
+                            .headers()
+                            .into_iter()
+                            .flat_map(|headers| headers.iter());
                         each(Record {
                             partition: message.partition(),
                             key: text(message.key()),
                             value: text(message.payload()),
                             headers: headers
-                                .map(|header| (header.key.into(), text(header.value).unwrap_or_default()))
+                                .map(|header| {
+                                    (header.key.into(), text(header.value).unwrap_or_default())
+                                })
                                 .collect(),
                         });
                     }
@@ -114,7 +133,10 @@ impl Topics {
 
     /// A consumer of the table's first partition, from its start, once the topic exists.
     pub fn consumer(&self, table: &str, isolation: &str) -> BaseConsumer {
-        let (topic, mut config) = (format!("{}.public.{table}", self.prefix), self.config.clone());
+        let (topic, mut config) = (
+            format!("{}.public.{table}", self.prefix),
+            self.config.clone(),
+        );
         let consumer: BaseConsumer = config
             .set("isolation.level", isolation)
             .set("fetch.wait.max.ms", "100")
@@ -122,12 +144,17 @@ impl Topics {
             .create()
             .unwrap();
         eventually("the topic exists", || {
-            !consumer.fetch_metadata(Some(&topic), Duration::from_secs(30)).unwrap().topics()[0]
+            !consumer
+                .fetch_metadata(Some(&topic), Duration::from_secs(30))
+                .unwrap()
+                .topics()[0]
                 .partitions()
                 .is_empty()
         });
         let mut assignment = TopicPartitionList::new();
-        assignment.add_partition_offset(&topic, 0, Offset::Beginning).unwrap();
+        assignment
+            .add_partition_offset(&topic, 0, Offset::Beginning)
+            .unwrap();
         consumer.assign(&assignment).unwrap();
         consumer
     }
@@ -138,13 +165,21 @@ impl Topics {
         let has_it = |record: BorrowedMessage<'_>| {
             String::from_utf8_lossy(record.key().unwrap_or_default()).contains(part)
         };
-        while !consumer.poll(Duration::from_secs(300)).expect("no record came").is_ok_and(has_it) {}
+        while !consumer
+            .poll(Duration::from_secs(300))
+            .expect("no record came")
+            .is_ok_and(has_it)
+        {}
     }
 
     /// Each record as its `op` and key, like `d{"id":1}`; a tombstone is `-`.
     pub fn story(&self, table: &str) -> Vec<String> {
         let tell = |record: Record| {
-            format!("{}{}", record.json()["op"].as_str().unwrap_or("-"), record.key.unwrap_or_default())
+            format!(
+                "{}{}",
+                record.json()["op"].as_str().unwrap_or("-"),
+                record.key.unwrap_or_default()
+            )
         };
         self.records(table).into_iter().map(tell).collect()
     }
@@ -158,7 +193,10 @@ impl Topics {
         // Each commit changes the one branch once, by the sum that it moves: a lost or an aborted one breaks the chain.
         let mut moved: BTreeMap<u64, i64> = BTreeMap::new();
         for record in self.records("pgbench_history") {
-            moved.insert(record.identity().unwrap().0, record.json()["after"]["delta"].as_i64().unwrap());
+            moved.insert(
+                record.identity().unwrap().0,
+                record.json()["after"]["delta"].as_i64().unwrap(),
+            );
         }
         let mut balance = 0;
         for record in self.records("pgbench_branches").iter().skip(1) {
@@ -173,7 +211,10 @@ impl Topics {
         request: impl AsyncFnOnce(&AdminClient<DefaultClientContext>, &AdminOptions) -> T,
     ) -> T {
         let admin = ClientConfig::new()
-            .set("bootstrap.servers", self.config.get("bootstrap.servers").unwrap())
+            .set(
+                "bootstrap.servers",
+                self.config.get("bootstrap.servers").unwrap(),
+            )
             .create()
             .unwrap();
         tokio::runtime::Builder::new_current_thread()
@@ -184,19 +225,27 @@ impl Topics {
 
     fn exists(&self, topic: &str) -> bool {
         let consumer: BaseConsumer = self.config.create().unwrap();
-        let metadata = consumer.fetch_metadata(None, Duration::from_secs(30)).unwrap();
+        let metadata = consumer
+            .fetch_metadata(None, Duration::from_secs(30))
+            .unwrap();
         metadata.topics().iter().any(|each| each.name() == topic)
     }
 
     pub fn delete(&self, topics: &[&str]) {
         let answers = self.admin(async |admin, options| admin.delete_topics(topics, options).await);
-        answers.unwrap().into_iter().for_each(|answer| drop(answer.unwrap()));
+        answers
+            .unwrap()
+            .into_iter()
+            .for_each(|answer| drop(answer.unwrap()));
     }
 
     pub fn create(&self, topic: &str, partitions: i32, settings: &[(&str, &str)]) {
         let wanted = NewTopic::new(topic, partitions, TopicReplication::Fixed(1));
-        let wanted = settings.iter().fold(wanted, |topic, (name, value)| topic.set(name, value));
-        let answers = self.admin(async |admin, options| admin.create_topics([&wanted], options).await);
+        let wanted = settings
+            .iter()
+            .fold(wanted, |topic, (name, value)| topic.set(name, value));
+        let answers =
+            self.admin(async |admin, options| admin.create_topics([&wanted], options).await);
         answers.unwrap().remove(0).unwrap();
         eventually("the topic exists", || self.exists(topic));
     }
@@ -204,9 +253,18 @@ impl Topics {
     /// As some other producer would, each to its partition.
     pub fn produce(&self, topic: &str, records: &[Record]) {
         let mut config = ClientConfig::new();
-        config.set("bootstrap.servers", self.config.get("bootstrap.servers").unwrap());
+        config.set(
+            "bootstrap.servers",
+            self.config.get("bootstrap.servers").unwrap(),
+        );
         let producer: BaseProducer = config.set("enable.idempotence", "true").create().unwrap();
-        for Record { partition, key, value, .. } in records {
+        for Record {
+            partition,
+            key,
+            value,
+            ..
+        } in records
+        {
             let mut record = BaseRecord::<str, str>::to(topic).partition(*partition);
             record.key = key.as_deref();
             record.payload = value.as_deref();
@@ -235,12 +293,19 @@ impl Topics {
         for record in &records {
             let before = previous.insert(record.partition, record);
             if record.value.is_none() {
-                let follows_delete = before.is_some_and(|it| it.key == record.key && it.json()["op"] == "d");
-                assert!(follows_delete, "{table}: a tombstone is doubled or misplaced: {record:?}");
+                let follows_delete =
+                    before.is_some_and(|it| it.key == record.key && it.json()["op"] == "d");
+                assert!(
+                    follows_delete,
+                    "{table}: a tombstone is doubled or misplaced: {record:?}"
+                );
                 continue;
             }
             let identity = record.identity().unwrap();
-            assert!(seen.insert(identity), "{table}: a record is doubled: {record:?}");
+            assert!(
+                seen.insert(identity),
+                "{table}: a record is doubled: {record:?}"
+            );
             let is_in_order = newest.insert(record.partition, identity) < Some(identity);
             assert!(is_in_order, "{table}: a record is out of order: {record:?}");
         }
@@ -258,9 +323,13 @@ impl Topics {
             if record.image("op") == "\"t\"" {
                 rows.clear();
             }
-            rows.entry(record.key.clone().unwrap_or(before)).or_default().pop();
+            rows.entry(record.key.clone().unwrap_or(before))
+                .or_default()
+                .pop();
             if after != "null" {
-                rows.entry(record.key.clone().unwrap_or(after.clone())).or_default().push(after);
+                rows.entry(record.key.clone().unwrap_or(after.clone()))
+                    .or_default()
+                    .push(after);
             }
         }
         rows.into_values().flatten().collect()
@@ -278,7 +347,8 @@ impl Topics {
         let mut newest = BTreeMap::new();
         let mut records = self.records(table);
         records.retain(|record| {
-            let is_new = record.value.is_some() && record.identity() > newest.get(&record.partition).copied();
+            let is_new = record.value.is_some()
+                && record.identity() > newest.get(&record.partition).copied();
             if is_new {
                 newest.insert(record.partition, record.identity().unwrap());
             }
@@ -298,10 +368,15 @@ fn rebuild(changes: Vec<Record>) -> Vec<String> {
         }
         if op == "u" || op == "d" {
             let key = record.key.clone().unwrap_or(before);
-            rows.entry(key).or_default().pop().unwrap_or_else(|| panic!("no row for {record:?}"));
+            rows.entry(key)
+                .or_default()
+                .pop()
+                .unwrap_or_else(|| panic!("no row for {record:?}"));
         }
         if after != "null" {
-            rows.entry(record.key.clone().unwrap_or(after.clone())).or_default().push(after);
+            rows.entry(record.key.clone().unwrap_or(after.clone()))
+                .or_default()
+                .push(after);
         }
     }
     rows.into_values().flatten().collect()

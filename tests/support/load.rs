@@ -4,7 +4,12 @@ use std::process::{Child, Stdio};
 
 use super::Database;
 
-pub const BANK: [&str; 4] = ["pgbench_accounts", "pgbench_tellers", "pgbench_branches", "pgbench_history"];
+pub const BANK: [&str; 4] = [
+    "pgbench_accounts",
+    "pgbench_tellers",
+    "pgbench_branches",
+    "pgbench_history",
+];
 
 /// Large transactions that keep the sums equal only as a whole: one commits, one is prepared first, one aborts.
 const BULK: &str = "\\set from random(1, 95000)
@@ -29,7 +34,9 @@ pub struct Bank(Child);
 impl Bank {
     pub fn create() -> Database {
         let database = Database::new("");
-        database.cluster().run("pgbench", &["--initialize", "--quiet"]);
+        database
+            .cluster()
+            .run("pgbench", &["--initialize", "--quiet"]);
         database.cluster().write("bulk.sql", BULK.as_bytes());
         database.sql("ALTER TABLE pgbench_history REPLICA IDENTITY FULL");
         database
@@ -51,7 +58,11 @@ impl Bank {
     }
 
     pub fn is_open(&mut self) -> bool {
-        self.0.try_wait().unwrap().inspect(|status| assert!(status.success())).is_none()
+        self.0
+            .try_wait()
+            .unwrap()
+            .inspect(|status| assert!(status.success()))
+            .is_none()
     }
 }
 

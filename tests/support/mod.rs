@@ -9,10 +9,10 @@ mod cluster;
 mod database;
 mod debezium;
 mod failpoint;
+mod fault_proxy;
 mod kafka;
-mod ledger;
 mod load;
-mod meddler;
+mod mixed_workload;
 mod opensearch;
 mod pgwake;
 mod proxy;
@@ -26,10 +26,10 @@ pub use cluster::Cluster;
 pub use database::{Database, Session};
 pub use debezium::Debezium;
 pub use failpoint::Failpoint;
+pub use fault_proxy::{FaultProxy, Request};
 pub use kafka::{Record, Topics, brokers};
-pub use ledger::Ledger;
 pub use load::{BANK, Bank};
-pub use meddler::{Meddler, Request};
+pub use mixed_workload::MixedWorkload;
 pub use opensearch::{Node, Search};
 pub use pgwake::{Pgwake, follower, peak_memory_bytes};
 pub use proxy::Proxy;
@@ -38,7 +38,9 @@ pub use proxy::Proxy;
 pub fn variable(name: &str) -> String {
     let value = std::env::var(name).ok().filter(|value| !value.is_empty());
     value.unwrap_or_else(|| {
-        panic!("{name} is not set: run `make test`, or `make services` and export target/services/env")
+        panic!(
+            "{name} is not set: run `make test`, or `make services` and export target/services/env"
+        )
     })
 }
 
@@ -47,7 +49,11 @@ pub fn unique(stem: &str) -> String {
 }
 
 pub fn free_port() -> u16 {
-    std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
+    std::net::TcpListener::bind("127.0.0.1:0")
+        .unwrap()
+        .local_addr()
+        .unwrap()
+        .port()
 }
 
 /// The deadline only turns a hang into a failure.

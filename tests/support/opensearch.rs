@@ -17,7 +17,11 @@ impl Search {
     pub fn new(url: &str) -> Self {
         Self {
             url: url.into(),
-            agent: ureq::Agent::config_builder().http_status_as_error(false).proxy(None).build().into(),
+            agent: ureq::Agent::config_builder()
+                .http_status_as_error(false)
+                .proxy(None)
+                .build()
+                .into(),
         }
     }
 
@@ -41,7 +45,12 @@ impl Search {
         .ok()?;
         Some((
             response.status().as_u16(),
-            response.body_mut().with_config().limit(1 << 30).read_to_vec().ok()?,
+            response
+                .body_mut()
+                .with_config()
+                .limit(1 << 30)
+                .read_to_vec()
+                .ok()?,
         ))
     }
 
@@ -49,14 +58,25 @@ impl Search {
     #[track_caller]
     pub fn call(&self, method: &str, path: &str, body: Value) -> Value {
         let (status, answer) = self
-            .raw(method, path, if body.is_null() { String::new() } else { body.to_string() }.as_bytes())
+            .raw(
+                method,
+                path,
+                if body.is_null() {
+                    String::new()
+                } else {
+                    body.to_string()
+                }
+                .as_bytes(),
+            )
             .unwrap();
         assert!(status < 300, "{path}: {}", String::from_utf8_lossy(&answer));
         serde_json::from_slice(&answer).unwrap()
     }
 
     pub fn count(&self, alias: &str, query: Value) -> u64 {
-        self.call("POST", &format!("{alias}/_count"), json!({"query": query}))["count"].as_u64().unwrap()
+        self.call("POST", &format!("{alias}/_count"), json!({"query": query}))["count"]
+            .as_u64()
+            .unwrap()
     }
 
     /// The exact rows of the documents that match.
@@ -68,7 +88,12 @@ impl Search {
             let hits = page["hits"]["hits"].as_array().unwrap();
             let Some(last) = hits.last() else { return rows };
             after = last["sort"].clone();
-            rows.extend(hits.iter().map(|hit| hit["_source"]["pgwake"]["row"].as_str().unwrap().to_string()));
+            rows.extend(hits.iter().map(|hit| {
+                hit["_source"]["pgwake"]["row"]
+                    .as_str()
+                    .unwrap()
+                    .to_string()
+            }));
         }
     }
 }
@@ -81,8 +106,11 @@ pub struct Node {
 
 impl Node {
     pub fn new() -> Self {
-        let mut node =
-            Self { home: tempfile::tempdir().unwrap(), ports: [free_port(), free_port()], child: None };
+        let mut node = Self {
+            home: tempfile::tempdir().unwrap(),
+            ports: [free_port(), free_port()],
+            child: None,
+        };
         node.start();
         node
     }
@@ -107,7 +135,10 @@ impl Node {
             "-XX:TieredStopAtLevel=1",
             "-cp",
             &jars,
-            concat!(env!("CARGO_MANIFEST_DIR"), "/services/opensearch/Launcher.java"),
+            concat!(
+                env!("CARGO_MANIFEST_DIR"),
+                "/services/opensearch/Launcher.java"
+            ),
         ]);
         self.child = Some(
             java.arg(self.home.path())
@@ -117,7 +148,9 @@ impl Node {
                 .spawn()
                 .unwrap(),
         );
-        eventually("the node answers", || self.search().raw("GET", "", &[]).is_some());
+        eventually("the node answers", || {
+            self.search().raw("GET", "", &[]).is_some()
+        });
     }
 
     /// SIGKILL.

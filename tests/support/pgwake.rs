@@ -36,9 +36,12 @@ impl Pgwake {
     pub fn new(source: &str, more: &[&str]) -> Self {
         let source = &*follower(source);
         let mut arguments: Vec<String> = more.iter().map(|word| word.to_string()).collect();
-        for (flag, value) in
-            [("--source", source), ("--retain", "0s"), ("--naptime", "1h"), ("--decoding-memory", "64kB")]
-        {
+        for (flag, value) in [
+            ("--source", source),
+            ("--retain", "0s"),
+            ("--naptime", "1h"),
+            ("--decoding-memory", "64kB"),
+        ] {
             if !more.contains(&flag) {
                 arguments.extend([flag.into(), value.into()]);
             }
@@ -64,9 +67,11 @@ impl Pgwake {
 
     /// Flags that are already given stand.
     pub fn with_opensearch(mut self, search: Search) -> Self {
-        for (flag, value) in
-            [("--store", &*search.url), ("--index-prefix", &self.prefix.clone()), ("--index-refresh", "50ms")]
-        {
+        for (flag, value) in [
+            ("--store", &*search.url),
+            ("--index-prefix", &self.prefix.clone()),
+            ("--index-refresh", "50ms"),
+        ] {
             if !self.arguments.iter().any(|word| word == flag) {
                 self.add(&[flag, value]);
             }
@@ -102,18 +107,26 @@ impl Pgwake {
 
     /// For the next start.
     pub fn add(&mut self, more: &[&str]) {
-        self.arguments.extend(more.iter().map(|word| word.to_string()));
+        self.arguments
+            .extend(more.iter().map(|word| word.to_string()));
     }
 
     /// Every file of the directory that holds `text`.
     pub fn files_with(&self, text: &str) -> Vec<PathBuf> {
         let (mut folders, mut found) = (vec![self.home.path().to_owned()], Vec::new());
         while let Some(folder) = folders.pop() {
-            for path in folder.read_dir().unwrap().map(|entry| entry.unwrap().path()) {
+            for path in folder
+                .read_dir()
+                .unwrap()
+                .map(|entry| entry.unwrap().path())
+            {
                 if path.is_dir() {
                     folders.push(path);
-                } else if memchr::memmem::find(&fs::read(&path).unwrap_or_default(), text.as_bytes())
-                    .is_some()
+                } else if memchr::memmem::find(
+                    &fs::read(&path).unwrap_or_default(),
+                    text.as_bytes(),
+                )
+                .is_some()
                 {
                     found.push(path);
                 }
@@ -128,7 +141,9 @@ impl Pgwake {
         assert_eq!(self.files_with(text), Vec::<PathBuf>::new());
         let topics = self.topics();
         let consumer: BaseConsumer = topics.config.create().unwrap();
-        let metadata = consumer.fetch_metadata(None, Duration::from_secs(30)).unwrap();
+        let metadata = consumer
+            .fetch_metadata(None, Duration::from_secs(30))
+            .unwrap();
         let ours: Vec<&str> = metadata
             .topics()
             .iter()
@@ -138,18 +153,28 @@ impl Pgwake {
         assert!(!ours.is_empty());
         // The journal's topic is binary, and holds the same bytes as the files.
         for topic in ours.into_iter().filter(|name| !name.ends_with("-journal")) {
-            assert!(!format!("{:?}", topics.topic(topic)).contains(text), "{topic}");
+            assert!(
+                !format!("{:?}", topics.topic(topic)).contains(text),
+                "{topic}"
+            );
         }
         if let Some(search) = &self.search {
             search.call("POST", &format!("{}-*/_refresh", self.prefix), Value::Null);
-            let mut page =
-                search.call("GET", &format!("{}-*/_search?size=5000&scroll=1m", self.prefix), Value::Null);
+            let mut page = search.call(
+                "GET",
+                &format!("{}-*/_search?size=5000&scroll=1m", self.prefix),
+                Value::Null,
+            );
             while !page["hits"]["hits"].as_array().unwrap().is_empty() {
                 assert!(!page.to_string().contains(text), "OpenSearch");
                 let next = serde_json::json!({"scroll": "1m", "scroll_id": page["_scroll_id"]});
                 page = search.call("POST", "_search/scroll", next);
             }
-            search.raw("DELETE", &format!("_search/scroll/{}", page["_scroll_id"].as_str().unwrap()), &[]);
+            search.raw(
+                "DELETE",
+                &format!("_search/scroll/{}", page["_scroll_id"].as_str().unwrap()),
+                &[],
+            );
         }
     }
 
@@ -160,7 +185,9 @@ impl Pgwake {
 
     /// The same, feeding the shared broker too.
     pub fn feed(database: &Database, more: &[&str]) -> Self {
-        Self::new(&database.url, more).with_feed(&brokers()).started()
+        Self::new(&database.url, more)
+            .with_feed(&brokers())
+            .started()
     }
 
     pub fn started(mut self) -> Self {
@@ -191,8 +218,18 @@ impl Pgwake {
 
     pub fn start(&mut self) {
         assert!(self.child.is_none());
-        let log = File::options().append(true).create(true).open(self.home.path().join("log")).unwrap();
-        self.child = Some(self.command(&["run"]).args(&self.arguments).stderr(log).spawn().unwrap());
+        let log = File::options()
+            .append(true)
+            .create(true)
+            .open(self.home.path().join("log"))
+            .unwrap();
+        self.child = Some(
+            self.command(&["run"])
+                .args(&self.arguments)
+                .stderr(log)
+                .spawn()
+                .unwrap(),
+        );
     }
 
     /// The next thread to come to this failpoint, in `run` or in a command, stops there.
@@ -251,7 +288,9 @@ impl Pgwake {
     }
 
     pub fn exit_status(&mut self) -> Option<i32> {
-        eventually("pgwake exits", || self.child.as_mut().unwrap().try_wait().unwrap().is_some());
+        eventually("pgwake exits", || {
+            self.child.as_mut().unwrap().try_wait().unwrap().is_some()
+        });
         self.child.take().unwrap().wait().unwrap().code()
     }
 
@@ -275,8 +314,16 @@ impl Pgwake {
     #[track_caller]
     pub fn lines(&self, arguments: &[&str]) -> Vec<String> {
         let output = self.output(arguments);
-        assert!(output.status.success(), "{arguments:?}: {}", String::from_utf8_lossy(&output.stderr));
-        String::from_utf8(output.stdout).unwrap().lines().map(String::from).collect()
+        assert!(
+            output.status.success(),
+            "{arguments:?}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        String::from_utf8(output.stdout)
+            .unwrap()
+            .lines()
+            .map(String::from)
+            .collect()
     }
 
     /// The error of a command that must fail.
@@ -299,7 +346,8 @@ impl Pgwake {
     #[track_caller]
     pub fn wait(&self) {
         let alive = || {
-            fs::read_to_string(format!("/proc/{}/stat", self.pid())).is_ok_and(|stat| !stat.contains(") Z "))
+            fs::read_to_string(format!("/proc/{}/stat", self.pid()))
+                .is_ok_and(|stat| !stat.contains(") Z "))
         };
         let waited = (0..36)
             .take_while(|_| alive())
@@ -313,14 +361,22 @@ impl Pgwake {
     }
 
     pub fn xid_state(&self, xid: u64) -> String {
-        self.json(&["xid", &xid.to_string()])[0]["state"].as_str().unwrap().into()
+        self.json(&["xid", &xid.to_string()])[0]["state"]
+            .as_str()
+            .unwrap()
+            .into()
     }
 
     /// The totals of rules 1 to 4.
     pub fn vacuum(&self) -> [u64; 4] {
         let totals = self.json(&["vacuum"]).pop().unwrap();
-        ["aborted_inserts", "dead_versions", "xmax_cleared", "xids_forgotten"]
-            .map(|rule| totals[rule].as_u64().unwrap())
+        [
+            "aborted_inserts",
+            "dead_versions",
+            "xmax_cleared",
+            "xids_forgotten",
+        ]
+        .map(|rule| totals[rule].as_u64().unwrap())
     }
 
     pub fn sqlite(&self) -> rusqlite::Connection {
@@ -359,8 +415,16 @@ impl Pgwake {
 
 pub fn peak_memory_bytes(pid: u32) -> u64 {
     let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let line = status.lines().find(|line| line.starts_with("VmHWM")).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
+    let line = status
+        .lines()
+        .find(|line| line.starts_with("VmHWM"))
+        .unwrap();
+    line.split_whitespace()
+        .nth(1)
+        .unwrap()
+        .parse::<u64>()
+        .unwrap()
+        << 10
 }
 
 impl Drop for Pgwake {

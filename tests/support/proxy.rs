@@ -25,15 +25,27 @@ struct State {
 impl Proxy {
     pub fn new(target_port: u16) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let proxy = Self { port: listener.local_addr().unwrap().port(), state: Arc::default() };
+        let proxy = Self {
+            port: listener.local_addr().unwrap().port(),
+            state: Arc::default(),
+        };
         let state = proxy.state.clone();
         std::thread::spawn(move || {
-            for client in listener.incoming().flatten().take_while(|_| !state.closed.load(SeqCst)) {
-                let Ok(server) = TcpStream::connect(("127.0.0.1", target_port)) else { continue };
+            for client in listener
+                .incoming()
+                .flatten()
+                .take_while(|_| !state.closed.load(SeqCst))
+            {
+                let Ok(server) = TcpStream::connect(("127.0.0.1", target_port)) else {
+                    continue;
+                };
                 let number = state.accepted.fetch_add(1, SeqCst) + 1;
                 for (from, to) in [(&client, &server), (&server, &client)] {
-                    let (from, to, state) =
-                        (from.try_clone().unwrap(), to.try_clone().unwrap(), state.clone());
+                    let (from, to, state) = (
+                        from.try_clone().unwrap(),
+                        to.try_clone().unwrap(),
+                        state.clone(),
+                    );
                     std::thread::spawn(move || forward(from, to, number, &state));
                 }
             }
@@ -43,7 +55,9 @@ impl Proxy {
 
     /// Closes every present connection.
     pub fn cut(&self) {
-        self.state.cut.store(self.state.accepted.load(SeqCst), SeqCst);
+        self.state
+            .cut
+            .store(self.state.accepted.load(SeqCst), SeqCst);
     }
 
     /// Holds all traffic back for a while.
@@ -55,7 +69,9 @@ impl Proxy {
 
     /// Leaves every present connection half open. New ones work.
     pub fn freeze(&self) {
-        self.state.frozen.store(self.state.accepted.load(SeqCst), SeqCst);
+        self.state
+            .frozen
+            .store(self.state.accepted.load(SeqCst), SeqCst);
     }
 }
 

@@ -5,8 +5,11 @@ use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 /// The reasons that only `backfill`, `verify --repair`, `--verify-repair` and `--resync` give.
-const ASKED: [&str; 3] =
-    ["it is being backfilled", "verify found differences", "the stream may have missed changes"];
+const ASKED: [&str; 3] = [
+    "it is being backfilled",
+    "verify found differences",
+    "the stream may have missed changes",
+];
 
 pub struct Repairs {
     /// pgwake appends `schema.table: reason` for each step of a job.
@@ -17,17 +20,29 @@ pub struct Repairs {
 
 impl Repairs {
     pub fn new(failpoints: &Path) -> Self {
-        Self { steps: failpoints.join("jobs"), state: Mutex::default() }
+        Self {
+            steps: failpoints.join("jobs"),
+            state: Mutex::default(),
+        }
     }
 
     pub fn steps(&self) -> Vec<String> {
-        std::fs::read_to_string(&self.steps).unwrap_or_default().lines().map(String::from).collect()
+        std::fs::read_to_string(&self.steps)
+            .unwrap_or_default()
+            .lines()
+            .map(String::from)
+            .collect()
     }
 
     pub fn unasked(&self) -> Vec<String> {
         let (checked, expected) = &*self.state.lock().unwrap();
-        let is_asked =
-            |step: &String| expected.iter().map(|part| &**part).chain(ASKED).any(|part| step.contains(part));
+        let is_asked = |step: &String| {
+            expected
+                .iter()
+                .map(|part| &**part)
+                .chain(ASKED)
+                .any(|part| step.contains(part))
+        };
         let mut steps = self.steps().split_off(*checked);
         steps.retain(|step| !is_asked(step));
         steps.dedup();
@@ -36,13 +51,20 @@ impl Repairs {
 
     #[track_caller]
     pub fn check(&self) {
-        assert_eq!(self.unasked(), [""; 0], "pgwake made repairs that the test did not ask for");
+        assert_eq!(
+            self.unasked(),
+            [""; 0],
+            "pgwake made repairs that the test did not ask for"
+        );
     }
 
     #[track_caller]
     pub fn expect(&self, expected: &[&str]) {
         let taken = self.steps().len();
         self.check();
-        *self.state.lock().unwrap() = (taken, expected.iter().map(|part| part.to_string()).collect());
+        *self.state.lock().unwrap() = (
+            taken,
+            expected.iter().map(|part| part.to_string()).collect(),
+        );
     }
 }

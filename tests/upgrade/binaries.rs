@@ -12,11 +12,17 @@ pub fn today() -> &'static Path {
 pub fn released() -> Vec<PathBuf> {
     let listed = std::env::var("PGWAKE_TEST_RELEASED").unwrap_or_default();
     let binaries: Vec<PathBuf> = listed.lines().map(PathBuf::from).collect();
-    assert!(!binaries.is_empty(), "PGWAKE_TEST_RELEASED is not set: run `make test-upgrade`");
+    assert!(
+        !binaries.is_empty(),
+        "PGWAKE_TEST_RELEASED is not set: run `make test-upgrade`"
+    );
     let todays_bytes = std::fs::read(today()).unwrap();
     for binary in &binaries {
         let bytes = std::fs::read(binary).unwrap_or_else(|error| panic!("{binary:?}: {error}"));
-        assert!(bytes != todays_bytes, "{binary:?} is today's binary, not a released one");
+        assert!(
+            bytes != todays_bytes,
+            "{binary:?} is today's binary, not a released one"
+        );
     }
     binaries
 }

@@ -28,7 +28,9 @@ impl Facts {
             Value::Number(_) => "an integer",
             Value::String(_) => "a string",
             Value::Array(items) => {
-                items.iter().for_each(|item| self.add_json(&format!("{path}[]"), item));
+                items
+                    .iter()
+                    .for_each(|item| self.add_json(&format!("{path}[]"), item));
                 "an array"
             }
             Value::Object(fields) => {
@@ -70,7 +72,11 @@ impl Facts {
     #[track_caller]
     pub fn assert_kept_by(&self, today: &Self) {
         let lost: Vec<&str> = self.0.difference(&today.0).map(String::as_str).collect();
-        assert!(lost.is_empty(), "true of the release, and not today:\n{}", lost.join("\n"));
+        assert!(
+            lost.is_empty(),
+            "true of the release, and not today:\n{}",
+            lost.join("\n")
+        );
         // With `--nocapture`, this shows what the test covers.
         self.0.iter().for_each(|fact| println!("kept: {fact}"));
     }

@@ -5,14 +5,14 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::support::{Ledger, Pgwake, Record, Session};
+use crate::support::{MixedWorkload, Pgwake, Record, Session};
 
 /// Stands for a TOAST value that an update left alone.
 const UNCHANGED: &str = "__debezium_unavailable_value";
 
-/// Each of `Ledger`'s topics tells a story without a gap or a repeat, and ends as the source is.
+/// Each of `MixedWorkload`'s topics tells a story without a gap or a repeat, and ends as the source is.
 pub fn assert_topics_equal(pgwake: &Pgwake, source: &Session) {
-    for table in Ledger::TABLES {
+    for table in MixedWorkload::TABLES {
         let records = pgwake.topics().records(table);
         assert_in_order(&records);
         source.assert_rows(table, &rows_after(&records));
@@ -24,7 +24,10 @@ pub fn assert_in_order(records: &[Record]) {
     let mut newest = BTreeMap::new();
     for record in records.iter().filter(|record| record.value.is_some()) {
         let before = newest.insert(record.partition, record.identity()).flatten();
-        assert!(before < record.identity(), "a repeat, after {before:?}: {record:?}");
+        assert!(
+            before < record.identity(),
+            "a repeat, after {before:?}: {record:?}"
+        );
     }
 }
 
@@ -44,7 +47,11 @@ fn rows_after(records: &[Record]) -> Vec<String> {
             }
             // Each update adds one, so a lost or a rolled-back one breaks the count.
             if let Some(balance) = after["balance"].as_i64() {
-                assert_eq!(old["balance"], balance - 1, "an update is missing before {record:?}");
+                assert_eq!(
+                    old["balance"],
+                    balance - 1,
+                    "an update is missing before {record:?}"
+                );
             }
         }
         if !after.is_null() {
@@ -61,7 +68,10 @@ pub fn assert_topics_match_replay(pgwake: &Pgwake, same_version: impl Fn(&str) -
     for line in pgwake.lines(&["replay"]) {
         let members: BTreeMap<&str, &RawValue> = serde_json::from_str(&line).unwrap();
         let topic = serde_json::from_str(members["topic"].get()).unwrap();
-        replayed.entry(topic).or_default().push(format!("{} {}", members["key"], members["value"]));
+        replayed
+            .entry(topic)
+            .or_default()
+            .push(format!("{} {}", members["key"], members["value"]));
     }
     assert!(replayed.contains_key(&format!("{}.transaction", pgwake.prefix)));
     for (topic, mut expected) in replayed {
@@ -76,7 +86,11 @@ pub fn assert_topics_match_replay(pgwake: &Pgwake, same_version: impl Fn(&str) -
         for (found, expected) in found.iter().zip(&expected) {
             assert_eq!(found, expected, "{topic} differs from the replay");
         }
-        assert_eq!(found.len(), expected.len(), "{topic} has another number of records");
+        assert_eq!(
+            found.len(),
+            expected.len(),
+            "{topic} has another number of records"
+        );
     }
 }
 

@@ -12,7 +12,10 @@ fn commands_flags_defaults_and_variables_are_kept() {
     for binary in released() {
         let expected = read_help(&binary);
         for kind in ["has default", "has env", "allows", "is also"] {
-            assert!(expected.mentions(kind), "the help was not understood: nothing {kind}");
+            assert!(
+                expected.mentions(kind),
+                "the help was not understood: nothing {kind}"
+            );
         }
         expected.assert_kept_by(&todays);
     }
@@ -103,7 +106,10 @@ fn add_flag(facts: &mut Facts, command: &str, syntax: &str) -> String {
 /// Reads `[env: …]`, `[default: …]`, and both forms of the list of possible values.
 fn add_notes(facts: &mut Facts, subject: &str, entry: &[&str]) {
     let text = entry.join(" ");
-    for note in text.split('[').filter_map(|rest| rest.split_once(']')?.0.split_once(": ")) {
+    for note in text
+        .split('[')
+        .filter_map(|rest| rest.split_once(']')?.0.split_once(": "))
+    {
         match note {
             ("env", name) => facts.add(format!("{subject} has env {}", name.trim_end_matches('='))),
             // A default of several words is prose, which a later release may reword.
@@ -111,12 +117,17 @@ fn add_notes(facts: &mut Facts, subject: &str, entry: &[&str]) {
                 facts.add(format!("{subject} has default {value}"));
             }
             ("possible values", values) => {
-                values.split(", ").for_each(|value| facts.add(format!("{subject} allows {value}")));
+                values
+                    .split(", ")
+                    .for_each(|value| facts.add(format!("{subject} allows {value}")));
             }
             _ => {}
         }
     }
     for item in entry.iter().filter_map(|line| line.strip_prefix("- ")) {
-        facts.add(format!("{subject} allows {}", item.split(':').next().unwrap()));
+        facts.add(format!(
+            "{subject} allows {}",
+            item.split(':').next().unwrap()
+        ));
     }
 }

@@ -23,7 +23,9 @@ fn a_first_copy_is_finished() {
         let mut pgwake = configure(&database, &binary);
         pgwake.start();
         // A copy of under 8 MB would be thrown away, and leave nothing to carry over.
-        eventually("the copy has come far", || journal_bytes(&pgwake) > 16 << 20);
+        eventually("the copy has come far", || {
+            journal_bytes(&pgwake) > 16 << 20
+        });
         pgwake.kill();
         finish(&mut pgwake, &database, 1);
     }
@@ -37,7 +39,9 @@ fn a_backfill_is_finished() {
         let copy_bytes = journal_bytes(&pgwake);
         let mut backfill = pgwake.command(&["backfill", "wide"]);
         let mut backfill = backfill.stderr(Stdio::null()).spawn().unwrap();
-        eventually("the backfill has come far", || journal_bytes(&pgwake) > copy_bytes + (8 << 20));
+        eventually("the backfill has come far", || {
+            journal_bytes(&pgwake) > copy_bytes + (8 << 20)
+        });
         pgwake.kill();
         backfill.wait().unwrap();
         finish(&mut pgwake, &database, 2);
@@ -51,8 +55,17 @@ fn configure(database: &Database, binary: &Path) -> Pgwake {
 }
 
 fn journal_bytes(pgwake: &Pgwake) -> u64 {
-    let files = pgwake.dir().join("journal").read_dir().into_iter().flatten().flatten();
-    files.filter_map(|file| file.metadata().ok()).map(|metadata| metadata.len()).sum()
+    let files = pgwake
+        .dir()
+        .join("journal")
+        .read_dir()
+        .into_iter()
+        .flatten()
+        .flatten();
+    files
+        .filter_map(|file| file.metadata().ok())
+        .map(|metadata| metadata.len())
+        .sum()
 }
 
 /// Upgrades, and checks that the table ends up whole, after `copies` passes over it and no more.
@@ -61,7 +74,10 @@ fn finish(pgwake: &mut Pgwake, database: &Database, copies: usize) {
     pgwake.expect_repairs(&["its first copy is not done"]);
     upgrade(pgwake, &[]);
     pgwake.assert_equal(database, &["wide"]);
-    assert!(!pgwake.job_steps().is_empty(), "the kill left today's binary nothing to finish");
+    assert!(
+        !pgwake.job_steps().is_empty(),
+        "the kill left today's binary nothing to finish"
+    );
 
     let records = pgwake.topics().records("wide");
     assert_in_order(&records);
@@ -69,5 +85,9 @@ fn finish(pgwake: &mut Pgwake, database: &Database, copies: usize) {
     let keys: BTreeSet<_> = records.iter().map(|record| &record.key).collect();
     // `WRITES` adds a few records. Starting again would add thousands.
     let records_max = copies * keys.len() + 20;
-    assert!(records.len() <= records_max, "it started again: {} records", records.len());
+    assert!(
+        records.len() <= records_max,
+        "it started again: {} records",
+        records.len()
+    );
 }

@@ -27,7 +27,10 @@ fn json_fields_metrics_and_exit_statuses_are_kept() {
 fn assert_each_json_command_was_run(tour: &Tour) {
     for command in commands(&tour.pgwake) {
         let help = tour.pgwake.lines(&[&command, "--help"]);
-        if help.iter().any(|line| line.trim_start().starts_with("--json")) {
+        if help
+            .iter()
+            .any(|line| line.trim_start().starts_with("--json"))
+        {
             let printed = tour.facts.mentions(&format!("output of `{command} "));
             assert!(printed, "no scene has `{command} --json` print anything");
         }
@@ -51,7 +54,9 @@ fn take_tour(binary: &Path) -> Tour {
 
     before_the_first_run(&mut tour, &database);
     tour.pgwake.start();
-    await_status(&tour, "the first verification", |status| status["verification"].is_object());
+    await_status(&tour, "the first verification", |status| {
+        status["verification"].is_object()
+    });
     ended_transactions(&mut tour, &database);
     open_transactions(&mut tour, &database);
     slow_reader(&mut tour, &database);
@@ -123,13 +128,17 @@ fn open_transactions(tour: &mut Tour, database: &Database) {
     database.sql("BEGIN; INSERT INTO t SELECT g, 'open' FROM generate_series(1000, 3000) g");
     let xid = database.xid();
     tour.scene("with a transaction open");
-    await_status(tour, "it holds the horizon", |status| status["horizon_holder"]["xid"] == xid);
+    await_status(tour, "it holds the horizon", |status| {
+        status["horizon_holder"]["xid"] == xid
+    });
     tour.look();
     tour.run_with("xid --json", xid);
 
     database.sql("PREPARE TRANSACTION 'open'");
     tour.scene("with a transaction prepared");
-    await_status(tour, "it holds the horizon", |status| status["horizon_holder"]["gid"] == "open");
+    await_status(tour, "it holds the horizon", |status| {
+        status["horizon_holder"]["gid"] == "open"
+    });
     tour.look();
     tour.run_with("xid --json", xid);
     tour.run("vacuum --json");
@@ -141,7 +150,12 @@ fn slow_reader(tour: &mut Tour, database: &Database) {
     tour.scene("with a slow reader");
     database.sql("UPDATE t SET v = repeat('x', 500) WHERE id >= 1000");
     tour.pgwake.wait();
-    let mut query = tour.pgwake.command(&["query", "t"]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut query = tour
+        .pgwake
+        .command(&["query", "t"])
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
     eventually("it holds the horizon", || {
         database.sql("UPDATE t SET v = 'later' WHERE id = 1");
         tour.pgwake.status()["horizon_holder"]["pid"] == query.id()
@@ -155,7 +169,9 @@ fn source_away(tour: &mut Tour, database: &mut Database) {
     tour.scene("while the source is away");
     tour.pgwake.wait();
     database.restart("fast", |_| {
-        eventually("pgwake notices", || tour.pgwake.status()["state"] == "reconnecting");
+        eventually("pgwake notices", || {
+            tour.pgwake.status()["state"] == "reconnecting"
+        });
         tour.look();
     });
     tour.pgwake.wait();
@@ -190,7 +206,9 @@ fn differences(tour: &mut Tour, database: &Database) {
 fn stale_table(tour: &mut Tour, database: &Database) {
     tour.scene("with a stale table");
     database.sql("ALTER TABLE t ADD n int DEFAULT 7");
-    await_status(tour, "the table is stale", |status| status["tables"][0]["stale"].is_string());
+    await_status(tour, "the table is stale", |status| {
+        status["tables"][0]["stale"].is_string()
+    });
     tour.look();
     tour.run("backfill t --json");
 }
@@ -210,20 +228,33 @@ fn stopped(tour: &mut Tour) {
 fn slow_vacuum(tour: &mut Tour, database: &Database) {
     tour.scene("during a vacuum");
     database.sql("UPDATE t SET n = n + 1");
-    tour.pgwake.arguments = ["--api-token", TOKEN, "--naptime", "100ms"].map(String::from).into();
-    tour.pgwake.add(&["--autovacuum-cost-limit", "1", "--autovacuum-cost-delay", "1h"]);
+    tour.pgwake.arguments = ["--api-token", TOKEN, "--naptime", "100ms"]
+        .map(String::from)
+        .into();
+    tour.pgwake.add(&[
+        "--autovacuum-cost-limit",
+        "1",
+        "--autovacuum-cost-delay",
+        "1h",
+    ]);
     tour.pgwake.start();
-    await_status(tour, "a table is vacuumed", |status| status["tables"][0]["phase"].is_string());
+    await_status(tour, "a table is vacuumed", |status| {
+        status["tables"][0]["phase"].is_string()
+    });
     tour.look();
     tour.pgwake.stop();
 }
 
 fn long_retention(tour: &mut Tour, database: &Database) {
     tour.scene("with a long retention");
-    tour.pgwake.arguments = ["--api-token", TOKEN, "--retain", "1h"].map(String::from).into();
+    tour.pgwake.arguments = ["--api-token", TOKEN, "--retain", "1h"]
+        .map(String::from)
+        .into();
     tour.pgwake.start();
     database.sql("UPDATE t SET n = 0 WHERE id = 1");
-    await_status(tour, "it holds the horizon", |status| status["horizon_holder"]["seconds"] == 3600);
+    await_status(tour, "it holds the horizon", |status| {
+        status["horizon_holder"]["seconds"] == 3600
+    });
     tour.look();
     tour.pgwake.stop();
 }

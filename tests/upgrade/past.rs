@@ -18,7 +18,11 @@ impl Past {
     pub fn copy_of(killed: &Pgwake) -> Self {
         let mut released = Pgwake::new("", &[]);
         released.binary = killed.binary.clone();
-        let copied = Command::new("cp").arg("-a").arg(killed.dir()).arg(released.dir()).status();
+        let copied = Command::new("cp")
+            .arg("-a")
+            .arg(killed.dir())
+            .arg(released.dir())
+            .status();
         assert!(copied.unwrap().success());
         Self { released }
     }
@@ -32,7 +36,10 @@ impl Past {
     pub fn staged_xids(&self) -> Vec<u64> {
         let status = self.released.status();
         let hidden = status["hidden"].as_array().unwrap();
-        hidden.iter().map(|entry| entry["xid"].as_u64().unwrap()).collect()
+        hidden
+            .iter()
+            .map(|entry| entry["xid"].as_u64().unwrap())
+            .collect()
     }
 
     /// Each record names the version that printed it. No other byte may differ.
@@ -45,9 +52,17 @@ impl Past {
         let old_version = version_member(&self.released);
         let new_version = version_member(today);
         for (found, expected) in found.iter().zip(&expected) {
-            assert_eq!(*found, expected.replacen(&old_version, &new_version, 1), "replay differs");
+            assert_eq!(
+                *found,
+                expected.replacen(&old_version, &new_version, 1),
+                "replay differs"
+            );
         }
-        assert_eq!(found.len(), expected.len(), "replay gives another number of records");
+        assert_eq!(
+            found.len(),
+            expected.len(),
+            "replay gives another number of records"
+        );
     }
 
     /// Every entry is still there, with every field's value, and with the same rolled-back rows.
@@ -56,7 +71,9 @@ impl Past {
         let earlier = audit(&self.released);
         let mut with_rows = 0;
         for (xid, before) in &earlier {
-            let now = entries.get(xid).unwrap_or_else(|| panic!("the audit has lost {before}"));
+            let now = entries
+                .get(xid)
+                .unwrap_or_else(|| panic!("the audit has lost {before}"));
             let is_final = self.is_final(now);
             for (field, value) in before.as_object().unwrap() {
                 if is_final || !["seen", "parent", "tables"].contains(&field.as_str()) {
@@ -65,7 +82,11 @@ impl Past {
             }
             if is_final && !before["tables"].as_array().unwrap().is_empty() {
                 let rows = ["audit", "--rows", "--xid", &xid.to_string()];
-                assert_eq!(today.lines(&rows), self.released.lines(&rows), "rows of xid {xid}");
+                assert_eq!(
+                    today.lines(&rows),
+                    self.released.lines(&rows),
+                    "rows of xid {xid}"
+                );
                 with_rows += 1;
             }
         }
@@ -83,8 +104,14 @@ impl Past {
 pub fn audit(pgwake: &Pgwake) -> BTreeMap<u64, Value> {
     let mut entries = BTreeMap::new();
     for entry in pgwake.json(&["audit"]) {
-        let xid = entry["xid"].as_u64().unwrap_or_else(|| panic!("the audit has a gap: {entry}"));
-        assert_eq!(entries.insert(xid, entry), None, "the audit lists an xid twice");
+        let xid = entry["xid"]
+            .as_u64()
+            .unwrap_or_else(|| panic!("the audit has a gap: {entry}"));
+        assert_eq!(
+            entries.insert(xid, entry),
+            None,
+            "the audit lists an xid twice"
+        );
     }
     entries
 }

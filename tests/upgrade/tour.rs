@@ -20,7 +20,12 @@ pub struct Tour {
 
 impl Tour {
     pub fn new(pgwake: Pgwake) -> Self {
-        Self { pgwake, facts: Facts::default(), scene: "", steps: 0 }
+        Self {
+            pgwake,
+            facts: Facts::default(),
+            scene: "",
+            steps: 0,
+        }
     }
 
     /// Names the state that the next steps see, for the message of a failure.
@@ -43,7 +48,10 @@ impl Tour {
     /// `last` is a further word that differs between tours, such as an xid.
     pub fn run_with(&mut self, line: &str, last: impl Display) {
         let last = last.to_string();
-        self.run_words(line, &Vec::from_iter(line.split(' ').chain([last.as_str()])));
+        self.run_words(
+            line,
+            &Vec::from_iter(line.split(' ').chain([last.as_str()])),
+        );
     }
 
     fn run_words(&mut self, line: &str, words: &[&str]) {
@@ -51,7 +59,8 @@ impl Tour {
         self.note_step(format!("`{line}` ends with {}", output.status));
         for printed in String::from_utf8(output.stdout).unwrap().lines() {
             if let Ok(value @ Value::Object(_)) = serde_json::from_str(printed) {
-                self.facts.add_json(&format!("output of `{line}`: $"), &value);
+                self.facts
+                    .add_json(&format!("output of `{line}`: $"), &value);
             }
         }
     }
@@ -68,20 +77,27 @@ impl Tour {
     fn get_path(&mut self, route: &str, path: &str) {
         let console = self.pgwake.lines(&["console"]).remove(0);
         let address = console.split('/').nth(2).unwrap();
-        let config = ureq::Agent::config_builder().http_status_as_error(false).proxy(None);
+        let config = ureq::Agent::config_builder()
+            .http_status_as_error(false)
+            .proxy(None);
         let request = ureq::Agent::from(config.build()).get(format!("http://{address}{path}"));
-        let mut answer = request.header("Authorization", format!("Bearer {TOKEN}")).call().unwrap();
+        let mut answer = request
+            .header("Authorization", format!("Bearer {TOKEN}"))
+            .call()
+            .unwrap();
         self.note_step(format!("GET {route} answers {}", answer.status()));
         let body = answer.body_mut().read_to_string().unwrap();
         if route == "/metrics" {
             self.facts.add_metrics(&body);
         } else if let Ok(value) = serde_json::from_str(&body) {
-            self.facts.add_json(&format!("answer to {route}: $"), &value);
+            self.facts
+                .add_json(&format!("answer to {route}: $"), &value);
         }
     }
 
     fn note_step(&mut self, outcome: String) {
         self.steps += 1;
-        self.facts.add(format!("step {}, {}: {outcome}", self.steps, self.scene));
+        self.facts
+            .add(format!("step {}, {}: {outcome}", self.steps, self.scene));
     }
 }

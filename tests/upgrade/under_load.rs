@@ -8,7 +8,7 @@ use crate::binaries::{released, upgrade};
 use crate::feed::{announced_aborts, assert_topics_equal, assert_topics_match_replay};
 use crate::past::{Past, audit, version_member};
 use crate::support::{
-    Database, Ledger, Pgwake, Search, assert_mentions, brokers, eventually, position, sorted,
+    Database, MixedWorkload, Pgwake, Search, assert_mentions, brokers, eventually, position, sorted,
 };
 use crate::workload::{
     CLEAR, Ends, HASH_KEY, Held, Kind, MASKS, await_commits, create_source, masked_session,
@@ -30,22 +30,30 @@ enum Journal {
 
 #[test]
 fn sqlite_with_the_local_journal() {
-    released().iter().for_each(|binary| carries_over(binary, Store::Sqlite, Journal::Local));
+    released()
+        .iter()
+        .for_each(|binary| carries_over(binary, Store::Sqlite, Journal::Local));
 }
 
 #[test]
 fn sqlite_with_the_journal_in_kafka() {
-    released().iter().for_each(|binary| carries_over(binary, Store::Sqlite, Journal::Kafka));
+    released()
+        .iter()
+        .for_each(|binary| carries_over(binary, Store::Sqlite, Journal::Kafka));
 }
 
 #[test]
 fn opensearch_with_the_local_journal() {
-    released().iter().for_each(|binary| carries_over(binary, Store::OpenSearch, Journal::Local));
+    released()
+        .iter()
+        .for_each(|binary| carries_over(binary, Store::OpenSearch, Journal::Local));
 }
 
 #[test]
 fn opensearch_with_the_journal_in_kafka() {
-    released().iter().for_each(|binary| carries_over(binary, Store::OpenSearch, Journal::Kafka));
+    released()
+        .iter()
+        .for_each(|binary| carries_over(binary, Store::OpenSearch, Journal::Kafka));
 }
 
 /// The load is closed before each wait for the store. On a busy machine it can outrun OpenSearch,
@@ -54,7 +62,7 @@ fn carries_over(binary: &Path, store: Store, journal: Journal) {
     let database = create_source();
     let mut pgwake = configure(&database, binary, store, journal).started();
     let first_xid = database.xid();
-    let load = Ledger::open(&database.url, 10);
+    let load = MixedWorkload::open(&database.url, 10);
     await_commits(&database, 50);
     let mut outcomes = load.close();
     pgwake.lines(&["vacuum", "--retain", "0s"]);
@@ -66,7 +74,7 @@ fn carries_over(binary: &Path, store: Store, journal: Journal) {
     pgwake.wait();
     let old_accounts = sorted(pgwake.json(&as_of));
 
-    let load = Ledger::open(&database.url, 20);
+    let load = MixedWorkload::open(&database.url, 20);
     await_feed_under_load(&pgwake, &database);
     pgwake.kill();
     let past = Past::copy_of(&pgwake);
@@ -80,7 +88,7 @@ fn carries_over(binary: &Path, store: Store, journal: Journal) {
     pgwake.wait();
     assert_still_hidden(&pgwake, &held);
 
-    let load = Ledger::open(&database.url, 30);
+    let load = MixedWorkload::open(&database.url, 30);
     await_commits(&database, 20);
     end(&held, Ends::AfterTheUpgrade);
     await_commits(&database, 20);
@@ -90,32 +98,49 @@ fn carries_over(binary: &Path, store: Store, journal: Journal) {
 
     assert_in_sync(&pgwake, &database);
     let new_version = version_member(&pgwake);
-    assert_topics_match_replay(&pgwake, |value| value.replacen(&old_version, &new_version, 1));
+    assert_topics_match_replay(&pgwake, |value| {
+        value.replacen(&old_version, &new_version, 1)
+    });
     past.assert_same_replay(&pgwake);
     past.assert_audit_kept(&pgwake);
     assert_audit_complete(&pgwake, &database, xids, &outcomes);
-    assert!(sorted(pgwake.json(&as_of)) == old_accounts, "{as_of:?} gives other rows");
+    assert!(
+        sorted(pgwake.json(&as_of)) == old_accounts,
+        "{as_of:?} gives other rows"
+    );
 
     // Vacuum now judges versions that the released binary staged, by outcomes that today's saw.
     pgwake.lines(&["vacuum", "--retain", "0s"]);
-    pgwake.assert_equal(&masked_session(&database), &Ledger::TABLES);
+    pgwake.assert_equal(&masked_session(&database), &MixedWorkload::TABLES);
     pgwake.stop();
     assert_nothing_in_clear(&pgwake);
     // It would not know all that the masks cover by now.
     let today = std::mem::replace(&mut pgwake.binary, binary.into());
-    assert_mentions(&pgwake.error(&["replay"]), &["format version 2", "newer pgwake"]);
+    assert_mentions(
+        &pgwake.error(&["replay"]),
+        &["format version 2", "newer pgwake"],
+    );
     pgwake.binary = today;
     if journal == Journal::Kafka {
         assert_goes_on_from_kafka_alone(&mut pgwake, &database);
     }
-    assert_eq!(pgwake.job_steps(), [""; 0], "a repair or a backfill could have hidden a fault");
+    assert_eq!(
+        pgwake.job_steps(),
+        [""; 0],
+        "a repair or a backfill could have hidden a fault"
+    );
 }
 
 /// Most of these flags differ from their defaults, so that it shows if one is forgotten.
 fn configure(database: &Database, binary: &Path, store: Store, journal: Journal) -> Pgwake {
     let mut pgwake = Pgwake::new(&database.url, &["--retain", "1h"]).with_feed(&brokers());
     pgwake.binary = binary.into();
-    pgwake.add(&["--topic-partitions", "3", "--transaction-topic", "--aborts-topic"]);
+    pgwake.add(&[
+        "--topic-partitions",
+        "3",
+        "--transaction-topic",
+        "--aborts-topic",
+    ]);
     pgwake.add(&MASKS);
     pgwake.add(&SECRETS);
     if journal == Journal::Kafka {
@@ -135,21 +160,33 @@ fn await_feed_under_load(pgwake: &Pgwake, database: &Database) {
     eventually("the feed sends the load", || {
         let status = pgwake.status();
         let stages = status["stages"].as_array().unwrap();
-        let feed = stages.iter().find(|stage| stage["stage"] == "feed").unwrap();
+        let feed = stages
+            .iter()
+            .find(|stage| stage["stage"] == "feed")
+            .unwrap();
         position(feed["position"].as_str().unwrap()) >= goal
     });
 }
 
 fn end(held: &[Held], now: Ends) {
-    held.iter().filter(|held| held.ends == now).for_each(Held::end);
+    held.iter()
+        .filter(|held| held.ends == now)
+        .for_each(Held::end);
 }
 
 /// Proves that the kill met what it was meant to: unfinished work in the journal and the store.
 fn assert_open_in_journal(past: &Past, held: &[Held]) {
     let staged = past.staged_xids();
     for Held { xid, kind, .. } in held.iter().filter(|held| held.ends != Ends::BeforeTheKill) {
-        assert!(staged.contains(xid), "{kind:?} xid {xid} was not staged: {staged:?}");
-        let state = if *kind == Kind::Streamed { "in_progress" } else { "prepared" };
+        assert!(
+            staged.contains(xid),
+            "{kind:?} xid {xid} was not staged: {staged:?}"
+        );
+        let state = if *kind == Kind::Streamed {
+            "in_progress"
+        } else {
+            "prepared"
+        };
         assert_eq!(past.xid_state(*xid), state, "{kind:?} xid {xid}");
     }
 }
@@ -157,15 +194,21 @@ fn assert_open_in_journal(past: &Past, held: &[Held]) {
 /// Today's binary shows no row of a transaction that is still open.
 fn assert_still_hidden(pgwake: &Pgwake, held: &[Held]) {
     let entries = pgwake.json(&["query", "entries"]);
-    for Held { xid, kind, .. } in held.iter().filter(|held| held.ends == Ends::AfterTheUpgrade) {
-        assert!(entries.iter().all(|row| row["xid"] != *xid), "{kind:?} xid {xid} is visible");
+    for Held { xid, kind, .. } in held
+        .iter()
+        .filter(|held| held.ends == Ends::AfterTheUpgrade)
+    {
+        assert!(
+            entries.iter().all(|row| row["xid"] != *xid),
+            "{kind:?} xid {xid} is visible"
+        );
     }
 }
 
 /// The store and the topics equal the source, with its masks applied.
 fn assert_in_sync(pgwake: &Pgwake, database: &Database) {
     let source = masked_session(database);
-    pgwake.assert_equal(&source, &Ledger::TABLES);
+    pgwake.assert_equal(&source, &MixedWorkload::TABLES);
     assert_topics_equal(pgwake, &source);
 }
 
@@ -179,16 +222,30 @@ fn assert_audit_complete(
 ) {
     let entries = audit(pgwake);
     for (xid, committed) in outcomes {
-        assert_eq!(entries.contains_key(xid), !committed, "xid {xid}, committed: {committed}");
+        assert_eq!(
+            entries.contains_key(xid),
+            !committed,
+            "xid {xid}, committed: {committed}"
+        );
     }
     let Range { start, end } = xids;
     let aborted = database.column(&format!(
         "SELECT x FROM generate_series({start}, {end} - 1) x
          WHERE pg_xact_status(x::text::xid8) = 'aborted' ORDER BY x"
     ));
-    let listed: Vec<String> = entries.range(start..end).map(|(xid, _)| xid.to_string()).collect();
-    assert_eq!(listed, aborted, "the audit differs from Postgres's commit log");
-    assert_eq!(announced_aborts(pgwake), Vec::from_iter(entries.into_keys()), "the aborts topic");
+    let listed: Vec<String> = entries
+        .range(start..end)
+        .map(|(xid, _)| xid.to_string())
+        .collect();
+    assert_eq!(
+        listed, aborted,
+        "the audit differs from Postgres's commit log"
+    );
+    assert_eq!(
+        announced_aborts(pgwake),
+        Vec::from_iter(entries.into_keys()),
+        "the aborts topic"
+    );
 }
 
 /// No file, the log among them, has a masked value or the key.

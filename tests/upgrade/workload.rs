@@ -1,20 +1,25 @@
 //! The source's tables, and the large transactions that are held open on them.
 //!
-//! The tables are `Ledger`'s: `accounts` has TOAST values, `tags` has no key, and `entries` gets
+//! The tables are `MixedWorkload`'s: `accounts` has TOAST values, `tags` has no key, and `entries` gets
 //! two columns to mask.
 
-use crate::support::{Database, Ledger, Session, eventually};
+use crate::support::{Database, MixedWorkload, Session, eventually};
 
 pub const HASH_KEY: &str = "a key of sixteen or more";
-pub const MASKS: [&str; 4] = ["--hash-column", "entries.email", "--redact-column", "entries.card"];
+pub const MASKS: [&str; 4] = [
+    "--hash-column",
+    "entries.email",
+    "--redact-column",
+    "entries.card",
+];
 /// Every value of a masked column starts with this.
 pub const CLEAR: &str = "CLEAR-";
 
-/// `Ledger` never touches an account from this one on.
+/// `MixedWorkload` never touches an account from this one on.
 const FIRST_HELD_ACCOUNT: usize = 3000;
 
 pub fn create_source() -> Database {
-    let database = Database::new(Ledger::SETUP);
+    let database = Database::new(MixedWorkload::SETUP);
     database.sql(&format!(
         "ALTER TABLE entries ADD email text DEFAULT '{CLEAR}' || random();
          ALTER TABLE entries ADD card text DEFAULT '{CLEAR}' || random();
@@ -44,13 +49,21 @@ fn hmac_sql(column: &str) -> String {
         let hex: String = block.map(|byte| format!("{:02x}", byte ^ pad)).collect();
         format!("decode('{hex}', 'hex')")
     };
-    let inner = format!("sha256({} || convert_to({column}, 'UTF8'))", padded_key(0x36));
+    let inner = format!(
+        "sha256({} || convert_to({column}, 'UTF8'))",
+        padded_key(0x36)
+    );
     format!("encode(sha256({} || {inner}), 'hex')", padded_key(0x5c))
 }
 
 /// Returns once the load has committed this many more transactions.
 pub fn await_commits(source: &Session, commits: u64) {
-    let count = || source.value("SELECT count(*) FROM entries").parse::<u64>().unwrap();
+    let count = || {
+        source
+            .value("SELECT count(*) FROM entries")
+            .parse::<u64>()
+            .unwrap()
+    };
     let goal = count() + commits;
     eventually("the load commits", || count() >= goal);
 }
@@ -85,11 +98,21 @@ impl Held {
     pub fn open_all(database: &Database) -> Vec<Self> {
         let mut all = Vec::new();
         for kind in [Kind::Streamed, Kind::Prepared, Kind::StreamedAndPrepared] {
-            for ends in [Ends::BeforeTheKill, Ends::WhileNothingRuns, Ends::AfterTheUpgrade] {
+            for ends in [
+                Ends::BeforeTheKill,
+                Ends::WhileNothingRuns,
+                Ends::AfterTheUpgrade,
+            ] {
                 for commits in [true, false] {
                     let session = database.session();
                     let xid = begin(&session, kind, FIRST_HELD_ACCOUNT + all.len());
-                    all.push(Self { xid, kind, commits, ends, session });
+                    all.push(Self {
+                        xid,
+                        kind,
+                        commits,
+                        ends,
+                        session,
+                    });
                 }
             }
         }
@@ -103,7 +126,8 @@ impl Held {
             self.session.sql("INSERT INTO entries DEFAULT VALUES");
             self.session.sql(verb);
         } else {
-            self.session.sql(&format!("{verb} PREPARED 'held {}'", self.xid));
+            self.session
+                .sql(&format!("{verb} PREPARED 'held {}'", self.xid));
         }
     }
 }
@@ -113,8 +137,9 @@ fn begin(session: &Session, kind: Kind, account: usize) -> u64 {
     // 60 of these entries outgrow the 64 kB of `--decoding-memory` that the tests run with.
     // They are few and wide because OpenSearch's work goes by the number of rows.
     let count = if kind == Kind::Prepared { 2 } else { 60 };
-    let insert_entries =
-        format!("INSERT INTO entries (card) SELECT rpad('{CLEAR}', 1500) FROM generate_series(1, {count})");
+    let insert_entries = format!(
+        "INSERT INTO entries (card) SELECT rpad('{CLEAR}', 1500) FROM generate_series(1, {count})"
+    );
     session.sql(&format!(
         "BEGIN;
          UPDATE accounts SET balance = balance + 1 WHERE id = {account};

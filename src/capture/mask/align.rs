@@ -6,8 +6,8 @@
 
 use std::collections::BTreeSet;
 
-use crate::base::Xid;
-use crate::source::columns::{CatalogColumn, CatalogTable};
+use crate::postgres::columns::{CatalogColumn, CatalogTable};
+use crate::types::Xid;
 
 /// What one column of the catalog can have been in the message.
 struct Place<'a> {
@@ -31,7 +31,9 @@ pub struct Aligner<'a> {
 impl<'a> Aligner<'a> {
     /// For each of `names`, the numbers that it can have had. `None` if the catalog cannot explain them.
     pub fn align(&self, names: &[&str]) -> Option<Vec<BTreeSet<i16>>> {
-        [false, true].into_iter().find_map(|is_lenient| solve(&self.places(names, is_lenient), names))
+        [false, true]
+            .into_iter()
+            .find_map(|is_lenient| solve(&self.places(names, is_lenient), names))
     }
 
     fn is_open(&self, xid: Option<Xid>) -> bool {
@@ -46,7 +48,10 @@ impl<'a> Aligner<'a> {
                 true => column.is_dropped || !names.contains(&&*column.name),
                 false => {
                     let is_unpublished = column.is_generated || self.table.has_column_list;
-                    is_lenient || is_unpublished || column.is_dropped || self.is_open(column.altered_by)
+                    is_lenient
+                        || is_unpublished
+                        || column.is_dropped
+                        || self.is_open(column.altered_by)
                 }
             };
             Place {
@@ -77,14 +82,22 @@ impl<'a> Aligner<'a> {
 /// Finds each pairing of a name and a place that is part of some whole alignment.
 fn solve(places: &[Place<'_>], names: &[&str]) -> Option<Vec<BTreeSet<i16>>> {
     let fits = |name: usize, place: usize| {
-        places[place].may_be_sent && places[place].name.is_none_or(|settled| settled == names[name])
+        places[place].may_be_sent
+            && places[place]
+                .name
+                .is_none_or(|settled| settled == names[name])
     };
     // Whether the names from the first index on can be aligned with the places from the second on.
     let mut rest_fits = vec![vec![false; places.len() + 1]; names.len() + 1];
     rest_fits[names.len()][places.len()] = true;
     for place in (0..places.len()).rev() {
-        let Place { may_be_skipped, may_be_later, .. } = places[place];
-        rest_fits[names.len()][place] = (may_be_skipped || may_be_later) && rest_fits[names.len()][place + 1];
+        let Place {
+            may_be_skipped,
+            may_be_later,
+            ..
+        } = places[place];
+        rest_fits[names.len()][place] =
+            (may_be_skipped || may_be_later) && rest_fits[names.len()][place + 1];
         for name in 0..names.len() {
             rest_fits[name][place] = (may_be_skipped && rest_fits[name][place + 1])
                 || (fits(name, place) && rest_fits[name + 1][place + 1]);
@@ -94,7 +107,11 @@ fn solve(places: &[Place<'_>], names: &[&str]) -> Option<Vec<BTreeSet<i16>>> {
     // How many names the places so far can have taken.
     let mut taken = BTreeSet::from([0]);
     for (index, place) in places.iter().enumerate() {
-        let mut next = if place.may_be_skipped { taken.clone() } else { BTreeSet::new() };
+        let mut next = if place.may_be_skipped {
+            taken.clone()
+        } else {
+            BTreeSet::new()
+        };
         for name in taken {
             if name < names.len() && fits(name, index) && rest_fits[name + 1][index + 1] {
                 numbers[name].insert(place.number);
@@ -136,7 +153,9 @@ mod tests {
             }
             _ => return,
         }
-        index.into_iter().for_each(|index| table.columns[index].written_by = Some(xid));
+        index
+            .into_iter()
+            .for_each(|index| table.columns[index].written_by = Some(xid));
     }
 
     /// The model keeps the table as it was after each statement.
@@ -161,8 +180,15 @@ mod tests {
             let sent = random.usize(..20);
             let marked = random.usize(..=sent);
             let had_ended = |xid: Xid| xid.0 <= marked as u64;
-            let aligner = Aligner { table: &table, had_ended: &had_ended, sends_generated: false };
-            let names: Vec<&str> = history[sent].live_columns().map(|column| &*column.name).collect();
+            let aligner = Aligner {
+                table: &table,
+                had_ended: &had_ended,
+                sends_generated: false,
+            };
+            let names: Vec<&str> = history[sent]
+                .live_columns()
+                .map(|column| &*column.name)
+                .collect();
             let answers = aligner.align(&names).unwrap();
             for (column, numbers) in history[sent].live_columns().zip(answers) {
                 assert!(numbers.contains(&column.number), "seed {seed}");

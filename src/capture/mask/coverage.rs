@@ -8,10 +8,10 @@ use std::collections::BTreeSet;
 
 use super::align::Aligner;
 use super::setting::Mask;
-use crate::base::TableName;
 use crate::journal::Coverage;
+use crate::postgres::columns::CatalogTable;
 use crate::row::{Relation, TableOid, Type};
-use crate::source::columns::CatalogTable;
+use crate::types::TableName;
 
 /// Whether one column of a Relation message is masked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,9 +31,13 @@ pub struct Reach<'a> {
 /// Whether a table with these `names` is a copy of one with that `shape`. A table that has just
 /// appeared may be a replacement with some columns more or fewer.
 fn resembles(shape: &[String], names: &[&str], is_new: bool) -> bool {
-    let common = shape.iter().filter(|name| names.contains(&name.as_str())).count();
+    let common = shape
+        .iter()
+        .filter(|name| names.contains(&name.as_str()))
+        .count();
     let longer = shape.len().max(names.len());
-    common == longer || (is_new && (common == shape.len() || (common >= 3 && 4 * common >= 3 * longer)))
+    common == longer
+        || (is_new && (common == shape.len() || (common >= 3 && 4 * common >= 3 * longer)))
 }
 
 fn name_set(names: &[&str]) -> BTreeSet<String> {
@@ -48,13 +52,21 @@ impl Reach<'_> {
     fn is_copy(&self, names: &[&str], is_new: bool) -> bool {
         names.iter().any(|name| self.is_masked_name(name)) && {
             let is_new = is_new && !self.coverage.unrelated.contains(&name_set(names));
-            self.coverage.shapes.iter().any(|shape| resembles(shape, names, is_new))
+            self.coverage
+                .shapes
+                .iter()
+                .any(|shape| resembles(shape, names, is_new))
         }
     }
 
     fn covers(&self, oid: TableOid, name: &TableName, columns: &[&str], is_new: bool) -> bool {
         self.coverage.tables.contains_key(&oid)
-            || self.mask.name.table.find(std::slice::from_ref(name), |name| name).is_some()
+            || self
+                .mask
+                .name
+                .table
+                .find(std::slice::from_ref(name), |name| name)
+                .is_some()
             || self.is_copy(columns, is_new)
     }
 
@@ -64,7 +76,10 @@ impl Reach<'_> {
             let before = self.coverage.clone();
             for table in tables {
                 let names: Vec<&str> = table.live_columns().map(|column| &*column.name).collect();
-                if table.parents.iter().any(|parent| self.coverage.tables.contains_key(parent))
+                if table
+                    .parents
+                    .iter()
+                    .any(|parent| self.coverage.tables.contains_key(parent))
                     || self.covers(table.oid, &table.name, &names, is_new(table.oid))
                 {
                     self.absorb_table(table);
@@ -79,7 +94,13 @@ impl Reach<'_> {
     }
 
     fn absorb_table(&mut self, table: &CatalogTable) {
-        let Coverage { tables, names, shapes, positions, .. } = self.coverage;
+        let Coverage {
+            tables,
+            names,
+            shapes,
+            positions,
+            ..
+        } = self.coverage;
         for root in table.parents.iter().filter(|_| table.is_partition) {
             tables.entry(*root).or_default();
         }
@@ -95,16 +116,31 @@ impl Reach<'_> {
         }
         // The stream showed it before it had committed, and no column has a masked name by now.
         if let Some(positions) = positions.remove(&table.oid).filter(|_| numbers.is_empty()) {
-            let stored = table.columns.iter().filter(|column| !column.is_generated).zip(1..);
-            numbers
-                .extend(stored.filter(|(_, nth)| positions.contains(nth)).map(|(column, _)| column.number));
+            let stored = table
+                .columns
+                .iter()
+                .filter(|column| !column.is_generated)
+                .zip(1..);
+            numbers.extend(
+                stored
+                    .filter(|(_, nth)| positions.contains(nth))
+                    .map(|(column, _)| column.number),
+            );
             numbers.extend(positions);
         }
-        if table.live_columns().any(|column| numbers.contains(&column.number)) {
+        if table
+            .live_columns()
+            .any(|column| numbers.contains(&column.number))
+        {
             // The stream may or may not send generated columns.
             let stored = table.live_columns().filter(|column| !column.is_generated);
             shapes.insert(stored.map(|column| column.name.clone()).collect());
-            shapes.insert(table.live_columns().map(|column| column.name.clone()).collect());
+            shapes.insert(
+                table
+                    .live_columns()
+                    .map(|column| column.name.clone())
+                    .collect(),
+            );
         }
     }
 
@@ -116,15 +152,23 @@ impl Reach<'_> {
         aligner: Option<&Aligner<'_>>,
         is_new: bool,
     ) -> Vec<Verdict> {
-        let names: Vec<&str> = relation.columns.iter().map(|column| &*column.name).collect();
+        let names: Vec<&str> = relation
+            .columns
+            .iter()
+            .map(|column| &*column.name)
+            .collect();
         let mut verdicts = vec![Verdict::Clear; names.len()];
         if self.covers(relation.oid, &relation.name, &names, is_new) {
             verdicts = match aligner.and_then(|aligner| Some((aligner, aligner.align(&names)?))) {
-                Some((aligner, numbers)) => self.judge_by_number(relation.oid, &names, &numbers, aligner),
+                Some((aligner, numbers)) => {
+                    self.judge_by_number(relation.oid, &names, &numbers, aligner)
+                }
                 None => self.judge_by_position(relation.oid, &names),
             };
             if verdicts.contains(&Verdict::Masked) && !verdicts.contains(&Verdict::Doubt) {
-                self.coverage.shapes.insert(names.iter().map(|name| name.to_string()).collect());
+                self.coverage
+                    .shapes
+                    .insert(names.iter().map(|name| name.to_string()).collect());
             }
         }
         for (verdict, column) in verdicts.iter_mut().zip(&relation.columns) {
@@ -142,7 +186,12 @@ impl Reach<'_> {
         candidates: &[BTreeSet<i16>],
         aligner: &Aligner<'_>,
     ) -> Vec<Verdict> {
-        let is_live = |number: &i16| aligner.table.live_columns().any(|column| column.number == *number);
+        let is_live = |number: &i16| {
+            aligner
+                .table
+                .live_columns()
+                .any(|column| column.number == *number)
+        };
         let is_familiar = self.coverage.shapes.iter().any(|shape| shape == names);
         let mut verdicts = Vec::new();
         for (name, candidates) in names.iter().zip(candidates) {
@@ -157,8 +206,16 @@ impl Reach<'_> {
                     !is_familiar && verdicts.iter().any(|verdict| *verdict != Verdict::Clear);
                 if may_be_successor || candidates.is_disjoint(numbers) {
                     // Of the numbers that no column has yet, only the first: the rest would be future ones'.
-                    let unused = aligner.table.columns.last().map_or(1, |last| last.number + 1);
-                    numbers.extend(candidates.range(..unused).chain(candidates.range(unused..).next()));
+                    let unused = aligner
+                        .table
+                        .columns
+                        .last()
+                        .map_or(1, |last| last.number + 1);
+                    numbers.extend(
+                        candidates
+                            .range(..unused)
+                            .chain(candidates.range(unused..).next()),
+                    );
                 }
                 Verdict::Masked
             } else if candidates.is_subset(numbers) {
@@ -175,12 +232,16 @@ impl Reach<'_> {
 
     /// With no catalog, all that is certain is that a column never moves to the right.
     fn judge_by_position(&mut self, oid: TableOid, names: &[&str]) -> Vec<Verdict> {
-        let starts_with = |shape: &Vec<String>| names.get(..shape.len()).is_some_and(|start| shape == start);
+        let starts_with =
+            |shape: &Vec<String>| names.get(..shape.len()).is_some_and(|start| shape == start);
         let is_familiar = self.coverage.shapes.iter().any(starts_with);
         let numbers = self.coverage.tables.entry(oid).or_default();
         let positions = self.coverage.positions.entry(oid).or_default();
-        let last_in_doubt =
-            numbers.last().max(positions.last()).filter(|_| !is_familiar).map_or(0, |last| *last);
+        let last_in_doubt = numbers
+            .last()
+            .max(positions.last())
+            .filter(|_| !is_familiar)
+            .map_or(0, |last| *last);
         let judge = |(name, position): (&&str, i16)| {
             if self.coverage.names.contains(*name) {
                 positions.insert(position);
@@ -196,7 +257,11 @@ impl Reach<'_> {
 
     /// Whether a covered table has had a column of this name.
     pub fn knows(&self, name: &str) -> bool {
-        self.coverage.shapes.iter().flatten().any(|known| known == name)
+        self.coverage
+            .shapes
+            .iter()
+            .flatten()
+            .any(|known| known == name)
     }
 
     /// Whether a value holds a covered table's row, or a part of one, as in an audit table or
@@ -206,8 +271,9 @@ impl Reach<'_> {
             Type::Array { element, .. } => self.holds_masked_row(element),
             Type::Composite(fields) => {
                 let names: Vec<&str> = fields.iter().map(|(name, _)| &**name).collect();
-                let is_part_of =
-                    |shape: &Vec<String>| names.iter().all(|name| shape.iter().any(|of| of == name));
+                let is_part_of = |shape: &Vec<String>| {
+                    names.iter().all(|name| shape.iter().any(|of| of == name))
+                };
                 let is_part = names.iter().any(|name| self.is_masked_name(name))
                     && self.coverage.shapes.iter().any(is_part_of);
                 is_part

@@ -9,13 +9,13 @@ use tracing::warn;
 
 use super::align::Aligner;
 use super::coverage::{Reach, Verdict};
-use super::inlet::Inlet;
+use super::masker::TableMasker;
 use super::setting::{HashKey, Mask, Treatment};
-use crate::base::{Fault, Result, Xid};
-use crate::journal::{Builder, Coverage, Ledger, Masked};
+use crate::journal::{Builder, Coverage, JournalState, Masked};
+use crate::postgres::Sql;
+use crate::postgres::columns::{self, CatalogTable};
 use crate::row::{Relation, TableOid};
-use crate::source::Sql;
-use crate::source::columns::{self, CatalogTable};
+use crate::types::{Error, Result, Xid};
 
 /// Where the description of a table comes from.
 #[derive(Clone, Copy)]
@@ -23,7 +23,7 @@ pub enum Basis<'a> {
     /// The catalog, under the connection's own snapshot.
     Snapshot,
     /// The stream, which has come as far as this ledger says.
-    Stream(&'a Ledger),
+    Stream(&'a JournalState),
 }
 
 #[derive(Clone)]
@@ -52,9 +52,19 @@ struct State {
 
 impl Masks {
     /// `journaled` is what they had matched in earlier runs.
-    pub fn new(masks: &[Mask], journaled: &Masked, key: Option<HashKey>, row_bytes_max: usize) -> Self {
-        let coverage =
-            |(nth, mask): (usize, &Mask)| journaled.coverage.get(nth).cloned().unwrap_or_else(|| mask.seed());
+    pub fn new(
+        masks: &[Mask],
+        journaled: &Masked,
+        key: Option<HashKey>,
+        row_bytes_max: usize,
+    ) -> Self {
+        let coverage = |(nth, mask): (usize, &Mask)| {
+            journaled
+                .coverage
+                .get(nth)
+                .cloned()
+                .unwrap_or_else(|| mask.seed())
+        };
         let state = State {
             coverage: masks.iter().enumerate().map(coverage).collect(),
             is_journaled: false,
@@ -86,8 +96,11 @@ impl Masks {
         if std::mem::replace(&mut state.is_journaled, true) {
             return;
         }
-        let masked = Masked { coverage: state.coverage.clone(), to_repair: &state.remasked | &state.claimed };
-        if journal.ledger().masked != masked {
+        let masked = Masked {
+            coverage: state.coverage.clone(),
+            to_repair: &state.remasked | &state.claimed,
+        };
+        if journal.state().masked != masked {
             journal.push_masked(masked);
         }
     }
@@ -126,11 +139,23 @@ impl Masks {
     }
 
     fn tables(&self) -> Vec<TableOid> {
-        self.0.state.lock().coverage.iter().flat_map(|coverage| coverage.tables.keys().copied()).collect()
+        self.0
+            .state
+            .lock()
+            .coverage
+            .iter()
+            .flat_map(|coverage| coverage.tables.keys().copied())
+            .collect()
     }
 
     fn names(&self) -> Vec<String> {
-        self.0.state.lock().coverage.iter().flat_map(|coverage| coverage.names.iter().cloned()).collect()
+        self.0
+            .state
+            .lock()
+            .coverage
+            .iter()
+            .flat_map(|coverage| coverage.names.iter().cloned())
+            .collect()
     }
 
     /// Lets `work` add to each mask's coverage, and notes what it added.
@@ -140,10 +165,9 @@ impl Masks {
             let before = coverage.clone();
             work(Reach { mask, coverage });
             if *coverage != before {
-                let grown = coverage
-                    .tables
-                    .iter()
-                    .filter(|(oid, numbers)| !numbers.is_empty() && before.tables.get(oid) != Some(numbers));
+                let grown = coverage.tables.iter().filter(|(oid, numbers)| {
+                    !numbers.is_empty() && before.tables.get(oid) != Some(numbers)
+                });
                 state.remasked.extend(grown.map(|(oid, _)| *oid));
                 state.is_journaled = false;
                 self.0.revision.fetch_add(1, Ordering::SeqCst);
@@ -152,14 +176,26 @@ impl Masks {
     }
 
     /// The way into the journal for rows of `source`.
-    pub async fn inlet(&self, sql: &Sql, source: Relation, basis: Basis<'_>) -> Result<Inlet> {
+    pub async fn masker(
+        &self,
+        sql: &Sql,
+        source: Relation,
+        basis: Basis<'_>,
+    ) -> Result<TableMasker> {
         let mut treatments = vec![None; source.columns.len()];
         let mut is_in_doubt = false;
         if !self.is_empty() {
             let tables = columns::read(sql, &[source.oid], &self.tables(), &[]).await?;
             let matches = self.judge(&source, &tables, basis, sql.version);
-            let is_partition = tables.iter().any(|table| table.oid == source.oid && table.is_partition);
-            for Match { index, mask, verdict } in matches {
+            let is_partition = tables
+                .iter()
+                .any(|table| table.oid == source.oid && table.is_partition);
+            for Match {
+                index,
+                mask,
+                verdict,
+            } in matches
+            {
                 let treatment = self.treatment(&source, index, mask)?;
                 treatments[index] = treatments[index].into_iter().chain([treatment]).min();
                 is_in_doubt |= verdict == Verdict::Doubt;
@@ -171,7 +207,13 @@ impl Masks {
         if is_in_doubt {
             self.note_remasked(source.oid);
         }
-        Ok(Inlet::new(source, treatments, is_in_doubt, self.0.key.clone(), self.0.row_bytes_max))
+        Ok(TableMasker::new(
+            source,
+            treatments,
+            is_in_doubt,
+            self.0.key.clone(),
+            self.0.row_bytes_max,
+        ))
     }
 
     fn judge(
@@ -183,17 +225,19 @@ impl Masks {
     ) -> Vec<Match<'_>> {
         let had_ended = |xid: Xid| match basis {
             Basis::Snapshot => true,
-            Basis::Stream(ledger) => ledger.had_ended(xid),
+            Basis::Stream(journal_state) => journal_state.had_ended(xid),
         };
-        let is_untracked =
-            |oid: TableOid| matches!(basis, Basis::Stream(ledger) if !ledger.tables.contains_key(&oid));
+        let is_untracked = |oid: TableOid| matches!(basis, Basis::Stream(journal_state) if !journal_state.tables.contains_key(&oid));
         let old = old_tables(tables, &is_untracked);
         let is_new = |oid: TableOid| is_untracked(oid) && !old.contains(&oid);
-        let aligner = tables.iter().find(|table| table.oid == source.oid).map(|table| Aligner {
-            table,
-            had_ended: &had_ended,
-            sends_generated: version >= 18_00_00,
-        });
+        let aligner = tables
+            .iter()
+            .find(|table| table.oid == source.oid)
+            .map(|table| Aligner {
+                table,
+                had_ended: &had_ended,
+                sends_generated: version >= 18_00_00,
+            });
         let mut masks = self.0.masks.iter();
         let mut matches = Vec::new();
         self.extend(|mut reach| {
@@ -202,8 +246,10 @@ impl Masks {
             reach.judge(source, aligner.as_ref(), is_new(source.oid));
             // What the message has taught may bear on the catalog's columns, and so on its own others.
             reach.absorb(tables, &is_new);
-            for (index, verdict) in
-                reach.judge(source, aligner.as_ref(), is_new(source.oid)).into_iter().enumerate()
+            for (index, verdict) in reach
+                .judge(source, aligner.as_ref(), is_new(source.oid))
+                .into_iter()
+                .enumerate()
             {
                 // Only a hashed column is a key by right. A key with a familiar name is no other in disguise.
                 let is_plain_key = verdict == Verdict::Doubt
@@ -211,7 +257,11 @@ impl Masks {
                     && source.key.contains(&index)
                     && reach.knows(&source.columns[index].name);
                 if verdict != Verdict::Clear && !is_plain_key {
-                    matches.push(Match { index, mask, verdict });
+                    matches.push(Match {
+                        index,
+                        mask,
+                        verdict,
+                    });
                 }
             }
         });
@@ -223,7 +273,7 @@ impl Masks {
         match (source.key.contains(&index), &self.0.key) {
             (false, _) => Ok(mask.treatment),
             (true, Some(_)) => Ok(Treatment::Hash),
-            (true, None) => Err(Fault::halt(format!(
+            (true, None) => Err(Error::halt(format!(
                 "column {:?} is masked like {}, and is part of the key, so rows could not be told apart",
                 source.columns[index].name, mask.name
             ))
@@ -234,7 +284,12 @@ impl Masks {
     fn warn_once(&self, source: &Relation, index: usize, mask: &Mask, verdict: Verdict) {
         let column = &source.columns[index].name;
         if mask.is_named(source.oid, column)
-            || !self.0.state.lock().warned.insert((source.oid, column.clone()))
+            || !self
+                .0
+                .state
+                .lock()
+                .warned
+                .insert((source.oid, column.clone()))
         {
             return;
         }
@@ -262,10 +317,15 @@ struct Match<'a> {
 /// or its partitions are tracked, never both.
 fn old_tables(tables: &[CatalogTable], is_new: &dyn Fn(TableOid) -> bool) -> BTreeSet<TableOid> {
     let partitions = tables.iter().filter(|table| table.is_partition);
-    let parents: BTreeMap<TableOid, TableOid> =
-        partitions.filter_map(|table| Some((table.oid, *table.parents.first()?))).collect();
-    let root = |oid: TableOid| std::iter::successors(Some(oid), |oid| parents.get(oid).copied()).last();
+    let parents: BTreeMap<TableOid, TableOid> = partitions
+        .filter_map(|table| Some((table.oid, *table.parents.first()?)))
+        .collect();
+    let root =
+        |oid: TableOid| std::iter::successors(Some(oid), |oid| parents.get(oid).copied()).last();
     let oids = || tables.iter().map(|table| table.oid);
-    let old_roots: BTreeSet<Option<TableOid>> = oids().filter(|oid| !is_new(*oid)).map(root).collect();
-    oids().filter(|oid| old_roots.contains(&root(*oid))).collect()
+    let old_roots: BTreeSet<Option<TableOid>> =
+        oids().filter(|oid| !is_new(*oid)).map(root).collect();
+    oids()
+        .filter(|oid| old_roots.contains(&root(*oid)))
+        .collect()
 }

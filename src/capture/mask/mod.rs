@@ -18,10 +18,10 @@
 
 mod align;
 mod coverage;
-mod inlet;
+mod masker;
 mod masks;
 mod setting;
 
-pub use inlet::Inlet;
+pub use masker::TableMasker;
 pub use masks::{Basis, Masks};
 pub use setting::{ColumnName, HashKey, Mask, Treatment};

@@ -7,10 +7,10 @@ use hmac::{Hmac, KeyInit, Mac};
 use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
-use crate::base::{Fault, Result, TableName};
 use crate::journal::Coverage;
+use crate::postgres::Sql;
 use crate::row::TableOid;
-use crate::source::Sql;
+use crate::types::{Error, Result, TableName};
 
 /// Tables `$1` and their ancestors. A mask on an ancestor reaches the tables below it.
 const WITH_ANCESTORS: &str = "
@@ -46,18 +46,23 @@ pub struct ColumnName {
 }
 
 impl FromStr for ColumnName {
-    type Err = Fault;
+    type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let unquoted_dot = |&(at, _): &(usize, &str)| text[at..].matches('"').count().is_multiple_of(2);
-        let split = text.rmatch_indices('.').find(unquoted_dot).and_then(|(at, _)| {
-            Some(Self {
-                table: text[..at].parse().ok()?,
-                column: text[at + 1..].parse::<TableName>().ok()?.table,
-            })
-        });
+        let unquoted_dot =
+            |&(at, _): &(usize, &str)| text[at..].matches('"').count().is_multiple_of(2);
+        let split = text
+            .rmatch_indices('.')
+            .find(unquoted_dot)
+            .and_then(|(at, _)| {
+                Some(Self {
+                    table: text[..at].parse().ok()?,
+                    column: text[at + 1..].parse::<TableName>().ok()?.table,
+                })
+            });
         split.ok_or_else(|| {
-            Fault::halt(format!("{text:?} is not a column name")).remedy("write schema.table.column")
+            Error::halt(format!("{text:?} is not a column name"))
+                .remedy("write schema.table.column")
         })
     }
 }
@@ -82,9 +87,11 @@ pub struct HashKey(Hmac<Sha256>);
 
 impl HashKey {
     pub fn new(secret: &str) -> Result<Self> {
-        let key = Hmac::new_from_slice(secret.as_bytes()).ok().filter(|_| secret.len() >= 16);
+        let key = Hmac::new_from_slice(secret.as_bytes())
+            .ok()
+            .filter(|_| secret.len() >= 16);
         key.map(Self).ok_or_else(|| {
-            Fault::halt("the hash key is too short").remedy("use 16 or more random characters")
+            Error::halt("the hash key is too short").remedy("use 16 or more random characters")
         })
     }
 
@@ -107,25 +114,40 @@ impl Mask {
         treatment: Treatment,
         followed: &[TableName],
     ) -> Result<Result<Self>> {
-        let (schemas, tables): (Vec<&str>, Vec<&str>) =
-            followed.iter().map(|name| (&*name.schema, &*name.table)).unzip();
+        let (schemas, tables): (Vec<&str>, Vec<&str>) = followed
+            .iter()
+            .map(|name| (&*name.schema, &*name.table))
+            .unzip();
         let mut reachable = Vec::new();
         for row in sql.rows(WITH_ANCESTORS, &[&schemas, &tables]).await? {
-            let name = TableName { schema: row.try_get(1)?, table: row.try_get(2)? };
+            let name = TableName {
+                schema: row.try_get(1)?,
+                table: row.try_get(2)?,
+            };
             reachable.push((TableOid(row.try_get(0)?), name));
         }
         let Some((oid, table)) = name.table.find(&reachable, |(_, name)| name) else {
             return Ok(Err(name.table.unknown("what is followed", followed.iter())));
         };
         let Some(row) = sql.rows(COLUMN, &[&oid.0, &name.column]).await?.pop() else {
-            return Ok(Err(Fault::halt(format!("table {table} has no column {:?}", name.column))
-                .remedy("write it as the catalog spells it")));
+            return Ok(Err(Error::halt(format!(
+                "table {table} has no column {:?}",
+                name.column
+            ))
+            .remedy("write it as the catalog spells it")));
         };
         if treatment != Treatment::Hash && row.try_get(1)? {
-            return Err(Fault::halt(format!("{name} is part of the key, so rows could not be told apart"))
-                .remedy("mask it with --hash-column instead"));
+            return Err(Error::halt(format!(
+                "{name} is part of the key, so rows could not be told apart"
+            ))
+            .remedy("mask it with --hash-column instead"));
         }
-        Ok(Ok(Self { name: name.clone(), treatment, table: *oid, number: row.try_get(0)? }))
+        Ok(Ok(Self {
+            name: name.clone(),
+            treatment,
+            table: *oid,
+            number: row.try_get(0)?,
+        }))
     }
 
     /// What it covers before anything else has been looked at.

@@ -2,10 +2,10 @@
 
 use serde_json::json;
 
-use crate::base::{Result, XidRange};
 use crate::cli::output::{Output, or_dash, printable};
 use crate::clog::Abort;
 use crate::journal::Seen;
+use crate::types::{Result, XidRange};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
@@ -46,9 +46,13 @@ fn tables(abort: &Abort) -> String {
             (" -", each.deletes),
             (" truncated ", each.truncates),
         ];
-        let counts =
-            counts.iter().filter(|(_, count)| *count > 0).map(|(sign, count)| format!("{sign}{count}"));
-        std::iter::once(each.table.clone()).chain(counts).collect::<String>()
+        let counts = counts
+            .iter()
+            .filter(|(_, count)| *count > 0)
+            .map(|(sign, count)| format!("{sign}{count}"));
+        std::iter::once(each.table.clone())
+            .chain(counts)
+            .collect::<String>()
     });
     describe.collect::<Vec<String>>().join(", ")
 }
@@ -63,11 +67,20 @@ impl Listing {
             Form::Csv if with_heading => out.csv(&COLUMNS)?,
             _ => {}
         }
-        Ok(Self { form, has_status: false })
+        Ok(Self {
+            form,
+            has_status: false,
+        })
     }
 
     pub fn abort(&mut self, abort: &Abort, out: &mut Output) -> Result<()> {
-        let Abort { xid, seen, position, time, .. } = abort;
+        let Abort {
+            xid,
+            seen,
+            position,
+            time,
+            ..
+        } = abort;
         self.has_status |= *seen == Seen::Status;
         match self.form {
             Form::Json => out.json(abort),
@@ -107,9 +120,9 @@ impl Listing {
         let (first, last) = (range.start, range.end.0 - 1);
         let note = format!("xids {first} to {last}: {reason}");
         match self.form {
-            Form::Json => {
-                out.json(&json!({"seen": "unknown", "first_xid": first, "last_xid": last, "reason": reason}))
-            }
+            Form::Json => out.json(
+                &json!({"seen": "unknown", "first_xid": first, "last_xid": last, "reason": reason}),
+            ),
             Form::Csv => out.csv(&COLUMNS.map(|column| match column {
                 "seen" => "unknown",
                 "note" => &note,

@@ -13,10 +13,10 @@ use self::listing::{Form, Listing};
 use self::summary::Summary;
 use super::output::Output;
 use super::values::positive_duration;
-use crate::base::{Fault, Moment, Result, TableName, Xid, XidRange};
 use crate::clog::{Abort, AbortRecord, Overview, Question, Window, XidReport, rolled_back_rows};
 use crate::journal::Journal;
 use crate::pipeline::{Client, Directory, Request};
+use crate::types::{Error, Moment, Result, TableName, Xid, XidRange};
 
 #[derive(Args)]
 pub struct Audit {
@@ -57,49 +57,77 @@ pub struct Audit {
 
 impl Audit {
     fn has_table(&self, abort: &Abort) -> bool {
-        let tables =
-            || abort.tables.iter().filter_map(|counts| counts.table.parse().ok()).collect::<Vec<TableName>>();
-        self.table.is_empty() || self.table.iter().any(|name| name.find(&tables(), |each| each).is_some())
+        let tables = || {
+            abort
+                .tables
+                .iter()
+                .filter_map(|counts| counts.table.parse().ok())
+                .collect::<Vec<TableName>>()
+        };
+        self.table.is_empty()
+            || self
+                .table
+                .iter()
+                .any(|name| name.find(&tables(), |each| each).is_some())
     }
 }
 
 pub async fn audit(directory: Directory, audit: &Audit, out: &mut Output) -> Result<()> {
     let mut client = Client::new(directory.clone());
-    let mut wanted =
-        XidRange { start: Xid(audit.from_xid.unwrap_or(0)), end: Xid(audit.to_xid.unwrap_or(u64::MAX)) };
+    let mut wanted = XidRange {
+        start: Xid(audit.from_xid.unwrap_or(0)),
+        end: Xid(audit.to_xid.unwrap_or(u64::MAX)),
+    };
     if let Some(number) = audit.xid {
         let report: XidReport = client.ask(&Request::Clog(Question::Xid(number))).await?;
         if let Some(epoch) = report.epoch_assumed {
             info!("taking {number} to be of epoch {epoch}: xid {}", report.xid);
         }
-        wanted = XidRange { start: report.xid, end: Xid(report.xid.0.saturating_add(1)) };
+        wanted = XidRange {
+            start: report.xid,
+            end: Xid(report.xid.0.saturating_add(1)),
+        };
         if audit.rows {
-            let record =
-                client.ask::<Vec<AbortRecord>>(&Request::Clog(Question::Aborts(wanted))).await?.pop();
+            let record = client
+                .ask::<Vec<AbortRecord>>(&Request::Clog(Question::Aborts(wanted)))
+                .await?
+                .pop();
             let missing = || {
-                Fault::halt(format!("xid {} is not in the audit: it is {}", report.xid, report.state.name())).remedy("see `pgwake audit` for the aborted xids, and `pgwake replay --xid` for a committed one")
+                Error::halt(format!("xid {} is not in the audit: it is {}", report.xid, report.state.name())).remedy("see `pgwake audit` for the aborted xids, and `pgwake replay --xid` for a committed one")
             };
             drop(client);
             return print_rows(&directory, &record.ok_or_else(missing)?, out);
         }
     }
-    let window = Window { from: audit.from, to: audit.to };
-    let overview: Overview = client.ask(&Request::Clog(Question::Overview(window))).await?;
+    let window = Window {
+        from: audit.from,
+        to: audit.to,
+    };
+    let overview: Overview = client
+        .ask(&Request::Clog(Question::Overview(window)))
+        .await?;
     let form = match (audit.json, audit.csv) {
         (true, _) => Form::Json,
         (_, true) => Form::Csv,
         _ => Form::Table,
     };
     let mut summary = match audit.summary {
-        true => {
-            Some(Summary::new(client.ask(&Request::Clog(Question::Ended)).await?, audit.interval, window))
-        }
+        true => Some(Summary::new(
+            client.ask(&Request::Clog(Question::Ended)).await?,
+            audit.interval,
+            window,
+        )),
         false => None,
     };
     let mut listing = Listing::new(form, summary.is_none(), out)?;
-    for mut range in overview.ranges.iter().filter_map(|range| range.meet(wanted)) {
+    for mut range in overview
+        .ranges
+        .iter()
+        .filter_map(|range| range.meet(wanted))
+    {
         loop {
-            let records: Vec<AbortRecord> = client.ask(&Request::Clog(Question::Aborts(range))).await?;
+            let records: Vec<AbortRecord> =
+                client.ask(&Request::Clog(Question::Aborts(range))).await?;
             for abort in records
                 .iter()
                 .map(|record| &record.abort)
@@ -115,16 +143,25 @@ pub async fn audit(directory: Directory, audit: &Audit, out: &mut Output) -> Res
         }
     }
     // Nothing says when those ended or what they touched, so no other filter can rule them out.
-    for (range, reason) in
-        overview.unknown.iter().filter_map(|(range, reason)| Some((range.meet(wanted)?, reason)))
+    for (range, reason) in overview
+        .unknown
+        .iter()
+        .filter_map(|(range, reason)| Some((range.meet(wanted)?, reason)))
     {
-        warn!("how xids {} to {} ended is unknown: {reason}", range.start, range.end.0 - 1);
+        warn!(
+            "how xids {} to {} ended is unknown: {reason}",
+            range.start,
+            range.end.0 - 1
+        );
         if summary.is_none() {
             listing.unknown(range, reason, out)?;
         }
     }
     if overview.expired > wanted.start {
-        info!("below xid {}, aborts past --audit-max-age have been removed", overview.expired);
+        info!(
+            "below xid {}, aborts past --audit-max-age have been removed",
+            overview.expired
+        );
     }
     match summary {
         Some(summary) => summary.print(form, out),
@@ -141,6 +178,8 @@ fn print_rows(directory: &Directory, record: &AbortRecord, out: &mut Output) -> 
         );
     }
     rolled_back_rows(Journal::observe(&directory.journal())?, record, |row| {
-        out.bytes(row).and_then(|()| out.bytes(b"\n")).map(ControlFlow::Continue)
+        out.bytes(row)
+            .and_then(|()| out.bytes(b"\n"))
+            .map(ControlFlow::Continue)
     })
 }

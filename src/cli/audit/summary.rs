@@ -6,10 +6,10 @@ use std::time::Duration;
 use serde::Serialize;
 
 use super::listing::Form;
-use crate::base::{Moment, Result, Timestamp};
 use crate::cli::output::{Output, or_dash};
 use crate::clog::{Abort, Window};
 use crate::journal::Seen;
+use crate::types::{Moment, Result, Timestamp};
 
 const MINUTE: i64 = 60_000_000;
 const LINES_WANTED_MAX: i64 = 36;
@@ -35,18 +35,31 @@ pub struct Summary {
 
 impl Summary {
     /// `ended` counts xids by the minute.
-    pub fn new(mut ended: Vec<(Timestamp, u64)>, interval: Option<Duration>, window: Window) -> Self {
+    pub fn new(
+        mut ended: Vec<(Timestamp, u64)>,
+        interval: Option<Duration>,
+        window: Window,
+    ) -> Self {
         ended.retain(|(start, _)| {
             !matches!(window.from, Some(Moment::Time(from)) if start.0 + MINUTE <= from.0)
                 && !matches!(window.to, Some(Moment::Time(to)) if *start > to)
         });
-        let span = ended.first().zip(ended.last()).map_or(0, |(first, last)| (last.0.0 - first.0.0) / MINUTE);
+        let span = ended
+            .first()
+            .zip(ended.last())
+            .map_or(0, |(first, last)| (last.0.0 - first.0.0) / MINUTE);
         let fitting = [1, 10, 60, 360, 1440]
             .into_iter()
             .find(|minutes| span / minutes < LINES_WANTED_MAX)
             .unwrap_or(10_080);
-        let minutes = interval.map_or(fitting, |interval| interval.as_secs().div_ceil(60).max(1) as i64);
-        let mut summary = Self { interval: minutes * MINUTE, lines: BTreeMap::new(), window };
+        let minutes = interval.map_or(fitting, |interval| {
+            interval.as_secs().div_ceil(60).max(1) as i64
+        });
+        let mut summary = Self {
+            interval: minutes * MINUTE,
+            lines: BTreeMap::new(),
+            window,
+        };
         for (time, count) in ended {
             summary.line(time).xids += count;
         }
@@ -55,7 +68,10 @@ impl Summary {
 
     fn line(&mut self, time: Timestamp) -> &mut Line {
         let start = time.0 - time.0.rem_euclid(self.interval);
-        self.lines.entry(start).or_insert_with(|| Line { start: Timestamp(start), ..Line::default() })
+        self.lines.entry(start).or_insert_with(|| Line {
+            start: Timestamp(start),
+            ..Line::default()
+        })
     }
 
     pub fn add(&mut self, abort: &Abort) {
@@ -75,19 +91,36 @@ impl Summary {
             Form::Table => out.line(format_args!(
                 "{:<27}{}",
                 cells[0],
-                cells[1..].iter().map(|cell| format!(" {cell:>14}")).collect::<String>()
+                cells[1..]
+                    .iter()
+                    .map(|cell| format!(" {cell:>14}"))
+                    .collect::<String>()
             )),
             Form::Json => Ok(()),
         };
         row(
-            ["start", "xids", "aborted", "rate", "stream", "prepared", "subtransaction", "status"]
-                .map(String::from),
+            [
+                "start",
+                "xids",
+                "aborted",
+                "rate",
+                "stream",
+                "prepared",
+                "subtransaction",
+                "status",
+            ]
+            .map(String::from),
             out,
         )?;
         // Xids are counted by time alone, so a line without aborts may lie outside a window of positions.
-        let by_position =
-            [self.window.from, self.window.to].iter().any(|bound| matches!(bound, Some(Moment::Position(_))));
-        for mut line in self.lines.into_values().filter(|line| line.aborted > 0 || !by_position) {
+        let by_position = [self.window.from, self.window.to]
+            .iter()
+            .any(|bound| matches!(bound, Some(Moment::Position(_))));
+        for mut line in self
+            .lines
+            .into_values()
+            .filter(|line| line.aborted > 0 || !by_position)
+        {
             // An abort that the stream showed is counted among the xids a moment later.
             line.rate = (line.xids > 0).then(|| (line.aborted as f64 / line.xids as f64).min(1.0));
             let rate = match form {
@@ -95,14 +128,32 @@ impl Summary {
                     out.json(&line)?;
                     continue;
                 }
-                Form::Csv => line.rate.map(|rate| format!("{rate:.6}")).unwrap_or_default(),
+                Form::Csv => line
+                    .rate
+                    .map(|rate| format!("{rate:.6}"))
+                    .unwrap_or_default(),
                 Form::Table => or_dash(line.rate.map(|rate| format!("{:.2}%", rate * 100.0))),
             };
-            let [xids, aborted, stream, prepared, subtransaction, status] =
-                [line.xids, line.aborted, line.stream, line.prepared, line.subtransaction, line.status]
-                    .map(|count| count.to_string());
+            let [xids, aborted, stream, prepared, subtransaction, status] = [
+                line.xids,
+                line.aborted,
+                line.stream,
+                line.prepared,
+                line.subtransaction,
+                line.status,
+            ]
+            .map(|count| count.to_string());
             row(
-                [line.start.to_string(), xids, aborted, rate, stream, prepared, subtransaction, status],
+                [
+                    line.start.to_string(),
+                    xids,
+                    aborted,
+                    rate,
+                    stream,
+                    prepared,
+                    subtransaction,
+                    status,
+                ],
                 out,
             )?;
         }

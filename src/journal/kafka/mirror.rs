@@ -6,13 +6,14 @@ use tokio::sync::{mpsc, oneshot};
 use tracing::warn;
 
 use super::topic::{Frames, JournalTopic};
-use crate::base::{Backoff, Fault, Result, Stop};
 use crate::journal::appender::Appender;
 use crate::journal::builder::Sealed;
 use crate::journal::frame::Header;
 use crate::journal::record::Address;
 use crate::journal::retention::Trimmer;
 use crate::journal::segments::{Journal, Tail, trimmed};
+use crate::runtime::{Backoff, Shutdown};
+use crate::types::{Error, Result};
 
 /// With a backlog, the files are synced after this much.
 const SYNC_BYTES: u64 = 4 << 20;
@@ -26,11 +27,11 @@ pub struct Mirror {
     partial: Option<Sealed>,
     /// Whether a frame has been copied since the partition was last opened.
     has_copied: bool,
-    stop: Stop,
+    shutdown: Shutdown,
 }
 
 impl Mirror {
-    pub fn new(topic: JournalTopic, id: &str, journal: Journal, stop: &Stop) -> Self {
+    pub fn new(topic: JournalTopic, id: &str, journal: Journal, shutdown: &Shutdown) -> Self {
         Self {
             topic,
             id: id.into(),
@@ -38,7 +39,7 @@ impl Mirror {
             journal,
             partial: None,
             has_copied: false,
-            stop: stop.clone(),
+            shutdown: shutdown.clone(),
         }
     }
 
@@ -53,7 +54,7 @@ impl Mirror {
     /// Copies all that is there. For a capture that has fenced the others, and is about to go on from the end.
     pub fn catch_up(mut self) -> Result<()> {
         let mut frames = self.open()?;
-        while !frames.consumer.is_at_end() && !self.stop.is_requested() {
+        while !frames.consumer.is_at_end() && !self.shutdown.is_requested() {
             self.step(&mut frames)?;
         }
         self.appender.sync()
@@ -69,12 +70,15 @@ impl Mirror {
         let mut backoff = Backoff::default();
         loop {
             match self.attempt(&mut trimmer, stages, &mut demands) {
-                Err(fault) if fault.transient => {
-                    warn!("cannot read the journal from Kafka, trying again: {}", fault.cause)
+                Err(error) if error.is_retryable() => {
+                    warn!(
+                        "cannot read the journal from Kafka, trying again: {}",
+                        error.cause
+                    )
                 }
                 outcome => return outcome,
             }
-            if !self.stop.sleep(backoff.next_pause()) {
+            if !self.shutdown.sleep(backoff.next_pause()) {
                 return Ok(());
             }
         }
@@ -88,7 +92,7 @@ impl Mirror {
     ) -> Result<()> {
         let mut told = self.tell_need(trimmer, stages, None)?;
         let (mut frames, mut waiting) = (self.open()?, Vec::new());
-        while !self.stop.is_requested() {
+        while !self.shutdown.is_requested() {
             if waiting.is_empty() && !demands.is_empty() {
                 waiting.extend(std::iter::from_fn(|| demands.try_recv().ok()));
                 // An end that was heard of before the demand cannot answer it.
@@ -96,7 +100,9 @@ impl Mirror {
             }
             self.step(&mut frames)?;
             if frames.consumer.is_at_end() {
-                waiting.drain(..).for_each(|demand| _ = demand.send(self.journal.tail()));
+                waiting
+                    .drain(..)
+                    .for_each(|demand| _ = demand.send(self.journal.tail()));
             }
             if trimmer.make_room()? {
                 told = self.tell_need(trimmer, stages, told)?;
@@ -113,7 +119,8 @@ impl Mirror {
     ) -> Result<Option<Address>> {
         let needed = Some(trimmer.needed()?);
         for stage in stages.iter().filter(|_| needed != told) {
-            self.topic.write_need(&self.id, stage, needed, &self.stop)?;
+            self.topic
+                .write_need(&self.id, stage, needed, &self.shutdown)?;
         }
         Ok(needed)
     }
@@ -125,7 +132,9 @@ impl Mirror {
             return Ok(());
         }
         let mut ours = Vec::new();
-        let segment = self.journal.open_segment(self.journal.segment_of(header.address)?)?;
+        let segment = self
+            .journal
+            .open_segment(self.journal.segment_of(header.address)?)?;
         if segment.read_frame(header.address, &mut ours)?.is_some() && ours == payload {
             self.has_copied = true;
             return Ok(());
@@ -134,7 +143,7 @@ impl Mirror {
             "topic {} differs from this directory's copy at byte {}",
             self.topic.name, header.address
         );
-        Err(Fault::halt(cause).remedy(
+        Err(Error::halt(cause).remedy(
             "the topic was restored from an older copy; run `pgwake drop` where capture runs, \
              and start every stage in a new --dir",
         ))
@@ -144,7 +153,10 @@ impl Mirror {
         let Some((header, payload)) = frames.poll(Duration::from_millis(100))? else {
             return self.appender.sync();
         };
-        let end = self.partial.as_ref().map_or(self.appender.written.end, Sealed::end);
+        let end = self
+            .partial
+            .as_ref()
+            .map_or(self.appender.written.end, Sealed::end);
         if header.address < end {
             return self.check_same(&header, &payload);
         }
@@ -155,12 +167,21 @@ impl Mirror {
         if header.address > end && end > Address::default() {
             // A restored topic has its frames at other offsets, so only a fresh search proves a
             // hole.
-            let moved = || Fault::retry(format!("topic {} has been written anew", self.topic.name));
-            return Err(if self.has_copied { moved() } else { trimmed(end) });
+            let moved =
+                || Error::unavailable(format!("topic {} has been written anew", self.topic.name));
+            return Err(if self.has_copied {
+                moved()
+            } else {
+                trimmed(end)
+            });
         }
         self.has_copied = true;
-        let (address, preface, opens_segment, position) =
-            (header.address, header.preface, header.opens_segment, header.reached);
+        let (address, preface, opens_segment, position) = (
+            header.address,
+            header.preface,
+            header.opens_segment,
+            header.reached,
+        );
         let mut batch = self.partial.take().unwrap_or(Sealed {
             version: header.version,
             address,

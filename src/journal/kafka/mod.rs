@@ -4,9 +4,9 @@
 //! readers use as ever, and which it fills again from the partition if they are lost.
 
 mod mirror;
+mod publisher;
 mod topic;
-mod uplink;
 
 pub use mirror::Mirror;
+pub use publisher::KafkaJournalPublisher;
 pub use topic::JournalTopic;
-pub use uplink::Uplink;

@@ -5,19 +5,23 @@ use std::time::Duration;
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::base::{Fault, Result, Stop};
 use crate::journal::frame::{self, HEADER_BYTES, Header};
 use crate::journal::record::Address;
-use crate::kafka::{Admin, Cluster, Consumer, Producer, StateTopic};
+use crate::kafka::{Admin, Consumer, KafkaConfig, Producer, StateTopic};
+use crate::runtime::Shutdown;
+use crate::types::{Error, Result};
 
 /// Only pgwake knows what the stages still need, so it trims the topic itself.
-const SETTINGS: [(&str, &str); 3] =
-    [("retention.ms", "-1"), ("retention.bytes", "-1"), ("cleanup.policy", "delete")];
+const SETTINGS: [(&str, &str); 3] = [
+    ("retention.ms", "-1"),
+    ("retention.bytes", "-1"),
+    ("cleanup.policy", "delete"),
+];
 pub(super) const BATCH_BYTES: usize = 900 << 10;
 
 #[derive(Clone)]
 pub struct JournalTopic {
-    pub cluster: Cluster,
+    pub cluster: KafkaConfig,
     pub name: String,
 }
 
@@ -27,8 +31,11 @@ impl JournalTopic {
         format!("_{prefix}-pgwake-journal")
     }
 
-    pub fn new(cluster: &Cluster, name: String) -> Self {
-        Self { cluster: cluster.clone(), name }
+    pub fn new(cluster: &KafkaConfig, name: String) -> Self {
+        Self {
+            cluster: cluster.clone(),
+            name,
+        }
     }
 
     pub fn check(&self) -> Result<()> {
@@ -51,19 +58,27 @@ impl JournalTopic {
         self.state().read(&self.cluster, key)
     }
 
-    pub fn write(&self, key: &str, value: &impl Serialize, stop: &Stop) -> Result<()> {
-        let mut producer = Producer::new(&self.cluster, None, BATCH_BYTES, stop)?;
+    pub fn write(&self, key: &str, value: &impl Serialize, shutdown: &Shutdown) -> Result<()> {
+        let mut producer = Producer::new(&self.cluster, None, BATCH_BYTES, shutdown)?;
         self.state().write(&mut producer, key, value)?;
         producer.commit()
     }
 
     /// Says how far back a stage in another process still reads; `None` lets go.
-    pub fn write_need(&self, id: &str, stage: &str, from: Option<Address>, stop: &Stop) -> Result<()> {
-        self.write(&format!("needs {id} {stage}"), &Need { from }, stop)
+    pub fn write_need(
+        &self,
+        id: &str,
+        stage: &str,
+        from: Option<Address>,
+        shutdown: &Shutdown,
+    ) -> Result<()> {
+        self.write(&format!("needs {id} {stage}"), &Need { from }, shutdown)
     }
 
     pub(super) fn read_need(&self, id: &str, stage: &str) -> Result<Option<Address>> {
-        Ok(self.read::<Need>(&format!("needs {id} {stage}"))?.and_then(|need| need.from))
+        Ok(self
+            .read::<Need>(&format!("needs {id} {stage}"))?
+            .and_then(|need| need.from))
     }
 
     /// A consumer, and the offset of pipeline `id`'s frame at `address`. Earlier pipelines' records come before all of its own.
@@ -85,9 +100,15 @@ impl JournalTopic {
         let end = Cell::new(Address::default());
         // Taking every record for an earlier one leads the search to the last.
         Consumer::new(&self.cluster, &self.name)?.bisect(|key, record| {
-            let header = record.first_chunk().and_then(Header::decode).filter(|_| key == id.as_bytes());
+            let header = record
+                .first_chunk()
+                .and_then(Header::decode)
+                .filter(|_| key == id.as_bytes());
             if let Some(header) = header {
-                end.set(end.get().max(header.address.plus(HEADER_BYTES + header.payload_bytes)));
+                end.set(
+                    end.get()
+                        .max(header.address.plus(HEADER_BYTES + header.payload_bytes)),
+                );
             }
             true
         })?;
@@ -102,7 +123,11 @@ impl JournalTopic {
     pub(super) fn frames(&self, id: &str, address: Address) -> Result<Frames> {
         let (mut consumer, offset) = self.find(id, address)?;
         consumer.seek(offset)?;
-        Ok(Frames { consumer, id: id.into(), topic: self.name.clone() })
+        Ok(Frames {
+            consumer,
+            id: id.into(),
+            topic: self.name.clone(),
+        })
     }
 }
 
@@ -121,23 +146,37 @@ impl Frames {
     /// The next frame, if one comes in time.
     pub fn poll(&mut self, timeout: Duration) -> Result<Option<(Header, Vec<u8>)>> {
         let damaged = || {
-            Fault::halt(format!("topic {} holds a record that is no intact frame", self.topic))
-                .remedy("let only pgwake write to it, and start again in a new --dir")
+            Error::halt(format!(
+                "topic {} holds a record that is no intact frame",
+                self.topic
+            ))
+            .remedy("let only pgwake write to it, and start again in a new --dir")
         };
         let read = |record: &[u8]| {
             let (bytes, payload) = record.split_first_chunk().ok_or_else(damaged)?;
             let intact = frame::is_intact(bytes, payload)?;
-            Ok((Header::decode(bytes).filter(|_| intact).ok_or_else(damaged)?, payload.to_vec()))
+            Ok((
+                Header::decode(bytes)
+                    .filter(|_| intact)
+                    .ok_or_else(damaged)?,
+                payload.to_vec(),
+            ))
         };
         let replaced = || {
-            Fault::halt(format!("another pipeline has begun in topic {}", self.topic))
-                .remedy("join it from a new --dir")
+            Error::halt(format!(
+                "another pipeline has begun in topic {}",
+                self.topic
+            ))
+            .remedy("join it from a new --dir")
         };
         self.consumer
-            .poll(
-                timeout,
-                |key, record| if key == self.id.as_bytes() { read(record) } else { Err(replaced()) },
-            )?
+            .poll(timeout, |key, record| {
+                if key == self.id.as_bytes() {
+                    read(record)
+                } else {
+                    Err(replaced())
+                }
+            })?
             .transpose()
     }
 }

@@ -33,5 +33,10 @@ static PAGE: LazyLock<(String, String)> = LazyLock::new(|| {
 
 pub fn page(status: StatusCode) -> Response {
     let (page, policy) = &*PAGE;
-    (status, [(header::CONTENT_SECURITY_POLICY, policy.as_str())], Html(page.as_str())).into_response()
+    (
+        status,
+        [(header::CONTENT_SECURITY_POLICY, policy.as_str())],
+        Html(page.as_str()),
+    )
+        .into_response()
 }

@@ -15,11 +15,11 @@ use tokio::sync::Semaphore;
 
 use super::api::{self, Parameters};
 use super::{console, metrics};
-use crate::base::{Fault, Result};
 use crate::pipeline::stages::Stages;
 use crate::pipeline::status::Status;
 use crate::pipeline::token::Token;
 use crate::pipeline::watch::Watch;
+use crate::types::{Error, Result};
 
 /// Of the API's requests; further ones wait. A scrape has a turn of its own, so that no search holds it up.
 const QUERIES_AT_ONCE: usize = 2;
@@ -43,13 +43,22 @@ struct Context {
 type Shared = State<Arc<Context>>;
 type Pairs = Query<Vec<(String, String)>>;
 
-struct Refusal(Fault);
+struct Refusal(Error);
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let Fault { cause, remedy, transient, .. } = self.0;
-        let status = if transient { StatusCode::SERVICE_UNAVAILABLE } else { StatusCode::BAD_REQUEST };
-        (status, Json(serde_json::json!({"error": cause, "remedy": remedy}))).into_response()
+        let transient = self.0.is_retryable();
+        let Error { cause, remedy, .. } = self.0;
+        let status = if transient {
+            StatusCode::SERVICE_UNAVAILABLE
+        } else {
+            StatusCode::BAD_REQUEST
+        };
+        (
+            status,
+            Json(serde_json::json!({"error": cause, "remedy": remedy})),
+        )
+            .into_response()
     }
 }
 
@@ -61,10 +70,13 @@ impl Site {
             TcpListener::from_std(listener)
         };
         let refuse = |error| {
-            Fault::halt(format!("cannot listen on {address}: {error}"))
+            Error::halt(format!("cannot listen on {address}: {error}"))
                 .remedy("give --listen another address")
         };
-        Ok(Self { listener: bind().map_err(refuse)?, token })
+        Ok(Self {
+            listener: bind().map_err(refuse)?,
+            token,
+        })
     }
 
     /// It holds the token.
@@ -83,7 +95,10 @@ impl Site {
         retain: Duration,
         stall_after: Duration,
     ) -> impl Future<Output = ()> + use<> {
-        let (queries, scrapes) = (Arc::new(Semaphore::new(QUERIES_AT_ONCE)), Arc::new(Semaphore::new(1)));
+        let (queries, scrapes) = (
+            Arc::new(Semaphore::new(QUERIES_AT_ONCE)),
+            Arc::new(Semaphore::new(1)),
+        );
         let context = Arc::new(Context {
             stages: Arc::downgrade(stages),
             watch,
@@ -98,20 +113,29 @@ impl Site {
             .route(
                 "/api/status",
                 get(async |State(context): Shared| {
-                    context.status(|status, _| Json(status)).await.map_err(Refusal)
+                    context
+                        .status(|status, _| Json(status))
+                        .await
+                        .map_err(Refusal)
                 }),
             )
             .route(
                 "/api/audit",
                 get(async |State(context): Shared, Query(pairs): Pairs| {
-                    context.query(move |stages| api::audit(stages, &Parameters(pairs))).await
+                    context
+                        .query(move |stages| api::audit(stages, &Parameters(pairs)))
+                        .await
                 }),
             )
             .route(
                 "/api/audit/{xid}/rows",
-                get(async |State(context): Shared, Path(xid), Query(pairs): Pairs| {
-                    context.query(move |stages| api::rolled_back(stages, xid, &Parameters(pairs))).await
-                }),
+                get(
+                    async |State(context): Shared, Path(xid), Query(pairs): Pairs| {
+                        context
+                            .query(move |stages| api::rolled_back(stages, xid, &Parameters(pairs)))
+                            .await
+                    },
+                ),
             )
             .route(
                 "/api/xids/{xid}",
@@ -122,7 +146,9 @@ impl Site {
             .route(
                 "/api/versions",
                 get(async |State(context): Shared, Query(pairs): Pairs| {
-                    context.query(move |stages| api::versions(stages, &Parameters(pairs))).await
+                    context
+                        .query(move |stages| api::versions(stages, &Parameters(pairs)))
+                        .await
                 }),
             )
             // It covers only the routes above it.
@@ -145,26 +171,34 @@ impl Context {
         work: impl FnOnce(&Stages) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let turn = turns.clone().acquire_owned().await;
-        let stages = self.stages.upgrade().filter(|stages| !stages.stop.is_requested());
-        let stages = stages.ok_or_else(|| Fault::retry("pgwake is stopping"))?;
+        let stages = self
+            .stages
+            .upgrade()
+            .filter(|stages| !stages.shutdown.is_requested());
+        let stages = stages.ok_or_else(|| Error::unavailable("pgwake is stopping"))?;
         let done = tokio::task::spawn_blocking(move || (work(&stages), turn).0).await;
-        done.map_err(|error| Fault::retry(error.to_string()))?
+        done.map_err(|error| Error::unavailable(error.to_string()))?
     }
 
     async fn query<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Stages) -> Result<T> + Send + 'static,
     ) -> Result<Json<T>, Refusal> {
-        self.with_stages(&self.queries, work).await.map(Json).map_err(Refusal)
+        self.with_stages(&self.queries, work)
+            .await
+            .map(Json)
+            .map_err(Refusal)
     }
 
     /// `show` is also told whether the pipeline is ready.
     async fn status<T: Send + 'static>(&self, show: fn(Status, bool) -> T) -> Result<T> {
-        let (health, retain, stall_after) = (self.watch.health().await, self.retain, self.stall_after);
+        let (health, retain, stall_after) =
+            (self.watch.health().await, self.retain, self.stall_after);
         self.with_stages(&self.scrapes, move |stages| {
             let positions = stages.positions();
             let is_ready = positions.obstacle(stall_after).is_none();
-            Status::gather(&stages.directory, positions, health, retain).map(|status| show(status, is_ready))
+            Status::gather(&stages.directory, positions, health, retain)
+                .map(|status| show(status, is_ready))
         })
         .await
     }
@@ -176,24 +210,37 @@ async fn guard(State(context): Shared, request: Request, next: Next) -> Response
         next.run(request).await
     } else {
         // A browser cannot send a header with its first request, so the refusal is the page that asks for the token.
-        let fault = Fault::halt("a token is needed")
+        let error = Error::halt("a token is needed")
             .remedy("send Authorization: Bearer TOKEN; `pgwake console` prints it");
         let body = if request.uri().path() == "/" {
             console::page(StatusCode::UNAUTHORIZED)
         } else {
-            Refusal(fault).into_response()
+            Refusal(error).into_response()
         };
-        (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Bearer")], body).into_response()
+        (
+            StatusCode::UNAUTHORIZED,
+            [(header::WWW_AUTHENTICATE, "Bearer")],
+            body,
+        )
+            .into_response()
     };
-    for (name, value) in [(header::CACHE_CONTROL, "no-store"), (header::X_CONTENT_TYPE_OPTIONS, "nosniff")] {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    for (name, value) in [
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    ] {
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
     }
     response
 }
 
 /// Anyone may ask, so a fault's own words are not shown.
 async fn scrape(State(context): Shared) -> Response {
-    match context.status(|status, is_ready| metrics::render(&status, is_ready)).await {
+    match context
+        .status(|status, is_ready| metrics::render(&status, is_ready))
+        .await
+    {
         Ok(text) => ([(header::CONTENT_TYPE, "text/plain; version=0.0.4")], text).into_response(),
         Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "see `pgwake status`\n").into_response(),
     }
@@ -202,11 +249,16 @@ async fn scrape(State(context): Shared) -> Response {
 async fn ready(State(context): Shared) -> (StatusCode, String) {
     let stall_after = context.stall_after;
     match context
-        .with_stages(&context.scrapes, move |stages| Ok(stages.positions().obstacle(stall_after)))
+        .with_stages(&context.scrapes, move |stages| {
+            Ok(stages.positions().obstacle(stall_after))
+        })
         .await
     {
         Ok(None) => (StatusCode::OK, "ok\n".into()),
         Ok(Some(obstacle)) => (StatusCode::SERVICE_UNAVAILABLE, obstacle + "\n"),
-        Err(_) => (StatusCode::SERVICE_UNAVAILABLE, "pgwake is stopping\n".into()),
+        Err(_) => (
+            StatusCode::SERVICE_UNAVAILABLE,
+            "pgwake is stopping\n".into(),
+        ),
     }
 }

@@ -1,0 +1,131 @@
+//! Writes into the journal through capture's openings.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::catch_up::CatchUp;
+use crate::capture::{Insertion, Opening};
+use crate::journal::{Event, Journal, Op, TableState};
+use crate::postgres::{Sql, xacts};
+use crate::row::Relation;
+use crate::runtime::failpoint;
+use crate::types::{Error, Lsn, Position, Result};
+
+/// An idle stream has an opening only when new WAL comes.
+const NUDGE_INTERVAL: Duration = Duration::from_millis(500);
+
+pub struct JournalInjector {
+    pub insertions: mpsc::Sender<Insertion>,
+    pub journal: Journal,
+    /// Past the last thing that it wrote.
+    pub position: Cell<Position>,
+}
+
+impl JournalInjector {
+    /// Commits what `write` pushes, with `events`. If it fails, it must have pushed nothing.
+    async fn insert<T: Send + 'static>(
+        &self,
+        sql: &Sql,
+        events: Vec<Event>,
+        write: impl FnOnce(&mut Opening<'_>) -> Result<T> + Send + 'static,
+    ) -> Result<(Lsn, T)> {
+        // A snapshot that sees this xid sees all that ours did; one that sees any later commit in the journal sees this xid.
+        let xid = xacts::nudge(sql).await?;
+        let after = xacts::wal_end(sql).await?.inserted;
+        let (done, mut outcome) = oneshot::channel();
+        let write = Box::new(move |mut opening: Opening<'_>| {
+            if done.is_closed() {
+                return;
+            }
+            let written = write(&mut opening).map(|value| (opening.lsn, value));
+            if written.is_ok() {
+                opening.commit(xid, events);
+            }
+            let _ = done.send(written);
+        });
+        let lost = || Error::unavailable("the stream was interrupted");
+        self.insertions
+            .send(Insertion { after, write })
+            .await
+            .map_err(|_| lost())?;
+        loop {
+            let nudge = async {
+                xacts::nudge(sql).await?;
+                let nudged = xacts::wal_end(sql).await?.flushed;
+                // A stream that is behind has openings enough ahead of it.
+                loop {
+                    tokio::time::sleep(NUDGE_INTERVAL).await;
+                    if self.journal.tail().position >= nudged {
+                        return Ok::<(), Error>(());
+                    }
+                }
+            };
+            tokio::select! {
+                biased;
+                written = &mut outcome => return written.map_err(|_| lost())?.inspect(|(lsn, _)| self.position.set(Position(lsn.0 + 1))),
+                nudged = nudge => nudged?,
+            }
+        }
+    }
+
+    /// Changes that depend on no row.
+    pub async fn write(
+        &self,
+        sql: &Sql,
+        changes: Vec<(Arc<Relation>, Op<'static>)>,
+        events: Vec<Event>,
+    ) -> Result<Lsn> {
+        let write = move |opening: &mut Opening<'_>| {
+            changes
+                .iter()
+                .for_each(|(relation, op)| opening.push(relation, *op));
+            Ok(())
+        };
+        Ok(self.insert(sql, events, write).await?.0)
+    }
+
+    /// Journals a spool's rows, a batch to a transaction. The last has the `events`.
+    pub async fn mend(&self, sql: &Sql, mut catch_up: CatchUp, events: Vec<Event>) -> Result<()> {
+        loop {
+            let batch = catch_up.prepare(&self.journal)?;
+            failpoint::hold("backfill-batch-prepared");
+            if batch.is_last {
+                return self
+                    .insert(sql, events, |opening| batch.write(opening))
+                    .await
+                    .map(drop);
+            }
+            let (_, written) = self
+                .insert(sql, Vec::new(), |opening| batch.write(opening))
+                .await?;
+            failpoint::hold("backfill-batch-written");
+            catch_up.note_written(&self.journal, written)?;
+        }
+    }
+}
+
+/// Journals a table as it is now. In the store, that also replaces apply's own reason for a stale mark.
+pub fn event(table: &TableState) -> Event {
+    Event::Table {
+        table: Box::new(table.clone()),
+        job_done: false,
+    }
+}
+
+/// Journals the end of a table's job. The first event names the job, so that the store keeps a
+/// stale mark that apply has set since the job last journaled the table.
+pub fn job_done(table: &TableState) -> Vec<Event> {
+    vec![
+        Event::Table {
+            table: Box::new(table.clone()),
+            job_done: true,
+        },
+        event(&TableState {
+            job: None,
+            ..table.clone()
+        }),
+    ]
+}

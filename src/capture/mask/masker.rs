@@ -1,0 +1,193 @@
+//! Masks one table's rows on their way into the journal.
+
+use std::sync::Arc;
+
+use super::setting::{HashKey, Treatment};
+use crate::journal::{Builder, Change, Op};
+use crate::row::{Cell, Column, Layout, Relation, Tuple, TupleWriter, Type, oid};
+use crate::types::{Error, Result};
+
+const REDACTED: &[u8] = b"********";
+
+/// A table's only way into the journal, so that no change can miss its masks.
+pub struct TableMasker {
+    /// The table as it is once masked.
+    pub relation: Arc<Relation>,
+    /// A column is masked only because it cannot yet be told from a masked one.
+    pub is_in_doubt: bool,
+    /// For each column of the source; empty if none is masked.
+    treatments: Vec<Option<Treatment>>,
+    key: Option<HashKey>,
+    row_bytes_max: usize,
+    tuples: [TupleWriter; 2],
+}
+
+impl TableMasker {
+    /// A key's columns are hashed, or not masked at all.
+    pub(super) fn new(
+        source: Relation,
+        mut treatments: Vec<Option<Treatment>>,
+        is_in_doubt: bool,
+        key: Option<HashKey>,
+        row_bytes_max: usize,
+    ) -> Self {
+        let place = |&index: &usize| {
+            let tells_apart = matches!(treatments[index], None | Some(Treatment::Hash));
+            let kept_before = treatments[..index]
+                .iter()
+                .filter(|before| **before != Some(Treatment::Exclude));
+            tells_apart.then(|| kept_before.count())
+        };
+        let places = |key: &[usize]| {
+            key.iter()
+                .map(place)
+                .collect::<Option<Vec<usize>>>()
+                .unwrap_or_default()
+        };
+        let column = |(column, treatment): (&Column, &Option<Treatment>)| match treatment {
+            None => Some(column.clone()),
+            Some(Treatment::Exclude) => None,
+            Some(_) => Some(Column {
+                ty: Type::Builtin(oid::TEXT),
+                typmod: -1,
+                default: None,
+                ..column.clone()
+            }),
+        };
+        let relation = Arc::new(Relation {
+            columns: source
+                .columns
+                .iter()
+                .zip(&treatments)
+                .filter_map(column)
+                .collect(),
+            key: places(&source.key),
+            record_key: places(&source.record_key),
+            ..source
+        });
+        if treatments.iter().all(Option::is_none) {
+            treatments.clear();
+        }
+        Self {
+            relation,
+            is_in_doubt,
+            treatments,
+            key,
+            row_bytes_max,
+            tuples: Default::default(),
+        }
+    }
+
+    #[cfg(test)]
+    pub fn unmasked(relation: Arc<Relation>) -> Self {
+        Self::new(
+            (*relation).clone(),
+            vec![None; relation.columns.len()],
+            false,
+            None,
+            usize::MAX,
+        )
+    }
+
+    /// The row as the journal would get it.
+    pub fn mask_row<'a>(&'a mut self, row: Tuple<'a>) -> Result<Tuple<'a>> {
+        let row = match self.treatments.is_empty() {
+            true => row,
+            false => mask(
+                &self.treatments,
+                self.key.as_ref(),
+                self.relation.columns.len(),
+                row,
+                &mut self.tuples[0],
+            )?,
+        };
+        check_size(&self.relation, row, self.row_bytes_max).map(|()| row)
+    }
+
+    pub fn push(&mut self, journal: &mut Builder, change: Change<'_>) -> Result<()> {
+        let [first, second] = &mut self.tuples;
+        let mask = |tuple, out| {
+            mask(
+                &self.treatments,
+                self.key.as_ref(),
+                self.relation.columns.len(),
+                tuple,
+                out,
+            )
+        };
+        let op = match change.op {
+            op if self.treatments.is_empty() => op,
+            Op::Read(new) => Op::Read(mask(new, first)?),
+            Op::Insert(new) => Op::Insert(mask(new, first)?),
+            Op::Delete(old) => Op::Delete(mask(old, first)?),
+            Op::Update { old, new } => Op::Update {
+                old: old.map(|old| mask(old, first)).transpose()?,
+                new: mask(new, second)?,
+            },
+            Op::Reconcile { row, rows, had } => Op::Reconcile {
+                row: mask(row, first)?,
+                rows,
+                had,
+            },
+            op @ (Op::Declare
+            | Op::Truncate
+            | Op::Message { .. }
+            | Op::Origin { .. }
+            | Op::DeleteOlderThan(_)
+            | Op::Dropped) => op,
+        };
+        if let Op::Read(row) | Op::Insert(row) | Op::Delete(row) | Op::Update { new: row, .. } = op
+        {
+            check_size(&self.relation, row, self.row_bytes_max)?;
+        }
+        journal.push_change(&self.relation, Change { op, ..change });
+        Ok(())
+    }
+}
+
+fn check_size(relation: &Arc<Relation>, row: Tuple<'_>, bytes_max: usize) -> Result<()> {
+    let bytes = row.bytes().len();
+    if bytes <= bytes_max {
+        return Ok(());
+    }
+    let mut key = Vec::new();
+    Layout::new(relation.clone()).write_cells(
+        &mut key,
+        relation.key.iter().copied(),
+        &row.cells(relation.columns.len())?,
+    );
+    let (name, key) = (&relation.name, String::from_utf8_lossy(&key));
+    Err(Error::halt(format!(
+        "the row of {name} with key {key:.300} has {bytes} bytes, and --max-row-size is {bytes_max}"
+    ))
+    .remedy(
+        "raise --max-row-size, and allow for six times a row's size in memory; nothing is lost",
+    ))
+}
+
+/// NULL stays NULL, and an unchanged TOAST value stays unchanged.
+fn mask<'a>(
+    treatments: &[Option<Treatment>],
+    key: Option<&HashKey>,
+    kept: usize,
+    tuple: Tuple<'_>,
+    out: &'a mut TupleWriter,
+) -> Result<Tuple<'a>> {
+    out.start(kept);
+    for (cell, treatment) in tuple.cells(treatments.len())?.into_iter().zip(treatments) {
+        match (treatment, cell) {
+            (Some(Treatment::Exclude), _) => {}
+            (Some(Treatment::Redact), Cell::Text(_) | Cell::Unchanged) => {
+                out.push(Cell::Text(REDACTED))
+            }
+            (Some(Treatment::Hash), Cell::Text(text)) => {
+                let key = key.ok_or_else(|| {
+                    Error::halt("no hash key is given").remedy("set PGWAKE_HASH_KEY")
+                })?;
+                out.push(Cell::Text(key.hash(text).as_bytes()));
+            }
+            _ => out.push(cell),
+        }
+    }
+    Ok(out.tuple())
+}

@@ -1,0 +1,52 @@
+//! Everything that decides what the feed's records look like.
+
+use super::debezium::DecimalMode;
+use super::topic::{Route, check_prefix};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    /// Debezium's envelope, with values as `to_jsonb` gives them
+    Json,
+    /// Debezium's envelope and Debezium's encoding of each value
+    Debezium,
+    /// The same, wrapped in `schema` and `payload`
+    DebeziumSchema,
+}
+
+#[derive(Clone, Debug, clap::Args)]
+pub struct Style {
+    /// Topics are named <prefix>.<schema>.<table>
+    #[arg(long, default_value = "pgwake", value_parser = check_prefix, value_name = "PREFIX")]
+    pub topic_prefix: String,
+    /// Send a table to <prefix>.<NAME> instead; may be repeated
+    #[arg(long, value_name = "SCHEMA.TABLE=NAME", value_parser = crate::types::parse_list::<Route>)]
+    pub topic_name: Vec<RouteList>,
+    /// What the records look like
+    #[arg(long, default_value = "json")]
+    pub format: Format,
+    /// How the Debezium formats encode numeric and money
+    #[arg(long, default_value = "precise", value_name = "MODE")]
+    pub decimal_mode: DecimalMode,
+    /// Send TRUNCATE as an event [default: in the json format only, since Debezium does not]
+    #[arg(long)]
+    pub truncate_events: Option<bool>,
+    /// Send each transaction's BEGIN and END to <prefix>.transaction, and number its events
+    #[arg(long, default_value = "false", action = clap::ArgAction::Set)]
+    pub transaction_topic: bool,
+    /// Add the __debezium.context headers [default: in the Debezium formats]
+    #[arg(long)]
+    pub context_headers: Option<bool>,
+}
+
+/// An alias, so that clap takes it for one value.
+type RouteList = Vec<Route>;
+
+impl Style {
+    pub fn sends_truncates(&self) -> bool {
+        self.truncate_events.unwrap_or(self.format == Format::Json)
+    }
+
+    pub fn sends_context(&self) -> bool {
+        self.context_headers.unwrap_or(self.format != Format::Json)
+    }
+}

@@ -1,0 +1,84 @@
+//! Evidence on whether a server's WAL is still the one that was read.
+
+use super::replication::Replication;
+use super::sql::Sql;
+use crate::types::{Lsn, Position, Result, Timestamp, quote_identifier};
+
+pub async fn started(sql: &Sql) -> Result<Timestamp> {
+    Ok(Timestamp(
+        sql.value(
+            "SELECT (extract(epoch FROM pg_postmaster_start_time()) * 1000000)::int8",
+            &[],
+        )
+        .await?,
+    ))
+}
+
+/// Where the history of timeline `present` leaves timeline `earlier`; `None` if it was never on it.
+pub async fn branched_at(
+    replication: &mut Replication,
+    present: u32,
+    earlier: u32,
+) -> Result<Option<Position>> {
+    if present < earlier {
+        return Ok(None);
+    }
+    let file = replication
+        .query(&format!("TIMELINE_HISTORY {present}"))
+        .await?
+        .pop()
+        .unwrap_or_default();
+    Ok(file.lines().find_map(|line| {
+        let mut words = line.split_whitespace();
+        (words.next()?.parse() == Ok(earlier)).then(|| words.next()?.parse().ok())?
+    }))
+}
+
+/// What an idle slot still has before a position.
+pub struct Overlap {
+    pub last_commit: Option<Lsn>,
+    pub has_witness: bool,
+}
+
+/// Decodes that WAL again without consuming it. `witness` is the LSN and the time of a commit to look for.
+pub async fn overlap(
+    sql: &Sql,
+    slot: &str,
+    publication: &str,
+    before: Position,
+    witness: Option<(Lsn, Timestamp)>,
+    messages: bool,
+) -> Result<Overlap> {
+    // Commit and Commit Prepared both have their LSN at byte 3, and their time at byte 19.
+    let query = "SELECT max(encode(at, 'hex') COLLATE \"C\"), bool_or(at = int8send($5) AND substr(data, 19, 8) = int8send($6)) IS TRUE
+        FROM pg_logical_slot_peek_binary_changes($1, $2::text::pg_lsn, NULL, 'proto_version', $3, 'publication_names', $4, 'messages', $8),
+             substr(data, 3, 8) at
+        WHERE get_byte(data, 0) IN (67, 75) AND at < int8send($7)";
+    let ((lsn, time), protocol) = (
+        witness.unwrap_or_default(),
+        if sql.version >= 15_00_00 { "3" } else { "2" },
+    );
+    let row = sql
+        .slow_row(
+            query,
+            &[
+                &slot,
+                &before.to_string(),
+                &protocol,
+                &quote_identifier(publication),
+                &(lsn.0 as i64),
+                &time.to_postgres(),
+                &(before.0 as i64),
+                &messages.to_string(),
+            ],
+        )
+        .await?;
+    let last_commit = row
+        .try_get::<_, Option<&str>>(0)?
+        .and_then(|digits| u64::from_str_radix(digits, 16).ok())
+        .map(Lsn);
+    Ok(Overlap {
+        last_commit,
+        has_witness: row.try_get(1)?,
+    })
+}

@@ -1,0 +1,35 @@
+//! Everything that talks to the source: connections, its catalog, the publication and the slot.
+
+mod candidates;
+pub mod catalog;
+mod coalescing;
+pub mod columns;
+mod conninfo;
+mod endpoint;
+mod errors;
+pub mod fingerprints;
+mod guard;
+pub mod health;
+pub mod history;
+mod members;
+mod passfile;
+pub mod publication;
+mod published;
+mod replication;
+mod scan;
+pub mod server;
+mod session;
+pub mod slot;
+mod sql;
+mod stretch;
+mod tls;
+pub mod xacts;
+
+pub use candidates::{Candidate, candidates, choose_tables, hazards, heirs_left_out, with_heirs};
+pub use conninfo::ConnInfo;
+pub use endpoint::Source;
+pub use guard::{Guard, successor_of};
+pub use published::{Published, published_table, published_tables};
+pub use replication::{Inbound, Outbound, Replication};
+pub use scan::{Obstacle, Part, Scan};
+pub use sql::Sql;

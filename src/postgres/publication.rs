@@ -1,0 +1,294 @@
+//! Finds, creates, alters and removes the publication.
+//!
+//! Adding a table or taking it out needs SHARE UPDATE EXCLUSIVE on it. That lock stops DDL and
+//! vacuum, and no reader or writer. Each table is locked in a transaction of its own, so pgwake
+//! never holds one such lock while it waits for another.
+
+use std::collections::BTreeMap;
+use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
+use tokio_postgres::Row;
+
+use super::session;
+use super::sql::Sql;
+use crate::row::TableOid;
+use crate::runtime::files;
+use crate::types::{Context, Error, Result, TableName, quote_identifier, quote_literal};
+
+/// Starts the comment of our own publication, which tells it from one of the user's.
+const COMMENT: &str = "created by pgwake";
+const COMMENT_VERSION: u32 = 1;
+/// A commit that waited for a synchronous standby would keep its locks meanwhile.
+const WRITABLE: &str = "SET TRANSACTION READ WRITE; SET LOCAL synchronous_commit = local";
+
+/// A table's entry in a publication.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    pub oid: TableOid,
+    pub name: TableName,
+    /// Its column list and row filter, as SQL.
+    pub restriction: String,
+}
+
+/// The tables that pgwake has taken out of its publication, and means to put back, each with its
+/// restriction. The list is in the publication's comment, so that it commits with the change.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Withdrawn {
+    #[serde(rename = "withdrawn")]
+    pub tables: BTreeMap<TableOid, String>,
+}
+
+impl Withdrawn {
+    fn comment_on(&self, publication: &str) -> Result<String> {
+        let mut comment = COMMENT.to_owned();
+        if !self.tables.is_empty() {
+            comment.push(' ');
+            comment.push_str(&String::from_utf8_lossy(&files::to_versioned_json(
+                COMMENT_VERSION,
+                self,
+            )?));
+        }
+        Ok(format!(
+            "COMMENT ON PUBLICATION {} IS {}",
+            quote_identifier(publication),
+            quote_literal(&comment)
+        ))
+    }
+}
+
+pub struct Existing {
+    pub made_by_pgwake: bool,
+    pub withdrawn: Withdrawn,
+    publishes_everything: bool,
+}
+
+impl Existing {
+    fn read(row: &Row) -> Result<Self> {
+        let comment: Option<&str> = row.try_get(0)?;
+        let rest = comment.and_then(|comment| comment.strip_prefix(COMMENT));
+        let list = rest.filter(|rest| rest.starts_with(" {"));
+        let read = |list: &str| {
+            files::from_versioned_json(
+                "the publication's comment",
+                COMMENT_VERSION,
+                list.as_bytes(),
+            )
+        };
+        Ok(Self {
+            made_by_pgwake: rest == Some("") || list.is_some(),
+            withdrawn: list.map(read).transpose()?.unwrap_or_default(),
+            publishes_everything: row.try_get(1)?,
+        })
+    }
+
+    /// Only then may it be replaced.
+    pub fn check_is_ours(&self, name: &str) -> Result<()> {
+        if self.made_by_pgwake {
+            return Ok(());
+        }
+        Err(Error::halt(format!(
+            "publication {name} already exists, and pgwake did not create it"
+        ))
+        .remedy("follow it with --publication, or choose another --slot"))
+    }
+
+    pub fn omission(&self, name: &str) -> Option<Error> {
+        let cause = format!(
+            "publication {name} leaves out some kinds of change, so the replica can differ from the source"
+        );
+        let remedy = format!(
+            "run ALTER PUBLICATION {} SET (publish = 'insert, update, delete, truncate');",
+            quote_identifier(name)
+        );
+        (!self.publishes_everything).then(|| Error::halt(cause).remedy(remedy))
+    }
+}
+
+pub async fn find(sql: &Sql, name: &str) -> Result<Option<Existing>> {
+    let query = "SELECT obj_description(oid, 'pg_publication'),
+                        pubinsert AND pubupdate AND pubdelete AND pubtruncate
+                 FROM pg_publication WHERE pubname = $1";
+    sql.rows(query, &[&name])
+        .await?
+        .first()
+        .map(Existing::read)
+        .transpose()
+}
+
+/// The tables that the publication lists by name; with `only`, that one alone.
+pub async fn entries(sql: &Sql, name: &str, only: Option<TableOid>) -> Result<Vec<Entry>> {
+    let restriction = match sql.version {
+        ..15_00_00 => "''",
+        _ => {
+            "concat((SELECT '(' || string_agg(quote_ident(attname), ', ') || ')' FROM pg_attribute
+                     WHERE attrelid = prrelid AND attnum = ANY (prattrs)),
+                    ' WHERE (' || pg_get_expr(prqual, prrelid) || ')')"
+        }
+    };
+    let query = format!(
+        "SELECT c.oid, nspname::text, relname::text, {restriction}::text
+         FROM pg_publication p JOIN pg_publication_rel ON prpubid = p.oid
+         JOIN pg_class c ON c.oid = prrelid JOIN pg_namespace n ON n.oid = relnamespace
+         WHERE pubname = $1 AND (c.oid = $2) IS NOT FALSE"
+    );
+    let read = |row: &Row| {
+        Ok(Entry {
+            oid: TableOid(row.try_get(0)?),
+            name: TableName {
+                schema: row.try_get(1)?,
+                table: row.try_get(2)?,
+            },
+            restriction: row.try_get(3)?,
+        })
+    };
+    sql.rows(&query, &[&name, &only.map(|oid| oid.0)])
+        .await?
+        .iter()
+        .map(read)
+        .collect()
+}
+
+pub async fn check_may_create(sql: &Sql, name: &str) -> Result<()> {
+    let row = sql
+        .row(
+            "SELECT has_database_privilege(current_database(), 'create'),
+                    format('GRANT CREATE ON DATABASE %I TO %I;', current_database(), current_user)",
+            &[],
+        )
+        .await?;
+    if !row.try_get::<_, bool>(0)? {
+        let grant: &str = row.try_get(1)?;
+        return Err(Error::halt(format!(
+            "the role has no permission to create publication {name}"
+        ))
+        .remedy(format!(
+            "run {grant} or pass an existing one with --publication"
+        )));
+    }
+    Ok(())
+}
+
+/// A table that stays locked for the connection's timeout fails it, and leaves nothing behind.
+pub async fn create(sql: &Sql, name: &str, tables: &[Entry]) -> Result<()> {
+    check_may_create(sql, name).await?;
+    create_empty(sql, name).await?;
+    for table in tables {
+        let started = Instant::now();
+        while let Err(error) = add(sql, name, table, None).await {
+            if !error.is_busy() || started.elapsed() > sql.timeout {
+                remove(sql, name).await?;
+                return Err(error);
+            }
+        }
+    }
+    Ok(())
+}
+
+pub async fn create_empty(sql: &Sql, name: &str) -> Result<()> {
+    // From 18, a generated column in the identity that is not published makes updates fail.
+    let generated = if sql.version >= 18_00_00 {
+        ", publish_generated_columns = stored"
+    } else {
+        ""
+    };
+    let statements = format!(
+        "{WRITABLE}; CREATE PUBLICATION {} WITH (publish_via_partition_root = true{generated}); {}",
+        quote_identifier(name),
+        Withdrawn::default().comment_on(name)?
+    );
+    sql.execute(&statements)
+        .await
+        .context(|| format!("cannot create publication {name}"))
+}
+
+pub async fn remove(sql: &Sql, name: &str) -> Result<()> {
+    let statement = format!(
+        "{WRITABLE}; DROP PUBLICATION IF EXISTS {}",
+        quote_identifier(name)
+    );
+    sql.execute(&statement)
+        .await
+        .context(|| format!("cannot drop publication {name}"))
+}
+
+/// Gives `successor` the place of publication `name`. It locks no table.
+pub async fn replace(sql: &Sql, name: &str, successor: &str, withdrawn: &Withdrawn) -> Result<()> {
+    let quoted = quote_identifier(name);
+    let statements = format!(
+        "{WRITABLE}; DROP PUBLICATION {quoted};
+         ALTER PUBLICATION {} RENAME TO {quoted}; {}",
+        quote_identifier(successor),
+        withdrawn.comment_on(name)?
+    );
+    sql.execute(&statements)
+        .await
+        .context(|| format!("cannot replace publication {name}"))
+}
+
+/// ONLY: a child by inheritance is judged by itself, and may have no replica identity.
+pub async fn add(
+    sql: &Sql,
+    name: &str,
+    table: &Entry,
+    withdrawn: Option<&Withdrawn>,
+) -> Result<()> {
+    let action = format!(
+        "ADD TABLE ONLY {} {}",
+        table.name.quoted(),
+        table.restriction
+    );
+    alter(sql, name, table, &action, withdrawn).await
+}
+
+pub async fn take_out(sql: &Sql, name: &str, table: &Entry, withdrawn: &Withdrawn) -> Result<()> {
+    alter(
+        sql,
+        name,
+        table,
+        &format!("DROP TABLE ONLY {}", table.name.quoted()),
+        Some(withdrawn),
+    )
+    .await
+}
+
+/// Autovacuum gives a lock up only once it has been waited for `deadlock_timeout`, so this waits a
+/// little longer than that. Whatever queues behind it is also waiting for the lock's holder.
+async fn alter(
+    sql: &Sql,
+    name: &str,
+    table: &Entry,
+    action: &str,
+    withdrawn: Option<&Withdrawn>,
+) -> Result<()> {
+    let quoted = table.name.quoted();
+    let lock = format!(
+        "BEGIN; {WRITABLE};
+         SELECT set_config('lock_timeout', least(500 + milliseconds::int, {longest})::text, true)
+         FROM extract(epoch FROM 1000 * current_setting('deadlock_timeout')::interval) milliseconds;
+         LOCK TABLE ONLY {quoted} IN SHARE UPDATE EXCLUSIVE MODE;
+         SET LOCAL lock_timeout = {usual}; SELECT {literal}::regclass::oid",
+        longest = session::millis(sql.timeout / 2).min(5000),
+        usual = session::millis(session::LOCK_TIMEOUT),
+        literal = quote_literal(&quoted),
+    );
+    let comment = withdrawn
+        .map(|withdrawn| withdrawn.comment_on(name))
+        .transpose()?
+        .unwrap_or_default();
+    let change = async {
+        if sql.once(&lock).await? != Some(table.oid.0.to_string()) {
+            return Err(Error::unavailable("another table has taken its name"));
+        }
+        sql.once(&format!(
+            "ALTER PUBLICATION {} {action}; {comment}; COMMIT",
+            quote_identifier(name)
+        ))
+        .await
+    };
+    let altered = change.await.map(drop);
+    if altered.is_err() {
+        sql.once("ROLLBACK").await?;
+    }
+    altered.context(|| format!("cannot alter publication {name} for {}", table.name))
+}

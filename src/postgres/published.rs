@@ -1,0 +1,122 @@
+//! What a publication covers: its tables, with their columns and row filters.
+
+use tokio_postgres::Row;
+
+use super::catalog::{MessageColumn, RelationMessage};
+use super::members::{About, with_members};
+use super::sql::Sql;
+use crate::row::TableOid;
+use crate::types::{Error, Result, TableName, quote_identifier};
+
+/// One table as the stream will carry it.
+pub struct Published {
+    pub outline: RelationMessage,
+    pub(super) row_filter: Option<String>,
+    pub rows_estimate: u64,
+}
+
+/// The publication's tables. Refuses one that the role cannot read whole.
+pub async fn published_tables(sql: &Sql, publication: &str) -> Result<Vec<Published>> {
+    find(sql, publication, None).await
+}
+
+pub async fn published_table(
+    sql: &Sql,
+    publication: &str,
+    oid: TableOid,
+) -> Result<Option<Published>> {
+    Ok(find(sql, publication, Some(oid)).await?.pop())
+}
+
+async fn find(sql: &Sql, publication: &str, only: Option<TableOid>) -> Result<Vec<Published>> {
+    // Before 18 no generated column is sent.
+    let sent = match sql.version {
+        ..18_00_00 => "attgenerated = '' AND (attnum = ANY (list)) IS NOT FALSE",
+        _ => {
+            "coalesce(attnum = ANY (list), attgenerated = '' OR attgenerated = 's' AND pubgencols = 's')"
+        }
+    };
+    let members = with_members(
+        sql.version,
+        if only.is_some() {
+            About::OneTable
+        } else {
+            About::AllTables
+        },
+    );
+    let query = format!(
+        "{members} SELECT c.oid, nspname::text, relname::text, relreplident = 'f', pg_get_expr(filter, c.oid),
+                greatest(reltuples, 0)::int8, names, types, typmods, in_identity,
+                readable IS NOT FALSE AND has_column_privilege(c.oid, 'ctid', 'select')
+                AND has_column_privilege(c.oid, 'xmin', 'select') AND has_schema_privilege(n.oid, 'usage'), row_security_active(c.oid),
+                quote_ident(current_user)
+         FROM p CROSS JOIN t JOIN pg_class c ON c.oid = t.oid JOIN pg_namespace n ON n.oid = relnamespace
+              LEFT JOIN pg_index ON indrelid = c.oid AND indimmediate
+                   AND CASE relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END,
+              LATERAL (SELECT array_agg(attname::text ORDER BY attnum) AS names,
+                              array_agg(atttypid ORDER BY attnum) AS types,
+                              array_agg(atttypmod ORDER BY attnum) AS typmods,
+                              array_agg((attnum = ANY (indkey[:indnkeyatts - 1])) IS TRUE ORDER BY attnum) AS in_identity,
+                              bool_and(has_column_privilege(c.oid, attnum, 'select')) AS readable
+                       FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND {sent}) a
+         WHERE (c.oid = $2) IS NOT FALSE ORDER BY 2, 3"
+    );
+    let rows = match only {
+        Some(oid) => sql.rows(&query, &[&publication, &oid.0]).await?,
+        None => {
+            sql.rows_without_loops(&query, &[&publication, &None::<u32>])
+                .await?
+        }
+    };
+    rows.iter().map(read_published).collect()
+}
+
+fn read_published(row: &Row) -> Result<Published> {
+    fn list<'a, T: tokio_postgres::types::FromSql<'a>>(
+        row: &'a Row,
+        index: usize,
+    ) -> Result<Vec<T>> {
+        Ok(row.try_get::<_, Option<Vec<T>>>(index)?.unwrap_or_default())
+    }
+    let name = TableName {
+        schema: row.try_get(1)?,
+        table: row.try_get(2)?,
+    };
+    let me: &str = row.try_get(12)?;
+    if !row.try_get::<_, bool>(10)? {
+        let (schema, table) = (quote_identifier(&name.schema), name.quoted());
+        return Err(
+            Error::halt(format!("role {me} has no permission to read {name}")).remedy(format!(
+                "run GRANT USAGE ON SCHEMA {schema} TO {me}; GRANT SELECT ON {table} TO {me};"
+            )),
+        );
+    }
+    if row.try_get(11)? {
+        return Err(Error::halt(format!(
+            "row-level security would hide rows of {name} from role {me}"
+        ))
+        .remedy(format!("run ALTER ROLE {me} BYPASSRLS;")));
+    }
+    let columns = (list(row, 6)?
+        .into_iter()
+        .zip(list(row, 7)?)
+        .zip(list(row, 8)?)
+        .zip(list(row, 9)?))
+    .map(|(((name, type_oid), typmod), in_identity)| MessageColumn {
+        name,
+        type_oid,
+        typmod,
+        in_identity,
+    })
+    .collect();
+    Ok(Published {
+        outline: RelationMessage {
+            oid: TableOid(row.try_get(0)?),
+            name,
+            full_identity: row.try_get(3)?,
+            columns,
+        },
+        row_filter: row.try_get(4)?,
+        rows_estimate: row.try_get::<_, i64>(5)? as u64,
+    })
+}

@@ -1,0 +1,374 @@
+//! Reads a table's rows under a snapshot, a short stretch to a statement.
+//!
+//! Each stretch is copied into memory and its lock released before anyone looks at a row. So no
+//! lock is ever held while pgwake waits for a stage, a disk or a reader of its output. DDL can
+//! therefore run between two stretches, and each one checks that it read what the snapshot describes.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+use futures_util::future::try_join_all;
+use tokio::sync::mpsc;
+use tokio_postgres::error::SqlState;
+
+use super::published::Published;
+use super::sql::{Copied, Sql, is_lock_refusal};
+use super::stretch::{self, Measure, Pace, Slot};
+use crate::row::TableOid;
+use crate::runtime::failpoint;
+use crate::types::{Error, Result, TableName, Xid, quote_identifier, quote_literal};
+
+const LOCK_PAUSE: Duration = Duration::from_millis(100);
+/// The connections share a thread with whoever takes their rows, and get a turn this often.
+const ROWS_PER_TURN: usize = 256;
+
+/// The table itself or its partitions, as the snapshot has them.
+const LEAVES: &str = "
+    WITH RECURSIVE tree(oid) AS (
+        SELECT $1::oid
+        UNION ALL
+        SELECT inhrelid FROM tree JOIN pg_inherits ON inhparent = tree.oid AND NOT inhdetachpending
+        JOIN pg_class c ON c.oid = inhrelid AND relispartition
+    )
+    SELECT c.oid, nspname::text, relname::text, relfilenode,
+           coalesce(pg_relation_size(c.oid), 0) / current_setting('block_size')::int,
+           (relkind = 'r' AND has_table_privilege(c.oid, 'select') AND NOT row_security_active(c.oid)
+            AND has_schema_privilege(n.oid, 'usage')) IS TRUE
+    FROM tree JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = relnamespace
+    WHERE relkind <> 'p' ORDER BY c.oid";
+
+/// Which of a table's rows to read.
+pub enum Part {
+    All,
+    /// Of each partition.
+    Pages(Range<u64>),
+    WrittenSince(Xid),
+}
+
+/// Why a table cannot be read under this snapshot, with the connection still sound.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    /// TRUNCATE and rewrites are not MVCC-safe: an older snapshot finds the table empty.
+    Changed,
+    Locked,
+    SnapshotTimeout,
+}
+
+impl From<Obstacle> for Error {
+    fn from(obstacle: Obstacle) -> Self {
+        match obstacle {
+            Obstacle::Changed => Self::unavailable(
+                "it was altered, truncated or rewritten after the snapshot was taken",
+            ),
+            Obstacle::Locked => {
+                Self::busy("it gave way to a statement that needs the table to itself")
+            }
+            Obstacle::SnapshotTimeout => Self::halt(
+                "it could not be read within --snapshot-timeout",
+            )
+            .remedy("raise --snapshot-timeout; the source's vacuum is held back for that long"),
+        }
+    }
+}
+
+/// What a `FROM` clause names: a table or a partition, or a root whose partitions the role may
+/// read only through it.
+struct Heap {
+    oid: TableOid,
+    name: TableName,
+    is_root: bool,
+    /// Of its longest partition.
+    pages: u64,
+    /// The OID and the file of each table that holds its rows.
+    files: Vec<(u32, u32)>,
+}
+
+/// Rows that are still to be read.
+struct Piece<'a> {
+    heap: &'a Heap,
+    slots: Range<Slot>,
+}
+
+/// One table under one snapshot.
+pub struct Scan<'a> {
+    table: &'a Published,
+    heaps: Vec<Heap>,
+    pace: Cell<Pace>,
+    /// Rows a second.
+    rate: Option<u32>,
+    /// Spent keeping to `rate`, which does not count against the snapshot's timeout.
+    paused: Cell<Duration>,
+}
+
+impl<'a> Scan<'a> {
+    /// `sql` is inside the snapshot that `table` was described under.
+    pub async fn open(
+        sql: &Sql,
+        table: &'a Published,
+        rate: Option<u32>,
+    ) -> Result<Result<Self, Obstacle>> {
+        let leaves = match sql.rows(LEAVES, &[&table.outline.oid.0]).await {
+            Err(error) if error.is_busy() => return Ok(Err(Obstacle::Locked)),
+            leaves => leaves?,
+        };
+        let mut heaps = Vec::new();
+        let mut are_readable = true;
+        for leaf in leaves {
+            let oid = TableOid(leaf.try_get(0)?);
+            heaps.push(Heap {
+                oid,
+                name: TableName {
+                    schema: leaf.try_get(1)?,
+                    table: leaf.try_get(2)?,
+                },
+                is_root: false,
+                pages: leaf.try_get::<_, i64>(4)?.unsigned_abs(),
+                files: vec![(oid.0, leaf.try_get(3)?)],
+            });
+            are_readable &= oid == table.outline.oid || leaf.try_get::<_, bool>(5)?;
+        }
+        if !are_readable {
+            heaps = vec![Heap {
+                oid: table.outline.oid,
+                name: table.outline.name.clone(),
+                is_root: true,
+                pages: heaps.iter().map(|heap| heap.pages).max().unwrap_or(0),
+                files: heaps.into_iter().flat_map(|heap| heap.files).collect(),
+            }];
+        }
+        Ok(Ok(Self {
+            table,
+            heaps,
+            pace: Cell::new(Pace::new(rate, !are_readable)),
+            rate,
+            paused: Cell::default(),
+        }))
+    }
+
+    /// How many each row has.
+    pub fn columns(&self) -> usize {
+        self.table.outline.columns.len()
+    }
+
+    /// How many its longest partition has.
+    pub fn pages(&self) -> u64 {
+        self.heaps.iter().map(|heap| heap.pages).max().unwrap_or(0)
+    }
+
+    /// Gives `each` every row of `part` as a line of `COPY` text, in no order if there are several
+    /// `connections`. They are all inside the snapshot.
+    pub async fn read(
+        &self,
+        connections: &[&Sql],
+        part: &Part,
+        mut each: impl AsyncFnMut(&[u8]) -> Result<()>,
+    ) -> Result<Result<(), Obstacle>> {
+        let pages = match part {
+            Part::Pages(pages) => pages.clone(),
+            Part::All | Part::WrittenSince(_) => 0..u64::MAX,
+        };
+        // A table with no page is read too: only that shows whether it was truncated.
+        let piece = |heap: &'_ Heap| {
+            Slot::of_page(pages.start)..Slot::of_page(pages.end.min(heap.pages.max(1)))
+        };
+        let pieces = self.heaps.iter().map(|heap| Piece {
+            heap,
+            slots: piece(heap),
+        });
+        let queue = RefCell::new(pieces.filter(|piece| !piece.slots.is_empty()).collect());
+        let (sender, mut stretches) = mpsc::channel::<Vec<u8>>(1);
+        let fetchers: Vec<_> = connections
+            .iter()
+            .map(|sql| self.fetch(sql, part, &queue, sender.clone()))
+            .collect();
+        drop(sender);
+        let take = async {
+            while let Some(lines) = stretches.recv().await {
+                let mut start = 0;
+                for (nth, end) in memchr::memchr_iter(b'\n', &lines).enumerate() {
+                    each(&lines[start..=end]).await?;
+                    start = end + 1;
+                    if nth.is_multiple_of(ROWS_PER_TURN) {
+                        tokio::task::yield_now().await;
+                    }
+                }
+            }
+            Ok(())
+        };
+        let (fetched, ()) = tokio::try_join!(try_join_all(fetchers), take)?;
+        Ok(fetched.into_iter().collect())
+    }
+
+    /// One connection's share of the `queue`. An obstacle empties it, which stops the others too.
+    async fn fetch<'s>(
+        &'s self,
+        sql: &Sql,
+        part: &Part,
+        queue: &RefCell<VecDeque<Piece<'s>>>,
+        stretches: mpsc::Sender<Vec<u8>>,
+    ) -> Result<Result<(), Obstacle>> {
+        let mut locked_since = None;
+        let obstacle = loop {
+            let mut pace = self.pace.get();
+            let Some(piece) = next_stretch(&mut queue.borrow_mut(), &pace) else {
+                return Ok(Ok(()));
+            };
+            if sql.snapshot_age() > Some(sql.snapshot_timeout.saturating_add(self.paused.get())) {
+                break Obstacle::SnapshotTimeout;
+            }
+            failpoint::hold("scan-stretch");
+            let started = Instant::now();
+            let select = self.select(&piece, part);
+            let bytes_max = stretch::bytes_max(&piece.slots);
+            match sql
+                .copy(
+                    &select,
+                    &self.check(piece.heap),
+                    pace.time_limit(&piece.slots),
+                    bytes_max,
+                )
+                .await?
+            {
+                Ok(Copied {
+                    check_holds: false, ..
+                }) => break Obstacle::Changed,
+                Ok(Copied {
+                    lines: Some(lines), ..
+                }) => {
+                    let rows = memchr::memchr_iter(b'\n', &lines).count() as u64;
+                    pace.note_success(
+                        &piece.slots,
+                        Measure {
+                            time: started.elapsed(),
+                            bytes: lines.len(),
+                            rows,
+                        },
+                    );
+                    self.pace.set(pace);
+                    locked_since = None;
+                    let _ = keeping_alive(sql, stretches.send(lines)).await?;
+                    if let Some(rate) = self.rate.filter(|_| !queue.borrow().is_empty()) {
+                        let due = Duration::from_secs_f64(rows as f64 / f64::from(rate));
+                        let pause = due.saturating_sub(started.elapsed());
+                        self.paused.set(self.paused.get() + pause);
+                        keeping_alive(sql, tokio::time::sleep(pause)).await?;
+                    }
+                    continue;
+                }
+                Err(error) if is_lock_refusal(&error) => {
+                    if locked_since.get_or_insert(started).elapsed() > sql.lock_patience() {
+                        break Obstacle::Locked;
+                    }
+                    tokio::time::sleep(LOCK_PAUSE).await;
+                }
+                Err(error) if names_what_is_gone(&error) => break Obstacle::Changed,
+                Err(error) if error.code() != Some(&SqlState::QUERY_CANCELED) => {
+                    return Err(error.into());
+                }
+                Ok(Copied { lines: None, .. }) | Err(_) => {
+                    pace.note_overrun(&piece.slots);
+                    self.pace.set(pace);
+                }
+            }
+            queue.borrow_mut().push_front(piece);
+        };
+        queue.borrow_mut().clear();
+        Ok(Err(obstacle))
+    }
+
+    /// Selects those rows of the piece, and those columns, that the publication lets through.
+    fn select(&self, Piece { heap, slots }: &Piece<'_>, part: &Part) -> String {
+        let columns: Vec<String> = self
+            .table
+            .outline
+            .columns
+            .iter()
+            .map(|column| quote_identifier(&column.name))
+            .collect();
+        let mut conditions = vec![format!("ctid >= '{}'", slots.start.tid())];
+        // A foreign partition's rows may have any ctid.
+        if !heap.is_root || slots.end < Slot::of_page(heap.pages) {
+            conditions.push(format!("ctid < '{}'", slots.end.tid()));
+        }
+        conditions.extend(
+            self.table
+                .row_filter
+                .iter()
+                .map(|filter| format!("({filter})")),
+        );
+        if let Part::WrittenSince(xid) = part {
+            conditions.push(format!("age(xmin) <= age('{}'::xid)", xid.0 as u32));
+        }
+        let only = if heap.is_root { "" } else { "ONLY " };
+        let name = heap.name.quoted();
+        format!(
+            "SELECT {} FROM {only}{name} WHERE {}",
+            columns.join(", "),
+            conditions.join(" AND ")
+        )
+    }
+
+    /// Whether the name, the files and the columns' names are now what they are in the snapshot.
+    /// A statement goes by the present names: after a swap it would read a masked column for another.
+    fn check(&self, heap: &Heap) -> String {
+        let files: Vec<String> = heap
+            .files
+            .iter()
+            .map(|(oid, file)| format!("({oid}::oid, {file}::oid)"))
+            .collect();
+        let columns: Vec<String> = self
+            .table
+            .outline
+            .columns
+            .iter()
+            .map(|column| quote_literal(&column.name))
+            .collect();
+        format!(
+            "SELECT to_regclass({name})::oid = {oid}::oid
+             AND NOT EXISTS (SELECT FROM (VALUES {files}) f(oid, file)
+                             WHERE coalesce(pg_relation_filenode(oid), 0) <> file)
+             AND NOT EXISTS (SELECT FROM pg_attribute,
+                                  pg_identify_object_as_address('pg_class'::regclass, attrelid, attnum)
+                             WHERE attrelid = {oid}::oid AND attname = ANY (ARRAY[{columns}]::name[])
+                               AND object_names[3] IS DISTINCT FROM attname::text)",
+            name = quote_literal(&heap.name.quoted()),
+            oid = heap.oid.0,
+            files = files.join(", "),
+            columns = columns.join(", "),
+        )
+    }
+}
+
+fn next_stretch<'s>(queue: &mut VecDeque<Piece<'s>>, pace: &Pace) -> Option<Piece<'s>> {
+    let first = queue.front_mut()?;
+    let stretch = Piece {
+        heap: first.heap,
+        slots: pace.cut(&mut first.slots),
+    };
+    if first.slots.is_empty() {
+        queue.pop_front();
+    }
+    Some(stretch)
+}
+
+fn names_what_is_gone(error: &tokio_postgres::Error) -> bool {
+    let codes = [
+        SqlState::UNDEFINED_TABLE,
+        SqlState::UNDEFINED_COLUMN,
+        SqlState::INVALID_SCHEMA_NAME,
+    ];
+    error.code().is_some_and(|code| codes.contains(code))
+}
+
+/// The server ends a transaction that is silent for the connection's timeout.
+async fn keeping_alive<T>(sql: &Sql, wait: impl Future<Output = T>) -> Result<T> {
+    let mut wait = std::pin::pin!(wait);
+    loop {
+        match tokio::time::timeout(sql.timeout / 4, &mut wait).await {
+            Ok(outcome) => return Ok(outcome),
+            Err(_) => sql.execute("SELECT").await?,
+        }
+    }
+}

@@ -1,0 +1,108 @@
+//! Whether the server can be followed, and whether it is still the same one.
+
+use serde::{Deserialize, Serialize};
+
+use super::replication::Replication;
+use super::sql::Sql;
+use crate::types::{Error, Position, Result, quote_identifier};
+
+/// What tells this database's history from any other.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    pub system: String,
+    pub timeline: u32,
+    pub database: String,
+}
+
+/// Refuses a server or a role that cannot stream, before anything is created.
+pub async fn check(sql: &Sql) -> Result<()> {
+    check_version(sql)?;
+    check_wal_level(sql).await?;
+    check_role(sql).await
+}
+
+pub fn check_version(sql: &Sql) -> Result<()> {
+    match sql.version / 10_000 {
+        14.. => Ok(()),
+        old => Err(
+            Error::halt(format!("Postgres {old} cannot stream open transactions"))
+                .remedy("upgrade the source to Postgres 14 or later"),
+        ),
+    }
+}
+
+pub async fn check_wal_level(sql: &Sql) -> Result<()> {
+    match &*sql
+        .value::<String>("SELECT current_setting('wal_level')", &[])
+        .await?
+    {
+        "logical" => Ok(()),
+        other => Err(Error::halt(format!(
+            "the source's wal_level is {other}, and pgwake needs logical"
+        ))
+        .remedy("run ALTER SYSTEM SET wal_level = logical; and restart Postgres")),
+    }
+}
+
+pub async fn check_role(sql: &Sql) -> Result<()> {
+    // Amazon RDS grants replication through membership of a role.
+    let query = "SELECT rolname::text, rolsuper OR rolreplication OR EXISTS (
+            SELECT FROM pg_roles WHERE rolname = 'rds_replication' AND pg_has_role(oid, 'member'))
+        FROM pg_roles WHERE rolname = session_user";
+    let row = sql.row(query, &[]).await?;
+    let role: &str = row.try_get(0)?;
+    if row.try_get(1)? {
+        return Ok(());
+    }
+    Err(
+        Error::halt(format!("role {role} has no permission for replication")).remedy(format!(
+            "run ALTER ROLE {} REPLICATION; (on Amazon RDS, grant it rds_replication)",
+            quote_identifier(role)
+        )),
+    )
+}
+
+/// Set if commits on the source may wait for our confirmations.
+pub async fn as_synchronous_standby(sql: &Sql) -> Result<Option<Error>> {
+    let query = r#"SELECT regexp_split_to_array(lower(current_setting('synchronous_standby_names')), '[\s(),"]+')
+        && ARRAY['*', lower(current_setting('application_name'))]"#;
+    Ok(sql.value::<bool>(query, &[]).await?.then(|| {
+        Error::halt("synchronous_standby_names matches pgwake, so the application's commits may wait for it, and not for a real standby")
+            .remedy("run ALTER SYSTEM SET synchronous_standby_names with the standbys' own names in place of *")
+    }))
+}
+
+/// The server's identity, and how far its WAL is flushed.
+pub async fn identify(replication: &mut Replication) -> Result<(Identity, Position)> {
+    let malformed = || Error::halt("the answer to IDENTIFY_SYSTEM is malformed");
+    let row = replication.query("IDENTIFY_SYSTEM").await?;
+    let [system, timeline, flushed, database] = row.try_into().map_err(|_| malformed())?;
+    let timeline = timeline.parse().map_err(|_| malformed())?;
+    Ok((
+        Identity {
+            system,
+            timeline,
+            database,
+        },
+        flushed.parse()?,
+    ))
+}
+
+impl Identity {
+    pub fn check_same(&self, found: &Self) -> Result<()> {
+        Err(stranger(if found.system != self.system {
+            format!("it is cluster {}, not {}", found.system, self.system)
+        } else if found.database != self.database {
+            format!("it is database {}, not {}", found.database, self.database)
+        } else {
+            return Ok(());
+        }))
+    }
+}
+
+fn stranger(difference: String) -> Error {
+    Error::halt(format!(
+        "the source is not the one that this directory follows: {difference}"
+    ))
+    .remedy("point --source at the original, or follow this one from a new --dir")
+}

@@ -1,0 +1,204 @@
+//! Keeps the store's tables in step with the relations that changes carry.
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use crate::journal::{Op, TableState};
+use crate::replica::{Key, Scan, Stamp, Statistics, Store, Table, TableId, Version};
+use crate::row::{Layout, Relation, TableOid};
+use crate::types::{Position, Result, Xid};
+
+pub struct Target {
+    pub id: TableId,
+    pub layout: Layout,
+    /// Its stale mark is apply's own, so a further misfit need not write it again.
+    is_doubted: Cell<bool>,
+    /// No live version has a higher key. `None` until it is needed.
+    pub highest_key: RefCell<Option<Key>>,
+}
+
+impl Target {
+    fn new(id: TableId, relation: &Arc<Relation>) -> Self {
+        Self {
+            id,
+            layout: Layout::new(relation.clone()),
+            is_doubted: Cell::new(false),
+            highest_key: RefCell::default(),
+        }
+    }
+
+    /// Marks the table stale for something that apply has found. The first such reason stands.
+    pub fn doubt(&self, store: &mut Store, reason: &str) -> Result<()> {
+        if self.is_doubted.replace(true) {
+            Ok(())
+        } else {
+            mark_stale(store, self.id, reason)
+        }
+    }
+}
+
+pub struct Tables(HashMap<TableOid, Target>);
+
+impl Tables {
+    pub fn new(store: &Store) -> Self {
+        let target = |table: &Table| Target::new(table.id, &table.relation);
+        Self(
+            store
+                .tables()
+                .map(|table| (table.relation.oid, target(table)))
+                .collect(),
+        )
+    }
+
+    fn known(&self, oid: TableOid) -> Option<&Target> {
+        self.0.get(&oid)
+    }
+
+    /// Takes over what the journal says of whether the table is stale.
+    ///
+    /// A job that ends takes away only its own mark. One that apply has put in its place since is
+    /// of something that the job did not see.
+    pub fn note(&self, store: &mut Store, tracked: &TableState, job_done: bool) -> Result<()> {
+        let Some(target) = self.known(tracked.oid) else {
+            return Ok(());
+        };
+        let table = store.table(target.id)?;
+        let stale = match (tracked.stale(), job_done) {
+            (Some(job), true) if table.stale.as_deref() != Some(job) => return Ok(()),
+            (_, true) => None,
+            (Some(reason), false) => Some(reason.into()),
+            (None, false) => return Ok(()),
+        };
+        target.is_doubted.set(false);
+        store.save_table(Table {
+            stale,
+            ..table.clone()
+        })
+    }
+
+    /// `None` if the table would have to change for a writer that may yet abort.
+    pub fn target(
+        &mut self,
+        store: &mut Store,
+        relation: &Arc<Relation>,
+        writer: &Stamp,
+        op: &Op<'_>,
+    ) -> Result<Option<&Target>> {
+        if *op == Op::Dropped {
+            return Ok(self.known(relation.oid));
+        }
+        let known = self
+            .0
+            .get_mut(&relation.oid)
+            .map(|target| (target.id, target.layout.describes(relation)));
+        // A table that was given up may be back under the same description.
+        let returns = |id| *op == Op::Declare && store.table(id).is_ok_and(|table| table.replaced);
+        if !matches!(known, Some((id, true)) if !returns(id)) {
+            if writer.staged_by.is_some() {
+                return Ok(None);
+            }
+            let id = define(
+                store,
+                known.map(|(id, _)| id),
+                relation,
+                writer.xid == Xid::FROZEN,
+            )?;
+            self.0.insert(relation.oid, Target::new(id, relation));
+        }
+        Ok(self.0.get(&relation.oid))
+    }
+}
+
+fn define(
+    store: &mut Store,
+    known: Option<TableId>,
+    relation: &Arc<Relation>,
+    copied: bool,
+) -> Result<TableId> {
+    let id = known.unwrap_or(store.unused_table_id());
+    let namesake = store
+        .tables()
+        .find(|table| table.id != id && !table.replaced && *table.name() == relation.name);
+    if let Some(namesake) = namesake {
+        store.save_table(Table {
+            replaced: true,
+            ..namesake.clone()
+        })?;
+    }
+    let relation = relation.clone();
+    if known.is_none() {
+        let statistics = Statistics {
+            frozen: store.horizon().xmin,
+            ..Statistics::default()
+        };
+        store.save_table(Table {
+            id,
+            relation,
+            stale: None,
+            replaced: false,
+            statistics,
+        })?;
+        if !copied {
+            mark_stale(
+                store,
+                id,
+                "it joined after the first copy, so any rows that it already had are missing",
+            )?;
+        }
+        return Ok(id);
+    }
+    let old = store.table(id)?.clone();
+    store.save_table(Table {
+        relation: relation.clone(),
+        replaced: false,
+        ..old.clone()
+    })?;
+    if !old.relation.has_columns_of(&relation) {
+        mark_stale(
+            store,
+            id,
+            "its columns changed, and rows not written since still have the old ones",
+        )?;
+    }
+    let names = |relation: &Relation| {
+        relation
+            .key_columns()
+            .map(|column| column.name.clone())
+            .collect::<Vec<_>>()
+    };
+    let plain = |relation: &Relation| Key::plain_column(relation).is_some();
+    // A renamed key column keeps its place, and its old rows do not know the new name.
+    let moved = old.relation.key != relation.key && names(&old.relation) != names(&relation);
+    if moved || plain(&old.relation) != plain(&relation) {
+        rekey(store, id, &relation)?;
+    }
+    Ok(id)
+}
+
+/// After a change of replica identity, later changes find their rows by other columns.
+fn rekey(store: &mut Store, id: TableId, relation: &Relation) -> Result<()> {
+    for scan in [Scan::Live(id), Scan::ended_from(id, Position::default())] {
+        store.change_each(scan, |store, version| {
+            let key = Key::of_row(relation, &store.row(version)?)?;
+            if key != version.key {
+                store.replace(
+                    version,
+                    &Version {
+                        key,
+                        ..version.clone()
+                    },
+                )?;
+            }
+            Ok(())
+        })?;
+    }
+    Ok(())
+}
+
+fn mark_stale(store: &mut Store, id: TableId, reason: &str) -> Result<()> {
+    store.save_table(Table {
+        stale: Some(reason.into()),
+        ..store.table(id)?.clone()
+    })
+}

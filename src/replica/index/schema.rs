@@ -1,0 +1,69 @@
+//! Opens the file and brings its schema up to date.
+
+use std::path::Path;
+use std::time::Duration;
+
+use rusqlite::{Connection, ErrorCode, OpenFlags};
+
+use crate::types::{Context, Error, Result};
+
+/// The format version is the number of migrations applied, kept in `user_version`.
+const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/sqlite/0001_versions.sql")];
+
+impl From<rusqlite::Error> for Error {
+    fn from(failure: rusqlite::Error) -> Self {
+        let error = Self::halt(failure.to_string());
+        match failure.sqlite_error_code() {
+            Some(ErrorCode::DiskFull) => error.remedy("free disk space and start pgwake again"),
+            Some(ErrorCode::DatabaseBusy) => error.remedy("let other programs only read the store"),
+            _ => error,
+        }
+    }
+}
+
+/// Returns the connection and the file's format version.
+fn open(path: &Path, flags: OpenFlags) -> Result<(Connection, usize)> {
+    let open = || -> Result<(Connection, usize)> {
+        let db = Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
+        db.busy_timeout(Duration::from_secs(30))?;
+        db.set_prepared_statement_cache_capacity(64);
+        let version: u32 = db.pragma_query_value(None, "user_version", |row| row.get(0))?;
+        Error::check_version("the store", version, MIGRATIONS.len() as u32)?;
+        Ok((db, version as usize))
+    };
+    open().context(|| format!("cannot open {}", path.display()))
+}
+
+pub fn open_for_writing(path: &Path) -> Result<Connection> {
+    let (db, version) = open(
+        path,
+        OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE,
+    )?;
+    // FULL, because the journal is trimmed behind each commit. `auto_vacuum` can only be chosen at creation.
+    db.execute_batch(
+        "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
+         PRAGMA cache_size = -24000; PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 67108864",
+    )?;
+    for (index, migration) in MIGRATIONS.iter().enumerate().skip(version) {
+        let number = index + 1;
+        db.execute_batch(&format!(
+            "BEGIN IMMEDIATE; {migration}; PRAGMA user_version = {number}; COMMIT"
+        ))
+        .context(|| format!("cannot migrate {} to version {number}", path.display()))?;
+    }
+    Ok(db)
+}
+
+/// `None` while there is no store yet.
+pub fn open_for_reading(path: &Path) -> Result<Option<Connection>> {
+    if !path.exists() {
+        return Ok(None);
+    }
+    let (db, version) = open(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    Ok((version > 0).then_some(db))
+}
+
+pub fn gone(path: &Path) -> Error {
+    Error::halt(format!("{} is gone", path.display()))
+        .remedy("start pgwake again, which builds it from the journal")
+}

@@ -1,0 +1,200 @@
+//! A reader's unchanging picture of the store. It needs no running pipeline, and delays none.
+
+use std::ops::ControlFlow;
+use std::path::Path;
+use std::sync::Arc;
+
+use rusqlite::OptionalExtension;
+
+use super::catalog::{self, Catalog};
+use super::reader::{Lease, Reader};
+use super::remote::{Fetcher, Remote, lost};
+use super::scan::{self, Scan};
+use crate::journal::Checkpoint;
+use crate::replica::{
+    AbortedCounts, Fate, HiddenList, Scope, StoreSnapshot, Table, TableId, Version,
+};
+use crate::types::{Mark, Position, Result, Timestamp, Xid, XidSnapshot};
+
+pub struct Snapshot {
+    pub(super) db: Lease,
+    pub(super) catalog: Catalog,
+    /// Needed to read the rows of an index.
+    pub remote: Option<Arc<dyn Remote>>,
+}
+
+impl Snapshot {
+    /// `None` while there is no store yet.
+    pub fn open(path: &Path) -> Result<Option<Self>> {
+        Self::take(&Reader::new(path), Scope::AllTables)
+    }
+
+    /// `None` while there is no store yet.
+    pub fn take(reader: &Reader, scope: Scope) -> Result<Option<Self>> {
+        let Some(db) = reader.begin()? else {
+            return Ok(None);
+        };
+        Ok(Some(Self {
+            catalog: Catalog::load(&db, scope)?,
+            db,
+            remote: None,
+        }))
+    }
+
+    pub fn checkpoint(&self) -> Checkpoint {
+        self.catalog.checkpoint
+    }
+
+    /// No xid from here on had ended at the newest mark.
+    pub fn unasked(&self) -> Result<Xid> {
+        Ok(Xid(self.db.query_row(
+            "SELECT unasked_xid FROM pgwake_state",
+            [],
+            |row| row.get(0),
+        )?))
+    }
+
+    pub fn first_snapshot(&self) -> Result<Option<XidSnapshot>> {
+        let text: Option<String> =
+            self.db
+                .query_row("SELECT first_snapshot FROM pgwake_state", [], |row| {
+                    row.get(0)
+                })?;
+        text.map(|text| text.parse()).transpose()
+    }
+
+    pub fn newest_mark(&self) -> Result<Mark> {
+        self.newest_mark_by(Timestamp(i64::MAX), None)
+    }
+
+    /// What any SQLite client sees.
+    #[cfg(test)]
+    pub fn rows_of_the_view(&self) -> Vec<String> {
+        let mut statement = self.db.prepare("SELECT row FROM pgwake_rows").unwrap();
+        statement
+            .query_map([], |row| row.get(0))
+            .unwrap()
+            .map(Result::unwrap)
+            .collect()
+    }
+
+    /// Visits the versions that `keep` picks, with their rows.
+    pub fn visit(
+        &self,
+        scan: Scan<'_>,
+        keep: impl Fn(&Version) -> bool,
+        mut each: impl FnMut(&Version, &str) -> Result<()>,
+    ) -> Result<()> {
+        let mut fetcher = Fetcher::new(&self.db, self.remote.as_deref());
+        let mut give = |version: Version, row: Option<String>| match row {
+            Some(row) => each(&version, &row),
+            // A cluster is not part of the snapshot, and work that never counted may be taken back at any time.
+            None if !matches!(self.hidden().fate(&version.xmin), Fate::Committed(_)) => Ok(()),
+            None => Err(lost(&version)),
+        };
+        scan::visit(&self.db, scan, None, |version| {
+            if keep(&version) && fetcher.add(version)?.is_break() {
+                fetcher.drain(&mut give)?;
+            }
+            Ok(ControlFlow::Continue(()))
+        })?;
+        fetcher.drain(give)
+    }
+}
+
+impl StoreSnapshot for Snapshot {
+    fn horizon(&self) -> Mark {
+        self.catalog.horizon
+    }
+
+    fn hidden(&self) -> &HiddenList {
+        &self.catalog.hidden
+    }
+
+    fn tables(&self) -> impl Iterator<Item = &Table> {
+        self.catalog.tables.values()
+    }
+
+    fn newest_mark_by(&self, time: Timestamp, position: Option<Position>) -> Result<Mark> {
+        let sql = "SELECT xmin, position, time FROM pgwake_marks
+                   WHERE time <= ? AND (position > ?) IS NOT TRUE ORDER BY id DESC LIMIT 1";
+        let found = self
+            .db
+            .query_row(
+                sql,
+                (time.0, position.map(|position| position.0)),
+                catalog::mark,
+            )
+            .optional()?;
+        Ok(found.unwrap_or(self.catalog.horizon))
+    }
+
+    fn aborted_counts(&self) -> Result<AbortedCounts> {
+        // ?2 says that the whole transaction has aborted.
+        let sql = "SELECT table_id, count(*), 0, 0 FROM pgwake_live INDEXED BY pgwake_live_staged
+                   WHERE xmin_top = ?1 AND (?2 OR EXISTS (SELECT 1 FROM pgwake_savepoints WHERE top = ?1 AND xid = xmin))
+                   GROUP BY table_id
+                   UNION ALL
+                   SELECT table_id, 0, count(*), sum(xmin_top IS NOT ?1
+                       OR NOT (?2 OR EXISTS (SELECT 1 FROM pgwake_savepoints WHERE top = ?1 AND xid = xmin)))
+                   FROM pgwake_ended INDEXED BY pgwake_ended_staged
+                   WHERE xmax_top = ?1 AND (?2 OR EXISTS (SELECT 1 FROM pgwake_savepoints WHERE top = ?1 AND xid = xmax))
+                   GROUP BY table_id";
+        let (mut statement, mut aborted_counts) = (self.db.prepare(sql)?, AbortedCounts::new());
+        for (top, hidden) in self
+            .hidden()
+            .0
+            .iter()
+            .filter(|(_, hidden)| hidden.aborted_count() > 0)
+        {
+            let mut rows = statement.query((top.0, hidden.fate == Fate::Aborted))?;
+            while let Some(row) = rows.next()? {
+                let work = aborted_counts
+                    .entry(TableId(row.get(0)?))
+                    .or_default()
+                    .entry(*top)
+                    .or_default();
+                work.created += row.get::<_, u64>(1)?;
+                work.ended += row.get::<_, u64>(2)?;
+                work.revived += row.get::<_, u64>(3)?;
+            }
+        }
+        Ok(aborted_counts)
+    }
+
+    fn count_ended(&self, table: TableId, horizon: &Mark, limit: u64) -> Result<u64> {
+        let sql = "SELECT count(*) FROM (SELECT 1 FROM pgwake_ended
+                   WHERE table_id = ? AND xmax_at <= ? AND coalesce(xmax_top, xmax) < ? LIMIT ?)";
+        let values = (
+            table.0,
+            horizon.position.0,
+            horizon.xmin.0,
+            limit.min(i64::MAX as u64),
+        );
+        Ok(self
+            .db
+            .prepare_cached(sql)?
+            .query_row(values, |row| row.get(0))?)
+    }
+
+    fn candidates(
+        &self,
+        table: TableId,
+        created_by: Option<Xid>,
+        horizon: &Mark,
+        after: Option<&Version>,
+        each: impl FnMut(Version) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let ended = Scan::Ended {
+            table,
+            from: Position::default(),
+            to: Position(horizon.position.0 + 1),
+        };
+        scan::visit(
+            &self.db,
+            created_by.map_or(ended, |top| Scan::CreatedByInTable(top, table)),
+            after,
+            each,
+        )
+    }
+}

@@ -1,0 +1,89 @@
+//! What vacuum needs of a store, whatever keeps it.
+
+use std::collections::BTreeMap;
+use std::ops::ControlFlow;
+
+use super::hidden::HiddenList;
+use super::table::{Scope, Table, TableId};
+use super::version::Version;
+use crate::types::{Mark, Position, Result, Timestamp, Xid};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Remove,
+    ClearXmax,
+}
+
+/// The two halves of a removal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    IndexEntries,
+    Versions,
+}
+
+/// The versions of one table that name an aborted xid of one transaction.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct AbortedWork {
+    /// With an aborted xmin, and no xmax.
+    pub created: u64,
+    /// With an aborted xmax.
+    pub ended: u64,
+    /// Those of `ended` that are visible again.
+    pub revived: u64,
+}
+
+/// By table, then by top-level xid.
+pub type AbortedCounts = BTreeMap<TableId, BTreeMap<Xid, AbortedWork>>;
+
+/// The store at one moment. Looking at it delays no writer.
+pub trait StoreSnapshot {
+    fn horizon(&self) -> Mark;
+
+    fn hidden(&self) -> &HiddenList;
+
+    fn tables(&self) -> impl Iterator<Item = &Table>;
+
+    /// The newest applied mark that was taken by `time` and is not past `position`; at least the horizon.
+    fn newest_mark_by(&self, time: Timestamp, position: Option<Position>) -> Result<Mark>;
+
+    fn aborted_counts(&self) -> Result<AbortedCounts>;
+
+    /// How many of the table's versions have an xmax whose outcome `horizon` knows, counting no further than `limit`.
+    fn count_ended(&self, table: TableId, horizon: &Mark, limit: u64) -> Result<u64>;
+
+    /// Visits, after `after`, the versions whose xmax took effect by the horizon or, with `created_by`,
+    /// those that this transaction staged and that have none. It reads no others.
+    fn candidates(
+        &self,
+        table: TableId,
+        created_by: Option<Xid>,
+        horizon: &Mark,
+        after: Option<&Version>,
+        each: impl FnMut(Version) -> Result<ControlFlow<()>>,
+    ) -> Result<()>;
+}
+
+/// Every write is durable on return, and all or nothing. Apply goes on between them.
+pub trait Maintenance: Sync {
+    fn store_snapshot(&self, scope: Scope) -> Result<impl StoreSnapshot>;
+
+    fn set_horizon(&self, horizon: Mark) -> Result<()>;
+
+    /// Acts on each version that is still as it was found, and says which were.
+    fn act(&self, found: &[(Version, Action)], show: impl Fn(Step)) -> Result<Vec<bool>>;
+
+    /// Takes transactions off the hidden list.
+    fn forget(&self, tops: &[Xid]) -> Result<()>;
+
+    /// Notes that these tables have nothing left to do below `xmin`; with a time, that a vacuum saw to it.
+    fn freeze(&self, tables: &[TableId], xmin: Xid, vacuumed: Option<Timestamp>) -> Result<()>;
+
+    /// Gives free space back to the system if there is enough, for as long as `go_on` says. Returns the bytes.
+    fn truncate(&self, go_on: impl Fn() -> bool) -> Result<u64>;
+
+    /// Refreshes the planner's statistics.
+    fn analyze(&self) -> Result<()>;
+
+    /// Rewrites the store compactly, and returns the bytes saved. `show` gets the bytes done and to do, and may cancel.
+    fn rewrite(&self, show: impl Fn(u64, u64) -> ControlFlow<()> + Sync) -> Result<u64>;
+}

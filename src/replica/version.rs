@@ -1,0 +1,35 @@
+use super::key::Key;
+use super::table::TableId;
+use crate::types::{Lsn, Xid};
+
+/// Grows with each version, and is never used twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct VersionId(pub i64);
+
+/// Who created or ended a version, and where that took effect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stamp {
+    /// The subtransaction, where the stream names one.
+    pub xid: Xid,
+    /// The top-level xid, if this was written before its outcome was known.
+    /// Only then does the hidden list have a say.
+    pub staged_by: Option<Xid>,
+    /// The commit LSN; for staged work, where the stream was when it arrived.
+    pub at: Lsn,
+}
+
+impl Stamp {
+    pub fn top(&self) -> Xid {
+        self.staged_by.unwrap_or(self.xid)
+    }
+}
+
+/// One state of one row. The row itself is fetched by `id`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Version {
+    pub id: VersionId,
+    pub table: TableId,
+    pub key: Key,
+    pub xmin: Stamp,
+    pub xmax: Option<Stamp>,
+}
