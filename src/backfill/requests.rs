@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::types::{Position, Result, TableName};
+use crate::types::{Error, Position, Result, TableName};
 
 const ORDERS_MAX: usize = 512;
 
@@ -39,13 +39,19 @@ impl BackfillHandle {
         (Self(sender), receiver)
     }
 
-    /// Returns the position past the last thing that has been mended. Never, if the pipeline stops first.
-    pub async fn give(&self, order: BackfillRequest) -> Result<Position> {
-        let (answer, answered) = oneshot::channel();
-        let _ = self.0.send((order, answer)).await;
-        match answered.await {
-            Ok(outcome) => outcome,
-            Err(_) => std::future::pending().await,
+    /// Waits for the request to be carried out, and returns the position past the scheduler's last
+    /// write to the journal. `Cancelled` if the scheduler ends first.
+    pub async fn submit(&self, request: BackfillRequest) -> Result<Position> {
+        let stopped = || Error::cancelled("the backfill scheduler has stopped");
+        let (reply, replied) = oneshot::channel();
+        self.0.send((request, reply)).await.map_err(|_| stopped())?;
+        replied.await.map_err(|_| stopped())?
+    }
+
+    pub async fn give(&self, request: BackfillRequest) -> Result<Position> {
+        match self.submit(request).await {
+            Err(error) if error.is_cancelled() => std::future::pending().await,
+            outcome => outcome,
         }
     }
 }

@@ -26,17 +26,24 @@ impl MarkRequests {
         (Self(sender), receiver)
     }
 
-    /// The journal's end once a fresh mark is durable in it. Asks again after each lost connection.
-    pub async fn fresh_mark(&self) -> Tail {
+    /// The journal's end once a fresh mark is durable in it. Asks again after each lost
+    /// connection, and is `Cancelled` if capture has ended.
+    pub async fn request_mark(&self) -> Result<Tail> {
         loop {
-            let (demand, answer) = oneshot::channel();
-            if self.0.send(demand).await.is_err() {
-                // Capture has ended, and the process is about to.
-                return std::future::pending().await;
+            let (request, answer) = oneshot::channel();
+            if self.0.send(request).await.is_err() {
+                return Err(Error::cancelled("capture has stopped"));
             }
             if let Ok(tail) = answer.await {
-                return tail;
+                return Ok(tail);
             }
+        }
+    }
+
+    pub async fn fresh_mark(&self) -> Tail {
+        match self.request_mark().await {
+            Ok(tail) => tail,
+            Err(_) => std::future::pending().await,
         }
     }
 }
