@@ -14,6 +14,7 @@
 
 mod appender;
 mod builder;
+pub mod format;
 mod frame;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;

@@ -5,6 +5,7 @@
 
 mod document;
 mod fingerprint;
+pub mod format;
 pub mod json;
 mod json_column;
 pub mod literal;

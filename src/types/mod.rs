@@ -1,6 +1,7 @@
 //! Xids, LSNs, names, times and errors: the small types that every stage shares.
 
 mod error;
+pub mod format;
 mod lsn;
 mod mark;
 mod moment;
