@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use super::Snapshot;
-use super::opensearch::{Access, OpenSearch};
+use super::documents::opensearch::{Access, OpenSearch};
+use super::index::Snapshot;
 use crate::types::{Error, Result};
 
 /// Where the documents are kept. The version index is always SQLite.

@@ -1,11 +1,8 @@
 //! Selects a table's rows by `COLUMN=VALUE` conditions, through the key's index where they name the key.
 
-use super::hidden::View;
 use super::index::{Scan, Snapshot};
-use super::key::Key;
 use super::maintenance::StoreSnapshot;
-use super::table::Table;
-use super::version::Version;
+use super::mvcc::{Key, Table, Version, View};
 use crate::row::{json, members};
 use crate::types::{Error, Position, Result};
 

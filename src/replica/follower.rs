@@ -2,9 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
+use super::apply;
 use super::config::{Documents, StoreConfig};
-use super::opensearch::{OpenSearch, Shipped, Shipper};
-use super::{Maintenance, Scope, Snapshot, StoreHandle, StoreSnapshot, apply};
+use super::documents::opensearch::{OpenSearch, Shipped, Shipper};
+use super::index::{FileOnly, RowSource, Snapshot, StoreHandle};
+use super::maintenance::{Maintenance, StoreSnapshot};
+use super::mvcc::Scope;
 use crate::journal::{Journal, Progress};
 use crate::row::TableOid;
 use crate::runtime::{Shutdown, join};
@@ -53,11 +56,10 @@ impl Replica {
                 self.shipped_path.clone(),
             )?),
         };
-        let remote = self
-            .shipper
-            .as_ref()
-            .map(|shipper| shipper.cluster.clone() as _);
-        self.store.writer.lock().keep_documents_in(remote)?;
+        self.store
+            .writer
+            .lock()
+            .keep_documents_in(self.shipper.is_some())?;
         self.visible = self
             .shipper
             .as_ref()
@@ -69,6 +71,11 @@ impl Replica {
     /// Apply's progress as readers see it.
     pub fn progress(&self) -> &Progress {
         &self.visible
+    }
+
+    /// Apply's progress in the version index itself, where the old rows are.
+    pub fn applied(&self) -> &Progress {
+        &self.applied
     }
 
     /// The position at which the store's own readers are, if that holds the horizon back.
@@ -118,7 +125,11 @@ impl Replica {
         until: Option<Position>,
         shutdown: &Shutdown,
     ) -> Result<()> {
-        let apply = || apply::follow(&self.store.writer, journal, &self.applied, until, shutdown);
+        let rows: std::sync::Arc<dyn RowSource> = match &self.shipper {
+            Some(shipper) => shipper.cluster.clone(),
+            None => std::sync::Arc::new(FileOnly),
+        };
+        let apply = || apply::follow(&self.store, &rows, journal, &self.applied, until, shutdown);
         let Some(shipper) = &self.shipper else {
             return apply();
         };

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::{HiddenList, Stamp, Version};
+use super::mvcc::{HiddenList, Stamp, Version};
 use crate::row::Layout;
 use crate::types::{Result, Xid};
 

@@ -3,9 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 
-use super::hidden::HiddenList;
-use super::table::{Scope, Table, TableId};
-use super::version::Version;
+use super::mvcc::{HiddenList, Scope, Table, TableId, Version};
 use crate::types::{Mark, Position, Result, Timestamp, Xid};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,25 +2,22 @@
 
 pub mod apply;
 mod config;
+mod documents;
 mod filter;
 mod follower;
-mod hidden;
 mod index;
 mod inspect;
-mod key;
 mod maintenance;
-pub mod opensearch;
-mod table;
+mod mvcc;
 pub mod vacuum;
-mod version;
 
 pub use config::{Documents, StoreConfig};
+pub use documents::opensearch;
 pub use filter::Filter;
 pub use follower::Replica;
-pub use hidden::{Fate, Hidden, HiddenList, View};
-pub use index::{OldRows, Reader, Scan, Shape, Snapshot, Store, StoreHandle};
+#[cfg(test)]
+pub use index::StoreHandle;
+pub use index::{OldRows, Reader, Shape, Snapshot, Store, scratch};
 pub use inspect::Inspected;
-pub use key::Key;
-pub use maintenance::{AbortedCounts, AbortedWork, Action, Maintenance, Step, StoreSnapshot};
-pub use table::{Scope, Statistics, Table, TableId};
-pub use version::{Stamp, Version, VersionId};
+pub use maintenance::{AbortedCounts, AbortedWork, StoreSnapshot};
+pub use mvcc::{Fate, Scope, Stamp, Table, View};

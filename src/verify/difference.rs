@@ -7,6 +7,7 @@ use rusqlite::Connection;
 use serde::Serialize;
 use serde_json::value::RawValue;
 
+use crate::replica::scratch;
 use crate::row::{Layout, Tuple, members};
 use crate::types::Result;
 
@@ -38,18 +39,6 @@ const SCHEMA: &str = "CREATE TABLE doubts (
 /// Both sides' rows in the buckets that differ.
 pub struct Doubts {
     db: Connection,
-}
-
-/// A database that is never durable. Its file has no name, so that a kill leaves nothing behind.
-pub fn scratch(directory: &Path, schema: &str) -> Result<Connection> {
-    let file = tempfile::Builder::new()
-        .prefix("scratch-")
-        .tempfile_in(directory)?;
-    let db = Connection::open(file.path())?;
-    db.execute_batch(&format!(
-        "PRAGMA journal_mode = OFF; PRAGMA synchronous = OFF; PRAGMA cache_size = -8000; BEGIN; {schema}"
-    ))?;
-    Ok(db)
 }
 
 impl Doubts {

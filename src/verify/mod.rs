@@ -10,6 +10,7 @@ mod overtaken;
 mod reading;
 mod table;
 
-pub use difference::{Difference, Kind, scratch};
+pub use crate::replica::scratch;
+pub use difference::{Difference, Kind};
 pub use reading::Reading;
 pub use table::{Compared, Comparison, Counts, ReplicaTable, StoreSide};

@@ -5,14 +5,20 @@ use std::ops::ControlFlow;
 use super::claim::{Claim, claim};
 use super::tables::Target;
 use crate::journal::Op;
-use crate::replica::{Key, Scan, Shape, Stamp, Store, Table, Version, VersionId};
+use crate::replica::index::{Missing, Scan, Shape, Store};
+use crate::replica::mvcc::{Key, Stamp, Table, Version, VersionId};
 use crate::row::{Cell, Layout, Tuple, TupleWriter, fill_unchanged, json, members};
 use crate::types::{Error, Lsn, Position, Result, Xid};
 
-/// The change does not fit the store, and its transaction may yet abort.
-pub struct NeedsRedo;
+/// Why a change was not applied.
+pub enum Deferred {
+    /// It does not fit the store, and its transaction may yet abort.
+    Redo,
+    /// It needs a shipped row. Nothing has been written, so it can be given again.
+    Fetch(Missing),
+}
 
-type Applied = Result<Result<(), NeedsRedo>>;
+type Applied = Result<Result<(), Deferred>>;
 
 pub struct Writing<'a> {
     pub store: &'a mut Store,
@@ -59,7 +65,10 @@ impl Writing<'_> {
                 self.insert(&new.cells(columns)?, None, matches!(op, Op::Insert(_)))
             }
             Op::Update { old, new } => self.update(old, new.cells(columns)?),
-            Op::Delete(old) => Ok(self.end_current(&old.cells(columns)?, true)?.map(drop)),
+            Op::Delete(old) => {
+                let current = self.find(&old.cells(columns)?, true)?;
+                self.end_current(current.as_ref())
+            }
             Op::Truncate => self.end_all_before(Lsn(u64::MAX)),
         }
     }
@@ -70,8 +79,15 @@ impl Writing<'_> {
         if let Some(old) = &old {
             fill_unchanged(&mut new, old);
         }
-        match self.end_current(old.as_deref().unwrap_or(&new), old.is_some())? {
-            Ok(previous) => self.insert(&new, previous.as_ref(), true),
+        let previous = self.find(old.as_deref().unwrap_or(&new), old.is_some())?;
+        if let Some(previous) = &previous
+            && new.contains(&Cell::Unchanged)
+            && let Some(missing) = self.store.missing_row(previous)?
+        {
+            return Ok(Err(Deferred::Fetch(missing)));
+        }
+        match self.end_current(previous.as_ref())? {
+            Ok(()) => self.insert(&new, previous.as_ref(), true),
             Err(redo) => Ok(Err(redo)),
         }
     }
@@ -193,38 +209,27 @@ impl Writing<'_> {
     }
 
     fn key(&self, cells: &[Cell<'_>]) -> Key {
-        let layout = &self.target.layout;
-        Key::new(&layout.relation, |out, index| {
-            _ = write_cell(out, layout, cells, index)
-        })
+        Key::of_cells(&self.target.layout.relation, cells)
     }
 
     /// A committed change is applied as well as it can be, and the table is reported stale.
     fn misfit(&mut self, reason: &str) -> Applied {
         match self.stamp.staged_by {
-            Some(_) => Ok(Err(NeedsRedo)),
+            Some(_) => Ok(Err(Deferred::Redo)),
             None => self.target.doubt(self.store, reason).map(Ok),
         }
     }
 
-    /// Ends the version that `cells` identify, and returns it.
-    fn end_current(
-        &mut self,
-        cells: &[Cell<'_>],
-        is_old_row: bool,
-    ) -> Result<Result<Option<Version>, NeedsRedo>> {
-        Ok(match self.find(cells, is_old_row)? {
-            Some(version) => {
-                if self.store.keeps_tuples {
-                    self.store
-                        .note_ending(self.lsn, self.stamp.top(), version.id)?;
-                }
-                self.end(&version)?.map(|()| Some(version))
-            }
-            None => self
-                .misfit("the source changed a row that the store does not have")?
-                .map(|()| None),
-        })
+    /// Ends the version that `find` has found.
+    fn end_current(&mut self, current: Option<&Version>) -> Applied {
+        let Some(version) = current else {
+            return self.misfit("the source changed a row that the store does not have");
+        };
+        if self.store.keeps_tuples {
+            self.store
+                .note_ending(self.lsn, self.stamp.top(), version.id)?;
+        }
+        self.end(version)
     }
 
     /// Where rows can share a key (no key at all, or a deferrable one), the source sends
@@ -281,7 +286,7 @@ impl Writing<'_> {
         match claim(version, &self.stamp, self.store.hidden()) {
             Claim::Unseen => return Ok(Ok(())),
             Claim::Free => {}
-            Claim::Held(_) if self.stamp.staged_by.is_some() => return Ok(Err(NeedsRedo)),
+            Claim::Held(_) if self.stamp.staged_by.is_some() => return Ok(Err(Deferred::Redo)),
             // The committed writer wins.
             Claim::Held(holder) => self.store.hide(holder, |hidden| hidden.redo = true)?,
         }

@@ -1,6 +1,6 @@
 //! Whether a writer may end a version. Pure.
 
-use crate::replica::{Fate, HiddenList, Stamp, Version};
+use crate::replica::mvcc::{Fate, HiddenList, Stamp, Version};
 use crate::types::Xid;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

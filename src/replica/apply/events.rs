@@ -4,12 +4,13 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::changes::Writing;
+use super::changes::{Deferred, Writing};
 use super::tables::Tables;
 use crate::journal::{
     Change, Checkpoint, Chunk, ChunkKind, Commit, Cursor, Event, Reader, read_committed,
 };
-use crate::replica::{Fate, Scan, Stamp, Store};
+use crate::replica::index::{Missing, Scan, Store};
+use crate::replica::mvcc::{Fate, Stamp};
 use crate::row::Relation;
 use crate::types::{Context, Result, Xid};
 
@@ -22,6 +23,8 @@ pub struct Applier {
     pub checkpoint: Checkpoint,
     /// When this passes, a long event is left half done, so that the store can commit.
     pub deadline: Instant,
+    /// What must be fetched before the change at the checkpoint can be applied.
+    pub missing: Option<Missing>,
 }
 
 impl Applier {
@@ -31,6 +34,7 @@ impl Applier {
             buffer: Vec::new(),
             checkpoint: store.checkpoint(),
             deadline: Instant::now(),
+            missing: None,
         }
     }
 
@@ -193,6 +197,9 @@ impl Applier {
             }
             stamp.xid = change.subxid.unwrap_or(top);
         }
+        if let Some(missing) = self.tables.missing(store, relation, &stamp, &change.op)? {
+            return Ok(self.stop_before(*index, missing));
+        }
         let applied = match self.tables.target(store, relation, &stamp, &change.op)? {
             Some(target) => {
                 let applied = Writing {
@@ -203,19 +210,20 @@ impl Applier {
                     buffer: &mut self.buffer,
                 }
                 .apply(change.op);
-                applied
-                    .context(|| {
-                        format!(
-                            "cannot apply the change to {} at {}",
-                            relation.name, change.lsn
-                        )
-                    })?
-                    .is_ok()
+                applied.context(|| {
+                    format!(
+                        "cannot apply the change to {} at {}",
+                        relation.name, change.lsn
+                    )
+                })?
             }
-            None => stamp.staged_by.is_none(),
+            None if stamp.staged_by.is_some() => Err(Deferred::Redo),
+            None => Ok(()),
         };
-        if !applied {
-            store.hide(stamp.top(), |hidden| hidden.redo = true)?;
+        match applied {
+            Ok(()) => {}
+            Err(Deferred::Redo) => store.hide(stamp.top(), |hidden| hidden.redo = true)?,
+            Err(Deferred::Fetch(missing)) => return Ok(self.stop_before(*index, missing)),
         }
         if self.buffer.capacity() > BUFFER_BYTES_KEPT {
             self.buffer = Vec::new();
@@ -230,6 +238,13 @@ impl Applier {
             return Ok(ControlFlow::Break(()));
         }
         Ok(ControlFlow::Continue(()))
+    }
+
+    /// Leaves the event half done, to resume with its change number `index`, counted from 1.
+    fn stop_before(&mut self, index: u64, missing: Missing) -> ControlFlow<()> {
+        self.checkpoint.changes_done = index - 1;
+        self.missing = Some(missing);
+        ControlFlow::Break(())
     }
 
     /// Takes back a transaction's staged work. It stays hidden meanwhile, so this may stop at any page.

@@ -9,6 +9,7 @@
 mod changes;
 mod claim;
 mod events;
+mod prefetch;
 mod stage;
 mod tables;
 

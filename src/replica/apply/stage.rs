@@ -1,64 +1,64 @@
-//! Keeps the store level with the journal, many events to one store transaction.
+//! Keeps the store in sync with the journal, many events to one store transaction.
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::FairMutex;
-
 use super::events::Applier;
+use super::prefetch::prefetch;
 use crate::journal::{Checkpoint, Journal, Progress, Reader};
-use crate::replica::Store;
+use crate::replica::index::{RowSource, Store, StoreHandle};
 use crate::runtime::Shutdown;
 use crate::types::{Position, Result};
 
 /// With a backlog, the store commits this often.
-const TURN: Duration = Duration::from_millis(500);
-/// A cluster gets no work from a turn until that has ended.
-const INDEX_TURN: Duration = Duration::from_millis(200);
-/// Without one, it rests this long between commits, each of which costs an fsync.
-const PAUSE: Duration = Duration::from_millis(10);
+const BATCH_TIME: Duration = Duration::from_millis(500);
+/// Shorter where rows are shipped: their server gets no work from a batch until it has committed.
+const SHIPPED_BATCH_TIME: Duration = Duration::from_millis(200);
+/// Without a backlog, changes gather for this long between commits, each of which costs an fsync.
+const GROUP_COMMIT_DELAY: Duration = Duration::from_millis(10);
 
+/// Applies the journal as it grows, up to `until` or a shutdown. `rows` has the shipped rows.
 pub fn follow(
-    store: &FairMutex<Store>,
+    store: &StoreHandle,
+    rows: &Arc<dyn RowSource>,
     journal: &Journal,
     progress: &Progress,
     until: Option<Position>,
     shutdown: &Shutdown,
 ) -> Result<()> {
-    let mut applier = Applier::new(&store.lock());
+    let mut applier = Applier::new(&store.writer.lock());
     let Some(reader) = Reader::once_reached(journal, applier.checkpoint.cursor, shutdown)? else {
         return Ok(());
     };
     let mut reader = reader.until(until);
-    while !shutdown.is_requested() {
+    while shutdown.wait(store.outbox_has_room()).is_some() {
         if reader.is_finished() {
             progress.finish();
             break;
         }
         if !reader.has_more() {
-            shutdown.wait_at_most(Duration::from_millis(200), reader.more());
+            shutdown.wait(reader.more());
             continue;
         }
-        if store.lock().is_backed_up()? {
-            shutdown.sleep(PAUSE);
-            continue;
-        }
-        match store
-            .lock()
-            .transaction(|store| turn(&mut applier, store, &mut reader, length(store)))
-        {
-            // It was waiting for a cluster that is away.
-            Err(error) if error.is_retryable() && shutdown.is_requested() => break,
-            turned => turned?,
-        }
+        store.write(|store| {
+            apply_batch(&mut applier, store, &mut reader, batch_time(store))?;
+            if !reader.has_more() {
+                store.take_prefetched();
+            }
+            Ok(())
+        })?;
         progress.set(applier.checkpoint, applier.checkpoint);
-        if Instant::now() < applier.deadline {
-            shutdown.sleep(PAUSE);
+        if let Some(missing) = applier.missing.take() {
+            prefetch(store, rows, journal, missing)?;
+        } else if Instant::now() < applier.deadline {
+            shutdown.sleep(GROUP_COMMIT_DELAY);
         }
     }
     Ok(())
 }
 
-/// Applies what `reader` has, with no pipeline around it. `show` is told how far it has come.
+/// Applies what `reader` has to a store that holds its own rows, with no pipeline around it.
+/// `show` gets each checkpoint.
 pub fn catch_up(
     store: &mut Store,
     mut reader: Reader,
@@ -66,23 +66,29 @@ pub fn catch_up(
 ) -> Result<()> {
     let mut applier = Applier::new(store);
     while reader.has_more() {
-        store.transaction(|store| turn(&mut applier, store, &mut reader, length(store)))?;
+        store.transaction(|store| apply_batch(&mut applier, store, &mut reader, BATCH_TIME))?;
+        assert!(applier.missing.is_none(), "only `follow` can fetch rows");
         show(applier.checkpoint)?;
     }
     Ok(())
 }
 
-/// The shortest turn, by an applier that remembers nothing, as after a crash.
+/// The shortest batch, by an applier that remembers nothing, as after a crash.
 #[cfg(test)]
 pub fn step(store: &mut Store, reader: &mut Reader) -> Result<()> {
-    turn(&mut Applier::new(store), store, reader, Duration::ZERO)
+    apply_batch(&mut Applier::new(store), store, reader, Duration::ZERO)
 }
 
-fn length(store: &Store) -> Duration {
-    if store.is_index() { INDEX_TURN } else { TURN }
+fn batch_time(store: &Store) -> Duration {
+    if store.is_index() {
+        SHIPPED_BATCH_TIME
+    } else {
+        BATCH_TIME
+    }
 }
 
-fn turn(
+/// Applies events until `length` has passed, the journal ends, or a change needs a shipped row.
+fn apply_batch(
     applier: &mut Applier,
     store: &mut Store,
     reader: &mut Reader,

@@ -5,7 +5,8 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::journal::{Op, TableState};
-use crate::replica::{Key, Scan, Stamp, Statistics, Store, Table, TableId, Version};
+use crate::replica::index::{Missing, Scan, Store};
+use crate::replica::mvcc::{Key, Stamp, Statistics, Table, TableId, Version};
 use crate::row::{Layout, Relation, TableOid};
 use crate::types::{Position, Result, Xid};
 
@@ -75,6 +76,26 @@ impl Tables {
             stale,
             ..table.clone()
         })
+    }
+
+    /// What must be fetched before `target` can give the table's versions other keys.
+    pub fn missing(
+        &mut self,
+        store: &Store,
+        relation: &Arc<Relation>,
+        writer: &Stamp,
+        op: &Op<'_>,
+    ) -> Result<Option<Missing>> {
+        let Some(target) = self.0.get_mut(&relation.oid) else {
+            return Ok(None);
+        };
+        let is_rekeyed = !target.layout.describes(relation)
+            && *op != Op::Dropped
+            && writer.staged_by.is_none()
+            && changes_keys(&store.table(target.id)?.relation, relation);
+        Ok(is_rekeyed
+            .then(|| store.missing_keys(target.id, relation))
+            .flatten())
     }
 
     /// `None` if the table would have to change for a writer that may yet abort.
@@ -161,6 +182,13 @@ fn define(
             "its columns changed, and rows not written since still have the old ones",
         )?;
     }
+    if changes_keys(&old.relation, &relation) {
+        rekey(store, id, &relation)?;
+    }
+    Ok(id)
+}
+
+fn changes_keys(old: &Relation, new: &Relation) -> bool {
     let names = |relation: &Relation| {
         relation
             .key_columns()
@@ -169,18 +197,15 @@ fn define(
     };
     let plain = |relation: &Relation| Key::plain_column(relation).is_some();
     // A renamed key column keeps its place, and its old rows do not know the new name.
-    let moved = old.relation.key != relation.key && names(&old.relation) != names(&relation);
-    if moved || plain(&old.relation) != plain(&relation) {
-        rekey(store, id, &relation)?;
-    }
-    Ok(id)
+    let moved = old.key != new.key && names(old) != names(new);
+    moved || plain(old) != plain(new)
 }
 
 /// After a change of replica identity, later changes find their rows by other columns.
 fn rekey(store: &mut Store, id: TableId, relation: &Relation) -> Result<()> {
     for scan in [Scan::Live(id), Scan::ended_from(id, Position::default())] {
         store.change_each(scan, |store, version| {
-            let key = Key::of_row(relation, &store.row(version)?)?;
+            let key = store.key_under(relation, version)?;
             if key != version.key {
                 store.replace(
                     version,

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use rusqlite::{Connection, Row, params_from_iter};
 
 use crate::journal::{Address, Checkpoint, Cursor};
-use crate::replica::{Fate, Hidden, HiddenList, Scope, Table, TableId, VersionId};
+use crate::replica::mvcc::{Fate, Hidden, HiddenList, Scope, Table, TableId, VersionId};
 use crate::types::{Lsn, Mark, Position, Result, Timestamp, Xid};
 
 pub struct Catalog {

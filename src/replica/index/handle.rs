@@ -5,12 +5,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use parking_lot::FairMutex;
+use tokio::sync::watch;
 
 use super::reader::Reader;
 use super::snapshot::Snapshot;
 use super::write::Store;
 use super::{schema, space};
-use crate::replica::{Action, Maintenance, Scope, Step, StoreSnapshot, TableId, Version};
+use crate::replica::maintenance::{Action, Maintenance, Step, StoreSnapshot};
+use crate::replica::mvcc::{Scope, TableId, Version};
 use crate::runtime::files;
 use crate::types::{Mark, Result, Timestamp, Xid};
 
@@ -22,14 +24,18 @@ pub struct StoreHandle {
     reader: Reader,
     pub writer: FairMutex<Store>,
     pub path: PathBuf,
+    /// Whether the outbox is over its limit, as of the last `write`.
+    is_backed_up: watch::Sender<bool>,
 }
 
 impl StoreHandle {
     pub fn open(path: &Path, keeps_tuples: bool) -> Result<Self> {
         files::remove(&space::scratch_path(path))?;
+        let store = Store::open(path, keeps_tuples)?;
         Ok(Self {
+            is_backed_up: watch::Sender::new(store.is_backed_up()?),
             reader: Reader::new(path),
-            writer: FairMutex::new(Store::open(path, keeps_tuples)?),
+            writer: FairMutex::new(store),
             path: path.into(),
         })
     }
@@ -39,7 +45,28 @@ impl StoreHandle {
     }
 
     pub fn write<T>(&self, work: impl FnOnce(&mut Store) -> Result<T>) -> Result<T> {
-        self.writer.lock().transaction(work)
+        let mut store = self.writer.lock();
+        let done = store.transaction(work)?;
+        let is_backed_up = store.is_backed_up()?;
+        self.is_backed_up
+            .send_if_modified(|known| std::mem::replace(known, is_backed_up) != is_backed_up);
+        Ok(done)
+    }
+
+    /// Where temporary files go.
+    pub fn directory(&self) -> &Path {
+        self.path.parent().unwrap_or(Path::new("."))
+    }
+
+    /// Resolves once the outbox is within its limit, which may be at once.
+    pub async fn outbox_has_room(&self) {
+        // The channel cannot close, since `self` has its sender.
+        _ = self.is_backed_up.subscribe().wait_for(|full| !full).await;
+    }
+
+    /// Resolves once the outbox is over its limit, which may be at once.
+    pub async fn outbox_is_full(&self) {
+        _ = self.is_backed_up.subscribe().wait_for(|full| *full).await;
     }
 }
 

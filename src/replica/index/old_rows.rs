@@ -7,7 +7,7 @@ use rusqlite::{Connection, OptionalExtension};
 
 use super::schema;
 use super::write::Store;
-use crate::replica::VersionId;
+use crate::replica::mvcc::VersionId;
 use crate::row::{Relation, Tuple, Type};
 use crate::types::{Lsn, Position, Result, Xid};
 

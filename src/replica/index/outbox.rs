@@ -6,7 +6,7 @@ use sha2::{Digest as _, Sha256};
 use super::scan;
 use super::snapshot::Snapshot;
 use super::write::Store;
-use crate::replica::{TableId, Version, VersionId};
+use crate::replica::mvcc::{TableId, Version, VersionId};
 use crate::types::{Result, Xid};
 
 /// What a write counts for, beside its row.

@@ -9,7 +9,7 @@ use std::ops::Range;
 use rusqlite::{Connection, Statement, ToSql};
 
 use super::outbox::{Digest, Kind};
-use crate::replica::{Key, Stamp, TableId, Version, VersionId};
+use crate::replica::mvcc::{Key, Stamp, TableId, Version, VersionId};
 use crate::types::{Result, Xid};
 
 const ROWS_PER_STATEMENT: usize = 64;

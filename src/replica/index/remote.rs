@@ -4,16 +4,25 @@ use std::ops::ControlFlow;
 
 use rusqlite::{Connection, OptionalExtension};
 
-use crate::replica::Version;
+use crate::replica::mvcc::Version;
 use crate::types::{Error, Result};
 
 /// Rows are fetched this many at a time, or fewer if they are large.
 const FETCH_ROWS: usize = 1000;
 const FETCH_BYTES: i64 = 4 << 20;
 
-pub trait Remote: Send + Sync {
+pub trait RowSource: Send + Sync {
     /// By id and not by search, so it sees what has just been written. `None` for a document that is gone.
     fn rows(&self, versions: &[&Version]) -> Result<Vec<Option<String>>>;
+}
+
+/// The source for a file that holds all of its rows.
+pub struct FileOnly;
+
+impl RowSource for FileOnly {
+    fn rows(&self, versions: &[&Version]) -> Result<Vec<Option<String>>> {
+        Ok(vec![None; versions.len()])
+    }
 }
 
 pub(super) fn local_row(db: &Connection, version: &Version) -> Result<Option<String>> {
@@ -34,13 +43,13 @@ pub(super) fn lost(version: &Version) -> Error {
 /// Gathers versions, and gives them back in order with their rows.
 pub(super) struct Fetcher<'a> {
     db: &'a Connection,
-    remote: Option<&'a dyn Remote>,
+    remote: Option<&'a dyn RowSource>,
     waiting: Vec<(Version, Option<String>)>,
     bytes: i64,
 }
 
 impl<'a> Fetcher<'a> {
-    pub fn new(db: &'a Connection, remote: Option<&'a dyn Remote>) -> Self {
+    pub fn new(db: &'a Connection, remote: Option<&'a dyn RowSource>) -> Self {
         Self {
             db,
             remote,

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use rusqlite::types::{Assign, FromSql, FromSqlResult, ValueRef};
 use rusqlite::{Connection, Row, ToSql};
 
-use crate::replica::{Key, Stamp, TableId, Version, VersionId};
+use crate::replica::mvcc::{Key, Stamp, TableId, Version, VersionId};
 use crate::types::{Lsn, Position, Result, Xid};
 
 /// Versions to one `page`. A key is at most a few kilobytes, so this bounds it in bytes too.

@@ -8,19 +8,18 @@ use rusqlite::OptionalExtension;
 
 use super::catalog::{self, Catalog};
 use super::reader::{Lease, Reader};
-use super::remote::{Fetcher, Remote, lost};
+use super::remote::{Fetcher, RowSource, lost};
 use super::scan::{self, Scan};
 use crate::journal::Checkpoint;
-use crate::replica::{
-    AbortedCounts, Fate, HiddenList, Scope, StoreSnapshot, Table, TableId, Version,
-};
+use crate::replica::maintenance::{AbortedCounts, StoreSnapshot};
+use crate::replica::mvcc::{Fate, HiddenList, Scope, Table, TableId, Version};
 use crate::types::{Mark, Position, Result, Timestamp, Xid, XidSnapshot};
 
 pub struct Snapshot {
     pub(super) db: Lease,
     pub(super) catalog: Catalog,
     /// Needed to read the rows of an index.
-    pub remote: Option<Arc<dyn Remote>>,
+    pub remote: Option<Arc<dyn RowSource>>,
 }
 
 impl Snapshot {
@@ -39,6 +38,10 @@ impl Snapshot {
             db,
             remote: None,
         }))
+    }
+
+    pub fn read_rows_from(&mut self, remote: Arc<dyn RowSource>) {
+        self.remote = Some(remote);
     }
 
     pub fn checkpoint(&self) -> Checkpoint {

@@ -4,10 +4,12 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use super::outbox::{self, Digest, Kind};
-use super::remote::{Remote, local_row, lost};
+use super::prefetch::{Missing, Prefetched};
+use super::remote::{local_row, lost};
 use super::scan::{self, Scan};
 use super::write::Store;
-use crate::replica::{Fate, Key, Stamp, TableId, Version, VersionId};
+use crate::replica::mvcc::{Fate, Key, Stamp, TableId, Version, VersionId};
+use crate::row::Relation;
 use crate::types::Result;
 
 impl Store {
@@ -73,18 +75,48 @@ impl Store {
         Ok(())
     }
 
-    pub fn row(&self, version: &Version) -> Result<String> {
+    pub fn take_prefetched(&mut self) -> Prefetched {
+        std::mem::take(&mut self.prefetched)
+    }
+
+    pub fn set_prefetched(&mut self, prefetched: Prefetched) {
+        self.prefetched = prefetched;
+    }
+
+    /// What must be fetched before `row` can answer.
+    pub fn missing_row(&self, version: &Version) -> Result<Option<Missing>> {
+        if !self.is_index() || self.prefetched.has_row(version.id) {
+            return Ok(None);
+        }
         self.pending.borrow_mut().write_documents(&self.db)?;
-        let fetch = |remote: &Arc<dyn Remote>| {
-            remote
-                .rows(&[version])
-                .map(|mut rows| rows.pop().flatten())
-                .transpose()
-        };
-        local_row(&self.db, version)
-            .transpose()
-            .or_else(|| fetch(self.remote.as_ref()?))
-            .unwrap_or_else(|| Err(lost(version)))
+        let sql = "SELECT 1 FROM pgwake_documents WHERE id = ?";
+        let is_local = self.db.prepare_cached(sql)?.exists([version.id.0])?;
+        Ok((!is_local).then(|| Missing::Row(version.clone())))
+    }
+
+    pub fn row(&self, version: &Version) -> Result<String> {
+        if let Some(row) = self.prefetched.row(version.id) {
+            return Ok(row.into());
+        }
+        self.pending.borrow_mut().write_documents(&self.db)?;
+        local_row(&self.db, version)?.ok_or_else(|| lost(version))
+    }
+
+    /// What must be fetched before `key_under` can answer for this table.
+    pub fn missing_keys(&self, table: TableId, relation: &Arc<Relation>) -> Option<Missing> {
+        let is_at_hand = !self.is_index()
+            || self
+                .prefetched
+                .has_keys(table, relation, self.catalog.last_id);
+        (!is_at_hand).then(|| Missing::Keys(table, relation.clone()))
+    }
+
+    /// The key that a version has under `relation`.
+    pub fn key_under(&self, relation: &Relation, version: &Version) -> Result<Key> {
+        match self.prefetched.key(version.id)? {
+            Some(key) => Ok(key),
+            None => Key::of_row(relation, &self.row(version)?),
+        }
     }
 
     pub fn has_row(&self, version: &Version, row: &[u8]) -> Result<bool> {

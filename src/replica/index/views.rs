@@ -2,7 +2,7 @@
 
 use rusqlite::Connection;
 
-use crate::replica::{Key, Table};
+use crate::replica::mvcc::{Key, Table};
 use crate::row::Relation;
 use crate::types::{Result, quote_identifier, quote_literal};
 

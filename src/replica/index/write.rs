@@ -3,16 +3,15 @@
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::path::Path;
-use std::sync::Arc;
 
 use rusqlite::{Connection, Params};
 
 use super::catalog::Catalog;
 use super::pending::Pending;
-use super::remote::Remote;
+use super::prefetch::Prefetched;
 use super::{schema, views};
 use crate::journal::Checkpoint;
-use crate::replica::{Fate, Hidden, HiddenList, Scope, Statistics, Table, TableId};
+use crate::replica::mvcc::{Fate, Hidden, HiddenList, Scope, Statistics, Table, TableId};
 use crate::runtime::files;
 use crate::types::{Context, Error, Mark, Result, Xid, XidSnapshot};
 
@@ -22,7 +21,7 @@ pub struct Store {
     pub keeps_tuples: bool,
     pub(super) catalog: Catalog,
     pub(super) pending: RefCell<Pending>,
-    pub(super) remote: Option<Arc<dyn Remote>>,
+    pub(super) prefetched: Prefetched,
     /// Tables whose counts have changed in this transaction.
     counted: BTreeSet<TableId>,
 }
@@ -35,7 +34,7 @@ impl Store {
             db,
             keeps_tuples,
             pending: RefCell::default(),
-            remote: None,
+            prefetched: Prefetched::default(),
             counted: BTreeSet::new(),
         })
     }
@@ -45,15 +44,14 @@ impl Store {
     }
 
     /// Says where the documents are. A store that has any cannot change its mind.
-    pub fn keep_documents_in(&mut self, remote: Option<Arc<dyn Remote>>) -> Result<()> {
-        if self.is_index() != remote.is_some() {
+    pub fn keep_documents_in(&mut self, is_remote: bool) -> Result<()> {
+        if self.is_index() != is_remote {
             if self.checkpoint() != Checkpoint::default() {
                 return Err(Error::halt("the store was filled under another kind of --store").remedy("leave --store as it was, or delete store.sqlite* to have the new one built from the journal"));
             }
-            self.catalog.sequence = remote.as_ref().map(|_| 0);
+            self.catalog.sequence = is_remote.then_some(0);
             self.transaction(|_| Ok(()))?;
         }
-        self.remote = remote;
         Ok(())
     }
 

@@ -8,7 +8,8 @@ use tracing::warn;
 use super::pass::{Pass, Plan};
 use super::policy::Policy;
 use super::report::Report;
-use crate::replica::{Maintenance, Scope, StoreSnapshot, Table, TableId};
+use crate::replica::maintenance::{Maintenance, StoreSnapshot};
+use crate::replica::mvcc::{Scope, Table, TableId};
 use crate::runtime::Shutdown;
 use crate::types::{Result, Xid};
 

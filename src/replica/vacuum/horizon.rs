@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::replica::StoreSnapshot;
+use crate::replica::maintenance::StoreSnapshot;
 use crate::types::{Mark, Position, Result, Timestamp, Xid};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -10,7 +10,8 @@ use super::activity::Activities;
 use super::horizon::{Hold, Outlook};
 use super::report::{Report, TableReport};
 use super::sweep::Sweep;
-use crate::replica::{AbortedCounts, Maintenance, Scope, StoreSnapshot, Table, TableId};
+use crate::replica::maintenance::{AbortedCounts, Maintenance, StoreSnapshot};
+use crate::replica::mvcc::{Scope, Table, TableId};
 use crate::runtime::join;
 use crate::types::{Mark, Result, TableName, Timestamp, Xid};
 

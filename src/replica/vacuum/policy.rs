@@ -3,7 +3,7 @@
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::replica::Statistics;
+use crate::replica::mvcc::Statistics;
 use crate::types::{Error, Result, TableName, Xid};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -5,7 +5,8 @@ use std::ops::ControlFlow;
 use super::activity::Entry;
 use super::report::TableReport;
 use super::verdict::{Verdict, verdict};
-use crate::replica::{Action, Key, Maintenance, Scope, Step, StoreSnapshot, TableId, Version};
+use crate::replica::maintenance::{Action, Maintenance, Step, StoreSnapshot};
+use crate::replica::mvcc::{Key, Scope, TableId, Version};
 use crate::types::{Mark, Result, Xid};
 
 pub(super) struct Sweep<'a, S> {

@@ -7,10 +7,10 @@ use super::*;
 use crate::journal::{
     self, Appender, Builder, Change, ChunkKind, Commit, Event, Journal, Op, Reader, Seen, Settled,
 };
-use crate::replica::{
-    Action, Filter, Maintenance, Scope, Snapshot, Step, StoreHandle, StoreSnapshot, TableId,
-    Version, View,
-};
+use crate::replica::filter::Filter;
+use crate::replica::index::{Snapshot, StoreHandle};
+use crate::replica::maintenance::{Action, Maintenance, Step, StoreSnapshot};
+use crate::replica::mvcc::{Scope, TableId, Version, View};
 use crate::row::{Cell, Relation, TupleWriter};
 use crate::types::{Lsn, Mark, Position, Result, Timestamp, Xid};
 

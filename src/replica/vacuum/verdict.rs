@@ -1,6 +1,6 @@
 //! The first three vacuum rules. Pure.
 
-use crate::replica::{Fate, HiddenList, Stamp, Version};
+use crate::replica::mvcc::{Fate, HiddenList, Stamp, Version};
 use crate::types::Mark;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

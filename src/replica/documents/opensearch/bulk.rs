@@ -11,7 +11,7 @@ use super::client::{Client, is_passing, reason};
 use super::document::{self, Ending, Meta};
 use super::indexes::Indexes;
 use crate::replica::index::{Kind, Queued};
-use crate::replica::{TableId, VersionId};
+use crate::replica::mvcc::{TableId, VersionId};
 use crate::types::{Error, Result};
 
 /// Acts only on a document that has not had this write or a later one, and whose xmin and xmax are as they were found.

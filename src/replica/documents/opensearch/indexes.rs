@@ -9,7 +9,7 @@ use super::document::Takes;
 use super::names::{META, field};
 use super::state::{self, State};
 use super::visibility::filter;
-use crate::replica::{HiddenList, Table, TableId, View};
+use crate::replica::mvcc::{HiddenList, Table, TableId, View};
 use crate::types::{Context, Error, Result};
 
 #[derive(Default)]

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use tracing::warn;
@@ -14,14 +14,15 @@ use super::indexes::Indexes;
 use super::requests;
 use super::restore::restore;
 use super::state::{self, State};
-use crate::journal::{Address, Checkpoint, Progress};
-use crate::replica::{Scope, Snapshot, StoreHandle, StoreSnapshot, Table, TableId, VersionId};
+use crate::journal::{Checkpoint, Progress};
+use crate::replica::index::{Snapshot, StoreHandle};
+use crate::replica::maintenance::StoreSnapshot;
+use crate::replica::mvcc::{Scope, Table, TableId, VersionId};
 use crate::runtime::{Shutdown, files, join};
 use crate::types::{Error, Lsn, Position, Result};
 
 /// Of the outbox. One wave is sent while the next is made ready.
 const WAVE_BYTES: u64 = 3 << 20;
-const POLL: Duration = Duration::from_millis(10);
 
 pub struct Shipper {
     pub cluster: Arc<OpenSearch>,
@@ -67,17 +68,24 @@ impl Shipper {
         shutdown: &Shutdown,
     ) -> Result<()> {
         let mut shipped = None;
-        while shutdown.sleep(POLL) {
-            let (finished, reached) = (applied.has_read(Address(u64::MAX)), applied.reached());
-            if shipped != Some(reached) {
-                self.ship(store)?;
-                shipped = Some(reached);
-            }
-            if finished {
+        loop {
+            // Apply can fill the outbox without moving its checkpoint, when it undoes staged work.
+            let has_work = async {
+                tokio::select! {
+                    now = applied.when(|now| now.is_finished || Some(now.reached) != shipped) => Some(now),
+                    () = store.outbox_is_full() => None,
+                }
+            };
+            let Some(now) = shutdown.wait(has_work) else {
+                return Ok(());
+            };
+            self.ship(store)?;
+            if now.is_some_and(|now| now.is_finished) {
                 self.progress.finish();
+                return Ok(());
             }
+            shipped = now.map(|now| now.reached);
         }
-        Ok(())
     }
 
     /// One round. The first also builds a lost index again, so apply must wait for it.

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::replica::{Table, TableId};
+use crate::replica::mvcc::{Table, TableId};
 use crate::types::{Error, Result};
 
 /// The object that holds a version's own data, beside its columns.

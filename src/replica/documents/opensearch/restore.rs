@@ -10,8 +10,9 @@ use super::cluster::OpenSearch;
 use super::document::Meta;
 use super::indexes::Indexes;
 use super::state::State;
-use crate::replica::index::{Kind, Remote};
-use crate::replica::{Key, Store, StoreHandle, Table, TableId, Version, VersionId};
+use crate::replica::index::{Kind, RowSource};
+use crate::replica::index::{Store, StoreHandle};
+use crate::replica::mvcc::{Key, Table, TableId, Version, VersionId};
 use crate::types::{Error, Result};
 
 /// Each restoring starts its ids and sequence numbers in a range of its own. The cluster remembers

@@ -3,9 +3,9 @@
 use std::ops::ControlFlow;
 
 use super::ship::Shipper;
-use crate::replica::{
-    Action, Maintenance, Scope, Step, StoreHandle, StoreSnapshot, TableId, Version,
-};
+use crate::replica::index::StoreHandle;
+use crate::replica::maintenance::{Action, Maintenance, Step, StoreSnapshot};
+use crate::replica::mvcc::{Scope, TableId, Version};
 use crate::types::{Mark, Result, Timestamp, Xid};
 
 /// Without a shipper, it is the local store alone.

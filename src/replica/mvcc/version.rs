@@ -3,7 +3,7 @@ use super::table::TableId;
 use crate::types::{Lsn, Xid};
 
 /// Grows with each version, and is never used twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct VersionId(pub i64);
 
 /// Who created or ended a version, and where that took effect.

@@ -13,7 +13,7 @@ use crate::row::json::{write_joined, write_string};
 use crate::types::{Lsn, Result, Xid};
 
 use crate::replica::index::Digest;
-use crate::replica::{Key, Stamp, TableId, Version, VersionId};
+use crate::replica::mvcc::{Key, Stamp, TableId, Version, VersionId};
 
 /// Well inside the limits of the cluster's parser: 1,000 digits, 1,000 levels, and 50,000 bytes to a name.
 const DIGITS_MAX: usize = 300;

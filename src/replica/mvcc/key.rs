@@ -3,13 +3,13 @@
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::row::{Relation, Type, members, oid};
+use crate::row::{Cell, Relation, Type, json, members, oid};
 use crate::types::Result;
 
 /// A single integer or text key is stored as itself, so that a view can look it up
 /// by index. Any other is its JSON values, joined. A keyless row has a hash of its
 /// values; that only narrows the search, and the rows themselves decide.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(untagged)]
 pub enum Key {
     Integer(i64),
@@ -72,6 +72,15 @@ impl Key {
         Self::plain_column(relation)
             .and_then(|_| plain())
             .unwrap_or_else(|| Self::Text(json.into()))
+    }
+
+    /// The key of a row as the source sent it.
+    pub fn of_cells(relation: &Relation, cells: &[Cell<'_>]) -> Self {
+        Self::new(relation, |out, index| match cells[index] {
+            Cell::Text(text) => _ = json::write_value(out, &relation.columns[index].ty, text),
+            Cell::Null => out.extend_from_slice(b"null"),
+            Cell::Unchanged => {}
+        })
     }
 
     /// The key of a stored row.

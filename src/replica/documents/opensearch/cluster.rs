@@ -9,12 +9,12 @@ use super::mapping::Overrides;
 use super::names::{META, Names};
 use super::state::{self, State};
 use super::visibility::filter;
-use crate::replica::index::Remote;
-use crate::replica::{HiddenList, Statistics, Table, TableId, Version, VersionId, View};
+use crate::replica::index::RowSource;
+use crate::replica::mvcc::{HiddenList, Statistics, Table, TableId, Version, VersionId, View};
 use crate::runtime::{Shutdown, files};
 use crate::types::{Error, Position, Result};
 
-const STATE_TEMPLATE: &str = include_str!("../../../migrations/opensearch/0001_state.json");
+const STATE_TEMPLATE: &str = include_str!("../../../../migrations/opensearch/0001_state.json");
 
 /// Of one page of a search, going by the average row.
 const PAGE_BYTES: i64 = 2 << 20;
@@ -284,7 +284,7 @@ struct Fetched {
     docs: Vec<Value>,
 }
 
-impl Remote for OpenSearch {
+impl RowSource for OpenSearch {
     fn rows(&self, versions: &[&Version]) -> Result<Vec<Option<String>>> {
         let docs: Vec<Value> = versions
             .iter()

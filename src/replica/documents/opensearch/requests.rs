@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::thread::ScopedJoinHandle;
 
 use super::bulk::Item;
-use crate::replica::{TableId, VersionId};
+use crate::replica::mvcc::{TableId, VersionId};
 use crate::runtime::join;
 use crate::types::Result;
 

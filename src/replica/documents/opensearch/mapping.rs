@@ -7,11 +7,11 @@ use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use super::names::field;
-use crate::replica::Table;
+use crate::replica::mvcc::Table;
 use crate::row::{Type, oid};
 use crate::types::{Context, Result, TableName};
 
-const TEMPLATE: &str = include_str!("../../../migrations/opensearch/0001_versions.json");
+const TEMPLATE: &str = include_str!("../../../../migrations/opensearch/0001_versions.json");
 /// A term may have 32,766 bytes, and a character four.
 const KEYWORD_CHARACTERS_MAX: u32 = 8191;
 

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::names::META;
-use crate::replica::{Fate, HiddenList, View};
+use crate::replica::mvcc::{Fate, HiddenList, View};
 use crate::types::{Xid, XidRange};
 
 /// The cluster refuses more than 65,536 terms to a clause, and more than 1,024 clauses.

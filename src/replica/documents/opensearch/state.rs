@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use crate::journal::Checkpoint;
-use crate::replica::{Hidden, Snapshot, Statistics, StoreSnapshot, Table};
+use crate::replica::index::Snapshot;
+use crate::replica::maintenance::StoreSnapshot;
+use crate::replica::mvcc::{Hidden, Statistics, Table};
 use crate::types::{Mark, Result, Xid, XidSnapshot};
 
 pub const VERSION: u32 = 1;

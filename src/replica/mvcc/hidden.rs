@@ -28,7 +28,7 @@ impl Fate {
         }
     }
 
-    pub(super) fn counts_at(self, position: Position) -> bool {
+    pub fn counts_at(self, position: Position) -> bool {
         matches!(self, Self::Committed(lsn) if position.covers(lsn))
     }
 

@@ -1,0 +1,3 @@
+//! Where the rows are kept.
+
+pub mod opensearch;
