@@ -138,7 +138,8 @@ impl Connect {
         self.insist("DELETE", name, "");
     }
 
-    /// From the record `start`, so that the connector's own start is left out, to the commit of `end`.
+    /// From the record `start`, so that the connector's own start is left out, to the commit of
+    /// `end`.
     pub fn measure(&self, name: &str, start: (&str, &str), end: (&str, &str)) -> Cost {
         topics(name).wait_for_key(start.0, start.1, "read_uncommitted");
         let (began, used) = (Instant::now(), cpu_seconds(self.worker.id()));
@@ -157,7 +158,8 @@ pub fn topics(name: &str) -> Topics {
 
 fn await_slot(database: &Database, name: &str, active: &str) {
     let query = format!(
-        "SELECT EXISTS (SELECT FROM pg_replication_slots JOIN pg_stat_replication ON pid = active_pid WHERE slot_name = '{name}' AND state <> 'startup')"
+        "SELECT EXISTS (SELECT FROM pg_replication_slots JOIN pg_stat_replication ON pid = \
+         active_pid WHERE slot_name = '{name}' AND state <> 'startup')"
     );
     eventually("the connector follows its order", || {
         database.value(&query) == active

@@ -12,9 +12,11 @@ use crate::workload::{self, ROW, TABLE};
 const ROWS: u64 = 1_000_000;
 
 pub fn against_debezium(chart: &mut Chart) {
-    // Debezium takes tables by name, so the markers' row comes before `t`, and that of `u` after it.
+    // Debezium takes tables by name, so the markers' row comes before `t`, and that of `u` after
+    // it.
     let database = workload::source(&format!(
-        "{TABLE}; INSERT INTO t SELECT {ROW} FROM generate_series(1, {ROWS}) g; CREATE TABLE u (id text PRIMARY KEY); INSERT INTO u VALUES ('end')"
+        "{TABLE}; INSERT INTO t SELECT {ROW} FROM generate_series(1, {ROWS}) g; \
+         CREATE TABLE u (id text PRIMARY KEY); INSERT INTO u VALUES ('end')"
     ));
     database.sql("INSERT INTO markers VALUES ('start');\nVACUUM");
     let connect = chart.connect();

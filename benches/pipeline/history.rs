@@ -32,7 +32,10 @@ pub fn clog() {
     .started();
     let mut stops = vec![(database.xid().to_string(), database.lsn())];
     for _ in 0..100 {
-        database.sql("DO $$ BEGIN FOR n IN 1..100000 LOOP INSERT INTO t VALUES (n); IF n % 100 = 0 THEN ROLLBACK; ELSE COMMIT; END IF; END LOOP; END $$");
+        database.sql(
+            "DO $$ BEGIN FOR n IN 1..100000 LOOP INSERT INTO t VALUES (n); \
+             IF n % 100 = 0 THEN ROLLBACK; ELSE COMMIT; END IF; END LOOP; END $$",
+        );
         pgwake.lines(&["wait", "--timeout", "30m"]);
         stops.push((database.xid().to_string(), database.lsn()));
     }
@@ -42,7 +45,8 @@ pub fn clog() {
         megabytes(pgwake.peak_memory_bytes()),
     );
     println!(
-        "10,000,000 xids, 1% aborted: the clog takes {size:.1} MB (target at most 32); peak memory {memory:.0} MB"
+        "10,000,000 xids, 1% aborted: the clog takes {size:.1} MB (target at most 32); \
+         peak memory {memory:.0} MB"
     );
     let time = |arguments: &[&str], lines| {
         (0..5)

@@ -36,7 +36,8 @@ fn delays(database: &Database, topics: &Topics, isolation: &str) -> Delays {
         .cluster()
         .write("insert.sql", b"INSERT INTO events DEFAULT VALUES");
     let arguments = format!(
-        "--no-vacuum --rate=1000 --transactions={TRANSACTIONS} --protocol=prepared --file=insert.sql"
+        "--no-vacuum --rate=1000 --transactions={TRANSACTIONS} --protocol=prepared \
+         --file=insert.sql"
     );
     let mut load = database
         .cluster()
@@ -103,7 +104,8 @@ pub fn step_by_step(_: &mut Chart) {
                 .collect::<Samples>()
         };
         println!(
-            "{delivery}, {isolation}: to the producer, p50 {:.1} ms; to the consumer, p50 {:.1} ms, p99 {:.1} ms",
+            "{delivery}, {isolation}: to the producer, p50 {:.1} ms; to the consumer, \
+             p50 {:.1} ms, p99 {:.1} ms",
             over_runs(|delays| percentile(&delays.to_producer, 50)),
             over_runs(|delays| percentile(&delays.to_consumer, 50)),
             over_runs(|delays| percentile(&delays.to_consumer, 99)),

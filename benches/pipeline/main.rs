@@ -1,4 +1,5 @@
-//! `make bench`, or `make bench ONLY="bulk vacuum"`. Each part checks its own result before it reports a figure.
+//! `make bench`, or `make bench ONLY="bulk vacuum"`. Each part checks its own result before it
+//! reports a figure.
 
 #[path = "../../tests/support/mod.rs"]
 mod support;

@@ -70,7 +70,8 @@ fn plain_load(search: &Search, mappings: &Value, bodies: &[String]) -> f64 {
     time
 }
 
-/// The journals are filled first, so that the source takes no core from either side. The first pair only warms the node up.
+/// The journals are filled first, so that the source takes no core from either side. The first pair
+/// only warms the node up.
 pub fn inserts() {
     let (database, search) = (Database::new(TABLE), Search::shared());
     let start = |_| {
@@ -81,7 +82,10 @@ pub fn inserts() {
         .started()
     };
     let mut pgwakes: Vec<Pgwake> = (0..=RUNS).map(start).collect();
-    database.sql(&format!("DO $$ BEGIN FOR n IN 0..{ROWS} / 1000 - 1 LOOP INSERT INTO t SELECT {ROW} FROM generate_series(n * 1000, n * 1000 + 999) g; COMMIT; END LOOP; END $$"));
+    database.sql(&format!(
+        "DO $$ BEGIN FOR n IN 0..{ROWS} / 1000 - 1 LOOP INSERT INTO t SELECT {ROW} FROM \
+         generate_series(n * 1000, n * 1000 + 999) g; COMMIT; END LOOP; END $$"
+    ));
     for pgwake in &mut pgwakes {
         pgwake.wait();
         pgwake.stop();

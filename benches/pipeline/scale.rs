@@ -65,7 +65,10 @@ pub fn open_transactions(_: &mut Chart) {
         pgwake.stop();
         for nth in 0..open {
             database.transaction(
-                &format!("INSERT INTO t SELECT {ROW} FROM generate_series({nth} * 500, {nth} * 500 + 499) g"),
+                &format!(
+                    "INSERT INTO t SELECT {ROW} FROM generate_series({nth} * 500, \
+                     {nth} * 500 + 499) g"
+                ),
                 &format!("PREPARE TRANSACTION '{nth}'"),
             );
         }

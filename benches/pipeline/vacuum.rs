@@ -5,7 +5,8 @@ use crate::support::{Cluster, Database, Pgwake, unique};
 
 fn filled(rows: u64) -> Database {
     let setup = format!(
-        "CREATE TABLE t (id int PRIMARY KEY, n int, v text); INSERT INTO t SELECT g, 0, md5(g::text) FROM generate_series(1, {rows}) g"
+        "CREATE TABLE t (id int PRIMARY KEY, n int, v text); INSERT INTO t SELECT g, 0, \
+         md5(g::text) FROM generate_series(1, {rows}) g"
     );
     Database::on(Cluster::new("max_wal_size = 4GB"), &setup)
 }
@@ -22,7 +23,8 @@ pub fn cost() {
         for (rows, pgwake, database, times) in &mut pipelines {
             // Spread evenly, so that the larger table has each on a page of its own.
             database.sql(&format!(
-                "UPDATE t SET n = 1 WHERE id IN (SELECT generate_series({run} + 1, {rows}, {rows} / 10000))"
+                "UPDATE t SET n = 1 WHERE id IN (SELECT generate_series({run} + 1, {rows}, \
+                 {rows} / 10000))"
             ));
             pgwake.wait();
             times.push(1000.0 * seconds(|| assert_eq!(pgwake.vacuum()[1], 10_000)));
@@ -36,7 +38,8 @@ pub fn cost() {
     );
 }
 
-/// The journals are filled first, marks and all, so that apply runs flat out and the source takes no core.
+/// The journals are filled first, marks and all, so that apply runs flat out and the source takes
+/// no core.
 pub fn beside_apply() {
     let database = filled(100_000);
     let start = |autovacuum| {
@@ -95,7 +98,8 @@ pub fn beside_apply() {
         .collect();
     assert!(removed.median() > 0.0);
     println!(
-        "apply alone: {alone} changes a second; under autovacuum: {beside}, with {removed} of {} dead versions removed meanwhile",
+        "apply alone: {alone} changes a second; under autovacuum: {beside}, \
+         with {removed} of {} dead versions removed meanwhile",
         figures[0].1
     );
     println!(
@@ -131,7 +135,10 @@ pub fn savepoints() {
     };
     measure("before");
     database.sql("BEGIN; SAVEPOINT outermost");
-    database.sql("DO $$ BEGIN FOR k IN 1..100000 LOOP BEGIN UPDATE t SET n = 1 WHERE id = k; EXCEPTION WHEN OTHERS THEN RAISE; END; END LOOP; END $$");
+    database.sql(
+        "DO $$ BEGIN FOR k IN 1..100000 LOOP BEGIN UPDATE t SET n = 1 WHERE id = k; \
+         EXCEPTION WHEN OTHERS THEN RAISE; END; END LOOP; END $$",
+    );
     pgwake.wait();
     database.sql("ROLLBACK TO outermost; UPDATE t SET n = 2 WHERE id = 1; COMMIT");
     pgwake.wait();

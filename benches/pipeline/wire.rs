@@ -39,9 +39,11 @@ pub fn discard(port: u16, slot: &str, gulps: Gulps) -> u64 {
             .unwrap();
     }
     let start = format!(
-        "START_REPLICATION SLOT {slot} LOGICAL 0/0 (proto_version '2', streaming 'on', publication_names 'everything')\0"
+        "START_REPLICATION SLOT {slot} LOGICAL 0/0 (proto_version '2', streaming 'on', \
+         publication_names 'everything')\0"
     );
-    let login = b"\0\x03\0\0user\0postgres\0replication\0database\0options\0-c logical_decoding_work_mem=4MB -c wal_sender_timeout=0\0\0";
+    let login = b"\0\x03\0\0user\0postgres\0replication\0database\0options\0-c \
+                  logical_decoding_work_mem=4MB -c wal_sender_timeout=0\0\0";
     socket
         .write_all(&[framed(b"", login), framed(b"Q", start.as_bytes())].concat())
         .unwrap();

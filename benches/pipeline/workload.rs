@@ -1,8 +1,10 @@
-//! What is written to the source. Each load lies between the rows `start` and `end` of the table `markers`.
+//! What is written to the source. Each load lies between the rows `start` and `end` of the table
+//! `markers`.
 
 use crate::support::{Cluster, Database};
 
-pub const TABLE: &str = "CREATE TABLE t (id bigint PRIMARY KEY, a int, b int, c numeric(12, 2), d timestamptz, e text, f text, g bool)";
+pub const TABLE: &str = "CREATE TABLE t (id bigint PRIMARY KEY, a int, b int, c numeric(12, 2), \
+                         d timestamptz, e text, f text, g bool)";
 pub const ROW: &str =
     "g, g % 1000, g / 7, g / 100.0, now(), md5(g::text), 'customer ' || g, g % 2 = 0";
 
@@ -22,12 +24,14 @@ pub enum Workload {
 
 pub fn source(setup: &str) -> Database {
     let cluster = Cluster::new(
-        "max_replication_slots = 40\nmax_wal_size = 8GB\nmax_prepared_transactions = 1000\nmax_locks_per_transaction = 256",
+        "max_replication_slots = 40\nmax_wal_size = 8GB\nmax_prepared_transactions = \
+         1000\nmax_locks_per_transaction = 256",
     );
     Database::on(
         cluster,
         &format!(
-            "{setup}; CREATE TABLE markers (id text PRIMARY KEY); CREATE PUBLICATION everything FOR ALL TABLES"
+            "{setup}; CREATE TABLE markers (id text PRIMARY KEY); \
+             CREATE PUBLICATION everything FOR ALL TABLES"
         ),
     )
 }
@@ -41,7 +45,8 @@ impl Workload {
         let database = source(match self {
             Self::Bulk(_) | Self::Huge(_) | Self::Spread(..) => TABLE,
             Self::Wide(_) => {
-                "CREATE TABLE t (id bigint PRIMARY KEY, v text); ALTER TABLE t ALTER v SET STORAGE EXTERNAL"
+                "CREATE TABLE t (id bigint PRIMARY KEY, v text); \
+                 ALTER TABLE t ALTER v SET STORAGE EXTERNAL"
             }
             Self::Pgbench(_) => "",
         });
@@ -71,7 +76,8 @@ impl Workload {
                 "INSERT INTO t SELECT {ROW} FROM generate_series(1, {rows}) g"
             )),
             Self::Wide(rows) => {
-                let value = "(SELECT string_agg(md5((g * 256 + k)::text), '') FROM generate_series(1, 256) k)";
+                let value = "(SELECT string_agg(md5((g * 256 + k)::text), \
+                             '') FROM generate_series(1, 256) k)";
                 database.sql(&in_thousands(
                     rows,
                     &format!("INSERT INTO t SELECT g, {value} {thousand}"),
@@ -88,7 +94,8 @@ impl Workload {
                 let tables = self.tables();
                 for (first, (table, _)) in (0..rows).step_by(100).zip(tables.iter().cycle()) {
                     database.sql(&format!(
-                        "INSERT INTO {table} SELECT {ROW} FROM generate_series({first}, {first} + 99) g"
+                        "INSERT INTO {table} SELECT {ROW} FROM generate_series({first}, \
+                         {first} + 99) g"
                     ));
                 }
             }

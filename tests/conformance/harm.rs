@@ -11,7 +11,8 @@ use crate::support::{Cluster, Database, Pgwake, Session, assert_mentions, broker
 const HOLDS_SNAPSHOT: &str =
     "backend_type = 'client backend' AND state LIKE 'idle in%' AND backend_xmin IS NOT NULL";
 
-/// Takes its locks in both orders, as in a deadlock with a reader that goes from partition to partition.
+/// Takes its locks in both orders, as in a deadlock with a reader that goes from partition to
+/// partition.
 const MAINTENANCE: [&str; 12] = [
     "BEGIN; TRUNCATE p_2; SELECT pg_sleep(0.3); TRUNCATE p_1; COMMIT",
     "VACUUM FULL pg_type",
@@ -19,7 +20,8 @@ const MAINTENANCE: [&str; 12] = [
     "VACUUM FULL pg_index",
     "CREATE TABLE p_3 PARTITION OF p FOR VALUES FROM (2000) TO (3000); INSERT INTO p VALUES (2000)",
     "VACUUM FULL pg_class",
-    "BEGIN; LOCK big; SELECT pg_sleep(0.3); ALTER TABLE small ADD c int; ALTER TABLE small DROP c; COMMIT",
+    "BEGIN; LOCK big; SELECT pg_sleep(0.3); ALTER TABLE small ADD c int; \
+     ALTER TABLE small DROP c; COMMIT",
     "ALTER TABLE p DETACH PARTITION p_3 CONCURRENTLY",
     "VACUUM FULL pg_attribute",
     "DROP TABLE p_3",
@@ -45,7 +47,8 @@ fn maintain(url: &str, done: &AtomicBool) -> usize {
 fn ddl_beside_copy_backfill_and_verify_meets_no_deadlock_and_no_long_wait() {
     let database = Database::new(
         "CREATE TABLE big (id int PRIMARY KEY, v text); CREATE TABLE small (LIKE big INCLUDING ALL);
-         INSERT INTO big SELECT g, repeat('x', 500) FROM generate_series(1, 20000) g; INSERT INTO small VALUES (1);
+         INSERT INTO big SELECT g, repeat('x', 500) FROM generate_series(1, 20000) g; \
+             INSERT INTO small VALUES (1);
          CREATE TABLE p (id int PRIMARY KEY) PARTITION BY RANGE (id);
          CREATE TABLE p_1 PARTITION OF p FOR VALUES FROM (0) TO (1000);
          CREATE TABLE p_2 PARTITION OF p FOR VALUES FROM (1000) TO (2000)",
@@ -85,7 +88,8 @@ fn ddl_beside_copy_backfill_and_verify_meets_no_deadlock_and_no_long_wait() {
 #[test]
 fn a_reader_of_partitions_gives_way_to_one_who_locks_them_in_the_other_order() {
     let database = Database::shared(
-        "CREATE TABLE p (id int PRIMARY KEY) PARTITION BY LIST (id); CREATE TABLE p_1 PARTITION OF p FOR VALUES IN (1);
+        "CREATE TABLE p (id int PRIMARY KEY) PARTITION BY LIST (id); \
+         CREATE TABLE p_1 PARTITION OF p FOR VALUES IN (1);
          CREATE TABLE p_2 PARTITION OF p FOR VALUES IN (2); INSERT INTO p VALUES (1), (2)",
     );
     let pgwake = Pgwake::follow(&database, &[])
@@ -155,7 +159,8 @@ fn a_table_that_loses_its_key_is_taken_out_under_autovacuum() {
     // This vacuum would take a quarter of an hour.
     let database = Database::on(
         Cluster::new("autovacuum = on\nautovacuum_naptime = 1s"),
-        "CREATE TABLE t (id int PRIMARY KEY, pad char(1000) DEFAULT '') WITH (autovacuum_enabled = off,
+        "CREATE TABLE t (id int PRIMARY KEY, pad char(1000) DEFAULT '') WITH \
+         (autovacuum_enabled = off,
              autovacuum_vacuum_cost_delay = 100, autovacuum_vacuum_cost_limit = 1);
          INSERT INTO t SELECT generate_series(1, 14000)",
     );
@@ -185,7 +190,8 @@ fn a_table_that_loses_its_key_is_taken_out_under_autovacuum() {
 #[test]
 fn it_is_taken_out_under_a_lock_that_never_yields_and_no_other_table_is_read() {
     let database = Database::shared(
-        "CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE other (id serial PRIMARY KEY); INSERT INTO t VALUES (1)",
+        "CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE other (id serial PRIMARY KEY); \
+         INSERT INTO t VALUES (1)",
     );
     let mut pgwake = Pgwake::feed(&database, &[]);
     pgwake.stop();
@@ -212,7 +218,8 @@ fn it_is_taken_out_under_a_lock_that_never_yields_and_no_other_table_is_read() {
 #[test]
 fn a_keyless_root_is_warned_of_and_its_new_partition_is_freed_even_during_the_first_copy() {
     let database = Database::shared(
-        "CREATE TABLE p (id int) PARTITION BY LIST (id); CREATE TABLE p_0 PARTITION OF p FOR VALUES IN (0);
+        "CREATE TABLE p (id int) PARTITION BY LIST (id); CREATE TABLE p_0 PARTITION OF p FOR \
+         VALUES IN (0);
          ALTER TABLE p REPLICA IDENTITY FULL; ALTER TABLE p_0 REPLICA IDENTITY FULL",
     );
     let warning = ["public.p has no primary key", "on each new partition"];
@@ -281,7 +288,8 @@ fn the_server_ends_the_snapshot_of_a_frozen_pgwake() {
 #[test]
 fn a_first_copy_that_outlasts_its_snapshot_goes_on_as_a_backfill() {
     let database = Database::new(
-        "CREATE TABLE t (id int PRIMARY KEY, pad char(1000) DEFAULT ''); INSERT INTO t SELECT generate_series(1, 9000)",
+        "CREATE TABLE t (id int PRIMARY KEY, pad char(1000) DEFAULT ''); \
+         INSERT INTO t SELECT generate_series(1, 9000)",
     );
     let arguments = ["--snapshot-timeout", "5s", "--copy-workers", "1"];
     let mut pgwake = Pgwake::new(&database.url, &arguments).with_feed(&brokers());

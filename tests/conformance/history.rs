@@ -31,7 +31,8 @@ impl Worker {
             ));
         }
         let insert = format!(
-            "INSERT INTO t SELECT {first} + g, {value} FROM generate_series(0, {rows} - 1) g ON CONFLICT (id) DO UPDATE SET v = excluded.v RETURNING xmin"
+            "INSERT INTO t SELECT {first} + g, {value} FROM generate_series(0, \
+             {rows} - 1) g ON CONFLICT (id) DO UPDATE SET v = excluded.v RETURNING xmin"
         );
         self.session.value(&insert).parse().unwrap()
     }
@@ -82,7 +83,8 @@ impl Worker {
 #[test]
 fn the_audit_and_every_past_state_equal_what_a_random_workload_saw() {
     let mut database = Database::new(
-        "CREATE TABLE t (id int PRIMARY KEY, v bigint); INSERT INTO t SELECT g, 0 FROM generate_series(0, 3999, 7) g",
+        "CREATE TABLE t (id int PRIMARY KEY, v bigint); INSERT INTO t SELECT g, \
+         0 FROM generate_series(0, 3999, 7) g",
     );
     let mut pgwake = Pgwake::follow(&database, &["--retain", "1h", "--naptime", "300ms"]);
     let mut workers: Vec<Worker> = (0..SESSIONS)
@@ -174,7 +176,8 @@ fn the_audit_and_every_past_state_equal_what_a_random_workload_saw() {
 #[test]
 fn a_query_waits_for_apply_and_holds_the_horizon_meanwhile() {
     let database = Database::new(
-        "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t SELECT g, 'a' FROM generate_series(1, 20000) g",
+        "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t SELECT g, \
+         'a' FROM generate_series(1, 20000) g",
     );
     let mut pgwake = Pgwake::follow(&database, &[]);
     let (reader, writer) = (database.session(), database.session());

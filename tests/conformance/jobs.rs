@@ -52,9 +52,11 @@ fn a_keyless_backfill_keeps_what_is_written_at_each_of_its_steps() {
 #[test]
 fn a_partition_that_is_attached_while_a_repair_ends_is_not_forgotten() {
     let database = Database::shared(
-        "CREATE TABLE p (id int PRIMARY KEY) PARTITION BY RANGE (id); CREATE TABLE a (LIKE p INCLUDING ALL);
+        "CREATE TABLE p (id int PRIMARY KEY) PARTITION BY RANGE (id); \
+         CREATE TABLE a (LIKE p INCLUDING ALL);
          CREATE TABLE b (LIKE p INCLUDING ALL);
-         INSERT INTO a SELECT generate_series(0, 99); INSERT INTO b SELECT generate_series(100, 199)",
+         INSERT INTO a SELECT generate_series(0, 99); \
+             INSERT INTO b SELECT generate_series(100, 199)",
     );
     let pgwake = Pgwake::feed(&database, &["--table", "p"])
         .expecting_repairs(&["p: a partition was attached"]);
@@ -70,7 +72,8 @@ fn a_partition_that_is_attached_while_a_repair_ends_is_not_forgotten() {
 #[test]
 fn a_value_that_the_stream_omits_while_a_repair_ends_is_fetched_even_after_a_kill() {
     let database = Database::shared(
-        "CREATE TABLE t (id int PRIMARY KEY, big text); ALTER TABLE t ALTER big SET STORAGE EXTERNAL;
+        "CREATE TABLE t (id int PRIMARY KEY, big text); ALTER TABLE t ALTER big SET STORAGE \
+         EXTERNAL;
          INSERT INTO t SELECT -g, repeat(g::text, 9000) FROM generate_series(1, 3) g;
          CREATE PUBLICATION p FOR TABLE t WHERE (id > 0)",
     );
@@ -95,7 +98,8 @@ fn a_value_that_the_stream_omits_while_a_repair_ends_is_fetched_even_after_a_kil
 #[test]
 fn a_second_live_row_under_an_immediate_key_has_the_table_repaired() {
     let database = Database::shared(
-        "CREATE TABLE t (id int PRIMARY KEY, v text); CREATE TABLE whole (id text PRIMARY KEY, v text);
+        "CREATE TABLE t (id int PRIMARY KEY, v text); CREATE TABLE whole (id text PRIMARY \
+         KEY, v text);
          ALTER TABLE whole REPLICA IDENTITY FULL; CREATE PUBLICATION p FOR TABLE t, whole;
          INSERT INTO t VALUES (1, 'old'), (2, 'old'), (3, 'old'); INSERT INTO whole TABLE t",
     );

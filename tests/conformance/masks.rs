@@ -11,9 +11,12 @@ const MASK: [&str; 4] = [
     "--hash-key",
     "a key of sixteen or more",
 ];
-const PLAIN: &str = "CREATE TABLE t (id int PRIMARY KEY, card text, note text); INSERT INTO t VALUES (1, 'CLEAR', 'a')";
-const PARTITIONED: &str = "CREATE TABLE t (id int PRIMARY KEY, card text, note text) PARTITION BY RANGE (id);
-    CREATE TABLE t_1 PARTITION OF t FOR VALUES FROM (0) TO (10); INSERT INTO t VALUES (1, 'CLEAR', 'a')";
+const PLAIN: &str = "CREATE TABLE t (id int PRIMARY KEY, card text, note text); \
+                     INSERT INTO t VALUES (1, 'CLEAR', 'a')";
+const PARTITIONED: &str = "CREATE TABLE t (id int PRIMARY KEY, card text, \
+                        note text) PARTITION BY RANGE (id);
+    CREATE TABLE t_1 PARTITION OF t FOR VALUES FROM (0) TO (10); INSERT INTO t VALUES (1, \
+        'CLEAR', 'a')";
 
 /// These tests are about masks, and every change of a table's shape has it backfilled.
 fn masked(database: &Database, more: &[&str]) -> Pgwake {
@@ -69,7 +72,8 @@ fn it_covers_a_detached_partition_and_a_staging_copy() {
     let statements = "ALTER TABLE t DETACH PARTITION t_1;
         ALTER TABLE t_1 RENAME card TO pan;
         CREATE TABLE t_2 (LIKE t INCLUDING ALL); INSERT INTO t_2 VALUES (11, 'CLEAR', 'b');
-        CREATE TABLE t_3 (LIKE t INCLUDING ALL, loaded date); INSERT INTO t_3 VALUES (21, 'CLEAR', 'c');
+        CREATE TABLE t_3 (LIKE t INCLUDING ALL, loaded date); INSERT INTO t_3 VALUES (21, \
+            'CLEAR', 'c');
         CREATE TABLE cards (id int PRIMARY KEY, card text); INSERT INTO cards VALUES (1, 'ace')";
     running_and_stopped(PARTITIONED, &[], statements, |database, pgwake| {
         for (table, column) in [("t_1", "pan"), ("t_2", "card"), ("t_3", "card")] {
@@ -85,9 +89,12 @@ fn it_covers_a_detached_partition_and_a_staging_copy() {
 
 #[test]
 fn it_covers_a_child_a_replacement_and_a_column_of_whole_rows() {
-    let statements = "CREATE TABLE kid (age int, PRIMARY KEY (id)) INHERITS (t); INSERT INTO kid VALUES (2, 'CLEAR', 'b');
-        CREATE TABLE trail (id int PRIMARY KEY, was t[]); INSERT INTO trail SELECT 1, array_agg(t) FROM t;
-        CREATE TABLE next (id bigint PRIMARY KEY, note text, card text); INSERT INTO next SELECT id, note, card FROM t;
+    let statements = "CREATE TABLE kid (age int, PRIMARY KEY (id)) INHERITS (t); \
+                      INSERT INTO kid VALUES (2, 'CLEAR', 'b');
+        CREATE TABLE trail (id int PRIMARY KEY, was t[]); INSERT INTO trail SELECT 1, \
+            array_agg(t) FROM t;
+        CREATE TABLE next (id bigint PRIMARY KEY, note text, card text); \
+            INSERT INTO next SELECT id, note, card FROM t;
         ALTER TABLE t RENAME TO old; ALTER TABLE next RENAME TO t";
     running_and_stopped(PLAIN, &[], statements, |database, pgwake| {
         assert_hashed(database, pgwake, "kid", "card");
@@ -109,8 +116,10 @@ fn it_covers_a_column_that_takes_its_name() {
 #[test]
 fn a_mask_on_a_root_covers_partitions_that_are_published_by_themselves() {
     let setup = format!("{PARTITIONED}; CREATE PUBLICATION p FOR TABLE t");
-    let statements = "CREATE TABLE t_2 PARTITION OF t DEFAULT; INSERT INTO t VALUES (2, 'CLEAR', 'b'), (11, 'CLEAR', 'c');
-        CREATE TABLE t_3 PARTITION OF t FOR VALUES FROM (20) TO (21); INSERT INTO t VALUES (20, 'CLEAR', 'gone');
+    let statements = "CREATE TABLE t_2 PARTITION OF t DEFAULT; INSERT INTO t VALUES (2, \
+                      'CLEAR', 'b'), (11, 'CLEAR', 'c');
+        CREATE TABLE t_3 PARTITION OF t FOR VALUES FROM (20) TO (21); \
+            INSERT INTO t VALUES (20, 'CLEAR', 'gone');
         DROP TABLE t_3";
     running_and_stopped(
         &setup,
@@ -161,15 +170,19 @@ fn ordinary_migrations_beside_it_mask_nothing_else_and_halt_nothing() {
 
 #[test]
 fn streamed_migrations_and_old_tables_with_a_masked_name_get_no_mask_for_good() {
-    let setup = "CREATE TABLE t (id int PRIMARY KEY, twice int GENERATED ALWAYS AS (id * 2) STORED, note text, card text);
-        CREATE TABLE logins (id int PRIMARY KEY, twice int, note text, card text, at date) PARTITION BY LIST (id);
-        CREATE TABLE logins_1 PARTITION OF logins FOR VALUES IN (1); INSERT INTO logins VALUES (1, 0, 'a', 'ace');
+    let setup = "CREATE TABLE t (id int PRIMARY KEY, twice int GENERATED ALWAYS AS (id * 2) \
+                 STORED, note text, card text);
+        CREATE TABLE logins (id int PRIMARY KEY, twice int, note text, card text, \
+            at date) PARTITION BY LIST (id);
+        CREATE TABLE logins_1 PARTITION OF logins FOR VALUES IN (1); \
+            INSERT INTO logins VALUES (1, 0, 'a', 'ace');
         INSERT INTO t (id, note, card) SELECT g, 'a', 'CLEAR' FROM generate_series(1, 1000) g;
         CREATE PUBLICATION p FOR ALL TABLES WITH (publish_via_partition_root)";
     let database = Database::new(setup);
     let pgwake = masked(&database, &["--publication", "p"]).started();
     for open in [
-        "CREATE TABLE next (LIKE t INCLUDING ALL); INSERT INTO next (id, note, card) SELECT id, note, card FROM t",
+        "CREATE TABLE next (LIKE t INCLUDING ALL); INSERT INTO next (id, note, card) SELECT id, \
+         note, card FROM t",
         "ALTER TABLE t ALTER card SET NOT NULL, ADD x text; UPDATE t SET x = 'x'",
     ] {
         // The stream describes the table while the catalog still has it as it was.
@@ -180,7 +193,8 @@ fn streamed_migrations_and_old_tables_with_a_masked_name_get_no_mask_for_good() 
     }
     database.sql(
         "ALTER TABLE t ADD y text DEFAULT 'y';
-         CREATE TABLE logins_2 PARTITION OF logins FOR VALUES IN (2); INSERT INTO logins VALUES (2, 0, 'b', 'king')",
+         CREATE TABLE logins_2 PARTITION OF logins FOR VALUES IN (2); \
+             INSERT INTO logins VALUES (2, 0, 'b', 'king')",
     );
     pgwake.assert_equal(&database, &["logins"]);
     assert_hashed(&database, &pgwake, "t", "card");
@@ -199,7 +213,8 @@ fn a_column_that_was_masked_in_doubt_gets_its_values_back() {
     let database = Database::shared(PLAIN);
     let mut pgwake = masked(&database, &[]).started();
     pgwake.stop();
-    // The insert's second column is either the masked one, dropped later, or the note, renamed later.
+    // The insert's second column is either the masked one, dropped later, or the note, renamed
+    // later.
     database.sql(
         "ALTER TABLE t DROP card;
          INSERT INTO t VALUES (2, 'b');
@@ -230,7 +245,8 @@ impl Model {
         };
         let (names, values): (String, String) = self.columns.iter().map(value).unzip();
         format!(
-            "INSERT INTO {} (id{names}) SELECT nextval('ids'){values} FROM generate_series(1, {rows})",
+            "INSERT INTO {} (id{names}) SELECT nextval('ids'){values} FROM generate_series(1, \
+             {rows})",
             self.name
         )
     }
@@ -238,7 +254,8 @@ impl Model {
     /// One random change of its columns.
     fn alter(&mut self, random: &mut Rng) -> String {
         let is_free = |name: &&str| self.columns.iter().all(|(taken, _)| taken != name);
-        // A masked name covers every column that has it, so with few names all would soon be masked.
+        // A masked name covers every column that has it, so with few names all would soon be
+        // masked.
         let fresh = format!("n{}", random.u16(..));
         let names = ["card", &fresh, &fresh, &fresh, "a", "b"];
         let free = random.choice(names.into_iter().filter(is_free).collect::<Vec<_>>());
@@ -260,7 +277,8 @@ impl Model {
                 self.columns.push((name, true));
                 let copy = format!("UPDATE {} SET card = {free}", self.name);
                 format!(
-                    "{table} RENAME card TO {free}; {table} ADD card text; {copy}; {table} DROP {free}"
+                    "{table} RENAME card TO {free}; {table} ADD card text; {copy}; \
+                     {table} DROP {free}"
                 )
             }
             (4, _) if self.columns.len() > 2 && (!is_secret || random.u8(..4) == 0) => {
@@ -276,7 +294,8 @@ fn random_ddl(seed: u64) {
     eprintln!("PGWAKE_SEED={seed}");
     let random = &mut Rng::with_seed(seed);
     let database = Database::shared(
-        "CREATE SEQUENCE ids; CREATE TABLE t (id int PRIMARY KEY, a text, card text, b text, c text);
+        "CREATE SEQUENCE ids; CREATE TABLE t (id int PRIMARY KEY, a text, card text, b text, \
+         c text);
          CREATE PUBLICATION p FOR ALL TABLES",
     );
     let columns = ["a", "card", "b", "c"].map(|name| (name.to_owned(), name == "card"));

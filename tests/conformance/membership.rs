@@ -11,12 +11,14 @@ fn naming_a_parent_follows_its_heirs_present_and_future() {
     let database = Database::shared(
         "CREATE TABLE readings (id int PRIMARY KEY); CREATE TABLE other (id int PRIMARY KEY);
          CREATE TABLE may (PRIMARY KEY (id)) INHERITS (readings); INSERT INTO may VALUES (1);
-         CREATE TABLE may_late (why text, PRIMARY KEY (id)) INHERITS (may); INSERT INTO may_late VALUES (2)",
+         CREATE TABLE may_late (why text, PRIMARY KEY (id)) INHERITS (may); \
+             INSERT INTO may_late VALUES (2)",
     );
     let pgwake =
         Pgwake::feed(&database, &["--table", "readings"]).expecting_repairs(&["june: it joined"]);
     database.sql(
-        "CREATE TABLE june () INHERITS (readings); INSERT INTO june VALUES (3); INSERT INTO may VALUES (4)",
+        "CREATE TABLE june () INHERITS (readings); INSERT INTO june VALUES (3); \
+         INSERT INTO may VALUES (4)",
     );
     pgwake.wait();
     // It has no key, so publishing it would fail the application's updates.
@@ -86,14 +88,17 @@ fn changes_from_before_the_publication_are_a_halt_whose_remedy_sends_them() {
 
 #[test]
 fn work_tables_of_extensions_and_tools_are_never_adopted() {
-    // As pg_repack does it: the schema belongs to the extension, and the tables made in it later do not.
+    // As pg_repack does it: the schema belongs to the extension, and the tables made in it later do
+    // not.
     let database = Database::shared(
         "CREATE EXTENSION hstore; CREATE SCHEMA repack; ALTER EXTENSION hstore ADD SCHEMA repack;
-         CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE repack.log_1 (id int PRIMARY KEY, row t)",
+         CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE repack.log_1 (id int PRIMARY KEY, \
+             row t)",
     );
     let pgwake = Pgwake::follow(&database, &[]).expecting_repairs(&["public.u: it joined"]);
     database.sql(
-        "CREATE TABLE repack.table_1 (LIKE t INCLUDING ALL); CREATE TABLE pgosc_st_t_1a2b3c (LIKE t INCLUDING ALL);
+        "CREATE TABLE repack.table_1 (LIKE t INCLUDING ALL); \
+         CREATE TABLE pgosc_st_t_1a2b3c (LIKE t INCLUDING ALL);
          CREATE TABLE u (LIKE t INCLUDING ALL)",
     );
     pgwake.wait();

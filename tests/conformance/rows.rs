@@ -22,7 +22,8 @@ fn unchanged_toast_values_are_kept() {
         let pgwake = Pgwake::feed(&database, &[]);
         database.sql(
             "UPDATE t SET n = 1;
-             BEGIN; INSERT INTO t VALUES (2, 0, repeat('b', 9000)); UPDATE t SET n = 2 WHERE id = 2; COMMIT",
+             BEGIN; INSERT INTO t VALUES (2, 0, repeat('b', 9000)); \
+                 UPDATE t SET n = 2 WHERE id = 2; COMMIT",
         );
         pgwake.assert_equal(&database, &["t"]);
         let records = pgwake.topics().records("t");
@@ -151,7 +152,10 @@ fn partitions_are_one_table_and_children_by_inheritance_are_their_own() {
          INSERT INTO child VALUES (2)",
     );
     let pgwake = Pgwake::feed(&database, &[]);
-    database.sql("UPDATE p SET id = 11 WHERE id = 1;\nUPDATE p SET v = 'd' WHERE id = 12;\nUPDATE parent SET id = id + 10");
+    database.sql(
+        "UPDATE p SET id = 11 WHERE id = 1;\nUPDATE p SET v = 'd' WHERE id = 12;\nUPDATE parent \
+         SET id = id + 10",
+    );
     pgwake.assert_equal(&database, &["p"]);
     database.assert_rows("p", &pgwake.topics().rows("p"));
     database.assert_rows("ONLY parent", &pgwake.lines(&["query", "parent"]));
@@ -196,8 +200,10 @@ fn row_filters_and_column_lists_hold_for_the_copy_too() {
          CREATE PUBLICATION \"Odd 'pub\" FOR TABLE t (id, shown) WHERE (id % 2 = 0)",
     );
     let pgwake = Pgwake::follow(&database, &["--publication", "Odd 'pub"]);
-    database
-        .sql("UPDATE t SET id = id + 11 WHERE id < 3;\nINSERT INTO t VALUES (20, 's', 'x'), (21, 's', 'x')");
+    database.sql(
+        "UPDATE t SET id = id + 11 WHERE id < 3;\nINSERT INTO t VALUES (20, 's', 'x'), (21, \
+         's', 'x')",
+    );
     pgwake.wait();
     database.assert_rows(
         "(SELECT id, shown FROM t WHERE id % 2 = 0)",

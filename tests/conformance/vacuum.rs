@@ -77,7 +77,10 @@ fn rolled_back_work_is_never_seen_and_is_cleaned_by_rules_1_3_and_4() {
     ));
     let pgwake = Pgwake::feed(&database, &[]);
     let reader = database.session();
-    database.sql("BEGIN; UPDATE t SET v = 'lost' WHERE id = 5000; INSERT INTO t VALUES (0, 'lost'); PREPARE TRANSACTION 'g'");
+    database.sql(
+        "BEGIN; UPDATE t SET v = 'lost' WHERE id = 5000; INSERT INTO t VALUES (0, 'lost'); \
+         PREPARE TRANSACTION 'g'",
+    );
     database.sql("BEGIN; UPDATE t SET v = 'lost' WHERE id < 5000");
     pgwake.assert_equal(&reader, &["t"]);
     database.sql("ROLLBACK;\nROLLBACK PREPARED 'g'");

@@ -1,4 +1,5 @@
-//! Values read as `to_jsonb` gives them, from the first copy and the stream, in the store and the feed.
+//! Values read as `to_jsonb` gives them, from the first copy and the stream, in the store and the
+//! feed.
 
 use crate::support::{Database, Pgwake};
 
@@ -52,9 +53,12 @@ fn bc_and_extreme_dates() {
         "",
         "d date, ts timestamp, tm time, tz timestamptz, tt timetz, i interval",
         &[
-            "'0100-03-01 BC', '0001-01-01 00:00', '24:00:00', '0044-03-15 12:00+01 BC', '01:02:03.5+05:45', '-178000000 years'",
-            "'0100-03-01', '294276-12-31 23:59:59.999999', '00:00', '1880-01-01 00:00 Europe/Amsterdam', '24:00-15:59', '1 mon -2 days 00:00:03'",
-            "'5874897-12-31', '4713-01-01 00:00:00.5 BC', '12:00:00.000001', '2024-02-29 23:59:59.25-08'",
+            "'0100-03-01 BC', '0001-01-01 00:00', '24:00:00', '0044-03-15 12:00+01 BC', \
+             '01:02:03.5+05:45', '-178000000 years'",
+            "'0100-03-01', '294276-12-31 23:59:59.999999', '00:00', \
+             '1880-01-01 00:00 Europe/Amsterdam', '24:00-15:59', '1 mon -2 days 00:00:03'",
+            "'5874897-12-31', '4713-01-01 00:00:00.5 BC', '12:00:00.000001', \
+             '2024-02-29 23:59:59.25-08'",
         ],
     );
 }
@@ -113,7 +117,8 @@ fn arrays_domains_enums_composites_and_ranges() {
          CREATE TYPE nothing AS ();
          CREATE TYPE one AS (a text);
          CREATE TYPE span AS RANGE (subtype = float8)",
-        "a int[], s text[], bx box[], h hue, hs hue[], q qty, qs qtys[], p pair, n nest[], z nothing, o one,
+        "a int[], s text[], bx box[], h hue, hs hue[], q qty, qs qtys[], p pair, n nest[], \
+         z nothing, o one,
          r int4range, tr tstzrange, mr nummultirange, sp span, hs2 hstore, f float8[]",
         &[
             r#"'{{1,2},{NULL,4}}', ARRAY['', 'NULL', NULL, 'a"b\c', '{x}', ' '], ARRAY['(1,1),(0,0)', '(2,2),(1,1)']::box[],
@@ -121,7 +126,8 @@ fn arrays_domains_enums_composites_and_ranges() {
                ARRAY[ROW(ROW('"\', NULL), ARRAY[ROW('', 2), ROW('(,)', 3), NULL]::pair[], '2020-01-01', 'red', '{"a": "\""}')]::nest[],
                ROW(), ROW(NULL), '[1,5]', '[2020-01-01,infinity)', '{[1.5,2),[3,)}', '[0.1,1e30]', 'a=>1, "b\"c"=>NULL, ""=>"NULL"',
                '{NaN,1e20,-0}'"#,
-            "'[0:1]={7,8}', '{}', '{}', NULL, '{}', NULL, NULL, ROW(NULL, NULL), '{}', NULL, ROW(''), 'empty', NULL, '{}', NULL, ''",
+            "'[0:1]={7,8}', '{}', '{}', NULL, '{}', NULL, NULL, ROW(NULL, NULL), '{}', NULL, \
+             ROW(''), 'empty', NULL, '{}', NULL, ''",
         ],
     );
 }
@@ -149,13 +155,29 @@ fn another_lc_monetary_changes_nothing() {
         "CREATE TABLE t (id int PRIMARY KEY, m money); INSERT INTO t VALUES (1, '-1234.56')",
     );
     database.restart("fast", |cluster| {
-        let source = "LC_MONETARY\nint_curr_symbol \"EUR \"\ncurrency_symbol \"EUR\"\nmon_decimal_point \",\"\n\
-            mon_thousands_sep \".\"\nmon_grouping 3\npositive_sign \"\"\nnegative_sign \"-\"\nint_frac_digits 2\nfrac_digits 2\n\
-            p_cs_precedes 0\np_sep_by_space 1\nn_cs_precedes 0\nn_sep_by_space 1\np_sign_posn 1\nn_sign_posn 1\nEND LC_MONETARY\n";
+        let source = "LC_MONETARY\nint_curr_symbol \"EUR \"\ncurrency_symbol \
+                      \"EUR\"\nmon_decimal_point \",\"\nmon_thousands_sep \".\"\nmon_grouping \
+                      3\npositive_sign \"\"\nnegative_sign \"-\"\nint_frac_digits \
+                      2\nfrac_digits 2\np_cs_precedes 0\np_sep_by_space 1\nn_cs_precedes \
+                      0\nn_sep_by_space 1\np_sign_posn 1\nn_sign_posn 1\nEND LC_MONETARY\n";
         cluster.write("euro.source", source.as_bytes());
-        let characters: String = (0..128).map(|code| format!("<U{code:04X}> \\x{code:02x}\n")).collect();
-        cluster.write("ascii", format!("<code_set_name> ANSI_X3.4-1968\nCHARMAP\n{characters}END CHARMAP\n").as_bytes());
-        cluster.command("localedef").args(["--force", "-f", "./ascii", "-i", "./euro.source", "./euro"]).output().unwrap();
+        let characters: String = (0..128)
+            .map(|code| format!("<U{code:04X}> \\x{code:02x}\n"))
+            .collect();
+        cluster.write(
+            "ascii",
+            format!(
+                "<code_set_name> \
+                 ANSI_X3.4-1968\nCHARMAP\n{characters}END \
+                 CHARMAP\n"
+            )
+            .as_bytes(),
+        );
+        cluster
+            .command("localedef")
+            .args(["--force", "-f", "./ascii", "-i", "./euro.source", "./euro"])
+            .output()
+            .unwrap();
     });
     database.sql("ALTER DATABASE postgres SET lc_monetary = 'euro'");
     assert_eq!(

@@ -52,7 +52,8 @@ fn verifications_under_load_and_vacuum_raise_no_alarm() {
 #[test]
 fn the_order_of_a_collation_does_not_matter() {
     let database = Database::shared(
-        "CREATE TABLE t (k text COLLATE \"sv-x-icu\" PRIMARY KEY); INSERT INTO t VALUES ('a'), ('B'), ('ä'), ('Z'), ('_b'), ('a ');
+        "CREATE TABLE t (k text COLLATE \"sv-x-icu\" PRIMARY KEY); \
+         INSERT INTO t VALUES ('a'), ('B'), ('ä'), ('Z'), ('_b'), ('a ');
          CREATE PUBLICATION p FOR TABLE t",
     );
     let pgwake = Pgwake::follow(&database, &["--publication", "p"]);
@@ -113,10 +114,15 @@ fn a_locked_table_keeps_it_from_no_other() {
 
 #[test]
 fn changes_behind_the_streams_back_are_found_with_their_keys_and_columns() {
-    let database = Database::shared("CREATE TABLE t (id int PRIMARY KEY, a text, b int, secret text, unsent int); CREATE TABLE bag (n int); ALTER TABLE bag REPLICA IDENTITY FULL;
+    let database = Database::shared(
+        "CREATE TABLE t (id int PRIMARY KEY, a text, b int, secret text, \
+                        unsent int); CREATE TABLE bag (n int); ALTER TABLE bag REPLICA \
+                        IDENTITY FULL;
          CREATE TABLE gone (id int PRIMARY KEY); INSERT INTO gone VALUES (1);
-         INSERT INTO t SELECT g, 'a', 0, 's', 0 FROM generate_series(1, 3000) g; INSERT INTO bag VALUES (1), (2), (2), (2);
-         CREATE PUBLICATION p FOR TABLE t (id, a, b, secret) WHERE (id < 2000), bag, gone");
+         INSERT INTO t SELECT g, 'a', 0, 's', 0 FROM generate_series(1, 3000) g; \
+             INSERT INTO bag VALUES (1), (2), (2), (2);
+         CREATE PUBLICATION p FOR TABLE t (id, a, b, secret) WHERE (id < 2000), bag, gone",
+    );
     let key = ["--hash-key", "a key of sixteen or more"];
     let pgwake = Pgwake::follow(
         &database,
@@ -128,9 +134,13 @@ fn changes_behind_the_streams_back_are_found_with_their_keys_and_columns() {
     );
     assert_eq!(verify(&pgwake, &key), (vec![], [0; 3]));
     assert!(pgwake.error(&["verify"]).contains("PGWAKE_HASH_KEY"));
-    database.sql("ALTER PUBLICATION p SET (publish = '');
-         UPDATE t SET b = 1, secret = 'x' WHERE id = 7; DELETE FROM t WHERE id = 8; INSERT INTO t VALUES (0); UPDATE t SET unsent = 1; DELETE FROM t WHERE id > 2500;
-         INSERT INTO bag VALUES (1), (1); DELETE FROM bag WHERE ctid = '(0,2)'; ALTER PUBLICATION p DROP TABLE gone");
+    database.sql(
+        "ALTER PUBLICATION p SET (publish = '');
+         UPDATE t SET b = 1, secret = 'x' WHERE id = 7; DELETE FROM t WHERE id = 8; \
+             INSERT INTO t VALUES (0); UPDATE t SET unsent = 1; DELETE FROM t WHERE id > 2500;
+         INSERT INTO bag VALUES (1), (1); DELETE FROM bag WHERE ctid = '(0,2)'; \
+             ALTER PUBLICATION p DROP TABLE gone",
+    );
     let (found, totals) = verify(&pgwake, &key);
     let found: Vec<Value> = found
         .iter()
@@ -162,7 +172,8 @@ fn changes_behind_the_streams_back_are_found_with_their_keys_and_columns() {
 #[test]
 fn changes_to_the_store_itself_are_found() {
     let database = Database::shared(
-        "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t VALUES (1, 'a'), (2, 'b'), (3, 'c')",
+        "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t VALUES (1, 'a'), (2, 'b'), \
+         (3, 'c')",
     );
     let (pgwake, [changed, added]) = (
         Pgwake::follow(&database, &[]),
@@ -193,8 +204,12 @@ fn changes_to_the_store_itself_are_found() {
             Value::Null,
         );
     } else {
-        let edits = format!("UPDATE pgwake_documents SET row = '{changed}' WHERE id = 1; DELETE FROM pgwake_live WHERE id = 2;
-             INSERT INTO pgwake_documents VALUES (99, '{added}'); INSERT INTO pgwake_live VALUES (1, 9, 99, 2, NULL, 0)");
+        let edits = format!(
+            "UPDATE pgwake_documents SET row = '{changed}' WHERE id = 1; \
+                        DELETE FROM pgwake_live WHERE id = 2;
+             INSERT INTO pgwake_documents VALUES (99, '{added}'); \
+                 INSERT INTO pgwake_live VALUES (1, 9, 99, 2, NULL, 0)"
+        );
         rusqlite::Connection::open(pgwake.dir().join("store.sqlite"))
             .unwrap()
             .execute_batch(&edits)
@@ -232,18 +247,23 @@ fn a_truncate_does_not_wait_for_it_and_raises_no_alarm() {
 fn a_commit_that_is_in_the_wal_and_not_yet_visible_raises_no_alarm() {
     let database = Database::new(
         "CREATE TABLE t (id int PRIMARY KEY, n int); INSERT INTO t VALUES (1, 0), (3, 0);
-         CREATE TABLE bag (n int); ALTER TABLE bag REPLICA IDENTITY FULL; INSERT INTO bag VALUES (1), (1), (2)",
+         CREATE TABLE bag (n int); ALTER TABLE bag REPLICA IDENTITY FULL; \
+             INSERT INTO bag VALUES (1), (1), (2)",
     );
     let pgwake = Pgwake::follow(&database, &[]);
     let require = |standby: &str| {
-        database.sql(&format!("ALTER SYSTEM SET synchronous_standby_names = '{standby}';\nSELECT pg_reload_conf(), pg_sleep(0.5)"));
+        database.sql(&format!(
+            "ALTER SYSTEM SET synchronous_standby_names = '{standby}';\nSELECT \
+             pg_reload_conf(), pg_sleep(0.5)"
+        ));
     };
     require("absent");
     let url = database.url.clone();
     let writer = std::thread::spawn(move || {
         crate::support::Session::open(&url).sql(
-            "UPDATE t SET n = 1 WHERE id = 1; INSERT INTO t VALUES (2, 2), (4, 4); DELETE FROM t WHERE id = 3; \
-             INSERT INTO bag VALUES (1), (3); DELETE FROM bag WHERE n = 2",
+            "UPDATE t SET n = 1 WHERE id = 1; INSERT INTO t VALUES (2, 2), (4, 4); \
+             DELETE FROM t WHERE id = 3; INSERT INTO bag VALUES (1), (3); \
+             DELETE FROM bag WHERE n = 2",
         )
     });
     eventually("the store has the commit", || {
@@ -273,8 +293,10 @@ fn a_commit_that_is_in_the_wal_and_not_yet_visible_raises_no_alarm() {
 #[test]
 fn a_row_that_differs_is_found_though_it_is_updated_between_two_passes() {
     let database = Database::shared(
-        "CREATE TABLE t (big text, id int PRIMARY KEY, n int); ALTER TABLE t ALTER big SET STORAGE EXTERNAL;
-         INSERT INTO t SELECT repeat('a', 3000), g, 0 FROM generate_series(1, 50) g; CREATE PUBLICATION p FOR TABLE t",
+        "CREATE TABLE t (big text, id int PRIMARY KEY, n int); \
+         ALTER TABLE t ALTER big SET STORAGE EXTERNAL;
+         INSERT INTO t SELECT repeat('a', 3000), g, 0 FROM generate_series(1, 50) g; \
+             CREATE PUBLICATION p FOR TABLE t",
     );
     let pgwake = Pgwake::follow(&database, &["--publication", "p"]);
     database.unseen("UPDATE t SET big = repeat('b', 3000) WHERE id = 7");

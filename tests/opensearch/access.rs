@@ -12,10 +12,12 @@ const TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (
 #[test]
 fn tls_with_our_own_authority_a_password_and_an_api_key() {
     let (database, home) = (Database::shared(TABLE), tempfile::tempdir().unwrap());
-    let signed = "-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext subjectAltName=IP:127.0.0.1";
+    let signed = "-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext \
+                  subjectAltName=IP:127.0.0.1";
     for (name, more) in [("ca", ""), ("node", signed)] {
         let words = format!(
-            "req -x509 -nodes -days 2 -newkey rsa:2048 -subj /CN={name} -keyout {name}.key -out {name}.crt {more}"
+            "req -x509 -nodes -days 2 -newkey rsa:2048 -subj /CN={name} -keyout {name}.key -out \
+             {name}.crt {more}"
         );
         assert!(
             Command::new("openssl")

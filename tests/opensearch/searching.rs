@@ -103,7 +103,8 @@ fn filter_gives_the_clause_for_a_past_position_or_a_snapshot_and_idle_aliases_st
     for (session, step) in [
         (
             &other,
-            "BEGIN; INSERT INTO t SELECT generate_series(10, 3000); SAVEPOINT s; DELETE FROM t WHERE id > 1",
+            "BEGIN; INSERT INTO t SELECT generate_series(10, 3000); SAVEPOINT s; \
+             DELETE FROM t WHERE id > 1",
         ),
         (&*database, "UPDATE t SET v = 'b' WHERE id = 1"),
         (&other, "ROLLBACK TO s; COMMIT"),
@@ -145,8 +146,13 @@ fn filter_gives_the_clause_for_a_past_position_or_a_snapshot_and_idle_aliases_st
 fn more_scattered_rolled_back_savepoints_than_a_terms_query_takes_stay_hidden() {
     let database = Database::new(&format!("{TABLE}; CREATE UNLOGGED TABLE gap (n int)"));
     let pgwake = Pgwake::follow(&database, &[]);
-    let apart = "BEGIN INSERT INTO t VALUES (n); EXCEPTION WHEN OTHERS THEN RAISE; END; BEGIN PERFORM 1; INSERT INTO gap VALUES (n); EXCEPTION WHEN OTHERS THEN RAISE; END";
-    database.sql(&format!("BEGIN; INSERT INTO t VALUES (0); SAVEPOINT outermost; DO $$ BEGIN FOR n IN 1..68000 LOOP {apart}; END LOOP; END $$"));
+    let apart = "BEGIN INSERT INTO t VALUES (n); EXCEPTION WHEN OTHERS THEN RAISE; END; \
+                 BEGIN PERFORM 1; INSERT INTO gap VALUES (n); EXCEPTION WHEN OTHERS THEN RAISE; \
+                 END";
+    database.sql(&format!(
+        "BEGIN; INSERT INTO t VALUES (0); SAVEPOINT outermost; \
+         DO $$ BEGIN FOR n IN 1..68000 LOOP {apart}; END LOOP; END $$"
+    ));
     pgwake.wait();
     database.sql("ROLLBACK TO outermost; COMMIT");
     pgwake.assert_equal(&database, &["t"]);
@@ -182,7 +188,8 @@ fn vacuum_removes_documents_and_a_full_one_expunges_them_with_or_without_a_runni
     pgwake.stop();
     assert_eq!(pgwake.vacuum(), [0, 1000, 0, 0]);
     assert!(documents(&pgwake)["deleted"].as_u64() > Some(0));
-    // The cluster keeps deletions for recovering replicas until its lease on them is renewed, every 30 s.
+    // The cluster keeps deletions for recovering replicas until its lease on them is renewed, every
+    // 30 s.
     crate::support::eventually("the deletions are expunged", || {
         pgwake.lines(&["vacuum", "--full"]);
         documents(&pgwake) == json!({"count": 1000, "deleted": 0})

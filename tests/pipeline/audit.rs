@@ -6,7 +6,8 @@ use serde_json::{Value, json};
 
 use crate::support::{Cluster, Database, Pgwake, assert_mentions, eventually, position};
 
-const TABLES: &str = "CREATE TABLE t (id int PRIMARY KEY, v text); CREATE TABLE u (id int PRIMARY KEY); INSERT INTO t VALUES (0, 'kept')";
+const TABLES: &str = "CREATE TABLE t (id int PRIMARY KEY, v text); \
+                      CREATE TABLE u (id int PRIMARY KEY); INSERT INTO t VALUES (0, 'kept')";
 
 fn xids(pgwake: &Pgwake, filter: &[&str]) -> Vec<u64> {
     pgwake
@@ -172,7 +173,10 @@ fn each_entry_says_how_we_know_and_what_was_rolled_back() {
     );
 
     let csv = pgwake.lines(&["audit", "--csv"]).join("\n") + "\n";
-    database.sql("CREATE TEMP TABLE sheet (xid int8, seen text, position pg_lsn, time timestamptz, p pg_lsn, t timestamptz, parent int8, gid text, rows int, tables text, note text)");
+    database.sql(
+        "CREATE TEMP TABLE sheet (xid int8, seen text, position pg_lsn, time timestamptz, \
+         p pg_lsn, t timestamptz, parent int8, gid text, rows int, tables text, note text)",
+    );
     database.copy_in_csv("sheet", &csv);
     assert_eq!(
         database.column("SELECT gid || rows FROM sheet WHERE gid IS NOT NULL"),
@@ -203,7 +207,10 @@ fn the_audit_outlives_the_cut_of_the_clog_until_its_own_age_is_up() {
     let database = Database::new(TABLES);
     let mut pgwake = Pgwake::follow(&database, &[]);
     let first = database.transaction("UPDATE t SET v = 'a'", "COMMIT");
-    database.sql("DO $$ BEGIN FOR n IN 1..3000 LOOP PERFORM pg_current_xact_id(); IF n % 10 = 0 THEN ROLLBACK; ELSE COMMIT; END IF; END LOOP; END $$");
+    database.sql(
+        "DO $$ BEGIN FOR n IN 1..3000 LOOP PERFORM pg_current_xact_id(); \
+         IF n % 10 = 0 THEN ROLLBACK; ELSE COMMIT; END IF; END LOOP; END $$",
+    );
     let report = |pgwake: &Pgwake| pgwake.json(&["xid", &first.to_string()]).remove(0);
     pgwake.lines(&["vacuum"]);
     assert!(report(&pgwake)["commit_lsn"].is_string());
@@ -249,7 +256,10 @@ fn the_audit_outlives_the_cut_of_the_clog_until_its_own_age_is_up() {
 fn the_clog_gives_its_space_back_and_keeps_the_audit() {
     let database = Database::on(Cluster::new("synchronous_commit = off"), TABLES);
     let mut pgwake = Pgwake::follow(&database, &["--store", "none"]);
-    database.sql("DO $$ BEGIN FOR n IN 1..500000 LOOP INSERT INTO u VALUES (n); IF n % 1000 = 0 THEN ROLLBACK; ELSE COMMIT; END IF; END LOOP; END $$");
+    database.sql(
+        "DO $$ BEGIN FOR n IN 1..500000 LOOP INSERT INTO u VALUES (n); \
+         IF n % 1000 = 0 THEN ROLLBACK; ELSE COMMIT; END IF; END LOOP; END $$",
+    );
     pgwake.wait();
     let (audit, folders) = (pgwake.json(&["audit"]), |pgwake: &Pgwake| {
         [0, 1].map(|name| pgwake.dir().join(format!("clog/{name}")).exists())
@@ -281,8 +291,10 @@ fn what_the_source_forgot_is_unknown_and_never_clean() {
         std::fs::rename(&slot(cluster)[0], &slot(cluster)[1]).unwrap()
     });
     // It cuts whole files of about a million xids.
-    database
-        .sql("DO $$ BEGIN FOR n IN 1..1100000 LOOP PERFORM pg_current_xact_id(); COMMIT; END LOOP; END $$");
+    database.sql(
+        "DO $$ BEGIN FOR n IN 1..1100000 LOOP PERFORM pg_current_xact_id(); COMMIT; END LOOP; \
+         END $$",
+    );
     database.cluster().run("vacuumdb", &["--all", "--freeze"]);
     database.restart("fast", |cluster| {
         std::fs::rename(&slot(cluster)[1], &slot(cluster)[0]).unwrap()

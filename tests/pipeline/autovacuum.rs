@@ -10,7 +10,8 @@ use crate::support::{Cluster, Database, Pgwake, assert_mentions, eventually, fre
 
 fn table(name: &str, rows: u32) -> String {
     format!(
-        "CREATE TABLE {name} (id int PRIMARY KEY, v text); INSERT INTO {name} SELECT g, repeat('x', 200) FROM generate_series(1, {rows}) g;\n"
+        "CREATE TABLE {name} (id int PRIMARY KEY, v text); INSERT INTO {name} SELECT g, \
+         repeat('x', 200) FROM generate_series(1, {rows}) g;\n"
     )
 }
 
@@ -277,7 +278,8 @@ fn a_vacuum_works_in_bounded_rounds_and_a_full_one_compacts_and_both_survive_kil
     pgwake.lines(&["vacuum", "--full"]);
     assert!(pgwake.dir().join("store.sqlite").metadata().unwrap().len() < before * 2 / 5);
     assert!(!pgwake.dir().join("store.compact").exists());
-    let check = "SELECT (SELECT count(*) FROM pgwake_documents) || (SELECT * FROM pragma_integrity_check) || (SELECT * FROM pragma_auto_vacuum)";
+    let check = "SELECT (SELECT count(*) FROM pgwake_documents) || (SELECT * FROM \
+                 pragma_integrity_check) || (SELECT * FROM pragma_auto_vacuum)";
     assert_eq!(
         client
             .query_row(check, [], |row| row.get::<_, String>(0))
@@ -294,9 +296,13 @@ fn a_vacuum_works_in_bounded_rounds_and_a_full_one_compacts_and_both_survive_kil
 fn a_hundred_thousand_rolled_back_savepoints_are_one_entry_of_the_hidden_list() {
     let database = Database::new(&table("t", 100));
     let pgwake = Pgwake::follow(&database, &[]);
-    // Only a savepoint whose rows were sent before its rollback reaches the store, and nested ones all roll back at the end.
+    // Only a savepoint whose rows were sent before its rollback reaches the store, and nested ones
+    // all roll back at the end.
     database.sql("BEGIN; INSERT INTO t VALUES (0); SAVEPOINT outermost");
-    database.sql("DO $$ BEGIN FOR n IN 1..100000 LOOP BEGIN INSERT INTO t VALUES (100 + n); EXCEPTION WHEN OTHERS THEN RAISE; END; END LOOP; END $$");
+    database.sql(
+        "DO $$ BEGIN FOR n IN 1..100000 LOOP BEGIN INSERT INTO t VALUES (100 + n); \
+         EXCEPTION WHEN OTHERS THEN RAISE; END; END LOOP; END $$",
+    );
     pgwake.wait();
     database.sql("ROLLBACK TO outermost; COMMIT");
     pgwake.assert_equal(&database, &["t"]);
@@ -325,8 +331,10 @@ fn a_slot_that_keeps_the_source_from_freezing_is_named() {
     let mut pgwake = Pgwake::follow(&database, &[]);
     assert_eq!(pgwake.status()["warnings"], json!([]));
     pgwake.stop();
-    database
-        .sql("DO $$ BEGIN FOR n IN 1..110000 LOOP PERFORM pg_current_xact_id(); COMMIT; END LOOP; END $$");
+    database.sql(
+        "DO $$ BEGIN FOR n IN 1..110000 LOOP PERFORM pg_current_xact_id(); COMMIT; END LOOP; \
+         END $$",
+    );
     pgwake.start();
     eventually("it warns", || {
         pgwake

@@ -57,11 +57,15 @@ fn a_repair_sends_only_what_differs_with_keys_of_any_type() {
 #[test]
 fn mends_overwrite_no_newer_change() {
     let database = Database::shared(
-        "CREATE TABLE t (id int PRIMARY KEY, n int, big text); ALTER TABLE t ALTER big SET STORAGE EXTERNAL;
+        "CREATE TABLE t (id int PRIMARY KEY, n int, big text); \
+         ALTER TABLE t ALTER big SET STORAGE EXTERNAL;
          CREATE TABLE bag (n int); CREATE TABLE ring (id int PRIMARY KEY DEFERRABLE, v int);
          ALTER TABLE bag REPLICA IDENTITY FULL; ALTER TABLE ring REPLICA IDENTITY FULL;
-         INSERT INTO t SELECT g, 0, repeat('a', 2500) FROM generate_series(1, 30) g; INSERT INTO ring SELECT g, g FROM generate_series(0, 4) g;
-         INSERT INTO bag SELECT g % 4 FROM generate_series(1, 30) g; CREATE PUBLICATION p FOR TABLE t, bag, ring");
+         INSERT INTO t SELECT g, 0, repeat('a', 2500) FROM generate_series(1, 30) g; \
+             INSERT INTO ring SELECT g, g FROM generate_series(0, 4) g;
+         INSERT INTO bag SELECT g % 4 FROM generate_series(1, 30) g; \
+             CREATE PUBLICATION p FOR TABLE t, bag, ring",
+    );
     let pgwake = Pgwake::feed(&database, &["--publication", "p"]);
     let churn =
         "UPDATE t SET n = n + 1 WHERE random() < 0.1; UPDATE t SET id = -id WHERE random() < 0.02;
@@ -114,7 +118,8 @@ fn a_backfill_under_load_goes_on_after_a_kill_and_tears_no_transaction() {
         .stderr(Stdio::null())
         .spawn()
         .unwrap();
-    let sums = "SELECT (SELECT sum(abalance) FROM pgbench_accounts) - (SELECT sum(bbalance) FROM pgbench_branches)";
+    let sums = "SELECT (SELECT sum(abalance) FROM pgbench_accounts) - (SELECT sum(bbalance) \
+                FROM pgbench_branches)";
     let sqlite = pgwake.sqlite();
     eventually("it is half done", || {
         pgwake.status()["backfills"][0]["pages_done"].as_u64() >= Some(768)
@@ -147,7 +152,8 @@ fn a_backfill_under_load_goes_on_after_a_kill_and_tears_no_transaction() {
 #[test]
 fn a_store_in_another_process_is_swept() {
     let database = Database::shared(
-        "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t SELECT g, repeat('x', 500) FROM generate_series(1, 10000) g; CREATE PUBLICATION p FOR TABLE t",
+        "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t SELECT g, repeat('x', \
+         500) FROM generate_series(1, 10000) g; CREATE PUBLICATION p FOR TABLE t",
     );
     let capture = Pgwake::feed(
         &database,
@@ -179,8 +185,11 @@ fn a_store_in_another_process_is_swept() {
 
 #[test]
 fn a_first_copy_that_has_come_far_is_kept_and_finished() {
-    let database = Database::new("CREATE TABLE a (id int PRIMARY KEY, v text); INSERT INTO a SELECT g, repeat('x', 1000) FROM generate_series(1, 70000) g;
-        CREATE TABLE b (id int PRIMARY KEY); INSERT INTO b VALUES (1)");
+    let database = Database::new(
+        "CREATE TABLE a (id int PRIMARY KEY, v text); INSERT INTO a SELECT g, \
+                        repeat('x', 1000) FROM generate_series(1, 70000) g;
+        CREATE TABLE b (id int PRIMARY KEY); INSERT INTO b VALUES (1)",
+    );
     let mut pgwake = Pgwake::new(&database.url, &["--copy-workers", "2"]).with_feed(&brokers());
     pgwake.start();
     let journal = pgwake.dir().join("journal");
@@ -257,7 +266,8 @@ fn resync_after_a_lost_slot_sends_only_the_differences() {
 #[test]
 fn a_scheduled_verification_is_in_the_metrics_and_can_repair() {
     let database = Database::shared(
-        "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1); CREATE PUBLICATION p FOR TABLE t",
+        "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1); \
+         CREATE PUBLICATION p FOR TABLE t",
     );
     let address = format!("127.0.0.1:{}", free_port());
     let mut pgwake = Pgwake::follow(
@@ -292,8 +302,10 @@ fn a_scheduled_verification_is_in_the_metrics_and_can_repair() {
 #[test]
 fn a_table_that_cannot_be_read_stays_stale_and_holds_up_no_other() {
     let database = Database::new(
-        "CREATE TABLE a (id int PRIMARY KEY); CREATE TABLE b (id int PRIMARY KEY); INSERT INTO b VALUES (1);
-        CREATE ROLE app LOGIN REPLICATION; GRANT SELECT ON a TO app; CREATE PUBLICATION p FOR TABLE a",
+        "CREATE TABLE a (id int PRIMARY KEY); CREATE TABLE b (id int PRIMARY KEY); \
+         INSERT INTO b VALUES (1);
+        CREATE ROLE app LOGIN REPLICATION; GRANT SELECT ON a TO app; \
+            CREATE PUBLICATION p FOR TABLE a",
     );
     let pgwake = Pgwake::new(
         &database.url.replace("postgres@", "app@"),
@@ -341,7 +353,8 @@ fn writes_that_a_publication_of_all_tables_missed_are_mended() {
 #[test]
 fn without_a_store_a_lost_partition_is_a_warning_or_a_halt() {
     let database = Database::shared(
-        "CREATE TABLE p (id int PRIMARY KEY) PARTITION BY LIST (id); CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1);
+        "CREATE TABLE p (id int PRIMARY KEY) PARTITION BY LIST (id); \
+         CREATE TABLE p1 PARTITION OF p FOR VALUES IN (1);
          CREATE TABLE p2 PARTITION OF p DEFAULT; INSERT INTO p VALUES (1), (2)",
     );
     let mut pgwake = Pgwake::feed(&database, &["--store", "none"]);

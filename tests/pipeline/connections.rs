@@ -13,8 +13,10 @@ fn guarded(cluster: Cluster, rule: &str, encryption: &str) -> Database {
     let mut database = Database::on(
         cluster,
         &format!(
-            "SET password_encryption = '{encryption}'; CREATE ROLE app LOGIN REPLICATION PASSWORD '{PASSWORD}';
-             CREATE TABLE t (id serial PRIMARY KEY); ALTER TABLE t OWNER TO app; GRANT CREATE ON DATABASE postgres TO app"
+            "SET password_encryption = '{encryption}'; CREATE ROLE app LOGIN REPLICATION \
+             PASSWORD '{PASSWORD}';
+             CREATE TABLE t (id serial PRIMARY KEY); ALTER TABLE t OWNER TO app; \
+                 GRANT CREATE ON DATABASE postgres TO app"
         ),
     );
     database.restart("fast", |cluster| {
@@ -182,7 +184,8 @@ fn tls_follows_sslmode() {
     );
     let source = |host: &str, more: &str| {
         format!(
-            "host={host} hostaddr=127.0.0.1 port={port} user=app password='{PASSWORD}' dbname=postgres {}",
+            "host={host} hostaddr=127.0.0.1 port={port} user=app password='{PASSWORD}' \
+             dbname=postgres {}",
             more.replace("./", &format!("{data}/"))
         )
     };
@@ -228,11 +231,27 @@ fn tls_follows_sslmode() {
     // The recipe in Postgres's manual gives an X.509 version 1 certificate.
     for version in ["TLSv1.2", "TLSv1.3"] {
         database.restart("fast", |cluster| {
-let recipe = "openssl req -new -key server.key -subj /CN=old | openssl x509 -req -CA ca.crt -CAkey ca.key -out server.crt";
-assert!(cluster.command("sh").args(["-c", recipe]).output().unwrap().status.success());
-cluster.write("pg_hba.conf", b"host all postgres 127.0.0.1/32 trust\nhostssl all app 127.0.0.1/32 scram-sha-256\n");
-cluster.write("postgresql.auto.conf", format!("ssl = on\nssl_max_protocol_version = '{version}'\n").as_bytes());
-});
+            let recipe = "openssl req -new -key server.key -subj /CN=old | openssl x509 -req \
+                          -CA ca.crt -CAkey ca.key -out server.crt";
+            assert!(
+                cluster
+                    .command("sh")
+                    .args(["-c", recipe])
+                    .output()
+                    .unwrap()
+                    .status
+                    .success()
+            );
+            cluster.write(
+                "pg_hba.conf",
+                b"host all postgres 127.0.0.1/32 trust\nhostssl all app 127.0.0.1/32 \
+                  scram-sha-256\n",
+            );
+            cluster.write(
+                "postgresql.auto.conf",
+                format!("ssl = on\nssl_max_protocol_version = '{version}'\n").as_bytes(),
+            );
+        });
         assert_follows(
             &database,
             &source("localhost", "sslmode=require channel_binding=require"),

@@ -14,7 +14,8 @@ const MARKUP: &str = "<img src=x onerror=document.title=1>";
 fn it_shows_the_pipeline_aborted_rows_and_a_rows_versions_all_as_text() {
     let table = format!("\"{MARKUP}\"");
     let database = Database::new(&format!(
-        "CREATE TABLE {table} (id int PRIMARY KEY, v text, n numeric); INSERT INTO {table} VALUES (1, 'first', 0)"
+        "CREATE TABLE {table} (id int PRIMARY KEY, v text, n numeric); \
+         INSERT INTO {table} VALUES (1, 'first', 0)"
     ));
     let mut pgwake = Pgwake::follow(&database, &["--listen", "127.0.0.1:0"]);
     database.sql(&format!(
@@ -38,7 +39,8 @@ fn it_shows_the_pipeline_aborted_rows_and_a_rows_versions_all_as_text() {
     browser.wait_for("#tables", &[MARKUP]);
     assert_eq!(
         browser.evaluate(
-            "[...document.querySelectorAll('#tables .number')].slice(0, 2).map(cell => cell.innerText)"
+            "[...document.querySelectorAll('#tables .number')].slice(0, \
+             2).map(cell => cell.innerText)"
         ),
         json!(["1", "2"])
     );

@@ -25,13 +25,18 @@ fn under_pgbench_and_random_kills_nothing_is_lost_or_torn() {
     let states = std::thread::scope(|scope| {
         let done = &done;
         let reader = scope.spawn(move || {
-            let sums = "SELECT (SELECT sum(abalance) FROM pgbench_accounts), (SELECT sum(tbalance) FROM pgbench_tellers),
+            let sums = "SELECT (SELECT sum(abalance) FROM pgbench_accounts), \
+                        (SELECT sum(tbalance) FROM pgbench_tellers),
                                (SELECT sum(bbalance) FROM pgbench_branches)";
             let mut states = std::collections::HashSet::new();
             // Bounded, in case the other thread fails.
             for _ in (0..600).take_while(|_| !done.load(Ordering::SeqCst)) {
-                let sums: (i64, i64, i64) = sqlite.query_row(sums, [], |row| row.try_into()).unwrap();
-                assert!(sums.0 == sums.1 && sums.1 == sums.2, "a torn transaction: {sums:?}");
+                let sums: (i64, i64, i64) =
+                    sqlite.query_row(sums, [], |row| row.try_into()).unwrap();
+                assert!(
+                    sums.0 == sums.1 && sums.1 == sums.2,
+                    "a torn transaction: {sums:?}"
+                );
                 states.insert(sums.0);
                 std::thread::sleep(Duration::from_millis(50));
             }
@@ -85,14 +90,18 @@ fn a_first_copy_that_is_killed_starts_again_and_sends_nothing_twice() {
 #[test]
 fn a_transaction_that_died_with_the_source_loses_to_the_next_writer() {
     let mut database = Database::new(
-        "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t SELECT g, 'old' FROM generate_series(1, 3000) g",
+        "CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t SELECT g, \
+         'old' FROM generate_series(1, 3000) g",
     );
     let pgwake = Pgwake::feed(&database, &[]);
     database.sql("BEGIN; UPDATE t SET v = 'dead'");
     let dead = database.xid();
     pgwake.wait();
     database.restart("immediate", |_| {});
-    database.sql("UPDATE t SET v = 'small' WHERE id = 1;\nUPDATE t SET v = 'large' WHERE id > 1000;\nDELETE FROM t WHERE id = 2");
+    database.sql(
+        "UPDATE t SET v = 'small' WHERE id = 1;\nUPDATE t SET v = 'large' WHERE id > \
+         1000;\nDELETE FROM t WHERE id = 2",
+    );
     pgwake.assert_equal(&database, &["t"]);
     assert_eq!(pgwake.xid_state(dead), "aborted");
     pgwake.vacuum();

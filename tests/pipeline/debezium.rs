@@ -106,7 +106,8 @@ fn comparable(value: Option<&str>) -> Value {
         .get_mut("data_collections")
         .and_then(Value::as_array_mut)
     {
-        // Debezium names the messages' collection after a Java object's address, and orders them all by hash.
+        // Debezium names the messages' collection after a Java object's address, and orders them
+        // all by hash.
         for count in counts
             .iter_mut()
             .filter(|count| count.to_string().contains("LogicalDecodingMessage"))
@@ -132,7 +133,8 @@ fn comparable(value: Option<&str>) -> Value {
     if source["snapshot"].is_null() {
         source["snapshot"] = "false".into();
     }
-    // Each first copy has its own moment, and a message outside a transaction has no commit to take a time from.
+    // Each first copy has its own moment, and a message outside a transaction has no commit to take
+    // a time from.
     if source["snapshot"] != "false" || source["txId"].is_null() {
         source.retain(|name, _| !times.contains(&&**name));
     }
@@ -317,15 +319,18 @@ fn the_records_equal_debeziums() {
     );
 }
 
-/// The expected bytes are from Python's `int.to_bytes` and `base64`; the expected texts are Postgres's.
+/// The expected bytes are from Python's `int.to_bytes` and `base64`; the expected texts are
+/// Postgres's.
 #[test]
 fn what_debezium_loses_is_kept() {
     let database = Database::shared(
         "CREATE TYPE hue AS ENUM ('red');
-         CREATE TABLE t (id numeric PRIMARY KEY, n numeric(4, 1) NOT NULL, ts timestamp, i interval, far interval, grid int[],
+         CREATE TABLE t (id numeric PRIMARY KEY, n numeric(4, 1) NOT NULL, ts timestamp, \
+             i interval, far interval, grid int[],
              coins money[], bits bit(2)[], vector int2vector, z timetz, hues hue[], big float8[]);
          ALTER TABLE t ALTER big SET STORAGE EXTERNAL;
-         INSERT INTO t VALUES ('NaN', 'NaN', '294276-12-31 23:59:59', '8.2 s', '178000000 years', '{{1},{2}}',
+         INSERT INTO t VALUES ('NaN', 'NaN', '294276-12-31 23:59:59', '8.2 s', \
+             '178000000 years', '{{1},{2}}',
              '{1.28}', '{10}', '1 2', '01:00:00.5+00:00:30', '{NULL}', array_fill(1, '{400}'))",
     );
     let pgwake = Pgwake::feed(&database, &["--format", "debezium-schema"]);
@@ -355,7 +360,8 @@ fn what_debezium_loses_is_kept() {
 #[test]
 fn debeziums_slot_is_taken_over_with_no_copy_and_no_gap() {
     let database = Database::new(
-        "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1); CREATE PUBLICATION everything FOR ALL TABLES",
+        "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1); \
+         CREATE PUBLICATION everything FOR ALL TABLES",
     );
     let mut debezium = Debezium::start(&database, &[("debezium", "")]);
     debezium.wait_for("debezium", "public.t");

@@ -93,7 +93,10 @@ fn at_least_once_loses_nothing_and_needs_no_state_in_kafka() {
 }
 
 fn write_too_large(database: &Database) {
-    database.sql("INSERT INTO t VALUES (1, repeat('x', 600000));\nUPDATE t SET v = v || 'y';\nINSERT INTO t VALUES (2, 'small')");
+    database.sql(
+        "INSERT INTO t VALUES (1, repeat('x', 600000));\nUPDATE t SET v = v || 'y';\nINSERT \
+         INTO t VALUES (2, 'small')",
+    );
 }
 
 #[test]
@@ -205,7 +208,8 @@ const PASSWORD: &str = "kafka-s3cret";
 fn secure_listener(home: &Path, [plain, controller, secure]: [u16; 3]) -> String {
     for name in ["broker", "stranger"] {
         let words = format!(
-            "req -x509 -nodes -days 2 -newkey rsa:2048 -subj /CN={name} -addext subjectAltName=IP:127.0.0.1 -keyout {name}.key -out {name}.crt"
+            "req -x509 -nodes -days 2 -newkey rsa:2048 -subj /CN={name} -addext \
+             subjectAltName=IP:127.0.0.1 -keyout {name}.key -out {name}.crt"
         );
         assert!(
             Command::new("openssl")
@@ -233,7 +237,8 @@ fn secure_listener(home: &Path, [plain, controller, secure]: [u16; 3]) -> String
         format!("listeners={listeners},CONTROLLER://127.0.0.1:{controller}\nadvertised.listeners={listeners}"),
         "listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL".into(),
         "ssl.keystore.type=PEM\nssl.keystore.location=broker.pem\nsasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512".into(),
-        format!("{}={modules}.plain.PlainLoginModule required user_app=\"{PASSWORD}\";", jaas.replace("MECHANISM", "plain")),
+        format!("{}={modules}.plain.PlainLoginModule required \
+                 user_app=\"{PASSWORD}\";", jaas.replace("MECHANISM", "plain")),
         format!("{}={modules}.scram.ScramLoginModule required;", jaas.replace("MECHANISM", "scram-sha-256")),
         format!("{}={modules}.scram.ScramLoginModule required;", jaas.replace("MECHANISM", "scram-sha-512")),
     ]
@@ -294,8 +299,11 @@ fn tls_and_sasl_work_are_checked_and_leave_no_password_behind() {
 
 #[test]
 fn full_rows_come_from_the_store_and_the_feed_holds_the_horizon_for_them() {
-    let database = Database::new("CREATE TABLE t (id int PRIMARY KEY, n numeric(4, 1), big text); ALTER TABLE t ALTER big SET STORAGE EXTERNAL;
-         INSERT INTO t SELECT g, 0, repeat(g::text, 2500) FROM generate_series(1, 2) g");
+    let database = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY, n numeric(4, 1), big text); \
+                        ALTER TABLE t ALTER big SET STORAGE EXTERNAL;
+         INSERT INTO t SELECT g, 0, repeat(g::text, 2500) FROM generate_series(1, 2) g",
+    );
     let mut pgwake = Pgwake::feed(&database, &["--full-rows"]);
     pgwake.stop();
     let live = std::mem::take(&mut pgwake.arguments);
@@ -304,7 +312,8 @@ fn full_rows_come_from_the_store_and_the_feed_holds_the_horizon_for_them() {
     let (from, mut states) = (database.lsn(), vec![database.rows("t")[0].clone()]);
     for change in [
         "UPDATE t SET n = 1 WHERE id = 1",
-        "BEGIN; INSERT INTO t SELECT g FROM generate_series(10, 3000) g; UPDATE t SET n = 2 WHERE id = 1; SAVEPOINT s;
+        "BEGIN; INSERT INTO t SELECT g FROM generate_series(10, 3000) g; \
+         UPDATE t SET n = 2 WHERE id = 1; SAVEPOINT s;
          UPDATE t SET n = 9; ROLLBACK TO s; DELETE FROM t WHERE id > 9; COMMIT",
         "UPDATE t SET id = 0 WHERE id = 1",
     ] {

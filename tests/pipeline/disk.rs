@@ -1,4 +1,5 @@
-//! A full disk, damaged files, and the order of fsyncs. strace injects the faults and shows the calls.
+//! A full disk, damaged files, and the order of fsyncs. strace injects the faults and shows the
+//! calls.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::FileExt;
@@ -69,7 +70,10 @@ fn a_full_disk_under_any_file_is_a_halt_after_which_nothing_is_missing() {
         .chain([(&journal, "fdatasync"), (&journal, "write")])
         .enumerate()
     {
-        database.sql(&format!("INSERT INTO t SELECT g, md5(g::text) FROM generate_series({nth} * 2000 + 1, {nth} * 2000 + 2000) g"));
+        database.sql(&format!(
+            "INSERT INTO t SELECT g, md5(g::text) FROM generate_series({nth} * 2000 + 1, \
+             {nth} * 2000 + 2000) g"
+        ));
         let inject = format!(
             "--inject={calls}:error=ENOSPC:when={}+",
             if calls == "write" { 4 } else { 1 }
@@ -235,7 +239,10 @@ fn nothing_is_confirmed_renamed_or_left_before_it_is_durable() {
                 .collect::<Vec<_>>(),
             [] as [&PathBuf; 0]
         );
-        database.sql(&format!("DO $$ BEGIN FOR n IN 1..200 LOOP INSERT INTO t VALUES ({round} * 200 + n, repeat('x', 9000)); COMMIT; END LOOP; END $$"));
+        database.sql(&format!(
+            "DO $$ BEGIN FOR n IN 1..200 LOOP INSERT INTO t VALUES ({round} * 200 + n, \
+             repeat('x', 9000)); COMMIT; END LOOP; END $$"
+        ));
     }
     assert_eq!(
         Vec::from_iter(volatile.checked.keys().copied()),

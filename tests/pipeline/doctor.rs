@@ -33,8 +33,8 @@ fn checks(findings: &[Value]) -> Vec<&str> {
 
 #[test]
 fn following_its_remedies_leads_to_a_pipeline_that_runs() {
-    let setup =
-        "CREATE ROLE cdc LOGIN; CREATE TABLE keyed (id int PRIMARY KEY); CREATE TABLE keyless (n int);
+    let setup = "CREATE ROLE cdc LOGIN; CREATE TABLE keyed (id int PRIMARY KEY); \
+         CREATE TABLE keyless (n int);
         ALTER TABLE keyed OWNER TO cdc; ALTER TABLE keyless OWNER TO cdc";
     let mut database = Database::on(
         Cluster::new("wal_level = replica\nmax_replication_slots = 0"),
@@ -97,7 +97,8 @@ fn following_its_remedies_leads_to_a_pipeline_that_runs() {
 
     pgwake.stop();
     database.sql(
-        "SELECT pg_drop_replication_slot('pgwake_postgres'); ALTER TABLE keyless REPLICA IDENTITY DEFAULT",
+        "SELECT pg_drop_replication_slot('pgwake_postgres'); \
+         ALTER TABLE keyless REPLICA IDENTITY DEFAULT",
     );
     pgwake.refusal();
     assert_eq!(
@@ -178,7 +179,8 @@ fn init_writes_a_file_that_runs_with_its_defaults_commented_out_or_not() {
 
 #[test]
 fn traps_that_postgres_itself_is_silent_about_are_found() {
-    let setup = "CREATE TABLE p (id int PRIMARY KEY) PARTITION BY RANGE (id); CREATE UNLOGGED TABLE p1 PARTITION OF p DEFAULT;
+    let setup = "CREATE TABLE p (id int PRIMARY KEY) PARTITION BY RANGE (id); \
+                 CREATE UNLOGGED TABLE p1 PARTITION OF p DEFAULT;
         ALTER SYSTEM SET synchronous_standby_names = 'ANY 1 (*)';\nSELECT pg_reload_conf()";
     let database = Database::on(Cluster::new("max_slot_wal_keep_size = 1GB"), setup);
     let (status, found) = complaints(
@@ -194,7 +196,8 @@ fn traps_that_postgres_itself_is_silent_about_are_found() {
 
 #[test]
 fn a_publication_that_is_in_the_way_or_leaves_changes_out_is_found() {
-    let setup = "CREATE TABLE t (id int PRIMARY KEY); CREATE PUBLICATION pgwake_postgres FOR TABLE t WITH (publish = 'insert')";
+    let setup = "CREATE TABLE t (id int PRIMARY KEY); CREATE PUBLICATION pgwake_postgres FOR \
+                 TABLE t WITH (publish = 'insert')";
     let (database, pgwake) = (
         Database::on(Cluster::new("max_slot_wal_keep_size = 1GB"), setup),
         Pgwake::new("", &[]),

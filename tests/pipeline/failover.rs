@@ -14,7 +14,8 @@ fn pair() -> (Database, Cluster, Pgwake) {
     };
     primary.restart("fast", |cluster| {
         let settings = format!(
-            "primary_conninfo = '{}'\nprimary_slot_name = standby\nhot_standby_feedback = on\n{syncs}",
+            "primary_conninfo = '{}'\nprimary_slot_name = standby\nhot_standby_feedback = \
+             on\n{syncs}",
             cluster.url()
         );
         standby = Some(cluster.copy(&settings));
@@ -55,7 +56,8 @@ fn after_a_promotion_it_carries_on_if_the_slot_did_and_else_halts_until_a_resync
     });
     primary.sql("INSERT INTO t VALUES (-1)");
     if has_slot {
-        // The standby's copy of the slot is behind, so this is in the journal and would be sent again.
+        // The standby's copy of the slot is behind, so this is in the journal and would be sent
+        // again.
         pgwake.wait();
     } else {
         pgwake.stop();
@@ -88,7 +90,10 @@ fn a_promoted_standby_that_lacks_a_commit_is_refused() {
     standby.start();
     let promoted = promote(&standby);
     assert_mentions(&pgwake.halt(), &["histories have diverged", "timeline 2"]);
-    promoted.sql("DO $$ BEGIN FOR id IN 2..200 LOOP INSERT INTO t VALUES (id); COMMIT; END LOOP; END $$;\nSELECT pg_switch_wal()");
+    promoted.sql(
+        "DO $$ BEGIN FOR id IN 2..200 LOOP INSERT INTO t VALUES (id); COMMIT; END LOOP; \
+         END $$;\nSELECT pg_switch_wal()",
+    );
     pgwake.add(&["--resync"]);
     pgwake.start();
     pgwake.assert_equal(&promoted, &["t"]);

@@ -38,7 +38,8 @@ fn databases_in_other_encodings_read_as_utf8_with_names_of_any_kind() {
         );
         source.sql(&format!(
             "CREATE SCHEMA \"a.{word}\"; CREATE TYPE kind AS ENUM ('{word}');
-             CREATE TABLE {table} (\"{word}\" text PRIMARY KEY, \"a.b\" kind, j jsonb); INSERT INTO {table} VALUES ('{word}', '{word}', '[\"{word}\"]')"
+             CREATE TABLE {table} (\"{word}\" text PRIMARY KEY, \"a.b\" kind, j jsonb); \
+                 INSERT INTO {table} VALUES ('{word}', '{word}', '[\"{word}\"]')"
         ));
         let flags = [
             "--table",
@@ -123,7 +124,8 @@ fn settings_of_the_database_and_the_role_change_no_value() {
 #[test]
 fn a_value_of_100_mb_works_and_a_row_past_the_limit_halts_with_nothing_lost() {
     let database = Database::new(
-        "CREATE TABLE t (id int PRIMARY KEY, n int, v text); INSERT INTO t VALUES (1, 0, repeat('0123456789', 10000000))",
+        "CREATE TABLE t (id int PRIMARY KEY, n int, v text); INSERT INTO t VALUES (1, 0, \
+         repeat('0123456789', 10000000))",
     );
     let mut pgwake = Pgwake::follow(&database, &["--max-row-size", "101MB"]);
     database
@@ -143,7 +145,8 @@ fn a_value_of_100_mb_works_and_a_row_past_the_limit_halts_with_nothing_lost() {
 fn deep_values_pass_and_a_type_nested_past_the_limit_is_refused() {
     let database = Database::shared(
         "CREATE TABLE t (id int PRIMARY KEY, j json, b jsonb);
-         INSERT INTO t SELECT 1, deep::json, deep::jsonb FROM (SELECT repeat('[', 3000) || repeat(']', 3000)) d(deep)",
+         INSERT INTO t SELECT 1, deep::json, deep::jsonb FROM (SELECT repeat('[', \
+             3000) || repeat(']', 3000)) d(deep)",
     );
     let mut pgwake = Pgwake::follow(&database, &[]);
     database.sql("INSERT INTO t SELECT 2, j, b FROM t");

@@ -160,7 +160,8 @@ fn completions_the_manual_page_and_the_json_log_are_well_formed() {
     let database = Database::shared("CREATE TABLE t (id int PRIMARY KEY)");
     let mut pgwake = Pgwake::new(&database.url, &["--log-format", "json"]).started();
     let script = pgwake.lines(&["completions", "bash"]).join("\n")
-        + "\nCOMP_WORDS=(pgwake run --topic-pr); COMP_CWORD=2; _pgwake pgwake --topic-pr run; echo $COMPREPLY";
+        + "\nCOMP_WORDS=(pgwake run --topic-pr); COMP_CWORD=2; _pgwake pgwake --topic-pr run; \
+           echo $COMPREPLY";
     let mut bash = Command::new("bash")
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())

@@ -3,14 +3,17 @@
 use crate::support::{Database, Pgwake};
 
 const TABLES: &str = "CREATE SCHEMA s; CREATE UNLOGGED TABLE s.unlogged (id int PRIMARY KEY);
-    CREATE TABLE plain (id int PRIMARY KEY, gone int, v text, twice int GENERATED ALWAYS AS (id * 2) STORED);
+    CREATE TABLE plain (id int PRIMARY KEY, gone int, v text, \
+        twice int GENERATED ALWAYS AS (id * 2) STORED);
     ALTER TABLE plain DROP gone; CREATE TABLE heir (PRIMARY KEY (id)) INHERITS (plain);
     CREATE TABLE s.root (id int PRIMARY KEY, v text) PARTITION BY RANGE (id);
     CREATE TABLE middle PARTITION OF s.root FOR VALUES FROM (0) TO (4) PARTITION BY RANGE (id);
     CREATE TABLE low PARTITION OF middle DEFAULT; CREATE TABLE s.high PARTITION OF s.root DEFAULT;
     CREATE TABLE s.own (id int PRIMARY KEY, v text);
-    INSERT INTO plain SELECT g, 'plain' FROM generate_series(1, 3) g; INSERT INTO heir VALUES (9, 'heir');
-    INSERT INTO s.root SELECT g, 'root' FROM generate_series(1, 6) g; INSERT INTO s.own TABLE s.root";
+    INSERT INTO plain SELECT g, 'plain' FROM generate_series(1, 3) g; \
+        INSERT INTO heir VALUES (9, 'heir');
+    INSERT INTO s.root SELECT g, 'root' FROM generate_series(1, 6) g; \
+        INSERT INTO s.own TABLE s.root";
 
 const VIA_ROOT: &str = "WITH (publish_via_partition_root)";
 
@@ -42,7 +45,8 @@ fn tables_columns_and_rows_are_those_of_pg_publication_tables() {
         pgwake.wait();
         let listed = |what: &str| {
             database.column(&format!(
-                "SELECT {what} FROM pg_publication_tables, concat(schemaname, '.', tablename) name ORDER BY name"
+                "SELECT {what} FROM pg_publication_tables, concat(schemaname, '.', \
+                 tablename) name ORDER BY name"
             ))
         };
         let (names, status) = (listed("name"), pgwake.status());

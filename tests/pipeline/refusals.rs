@@ -42,7 +42,8 @@ fn each_missing_right_comes_with_the_statement_that_mends_it() {
     Pgwake::new(&url, &[]).started().lines(&["drop", "--yes"]);
 
     database.sql(
-        "REVOKE keeper FROM app; CREATE PUBLICATION p FOR TABLE t; ALTER TABLE t ENABLE ROW LEVEL SECURITY",
+        "REVOKE keeper FROM app; CREATE PUBLICATION p FOR TABLE t; \
+         ALTER TABLE t ENABLE ROW LEVEL SECURITY",
     );
     for remedy in [
         "GRANT SELECT ON \"public\".\"t\" TO app;",
@@ -136,8 +137,10 @@ fn a_table_without_identity_is_never_published() {
         database.column("SELECT tablename FROM pg_publication_tables"),
         ["t"]
     );
-    database
-        .sql("INSERT INTO p VALUES (1); UPDATE p SET v = 2; UPDATE bare SET v = 2; UPDATE later SET v = 2");
+    database.sql(
+        "INSERT INTO p VALUES (1); UPDATE p SET v = 2; UPDATE bare SET v = 2; \
+         UPDATE later SET v = 2",
+    );
 }
 
 #[test]

@@ -9,7 +9,9 @@ use crate::support::{
     Database, Pgwake, Record, Topics, assert_mentions, brokers, eventually, position,
 };
 
-const TABLES: &str = "CREATE TABLE t (id int PRIMARY KEY, v text); CREATE TABLE u (id int PRIMARY KEY); INSERT INTO t VALUES (1, 'copied'), (2, 'copied')";
+const TABLES: &str = "CREATE TABLE t (id int PRIMARY KEY, v text); \
+                      CREATE TABLE u (id int PRIMARY KEY); INSERT INTO t VALUES (1, 'copied'), \
+                      (2, 'copied')";
 
 fn line(topic: &str, record: &Record) -> String {
     format!(
@@ -53,9 +55,13 @@ fn a_replay_gives_the_live_feeds_bytes_for_any_range_from_either_journal_with_no
         );
         let early = database.session();
         early.sql(
-            "BEGIN; INSERT INTO u VALUES (7); SAVEPOINT s; INSERT INTO u SELECT generate_series(10, 3000)",
+            "BEGIN; INSERT INTO u VALUES (7); SAVEPOINT s; \
+             INSERT INTO u SELECT generate_series(10, 3000)",
         );
-        database.sql("UPDATE t SET v = repeat('x', 700000) WHERE id = 2;\nUPDATE t SET v = repeat('y', 700000) WHERE id = 2");
+        database.sql(
+            "UPDATE t SET v = repeat('x', 700000) WHERE id = 2;\nUPDATE t SET v = repeat('y', \
+             700000) WHERE id = 2",
+        );
         let first = (database.lsn(), database.now());
         let moved = database.transaction("UPDATE t SET id = 3 WHERE id = 1", "COMMIT");
         database.transaction("DELETE FROM t", "ROLLBACK");
@@ -145,7 +151,10 @@ fn follow_waits_for_more_until_its_end() {
             pgwake.kill_and_start();
         }
     }
-    database.sql("SELECT pg_switch_wal();\nSELECT pg_current_xact_id();\nSELECT pg_switch_wal();\nINSERT INTO u VALUES (1)");
+    database.sql(
+        "SELECT pg_switch_wal();\nSELECT pg_current_xact_id();\nSELECT pg_switch_wal();\nINSERT \
+         INTO u VALUES (1)",
+    );
     assert!(lines.next().is_none() && replay.wait().unwrap().success());
 }
 
@@ -165,7 +174,10 @@ fn a_start_outside_the_retained_range_is_refused_with_the_range() {
     // Transactions overlap, so each segment starts inside one.
     let sessions = [database.session(), database.session()];
     for round in 0..24 {
-        sessions[round % 2].sql(&format!("BEGIN; INSERT INTO t SELECT {round} * 200 + g + 10, repeat('x', 400) FROM generate_series(1, 200) g"));
+        sessions[round % 2].sql(&format!(
+            "BEGIN; INSERT INTO t SELECT {round} * 200 + g + 10, repeat('x', \
+             400) FROM generate_series(1, 200) g"
+        ));
         sessions[(round + 1) % 2].sql("COMMIT");
         pgwake.wait();
     }

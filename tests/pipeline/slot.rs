@@ -18,7 +18,10 @@ fn confirmed_past(database: &Database, lsn: &str) -> bool {
 fn an_idle_slot_follows_the_wal_uses_no_xid_and_lets_the_server_stop() {
     let database = Database::new(&format!("{TABLE}; CREATE TABLE noise (v text)"));
     let mut pgwake = Pgwake::follow(&database, &["--table", "public.t"]);
-    database.sql("INSERT INTO noise SELECT repeat('x', 500) FROM generate_series(1, 2000);\nSELECT pg_switch_wal();\nCHECKPOINT");
+    database.sql(
+        "INSERT INTO noise SELECT repeat('x', 500) FROM generate_series(1, \
+         2000);\nSELECT pg_switch_wal();\nCHECKPOINT",
+    );
     let (xid, end) = (
         database.value("SELECT pg_current_snapshot()"),
         database.value("SELECT pg_current_wal_flush_lsn()"),
@@ -74,7 +77,10 @@ fn a_full_journal_holds_capture_back_without_losing_the_connection() {
     );
     let blocker = rusqlite::Connection::open(pgwake.dir().join("store.sqlite")).unwrap();
     blocker.execute_batch("BEGIN IMMEDIATE").unwrap();
-    database.sql("DO $$ BEGIN FOR i IN 0..399 LOOP INSERT INTO t SELECT i * 100 + g, repeat('x', 500) FROM generate_series(1, 100) g; COMMIT; END LOOP; END $$");
+    database.sql(
+        "DO $$ BEGIN FOR i IN 0..399 LOOP INSERT INTO t SELECT i * 100 + g, repeat('x', \
+         500) FROM generate_series(1, 100) g; COMMIT; END LOOP; END $$",
+    );
     let end = database.lsn();
     eventually("the journal is full", || {
         pgwake.log().contains("the journal is full")
@@ -107,7 +113,10 @@ fn a_lost_missing_or_recreated_slot_is_a_halt() {
     let database = Database::on(Cluster::new("max_slot_wal_keep_size = 1MB"), TABLE);
     let mut pgwake = Pgwake::follow(&database, &["--slot", "s"]);
     pgwake.stop();
-    database.sql("INSERT INTO t VALUES (1); SELECT pg_switch_wal();\nINSERT INTO t VALUES (2); SELECT pg_switch_wal();\nCHECKPOINT");
+    database.sql(
+        "INSERT INTO t VALUES (1); SELECT pg_switch_wal();\nINSERT INTO t VALUES (2); \
+         SELECT pg_switch_wal();\nCHECKPOINT",
+    );
     assert_mentions(
         &pgwake.refusal(),
         &["slot s is lost", "`pgwake run --resync`"],

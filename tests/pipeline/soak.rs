@@ -1,4 +1,5 @@
-//! Real servers under mixed load and faults of every kind. `make soak` sets `PGWAKE_SOAK_FAULTS` high.
+//! Real servers under mixed load and faults of every kind. `make soak` sets `PGWAKE_SOAK_FAULTS`
+//! high.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::thread::sleep;
@@ -125,7 +126,8 @@ fn nothing_is_lost_doubled_or_wrong() {
             .collect()
     };
     let aborted = numbers(&format!(
-        "SELECT x FROM generate_series({first_xid}, {last_xid}) x WHERE pg_xact_status(x::text::xid8) = 'aborted'"
+        "SELECT x FROM generate_series({first_xid}, \
+         {last_xid}) x WHERE pg_xact_status(x::text::xid8) = 'aborted'"
     ));
     let entries = numbers("SELECT xid FROM entries");
     for pgwake in &pgwakes {

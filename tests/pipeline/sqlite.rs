@@ -48,7 +48,10 @@ fn views_give_plain_columns_under_any_name() {
 fn a_transaction_far_larger_than_memory_passes_through() {
     let database = Database::new("CREATE TABLE t (id int PRIMARY KEY, v text)");
     let pgwake = Pgwake::feed(&database, &["--decoding-memory", "4MiB"]);
-    database.sql("INSERT INTO t SELECT g, repeat('x', 1000) FROM generate_series(1, 400000) g;\nDELETE FROM t WHERE id > 1");
+    database.sql(
+        "INSERT INTO t SELECT g, repeat('x', 1000) FROM generate_series(1, \
+         400000) g;\nDELETE FROM t WHERE id > 1",
+    );
     pgwake.assert_equal(&database, &["t"]);
     assert_eq!(pgwake.vacuum()[1], 399_999);
     // A stage that held the transaction would need all of its 400 MB.

@@ -134,7 +134,8 @@ fn the_topic_is_trimmed_but_never_past_a_stage_that_is_stopped() {
     feed.stop();
     let write = |round: u32| {
         database.sql(&format!(
-            "INSERT INTO t SELECT {round} * 100 + g, repeat('x', 500) FROM generate_series(1, 100) g"
+            "INSERT INTO t SELECT {round} * 100 + g, repeat('x', 500) FROM generate_series(1, \
+             100) g"
         ))
     };
     (0..60).for_each(|round| {

@@ -1,4 +1,5 @@
-//! What `--listen` serves, what `status` says of lag, and the files in `deploy/` that rest on the metrics.
+//! What `--listen` serves, what `status` says of lag, and the files in `deploy/` that rest on the
+//! metrics.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::fs::PermissionsExt;

@@ -18,7 +18,8 @@ impl Broker {
         Self::with(|_, _, _| String::new(), &[])
     }
 
-    /// `settings` gets the broker's folder, its plain port and its controller's. `format` goes to the storage tool.
+    /// `settings` gets the broker's folder, its plain port and its controller's. `format` goes to
+    /// the storage tool.
     pub fn with(settings: impl FnOnce(&Path, u16, u16) -> String, format: &[&str]) -> Self {
         let (mut broker, controller) = (
             Self {

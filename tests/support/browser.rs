@@ -28,7 +28,8 @@ impl Browser {
         eventually("the driver answers", || {
             browser.http.raw("GET", "status", &[]).is_some()
         });
-        // Chromium's own sandbox does not start as root. No name resolves, so nothing leaves the machine.
+        // Chromium's own sandbox does not start as root. No name resolves, so nothing leaves the
+        // machine.
         let arguments = [
             "--headless=new",
             "--no-sandbox",
@@ -74,7 +75,8 @@ impl Browser {
     #[track_caller]
     pub fn wait_for(&self, selector: &str, parts: &[&str]) {
         let script = format!(
-            "[...document.querySelectorAll({selector:?})].filter(each => each.checkVisibility()).map(each => each.innerText).join()"
+            "[...document.querySelectorAll({selector:?})].filter(each => \
+             each.checkVisibility()).map(each => each.innerText).join()"
         );
         eventually(&format!("{selector} shows {parts:?}"), || {
             let text = self.evaluate(&script);

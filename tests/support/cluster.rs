@@ -45,8 +45,9 @@ impl Cluster {
         );
         let (port, data) = (cluster.port, cluster.data().display());
         let settings = format!(
-            "listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = '{data}'\nwal_level = logical\n\
-             max_prepared_transactions = 20\nfsync = off\nautovacuum = off\n{settings}\n"
+            "listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = \
+             '{data}'\nwal_level = logical\nmax_prepared_transactions = 20\nfsync = \
+             off\nautovacuum = off\n{settings}\n"
         );
         cluster.write("postgresql.conf", settings.as_bytes());
         cluster.start();

@@ -74,7 +74,8 @@ impl Session {
 
     /// This database's only one, once its reader has let go.
     pub fn drop_slot(&self) {
-        let query = "SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE database = current_database() AND NOT active";
+        let query = "SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE \
+                     database = current_database() AND NOT active";
         super::eventually("the slot is free", || !self.column(query).is_empty());
     }
 
@@ -130,10 +131,12 @@ impl Session {
     #[track_caller]
     pub fn assert_rows(&self, table: &str, rows: &[String]) {
         let query = format!(
-            "WITH ours AS (SELECT unnest($1::text[])::jsonb::text), theirs AS (SELECT to_jsonb(whole)::text FROM {table} whole)
+            "WITH ours AS (SELECT unnest($1::text[])::jsonb::text), \
+             theirs AS (SELECT to_jsonb(whole)::text FROM {table} whole)
              SELECT side || left(text, 3000) FROM (
                  SELECT 'extra:   ', * FROM (TABLE ours EXCEPT ALL TABLE theirs) a UNION ALL
-                 SELECT 'missing: ', * FROM (TABLE theirs EXCEPT ALL TABLE ours) b) d(side, text) ORDER BY text LIMIT 10"
+                 SELECT 'missing: ', * FROM (TABLE theirs EXCEPT ALL TABLE ours) b) d(side, \
+                     text) ORDER BY text LIMIT 10"
         );
         let different: Vec<String> = self
             .0

@@ -15,7 +15,8 @@ pub struct Debezium {
 impl Debezium {
     pub const PARTITIONS: &str = "5";
 
-    /// One connector for each prefix and its settings, with a slot of that name, on the publication `everything`.
+    /// One connector for each prefix and its settings, with a slot of that name, on the publication
+    /// `everything`.
     pub fn start(database: &Database, connectors: &[(&str, &str)]) -> Self {
         let (home, port) = (tempfile::tempdir().unwrap(), database.cluster().port);
         for (prefix, settings) in connectors {

@@ -1,4 +1,5 @@
-//! An HTTP proxy on loopback, only for injecting faults, and for the TLS and authentication that the test node lacks.
+//! An HTTP proxy on loopback, only for injecting faults, and for the TLS and authentication that
+//! the test node lacks.
 
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};

@@ -184,13 +184,15 @@ impl Topics {
         self.records(table).into_iter().map(tell).collect()
     }
 
-    /// After kills under `Bank`: no record came twice or out of order, and none is missing or aborted.
+    /// After kills under `Bank`: no record came twice or out of order, and none is missing or
+    /// aborted.
     #[track_caller]
     pub fn assert_bank_once(&self, source: &Session) {
         for table in BANK {
             source.assert_rows(table, &self.rows(table));
         }
-        // Each commit changes the one branch once, by the sum that it moves: a lost or an aborted one breaks the chain.
+        // Each commit changes the one branch once, by the sum that it moves: a lost or an aborted
+        // one breaks the chain.
         let mut moved: BTreeMap<u64, i64> = BTreeMap::new();
         for record in self.records("pgbench_history") {
             moved.insert(
@@ -313,8 +315,8 @@ impl Topics {
         records
     }
 
-    /// The table as a consumer has it that upserts by key, and takes a delete of what it lacks in its stride.
-    /// Fails on a doubled record.
+    /// The table as a consumer has it that upserts by key, and takes a delete of what it lacks in
+    /// its stride. Fails on a doubled record.
     #[track_caller]
     pub fn upserted(&self, table: &str) -> Vec<String> {
         let mut rows: BTreeMap<String, Vec<String>> = BTreeMap::new();

@@ -11,12 +11,14 @@ pub const BANK: [&str; 4] = [
     "pgbench_history",
 ];
 
-/// Large transactions that keep the sums equal only as a whole: one commits, one is prepared first, one aborts.
+/// Large transactions that keep the sums equal only as a whole: one commits, one is prepared first,
+/// one aborts.
 const BULK: &str = "\\set from random(1, 95000)
 \\set ending random(1, 3)
 BEGIN;
 UPDATE pgbench_accounts SET abalance = abalance + 1 WHERE aid BETWEEN :from
-    AND (SELECT max(aid) FROM (SELECT aid FROM pgbench_accounts WHERE aid >= :from ORDER BY aid LIMIT 500) chosen);
+    AND (SELECT max(aid) FROM (SELECT aid FROM pgbench_accounts WHERE aid >= :from ORDER BY \
+        aid LIMIT 500) chosen);
 UPDATE pgbench_tellers SET tbalance = tbalance + 500 WHERE tid = 1;
 UPDATE pgbench_branches SET bbalance = bbalance + 500;
 \\if :ending = 1
@@ -44,7 +46,8 @@ impl Bank {
 
     pub fn open(database: &Database, seconds: u32) -> Self {
         let arguments = format!(
-            "--no-vacuum --client=3 --time={seconds} --rate=300 --max-tries=5 --builtin=tpcb-like@99 --file=bulk.sql@1"
+            "--no-vacuum --client=3 --time={seconds} --rate=300 --max-tries=5 \
+             --builtin=tpcb-like@99 --file=bulk.sql@1"
         );
         Self(
             database

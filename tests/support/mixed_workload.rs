@@ -1,4 +1,5 @@
-//! A mixed load that outlives its server's crashes, and keeps its own list of how its transactions ended.
+//! A mixed load that outlives its server's crashes, and keeps its own list of how its transactions
+//! ended.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -21,8 +22,10 @@ impl MixedWorkload {
     pub const TABLES: [&str; 3] = ["accounts", "entries", "tags"];
     pub const SETUP: &str = "CREATE TABLE accounts (id int PRIMARY KEY, balance bigint, memo text);
         ALTER TABLE accounts ALTER memo SET STORAGE EXTERNAL;
-        INSERT INTO accounts SELECT g, 0, repeat('m', CASE WHEN g % 100 = 0 THEN 3000 ELSE 3 END) FROM generate_series(0, 2999) g;
-        CREATE TABLE entries (id bigserial PRIMARY KEY, xid bigint DEFAULT pg_current_xact_id()::text::int8);
+        INSERT INTO accounts SELECT g, 0, repeat('m', CASE WHEN g % 100 = 0 THEN 3000 ELSE 3 \
+            END) FROM generate_series(0, 2999) g;
+        CREATE TABLE entries (id bigserial PRIMARY KEY, \
+            xid bigint DEFAULT pg_current_xact_id()::text::int8);
         CREATE TABLE tags (clerk int, tag int); ALTER TABLE tags REPLICA IDENTITY FULL";
 
     pub fn open(url: &str, seed: u64) -> Self {
@@ -94,7 +97,8 @@ fn work(
                 random.u8(..3),
             );
             let update = format!(
-                "UPDATE accounts SET balance = balance + 1 WHERE id BETWEEN {first} AND {first} + {more}"
+                "UPDATE accounts SET balance = balance + 1 WHERE id BETWEEN {first} AND {first} \
+                 + {more}"
             );
             client.batch_execute(&match random.u8(..8) {
                 0 => format!("SAVEPOINT s; {update}; ROLLBACK TO s"),
@@ -119,7 +123,8 @@ fn work(
             "{} {gid}",
             if commits { "COMMIT" } else { "ROLLBACK" }
         ))?;
-        // A rollback is not flushed, and a crash may give its xid out again. The next commit flushes it.
+        // A rollback is not flushed, and a crash may give its xid out again. The next commit
+        // flushes it.
         match commits {
             true => outcomes.extend(
                 aborted

@@ -237,8 +237,8 @@ impl Pgwake {
         Failpoint::arm(self.failpoints.path(), name)
     }
 
-    /// From now on, only repairs and backfills that match one of these are no failure. Each is a part
-    /// of `schema.table: reason`.
+    /// From now on, only repairs and backfills that match one of these are no failure. Each is a
+    /// part of `schema.table: reason`.
     #[track_caller]
     pub fn expect_repairs(&self, expected: &[&str]) {
         self.repairs.expect(expected);
@@ -342,7 +342,8 @@ impl Pgwake {
             .collect()
     }
 
-    /// `wait`, in short turns so that a halt fails the test at once. So does a repair that was not asked for.
+    /// `wait`, in short turns so that a halt fails the test at once. So does a repair that was not
+    /// asked for.
     #[track_caller]
     pub fn wait(&self) {
         let alive = || {
@@ -384,7 +385,8 @@ impl Pgwake {
         rusqlite::Connection::open_with_flags(self.dir().join("store.sqlite"), flags).unwrap()
     }
 
-    /// After a wait, `query` and the SQL view or the alias must both equal the source, with no table stale.
+    /// After a wait, `query` and the SQL view or the alias must both equal the source, with no
+    /// table stale.
     #[track_caller]
     pub fn assert_equal(&self, source: &Session, tables: &[&str]) {
         self.wait();
@@ -398,7 +400,8 @@ impl Pgwake {
                 continue;
             }
             let (sqlite, view) = (self.sqlite(), table.replace('"', ""));
-            let sql = "SELECT row FROM pgwake_rows WHERE table_id = (SELECT table_id FROM pgwake_views WHERE name = ?)";
+            let sql = "SELECT row FROM pgwake_rows WHERE table_id = (SELECT table_id FROM \
+                       pgwake_views WHERE name = ?)";
             let mut statement = sqlite.prepare(sql).unwrap();
             let rows = statement.query_map([view], |row| row.get(0)).unwrap();
             source.assert_rows(table, &rows.map(Result::unwrap).collect::<Vec<String>>());

@@ -10,7 +10,8 @@ use crate::support::{MixedWorkload, Pgwake, Record, Session};
 /// Stands for a TOAST value that an update left alone.
 const UNCHANGED: &str = "__debezium_unavailable_value";
 
-/// Each of `MixedWorkload`'s topics tells a story without a gap or a repeat, and ends as the source is.
+/// Each of `MixedWorkload`'s topics tells a story without a gap or a repeat, and ends as the source
+/// is.
 pub fn assert_topics_equal(pgwake: &Pgwake, source: &Session) {
     for table in MixedWorkload::TABLES {
         let records = pgwake.topics().records(table);

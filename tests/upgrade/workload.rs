@@ -1,7 +1,7 @@
 //! The source's tables, and the large transactions that are held open on them.
 //!
-//! The tables are `MixedWorkload`'s: `accounts` has TOAST values, `tags` has no key, and `entries` gets
-//! two columns to mask.
+//! The tables are `MixedWorkload`'s: `accounts` has TOAST values, `tags` has no key, and `entries`
+//! gets two columns to mask.
 
 use crate::support::{Database, MixedWorkload, Session, eventually};
 
