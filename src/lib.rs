@@ -5,10 +5,12 @@
 
 #![forbid(unsafe_code)]
 
+mod admin;
 mod backfill;
 mod capture;
 mod cli;
 mod clog;
+mod datadir;
 mod demo;
 mod doctor;
 mod feed;
@@ -17,13 +19,16 @@ mod feed;
 pub mod fuzz;
 mod journal;
 mod kafka;
-mod pipeline;
 mod postgres;
 mod replica;
 mod row;
 mod runtime;
+mod settings;
 #[cfg(test)]
 mod simulation;
+mod startup;
+mod state;
+mod supervisor;
 mod types;
 mod verify;
 

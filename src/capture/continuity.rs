@@ -2,7 +2,7 @@
 
 use tracing::{info, warn};
 
-use super::plan::SourceBinding;
+use super::binding::SourceBinding;
 use crate::journal::{Builder, Event, Job, JournalState, Membership, Server, TableState, Work};
 use crate::postgres::publication::{self, Entry};
 use crate::postgres::{

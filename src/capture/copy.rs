@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use indicatif::ProgressBar;
 use tracing::{info, warn};
 
+use super::binding::SourceBinding;
 use super::copy_text::LineReader;
 use super::mask::{Basis, Masks, TableMasker};
-use super::plan::SourceBinding;
 use crate::journal::{
     Builder, Change, ChunkKind, Commit, Cursor, Event, Job, JournalState, Membership, Op, Pages,
     Settled, TableState, Work, Writer,

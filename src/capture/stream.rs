@@ -9,6 +9,7 @@ use pgwire_replication::protocol::ReplicationCopyData;
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
+use super::binding::SourceBinding;
 use super::confirm::Confirmer;
 use super::continuity::{Break, Check};
 use super::describer::Describer;
@@ -16,7 +17,6 @@ use super::marks::Sample;
 use super::mask::Masks;
 use super::opening::{Insertion, Insertions, Opening};
 use super::pgoutput::{self, Message};
-use super::plan::SourceBinding;
 use super::sampler::{MarkRequest, Sampler};
 use super::stats::{CaptureStats, ConnectionState};
 use super::tracker::{self, Tracker};

@@ -2,62 +2,45 @@
 
 use clap::Args;
 
-use super::broker::BrokerArguments;
 use super::output::{Json, Output, printable};
-use super::source::SourceArguments;
-use super::store::StoreArguments;
-use super::values::size;
+use crate::datadir::{DataDir, Phase};
 use crate::doctor::{self, Finding, Findings, Level, Wanted};
 use crate::journal::Journal;
-use crate::pipeline::{Directory, Phase};
-use crate::postgres::slot;
-use crate::types::{Result, TableName, parse_list};
+use crate::settings::{
+    JournalSizeSetting, KafkaSettings, ScopeSettings, SourceSettings, StoreSettings,
+};
+use crate::types::Result;
 
-/// An alias, so that clap takes it for one value.
-type TableList = Vec<TableName>;
-
+/// The flags of `doctor`.
 #[derive(Args)]
 pub struct Doctor {
     #[command(flatten)]
-    source: SourceArguments,
-    /// As for `run`; may be repeated
-    #[arg(long, value_name = "SCHEMA.TABLE", value_parser = parse_list::<TableName>)]
-    table: Vec<TableList>,
-    /// As for `run`
-    #[arg(long, value_name = "NAME")]
-    publication: Option<String>,
-    /// As for `run`
-    #[arg(long, value_name = "NAME", value_parser = slot::check_name)]
-    slot: Option<String>,
-    /// As for `run`
-    #[arg(long, default_value = "false", action = clap::ArgAction::Set)]
-    take_over: bool,
-    /// As for `run`
-    #[arg(long, default_value = "10GiB", value_parser = size, value_name = "SIZE")]
-    journal_max_size: u64,
+    source: SourceSettings,
+    #[command(flatten)]
+    scope: ScopeSettings,
+    #[command(flatten)]
+    journal_size: JournalSizeSetting,
     #[command(flatten)]
     output: Json,
     #[command(flatten, next_help_heading = "Feed")]
-    broker: BrokerArguments,
+    broker: KafkaSettings,
     #[command(flatten, next_help_heading = "Store")]
-    store: StoreArguments,
+    store: StoreSettings,
 }
 
-pub async fn doctor(directory: &Directory, arguments: Doctor, out: &mut Output) -> Result<()> {
+pub async fn doctor(directory: &DataDir, arguments: Doctor, out: &mut Output) -> Result<()> {
     let Doctor {
         source,
-        table,
-        publication,
-        slot,
-        take_over,
-        journal_max_size,
+        scope,
+        journal_size,
         output,
         broker,
         store,
     } = arguments;
-    let (manifest, mut findings) = (directory.find_manifest()?, Findings::default());
+    let manifest = directory.find_manifest()?;
+    let mut findings = Findings::default();
     if let Some(halt) = manifest.as_ref().and_then(|manifest| manifest.halt.clone()) {
-        findings.note("last run", Level::Error, halt.into());
+        findings.note("last run", Level::Error, halt);
     }
     let binding = manifest
         .as_ref()
@@ -69,19 +52,19 @@ pub async fn doctor(directory: &Directory, arguments: Doctor, out: &mut Output) 
     {
         let wanted = Wanted {
             binding,
-            tables: table.concat(),
-            publication,
-            slot,
-            take_over,
+            tables: scope.table.concat(),
+            publication: scope.publication,
+            slot: scope.slot,
+            take_over: scope.take_over,
         };
         doctor::check_source(&source.open()?, &wanted, &mut findings).await;
     }
-    if let Some(cluster) = broker.cluster()? {
+    if let Some(cluster) = broker.config()? {
         doctor::check_kafka(&cluster, &mut findings);
     }
-    if !store.is_none() {
+    if let Some(store) = store.config()? {
         let id = binding.map_or("", |binding| &binding.id);
-        doctor::check_store(&directory.store(), &store.config()?, id, &mut findings);
+        doctor::check_store(&directory.store(), &store, id, &mut findings);
     }
     let journal = directory
         .journal()
@@ -93,7 +76,7 @@ pub async fn doctor(directory: &Directory, arguments: Doctor, out: &mut Output) 
         .map_or(0, |journal| journal.size_bytes());
     doctor::check_disk(
         directory.path(),
-        journal_max_size.saturating_sub(journal_bytes),
+        journal_size.journal_max_size.saturating_sub(journal_bytes),
         &mut findings,
     );
 

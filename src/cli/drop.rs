@@ -3,13 +3,28 @@
 use std::io::Write;
 use std::time::Duration;
 
-use super::args;
 use super::output::Output;
+use crate::admin::{Client, Request};
 use crate::capture::SourceBinding;
-use crate::pipeline::{self, Client, Directory, Request};
+use crate::datadir::DataDir;
+use crate::datadir::Lock;
+use crate::settings::{KafkaSettings, SourceSettings};
+use crate::startup::teardown;
 use crate::types::{Error, Result};
 
-pub async fn drop(directory: &Directory, arguments: &args::Drop, out: &mut Output) -> Result<()> {
+/// The flags of `drop`.
+#[derive(clap::Args)]
+pub struct DropArguments {
+    /// Do not ask
+    #[arg(long, short)]
+    pub yes: bool,
+    #[command(flatten)]
+    pub source: SourceSettings,
+    #[command(flatten, next_help_heading = "For a journal in Kafka")]
+    pub broker: KafkaSettings,
+}
+
+pub async fn drop(directory: &DataDir, arguments: &DropArguments, out: &mut Output) -> Result<()> {
     let manifest = directory.manifest()?;
     if !arguments.yes {
         confirm(&manifest.binding, manifest.has_capture)?;
@@ -22,13 +37,13 @@ pub async fn drop(directory: &Directory, arguments: &args::Drop, out: &mut Outpu
         {
             break done?;
         }
-        if let Some(_alone) = directory.try_lock_files()? {
+        if let Some(_alone) = Lock::try_files(directory)? {
             let source = manifest
                 .has_capture
                 .then(|| arguments.source.open())
                 .transpose()?;
-            let cluster = arguments.broker.cluster()?;
-            break pipeline::end(directory, source.as_ref(), cluster.as_ref()).await?;
+            let cluster = arguments.broker.config()?;
+            break teardown::drop_pipeline(directory, source.as_ref(), cluster.as_ref()).await?;
         }
         tokio::time::sleep(Duration::from_millis(25)).await;
     };
@@ -57,6 +72,6 @@ fn confirm(binding: &SourceBinding, has_capture: bool) -> Result<()> {
     std::io::stdin().read_line(&mut answer)?;
     match &*answer.trim().to_lowercase() {
         "y" | "yes" => Ok(()),
-        _ => Err(Error::halt("nothing was dropped").remedy("answer y, or pass --yes")),
+        _ => Err(Error::cancelled("nothing was dropped").remedy("answer y, or pass --yes")),
     }
 }

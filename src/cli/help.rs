@@ -17,9 +17,10 @@ Examples:
 Exit status: 0 fine, 1 a check found something, 2 an error.";
 
 /// Each starts with its command.
-const EXAMPLES: &[&str] = &[
+pub(super) const EXAMPLES: &[&str] = &[
     "run --source postgres://me@localhost/shop",
-    "run --source postgres://me@localhost/shop --table orders --kafka localhost:9092 --store none",
+    "run --source postgres://me@localhost/shop --table orders --kafka localhost:9092 \
+     --store none",
     "run --listen 127.0.0.1:9187",
     "wait --timeout 10m",
     "query public.orders --where id=7",
@@ -77,23 +78,4 @@ pub fn man(pgwake: Command, into: Option<&Path>, out: &mut Output) -> Result<()>
     let mut page = Vec::new();
     clap_mangen::Man::new(pgwake).render(&mut page)?;
     out.bytes(&page)
-}
-
-#[test]
-fn each_command_has_an_example_and_each_example_parses() {
-    let pgwake = super::settings::bare_command();
-    for example in EXAMPLES {
-        let parsed = pgwake
-            .clone()
-            .try_get_matches_from(["pgwake"].into_iter().chain(example.split(' ')));
-        assert!(parsed.is_ok(), "{example}: {parsed:?}");
-    }
-    for command in pgwake.get_subcommands() {
-        assert!(
-            EXAMPLES
-                .iter()
-                .any(|example| example.starts_with(command.get_name())),
-            "{command}"
-        );
-    }
 }

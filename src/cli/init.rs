@@ -7,12 +7,9 @@ use std::path::Path;
 use clap::{Arg, ArgAction, Args};
 
 use super::output::Output;
-use super::settings::{self, FILE_NAME, SECRETS};
 use crate::postgres::ConnInfo;
+use crate::settings::{Persistence, file, layers};
 use crate::types::{Error, Result};
-
-/// They describe one run, and would do harm if every run had them.
-const LEFT_OUT: [&str; 3] = ["until", "resync", "take-over"];
 
 const HEADING: &str = "\
 # pgwake's settings. A flag or a PGWAKE_* variable of the same name comes first.
@@ -20,6 +17,7 @@ const HEADING: &str = "\
 # Keep secrets out of this file: use PGPASSWORD or ~/.pgpass, and
 ";
 
+/// The flags of `init`.
 #[derive(Args)]
 pub struct Init {
     /// The database to write into the file, less its password
@@ -60,21 +58,22 @@ fn text(init: &Init) -> Result<String> {
         .map(str::parse::<ConnInfo>)
         .transpose()?
         .map(|info| info.to_string());
-    let variables = SECRETS.map(settings::variable).join(", ");
-    let (mut text, command) = (
-        format!("{HEADING}# {variables}.\n"),
-        settings::bare_command(),
-    );
+    let settings = layers::declared();
+    let secrets = settings
+        .get_arguments()
+        .filter(|flag| Persistence::of(flag) == Persistence::Secret);
+    let variables: Vec<String> = secrets
+        .filter_map(Arg::get_long)
+        .map(layers::variable)
+        .collect();
+    let mut text = format!("{HEADING}# {}.\n", variables.join(", "));
     let mut heading = None;
-    for flag in command
-        .find_subcommand("run")
-        .into_iter()
-        .flat_map(clap::Command::get_arguments)
-    {
-        let Some(name) = flag
-            .get_long()
-            .filter(|name| !SECRETS.contains(name) && !LEFT_OUT.contains(name))
-        else {
+    for flag in settings.get_arguments() {
+        let is_left_out = matches!(
+            Persistence::of(flag),
+            Persistence::Secret | Persistence::OneRun
+        );
+        let Some(name) = flag.get_long().filter(|_| !is_left_out) else {
             continue;
         };
         if let Some(new) = flag
@@ -107,11 +106,11 @@ fn text(init: &Init) -> Result<String> {
 }
 
 pub fn init(init: &Init, path: Option<&Path>, out: &mut Output) -> Result<()> {
-    let (text, path) = (text(init)?, path.unwrap_or(Path::new(FILE_NAME)));
+    let (text, path) = (text(init)?, path.unwrap_or(Path::new(file::NAME)));
     File::create_new(path)
         .and_then(|mut file| file.write_all(text.as_bytes()))
         .map_err(|error| {
-            Error::halt(format!("cannot create {}: {error}", path.display()))
+            Error::precondition(format!("cannot create {}: {error}", path.display()))
                 .remedy("edit the one that is there, or name another with --config")
         })?;
     out.line(format_args!(

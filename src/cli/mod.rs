@@ -3,63 +3,87 @@
 mod args;
 mod audit;
 mod backfill;
-mod broker;
 mod doctor;
 mod drop;
 mod help;
 mod init;
 mod log;
 mod output;
+mod parse;
 mod past;
 mod replay;
 mod rows;
-mod run;
-mod settings;
-mod source;
 mod status;
-mod store;
 mod vacuum;
-mod values;
 mod verify;
 mod wait;
 mod xid;
 
 use std::process::ExitCode;
 
-use args::{Arguments, Command, LogFormat};
+use args::{Arguments, Command};
+use log::LogFormat;
 use output::Output;
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::pipeline::{Directory, Settings};
+use crate::datadir::DataDir;
 use crate::runtime::Shutdown;
-use crate::types::Result;
+use crate::settings::Chosen;
+use crate::settings::Config;
+use crate::supervisor;
+use crate::types::{ErrorKind, Result};
 
 pub fn main() -> ExitCode {
-    let (mut out, mut format) = (Output::new(), LogFormat::Text);
-    let outcome = settings::read().and_then(|(arguments, settings)| {
+    let mut out = Output::new();
+    let mut format = LogFormat::Text;
+    let outcome = parse::parse().and_then(|(arguments, chosen)| {
         log::start(&arguments.log, arguments.log_format)?;
         format = arguments.log_format;
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
-        let outcome = runtime.block_on(execute(arguments, settings, &mut out));
+        let outcome = runtime.block_on(execute(arguments, &chosen, &mut out));
         // A name look-up that hangs must not keep the process alive.
         runtime.shutdown_background();
         outcome
     });
     match outcome.and(out.flush()) {
         Err(error) if !out.is_closed() => {
-            log::last_words(&error, format);
-            ExitCode::from(2)
+            log::final_error(&error, format);
+            exit_status(error.kind)
         }
         _ => ExitCode::from(u8::from(out.found_something)),
     }
 }
 
-async fn execute(arguments: Arguments, settings: Settings, out: &mut Output) -> Result<()> {
-    let directory = Directory(arguments.dir);
+/// Scripts and service units rely on 2 for every error; 1 means that a check found something.
+fn exit_status(kind: ErrorKind) -> ExitCode {
+    match kind {
+        ErrorKind::Unavailable
+        | ErrorKind::Busy
+        | ErrorKind::Cancelled
+        | ErrorKind::InvalidInput
+        | ErrorKind::NotFound
+        | ErrorKind::Precondition
+        | ErrorKind::Corrupt(_)
+        | ErrorKind::Diverged
+        | ErrorKind::Fenced
+        | ErrorKind::Io
+        | ErrorKind::Internal => ExitCode::from(2),
+    }
+}
+
+async fn execute(arguments: Arguments, chosen: &Chosen, out: &mut Output) -> Result<()> {
+    let directory = DataDir(arguments.dir);
     match arguments.command {
-        Command::Run(run) => run::run(&directory, *run, settings, &stop_on_signal()?).await,
+        Command::Run(settings) => {
+            chosen
+                .warnings
+                .iter()
+                .for_each(|warning| tracing::warn!("{warning}"));
+            let shutdown = shutdown_on_signal()?;
+            supervisor::run(&directory, &Config::new(*settings, chosen)?, &shutdown).await
+        }
         Command::Wait(wait) => wait::wait(&directory, &wait, out).await,
         Command::Query(query) => rows::query(&directory, &query, out).await,
         Command::Inspect(inspect) => rows::inspect(&directory, &inspect, out),
@@ -77,12 +101,12 @@ async fn execute(arguments: Arguments, settings: Settings, out: &mut Output) -> 
         }
         Command::Status(status) => status::status(&directory, &status, out).await,
         Command::Drop(drop) => drop::drop(&directory, &drop, out).await,
-        Command::Demo { keep } => crate::demo::demo(keep, &stop_on_signal()?).await,
+        Command::Demo { keep } => crate::demo::demo(keep, &shutdown_on_signal()?).await,
         Command::Doctor(doctor) => doctor::doctor(&directory, *doctor, out).await,
         Command::Init(init) => init::init(&init, arguments.config.as_deref(), out),
         Command::Console => status::console(directory, out).await,
-        Command::Completions { shell } => help::completions(settings::bare_command(), shell, out),
-        Command::Man { into } => help::man(settings::bare_command(), into.as_deref(), out),
+        Command::Completions { shell } => help::completions(parse::bare_command(), shell, out),
+        Command::Man { into } => help::man(parse::bare_command(), into.as_deref(), out),
     }
 }
 
@@ -93,20 +117,20 @@ fn blocking(command: impl FnOnce(&Shutdown) -> Result<()>) -> Result<()> {
         .build()?;
     let shutdown = {
         let _inside = runtime.enter();
-        stop_on_signal()?
+        shutdown_on_signal()?
     };
     std::thread::spawn(move || runtime.block_on(std::future::pending::<()>()));
     command(&shutdown)
 }
 
-fn stop_on_signal() -> Result<Shutdown> {
+fn shutdown_on_signal() -> Result<Shutdown> {
     let shutdown = Shutdown::default();
     for kind in [SignalKind::terminate(), SignalKind::interrupt()] {
         let (mut signals, shutdown) = (signal(kind)?, shutdown.clone());
         tokio::spawn(async move {
             signals.recv().await;
             shutdown.request();
-            // A write to a full pipe notices no stop.
+            // A write to a full pipe notices no shutdown.
             signals.recv().await;
             std::process::exit(2);
         });

@@ -7,6 +7,7 @@ use serde::Serialize;
 
 use crate::types::{Context, Result};
 
+/// `--json`.
 #[derive(clap::Args)]
 pub struct Json {
     /// Print one JSON object a line
@@ -14,6 +15,7 @@ pub struct Json {
     pub json: bool,
 }
 
+/// Buffered standard output, and what decides the exit status.
 pub struct Output {
     writer: BufWriter<Stdout>,
     closed: bool,
@@ -43,7 +45,8 @@ impl Output {
         self.check(written)
     }
 
-    /// One row. A spreadsheet runs a cell that starts like a formula, so such a cell gets an apostrophe first.
+    /// One row. A spreadsheet runs a cell that starts like a formula, so such a cell gets an
+    /// apostrophe first.
     pub fn csv(&mut self, cells: &[impl AsRef<str>]) -> Result<()> {
         let defuse = |cell: &str| match cell.starts_with(['\t', '\r', '\n'])
             || cell

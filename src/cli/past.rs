@@ -1,17 +1,20 @@
-//! Which state a query reads: the present, that at a position or a time, or what a Postgres snapshot saw.
+//! Which state a query reads: the present, that at a position or a time, or what a Postgres
+//! snapshot saw.
 
 use std::time::Duration;
 
 use clap::Args;
 
 use super::replay::open_journal;
-use super::values::duration;
-use crate::pipeline::{Client, Directory, Request};
+use crate::admin::{Client, Request};
+use crate::datadir::DataDir;
 use crate::replica::{Reader, Scope, Snapshot, StoreSnapshot, View};
+use crate::settings::values::duration;
 use crate::types::{Error, Moment, Position, Result, Timestamp, XidSnapshot};
 
+/// The flags that pick a state of the store.
 #[derive(Args)]
-pub struct Past {
+pub struct PointInTime {
     /// The table as it was at this position or time, back to the horizon
     #[arg(
         long,
@@ -28,20 +31,20 @@ pub struct Past {
     pub timeout: Duration,
 }
 
-/// A directory's store. The manifest lists every table, so it is read once, however many snapshots are taken.
-pub struct Local<'a> {
-    directory: &'a Directory,
+/// A directory's store. The manifest lists every table, so it is read once, however many snapshots
+/// are taken.
+pub struct LocalStore<'a> {
+    directory: &'a DataDir,
     reader: Reader,
     has_capture: bool,
 }
 
-impl<'a> Local<'a> {
-    pub fn new(directory: &'a Directory) -> Result<Self> {
+impl<'a> LocalStore<'a> {
+    pub fn new(directory: &'a DataDir) -> Result<Self> {
         let manifest = directory.manifest()?;
         if !manifest.has_store {
-            return Err(
-                Error::halt("this pipeline keeps no replica").remedy("run it with --store sqlite")
-            );
+            return Err(Error::precondition("this pipeline keeps no replica")
+                .remedy("run it with --store sqlite"));
         }
         Ok(Self {
             directory,
@@ -54,45 +57,47 @@ impl<'a> Local<'a> {
         Snapshot::take(&self.reader, scope)?
             .filter(|store| store.checkpoint().position > Position::default())
             .ok_or_else(|| {
-                Error::halt("the first copy is not done").remedy("run `pgwake wait` first")
+                Error::precondition("the first copy is not done").remedy("run `pgwake wait` first")
             })
     }
 }
 
-pub fn open(directory: &Directory) -> Result<Snapshot> {
-    Local::new(directory)?.take(Scope::AllTables)
+pub fn open(directory: &DataDir) -> Result<Snapshot> {
+    LocalStore::new(directory)?.take(Scope::AllTables)
 }
 
 /// Returns once apply has a fresh mark, at `position` or later.
-async fn apply_reaches(directory: &Directory, position: Option<Position>) -> Result<()> {
+async fn apply_reaches(directory: &DataDir, position: Option<Position>) -> Result<()> {
     let answer = Client::new(directory.clone())
         .ask_running::<Position>(&Request::Applied(position))
         .await;
     let stopped = || {
-        Error::halt("the store has not come that far, and pgwake is not running")
+        Error::precondition("the store has not come that far, and pgwake is not running")
             .remedy("start it, or ask for an earlier point; `pgwake status` has apply's position")
     };
     answer.ok_or_else(stopped)?.map(drop)
 }
 
-fn too_old(what: impl std::fmt::Display, store: &Snapshot) -> Error {
+fn before_horizon(what: impl std::fmt::Display, store: &Snapshot) -> Error {
     let horizon = store.horizon();
-    Error::halt(format!(
+    Error::not_found(format!(
         "{what} is before the horizon: xmin {} at {}, {}",
         horizon.xmin, horizon.position, horizon.time
     ))
     .remedy(
-        "a longer --retain keeps more; `pgwake rebuild --to … --into DIR` goes back as far as the journal",
+        "a longer --retain keeps more; `pgwake rebuild --to … --into DIR` goes back as far as \
+         the journal",
     )
 }
 
-impl Past {
+impl PointInTime {
     /// The caller has pinned the horizon.
-    pub async fn open(&self, directory: &Directory) -> Result<(Snapshot, View)> {
-        self.take(&Local::new(directory)?, Scope::AllTables).await
+    pub async fn open(&self, directory: &DataDir) -> Result<(Snapshot, View)> {
+        self.take(&LocalStore::new(directory)?, Scope::AllTables)
+            .await
     }
 
-    pub async fn take(&self, local: &Local<'_>, scope: Scope) -> Result<(Snapshot, View)> {
+    pub async fn take(&self, local: &LocalStore<'_>, scope: Scope) -> Result<(Snapshot, View)> {
         let open = async {
             match (self.as_of, &self.snapshot) {
                 (Some(moment), _) => as_of(local, scope, moment).await,
@@ -106,8 +111,9 @@ impl Past {
         self.in_time(open).await
     }
 
-    /// Waits until all that has committed is in the store, and returns its position; `None` if nothing runs.
-    pub async fn shipped(&self, directory: &Directory) -> Result<Option<Position>> {
+    /// Waits until all that has committed is in the store, and returns its position; `None` if
+    /// nothing runs.
+    pub async fn shipped(&self, directory: &DataDir) -> Result<Option<Position>> {
         let wanted = if let Some(Moment::Position(position)) = self.as_of {
             Some(position)
         } else {
@@ -126,7 +132,7 @@ impl Past {
         tokio::time::timeout(self.timeout, work)
             .await
             .map_err(|_| {
-                Error::halt(format!(
+                Error::unavailable(format!(
                     "the store has not come that far after {}",
                     humantime::format_duration(self.timeout)
                 ))
@@ -135,7 +141,7 @@ impl Past {
     }
 }
 
-async fn as_of(local: &Local<'_>, scope: Scope, moment: Moment) -> Result<(Snapshot, View)> {
+async fn as_of(local: &LocalStore<'_>, scope: Scope, moment: Moment) -> Result<(Snapshot, View)> {
     let position = match moment {
         Moment::Position(position) => position,
         Moment::Time(time) => position_after(local.directory, time).await?,
@@ -145,20 +151,20 @@ async fn as_of(local: &Local<'_>, scope: Scope, moment: Moment) -> Result<(Snaps
     }
     let store = local.take(scope)?;
     if position < store.horizon().position {
-        return Err(too_old(moment, &store));
+        return Err(before_horizon(moment, &store));
     }
     Ok((store, View::At(position)))
 }
 
 /// The position that covers the commits up to `time`, by the source's clock.
-async fn position_after(directory: &Directory, time: Timestamp) -> Result<Position> {
+async fn position_after(directory: &DataDir, time: Timestamp) -> Result<Position> {
     let (later, (journal, retained)) = (
         Moment::Time(Timestamp(time.0.saturating_add(1))),
         open_journal(directory)?,
     );
     if !retained.reaches_back_to(Moment::Time(time)) {
         return Err(if retained.has_first_copy {
-            too_old(time, &open(directory)?)
+            before_horizon(time, &open(directory)?)
         } else {
             retained.refuse(Moment::Time(time))
         });
@@ -166,7 +172,7 @@ async fn position_after(directory: &Directory, time: Timestamp) -> Result<Positi
     let marked = open(directory)?.newest_mark()?.time;
     if journal.position_of(later)? >= retained.to && marked.minus(CLOCK_SKEW_MAX) < time {
         if time.minus(CLOCK_SKEW_MAX) > Timestamp::now() {
-            return Err(Error::halt(format!("{time} is in the future"))
+            return Err(Error::invalid_input(format!("{time} is in the future"))
                 .remedy("a time without an offset is taken as UTC"));
         }
         // A stopped pipeline has all that it will get.
@@ -182,11 +188,12 @@ async fn position_after(directory: &Directory, time: Timestamp) -> Result<Positi
 const CLOCK_SKEW_MAX: Duration = Duration::from_secs(5);
 
 async fn seen_by(
-    local: &Local<'_>,
+    local: &LocalStore<'_>,
     scope: Scope,
     snapshot: &XidSnapshot,
 ) -> Result<(Snapshot, View)> {
-    // A mark taken after the snapshot is past every commit that it sees. Only capture can take one on demand.
+    // A mark taken after the snapshot is past every commit that it sees. Only capture can take one
+    // on demand.
     while local.take(Scope::NoTable)?.newest_mark()?.xmin < snapshot.xmax {
         apply_reaches(local.directory, None).await?;
         if local.has_capture {
@@ -200,10 +207,10 @@ async fn seen_by(
             .first_snapshot()?
             .is_some_and(|copy| !snapshot.includes(&copy))
     {
-        return Err(too_old(format_args!("snapshot {snapshot}"), &store));
+        return Err(before_horizon(format_args!("snapshot {snapshot}"), &store));
     }
     if snapshot.xmax > store.unasked()? {
-        return Err(Error::halt(format!(
+        return Err(Error::invalid_input(format!(
             "snapshot {snapshot} has xids that the source has not reached"
         ))
         .remedy("take it on the server that pgwake follows"));

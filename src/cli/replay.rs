@@ -1,30 +1,24 @@
-//! `replay` and `rebuild`, which read the journal directly. They need no source, and no running pipeline notices them.
+//! `replay` and `rebuild`, which read the journal directly. They need no source, and no running
+//! pipeline notices them.
 
 use std::path::PathBuf;
 
 use clap::Args;
 use tracing::info;
 
-use super::broker::BrokerArguments;
 use super::output::{Json, Output};
+use crate::datadir::DataDir;
+use crate::datadir::Pin;
 use crate::feed::{self, Delivery, Destination, Record, Style};
 use crate::journal::{Journal, Retained};
-use crate::pipeline::{self, Directory};
 use crate::runtime::Shutdown;
+use crate::settings::{FullRowsSetting, KafkaSettings, TableList};
+use crate::state;
 use crate::types::{Error, Moment, Position, Result, TableName, Xid, parse_list};
 
 use crate::replica::{Snapshot, StoreSnapshot};
 
-/// An alias, so that clap takes it for one value.
-type TableList = Vec<TableName>;
-
-#[derive(Args)]
-pub struct FullRows {
-    /// As for `run`
-    #[arg(long, default_value = "false", action = clap::ArgAction::Set)]
-    pub full_rows: bool,
-}
-
+/// The flags of `replay`.
 #[derive(Args)]
 pub struct Replay {
     /// The first commit to give is at or after this [default: the oldest that is retained]
@@ -51,13 +45,14 @@ pub struct Replay {
     )]
     pub style: Style,
     #[command(flatten)]
-    pub full_rows: FullRows,
+    pub full_rows: FullRowsSetting,
     #[command(flatten, next_help_heading = "To Kafka, instead of standard output")]
-    pub broker: BrokerArguments,
+    pub broker: KafkaSettings,
     #[command(flatten)]
     pub delivery: Delivery,
 }
 
+/// The flags of `rebuild`.
 #[derive(Args)]
 pub struct Rebuild {
     /// Stop before the first commit at or after this [default: the journal's end]
@@ -72,12 +67,12 @@ pub struct Rebuild {
     #[arg(long, value_name = "DIR")]
     pub into: Option<PathBuf>,
     #[command(flatten)]
-    pub full_rows: FullRows,
+    pub full_rows: FullRowsSetting,
     #[command(flatten)]
     pub output: Json,
 }
 
-pub fn open_journal(directory: &Directory) -> Result<(Journal, Retained)> {
+pub fn open_journal(directory: &DataDir) -> Result<(Journal, Retained)> {
     directory.manifest()?;
     let journal = directory
         .journal()
@@ -90,7 +85,7 @@ pub fn open_journal(directory: &Directory) -> Result<(Journal, Retained)> {
         .transpose()?
         .flatten();
     journal.zip(retained).ok_or_else(|| {
-        Error::halt("the journal holds no commit yet").remedy("run `pgwake wait` first")
+        Error::not_found("the journal holds no commit yet").remedy("run `pgwake wait` first")
     })
 }
 
@@ -109,7 +104,7 @@ impl Destination for Printer<'_> {
 }
 
 pub fn replay(
-    directory: &Directory,
+    directory: &DataDir,
     arguments: Replay,
     out: &mut Output,
     shutdown: &Shutdown,
@@ -121,7 +116,7 @@ pub fn replay(
         xid,
         follow,
         style,
-        full_rows: FullRows { full_rows },
+        full_rows: FullRowsSetting { full_rows },
         broker,
         delivery,
         ..
@@ -139,19 +134,21 @@ pub fn replay(
         from => from.unwrap_or(Moment::Position(retained.from)),
     };
     if to.is_some_and(|to| to.is_before(from)) {
-        return Err(Error::halt(format!("--to is before the start, {from}"))
-            .remedy("give a later --to, or an earlier --from"));
+        return Err(
+            Error::invalid_input(format!("--to is before the start, {from}"))
+                .remedy("give a later --to, or an earlier --from"),
+        );
     }
     let pin = full_rows
         .then(|| pin_old_rows(directory, &journal, from))
         .transpose()?;
-    let cluster = broker.cluster()?;
+    let cluster = broker.config()?;
     let live = manifest.topic_prefix();
     if cluster.is_some()
         && style.topic_prefix == live
         && (manifest.has_feed || manifest.journal_topic.is_some())
     {
-        return Err(Error::halt(format!(
+        return Err(Error::invalid_input(format!(
             "the live feed has the prefix {live}, and its consumers would see changes twice"
         ))
         .remedy("pass another --topic-prefix"));
@@ -192,23 +189,23 @@ pub fn replay(
 }
 
 /// Old rows come from the store, which has them only back to the horizon.
-fn pin_old_rows(directory: &Directory, journal: &Journal, from: Moment) -> Result<pipeline::Pin> {
+fn pin_old_rows(directory: &DataDir, journal: &Journal, from: Moment) -> Result<Pin> {
     let position = journal.position_of(from)?;
-    let pin = pipeline::Pin::new(directory, "replay");
+    let pin = Pin::new(directory, "replay");
     let horizon = Snapshot::open(&directory.store())?.map(|store| store.horizon().position);
     // The first copy commits one byte before the first horizon, and has no old rows.
     if directory.manifest()?.full_rows && horizon.is_some_and(|horizon| horizon.0 <= position.0 + 1)
     {
         return Ok(pin);
     }
-    Err(Error::halt(format!(
+    Err(Error::not_found(format!(
         "the store does not have the old rows from {from} on"
     ))
     .remedy("pass --full-rows=false, or start after the horizon in `pgwake status`"))
 }
 
 pub fn rebuild(
-    directory: &Directory,
+    directory: &DataDir,
     arguments: Rebuild,
     out: &mut Output,
     shutdown: &Shutdown,
@@ -219,7 +216,7 @@ pub fn rebuild(
             "the journal no longer reaches back to the first copy: it starts at {} ({})",
             retained.from, retained.from_time
         );
-        return Err(Error::halt(cause).remedy(
+        return Err(Error::not_found(cause).remedy(
             "start again in a new --dir; `query --as-of` goes back as far as the horizon",
         ));
     }
@@ -231,9 +228,9 @@ pub fn rebuild(
     {
         return Err(retained.refuse(to));
     }
-    let rebuild = pipeline::Rebuild {
+    let rebuild = state::Rebuild {
         until,
-        into: arguments.into.map(Directory),
+        into: arguments.into.map(DataDir),
         full_rows: arguments.full_rows.full_rows,
     };
     let position = rebuild.run(directory, &journal, shutdown)?;

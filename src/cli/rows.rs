@@ -3,13 +3,14 @@
 use clap::Args;
 
 use super::output::{Json, Output, or_dash};
-use super::past::{Past, open};
-use super::store::StoreArguments;
-use crate::pipeline::{Directory, Pin};
+use super::past::{PointInTime, open};
+use crate::datadir::{DataDir, Pin};
 use crate::replica::{Filter, Inspected, StoreSnapshot, Table, opensearch};
 use crate::row::Layout;
+use crate::settings::StoreSettings;
 use crate::types::{Moment, Result, TableName};
 
+/// Which rows of which table.
 #[derive(Args)]
 pub struct Rows {
     #[arg(value_name = "SCHEMA.TABLE")]
@@ -18,13 +19,14 @@ pub struct Rows {
     #[arg(long = "where", value_name = "COLUMN=VALUE")]
     pub conditions: Vec<String>,
     #[command(flatten, next_help_heading = "Store (by default as in the last run)")]
-    pub store: StoreArguments,
+    pub store: StoreSettings,
 }
 
+/// The flags of `query`.
 #[derive(Args)]
 pub struct Query {
     #[command(flatten)]
-    pub past: Past,
+    pub past: PointInTime,
     /// Accepted for symmetry: rows are always JSON
     #[arg(long, hide = true)]
     pub json: bool,
@@ -32,12 +34,14 @@ pub struct Query {
     pub rows: Rows,
 }
 
+/// The flags of `filter`.
 #[derive(Args)]
 pub struct FilterArguments {
     #[command(flatten)]
-    pub past: Past,
+    pub past: PointInTime,
 }
 
+/// The flags of `inspect`.
 #[derive(Args)]
 pub struct Inspect {
     #[command(flatten)]
@@ -47,7 +51,7 @@ pub struct Inspect {
 }
 
 pub async fn query(
-    directory: &Directory,
+    directory: &DataDir,
     Query { rows, past, .. }: &Query,
     out: &mut Output,
 ) -> Result<()> {
@@ -64,7 +68,7 @@ pub async fn query(
 }
 
 pub async fn filter(
-    directory: &Directory,
+    directory: &DataDir,
     FilterArguments { mut past }: FilterArguments,
     out: &mut Output,
 ) -> Result<()> {
@@ -80,7 +84,7 @@ pub async fn filter(
 }
 
 pub fn inspect(
-    directory: &Directory,
+    directory: &DataDir,
     Inspect { rows, output }: &Inspect,
     out: &mut Output,
 ) -> Result<()> {

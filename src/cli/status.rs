@@ -5,15 +5,16 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use super::args;
 use crate::backfill::{Backfill, Verification};
 use crate::postgres::Sql;
 use crate::postgres::health::{self, Transactions};
+use crate::settings::{RetainSetting, SourceSettings};
 use crate::types::{Error, Mark, Result};
 
-use super::output::{Output, or_dash, printable};
+use super::output::{Json, Output, or_dash, printable};
+use crate::admin::{Client, Request, Status};
+use crate::datadir::DataDir;
 use crate::journal::Retained;
-use crate::pipeline::{Client, Directory, Request, Status};
 
 /// Tables get the lines that are left of these, with one for the prompt. The rest are in `--json`.
 const SCREEN_LINES: usize = 23;
@@ -23,9 +24,23 @@ const BACKFILLS_SHOWN_MAX: usize = 3;
 const WATCH_INTERVAL: Duration = Duration::from_secs(1);
 const SOURCE_PATIENCE: Duration = Duration::from_secs(2);
 
+/// The flags of `status`.
+#[derive(clap::Args)]
+pub struct StatusArguments {
+    /// Show it again each second
+    #[arg(long, short)]
+    pub watch: bool,
+    #[command(flatten)]
+    pub source: SourceSettings,
+    #[command(flatten)]
+    pub retain: RetainSetting,
+    #[command(flatten)]
+    pub output: Json,
+}
+
 pub async fn status(
-    directory: &Directory,
-    arguments: &args::Status,
+    directory: &DataDir,
+    arguments: &StatusArguments,
     out: &mut Output,
 ) -> Result<()> {
     loop {
@@ -50,7 +65,7 @@ pub async fn status(
     }
 }
 
-async fn gather(directory: &Directory, arguments: &args::Status) -> Result<Status> {
+async fn gather(directory: &DataDir, arguments: &StatusArguments) -> Result<Status> {
     let mut client = Client::new(directory.clone());
     let (mut health, positions) = (
         client.ask(&Request::Health).await?,
@@ -288,10 +303,10 @@ fn print(mut status: Status, out: &mut Output) -> Result<()> {
     }
 }
 
-pub async fn console(directory: Directory, out: &mut Output) -> Result<()> {
+pub async fn console(directory: DataDir, out: &mut Output) -> Result<()> {
     let url: Option<String> = Client::new(directory).ask(&Request::Console).await?;
     out.line(url.ok_or_else(|| {
-        Error::halt("no console is being served")
+        Error::precondition("no console is being served")
             .remedy("start `pgwake run --listen 127.0.0.1:9187`")
     })?)
 }

@@ -7,32 +7,33 @@ use tracing::info;
 
 use super::backfill::carry_out;
 use super::output::{Json, Output, or_dash, printable};
-use super::past::{Local, Past};
-use super::source::SourceArguments;
-use super::store::StoreArguments;
-use super::values::duration;
+use super::past::{LocalStore, PointInTime};
+use crate::admin::{Client, Request};
 use crate::backfill::BackfillRequest;
-use crate::capture::{HashKey, Masks, Selection, SourceBinding};
+use crate::capture::{Masks, Selection, SourceBinding};
 use crate::clog::Question;
+use crate::datadir::{DataDir, Pin};
 use crate::journal::Journal;
-use crate::pipeline::{Client, Directory, Pin, Request};
 use crate::postgres::{Source, Sql, candidates, heirs_left_out, published_tables};
 use crate::replica::Documents;
 use crate::replica::{Scope, StoreSnapshot};
 use crate::row::TableOid;
-use crate::runtime::{Backoff, progress_bar};
-use crate::types::{Context, Position, Result, TableName, XidSnapshot};
+use crate::runtime::{Retry, RetryLimit, Shutdown, progress_bar};
+use crate::settings::values::duration;
+use crate::settings::{HashKeySetting, SourceSettings, StoreSettings};
+use crate::types::{Context, Error, Position, Result, TableName, XidSnapshot};
 use crate::verify::{Compared, Comparison, Counts, Difference, Kind, ReplicaTable, StoreSide};
 
 /// For a table that is truncated or altered again and again.
 const ATTEMPTS: u32 = 8;
 
+/// The flags of `verify`.
 #[derive(Args)]
 pub struct Verify {
     /// Only this table
     #[arg(value_name = "SCHEMA.TABLE")]
     name: Option<TableName>,
-    /// Then mend the rows that differ, through the journal, so that Kafka is mended too
+    /// Then repair the rows that differ, through the journal, so that Kafka is repaired too
     #[arg(long)]
     repair: bool,
     /// Read at most this many rows a second from the source
@@ -42,45 +43,40 @@ pub struct Verify {
     #[arg(long, default_value = "60s", value_parser = duration, value_name = "DURATION")]
     timeout: Duration,
     #[command(flatten)]
-    source: SourceArguments,
-    /// As for `run`, if a column is hashed
-    #[arg(long, value_name = "TEXT")]
-    hash_key: Option<String>,
+    source: SourceSettings,
+    #[command(flatten)]
+    hash_key: HashKeySetting,
     #[command(flatten)]
     output: Json,
     #[command(flatten, next_help_heading = "Store (by default as in the last run)")]
-    store: StoreArguments,
+    store: StoreSettings,
 }
 
 struct Verifier<'a> {
-    directory: &'a Directory,
+    directory: &'a DataDir,
     arguments: &'a Verify,
     source: Source,
     binding: &'a SourceBinding,
     masks: Masks,
-    local: Local<'a>,
+    local: LocalStore<'a>,
     documents: Documents,
 }
 
-pub async fn verify(directory: &Directory, arguments: &Verify, out: &mut Output) -> Result<()> {
+pub async fn verify(directory: &DataDir, arguments: &Verify, out: &mut Output) -> Result<()> {
     let (binding, source) = (directory.manifest()?.binding, arguments.source.open()?);
-    let hash_key = arguments
-        .hash_key
-        .as_deref()
-        .map(HashKey::new)
-        .transpose()?;
+    let hash_key = arguments.hash_key.key()?;
     binding.check_selection(&Selection {
         hash_key: hash_key.clone(),
         ..Selection::default()
     })?;
     binding.check_source(&source).await?;
-    let local = Local::new(directory)?;
+    let local = LocalStore::new(directory)?;
     let documents = arguments
         .store
         .documents(directory, &local.take(Scope::NoTable)?)?;
     let (client, settle) = (
         Client::new(directory.clone()),
-        Request::Mend(BackfillRequest::Settle(arguments.name.clone())),
+        Request::Backfill(BackfillRequest::Settle(arguments.name.clone())),
     );
     // A table whose backfill is stuck is compared as it is.
     match tokio::time::timeout(arguments.timeout, client.ask_running::<Position>(&settle)).await {
@@ -194,7 +190,7 @@ fn print(difference: &Difference<'_>, out: &mut Output) -> Result<()> {
 }
 
 impl Verifier<'_> {
-    /// After a fault the connection is dropped, which gives up its snapshot. A table that is
+    /// After an error the connection is dropped, which gives up its snapshot. A table that is
     /// locked is waited for with nothing held.
     async fn table(
         &self,
@@ -203,20 +199,12 @@ impl Verifier<'_> {
         oid: TableOid,
         out: &mut Output,
     ) -> Result<Counts> {
-        let mut backoff = Backoff::default();
-        let mut attempts = 0;
-        let compared = loop {
-            let error = match self.compare(connection, name, oid).await {
-                Ok(compared) => break compared,
-                Err(error) => error,
-            };
-            attempts += u32::from(!error.is_busy());
-            if !error.is_retryable() || attempts == ATTEMPTS {
-                return Err(error);
-            }
-            info!("starting {name} again: {}", error.cause);
-            tokio::time::sleep(backoff.next_pause()).await;
-        };
+        let compare = async |_: &mut Retry| self.compare(connection, name, oid).await;
+        let report = |error: &Error, _| info!("starting {name} again: {}", error.cause);
+        let retry = Retry::new(RetryLimit::AttemptsUnlessBusy(ATTEMPTS));
+        let compared = retry
+            .run_async(&Shutdown::default(), compare, report)
+            .await?;
         compared.report(name, |difference| {
             // At once, since a closed pipe ends the command.
             out.found_something = true;
@@ -259,7 +247,7 @@ impl StoreSide for Verifier<'_> {
     }
 
     async fn replica(&self, oid: TableOid, snapshot: &XidSnapshot) -> Result<ReplicaTable> {
-        let past = Past {
+        let past = PointInTime {
             as_of: None,
             snapshot: Some(snapshot.clone()),
             timeout: self.arguments.timeout,

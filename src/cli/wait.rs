@@ -2,23 +2,42 @@
 
 use std::time::{Duration, Instant};
 
-use super::args::Wait;
-use super::output::Output;
-use super::source::SourceArguments;
+use super::output::{Json, Output};
+use crate::admin::{Client, Request};
 use crate::capture::ConnectionState;
-use crate::pipeline::{Client, Directory, Positions, Request};
+use crate::datadir::DataDir;
 use crate::postgres::{Sql, xacts};
+use crate::settings::SourceSettings;
+use crate::settings::values::duration;
+use crate::state::Positions;
 use crate::types::{Error, Position, Result};
 
 /// Opening the directory delays a `run` that is starting, so it is done seldom.
 const OFFLINE_INTERVAL: Duration = Duration::from_secs(1);
 
-pub async fn wait(directory: &Directory, wait: &Wait, out: &mut Output) -> Result<()> {
+/// The flags of `wait`.
+#[derive(clap::Args)]
+pub struct Wait {
+    /// The position to wait for [default: the source's, now]
+    #[arg(long)]
+    pub lsn: Option<Position>,
+    /// Fail after this long
+    #[arg(long, default_value = "60s", value_parser = duration, value_name = "DURATION")]
+    pub timeout: Duration,
+    #[command(flatten)]
+    pub source: SourceSettings,
+    #[command(flatten)]
+    pub output: Json,
+}
+
+pub async fn wait(directory: &DataDir, wait: &Wait, out: &mut Output) -> Result<()> {
     let Ok(reached) = tokio::time::timeout(wait.timeout, reach(directory, wait)).await else {
         let waited = humantime::format_duration(wait.timeout);
         let why = explain(directory).await?;
-        return Err(Error::halt(format!("timed out after {waited}: {why}"))
-            .remedy("see `pgwake status` and the log of `pgwake run`, or raise --timeout"));
+        return Err(
+            Error::unavailable(format!("timed out after {waited}: {why}"))
+                .remedy("see `pgwake status` and the log of `pgwake run`, or raise --timeout"),
+        );
     };
     let position = reached?;
     if wait.output.json {
@@ -28,7 +47,7 @@ pub async fn wait(directory: &Directory, wait: &Wait, out: &mut Output) -> Resul
     }
 }
 
-async fn reach(directory: &Directory, wait: &Wait) -> Result<Position> {
+async fn reach(directory: &DataDir, wait: &Wait) -> Result<Position> {
     let (mut looked, mut wanted): (Option<Instant>, _) = (None, wait.lsn);
     loop {
         // A stage without capture cannot ask the source where it is.
@@ -54,7 +73,7 @@ async fn reach(directory: &Directory, wait: &Wait) -> Result<Position> {
             if let Ok(positions) = Client::new(directory.clone())
                 .ask(&Request::Positions)
                 .await
-                && is_level(&positions, wait).await
+                && has_caught_up(&positions, wait).await
             {
                 return Ok(positions.position);
             }
@@ -67,7 +86,7 @@ async fn reach(directory: &Directory, wait: &Wait) -> Result<Position> {
 /// A position that is past all that has committed, and that the stream is sure to reach.
 async fn source_position(wait: &Wait, described: String) -> Result<Position> {
     let ask = async {
-        let source = SourceArguments {
+        let source = SourceSettings {
             source: wait.source.source.clone().or(Some(described)),
             ..wait.source
         };
@@ -81,14 +100,14 @@ async fn source_position(wait: &Wait, described: String) -> Result<Position> {
 }
 
 /// Whether a stopped pipeline is already where it is wanted.
-async fn is_level(positions: &Positions, wait: &Wait) -> bool {
+async fn has_caught_up(positions: &Positions, wait: &Wait) -> bool {
     let slowest = positions
         .stages
         .iter()
         .map(|stage| stage.position)
         .min()
         .unwrap_or_default();
-    if positions.link.is_some() || slowest == Position::default() {
+    if positions.connection.is_some() || slowest == Position::default() {
         return false;
     }
     if let Some(wanted) = wait.lsn {
@@ -106,7 +125,7 @@ async fn is_level(positions: &Positions, wait: &Wait) -> bool {
     unchanged.await.unwrap_or(false)
 }
 
-async fn explain(directory: &Directory) -> Result<String> {
+async fn explain(directory: &DataDir) -> Result<String> {
     let halt = directory.manifest()?.halt;
     let running = Client::new(directory.clone());
     let asked = tokio::time::timeout(
@@ -127,7 +146,7 @@ async fn explain(directory: &Directory) -> Result<String> {
         .iter()
         .max_by_key(|stage| stage.lag_bytes)
         .filter(|stage| stage.lag_bytes > 0);
-    Ok(match (positions.link, slowest) {
+    Ok(match (positions.connection, slowest) {
         (Some(ConnectionState::Copying), _) => "the first copy is not done".into(),
         (Some(ConnectionState::Reconnecting(cause)), _) => format!("the source is away: {cause}"),
         (_, None) if let Some(first) = positions.backfills.first() => {

@@ -3,10 +3,12 @@
 use clap::Args;
 
 use super::output::{Json, Output};
+use crate::admin::{Client, Request};
 use crate::clog::{Question, XidReport, XidState};
-use crate::pipeline::{Client, Directory, Request};
+use crate::datadir::DataDir;
 use crate::types::Result;
 
+/// The flags of `xid`.
 #[derive(Args)]
 pub struct XidArguments {
     /// As pg_current_xact_id() gives it, or the 32 bits that a server log shows
@@ -15,7 +17,7 @@ pub struct XidArguments {
     pub output: Json,
 }
 
-pub async fn xid(directory: Directory, arguments: &XidArguments, out: &mut Output) -> Result<()> {
+pub async fn xid(directory: DataDir, arguments: &XidArguments, out: &mut Output) -> Result<()> {
     let report: XidReport = Client::new(directory)
         .ask(&Request::Clog(Question::Xid(arguments.xid)))
         .await?;
@@ -23,10 +25,16 @@ pub async fn xid(directory: Directory, arguments: &XidArguments, out: &mut Outpu
         return out.json(&report);
     }
     let detail = match (&report.abort, report.commit_lsn.zip(report.commit_time)) {
-        (Some(abort), _) => format!(" by {}, {} (seen: {})", abort.position, abort.time, abort.seen.name()),
+        (Some(abort), _) => format!(
+            " by {}, {} (seen: {})",
+            abort.position,
+            abort.time,
+            abort.seen.name()
+        ),
         (None, Some((lsn, time))) => format!(" at {lsn}, {time}"),
         _ if report.state == XidState::Unknown => {
-            " (too new, from before the pipeline began, forgotten by the source, or past --audit-max-age)"
+            " (too new, from before the pipeline began, forgotten by the source, \
+             or past --audit-max-age)"
                 .into()
         }
         _ => String::new(),

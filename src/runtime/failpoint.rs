@@ -1,8 +1,9 @@
-//! Failpoints: named places at which a test can hold a thread, so that a kill or a race lands inside the work.
+//! Failpoints: named places at which a test can hold a thread, so that a kill or a race lands
+//! inside the work.
 //!
-//! They exist only with the `failpoints` feature, which `cargo test` turns on and `cargo build` does not. The test and
-//! the process meet in the folder that `PGWAKE_FAILPOINTS` names. The `fail` crate cannot tell another process that a
-//! point was reached.
+//! They exist only with the `failpoints` feature, which `cargo test` turns on and `cargo build`
+//! does not. The test and the process meet in the folder that `PGWAKE_FAILPOINTS` names. The `fail`
+//! crate cannot tell another process that a point was reached.
 
 use std::fmt::Display;
 use std::io::Write;
@@ -17,7 +18,8 @@ fn folder() -> Option<PathBuf> {
     }
 }
 
-/// If the test has created the file `name`, renames it to `name.reached` and blocks until that is removed.
+/// If the test has created the file `name`, renames it to `name.reached` and blocks until that is
+/// removed.
 pub fn hold(name: &str) {
     let Some(folder) = folder() else { return };
     let reached = folder.join(format!("{name}.reached"));
@@ -28,7 +30,8 @@ pub fn hold(name: &str) {
     }
 }
 
-/// Appends a line to the file `name`, for the test to check whatever the log's level and format are.
+/// Appends a line to the file `name`, for the test to check whatever the log's level and format
+/// are.
 pub fn note(name: &str, line: impl Display) {
     let Some(folder) = folder() else { return };
     if let Ok(mut file) = std::fs::File::options()

@@ -1,3 +1,5 @@
+//! Marks, which tie xids to positions.
+
 use serde::{Deserialize, Serialize};
 
 use super::{Position, Timestamp, Xid};

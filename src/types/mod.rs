@@ -7,6 +7,7 @@ mod mark;
 mod moment;
 mod name;
 mod snapshot;
+mod stage;
 mod time;
 mod xid;
 
@@ -16,5 +17,6 @@ pub use mark::Mark;
 pub use moment::Moment;
 pub use name::{TableName, parse_list, quote_identifier, quote_literal};
 pub use snapshot::XidSnapshot;
+pub use stage::Stage;
 pub use time::Timestamp;
 pub use xid::{Xid, Xid32, XidRange, XidSet};

@@ -58,7 +58,10 @@ fn masks_hold_for_the_copy_the_stream_aborted_work_and_a_renamed_column() {
     pgwake.stop();
     pgwake.arguments.drain(..masks.len());
     pgwake.expect_repairs(&["its columns changed"]);
-    database.sql("ROLLBACK PREPARED 'g';\nALTER TABLE t RENAME note TO remark;\nUPDATE t SET remark = 'CLEAR f' WHERE n = 12");
+    database.sql(
+        "ROLLBACK PREPARED 'g';\nALTER TABLE t RENAME note TO remark;\nUPDATE t SET remark = \
+         'CLEAR f' WHERE n = 12",
+    );
     pgwake = pgwake.started();
     let row = |email, card, n| json!({"email": hmac(email), "card": card, "n": n});
     assert_eq!(
@@ -143,6 +146,79 @@ fn a_first_start_that_did_not_finish_keeps_its_tables_and_masks() {
 }
 
 #[test]
+fn a_column_that_is_renamed_before_a_first_start_is_repeated_stays_masked() {
+    let rename = "ALTER TABLE t RENAME card TO old";
+    let replace = "ALTER TABLE t RENAME card TO old; ALTER TABLE t ADD card text DEFAULT 'CLEAR'";
+    for (signal, migration, row) in [
+        (
+            Signal::KILL,
+            replace,
+            json!({"id": 1, "old": "********", "card": "********"}),
+        ),
+        (Signal::TERM, rename, json!({"id": 1, "old": "********"})),
+    ] {
+        let database = Database::new(TWO_TABLES);
+        let first = [&SELECTION[..], &["--slot", "named"]].concat();
+        let mut pgwake = Pgwake::new(&database.url, &first).with_feed(&brokers());
+        database.sql("BEGIN; SELECT pg_current_xact_id()");
+        pgwake.start();
+        let watcher = database.session();
+        eventually("the slot waits", || {
+            watcher.followers("wait_event = 'transactionid'") == 1
+        });
+        pgwake.signal(signal);
+        pgwake.exit_status();
+        database.sql("COMMIT");
+        database.sql(migration);
+        pgwake.arguments.drain(..first.len());
+        let pgwake = pgwake.started();
+        assert_eq!(pgwake.json(&["query", "t"]), [row]);
+        assert_eq!(pgwake.status()["slot"], "named");
+        pgwake.assert_nowhere("CLEAR");
+    }
+}
+
+#[test]
+fn a_flag_adds_to_the_masks_of_the_file_and_what_is_not_read_is_warned_of() {
+    let database = Database::shared(
+        "CREATE TABLE t (id int PRIMARY KEY, a text, b text, c text);
+         INSERT INTO t VALUES (1, 'CLEAR', 'CLEAR', 'CLEAR')",
+    );
+    let pgwake = Pgwake::new(&database.url, &[]);
+    std::fs::create_dir(pgwake.dir()).unwrap();
+    std::fs::write(pgwake.dir().join("pgwake.toml"), "redact-column = ['t.a']").unwrap();
+    std::fs::write(pgwake.dir().with_file_name("pgwake.toml"), "retain = '1h'").unwrap();
+    let source = pgwake.flag("--source");
+    for _ in ["the first start", "a later one"] {
+        let output = pgwake
+            .command(&[
+                "run",
+                "--until",
+                "now",
+                "--source",
+                source,
+                "--redact-column",
+                "t.b",
+            ])
+            .env("PGWAKE_REDACT_COLUMN", "t.c")
+            .env("PGWAKE_HASH_COLUMNS", "t.id")
+            .output()
+            .unwrap();
+        let log = String::from_utf8(output.stderr).unwrap();
+        assert!(output.status.success(), "{log}");
+        assert_mentions(
+            &log,
+            &[
+                "./pgwake.toml is ignored",
+                "the nearest is PGWAKE_HASH_COLUMN",
+            ],
+        );
+    }
+    let row = json!({"id": 1, "a": "********", "b": "********", "c": "********"});
+    assert_eq!(pgwake.json(&["query", "t"]), [row]);
+}
+
+#[test]
 fn a_new_directory_keeps_those_of_an_unfinished_first_start_in_kafka() {
     let database = Database::new(TWO_TABLES);
     let arguments = [&SELECTION[..], &["--journal", "kafka"]].concat();
@@ -222,7 +298,8 @@ fn a_redacted_column_that_becomes_the_key_halts_until_it_can_be_hashed() {
     let mut pgwake =
         Pgwake::feed(&database, &["--redact-column", "t.card"]).expecting_repairs(&["public.t: "]);
     database.sql(
-        "ALTER TABLE t DROP CONSTRAINT t_pkey, ADD PRIMARY KEY (card);\nINSERT INTO t VALUES (2, 'CLEAR b')",
+        "ALTER TABLE t DROP CONSTRAINT t_pkey, ADD PRIMARY KEY (card);\nINSERT INTO t VALUES \
+         (2, 'CLEAR b')",
     );
     assert_mentions(
         &pgwake.halt(),
@@ -255,7 +332,10 @@ fn what_a_mask_has_matched_outlives_restarts_and_the_journals_trimming() {
     });
     pgwake.stop();
     // Nothing in the catalog ties the two together any more.
-    database.sql("ALTER TABLE copy RENAME card TO x;\nALTER TABLE copy DROP pin;\nINSERT INTO copy VALUES (1, 'MARKED')");
+    database.sql(
+        "ALTER TABLE copy RENAME card TO x;\nALTER TABLE copy DROP pin;\nINSERT INTO copy \
+         VALUES (1, 'MARKED')",
+    );
     let pgwake = pgwake.started();
     assert_eq!(
         pgwake.json(&["query", "copy"]),

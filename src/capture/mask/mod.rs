@@ -24,4 +24,4 @@ mod setting;
 
 pub use masker::TableMasker;
 pub use masks::{Basis, Masks};
-pub use setting::{ColumnName, HashKey, Mask, Treatment};
+pub use setting::{ColumnName, HashKey, Mask, MaskTarget, Treatment};

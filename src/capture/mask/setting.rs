@@ -1,10 +1,10 @@
 //! A mask as the user gives it, and as the manifest keeps it.
 
+use std::collections::BTreeSet;
 use std::fmt;
 use std::str::FromStr;
 
 use hmac::{Hmac, KeyInit, Mac};
-use serde::{Deserialize, Serialize};
 use sha2::Sha256;
 
 use crate::journal::Coverage;
@@ -12,26 +12,11 @@ use crate::postgres::Sql;
 use crate::row::TableOid;
 use crate::types::{Error, Result, TableName};
 
-/// Tables `$1` and their ancestors. A mask on an ancestor reaches the tables below it.
-const WITH_ANCESTORS: &str = "
-    WITH RECURSIVE line(oid) AS (
-        SELECT c.oid FROM unnest($1::text[], $2::text[]) given(schema, name)
-        JOIN pg_namespace n ON nspname = schema JOIN pg_class c ON relnamespace = n.oid AND relname = name
-        UNION SELECT inhparent FROM line JOIN pg_inherits ON inhrelid = oid
-    )
-    SELECT c.oid, nspname::text, relname::text
-    FROM line JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = relnamespace";
+const TARGETS: &str = include_str!("targets.sql");
 
-/// The number of column `$2` of table `$1`, and whether it is part of the key.
-const COLUMN: &str = "
-    SELECT attnum, EXISTS (SELECT FROM pg_index WHERE indrelid = $1 AND attnum = ANY (indkey[:indnkeyatts - 1])
-                           AND CASE relreplident WHEN 'i' THEN indisreplident ELSE indisprimary END)
-    FROM pg_attribute JOIN pg_class c ON c.oid = attrelid
-    WHERE attrelid = $1 AND attname = $2 AND attnum > 0 AND NOT attisdropped";
-
-/// The strictest comes first, and wins where several masks meet.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+/// What a mask does to a value. The strictest comes first,
+/// and wins where several masks meet.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Treatment {
     Exclude,
     Redact,
@@ -39,7 +24,7 @@ pub enum Treatment {
 }
 
 /// `schema.table.column`, or `table.column` in `public`.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ColumnName {
     pub table: TableName,
     pub column: String,
@@ -61,7 +46,7 @@ impl FromStr for ColumnName {
                 })
             });
         split.ok_or_else(|| {
-            Error::halt(format!("{text:?} is not a column name"))
+            Error::invalid_input(format!("{text:?} is not a column name"))
                 .remedy("write schema.table.column")
         })
     }
@@ -74,14 +59,15 @@ impl fmt::Display for ColumnName {
 }
 
 /// A mask, tied to its column by number as well, so that a rename does not uncover it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mask {
     pub name: ColumnName,
     pub treatment: Treatment,
-    table: TableOid,
-    number: i16,
+    pub table: TableOid,
+    pub number: i16,
 }
 
+/// The key of `--hash-column`.
 #[derive(Clone)]
 pub struct HashKey(Hmac<Sha256>);
 
@@ -91,7 +77,8 @@ impl HashKey {
             .ok()
             .filter(|_| secret.len() >= 16);
         key.map(Self).ok_or_else(|| {
-            Error::halt("the hash key is too short").remedy("use 16 or more random characters")
+            Error::invalid_input("the hash key is too short")
+                .remedy("use 16 or more random characters")
         })
     }
 
@@ -106,48 +93,76 @@ impl HashKey {
     }
 }
 
+/// A table that a mask's name may mean, as the catalog has it.
+#[derive(Clone)]
+pub struct MaskTarget {
+    pub oid: TableOid,
+    pub name: TableName,
+    /// The number of the masked column, if the table has it.
+    pub number: Option<i16>,
+    pub is_key: bool,
+    /// The table and its descendants. A mask on an ancestor reaches the tables below it.
+    pub family: BTreeSet<TableOid>,
+}
+
+impl MaskTarget {
+    /// The tables with that name, as it is written or as Postgres would fold it.
+    pub async fn look_up(sql: &Sql, name: &ColumnName) -> Result<Vec<Self>> {
+        let spellings = |part: &String| vec![part.clone(), part.to_ascii_lowercase()];
+        let schemas = spellings(&name.table.schema);
+        let tables = spellings(&name.table.table);
+        let rows = sql
+            .rows(TARGETS, &[&schemas, &tables, &name.column])
+            .await?;
+        let read = |row: &tokio_postgres::Row| {
+            Ok(Self {
+                oid: TableOid(row.try_get(0)?),
+                name: TableName {
+                    schema: row.try_get(1)?,
+                    table: row.try_get(2)?,
+                },
+                number: row.try_get(3)?,
+                is_key: row.try_get(4)?,
+                family: row
+                    .try_get::<_, Vec<u32>>(5)?
+                    .into_iter()
+                    .map(TableOid)
+                    .collect(),
+            })
+        };
+        rows.iter().map(read).collect()
+    }
+}
+
 impl Mask {
-    /// The inner error is for a name that matches nothing. A typo would let the values through.
-    pub async fn resolve(
-        sql: &Sql,
+    /// Ties `name` to a column of a followed table, or of an ancestor of one.
+    pub fn resolve(
         name: &ColumnName,
         treatment: Treatment,
-        followed: &[TableName],
-    ) -> Result<Result<Self>> {
-        let (schemas, tables): (Vec<&str>, Vec<&str>) = followed
-            .iter()
-            .map(|name| (&*name.schema, &*name.table))
-            .unzip();
-        let mut reachable = Vec::new();
-        for row in sql.rows(WITH_ANCESTORS, &[&schemas, &tables]).await? {
-            let name = TableName {
-                schema: row.try_get(1)?,
-                table: row.try_get(2)?,
-            };
-            reachable.push((TableOid(row.try_get(0)?), name));
-        }
-        let Some((oid, table)) = name.table.find(&reachable, |(_, name)| name) else {
-            return Ok(Err(name.table.unknown("what is followed", followed.iter())));
+        targets: &[MaskTarget],
+        followed: &[(TableOid, TableName)],
+    ) -> Result<Self> {
+        let is_followed =
+            |target: &&MaskTarget| followed.iter().any(|(oid, _)| target.family.contains(oid));
+        let reachable: Vec<&MaskTarget> = targets.iter().filter(is_followed).collect();
+        let Some(target) = name.table.find(&reachable, |target| &target.name) else {
+            let known = followed.iter().map(|(_, name)| name);
+            return Err(name.table.unknown("what is followed", known));
         };
-        let Some(row) = sql.rows(COLUMN, &[&oid.0, &name.column]).await?.pop() else {
-            return Ok(Err(Error::halt(format!(
-                "table {table} has no column {:?}",
-                name.column
-            ))
-            .remedy("write it as the catalog spells it")));
+        let Some(number) = target.number else {
+            let cause = format!("table {} has no column {:?}", target.name, name.column);
+            return Err(Error::not_found(cause).remedy("write it as the catalog spells it"));
         };
-        if treatment != Treatment::Hash && row.try_get(1)? {
-            return Err(Error::halt(format!(
-                "{name} is part of the key, so rows could not be told apart"
-            ))
-            .remedy("mask it with --hash-column instead"));
+        if target.is_key && treatment != Treatment::Hash {
+            let cause = format!("{name} is part of the key, so rows could not be told apart");
+            return Err(Error::invalid_input(cause).remedy("mask it with --hash-column instead"));
         }
-        Ok(Ok(Self {
+        Ok(Self {
             name: name.clone(),
             treatment,
-            table: *oid,
-            number: row.try_get(0)?,
-        }))
+            table: target.oid,
+            number,
+        })
     }
 
     /// What it covers before anything else has been looked at.

@@ -134,7 +134,10 @@ impl Listing {
 
     pub fn finish(self, out: &mut Output) -> Result<()> {
         if self.form == Form::Table && self.has_status {
-            out.line("\nstatus: known only from the source's commit log. It has no rows, and may be a savepoint or another database's.")?;
+            out.line(
+                "\nstatus: known only from the source's commit log. It has no rows, \
+                 and may be a savepoint or another database's.",
+            )?;
         }
         Ok(())
     }

@@ -12,12 +12,14 @@ use tracing::{info, warn};
 use self::listing::{Form, Listing};
 use self::summary::Summary;
 use super::output::Output;
-use super::values::positive_duration;
+use crate::admin::{Client, Request};
 use crate::clog::{Abort, AbortRecord, Overview, Question, Window, XidReport, rolled_back_rows};
+use crate::datadir::DataDir;
 use crate::journal::Journal;
-use crate::pipeline::{Client, Directory, Request};
+use crate::settings::values::positive_duration;
 use crate::types::{Error, Moment, Result, TableName, Xid, XidRange};
 
+/// The flags of `audit`.
 #[derive(Args)]
 pub struct Audit {
     /// Only this xid, of 64 bits or of 32
@@ -72,7 +74,7 @@ impl Audit {
     }
 }
 
-pub async fn audit(directory: Directory, audit: &Audit, out: &mut Output) -> Result<()> {
+pub async fn audit(directory: DataDir, audit: &Audit, out: &mut Output) -> Result<()> {
     let mut client = Client::new(directory.clone());
     let mut wanted = XidRange {
         start: Xid(audit.from_xid.unwrap_or(0)),
@@ -93,7 +95,15 @@ pub async fn audit(directory: Directory, audit: &Audit, out: &mut Output) -> Res
                 .await?
                 .pop();
             let missing = || {
-                Error::halt(format!("xid {} is not in the audit: it is {}", report.xid, report.state.name())).remedy("see `pgwake audit` for the aborted xids, and `pgwake replay --xid` for a committed one")
+                Error::not_found(format!(
+                    "xid {} is not in the audit: it is {}",
+                    report.xid,
+                    report.state.name()
+                ))
+                .remedy(
+                    "see `pgwake audit` for the aborted xids, and `pgwake replay --xid` for a \
+                     committed one",
+                )
             };
             drop(client);
             return print_rows(&directory, &record.ok_or_else(missing)?, out);
@@ -169,11 +179,12 @@ pub async fn audit(directory: Directory, audit: &Audit, out: &mut Output) -> Res
     }
 }
 
-fn print_rows(directory: &Directory, record: &AbortRecord, out: &mut Output) -> Result<()> {
+fn print_rows(directory: &DataDir, record: &AbortRecord, out: &mut Output) -> Result<()> {
     if record.chain.is_none() {
         let Abort { xid, seen, .. } = record.abort;
         info!(
-            "no rows of xid {xid} are known (seen: {}); a savepoint's are once its transaction has ended",
+            "no rows of xid {xid} are known (seen: {}); a savepoint's are once its transaction \
+             has ended",
             seen.name()
         );
     }

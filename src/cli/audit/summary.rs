@@ -112,7 +112,8 @@ impl Summary {
             .map(String::from),
             out,
         )?;
-        // Xids are counted by time alone, so a line without aborts may lie outside a window of positions.
+        // Xids are counted by time alone, so a line without aborts may lie outside a window of
+        // positions.
         let by_position = [self.window.from, self.window.to]
             .iter()
             .any(|bound| matches!(bound, Some(Moment::Position(_))));

@@ -1,0 +1,296 @@
+//! The status in Prometheus's text format.
+
+use metrics::{counter, describe_counter, describe_gauge, gauge};
+use metrics_exporter_prometheus::PrometheusBuilder;
+
+use crate::admin::status::{Status, TableStatus};
+use crate::backfill::Verification;
+
+/// Only so many get labels of their own, those with the most versions first.
+const TABLES_MAX: usize = 1000;
+
+fn set(name: &str, help: &'static str, labels: &[(&'static str, &str)], value: f64) {
+    let name = format!("pgwake_{name}");
+    let labels: Vec<(&'static str, String)> = labels
+        .iter()
+        .map(|(label, value)| (*label, value.to_string()))
+        .collect();
+    describe_gauge!(name.clone(), help);
+    gauge!(name, &labels).set(value);
+}
+
+fn count(name: &str, help: &'static str, value: u64) {
+    let name = format!("pgwake_{name}");
+    describe_counter!(name.clone(), help);
+    counter!(name).absolute(value);
+}
+
+/// A recorder to each scrape, so that a table or a phase that is gone leaves no series behind.
+pub fn render(status: &Status, is_ready: bool) -> String {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    metrics::with_local_recorder(&recorder, || {
+        set(
+            "ready",
+            "1 if /readyz would succeed.",
+            &[],
+            f64::from(is_ready),
+        );
+        set(
+            "build_info",
+            "1, with the version.",
+            &[("version", env!("CARGO_PKG_VERSION"))],
+            1.0,
+        );
+        record_flow(status);
+        record(status);
+        record_gaps(status);
+    });
+    recorder.handle().render()
+}
+
+fn record_flow(status: &Status) {
+    let capture = &status.capture;
+    count(
+        "changes_total",
+        "Row changes that the stream has brought.",
+        capture.changes,
+    );
+    count(
+        "commits_total",
+        "Commits that the stream has brought.",
+        capture.commits,
+    );
+    count(
+        "reconnects_total",
+        "Times that capture has lost or not reached the source.",
+        capture.reconnects,
+    );
+    let readers = status.stages.iter().map(|stage| {
+        (
+            stage.stage.name(),
+            Some(stage.lag_bytes),
+            Some(stage.lag_seconds),
+        )
+    });
+    for (stage, bytes, seconds) in
+        readers.chain([("capture", capture.lag_bytes, capture.lag_seconds)])
+    {
+        let labels = [("stage", stage)];
+        if let Some(bytes) = bytes {
+            set(
+                "stage_lag_bytes",
+                "What a stage has yet to read: WAL for capture, journal for the others.",
+                &labels,
+                bytes as f64,
+            );
+        }
+        if let Some(seconds) = seconds {
+            set(
+                "stage_lag_seconds",
+                "The age of the oldest commit that a stage has yet to deliver.",
+                &labels,
+                seconds,
+            );
+        }
+    }
+    let known = |name, help, value: Option<i64>| {
+        value
+            .iter()
+            .for_each(|value| set(name, help, &[], *value as f64))
+    };
+    if let Some(wal) = status.wal {
+        known(
+            "slot_wal_held_bytes",
+            "WAL that the source keeps for our slot.",
+            wal.held_bytes,
+        );
+        known(
+            "slot_wal_safe_bytes",
+            "WAL that can be written before our slot is lost.",
+            wal.safe_bytes,
+        );
+    }
+    if let Some(transactions) = status.transactions {
+        for (state, count) in [
+            ("open", transactions.open),
+            ("prepared", transactions.prepared),
+        ] {
+            set(
+                "source_transactions",
+                "Transactions on the source that have an xid.",
+                &[("state", state)],
+                count as f64,
+            );
+        }
+        known(
+            "source_oldest_transaction_seconds",
+            "The age of the oldest of those.",
+            transactions.oldest_seconds.or(Some(0)),
+        );
+    }
+}
+
+fn record_gaps(status: &Status) {
+    let help = "Topics that lack records which the feed cannot send again.";
+    set("topics_behind", help, &[], status.topic_gaps.len() as f64);
+    let behind = status
+        .topic_gaps
+        .iter()
+        .flat_map(|gap| gap.tables.iter().map(|table| (&gap.topic, table)));
+    for (topic, table) in behind.take(TABLES_MAX) {
+        let help = "1 for each table whose topic lacks records until it is backfilled.";
+        set(
+            "table_behind",
+            help,
+            &[("table", table), ("topic", topic)],
+            1.0,
+        );
+    }
+}
+
+fn record(status: &Status) {
+    set(
+        "state",
+        "1 for the state that capture is in.",
+        &[("state", status.state)],
+        1.0,
+    );
+    set(
+        "position_bytes",
+        "The journal's position in the source's WAL.",
+        &[],
+        status.position.0 as f64,
+    );
+    set(
+        "journal_bytes",
+        "The size of the journal.",
+        &[],
+        status.journal_bytes as f64,
+    );
+    set(
+        "hidden_transactions",
+        "Transactions on the hidden list.",
+        &[],
+        status.hidden.len() as f64,
+    );
+    if let Some(horizon) = status.horizon {
+        set(
+            "horizon_timestamp_seconds",
+            "When the horizon's mark was taken.",
+            &[],
+            horizon.time.0 as f64 / 1e6,
+        );
+    }
+    if let Some(ages) = &status.wraparound {
+        set(
+            "source_xid_age",
+            "The highest age(datfrozenxid) on the source.",
+            &[],
+            ages.xid_age as f64,
+        );
+        set(
+            "source_multixact_age",
+            "The highest mxid_age(datminmxid) on the source.",
+            &[],
+            ages.multixact_age as f64,
+        );
+        ages.slot_age.iter().for_each(|age| {
+            set(
+                "slot_catalog_xmin_age",
+                "The age of our slot's catalog_xmin.",
+                &[],
+                *age as f64,
+            )
+        });
+    }
+    if let Some(Verification {
+        finished,
+        counts,
+        failed,
+    }) = status.verification
+    {
+        set(
+            "verify_last_timestamp_seconds",
+            "When the last scheduled verification ended.",
+            &[],
+            finished.0 as f64 / 1e6,
+        );
+        set(
+            "verify_rows",
+            "The source's rows that it compared.",
+            &[],
+            counts.rows as f64,
+        );
+        set(
+            "verify_failed_tables",
+            "The tables that it could not compare.",
+            &[],
+            failed as f64,
+        );
+        for (kind, rows) in [
+            ("missing", counts.missing),
+            ("extra", counts.extra),
+            ("different", counts.different),
+        ] {
+            set(
+                "verify_differences",
+                "The rows that it found to differ.",
+                &[("kind", kind)],
+                rows as f64,
+            );
+        }
+    }
+    set(
+        "stale_tables",
+        "Tables whose replica and topic may differ from the source.",
+        &[],
+        status.backfills.len() as f64,
+    );
+    for activity in &status.vacuum {
+        let labels = [
+            ("table", activity.table.as_deref().unwrap_or_default()),
+            ("phase", &activity.phase),
+        ];
+        set(
+            "vacuum_running",
+            "1 for each phase of vacuum that is under way.",
+            &labels,
+            1.0,
+        );
+    }
+    let mut tables: Vec<&TableStatus> = status.tables.iter().collect();
+    tables.sort_by_key(|table| -(table.live + table.dead));
+    for table in tables.into_iter().take(TABLES_MAX) {
+        let set = |name, help, value| set(name, help, &[("table", &table.table)], value);
+        set(
+            "table_live_versions",
+            "Versions that are current, or may yet be.",
+            table.live as f64,
+        );
+        set(
+            "table_dead_versions",
+            "Versions that are superseded, deleted or aborted.",
+            table.dead as f64,
+        );
+        set(
+            "table_dead_not_removable_versions",
+            "Dead versions that the horizon has not passed.",
+            table.dead_not_removable as f64,
+        );
+        set(
+            "table_bytes",
+            "The size of the table's documents.",
+            table.bytes as f64,
+        );
+        set(
+            "table_stale",
+            "1 if the replica of the table may differ from the source.",
+            f64::from(table.stale.is_some()),
+        );
+        set(
+            "table_last_vacuum_timestamp_seconds",
+            "When the table was last vacuumed; 0 for never.",
+            table.last_vacuum.map_or(0.0, |time| time.0 as f64 / 1e6),
+        );
+    }
+}

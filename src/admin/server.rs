@@ -1,0 +1,129 @@
+//! Answers commands while the pipeline runs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::net::UnixListener;
+use tokio::sync::mpsc;
+use tokio::task::JoinSet;
+use tracing::warn;
+
+use super::health::HealthProbe;
+use super::protocol::{Answer, Request, WireError, answer};
+use super::socket::Connection;
+use crate::backfill::BackfillRequest;
+use crate::runtime::blocking;
+use crate::state::{Pipeline, Readers, Vacuums};
+use crate::types::Result;
+
+/// Further commands wait in the socket's backlog.
+const CONNECTIONS_MAX: usize = 256;
+/// The pause after `accept` fails, as it does while the process is out of descriptors.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+/// With the source away or far ahead, `vacuum` goes by the newest applied mark.
+const VACUUM_MARK_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// The running process's end of the control socket.
+#[derive(Clone)]
+pub struct ControlServer {
+    pub pipeline: Pipeline,
+    pub vacuums: Arc<Vacuums>,
+    pub health: HealthProbe,
+    pub console_url: Option<String>,
+    pub drop_requests: mpsc::Sender<DropRequest>,
+}
+
+/// A `pgwake drop` that waits for its answer. The slot is free only once the stages have stopped.
+pub struct DropRequest(Connection);
+
+impl DropRequest {
+    pub async fn answer(mut self, outcome: Result<Vec<String>>) {
+        self.0.send(&outcome.map_err(WireError::from)).await;
+    }
+}
+
+impl ControlServer {
+    /// Runs until it is dropped.
+    pub async fn serve(self, listener: UnixListener) {
+        let mut connections = JoinSet::new();
+        loop {
+            tokio::select! {
+                accepted = listener.accept(), if connections.len() < CONNECTIONS_MAX => {
+                    match accepted {
+                        Ok((stream, _)) => {
+                            connections.spawn(self.clone().handle(Connection::new(stream)));
+                        }
+                        Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
+                    }
+                }
+                Some(_) = connections.join_next() => {}
+            }
+        }
+    }
+
+    async fn handle(self, mut connection: Connection) {
+        let response = match connection.receive().await {
+            None => return,
+            Some(Ok(Request::Drop)) => {
+                // A second one is hung up on, and finds the slot dropped.
+                let _ = self.drop_requests.try_send(DropRequest(connection));
+                return self.pipeline.state.shutdown.request();
+            }
+            Some(Ok(request)) => tokio::select! {
+                response = self.answer(request) => response,
+                // The command has given up.
+                _ = connection.receive::<Request>() => return,
+            },
+            Some(Err(error)) => Err(error),
+        };
+        // With no answer, the command knows that the process has stopped, and can wait for another.
+        if !response.as_ref().is_err_and(|error| error.is_cancelled()) {
+            connection.send(&response.map_err(WireError::from)).await;
+        }
+    }
+
+    async fn answer(&self, request: Request) -> Result<Answer> {
+        let pipeline = &self.pipeline;
+        match request {
+            Request::Wait(position) => {
+                let settle = BackfillRequest::Settle(None);
+                answer(pipeline.carry_out(settle, position, Readers::All).await?)
+            }
+            Request::Backfill(request) => answer(
+                pipeline
+                    .carry_out(request, None, Readers::ClogAndApply)
+                    .await?,
+            ),
+            Request::Applied(position) => {
+                answer(pipeline.catch_up(position, Readers::ClogAndApply).await?)
+            }
+            Request::Console => answer(&self.console_url),
+            Request::Health => answer(self.health.health().await),
+            Request::Vacuum(_) => {
+                self.apply_fresh_mark().await?;
+                self.answer_from_files(request).await
+            }
+            Request::Clog(_) | Request::Positions | Request::Drop => {
+                self.answer_from_files(request).await
+            }
+        }
+    }
+
+    async fn apply_fresh_mark(&self) -> Result<()> {
+        let applied = self.pipeline.catch_up(None, Readers::ClogAndApply);
+        let Ok(applied) = tokio::time::timeout(VACUUM_MARK_TIMEOUT, applied).await else {
+            warn!(
+                "no fresh mark was applied within {VACUUM_MARK_TIMEOUT:?}; \
+                 vacuuming by an older one"
+            );
+            return Ok(());
+        };
+        applied.map(drop)
+    }
+
+    async fn answer_from_files(&self, request: Request) -> Result<Answer> {
+        let state = self.pipeline.state.clone();
+        let vacuums = self.vacuums.clone();
+        blocking(move || request.answer_from(&state, &vacuums)).await
+    }
+}

@@ -1,0 +1,177 @@
+//! The files of a data directory.
+
+use std::fmt;
+use std::fs::{DirEntry, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use super::format::v1;
+use super::manifest::{EarlierStart, Manifest};
+use crate::runtime::files;
+use crate::types::{Context, Error, Result};
+
+/// The path of a data directory, which may not exist yet.
+#[derive(Clone, Debug)]
+pub struct DataDir(pub PathBuf);
+
+impl fmt::Display for DataDir {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.display().fmt(f)
+    }
+}
+
+impl DataDir {
+    pub fn path(&self) -> &Path {
+        &self.0
+    }
+
+    /// Makes it the owner's alone. One that holds other things too keeps its mode, and only our
+    /// files are private.
+    pub fn create(&self) -> Result<()> {
+        rustix::process::umask(rustix::fs::Mode::from_raw_mode(0o077));
+        files::create_directory(&self.0)?;
+        let is_expected = |entry: DirEntry| {
+            entry.file_name() == "pgwake.toml" || entry.file_name() == "lost+found"
+        };
+        if self
+            .0
+            .read_dir()
+            .context(|| self.0.display())?
+            .flatten()
+            .all(is_expected)
+        {
+            // A mounted volume may be another user's; `doctor` says so.
+            let _ = std::fs::set_permissions(&self.0, Permissions::from_mode(0o700));
+        }
+        Ok(())
+    }
+
+    pub fn journal(&self) -> PathBuf {
+        self.0.join("journal")
+    }
+
+    pub fn clog(&self) -> PathBuf {
+        self.0.join("clog")
+    }
+
+    pub fn store(&self) -> PathBuf {
+        self.0.join("store.sqlite")
+    }
+
+    pub fn feed_checkpoint(&self) -> PathBuf {
+        self.0.join("feed.json")
+    }
+
+    pub fn feed_claims(&self) -> PathBuf {
+        self.0.join("topics.json")
+    }
+
+    /// What the feed has written to each topic, and what Kafka has lost of it.
+    pub fn feed_receipts(&self) -> PathBuf {
+        self.0.join("receipts.json")
+    }
+
+    /// How far a store in OpenSearch is.
+    pub fn shipped_checkpoint(&self) -> PathBuf {
+        self.0.join("shipped.json")
+    }
+
+    /// The result of the last scheduled verification.
+    pub fn verified(&self) -> PathBuf {
+        self.0.join("verified.json")
+    }
+
+    /// The tables and masks of a first start that has not finished. It outlives `discard`.
+    pub fn selection(&self) -> PathBuf {
+        self.0.join("selection.json")
+    }
+
+    pub fn pins(&self) -> PathBuf {
+        self.0.join("pins")
+    }
+
+    fn manifest_path(&self) -> PathBuf {
+        self.0.join("manifest.json")
+    }
+
+    pub fn find_manifest(&self) -> Result<Option<Manifest>> {
+        let stored: Option<v1::Manifest> = files::load(&self.manifest_path(), v1::VERSION)?;
+        Ok(stored.map(Manifest::from))
+    }
+
+    pub fn manifest(&self) -> Result<Manifest> {
+        self.find_manifest()?.ok_or_else(|| {
+            Error::not_found(format!("{} holds no pipeline", self.0.display())).remedy(
+                "start one with `pgwake run --source URL`, or point --dir at an existing one",
+            )
+        })
+    }
+
+    pub fn save_manifest(&self, manifest: &Manifest) -> Result<()> {
+        let stored = v1::Manifest::from(manifest.clone());
+        files::save(&self.manifest_path(), v1::VERSION, &stored)
+    }
+
+    pub fn change_manifest(&self, change: impl FnOnce(&mut Manifest)) -> Result<()> {
+        let mut manifest = self.manifest()?;
+        change(&mut manifest);
+        self.save_manifest(&manifest)
+    }
+
+    /// An empty one if there was none.
+    pub fn earlier_start(&self) -> Result<EarlierStart> {
+        let stored: Option<v1::EarlierStart> = files::load(&self.selection(), v1::VERSION)?;
+        Ok(stored.map(EarlierStart::from).unwrap_or_default())
+    }
+
+    pub fn save_earlier_start(&self, start: EarlierStart) -> Result<()> {
+        if start.selection.is_empty() {
+            return Ok(());
+        }
+        files::save(
+            &self.selection(),
+            v1::VERSION,
+            &v1::EarlierStart::from(start),
+        )
+    }
+
+    /// For when the manifest has it for good.
+    pub fn forget_earlier_start(&self) -> Result<()> {
+        files::remove(&self.selection())
+    }
+
+    /// Refuses a directory with no manifest that still has a pipeline's files.
+    pub fn check_is_empty(&self) -> Result<()> {
+        let Some(path) = self.contents().into_iter().find(|path| path.exists()) else {
+            return Ok(());
+        };
+        let cause = format!("{} exists, with no manifest.json beside it", path.display());
+        Err(Error::precondition(cause).remedy("restore the manifest, or use another --dir"))
+    }
+
+    /// What a pipeline leaves in the directory, beside its manifest.
+    fn contents(&self) -> [PathBuf; 9] {
+        let sqlite = |suffix: &str| self.0.join(format!("store.sqlite{suffix}"));
+        [
+            self.journal(),
+            self.clog(),
+            sqlite("-wal"),
+            sqlite("-shm"),
+            self.store(),
+            self.feed_checkpoint(),
+            self.feed_claims(),
+            self.feed_receipts(),
+            self.shipped_checkpoint(),
+        ]
+    }
+
+    /// Throws away a first start that did not finish. The manifest goes last, so a crash here is
+    /// tried again.
+    pub fn discard(&self) -> Result<()> {
+        self.contents()
+            .iter()
+            .try_for_each(|path| files::remove(path))?;
+        files::sync_parent(&self.manifest_path())?;
+        files::remove(&self.manifest_path())
+    }
+}

@@ -1,0 +1,119 @@
+//! The manifest: what a data directory follows, how far its start has come, and how it last ran.
+
+use std::collections::BTreeMap;
+
+use crate::capture::{Selection, SourceBinding};
+use crate::feed::{Owner, Publisher};
+use crate::types::Error;
+
+/// Settings by the name of their flag, as they were typed.
+pub type SettingValues = BTreeMap<String, Vec<String>>;
+
+/// It is saved before the slot is created, so that no slot is ever forgotten.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Manifest {
+    pub binding: SourceBinding,
+    /// The last run's settings, less every secret.
+    pub settings: SettingValues,
+    /// The topic that holds the journal, if Kafka does.
+    pub journal_topic: Option<String>,
+    pub has_capture: bool,
+    pub has_store: bool,
+    pub has_feed: bool,
+    /// The store keeps old rows for the feed, which therefore holds the horizon back.
+    pub full_rows: bool,
+    pub phase: Phase,
+    /// The error that ended the last run.
+    pub halt: Option<Error>,
+}
+
+/// Where a pipeline is in its life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Phase {
+    /// The first copy is not durable yet. The slot may exist, perhaps still held by this process
+    /// on the source.
+    Copying {
+        source_pid: i32,
+    },
+    Following,
+    Dropped,
+}
+
+/// The part of the manifest that capture keeps in Kafka beside a journal there, so that any empty
+/// directory can join the pipeline.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Announcement {
+    pub binding: SourceBinding,
+    pub phase: Phase,
+    /// The `source` setting, without its password.
+    pub source: Option<Vec<String>>,
+}
+
+/// What is kept of first starts until one has finished. One that is stopped or refused takes its
+/// manifest away again; without this, a plain `pgwake run` would then send every table, in clear.
+#[derive(Clone, Default)]
+pub struct EarlierStart {
+    pub selection: Selection,
+    /// That of the latest start that came so far. It has the masked columns by number, so that one
+    /// which is renamed meanwhile stays masked.
+    pub binding: Option<SourceBinding>,
+}
+
+impl Phase {
+    pub fn is_copying(self) -> bool {
+        matches!(self, Self::Copying { .. })
+    }
+}
+
+impl Manifest {
+    /// That of a pipeline in which no stage has run yet.
+    pub fn new(binding: SourceBinding, phase: Phase, journal_topic: Option<String>) -> Self {
+        Self {
+            binding,
+            settings: SettingValues::new(),
+            journal_topic,
+            has_capture: false,
+            has_store: false,
+            has_feed: false,
+            full_rows: false,
+            phase,
+            halt: None,
+        }
+    }
+
+    pub fn owner(&self) -> Owner {
+        owner_of(&self.binding)
+    }
+
+    /// That of the last run.
+    pub fn topic_prefix(&self) -> String {
+        self.settings
+            .get("topic-prefix")
+            .map_or("pgwake".into(), |values| values.concat())
+    }
+
+    pub fn publisher(&self) -> Publisher {
+        Publisher {
+            database: self.binding.identity.database.clone(),
+            pipeline_id: self.binding.id.clone(),
+        }
+    }
+
+    pub fn announcement(&self) -> Announcement {
+        Announcement {
+            binding: self.binding.clone(),
+            phase: self.phase,
+            source: self.settings.get("source").cloned(),
+        }
+    }
+}
+
+/// The pipeline as it is known in Kafka.
+pub fn owner_of(binding: &SourceBinding) -> Owner {
+    Owner {
+        pipeline_id: binding.id.clone(),
+        system: binding.identity.system.clone(),
+        database: binding.identity.database.clone(),
+        slot: binding.slot.clone(),
+    }
+}

@@ -1,0 +1,12 @@
+//! The data directory: what is where, who may use it, and what it remembers.
+
+pub mod format;
+mod layout;
+mod locks;
+mod manifest;
+pub mod pins;
+
+pub use layout::DataDir;
+pub use locks::{Lock, RunLocks};
+pub use manifest::{Announcement, EarlierStart, Manifest, Phase, SettingValues, owner_of};
+pub use pins::Pin;

@@ -1,0 +1,139 @@
+//! The settings of a run, checked against each other and resolved.
+
+use super::chosen::Chosen;
+use super::run::{JournalKind, RunSettings, Until};
+use super::token::Token;
+use crate::capture::Selection;
+use crate::datadir::SettingValues;
+use crate::journal::{JournalTopic, Retention};
+use crate::kafka::KafkaConfig;
+use crate::postgres::Source;
+use crate::replica::StoreConfig;
+use crate::types::{Error, Position, Result, Stage};
+
+/// Everything that `run` is told. What needs no resolving is read from `settings`.
+pub struct Config {
+    pub settings: RunSettings,
+    /// `None` if capture runs elsewhere.
+    pub source: Option<Source>,
+    /// `None` if the journal is in local files alone.
+    pub journal_topic: Option<JournalTopic>,
+    pub selection: Selection,
+    /// `None` if apply does not run here.
+    pub store: Option<StoreConfig>,
+    /// `None` if the feed does not run here.
+    pub kafka: Option<KafkaConfig>,
+    /// The feed runs here, and takes old rows from the store.
+    pub full_rows: bool,
+    pub token: Token,
+    /// What the directory is to remember. It holds no secret.
+    pub remembered: SettingValues,
+}
+
+impl Config {
+    pub fn new(settings: RunSettings, chosen: &Chosen) -> Result<Self> {
+        let runs = |stage| settings.stage.is_empty() || settings.stage.contains(&stage);
+        let kafka = settings.feed.kafka.config()?;
+        let journal_topic = match (settings.journal.journal, &kafka) {
+            (JournalKind::Kafka, Some(kafka)) => {
+                let name = JournalTopic::name_for(&settings.feed.style.topic_prefix);
+                Some(JournalTopic::new(kafka, name))
+            }
+            (JournalKind::Kafka, None) => {
+                return Err(Error::invalid_input("--journal kafka needs a broker")
+                    .remedy("pass --kafka HOST:PORT"));
+            }
+            (JournalKind::Local, _) if runs(Stage::Capture) => None,
+            (JournalKind::Local, _) => {
+                let cause = "a stage without capture has no local journal to read";
+                return Err(
+                    Error::invalid_input(cause).remedy("pass --journal kafka to every stage")
+                );
+            }
+        };
+        let source = runs(Stage::Capture)
+            .then(|| settings.source.open())
+            .transpose()?;
+        let store = settings.store.config()?;
+
+        let mut remembered = chosen.remembered();
+        if let Some(source) = &source {
+            remembered.insert("source".into(), vec![source.describe()]);
+        }
+        if chosen.contains("store") {
+            let described = store.as_ref().map_or("none".into(), StoreConfig::describe);
+            remembered.insert("store".into(), vec![described]);
+        }
+        remembered.insert(
+            "kafka-property".into(),
+            settings.feed.kafka.public_properties(),
+        );
+
+        Ok(Self {
+            source,
+            journal_topic,
+            selection: Selection {
+                tables: settings.scope.table.concat(),
+                publication: settings.scope.publication.clone(),
+                slot: settings.scope.slot.clone(),
+                take_over: settings.scope.take_over,
+                masks: settings.masks.masks(),
+                earlier_masks: Default::default(),
+                shadowed_masks: settings
+                    .masks
+                    .lower_masks(|name| chosen.lower_values(name))?,
+                hash_key: settings.masks.key.key()?,
+            },
+            store: store.filter(|_| runs(Stage::Apply)),
+            kafka: kafka.filter(|_| runs(Stage::Feed)),
+            full_rows: settings.feed.full_rows.full_rows && runs(Stage::Feed),
+            token: Token::new(settings.api_token.as_deref())?,
+            remembered,
+            settings,
+        })
+    }
+
+    /// The journal's readers that run in this process, apart from the clog, which every one has.
+    pub fn local_readers(&self) -> Vec<Stage> {
+        let feed = self.kafka.as_ref().map(|_| Stage::Feed);
+        let apply = self.store.as_ref().map(|_| Stage::Apply);
+        feed.into_iter().chain(apply).collect()
+    }
+
+    /// The readers that other processes may run.
+    pub fn remote_readers(&self) -> Vec<Stage> {
+        let local = self.local_readers();
+        let all = [Stage::Feed, Stage::Apply].into_iter();
+        all.filter(|stage| !local.contains(stage)).collect()
+    }
+
+    /// The cluster of the feed or the journal, if this process uses either.
+    pub fn any_kafka(&self) -> Option<&KafkaConfig> {
+        let of_journal = self.journal_topic.as_ref().map(|topic| &topic.cluster);
+        self.kafka.as_ref().or(of_journal)
+    }
+
+    pub fn topic_prefix(&self) -> &str {
+        &self.settings.feed.style.topic_prefix
+    }
+
+    pub fn retention(&self) -> Retention {
+        let journal = &self.settings.journal;
+        Retention {
+            age_max: journal.journal_max_age,
+            bytes_max: journal.size.journal_max_size,
+        }
+    }
+
+    /// Whether the run stops by itself. Such a run fails if a server is away; a service waits.
+    pub fn is_finite(&self) -> bool {
+        self.settings.until.is_some()
+    }
+
+    pub fn until_position(&self) -> Option<Position> {
+        match self.settings.until? {
+            Until::Position(position) => Some(position),
+            Until::Now => None,
+        }
+    }
+}

@@ -1,0 +1,78 @@
+//! Asks the source what the plan needs to know. It changes nothing.
+
+use std::collections::BTreeMap;
+
+use super::bind::{Catalog, SourceTable, names};
+use super::plan::{Questions, SourceFacts};
+use crate::capture::{MaskTarget, Selection, identity_of};
+use crate::postgres::{
+    Replication, Source, Sql, candidates, publication, published_tables, server, slot,
+};
+use crate::types::Result;
+
+pub async fn survey(source: Option<&Source>, questions: Questions) -> Result<SourceFacts> {
+    let Some(source) = source else {
+        return Ok(SourceFacts::None);
+    };
+    match questions {
+        Questions::None => Ok(SourceFacts::None),
+        Questions::Identity => Ok(SourceFacts::Identity(identity_of(source).await?)),
+        Questions::FirstStart {
+            selection,
+            resumable_slot,
+        } => {
+            let sql = Sql::connect(source).await?;
+            let catalog = Box::new(catalog(source, &sql, &selection).await?);
+            let resumable_slot = match resumable_slot {
+                Some(name) => slot::find_idle(&sql, &name).await?,
+                None => None,
+            };
+            Ok(SourceFacts::FirstStart {
+                catalog,
+                resumable_slot,
+            })
+        }
+    }
+}
+
+async fn catalog(source: &Source, sql: &Sql, selection: &Selection) -> Result<Catalog> {
+    server::check(sql).await?;
+    let (identity, _) = server::identify(&mut Replication::connect(source).await?).await?;
+    let (slot_name, publication_name) = names(selection, &identity);
+    let slot = if selection.take_over {
+        slot::find_idle(sql, &slot_name).await
+    } else {
+        slot::find(sql, &slot_name).await
+    };
+    let publication = publication::find(sql, &publication_name).await?;
+    let published = match (&publication, &selection.publication) {
+        (Some(_), Some(name)) => tables_of(sql, name).await,
+        _ => Ok(Vec::new()),
+    };
+    let mut mask_targets = BTreeMap::new();
+    for (name, _) in &selection.masks {
+        mask_targets.insert(name.clone(), MaskTarget::look_up(sql, name).await?);
+    }
+    // A user's publication is followed as it is, whatever else the database has.
+    let is_users_alone = selection.publication.is_some() && selection.tables.is_empty();
+    let candidates = if is_users_alone {
+        Vec::new()
+    } else {
+        candidates(sql).await?
+    };
+    Ok(Catalog {
+        identity,
+        slot,
+        publication,
+        published,
+        candidates,
+        mask_targets,
+    })
+}
+
+async fn tables_of(sql: &Sql, publication: &str) -> Result<Vec<SourceTable>> {
+    let tables = published_tables(sql, publication).await?.into_iter();
+    Ok(tables
+        .map(|table| (table.outline.oid, table.outline.name))
+        .collect())
+}

@@ -1,0 +1,1 @@
+//! The start-up decision, with no server.

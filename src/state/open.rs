@@ -1,0 +1,125 @@
+//! The journal and the state of its readers.
+
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use crate::backfill::BackfillStatus;
+use crate::capture::{CaptureStats, ConnectionState};
+use crate::clog::Clog;
+use crate::datadir::{DataDir, Manifest, pins};
+use crate::feed;
+use crate::journal::{Cursor, Journal, Progress};
+use crate::replica::vacuum::{Activities, Hold, Holder};
+use crate::replica::{Replica, Scope, Snapshot};
+use crate::runtime::Shutdown;
+use crate::types::{Error, Position, Result, Stage};
+
+/// What the stages and the commands share. Whoever opens it holds the directory's file lock.
+pub struct OpenState {
+    pub directory: DataDir,
+    pub journal: Journal,
+    pub clog: Mutex<Clog>,
+    pub clog_progress: Progress,
+    pub replica: Option<Replica>,
+    pub feed_progress: Option<Progress>,
+    /// Capture's connection. `None` while nothing runs.
+    pub connection: Mutex<Option<ConnectionState>>,
+    pub capture_stats: Mutex<CaptureStats>,
+    pub backfill_status: BackfillStatus,
+    pub vacuum_activities: Activities,
+    pub shutdown: Shutdown,
+    /// The feed takes old rows from the store, and so holds the horizon back.
+    full_rows: bool,
+    /// Last, so that it is dropped once the files above are closed.
+    on_close: Option<oneshot::Sender<()>>,
+}
+
+impl OpenState {
+    pub fn open(
+        directory: &DataDir,
+        manifest: &Manifest,
+        journal: Journal,
+        shutdown: Shutdown,
+    ) -> Result<Self> {
+        let start = Cursor {
+            batch: journal.start(),
+            offset: 0,
+        };
+        let clog = Clog::open(&directory.clog(), start)?;
+        let open_replica = || {
+            Replica::open(
+                &directory.store(),
+                directory.shipped_checkpoint(),
+                manifest.full_rows,
+            )
+        };
+        let open_feed = || feed::load_checkpoint(&directory.feed_checkpoint()).map(Progress::new);
+        Ok(Self {
+            directory: directory.clone(),
+            journal,
+            clog_progress: Progress::new(clog.checkpoint()),
+            clog: Mutex::new(clog),
+            replica: manifest.has_store.then(open_replica).transpose()?,
+            feed_progress: manifest.has_feed.then(open_feed).transpose()?,
+            connection: Mutex::default(),
+            capture_stats: Mutex::default(),
+            backfill_status: BackfillStatus::default(),
+            vacuum_activities: Activities::default(),
+            shutdown,
+            full_rows: manifest.full_rows,
+            on_close: None,
+        })
+    }
+
+    /// Resolves once the last user has let go of this state, and its files are closed. The file
+    /// lock must be held until then.
+    pub fn closed(&mut self) -> impl Future<Output = ()> + use<> {
+        let (sender, dropped) = oneshot::channel();
+        self.on_close = Some(sender);
+        async { _ = dropped.await }
+    }
+
+    pub fn set_connection(&self, connection: ConnectionState) {
+        *self.connection.lock() = Some(connection);
+    }
+
+    pub fn snapshot(&self, scope: Scope) -> Result<Snapshot> {
+        let none = || {
+            Error::precondition("this process keeps no replica")
+                .remedy("run it with --store sqlite")
+        };
+        self.replica.as_ref().ok_or_else(none)?.snapshot(scope)
+    }
+
+    /// The journal's readers in this directory.
+    pub fn readers(&self) -> impl Iterator<Item = (Stage, &Progress)> {
+        let clog = Some((Stage::Clog, &self.clog_progress));
+        let apply = self
+            .replica
+            .as_ref()
+            .map(|replica| (Stage::Apply, replica.progress()));
+        let feed = self
+            .feed_progress
+            .as_ref()
+            .map(|progress| (Stage::Feed, progress));
+        [clog, apply, feed].into_iter().flatten()
+    }
+
+    /// Everyone who keeps the horizon from passing a position.
+    pub fn holds(&self) -> Vec<Hold> {
+        let hold = |stage: Stage, position: Position| Hold {
+            holder: Holder::Stage {
+                stage: stage.name().into(),
+            },
+            position,
+        };
+        let feed = self.feed_progress.iter().filter(|_| self.full_rows);
+        let feed = feed.map(|progress| hold(Stage::Feed, progress.durable().position));
+        // Searches are readers too, at the position that the aliases show.
+        let searches = self.replica.iter().filter_map(Replica::held_at);
+        let searches = searches.map(|position| hold(Stage::Apply, position));
+        feed.chain(searches)
+            .chain(pins::holds(&self.directory))
+            .collect()
+    }
+}

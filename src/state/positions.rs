@@ -1,0 +1,121 @@
+//! How far each stage is.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::open::OpenState;
+use crate::backfill::Backfill;
+use crate::capture::{CaptureStats, ConnectionState};
+use crate::journal::{Journal, Progress, Tail};
+use crate::replica::vacuum::{Activity, Hold};
+use crate::types::{Mark, Position, Stage, Timestamp, Xid};
+
+/// The part of `status` that only the process with the journal open knows. It crosses the control
+/// socket, perhaps to a command of another release, so its names stay.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Positions {
+    /// `None` while nothing runs.
+    #[serde(rename = "link")]
+    pub connection: Option<ConnectionState>,
+    #[serde(rename = "pulse")]
+    pub capture_stats: CaptureStats,
+    /// Capture's: what is durable in the journal.
+    pub position: Position,
+    pub mark: Option<Mark>,
+    pub journal_bytes: u64,
+    pub stages: Vec<StagePosition>,
+    pub clog_cut: Xid,
+    pub holds: Vec<Hold>,
+    pub backfills: Vec<Backfill>,
+    pub vacuum: Vec<Activity>,
+}
+
+/// One reader of the journal, as `status --json` shows it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StagePosition {
+    pub stage: Stage,
+    pub position: Position,
+    /// Journal bytes that it has yet to read.
+    pub lag_bytes: u64,
+    /// The age of the oldest commit that it has yet to deliver.
+    pub lag_seconds: f64,
+    /// For how long it has had work and made no progress.
+    pub stalled_seconds: f64,
+}
+
+/// A duration as JSON shows it, to the millisecond.
+pub fn seconds(duration: Duration) -> f64 {
+    duration.as_millis() as f64 / 1000.0
+}
+
+impl StagePosition {
+    fn new(stage: Stage, progress: &Progress, journal: &Journal, tail: Tail) -> Self {
+        let reached = progress.reached();
+        let lag_bytes = tail.end.0.saturating_sub(reached.cursor.batch.0);
+        let oldest_waiting = journal
+            .time_at(reached.cursor)
+            .ok()
+            .flatten()
+            .map(Timestamp::age);
+        let stalled = match lag_bytes {
+            0 => Duration::ZERO,
+            _ => progress
+                .still_for()
+                .min(oldest_waiting.unwrap_or(Duration::MAX)),
+        };
+        Self {
+            stage,
+            position: reached.position,
+            lag_bytes,
+            lag_seconds: seconds(oldest_waiting.unwrap_or(stalled)),
+            stalled_seconds: seconds(stalled),
+        }
+    }
+}
+
+impl Positions {
+    pub fn of(state: &OpenState) -> Self {
+        let clog = state.clog.lock();
+        let mark = clog.newest_mark();
+        let clog_cut = clog.cut_at();
+        drop(clog);
+        let tail = state.journal.tail();
+        let stage = |(stage, progress)| StagePosition::new(stage, progress, &state.journal, tail);
+        let connection = state.connection.lock().clone();
+        let capture_stats = *state.capture_stats.lock();
+        Self {
+            connection,
+            capture_stats,
+            position: tail.position,
+            mark,
+            journal_bytes: state.journal.size_bytes(),
+            stages: state.readers().map(stage).collect(),
+            clog_cut,
+            holds: state.holds(),
+            vacuum: state.vacuum_activities.list(),
+            backfills: state.backfill_status.backfills.lock().clone(),
+        }
+    }
+
+    /// Why changes are not flowing, if they are not.
+    pub fn obstacle(&self, stall_after: Duration) -> Option<String> {
+        use ConnectionState::{Connecting, Copying, Mirroring, Reconnecting, Streaming};
+        match &self.connection {
+            Some(Copying) => return Some("the first copy is not done".into()),
+            None | Some(Connecting | Reconnecting(_)) => {
+                return Some("capture is not connected".into());
+            }
+            Some(Streaming | Mirroring) => {}
+        }
+        let is_stalled = |stage: &&StagePosition| stage.stalled_seconds > stall_after.as_secs_f64();
+        let StagePosition {
+            stage,
+            stalled_seconds,
+            ..
+        } = self.stages.iter().find(is_stalled)?;
+        Some(format!(
+            "{stage} has stood still for {stalled_seconds:.0} s"
+        ))
+    }
+}

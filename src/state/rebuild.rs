@@ -1,0 +1,105 @@
+//! Builds a store from the journal alone.
+
+use crate::datadir::{DataDir, Manifest, Phase, RunLocks};
+use crate::journal::{Cursor, Journal, Reader};
+use crate::replica::Store;
+use crate::replica::apply;
+use crate::runtime::{Shutdown, files, progress_bar};
+use crate::types::{Context, Error, Position, Result};
+
+/// What `pgwake rebuild` is asked for.
+pub struct Rebuild {
+    pub until: Option<Position>,
+    /// A new directory, for queries only. Without one, the pipeline's own store is replaced.
+    pub into: Option<DataDir>,
+    pub full_rows: bool,
+}
+
+impl Rebuild {
+    /// `journal` is an observer's. Returns the position that the new store is at.
+    pub fn run(
+        &self,
+        directory: &DataDir,
+        journal: &Journal,
+        shutdown: &Shutdown,
+    ) -> Result<Position> {
+        let manifest = directory.manifest()?;
+        let target = self.into.as_ref().unwrap_or(directory);
+        target.create()?;
+        let _locks = RunLocks::try_take(target)?.ok_or_else(|| {
+            Error::precondition(format!("pgwake is running in {target}"))
+                .remedy("stop it first, or build beside it with --into DIR")
+        })?;
+        if self.into.is_some() && (target.find_manifest()?.is_some() || target.store().exists()) {
+            return Err(
+                Error::precondition(format!("{target} already holds a pipeline"))
+                    .remedy("give --into a new directory"),
+            );
+        }
+        if self.into.is_none() && directory.shipped_checkpoint().exists() {
+            let cause = "the store is in OpenSearch, which `run` builds by itself";
+            return Err(Error::precondition(cause).remedy(
+                "use --into DIR for a SQLite copy; or delete store.sqlite* and the index \
+                 <prefix>-state, and run pgwake again",
+            ));
+        }
+        // The old store stays until the new one is whole.
+        let staging = DataDir(target.path().join("rebuild"));
+        files::remove(staging.path())?;
+        files::create_directory(staging.path())?;
+        let built = self
+            .build(&staging, journal, shutdown)
+            .and_then(|position| {
+                Store::move_into_place(&staging.store(), &target.store())
+                    .context(|| "cannot put the new store in place")?;
+                Ok(position)
+            });
+        files::remove(staging.path())?;
+        let position = built?;
+        let full_rows = self.full_rows;
+        target.save_manifest(&match self.into {
+            None => Manifest {
+                has_store: true,
+                full_rows,
+                ..manifest
+            },
+            Some(_) => Manifest {
+                settings: manifest
+                    .settings
+                    .clone()
+                    .into_iter()
+                    .filter(|(name, _)| name != "store")
+                    .collect(),
+                phase: Phase::Dropped,
+                journal_topic: None,
+                has_store: true,
+                has_feed: false,
+                full_rows,
+                halt: None,
+                ..manifest
+            },
+        })?;
+        Ok(position)
+    }
+
+    fn build(&self, staging: &DataDir, journal: &Journal, shutdown: &Shutdown) -> Result<Position> {
+        let mut store = Store::open(&staging.store(), self.full_rows)?;
+        let bar = progress_bar("rebuilding {wide_bar} {percent}%");
+        bar.set_length(journal.tail().end.0);
+        apply::catch_up(
+            &mut store,
+            Reader::new(journal.clone(), Cursor::default())?.until(self.until),
+            |checkpoint| {
+                bar.set_position(checkpoint.cursor.batch.0);
+                if shutdown.is_requested() {
+                    Err(Error::cancelled(
+                        "the rebuild was interrupted, and nothing has changed",
+                    ))
+                } else {
+                    Ok(())
+                }
+            },
+        )?;
+        Ok(store.checkpoint().position)
+    }
+}

@@ -1,0 +1,300 @@
+//! Starts the stages that fill the journal: capture with its helpers, or the mirror of a journal in
+//! Kafka.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::mpsc;
+
+use super::replica_access::LocalReplica;
+use super::threads::Supervisor;
+use crate::backfill::{self, BackfillScheduler, Incoming};
+use crate::capture::{
+    self, Capture, Check, ConnectionState, FirstCopy, Insertion, MarkRequest, Masks,
+};
+use crate::datadir::{Manifest, Phase};
+use crate::journal::{Builder, Mirror, Trimmer, Writer};
+use crate::postgres::{Guard, Replication, Source};
+use crate::runtime::Shutdown;
+use crate::settings::Config;
+use crate::startup::{Start, kafka_journal};
+use crate::state::{Pipeline, Readers};
+use crate::types::{Error, Result, Stage};
+
+/// How long a halt for a schema change waits for apply, so that `status` shows the table as stale.
+const STALE_MARK_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// The receiving ends of a `Pipeline`'s handles.
+pub struct Inbox {
+    pub mark_requests: mpsc::Receiver<MarkRequest>,
+    pub backfill_requests: Incoming,
+}
+
+/// What is left to run on the main thread once the journal's own thread has started.
+pub enum CaptureSide<'a> {
+    Here(Box<LocalCapture<'a>>, Inbox),
+    /// Another process captures, and this one only waits for its end.
+    Elsewhere(Shutdown),
+}
+
+/// Capture in this process, before it has begun.
+pub struct LocalCapture<'a> {
+    config: &'a Config,
+    source: &'a Source,
+    pipeline: &'a Pipeline,
+    manifest: Manifest,
+    /// On a first start, the connection that will create the slot.
+    replication: Option<Replication>,
+    /// The journal's thread ends when this is dropped.
+    writer: Writer,
+}
+
+impl<'a> CaptureSide<'a> {
+    /// Starts the journal's thread. It comes before the readers, which ask whether they read a
+    /// copy.
+    pub fn start(
+        supervisor: &mut Supervisor,
+        config: &'a Config,
+        start: Start,
+        pipeline: &'a Pipeline,
+        inbox: Inbox,
+    ) -> Result<Self> {
+        let state = &pipeline.state;
+        let readers = state
+            .readers()
+            .map(|(_, progress)| progress.clone())
+            .collect();
+        let trimmer = Trimmer::new(
+            state.journal.clone(),
+            config.retention(),
+            readers,
+            state.shutdown.clone(),
+        );
+        match (&config.source, &config.journal_topic) {
+            (Some(source), _) => {
+                let (writer, write) = Writer::new(trimmer, start.publisher);
+                supervisor.spawn(Stage::Journal, write)?;
+                let capture = LocalCapture {
+                    config,
+                    source,
+                    pipeline,
+                    manifest: start.manifest,
+                    replication: start.replication,
+                    writer,
+                };
+                Ok(Self::Here(Box::new(capture), inbox))
+            }
+            (None, Some(topic)) => {
+                state.journal.set_copy();
+                state.set_connection(ConnectionState::Mirroring);
+                let id = &start.manifest.binding.id;
+                let mirror = Mirror::new(topic.clone(), id, state.journal.clone(), &state.shutdown);
+                let readers = config
+                    .local_readers()
+                    .into_iter()
+                    .map(Stage::name)
+                    .collect::<Vec<_>>();
+                let mark_requests = inbox.mark_requests;
+                supervisor.spawn(Stage::Journal, move || {
+                    mirror.follow(trimmer, &readers, mark_requests)
+                })?;
+                Ok(Self::Elsewhere(state.shutdown.clone()))
+            }
+            (None, None) => Err(Error::invalid_input("no source is given")),
+        }
+    }
+
+    /// Returns at a shutdown, or with capture's error.
+    pub async fn follow(self, supervisor: &mut Supervisor, journal: Builder) -> Result<()> {
+        match self {
+            Self::Here(capture, inbox) => capture.follow(supervisor, journal, inbox).await,
+            Self::Elsewhere(shutdown) => {
+                shutdown.requested().await;
+                Ok(())
+            }
+        }
+    }
+}
+
+impl LocalCapture<'_> {
+    async fn follow(
+        mut self,
+        supervisor: &mut Supervisor,
+        mut journal: Builder,
+        inbox: Inbox,
+    ) -> Result<()> {
+        let Self {
+            config, pipeline, ..
+        } = self;
+        let settings = &config.settings;
+        let state = &pipeline.state;
+        let is_first_start = self.manifest.phase.is_copying();
+        let masks = Masks::new(
+            &self.manifest.binding.masks,
+            &journal.state().masked,
+            config.selection.hash_key.clone(),
+            settings.max_row_size as usize,
+        );
+        // Before the first copy, which can take hours.
+        let guard = self.start_guard(supervisor)?;
+        match state
+            .shutdown
+            .unless_requested(self.begin(&mut journal, &masks))
+            .await
+        {
+            Some(begun) => begun?,
+            None => return Ok(()),
+        }
+        self.writer.flush(&mut journal).await?;
+        if is_first_start {
+            self.note_first_copy_is_durable().await?;
+        }
+        let insertions = self.start_backfill(
+            supervisor,
+            &journal,
+            masks.clone(),
+            guard,
+            inbox.backfill_requests,
+        )?;
+        let capture = Capture {
+            source: self.source,
+            binding: &self.manifest.binding,
+            decoding_memory_bytes: settings.decoding_memory,
+            masks,
+            logical_messages: settings.feed.logical_messages,
+            until: config.until_position(),
+            journal: &mut journal,
+            writer: &self.writer,
+            demands: inbox.mark_requests,
+            insertions,
+            link: &state.connection,
+            pulse: &state.capture_stats,
+            shutdown: &state.shutdown,
+        };
+        // A service that restarts while its source is down waits for it; a run with an end fails.
+        capture.follow(is_first_start || !config.is_finite()).await
+    }
+
+    /// Only a publication of pgwake's own is guarded.
+    fn start_guard(&self, supervisor: &mut Supervisor) -> Result<Arc<Guard>> {
+        let guard = Arc::new(Guard::new(&self.manifest.binding.publication));
+        if self.manifest.binding.tables.is_some() {
+            let guard = guard.clone();
+            let source = self.source.clone();
+            let shutdown = self.pipeline.state.shutdown.clone();
+            let watch = move || shutdown.run_until(async { match guard.watch(&source).await {} });
+            supervisor.spawn(Stage::Guard, watch)?;
+        }
+        Ok(guard)
+    }
+
+    /// Journals what comes before the stream: a first copy, a take-over, or the gap of a resync.
+    async fn begin(&mut self, journal: &mut Builder, masks: &Masks) -> Result<()> {
+        let source = self.source;
+        let binding = &self.manifest.binding;
+        let settings = &self.config.settings;
+        let is_first_start = self.manifest.phase.is_copying();
+        if is_first_start {
+            self.pipeline.state.set_connection(ConnectionState::Copying);
+        }
+        match self.replication.take() {
+            Some(_) if binding.taken_over => {
+                capture::take_over(source, binding, masks, journal).await?
+            }
+            Some(replication) => {
+                let workers = settings.backfill.copy_workers.into();
+                let writer = &self.writer;
+                FirstCopy {
+                    source,
+                    binding,
+                    masks,
+                    workers,
+                    journal,
+                    writer,
+                }
+                .run(replication)
+                .await?;
+            }
+            None if is_first_start => capture::resume_copy(journal),
+            None if settings.backfill.resync => {
+                let logical_messages = settings.feed.logical_messages;
+                Check {
+                    source,
+                    binding,
+                    logical_messages,
+                }
+                .resync(journal)
+                .await?;
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    async fn note_first_copy_is_durable(&self) -> Result<()> {
+        let state = &self.pipeline.state;
+        state
+            .directory
+            .change_manifest(|manifest| manifest.phase = Phase::Following)?;
+        state.directory.forget_earlier_start()?;
+        if let Some(topic) = &self.config.journal_topic {
+            kafka_journal::announce(topic, &state.directory.manifest()?, &state.shutdown).await?;
+        }
+        Ok(())
+    }
+
+    /// Starts backfill and the scheduled verification. Their rows come to capture through the
+    /// channel that it returns.
+    fn start_backfill(
+        &self,
+        supervisor: &mut Supervisor,
+        journal: &Builder,
+        masks: Masks,
+        guard: Arc<Guard>,
+        requests: Incoming,
+    ) -> Result<mpsc::Receiver<Insertion>> {
+        let state = &self.pipeline.state;
+        let settings = &self.config.settings.backfill;
+        let binding = &self.manifest.binding;
+        let context = Arc::new(backfill::Context {
+            source: self.source.clone(),
+            binding: binding.clone(),
+            masks,
+            guard,
+            journal: state.journal.clone(),
+            scratch: state.directory.path().into(),
+            board: state.backfill_status.clone(),
+            replica_access: LocalReplica::new(self.pipeline, self.config, &binding.id)?,
+        });
+        // A thread of its own: it must not hold a snapshot while a backfill keeps the thread busy.
+        if let Some((schedule, backfills)) = settings
+            .schedule(&state.directory)
+            .zip(self.pipeline.backfills.clone())
+        {
+            let context = context.clone();
+            let shutdown = state.shutdown.clone();
+            supervisor.spawn(Stage::Verify, move || {
+                shutdown.run_until(async {
+                    let Err(error) = schedule.follow(&*context, &backfills).await;
+                    error
+                })
+            })?;
+        }
+        let (insert, insertions) = mpsc::channel(1);
+        let tables = journal.state().tables.clone();
+        let policy = (settings.on_schema_change, settings.schema_poll);
+        let is_shared = self.config.journal_topic.is_some();
+        let pipeline = self.pipeline.clone();
+        supervisor.spawn(Stage::Backfill, move || {
+            pipeline.state.shutdown.run_until(async {
+                let scheduler =
+                    BackfillScheduler::new(&*context, tables, insert, policy, is_shared);
+                let error = scheduler.follow(requests).await;
+                let applied = pipeline.catch_up(None, Readers::ClogAndApply);
+                let _ = tokio::time::timeout(STALE_MARK_TIMEOUT, applied).await;
+                error
+            })
+        })?;
+        Ok(insertions)
+    }
+}

@@ -1,0 +1,126 @@
+//! What backfill and the scheduled verification see of the replica in their own process.
+
+use std::time::Duration;
+
+use crate::backfill::ReplicaAccess;
+use crate::datadir::Pin;
+use crate::journal::Journal;
+use crate::replica::{Documents, Scope, StoreConfig, StoreSnapshot, View};
+use crate::row::TableOid;
+use crate::runtime::blocking;
+use crate::settings::Config;
+use crate::state::{Pipeline, Readers};
+use crate::types::{Error, Position, Result, XidSnapshot};
+use crate::verify::{ReplicaTable, StoreSide};
+
+/// For how long apply may be stalled before a table is read for it, and after. The catalog is not
+/// polled meanwhile.
+const STALL_BEFORE_READING: Duration = Duration::from_secs(3);
+const STALL_AFTER_READING: Duration = Duration::from_secs(30);
+
+/// The running pipeline's replica. Nothing here takes the store's writer lock on the caller's
+/// thread, so a slow apply cannot hold the catalog poll up.
+pub struct LocalReplica {
+    pipeline: Pipeline,
+    documents: Documents,
+}
+
+impl LocalReplica {
+    pub fn new(pipeline: &Pipeline, config: &Config, pipeline_id: &str) -> Result<Self> {
+        let store = config.store.as_ref().unwrap_or(&StoreConfig::Sqlite);
+        Ok(Self {
+            pipeline: pipeline.clone(),
+            documents: Documents::open(store, pipeline_id)?,
+        })
+    }
+
+    /// Awaits something that needs apply, for as long as apply advances.
+    async fn unless_stalled<T>(&self, limit: Duration, wait: impl Future<Output = T>) -> Result<T> {
+        let Some(replica) = &self.pipeline.state.replica else {
+            return Ok(wait.await);
+        };
+        let stalled = async {
+            loop {
+                let seen = replica.progress().reached();
+                let moved = replica.progress().when(|now| now.reached != seen);
+                if tokio::time::timeout(limit, moved).await.is_err() {
+                    return Error::busy("the store is not advancing");
+                }
+            }
+        };
+        tokio::select! {
+            biased;
+            done = wait => Ok(done),
+            error = stalled => Err(error),
+        }
+    }
+}
+
+impl StoreSide for LocalReplica {
+    fn pin(&self) -> impl Sized {
+        Pin::new(&self.pipeline.state.directory, "verify")
+    }
+
+    async fn replica(&self, oid: TableOid, snapshot: &XidSnapshot) -> Result<ReplicaTable> {
+        let applied = self.pipeline.catch_up(None, Readers::ClogAndApply);
+        self.unless_stalled(STALL_AFTER_READING, applied).await??;
+        Ok(ReplicaTable {
+            store: self.pipeline.state.snapshot(Scope::Table(oid))?,
+            documents: self.documents.clone(),
+            oid,
+            view: View::Snapshot(snapshot.clone()),
+        })
+    }
+
+    async fn seen_up_to(&self, snapshot: &XidSnapshot) -> Result<Position> {
+        let state = &self.pipeline.state;
+        self.pipeline
+            .read_up_to(state.journal.tail(), Readers::Clog)
+            .await;
+        state.clog.lock().seen_up_to(snapshot)
+    }
+
+    fn journal(&self) -> Result<Journal> {
+        Ok(self.pipeline.state.journal.clone())
+    }
+}
+
+impl ReplicaAccess for LocalReplica {
+    fn has_store(&self) -> bool {
+        self.pipeline.state.replica.is_some()
+    }
+
+    async fn check_store(&self) -> Result<()> {
+        let tail = self.pipeline.state.journal.tail();
+        let applied = self.pipeline.read_up_to(tail, Readers::ClogAndApply);
+        self.unless_stalled(STALL_BEFORE_READING, applied).await?;
+        let documents = self.documents.clone();
+        match blocking(move || documents.ping()).await {
+            Err(error) if error.is_retryable() => Err(Error::busy(error.cause)),
+            answer => answer,
+        }
+    }
+
+    fn stale_tables(&self, position: Position) -> Result<Vec<(TableOid, String)>> {
+        let Some(replica) = &self.pipeline.state.replica else {
+            return Ok(Vec::new());
+        };
+        let store = replica.snapshot(Scope::StaleTables)?;
+        let tables = store
+            .tables()
+            .filter(|_| store.checkpoint().position >= position);
+        Ok(tables
+            .filter_map(|table| Some((table.relation.oid, table.stale.clone()?)))
+            .collect())
+    }
+
+    async fn remove_strays(&self, oid: TableOid) -> Result<()> {
+        let state = self.pipeline.state.clone();
+        let documents = self.documents.clone();
+        blocking(move || match &state.replica {
+            Some(replica) => replica.remove_strays(&documents, oid),
+            None => Ok(()),
+        })
+        .await
+    }
+}
