@@ -11,61 +11,24 @@ use super::sql::Sql;
 use crate::row::TableOid;
 use crate::types::{Error, Result, TableName};
 
-/// Every table that could be followed, with what speaks against it. `identity` is the
-/// list of a table's identity columns: NULL if it has none, empty if it is FULL.
-const CANDIDATES: &str = "
-    WITH t AS (
-        SELECT c.*, nspname, CASE WHEN relreplident = 'f' THEN '{}'::name[] ELSE (
-                   SELECT array_agg(attname) FROM pg_index JOIN pg_attribute ON attrelid = indrelid
-                   WHERE indrelid = c.oid AND indimmediate AND indisvalid AND attnum = ANY (indkey[:indnkeyatts - 1])
-                     AND CASE relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END
-               ) END AS identity
-        FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-        WHERE relkind IN ('r', 'p') AND c.oid >= 16384 AND relpersistence <> 't'
-    ), leaf AS (
-        SELECT a.relid::oid AS root, t.oid, t.identity FROM t, pg_partition_ancestors(t.oid) a
-        WHERE t.relkind = 'r' AND t.relispartition AND a.relid <> t.oid
-        UNION ALL SELECT oid, oid, identity FROM t WHERE relkind = 'r'
-    ), silent AS MATERIALIZED (
-        SELECT a.relid::oid AS root, c.oid::regclass::text AS name FROM pg_class c, pg_partition_ancestors(c.oid) a
-        WHERE relispartition AND (relkind = 'f' OR relkind = 'r' AND relpersistence = 'u')
-    ), weak AS (
-        SELECT root, array_agg(leaf.oid::regclass::text ORDER BY leaf.oid) AS names FROM leaf JOIN t ON t.oid = root
-        WHERE (leaf.identity = '{}' OR leaf.identity @> t.identity AND (t.identity <> '{}' OR leaf.identity @> (
-                  SELECT array_agg(attname) FROM pg_index JOIN pg_attribute ON attrelid = indrelid
-                  WHERE indrelid = t.oid AND indisprimary AND attnum = ANY (indkey[:indnkeyatts - 1])))) IS NOT TRUE
-        GROUP BY root
-    )
-    SELECT nspname::text, relname::text,
-           relispartition OR EXISTS (SELECT FROM pg_depend WHERE deptype = 'e' AND (classid, objid) IN (
-                                     ('pg_class'::regclass, t.oid), ('pg_namespace'::regclass, relnamespace)))
-               OR relname ~ '^pgosc_(at|op|st)_' OR EXISTS (SELECT FROM pg_extension WHERE extnamespace = relnamespace
-                   AND (extname = 'pg_partman' AND relname ~ '^template_' OR extname IN ('pg_squeeze', 'pglogical')))
-               AS only_by_name,
-           ARRAY(SELECT inhparent FROM pg_inherits WHERE inhrelid = t.oid AND NOT relispartition) AS parents,
-           relkind = 'p' AND NOT EXISTS (SELECT FROM pg_index WHERE indrelid = t.oid AND indisprimary AND indimmediate)
-               AS keyless_root,
-           relpersistence = 'u' AS unlogged,
-           coalesce(weak.names, CASE WHEN identity IS NULL AND NOT EXISTS (SELECT FROM leaf WHERE root = t.oid)
-                                     THEN ARRAY[t.oid::regclass::text] END) AS without_identity,
-           (SELECT min(attname::text) FROM pg_attribute WHERE attrelid = t.oid AND NOT attisdropped AND
-                   CASE WHEN $1 THEN attgenerated = 'v' AND (identity = '{}' OR attname = ANY (identity))
-                        ELSE attgenerated <> '' AND attname = ANY (identity) END) AS generated,
-           (SELECT min(silent.name) FROM silent WHERE silent.root = t.oid) AS silent,
-           pg_has_role(relowner, 'usage') AS owned, relowner::regrole::text AS owner, quote_ident(current_user) AS me, t.oid
-    FROM t LEFT JOIN weak ON weak.root = t.oid ORDER BY 1, 2";
+const CANDIDATES: &str = include_str!("queries/candidates.sql");
 
+/// A table that could be followed, with what speaks against it.
 pub struct Candidate {
     pub oid: TableOid,
     pub name: TableName,
-    /// A partition comes with its root. What an extension or a maintenance tool makes for its own
-    /// work, like pg_repack's copy and log or pg_partman's template, is not the user's data.
+    /// It is followed only if the user names it. A partition comes with its root; and what an
+    /// extension or a tool makes for its own work, like pg_repack's copy and log, is not the user's
+    /// data.
     pub only_by_name: bool,
-    /// By inheritance. A query on one of them also reads this table.
+    /// Its parents by inheritance. A query on one of them also reads this table.
     parents: Vec<TableOid>,
-    /// A partitioned table with no primary key to hand down: its new partitions have no replica identity.
+    /// A partitioned table with no primary key to hand down: its new partitions have no replica
+    /// identity.
     is_keyless_root: bool,
+    /// Why publishing it would lose changes, or fail the application's.
     pub unfit: Option<Error>,
+    /// Set if the role has no right to publish it.
     pub unowned: Option<Error>,
 }
 
@@ -75,44 +38,8 @@ impl Candidate {
             schema: row.try_get(0)?,
             table: row.try_get(1)?,
         };
-        let unfit = if row.try_get("unlogged")? {
-            let remedy = format!("run ALTER TABLE {} SET LOGGED;", name.quoted());
-            Some(Error::halt(format!("table {name} is unlogged")).remedy(remedy))
-        } else if let Some(partition) = row.try_get::<_, Option<&str>>("silent")? {
-            let cause = format!("partition {partition} of {name} is unlogged or foreign");
-            let remedy = format!("detach it, or run ALTER TABLE {partition} SET LOGGED;");
-            Some(
-                Error::halt(format!("{cause}, so the stream would lack its changes"))
-                    .remedy(remedy),
-            )
-        } else if let Some(tables) = row.try_get::<_, Option<Vec<&str>>>("without_identity")? {
-            let mend = |table: &&str| format!(" ALTER TABLE {table} REPLICA IDENTITY FULL;");
-            let cause = format!(
-                "table {name} has no usable replica identity, so publishing it would make its updates and deletes fail"
-            );
-            let mut remedy = format!(
-                "add a primary key, or run{}",
-                tables.iter().map(mend).collect::<String>()
-            );
-            if row.try_get("keyless_root")? {
-                remedy.push_str(
-                    " and do the same for each new partition, in the transaction that creates it",
-                );
-            }
-            Some(Error::halt(cause).remedy(remedy))
-        } else {
-            row.try_get::<_, Option<&str>>("generated")?.map(|column| {
-                Error::halt(format!(
-                    "the replica identity of {name} includes {column}, which is generated and not sent"
-                ))
-                .remedy("set REPLICA IDENTITY USING INDEX to a unique index on other columns")
-            })
-        };
-        let (owner, me): (&str, &str) = (row.try_get("owner")?, row.try_get("me")?);
-        let unowned = (!row.try_get::<_, bool>("owned")?).then(|| {
-            Error::halt(format!("role {me} has no permission to publish {name}: only its owner, {owner}, has"))
-                .remedy(format!("have {owner} run CREATE PUBLICATION and pass it with --publication, or GRANT {owner} TO {me};"))
-        });
+        let unfit = unfit(row, &name)?;
+        let unowned = unowned(row, &name)?;
         Ok(Self {
             oid: TableOid(row.try_get("oid")?),
             name,
@@ -142,6 +69,57 @@ impl Candidate {
     }
 }
 
+fn unfit(row: &Row, name: &TableName) -> Result<Option<Error>> {
+    let cause;
+    let mut remedy;
+    if row.try_get("unlogged")? {
+        cause = format!("table {name} is unlogged");
+        remedy = format!("run ALTER TABLE {} SET LOGGED;", name.quoted());
+    } else if let Some(partition) = row.try_get::<_, Option<&str>>("silent")? {
+        cause = format!(
+            "partition {partition} of {name} is unlogged or foreign, \
+             so the stream would lack its changes"
+        );
+        remedy = format!("detach it, or run ALTER TABLE {partition} SET LOGGED;");
+    } else if let Some(tables) = row.try_get::<_, Option<Vec<&str>>>("without_identity")? {
+        cause = format!(
+            "table {name} has no usable replica identity, \
+             so publishing it would make its updates and deletes fail"
+        );
+        remedy = "add a primary key, or run".into();
+        for table in tables {
+            remedy += &format!(" ALTER TABLE {table} REPLICA IDENTITY FULL;");
+        }
+        if row.try_get("keyless_root")? {
+            remedy += " and do the same for each new partition, in the transaction that creates it";
+        }
+    } else if let Some(column) = row.try_get::<_, Option<&str>>("generated")? {
+        cause = format!(
+            "the replica identity of {name} includes {column}, which is generated and not sent"
+        );
+        remedy = "set REPLICA IDENTITY USING INDEX to a unique index on other columns".into();
+    } else {
+        return Ok(None);
+    }
+    Ok(Some(Error::precondition(cause).remedy(remedy)))
+}
+
+fn unowned(row: &Row, name: &TableName) -> Result<Option<Error>> {
+    if row.try_get("owned")? {
+        return Ok(None);
+    }
+    let owner: &str = row.try_get("owner")?;
+    let me: &str = row.try_get("me")?;
+    let cause =
+        format!("role {me} has no permission to publish {name}: only its owner, {owner}, has");
+    let remedy = format!(
+        "have {owner} run CREATE PUBLICATION and pass it with --publication, \
+         or GRANT {owner} TO {me};"
+    );
+    Ok(Some(Error::precondition(cause).remedy(remedy)))
+}
+
+/// Every user table of the database, by schema and name.
 pub async fn candidates(sql: &Sql) -> Result<Vec<Candidate>> {
     sql.rows(CANDIDATES, &[&(sql.version >= 18_00_00)])
         .await?
@@ -228,7 +206,7 @@ pub fn heirs_left_out(candidates: &[Candidate], published: &BTreeSet<TableOid>) 
 }
 
 fn new_partitions_fail(root: &TableName) -> Error {
-    Error::halt(format!(
+    Error::precondition(format!(
         "{root} has no primary key, so a new partition has no replica identity, \
          and the application's updates and deletes there will fail while it is published"
     ))
@@ -244,5 +222,6 @@ fn heir_is_left_out(heir: &Candidate) -> Error {
         heir.name
     );
     let remedy = heir.obstacle().and_then(|error| error.remedy.clone());
-    Error::halt(cause).remedy(remedy.unwrap_or_else(|| "add it with ALTER PUBLICATION".into()))
+    Error::precondition(cause)
+        .remedy(remedy.unwrap_or_else(|| "add it with ALTER PUBLICATION".into()))
 }

@@ -6,7 +6,7 @@ use super::sql::Sql;
 use crate::row::{Column, Relation, TableOid, Type, oid};
 use crate::types::{Error, Result, TableName};
 
-/// Arrays and composites inside each other. The encoder recurses this deep.
+/// How deep arrays and composites may be nested. The encoder recurses this deep.
 const NESTING_MAX: usize = 24;
 
 /// A table as pgoutput describes it.
@@ -18,6 +18,14 @@ pub struct RelationMessage {
     pub columns: Vec<MessageColumn>,
 }
 
+impl RelationMessage {
+    fn indexes(&self, keep: impl Fn(&MessageColumn) -> bool) -> Vec<usize> {
+        let all = 0..self.columns.len();
+        all.filter(|&index| keep(&self.columns[index])).collect()
+    }
+}
+
+/// A column of a Relation message. It has no number: only its name and its place identify it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct MessageColumn {
     pub name: String,
@@ -26,6 +34,8 @@ pub struct MessageColumn {
     pub in_identity: bool,
 }
 
+/// Resolves types for one connection. Only built-in ones are cached, since the user's can be
+/// altered.
 #[derive(Default)]
 pub struct Catalog {
     builtin: HashMap<u32, Type>,
@@ -34,23 +44,21 @@ pub struct Catalog {
 }
 
 impl Catalog {
+    /// Takes note of a Type message, for a type that may be dropped by the time it is looked up.
     pub fn announce(&mut self, type_oid: u32, schema: String, name: String) {
         self.announced.insert(type_oid, (schema, name));
     }
 
-    pub async fn describe(&mut self, sql: &Sql, outline: &RelationMessage) -> Result<Relation> {
-        // Debezium gives no default to a column of a domain. With 0 for its table, `pg_get_expr` takes no lock.
-        let query = "SELECT attname::text, attnotnull OR typnotnull,
-                            CASE WHEN attgenerated = '' AND typtype <> 'd' THEN pg_get_expr(adbin, 0) END
-                     FROM pg_attribute JOIN pg_type t ON t.oid = atttypid
-                     LEFT JOIN pg_attrdef ON adrelid = attrelid AND adnum = attnum
-                     WHERE attrelid = $1 AND attnum > 0";
+    /// Completes a Relation message. The catalog is read as it is now, which may be later than the
+    /// message.
+    pub async fn describe(&mut self, sql: &Sql, message: &RelationMessage) -> Result<Relation> {
+        let query = include_str!("queries/column_declarations.sql");
         let mut declared: HashMap<String, (bool, Option<String>)> = HashMap::new();
-        for row in sql.rows(query, &[&outline.oid.0]).await? {
+        for row in sql.rows(query, &[&message.oid.0]).await? {
             declared.insert(row.try_get(0)?, (row.try_get(1)?, row.try_get(2)?));
         }
-        let mut columns = Vec::with_capacity(outline.columns.len());
-        for column in &outline.columns {
+        let mut columns = Vec::with_capacity(message.columns.len());
+        for column in &message.columns {
             let (required, default) = declared.remove(&column.name).unwrap_or_default();
             let (ty, typmod) = self.resolve(sql, column.type_oid, column.typmod, 0).await?;
             columns.push(Column {
@@ -61,42 +69,28 @@ impl Catalog {
                 default,
             });
         }
-        let indexes = |keep: &dyn Fn(&MessageColumn) -> bool| -> Vec<usize> {
-            (0..outline.columns.len())
-                .filter(|&index| keep(&outline.columns[index]))
-                .collect()
-        };
-        let (key, full_identity, deferrable) = if outline.full_identity {
-            // The stream flags every column, so the primary key has to come from the catalog.
-            // A partition that is not FULL itself sends its key and false NULLs.
-            let query = "SELECT ARRAY(SELECT attname::text FROM pg_index i JOIN pg_attribute a ON attrelid = indrelid
-                                      WHERE indrelid = $1 AND indisprimary AND attnum = ANY (indkey[:indnkeyatts - 1])),
-                                NOT EXISTS (SELECT FROM pg_class WHERE relkind = 'r' AND relreplident <> 'f'
-                                            AND relispartition AND oid <> $1
-                                            AND $1 IN (SELECT relid FROM pg_partition_ancestors(oid))),
-                                NOT EXISTS (SELECT FROM pg_index WHERE indrelid = $1 AND indisprimary AND indimmediate)";
-            let row = sql.row(query, &[&outline.oid.0]).await?;
-            let primary: Vec<String> = row.try_get(0)?;
-            let key = indexes(&|column| primary.contains(&column.name));
-            let key = if key.len() == primary.len() {
-                key
-            } else {
-                Vec::new()
-            };
-            let deferrable = !key.is_empty() && row.try_get(2)?;
-            (key, row.try_get(1)?, deferrable)
-        } else {
-            (indexes(&|column| column.in_identity), false, false)
-        };
         let mut relation = Relation {
-            oid: outline.oid,
-            name: outline.name.clone(),
+            oid: message.oid,
+            name: message.name.clone(),
             columns,
-            key,
+            key: message.indexes(|column| column.in_identity),
             record_key: Vec::new(),
-            full_identity,
-            deferrable,
+            full_identity: false,
+            deferrable: false,
         };
+        if message.full_identity {
+            // The stream flags every column, so the primary key has to come from the catalog.
+            let query = include_str!("queries/full_identity_key.sql");
+            let row = sql.row(query, &[&message.oid.0]).await?;
+            let primary: Vec<String> = row.try_get(0)?;
+            relation.key = message.indexes(|column| primary.contains(&column.name));
+            if relation.key.len() != primary.len() {
+                relation.key.clear();
+            }
+            // A partition that is not FULL itself sends its key and false NULLs.
+            relation.full_identity = row.try_get(1)?;
+            relation.deferrable = !relation.key.is_empty() && row.try_get(2)?;
+        }
         relation.record_key = record_key(sql, &relation).await?;
         Ok(relation)
     }
@@ -113,21 +107,18 @@ impl Catalog {
             return Ok((ty.clone(), typmod));
         }
         if depth > NESTING_MAX {
-            return Err(Error::halt(format!(
+            return Err(Error::invalid_input(format!(
                 "type {type_oid} is nested more than {NESTING_MAX} levels deep"
             ))
             .remedy("leave its column out of the publication"));
         }
-        let query = "SELECT t.typtype::text, t.typname::text, t.typbasetype, t.typtypmod, e.oid, ascii(e.typdelim::text),
-                            ARRAY(SELECT enumlabel::text FROM pg_enum WHERE enumtypid = t.oid ORDER BY enumsortorder),
-                            t.typrelid
-                     FROM pg_type t LEFT JOIN pg_type e ON e.oid = t.typelem AND e.typarray = t.oid
-                     WHERE t.oid = $1";
+        let query = include_str!("queries/type.sql");
         let rows = sql.rows(query, &[&type_oid]).await?;
         let Some(row) = rows.first() else {
             return Box::pin(self.resolve_by_name(sql, type_oid, typmod, depth)).await;
         };
-        let (kind, name): (&str, String) = (row.try_get(0)?, row.try_get(1)?);
+        let kind: &str = row.try_get(0)?;
+        let name: String = row.try_get(1)?;
         let ty = match (kind, row.try_get::<_, Option<u32>>(4)?) {
             ("d", _) => {
                 return Box::pin(self.resolve(sql, row.try_get(2)?, row.try_get(3)?, depth + 1))
@@ -168,8 +159,8 @@ impl Catalog {
         Ok(fields)
     }
 
-    /// For a type that the catalog does not show. A domain over a built-in type is
-    /// still known exactly, because the stream names its base.
+    /// Resolves a type that the catalog does not show. A domain over a built-in type is still known
+    /// exactly, because the stream names its base.
     async fn resolve_by_name(
         &mut self,
         sql: &Sql,
@@ -184,7 +175,8 @@ impl Catalog {
             .unwrap_or(("?".into(), type_oid.to_string()));
         // pgoutput sends pg_catalog as the empty string.
         if schema.is_empty() {
-            let query = "SELECT oid FROM pg_type WHERE typname = $1 AND typnamespace = 'pg_catalog'::regnamespace";
+            let query = "SELECT oid FROM pg_type WHERE typname = $1
+                         AND typnamespace = 'pg_catalog'::regnamespace";
             if let Some(row) = sql.rows(query, &[&name]).await?.first() {
                 return self.resolve(sql, row.try_get(0)?, typmod, depth + 1).await;
             }
@@ -193,17 +185,10 @@ impl Catalog {
     }
 }
 
-/// As Debezium chooses it: the primary key, or else the first unique index by name.
-/// But it must tell all rows apart, and an old row must carry it.
+/// The key of the feed's records, as Debezium chooses it: the primary key, or else the first unique
+/// index by name. But it must tell all rows apart, and an old row must carry it.
 async fn record_key(sql: &Sql, relation: &Relation) -> Result<Vec<usize>> {
-    let query = "SELECT array_agg(attname::text ORDER BY place)
-                 FROM pg_index JOIN pg_class c ON c.oid = indexrelid, unnest(indkey[:indnkeyatts - 1]) WITH ORDINALITY k(number, place)
-                 LEFT JOIN pg_attribute ON attrelid = $1 AND attnum = number
-                 WHERE indrelid = $1 AND indisunique AND indisvalid AND indpred IS NULL
-                 GROUP BY indisprimary, relname HAVING bool_and(attnotnull IS TRUE AND NOT EXISTS (
-            SELECT FROM pg_constraint WHERE conrelid = $1 AND contype = 'n' AND NOT convalidated AND number = ANY (conkey)))
-       
-                 ORDER BY indisprimary DESC, relname";
+    let query = include_str!("queries/unique_keys.sql");
     for row in sql.rows(query, &[&relation.oid.0]).await? {
         let place = |name: &&str| {
             relation

@@ -1,5 +1,5 @@
-//! Reading a backlog in gulps. The server sends each message by itself, and a reader that is always
-//! waiting costs it a packet and a wake-up each time.
+//! Reads a backlog in fewer, larger reads. The server sends each message by itself, and a reader
+//! that is always waiting costs it a packet and a wake-up each time.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ const LOCAL_WINDOW_BYTES: usize = 32 << 10;
 /// Messages of this size fill their packets, and a pause would only leave the server waiting.
 const LARGE_MESSAGE_BYTES: usize = 1 << 10;
 
-/// A read of fewer `bytes` is followed by the `pause`.
+/// Paces the reading of a backlog: a read of fewer `bytes` is followed by the `pause`.
 #[derive(Clone, Copy)]
 pub struct ReadCoalescing {
     bytes: usize,
@@ -27,8 +27,9 @@ impl ReadCoalescing {
         pause: Duration::from_millis(15),
     };
 
-    /// On one host the sender also pays for the receiving of each packet, which is over half of its work. A small
-    /// window that stays shut for a while has its kernel gather the messages. Across a network that would cap the rate.
+    /// Chooses the pacing for a socket. On one host the sender also pays for the receiving of each
+    /// packet, which is over half of its work. A small window that stays shut for a while has its
+    /// kernel gather the messages. Across a network that would cap the rate.
     pub(super) fn arrange(socket: &TcpStream) -> std::io::Result<Self> {
         if socket.peer_addr()?.ip() != socket.local_addr()?.ip() {
             return Ok(Self::USUAL);
@@ -38,7 +39,7 @@ impl ReadCoalescing {
             .map(|()| Self::LOCAL)
     }
 
-    /// `messages` ended within the `bytes` that were read.
+    /// Pauses, if need be, after a read of `bytes` in which so many `messages` ended.
     pub async fn after(self, bytes: usize, messages: usize) {
         match self.pause {
             _ if bytes >= self.bytes || bytes >= messages * LARGE_MESSAGE_BYTES => {}

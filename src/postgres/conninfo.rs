@@ -30,7 +30,7 @@ const KEYWORDS: [(&str, &str); 16] = [
     ("target_session_attrs", "PGTARGETSESSIONATTRS"),
 ];
 
-/// Common in pasted strings, and overridden by what pgwake needs.
+/// Keywords that are common in pasted strings, and overridden by what pgwake needs.
 const IGNORED: [&str; 8] = [
     "replication",
     "client_encoding",
@@ -42,7 +42,8 @@ const IGNORED: [&str; 8] = [
     "tcp_user_timeout",
 ];
 
-/// Passing over one of these would reach another server, or check less than the user asked for.
+/// Keywords that are refused: ignoring one would reach another server, or check less than the user
+/// asked for.
 const UNSUPPORTED: [(&str, &str); 7] = [
     ("service", "PGSERVICE"),
     ("sslcrl", "PGSSLCRL"),
@@ -53,13 +54,17 @@ const UNSUPPORTED: [(&str, &str); 7] = [
     ("gssencmode", "PGGSSENCMODE"),
 ];
 
+/// A parsed connection string. It may hold a password, so it has no `Debug`, and `Display` leaves
+/// that out.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct ConnInfo(BTreeMap<&'static str, String>);
 
-/// Never quotes the string: the part that did not parse may be a piece of the password.
+/// The error never quotes the string: the part that did not parse may be a piece of the password.
 fn malformed(what: &str) -> Error {
-    Error::halt(format!("the source is not a valid connection string: {what}")).remedy(
-        "write postgres://user:password@host:5432/database, with any of / ? @ % in the password percent-encoded",
+    let cause = format!("the source is not a valid connection string: {what}");
+    Error::invalid_input(cause).remedy(
+        "write postgres://user:password@host:5432/database, \
+         with any of / ? @ % in the password percent-encoded",
     )
 }
 
@@ -90,10 +95,10 @@ impl ConnInfo {
             None if IGNORED.contains(&keyword)
                 || matches!((keyword, &*value), ("gssencmode", "disable" | "prefer")) => {}
             None if UNSUPPORTED.iter().any(|(known, _)| *known == keyword) => {
-                return Err(
-                    Error::halt(format!("pgwake does not support libpq's {keyword}"))
-                        .remedy("leave it out, and give the host, user and database in --source"),
-                );
+                return Err(Error::invalid_input(format!(
+                    "pgwake does not support libpq's {keyword}"
+                ))
+                .remedy("leave it out, and give the host, user and database in --source"));
             }
             None if (keyword, &*value) == ("ssl", "true") => {
                 self.set("sslmode", "require".into())?

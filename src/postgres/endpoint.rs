@@ -18,9 +18,11 @@ use crate::types::{Context, Error, Result};
 /// The default of `--snapshot-timeout`.
 const SNAPSHOT_TIMEOUT: Duration = Duration::from_secs(4 * 3600);
 
+/// A TCP or Unix socket, with or without TLS.
 pub trait Socket: AsyncRead + AsyncWrite + Unpin + Send + Any {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + Any> Socket for T {}
 
+/// All that is needed to connect to the source. It holds no connection.
 #[derive(Clone)]
 pub struct Source {
     info: ConnInfo,
@@ -54,6 +56,7 @@ fn default_host() -> &'static str {
 }
 
 impl Source {
+    /// Fills what `info` leaves out from the `PG*` variables.
     pub fn new(info: ConnInfo, timeout: Duration) -> Result<Self> {
         Self::isolated(
             info.with_environment(|name| std::env::var(name).ok())?,
@@ -61,17 +64,18 @@ impl Source {
         )
     }
 
-    /// Without the `PG*` variables.
+    /// Like `new`, but ignores the `PG*` variables.
     pub fn isolated(info: ConnInfo, timeout: Duration) -> Result<Self> {
         let user = info
             .get("user")
             .map(String::from)
             .or_else(|| std::env::var("USER").ok())
             .ok_or_else(|| {
-                Error::halt("the source names no user")
+                Error::invalid_input("the source names no user")
                     .remedy("write postgres://USER@host/database")
             })?;
-        let invalid = |keyword: &str| Error::halt(format!("the source's {keyword} is not valid"));
+        let invalid =
+            |keyword: &str| Error::invalid_input(format!("the source's {keyword} is not valid"));
         let connect_seconds = info
             .get("connect_timeout")
             .map_or(Ok(10), str::parse::<u32>);
@@ -135,7 +139,7 @@ impl Source {
                 Err(_) => {}
             }
         }
-        Err(reported.unwrap_or_else(|| Error::halt("the source names no host")))
+        Err(reported.unwrap_or_else(|| Error::invalid_input("the source names no host")))
     }
 
     fn endpoints(&self) -> Result<Vec<Endpoint>> {
@@ -146,7 +150,9 @@ impl Source {
                 .split(',')
                 .collect::<Vec<&str>>()
         };
-        let (hosts, addresses, ports) = (list("host"), list("hostaddr"), list("port"));
+        let hosts = list("host");
+        let addresses = list("hostaddr");
+        let ports = list("port");
         let mut endpoints = Vec::new();
         for index in 0..hosts.len().max(addresses.len()) {
             let given = |list: &[&str]| {
@@ -162,7 +168,7 @@ impl Source {
                 &"" => 5432,
                 port => port
                     .parse()
-                    .map_err(|_| Error::halt("PGPORT is not a port number"))?,
+                    .map_err(|_| Error::invalid_input("PGPORT is not a port number"))?,
             };
             let password = self.password(&host, port);
             let attempts = if address.starts_with('/') {
@@ -209,7 +215,8 @@ impl Endpoint {
             .await
             .map_err(broken)?;
         socket.set_nodelay(true).map_err(broken)?;
-        // A slot's creation may rightly be silent for hours, so only this tells that the other host is gone.
+        // A slot's creation may rightly be silent for hours, so only this tells that the other host
+        // is gone.
         let probes = TcpKeepalive::new()
             .with_time(Duration::from_secs(30))
             .with_interval(Duration::from_secs(5));

@@ -20,23 +20,10 @@ use crate::types::{Error, Result, XidSnapshot};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
-/// The publication's tables on which, or on a partition of which, updates fail. From 18 they also
-/// fail under FULL if there is a virtual generated column.
-const FAILING: &str = "
-    WITH RECURSIVE tree(top, oid) AS (
-        SELECT prrelid, prrelid FROM pg_publication p JOIN pg_publication_rel ON prpubid = p.oid
-        WHERE pubname = $1
-        UNION ALL
-        SELECT top, inhrelid FROM tree JOIN pg_inherits ON inhparent = tree.oid
-        JOIN pg_class c ON c.oid = inhrelid AND relispartition
-    )
-    SELECT DISTINCT top FROM tree JOIN pg_class c USING (oid)
-    WHERE relkind = 'r' AND CASE WHEN relreplident = 'f'
-        THEN EXISTS (SELECT FROM pg_attribute WHERE attrelid = c.oid AND attgenerated = 'v')
-        ELSE NOT EXISTS (SELECT FROM pg_index WHERE indrelid = c.oid AND indimmediate AND indisvalid
-            AND CASE relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END) END";
+const FAILING: &str = include_str!("queries/failing_updates.sql");
 
-/// Makes every change to the publication once it exists.
+/// Makes every change to pgwake's own publication once it exists. Its own thread and the schema
+/// watch share it.
 pub struct Guard {
     publication: String,
     /// Held from reading the publication's comment to writing it.
@@ -54,13 +41,14 @@ impl Guard {
         }
     }
 
-    /// Looks each second, or less often if looking would take over a twentieth of the time.
+    /// Checks the publication each second, or less often if that would take over a twentieth of the
+    /// time. An error never ends it.
     pub async fn watch(&self, source: &Source) -> Infallible {
         let mut connection = None;
-        let mut looked_at = None;
+        let mut checked_at = None;
         let mut reported = None;
         loop {
-            let pause = match self.look(source, &mut connection, &mut looked_at).await {
+            let pause = match self.check(source, &mut connection, &mut checked_at).await {
                 Ok(took) => INTERVAL.max(took * 20),
                 Err(error) => {
                     connection = None;
@@ -77,30 +65,30 @@ impl Guard {
         }
     }
 
-    /// Returns how long the catalog took to answer. No DDL has committed while the source's
-    /// snapshot is still `looked_at`.
-    async fn look(
+    /// Withdraws each failing table, and returns how long the catalog took to answer. No DDL has
+    /// committed while the source's snapshot is still `checked_at`.
+    async fn check(
         &self,
         source: &Source,
         connection: &mut Option<Sql>,
-        looked_at: &mut Option<XidSnapshot>,
+        checked_at: &mut Option<XidSnapshot>,
     ) -> Result<Duration> {
         let sql = match connection {
             Some(sql) => sql,
             None => connection.insert(Sql::connect(source).await?),
         };
         let now = Some(xacts::snapshot(sql).await?);
-        if now == *looked_at {
+        if now == *checked_at {
             return Ok(Duration::ZERO);
         }
         let started = Instant::now();
         let failing = self.failing(sql).await?;
-        // A wait for a locked catalog is no cost to the source, and no reason to look less often.
+        // A wait for a locked catalog is no cost to the source, and no reason to check less often.
         let took = started.elapsed().min(INTERVAL / 4);
         for oid in failing {
             self.withdraw(sql, oid).await?;
         }
-        *looked_at = now;
+        *checked_at = now;
         Ok(took)
     }
 
@@ -113,6 +101,7 @@ impl Guard {
             .collect()
     }
 
+    /// The tables that have been taken out, and are to be put back.
     pub async fn withdrawn(&self, sql: &Sql) -> Result<Withdrawn> {
         Ok(publication::find(sql, &self.publication)
             .await?
@@ -168,12 +157,13 @@ impl Guard {
     /// autovacuum against wraparound keep theirs for hours, and yield to nobody.
     ///
     /// A second publication gets the other tables, and then takes the name in one transaction. The
-    /// stream finds a publication by name, so it misses none of their changes. The caller holds `altering`.
+    /// stream finds a publication by name, so it misses none of their changes. The caller holds
+    /// `altering`.
     async fn replace_publication(&self, sql: &Sql) -> Result<()> {
         let failing = self.failing(sql).await?;
         let before = fingerprints::observe(sql, &self.publication).await?;
         if before.values().any(|table| !table.is_listed) {
-            return Err(Error::halt(format!(
+            return Err(Error::precondition(format!(
                 "a table of publication {} is locked",
                 self.publication
             ))

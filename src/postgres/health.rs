@@ -5,7 +5,8 @@ use serde::{Deserialize, Serialize};
 use super::sql::Sql;
 use crate::types::{Position, Result, Xid, Xid32};
 
-/// Postgres stops taking writes near twice this.
+/// The age, in xids or multixacts, that gets a warning. Postgres stops taking writes near twice
+/// this.
 const AGE_WARNING: i64 = 1_000_000_000;
 
 /// The transaction with the lowest xid that is still open.
@@ -17,16 +18,16 @@ pub struct Oldest {
     pub age_seconds: Option<i64>,
 }
 
-/// Ages in xids, or in multixacts.
+/// How near the source is to wraparound. Ages are in xids, or in multixacts.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Wraparound {
     /// The database with the oldest `datfrozenxid`.
     pub database: String,
     pub xid_age: i64,
     pub multixact_age: i64,
-    /// Of our slot's `catalog_xmin`.
+    /// The age of our slot's `catalog_xmin`.
     pub slot_age: Option<i64>,
-    /// Of the oldest open transaction, which holds the slot back in turn.
+    /// The age of the oldest open transaction, which also holds the slot back.
     pub transaction_age: i64,
     /// `autovacuum_freeze_max_age`.
     pub freeze_max_age: i64,
@@ -35,14 +36,15 @@ pub struct Wraparound {
 /// What the slot costs the source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Wal {
-    /// How far it is flushed.
+    /// How far the WAL is flushed.
     pub position: Position,
     pub held_bytes: Option<i64>,
-    /// How much more can be written before the slot is lost; `None` without `max_slot_wal_keep_size`.
+    /// How much more can be written before the slot is lost; `None` without
+    /// `max_slot_wal_keep_size`.
     pub safe_bytes: Option<i64>,
 }
 
-/// Those of the whole cluster that have an xid.
+/// The transactions of the whole cluster that have an xid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Transactions {
     pub open: i64,
@@ -50,6 +52,7 @@ pub struct Transactions {
     pub oldest_seconds: Option<i64>,
 }
 
+/// What `status`, the metrics and `doctor` show of the source. This is public JSON.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Health {
     pub wal: Wal,
@@ -58,63 +61,49 @@ pub struct Health {
     pub wraparound: Wraparound,
 }
 
+/// Reads the source's health as it bears on `slot`, which need not exist.
 pub async fn health(sql: &Sql, slot: &str) -> Result<Health> {
-    let query = "SELECT datname::text, age(datfrozenxid)::int8, (SELECT max(mxid_age(datminmxid))::int8 FROM pg_database),
-                        (SELECT age(catalog_xmin)::int8 FROM pg_replication_slots WHERE slot_name = $1),
-                        current_setting('autovacuum_freeze_max_age')::int8, pg_snapshot_xmax(pg_current_snapshot())::text::int8
-                 FROM pg_database ORDER BY 2 DESC LIMIT 1";
-    let ages = sql.row(query, &[&slot]).await?;
-    let query = "SELECT xid::text::int8, pid, gid, extract(epoch FROM now() - since)::int8, age(xid)::int8
-                 FROM (SELECT backend_xid, pid, NULL, xact_start FROM pg_stat_activity WHERE backend_xid IS NOT NULL
-                       UNION ALL SELECT transaction, NULL, gid, prepared FROM pg_prepared_xacts) open(xid, pid, gid, since)
-                 ORDER BY 5 DESC LIMIT 1";
-    let (near, open) = (
-        Xid(ages.try_get::<_, i64>(5)? as u64),
-        sql.rows(query, &[]).await?.pop(),
-    );
-    let oldest = |row: &tokio_postgres::Row| -> Result<Oldest> {
-        Ok(Oldest {
+    let ages = sql.row(include_str!("queries/ages.sql"), &[&slot]).await?;
+    let query = include_str!("queries/oldest_transaction.sql");
+    let open = sql.rows(query, &[]).await?.pop();
+    let usage = sql
+        .row(include_str!("queries/wal_usage.sql"), &[&slot])
+        .await?;
+    let near = Xid(ages.try_get::<_, i64>(5)? as u64);
+    let oldest = match &open {
+        Some(row) => Some(Oldest {
             xid: Xid32(row.try_get::<_, i64>(0)? as u32).widen(near),
             pid: row.try_get(1)?,
             gid: row.try_get(2)?,
             age_seconds: row.try_get(3)?,
-        })
-    };
-    let wraparound = Wraparound {
-        database: ages.try_get(0)?,
-        xid_age: ages.try_get(1)?,
-        multixact_age: ages.try_get(2)?,
-        slot_age: ages.try_get(3)?,
-        transaction_age: open.as_ref().map_or(Ok(0), |row| row.try_get(4))?,
-        freeze_max_age: ages.try_get(4)?,
-    };
-    let query = "SELECT flushed::text, greatest(flushed - restart_lsn, restart_lsn - restart_lsn)::int8, safe_wal_size,
-            (SELECT count(backend_xid) FROM pg_stat_activity), (SELECT count(*) FROM pg_prepared_xacts)
-        FROM pg_current_wal_flush_lsn() flushed LEFT JOIN pg_replication_slots ON slot_name = $1";
-    let (row, oldest) = (
-        sql.row(query, &[&slot]).await?,
-        open.as_ref().map(oldest).transpose()?,
-    );
-    let wal = Wal {
-        position: row.try_get::<_, &str>(0)?.parse()?,
-        held_bytes: row.try_get(1)?,
-        safe_bytes: row.try_get(2)?,
-    };
-    let oldest_seconds = oldest.as_ref().and_then(|oldest| oldest.age_seconds);
-    let transactions = Transactions {
-        open: row.try_get(3)?,
-        prepared: row.try_get(4)?,
-        oldest_seconds,
+        }),
+        None => None,
     };
     Ok(Health {
-        wal,
-        transactions,
+        wal: Wal {
+            position: usage.try_get::<_, &str>(0)?.parse()?,
+            held_bytes: usage.try_get(1)?,
+            safe_bytes: usage.try_get(2)?,
+        },
+        transactions: Transactions {
+            open: usage.try_get(3)?,
+            prepared: usage.try_get(4)?,
+            oldest_seconds: oldest.as_ref().and_then(|oldest| oldest.age_seconds),
+        },
         oldest,
-        wraparound,
+        wraparound: Wraparound {
+            database: ages.try_get(0)?,
+            xid_age: ages.try_get(1)?,
+            multixact_age: ages.try_get(2)?,
+            slot_age: ages.try_get(3)?,
+            transaction_age: open.map_or(Ok(0), |row| row.try_get(4))?,
+            freeze_max_age: ages.try_get(4)?,
+        },
     })
 }
 
 impl Wraparound {
+    /// A line for each age that is too high, with its likely cause.
     pub fn warnings(&self, slot: &str) -> Vec<String> {
         let Self {
             database,
@@ -137,30 +126,26 @@ impl Wraparound {
             () => "our slot is not the cause; run VACUUM FREEZE there, and look for other slots"
                 .into(),
         };
-        let warnings = [
-            (
-                slot_is_stuck,
-                format!(
-                    "our slot {slot} keeps the source from freezing its catalogs: its catalog_xmin is {slot_age} xids old. Let capture catch up, or run `pgwake drop`"
-                ),
-            ),
-            (
-                *xid_age > AGE_WARNING,
-                format!(
-                    "database {database} is {xid_age} xids old, and Postgres stops taking writes near 2.1 billion: {cause}"
-                ),
-            ),
-            (
-                *multixact_age > AGE_WARNING,
-                format!(
-                    "a database on the source is {multixact_age} multixacts old, and Postgres stops near 2.1 billion: run VACUUM FREEZE there"
-                ),
-            ),
-        ];
+        let mut warnings = Vec::new();
+        if slot_is_stuck {
+            warnings.push(format!(
+                "our slot {slot} keeps the source from freezing its catalogs: its catalog_xmin is \
+                 {slot_age} xids old. Let capture catch up, or run `pgwake drop`"
+            ));
+        }
+        if *xid_age > AGE_WARNING {
+            warnings.push(format!(
+                "database {database} is {xid_age} xids old, \
+                 and Postgres stops taking writes near 2.1 billion: {cause}"
+            ));
+        }
+        if *multixact_age > AGE_WARNING {
+            warnings.push(format!(
+                "a database on the source is {multixact_age} multixacts old, \
+                 and Postgres stops near 2.1 billion: run VACUUM FREEZE there"
+            ));
+        }
         warnings
-            .into_iter()
-            .filter_map(|(holds, warning)| holds.then_some(warning))
-            .collect()
     }
 }
 

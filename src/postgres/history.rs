@@ -4,6 +4,7 @@ use super::replication::Replication;
 use super::sql::Sql;
 use crate::types::{Lsn, Position, Result, Timestamp, quote_identifier};
 
+/// When the server was last started. A copy of its files cannot have the same time.
 pub async fn started(sql: &Sql) -> Result<Timestamp> {
     Ok(Timestamp(
         sql.value(
@@ -40,7 +41,8 @@ pub struct Overlap {
     pub has_witness: bool,
 }
 
-/// Decodes that WAL again without consuming it. `witness` is the LSN and the time of a commit to look for.
+/// Decodes that WAL again without consuming it. `witness` is the LSN and the time of a commit to
+/// look for.
 pub async fn overlap(
     sql: &Sql,
     slot: &str,
@@ -49,15 +51,9 @@ pub async fn overlap(
     witness: Option<(Lsn, Timestamp)>,
     messages: bool,
 ) -> Result<Overlap> {
-    // Commit and Commit Prepared both have their LSN at byte 3, and their time at byte 19.
-    let query = "SELECT max(encode(at, 'hex') COLLATE \"C\"), bool_or(at = int8send($5) AND substr(data, 19, 8) = int8send($6)) IS TRUE
-        FROM pg_logical_slot_peek_binary_changes($1, $2::text::pg_lsn, NULL, 'proto_version', $3, 'publication_names', $4, 'messages', $8),
-             substr(data, 3, 8) at
-        WHERE get_byte(data, 0) IN (67, 75) AND at < int8send($7)";
-    let ((lsn, time), protocol) = (
-        witness.unwrap_or_default(),
-        if sql.version >= 15_00_00 { "3" } else { "2" },
-    );
+    let query = include_str!("queries/overlap.sql");
+    let (lsn, time) = witness.unwrap_or_default();
+    let protocol = if sql.version >= 15_00_00 { "3" } else { "2" };
     let row = sql
         .slow_row(
             query,

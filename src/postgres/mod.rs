@@ -1,4 +1,7 @@
 //! Everything that talks to the source: connections, its catalog, the publication and the slot.
+//!
+//! `Sql` is an ordinary connection and `Replication` a walsender's. The longer statements are in
+//! `queries/`, and `errors` gives each of the server's errors its kind.
 
 mod candidates;
 pub mod catalog;
@@ -8,6 +11,7 @@ mod conninfo;
 mod endpoint;
 mod errors;
 pub mod fingerprints;
+mod format;
 mod guard;
 pub mod health;
 pub mod history;

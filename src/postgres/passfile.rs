@@ -5,7 +5,8 @@ use std::path::Path;
 
 use tracing::warn;
 
-/// The password for `[host, port, database, user]`. A file that others can read is ignored, as libpq does.
+/// The password for `[host, port, database, user]`. A file that others can read is ignored, as
+/// libpq does.
 pub fn look_up(path: &Path, wanted: [&str; 4]) -> Option<String> {
     if path.metadata().ok()?.permissions().mode() & 0o077 != 0 {
         warn!(

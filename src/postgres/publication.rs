@@ -7,19 +7,16 @@
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use serde::{Deserialize, Serialize};
 use tokio_postgres::Row;
 
+use super::format::{read_comment, write_comment};
 use super::session;
 use super::sql::Sql;
 use crate::row::TableOid;
-use crate::runtime::files;
 use crate::types::{Context, Error, Result, TableName, quote_identifier, quote_literal};
 
-/// Starts the comment of our own publication, which tells it from one of the user's.
-const COMMENT: &str = "created by pgwake";
-const COMMENT_VERSION: u32 = 1;
-/// A commit that waited for a synchronous standby would keep its locks meanwhile.
+/// Opens each change. A commit that waited for a synchronous standby would keep its locks
+/// meanwhile.
 const WRITABLE: &str = "SET TRANSACTION READ WRITE; SET LOCAL synchronous_commit = local";
 
 /// A table's entry in a publication.
@@ -33,22 +30,14 @@ pub struct Entry {
 
 /// The tables that pgwake has taken out of its publication, and means to put back, each with its
 /// restriction. The list is in the publication's comment, so that it commits with the change.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default)]
 pub struct Withdrawn {
-    #[serde(rename = "withdrawn")]
     pub tables: BTreeMap<TableOid, String>,
 }
 
 impl Withdrawn {
     fn comment_on(&self, publication: &str) -> Result<String> {
-        let mut comment = COMMENT.to_owned();
-        if !self.tables.is_empty() {
-            comment.push(' ');
-            comment.push_str(&String::from_utf8_lossy(&files::to_versioned_json(
-                COMMENT_VERSION,
-                self,
-            )?));
-        }
+        let comment = write_comment(&self.tables)?;
         Ok(format!(
             "COMMENT ON PUBLICATION {} IS {}",
             quote_identifier(publication),
@@ -57,6 +46,7 @@ impl Withdrawn {
     }
 }
 
+/// A publication that is on the source, whether pgwake's or the user's.
 pub struct Existing {
     pub made_by_pgwake: bool,
     pub withdrawn: Withdrawn,
@@ -66,42 +56,38 @@ pub struct Existing {
 impl Existing {
     fn read(row: &Row) -> Result<Self> {
         let comment: Option<&str> = row.try_get(0)?;
-        let rest = comment.and_then(|comment| comment.strip_prefix(COMMENT));
-        let list = rest.filter(|rest| rest.starts_with(" {"));
-        let read = |list: &str| {
-            files::from_versioned_json(
-                "the publication's comment",
-                COMMENT_VERSION,
-                list.as_bytes(),
-            )
-        };
+        let withdrawn = read_comment(comment.unwrap_or_default())?;
         Ok(Self {
-            made_by_pgwake: rest == Some("") || list.is_some(),
-            withdrawn: list.map(read).transpose()?.unwrap_or_default(),
+            made_by_pgwake: withdrawn.is_some(),
+            withdrawn: Withdrawn {
+                tables: withdrawn.unwrap_or_default(),
+            },
             publishes_everything: row.try_get(1)?,
         })
     }
 
-    /// Only then may it be replaced.
+    /// Refuses a publication that pgwake did not create, and so may not replace.
     pub fn check_is_ours(&self, name: &str) -> Result<()> {
         if self.made_by_pgwake {
             return Ok(());
         }
-        Err(Error::halt(format!(
+        Err(Error::precondition(format!(
             "publication {name} already exists, and pgwake did not create it"
         ))
         .remedy("follow it with --publication, or choose another --slot"))
     }
 
+    /// A warning, if it does not publish every kind of change.
     pub fn omission(&self, name: &str) -> Option<Error> {
         let cause = format!(
-            "publication {name} leaves out some kinds of change, so the replica can differ from the source"
+            "publication {name} leaves out some kinds of change, \
+             so the replica can differ from the source"
         );
         let remedy = format!(
             "run ALTER PUBLICATION {} SET (publish = 'insert, update, delete, truncate');",
             quote_identifier(name)
         );
-        (!self.publishes_everything).then(|| Error::halt(cause).remedy(remedy))
+        (!self.publishes_everything).then(|| Error::precondition(cause).remedy(remedy))
     }
 }
 
@@ -150,16 +136,12 @@ pub async fn entries(sql: &Sql, name: &str, only: Option<TableOid>) -> Result<Ve
 }
 
 pub async fn check_may_create(sql: &Sql, name: &str) -> Result<()> {
-    let row = sql
-        .row(
-            "SELECT has_database_privilege(current_database(), 'create'),
-                    format('GRANT CREATE ON DATABASE %I TO %I;', current_database(), current_user)",
-            &[],
-        )
-        .await?;
+    let query = "SELECT has_database_privilege(current_database(), 'create'),
+        format('GRANT CREATE ON DATABASE %I TO %I;', current_database(), current_user)";
+    let row = sql.row(query, &[]).await?;
     if !row.try_get::<_, bool>(0)? {
         let grant: &str = row.try_get(1)?;
-        return Err(Error::halt(format!(
+        return Err(Error::precondition(format!(
             "the role has no permission to create publication {name}"
         ))
         .remedy(format!(
@@ -169,11 +151,14 @@ pub async fn check_may_create(sql: &Sql, name: &str) -> Result<()> {
     Ok(())
 }
 
-/// A table that stays locked for the connection's timeout fails it, and leaves nothing behind.
+/// Creates pgwake's own publication. A table that stays locked for the connection's timeout fails
+/// it, and leaves nothing behind.
 pub async fn create(sql: &Sql, name: &str, tables: &[Entry]) -> Result<()> {
     check_may_create(sql, name).await?;
     create_empty(sql, name).await?;
     for table in tables {
+        // One long wait for the lock, in attempts that each leave its queue. Any other error ends
+        // it.
         let started = Instant::now();
         while let Err(error) = add(sql, name, table, None).await {
             if !error.is_busy() || started.elapsed() > sql.timeout {
@@ -226,7 +211,8 @@ pub async fn replace(sql: &Sql, name: &str, successor: &str, withdrawn: &Withdra
         .context(|| format!("cannot replace publication {name}"))
 }
 
-/// ONLY: a child by inheritance is judged by itself, and may have no replica identity.
+/// Adds a table, and with `withdrawn`, replaces that list. It adds ONLY that table: a child by
+/// inheritance is judged by itself, and may have no replica identity.
 pub async fn add(
     sql: &Sql,
     name: &str,
@@ -252,8 +238,9 @@ pub async fn take_out(sql: &Sql, name: &str, table: &Entry, withdrawn: &Withdraw
     .await
 }
 
-/// Autovacuum gives a lock up only once it has been waited for `deadlock_timeout`, so this waits a
-/// little longer than that. Whatever queues behind it is also waiting for the lock's holder.
+/// Locks the table, and changes its entry. Autovacuum gives a lock up only once it has been waited
+/// for `deadlock_timeout`, so this waits a little longer than that. Whatever queues behind it is
+/// also waiting for the lock's holder.
 async fn alter(
     sql: &Sql,
     name: &str,
@@ -263,11 +250,9 @@ async fn alter(
 ) -> Result<()> {
     let quoted = table.name.quoted();
     let lock = format!(
-        "BEGIN; {WRITABLE};
-         SELECT set_config('lock_timeout', least(500 + milliseconds::int, {longest})::text, true)
-         FROM extract(epoch FROM 1000 * current_setting('deadlock_timeout')::interval) milliseconds;
-         LOCK TABLE ONLY {quoted} IN SHARE UPDATE EXCLUSIVE MODE;
-         SET LOCAL lock_timeout = {usual}; SELECT {literal}::regclass::oid",
+        include_str!("queries/lock_table.sql"),
+        writable = WRITABLE,
+        quoted = quoted,
         longest = session::millis(sql.timeout / 2).min(5000),
         usual = session::millis(session::LOCK_TIMEOUT),
         literal = quote_literal(&quoted),

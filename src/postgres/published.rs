@@ -10,6 +10,7 @@ use crate::types::{Error, Result, TableName, quote_identifier};
 
 /// One table as the stream will carry it.
 pub struct Published {
+    /// The Relation message that the stream would send for it.
     pub outline: RelationMessage,
     pub(super) row_filter: Option<String>,
     pub rows_estimate: u64,
@@ -20,6 +21,7 @@ pub async fn published_tables(sql: &Sql, publication: &str) -> Result<Vec<Publis
     find(sql, publication, None).await
 }
 
+/// One table, if it is published.
 pub async fn published_table(
     sql: &Sql,
     publication: &str,
@@ -33,33 +35,15 @@ async fn find(sql: &Sql, publication: &str, only: Option<TableOid>) -> Result<Ve
     let sent = match sql.version {
         ..18_00_00 => "attgenerated = '' AND (attnum = ANY (list)) IS NOT FALSE",
         _ => {
-            "coalesce(attnum = ANY (list), attgenerated = '' OR attgenerated = 's' AND pubgencols = 's')"
+            "coalesce(attnum = ANY (list),
+                       attgenerated = '' OR attgenerated = 's' AND pubgencols = 's')"
         }
     };
-    let members = with_members(
-        sql.version,
-        if only.is_some() {
-            About::OneTable
-        } else {
-            About::AllTables
-        },
-    );
+    let about = only.map_or(About::AllTables, |_| About::OneTable);
     let query = format!(
-        "{members} SELECT c.oid, nspname::text, relname::text, relreplident = 'f', pg_get_expr(filter, c.oid),
-                greatest(reltuples, 0)::int8, names, types, typmods, in_identity,
-                readable IS NOT FALSE AND has_column_privilege(c.oid, 'ctid', 'select')
-                AND has_column_privilege(c.oid, 'xmin', 'select') AND has_schema_privilege(n.oid, 'usage'), row_security_active(c.oid),
-                quote_ident(current_user)
-         FROM p CROSS JOIN t JOIN pg_class c ON c.oid = t.oid JOIN pg_namespace n ON n.oid = relnamespace
-              LEFT JOIN pg_index ON indrelid = c.oid AND indimmediate
-                   AND CASE relreplident WHEN 'd' THEN indisprimary WHEN 'i' THEN indisreplident END,
-              LATERAL (SELECT array_agg(attname::text ORDER BY attnum) AS names,
-                              array_agg(atttypid ORDER BY attnum) AS types,
-                              array_agg(atttypmod ORDER BY attnum) AS typmods,
-                              array_agg((attnum = ANY (indkey[:indnkeyatts - 1])) IS TRUE ORDER BY attnum) AS in_identity,
-                              bool_and(has_column_privilege(c.oid, attnum, 'select')) AS readable
-                       FROM pg_attribute WHERE attrelid = c.oid AND attnum > 0 AND NOT attisdropped AND {sent}) a
-         WHERE (c.oid = $2) IS NOT FALSE ORDER BY 2, 3"
+        include_str!("queries/published.sql"),
+        members = with_members(sql.version, about),
+        sent = sent,
     );
     let rows = match only {
         Some(oid) => sql.rows(&query, &[&publication, &oid.0]).await?,
@@ -84,15 +68,18 @@ fn read_published(row: &Row) -> Result<Published> {
     };
     let me: &str = row.try_get(12)?;
     if !row.try_get::<_, bool>(10)? {
-        let (schema, table) = (quote_identifier(&name.schema), name.quoted());
+        let schema = quote_identifier(&name.schema);
+        let table = name.quoted();
         return Err(
-            Error::halt(format!("role {me} has no permission to read {name}")).remedy(format!(
-                "run GRANT USAGE ON SCHEMA {schema} TO {me}; GRANT SELECT ON {table} TO {me};"
-            )),
+            Error::precondition(format!("role {me} has no permission to read {name}")).remedy(
+                format!(
+                    "run GRANT USAGE ON SCHEMA {schema} TO {me}; GRANT SELECT ON {table} TO {me};"
+                ),
+            ),
         );
     }
     if row.try_get(11)? {
-        return Err(Error::halt(format!(
+        return Err(Error::precondition(format!(
             "row-level security would hide rows of {name} from role {me}"
         ))
         .remedy(format!("run ALTER ROLE {me} BYPASSRLS;")));

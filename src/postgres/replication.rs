@@ -16,7 +16,9 @@ use tracing::warn;
 
 use super::coalescing::ReadCoalescing;
 use super::endpoint::{Endpoint, Socket, Source};
-use super::errors::{broken, from_io, from_server, missing_password, tls_failed};
+use super::errors::{
+    Phase, broken, from_io, from_server, from_wire, missing_password, standby, tls_failed,
+};
 use super::session;
 use super::tls::{self, Encryption};
 use crate::types::{Error, Position, Result, Timestamp};
@@ -24,6 +26,7 @@ use crate::types::{Error, Position, Result, Timestamp};
 const PROTOCOL_3_0: i32 = 3 << 16;
 const READ_BUFFER_BYTES: usize = 256 << 10;
 
+/// A walsender connection that takes commands. `start` turns it into a stream.
 pub struct Replication {
     inbound: Inbound,
     outbound: Outbound,
@@ -31,16 +34,18 @@ pub struct Replication {
     pub pid: i32,
 }
 
+/// The reading half of the connection.
 pub struct Inbound {
     socket: BufReader<ReadHalf<Box<dyn Socket>>>,
     messages: MessageReader,
     pub coalescing: ReadCoalescing,
 }
 
+/// The writing half, which a task of its own can use while the reader waits.
 pub struct Outbound(WriteHalf<Box<dyn Socket>>);
 
 fn unexpected(what: &str) -> Error {
-    Error::halt(format!("the server sent an unexpected {what}"))
+    Error::precondition(format!("the server sent an unexpected {what}"))
         .remedy("connect to Postgres itself, not to a pooler")
 }
 
@@ -68,14 +73,9 @@ impl Replication {
                 connection.start_up(source, endpoint, binding).await?;
                 let settings = session::for_replication(source.timeout);
                 let settings = format!("{settings}; SELECT pg_catalog.pg_is_in_recovery()");
-                if connection
-                    .query(&settings)
-                    .await?
-                    .first()
-                    .is_some_and(|standby| standby == "t")
-                {
-                    return Err(Error::unavailable("the server is a standby")
-                        .remedy("connect to the primary"));
+                let in_recovery = connection.query(&settings).await?;
+                if in_recovery.first().is_some_and(|value| value == "t") {
+                    return Err(standby());
                 }
                 Ok(connection)
             })
@@ -106,12 +106,12 @@ impl Replication {
         };
         let binding = binding.filter(|_| source.channel_binding != ChannelBinding::Disable);
         let must_bind = source.channel_binding == ChannelBinding::Require;
-        let message = self.inbound.message().await?;
+        let message = self.inbound.message(Phase::Command).await?;
         let (method, data) = protocol::parse_auth_request(&message.payload)?;
         let offers_binding =
             memchr::memmem::find(data, sasl::SCRAM_SHA_256_PLUS.as_bytes()).is_some();
         if must_bind && !(method == auth::SASL && offers_binding && binding.is_some()) {
-            return Err(Error::halt("the server cannot do channel binding")
+            return Err(Error::precondition("the server cannot do channel binding")
                 .remedy("use TLS and a SCRAM password"));
         }
         match (method, data.first_chunk()) {
@@ -132,7 +132,7 @@ impl Replication {
             }
         }
         loop {
-            let mut message = self.inbound.message().await?;
+            let mut message = self.inbound.message(Phase::Command).await?;
             match message.tag {
                 b'K' => self.pid = message.payload.try_get_i32().unwrap_or_default(),
                 b'Z' => return Ok(()),
@@ -166,7 +166,7 @@ impl Replication {
     }
 
     async fn challenge(&mut self, expected: i32) -> Result<Vec<u8>> {
-        match protocol::parse_auth_request(&self.inbound.message().await?.payload)? {
+        match protocol::parse_auth_request(&self.inbound.message(Phase::Command).await?.payload)? {
             (step, data) if step == expected => Ok(data.into()),
             _ => Err(unexpected("SCRAM step")),
         }
@@ -177,7 +177,7 @@ impl Replication {
         framing::write_query(&mut self.outbound.0, command).await?;
         let mut row = Vec::new();
         loop {
-            let message = self.inbound.message().await?;
+            let message = self.inbound.message(Phase::Command).await?;
             match message.tag {
                 b'D' => row = data_row(&message.payload).ok_or_else(|| unexpected("row"))?,
                 // Ready for the next command, or the start of the stream.
@@ -187,13 +187,15 @@ impl Replication {
         }
     }
 
-    /// Has the server end the next command if we go away while it waits. The server starts the timer
-    /// for that only in an SQL statement, and keeps it going through a command that follows at once.
+    /// Has the server end the next command if we go away while it waits. The server starts the
+    /// timer for that only in an SQL statement, and keeps it going through a command that follows
+    /// at once.
     pub(super) async fn watch_client(&mut self) -> Result<()> {
         self.query(session::WATCH_CLIENT).await?;
         self.query("SELECT").await.map(drop)
     }
 
+    /// Runs START_REPLICATION, and returns the two halves of the stream.
     pub async fn start(mut self, command: &str) -> Result<(Inbound, Outbound)> {
         self.query(command).await?;
         Ok((self.inbound, self.outbound))
@@ -240,29 +242,22 @@ async fn encrypt(
     Ok((Box::new(socket), binding))
 }
 
-/// Postgres 18 passes over the changes from before a publication existed, with a warning; earlier
-/// versions raise an error. The warning is told by the function that raised it, in any language.
-fn tells_of_skipped_changes(notice: &[u8]) -> bool {
+/// Whether a notice says that changes were skipped. Postgres 18 skips those from before a
+/// publication existed, with a warning; earlier versions raise an error. The warning is recognized
+/// by the function that raised it, so in any language.
+fn warns_of_skipped_changes(notice: &[u8]) -> bool {
     notice
         .split(|byte| *byte == 0)
         .any(|field| field == b"RLoadPublications")
 }
 
-/// The same WAL would fail in the same way at each start.
-fn stuck(error: Error) -> Error {
-    if error.is_retryable() || error.remedy.is_some() {
-        return error;
-    }
-    error.remedy(
-        "if it stays, drop the slot with pg_drop_replication_slot, and start with `pgwake run --resync`",
-    )
-}
-
 impl Inbound {
-    /// Safe to cancel: the message reader keeps what it has read.
-    async fn message(&mut self) -> Result<BackendMessage> {
+    /// The next message that is no error or notice. Safe to cancel: the message reader keeps what
+    /// it has read.
+    async fn message(&mut self, phase: Phase) -> Result<BackendMessage> {
         loop {
-            let message = self.messages.read(&mut self.socket).await?;
+            let message = self.messages.read(&mut self.socket).await;
+            let message = message.map_err(|error| from_wire(error, phase))?;
             if !matches!(message.tag, b'E' | b'N') {
                 return Ok(message);
             }
@@ -273,13 +268,14 @@ impl Inbound {
                     &fields.code.unwrap_or_default(),
                     &text,
                     fields.detail.as_deref(),
+                    phase,
                 ));
             }
-            if tells_of_skipped_changes(&message.payload) {
+            if warns_of_skipped_changes(&message.payload) {
                 let cause = "the publication does not exist at this point of the WAL";
-                return Err(Error::halt(format!(
-                    "{cause}, so the source would skip changes: {text}"
-                )));
+                return Err(
+                    phase.error(format!("{cause}, so the source would skip changes: {text}"))
+                );
             }
             if fields.severity.as_deref() == Some("WARNING") {
                 warn!("the source warns: {text}");
@@ -290,7 +286,7 @@ impl Inbound {
     /// The next message of the stream. Safe to cancel.
     pub async fn next(&mut self) -> Result<ReplicationCopyData> {
         loop {
-            let message = self.message().await.map_err(stuck)?;
+            let message = self.message(Phase::Streaming).await?;
             match message.tag {
                 b'd' => return Ok(protocol::parse_copy_data(message.payload)?),
                 b'c' | b'C' => return Err(Error::unavailable("the source ended the stream")),
@@ -311,7 +307,8 @@ impl Inbound {
         self.socket.buffer().is_empty()
     }
 
-    /// Reads on until the server has acted on `Outbound::close`, so that the slot is free afterwards.
+    /// Reads on until the server has acted on `Outbound::close`, so that the slot is free
+    /// afterwards.
     pub async fn linger(mut self, timeout: Duration) {
         let _ = tokio::time::timeout(
             timeout,

@@ -2,7 +2,8 @@
 //!
 //! Each stretch is copied into memory and its lock released before anyone looks at a row. So no
 //! lock is ever held while pgwake waits for a stage, a disk or a reader of its output. DDL can
-//! therefore run between two stretches, and each one checks that it read what the snapshot describes.
+//! therefore run between two stretches, and each one checks that it read what the snapshot
+//! describes.
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -11,39 +12,25 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use tokio::sync::mpsc;
-use tokio_postgres::error::SqlState;
 
 use super::published::Published;
-use super::sql::{Copied, Sql, is_lock_refusal};
+use super::sql::{Copied, LOCK_PAUSE, Sql};
 use super::stretch::{self, Measure, Pace, Slot};
 use crate::row::TableOid;
 use crate::runtime::failpoint;
 use crate::types::{Error, Result, TableName, Xid, quote_identifier, quote_literal};
 
-const LOCK_PAUSE: Duration = Duration::from_millis(100);
-/// The connections share a thread with whoever takes their rows, and get a turn this often.
-const ROWS_PER_TURN: usize = 256;
+/// The connections share a thread with whoever takes their rows, which yields to them this often.
+const ROWS_PER_YIELD: usize = 256;
 
-/// The table itself or its partitions, as the snapshot has them.
-const LEAVES: &str = "
-    WITH RECURSIVE tree(oid) AS (
-        SELECT $1::oid
-        UNION ALL
-        SELECT inhrelid FROM tree JOIN pg_inherits ON inhparent = tree.oid AND NOT inhdetachpending
-        JOIN pg_class c ON c.oid = inhrelid AND relispartition
-    )
-    SELECT c.oid, nspname::text, relname::text, relfilenode,
-           coalesce(pg_relation_size(c.oid), 0) / current_setting('block_size')::int,
-           (relkind = 'r' AND has_table_privilege(c.oid, 'select') AND NOT row_security_active(c.oid)
-            AND has_schema_privilege(n.oid, 'usage')) IS TRUE
-    FROM tree JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = relnamespace
-    WHERE relkind <> 'p' ORDER BY c.oid";
+const LEAVES: &str = include_str!("queries/leaves.sql");
 
 /// Which of a table's rows to read.
 pub enum Part {
     All,
-    /// Of each partition.
+    /// These pages of each partition.
     Pages(Range<u64>),
+    /// The rows that this xid or a later one wrote.
     WrittenSince(Xid),
 }
 
@@ -65,7 +52,7 @@ impl From<Obstacle> for Error {
             Obstacle::Locked => {
                 Self::busy("it gave way to a statement that needs the table to itself")
             }
-            Obstacle::SnapshotTimeout => Self::halt(
+            Obstacle::SnapshotTimeout => Self::precondition(
                 "it could not be read within --snapshot-timeout",
             )
             .remedy("raise --snapshot-timeout; the source's vacuum is held back for that long"),
@@ -79,7 +66,7 @@ struct Heap {
     oid: TableOid,
     name: TableName,
     is_root: bool,
-    /// Of its longest partition.
+    /// The pages of its longest partition.
     pages: u64,
     /// The OID and the file of each table that holds its rows.
     files: Vec<(u32, u32)>,
@@ -96,14 +83,14 @@ pub struct Scan<'a> {
     table: &'a Published,
     heaps: Vec<Heap>,
     pace: Cell<Pace>,
-    /// Rows a second.
+    /// The most rows that are read in a second.
     rate: Option<u32>,
-    /// Spent keeping to `rate`, which does not count against the snapshot's timeout.
+    /// The time spent keeping to `rate`, which does not count against the snapshot's timeout.
     paused: Cell<Duration>,
 }
 
 impl<'a> Scan<'a> {
-    /// `sql` is inside the snapshot that `table` was described under.
+    /// Lists the table's files. `sql` is inside the snapshot that `table` was described under.
     pub async fn open(
         sql: &Sql,
         table: &'a Published,
@@ -147,12 +134,12 @@ impl<'a> Scan<'a> {
         }))
     }
 
-    /// How many each row has.
+    /// How many columns each row has.
     pub fn columns(&self) -> usize {
         self.table.outline.columns.len()
     }
 
-    /// How many its longest partition has.
+    /// How many pages the longest partition has.
     pub fn pages(&self) -> u64 {
         self.heaps.iter().map(|heap| heap.pages).max().unwrap_or(0)
     }
@@ -190,7 +177,7 @@ impl<'a> Scan<'a> {
                 for (nth, end) in memchr::memchr_iter(b'\n', &lines).enumerate() {
                     each(&lines[start..=end]).await?;
                     start = end + 1;
-                    if nth.is_multiple_of(ROWS_PER_TURN) {
+                    if nth.is_multiple_of(ROWS_PER_YIELD) {
                         tokio::task::yield_now().await;
                     }
                 }
@@ -222,21 +209,12 @@ impl<'a> Scan<'a> {
             let started = Instant::now();
             let select = self.select(&piece, part);
             let bytes_max = stretch::bytes_max(&piece.slots);
+            let time_limit = pace.time_limit(&piece.slots);
             match sql
-                .copy(
-                    &select,
-                    &self.check(piece.heap),
-                    pace.time_limit(&piece.slots),
-                    bytes_max,
-                )
+                .copy(&select, &self.check(piece.heap), time_limit, bytes_max)
                 .await?
             {
-                Ok(Copied {
-                    check_holds: false, ..
-                }) => break Obstacle::Changed,
-                Ok(Copied {
-                    lines: Some(lines), ..
-                }) => {
+                Copied::Lines(lines) => {
                     let rows = memchr::memchr_iter(b'\n', &lines).count() as u64;
                     pace.note_success(
                         &piece.slots,
@@ -257,17 +235,14 @@ impl<'a> Scan<'a> {
                     }
                     continue;
                 }
-                Err(error) if is_lock_refusal(&error) => {
-                    if locked_since.get_or_insert(started).elapsed() > sql.lock_patience() {
+                Copied::Locked => {
+                    if locked_since.get_or_insert(started).elapsed() > sql.lock_wait_max() {
                         break Obstacle::Locked;
                     }
                     tokio::time::sleep(LOCK_PAUSE).await;
                 }
-                Err(error) if names_what_is_gone(&error) => break Obstacle::Changed,
-                Err(error) if error.code() != Some(&SqlState::QUERY_CANCELED) => {
-                    return Err(error.into());
-                }
-                Ok(Copied { lines: None, .. }) | Err(_) => {
+                Copied::Changed => break Obstacle::Changed,
+                Copied::Overrun => {
                     pace.note_overrun(&piece.slots);
                     self.pace.set(pace);
                 }
@@ -310,8 +285,9 @@ impl<'a> Scan<'a> {
         )
     }
 
-    /// Whether the name, the files and the columns' names are now what they are in the snapshot.
-    /// A statement goes by the present names: after a swap it would read a masked column for another.
+    /// A query for whether the name, the files and the columns' names are now what they are in the
+    /// snapshot. A statement goes by the present names: after a swap it would read a masked column
+    /// for another.
     fn check(&self, heap: &Heap) -> String {
         let files: Vec<String> = heap
             .files
@@ -326,13 +302,7 @@ impl<'a> Scan<'a> {
             .map(|column| quote_literal(&column.name))
             .collect();
         format!(
-            "SELECT to_regclass({name})::oid = {oid}::oid
-             AND NOT EXISTS (SELECT FROM (VALUES {files}) f(oid, file)
-                             WHERE coalesce(pg_relation_filenode(oid), 0) <> file)
-             AND NOT EXISTS (SELECT FROM pg_attribute,
-                                  pg_identify_object_as_address('pg_class'::regclass, attrelid, attnum)
-                             WHERE attrelid = {oid}::oid AND attname = ANY (ARRAY[{columns}]::name[])
-                               AND object_names[3] IS DISTINCT FROM attname::text)",
+            include_str!("queries/is_unchanged.sql"),
             name = quote_literal(&heap.name.quoted()),
             oid = heap.oid.0,
             files = files.join(", "),
@@ -353,16 +323,8 @@ fn next_stretch<'s>(queue: &mut VecDeque<Piece<'s>>, pace: &Pace) -> Option<Piec
     Some(stretch)
 }
 
-fn names_what_is_gone(error: &tokio_postgres::Error) -> bool {
-    let codes = [
-        SqlState::UNDEFINED_TABLE,
-        SqlState::UNDEFINED_COLUMN,
-        SqlState::INVALID_SCHEMA_NAME,
-    ];
-    error.code().is_some_and(|code| codes.contains(code))
-}
-
-/// The server ends a transaction that is silent for the connection's timeout.
+/// Awaits something inside a snapshot. The server would end a transaction that is silent for the
+/// connection's timeout.
 async fn keeping_alive<T>(sql: &Sql, wait: impl Future<Output = T>) -> Result<T> {
     let mut wait = std::pin::pin!(wait);
     loop {

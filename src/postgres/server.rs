@@ -25,7 +25,7 @@ pub fn check_version(sql: &Sql) -> Result<()> {
     match sql.version / 10_000 {
         14.. => Ok(()),
         old => Err(
-            Error::halt(format!("Postgres {old} cannot stream open transactions"))
+            Error::precondition(format!("Postgres {old} cannot stream open transactions"))
                 .remedy("upgrade the source to Postgres 14 or later"),
         ),
     }
@@ -37,7 +37,7 @@ pub async fn check_wal_level(sql: &Sql) -> Result<()> {
         .await?
     {
         "logical" => Ok(()),
-        other => Err(Error::halt(format!(
+        other => Err(Error::precondition(format!(
             "the source's wal_level is {other}, and pgwake needs logical"
         ))
         .remedy("run ALTER SYSTEM SET wal_level = logical; and restart Postgres")),
@@ -55,26 +55,32 @@ pub async fn check_role(sql: &Sql) -> Result<()> {
         return Ok(());
     }
     Err(
-        Error::halt(format!("role {role} has no permission for replication")).remedy(format!(
-            "run ALTER ROLE {} REPLICATION; (on Amazon RDS, grant it rds_replication)",
-            quote_identifier(role)
-        )),
+        Error::precondition(format!("role {role} has no permission for replication")).remedy(
+            format!(
+                "run ALTER ROLE {} REPLICATION; (on Amazon RDS, grant it rds_replication)",
+                quote_identifier(role)
+            ),
+        ),
     )
 }
 
-/// Set if commits on the source may wait for our confirmations.
+/// A warning, if commits on the source may wait for our confirmations.
 pub async fn as_synchronous_standby(sql: &Sql) -> Result<Option<Error>> {
-    let query = r#"SELECT regexp_split_to_array(lower(current_setting('synchronous_standby_names')), '[\s(),"]+')
-        && ARRAY['*', lower(current_setting('application_name'))]"#;
-    Ok(sql.value::<bool>(query, &[]).await?.then(|| {
-        Error::halt("synchronous_standby_names matches pgwake, so the application's commits may wait for it, and not for a real standby")
-            .remedy("run ALTER SYSTEM SET synchronous_standby_names with the standbys' own names in place of *")
-    }))
+    let query = r#"
+        SELECT regexp_split_to_array(lower(current_setting('synchronous_standby_names')),
+                                     '[\s(),"]+')
+            && ARRAY['*', lower(current_setting('application_name'))]"#;
+    let cause = "synchronous_standby_names matches pgwake, \
+                 so the application's commits may wait for it, and not for a real standby";
+    let remedy = "run ALTER SYSTEM SET synchronous_standby_names \
+                  with the standbys' own names in place of *";
+    let is_named: bool = sql.value(query, &[]).await?;
+    Ok(is_named.then(|| Error::precondition(cause).remedy(remedy)))
 }
 
 /// The server's identity, and how far its WAL is flushed.
 pub async fn identify(replication: &mut Replication) -> Result<(Identity, Position)> {
-    let malformed = || Error::halt("the answer to IDENTIFY_SYSTEM is malformed");
+    let malformed = || Error::invalid_input("the answer to IDENTIFY_SYSTEM is malformed");
     let row = replication.query("IDENTIFY_SYSTEM").await?;
     let [system, timeline, flushed, database] = row.try_into().map_err(|_| malformed())?;
     let timeline = timeline.parse().map_err(|_| malformed())?;
@@ -89,20 +95,17 @@ pub async fn identify(replication: &mut Replication) -> Result<(Identity, Positi
 }
 
 impl Identity {
+    /// `Diverged` if `found` is another cluster or database. Its timeline may differ.
     pub fn check_same(&self, found: &Self) -> Result<()> {
-        Err(stranger(if found.system != self.system {
+        let difference = if found.system != self.system {
             format!("it is cluster {}, not {}", found.system, self.system)
         } else if found.database != self.database {
             format!("it is database {}, not {}", found.database, self.database)
         } else {
             return Ok(());
-        }))
+        };
+        let cause = format!("the source is not the one that this directory follows: {difference}");
+        Err(Error::diverged(cause)
+            .remedy("point --source at the original, or follow this one from a new --dir"))
     }
-}
-
-fn stranger(difference: String) -> Error {
-    Error::halt(format!(
-        "the source is not the one that this directory follows: {difference}"
-    ))
-    .remedy("point --source at the original, or follow this one from a new --dir")
 }

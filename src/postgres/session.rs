@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 /// How long a statement may stand in a lock queue. It is far below `deadlock_timeout`, so it is
-/// pgwake that gives way, and never the application.
+/// pgwake that yields, and never the application.
 pub(super) const LOCK_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// Values reach us as text, so everything that changes how they print is pinned. Row security is
@@ -29,22 +29,25 @@ const VALUE_SEARCH_PATH: &str = "search_path = pg_catalog, public";
 /// Without this, a server process that waits for a lock does not notice that its client has gone.
 pub(super) const WATCH_CLIENT: &str = "SET client_connection_check_interval = 100";
 
-/// The server's timeouts are 32-bit milliseconds, and zero turns one off.
+/// A duration as a server's timeout. Those are 32-bit milliseconds, and zero turns one off.
 pub(super) fn millis(duration: Duration) -> u128 {
     duration.as_millis().clamp(1, i32::MAX as u128)
 }
 
-/// `tcp_user_timeout` ends a server process that is stuck sending to us, which no other limit does.
+/// The settings of an ordinary connection. `tcp_user_timeout` ends a server process that is stuck
+/// sending to us, which no other limit does.
 pub(super) fn for_sql(timeout: Duration) -> String {
     let lock = millis(LOCK_TIMEOUT);
     let timeout = millis(timeout);
     format!(
-        "SET lock_timeout = {lock}; SET statement_timeout = {timeout}; SET tcp_user_timeout = {timeout};
+        "SET lock_timeout = {lock}; SET statement_timeout = {timeout};
+         SET tcp_user_timeout = {timeout};
          SET idle_in_transaction_session_timeout = {timeout}; {COMMON}"
     )
 }
 
-/// A walsender must be free to wait: for older transactions, and for a journal that is full.
+/// The settings of a walsender, which must be free to wait: for older transactions, and for a
+/// journal that is full.
 pub(super) fn for_replication(timeout: Duration) -> String {
     let timeout = millis(timeout);
     format!(
@@ -53,7 +56,7 @@ pub(super) fn for_replication(timeout: Duration) -> String {
     )
 }
 
-/// Until the next rollback to the savepoint.
+/// The settings of one `COPY`. They last until the next rollback to the savepoint.
 pub(super) fn for_copy(limit: Duration) -> String {
     format!(
         "SET LOCAL {VALUE_SEARCH_PATH}; SET LOCAL statement_timeout = {}",

@@ -1,4 +1,4 @@
-//! The replication slot.
+//! Finds, creates, starts and removes the replication slot.
 
 use std::time::{Duration, Instant};
 
@@ -6,16 +6,19 @@ use super::replication::Replication;
 use super::sql::Sql;
 use crate::types::{Context, Error, Position, Result, Xid32, quote_identifier, quote_literal};
 
+/// A row of `pg_replication_slots`.
 pub struct Slot {
     /// The process that is reading it now.
     pub active_pid: Option<i32>,
     pub confirmed: Position,
     /// The source has removed WAL that the slot still needed.
     pub lost: bool,
-    /// A pgoutput slot of this database that has never been sent a prepared transaction's rows ahead of its commit.
+    /// A pgoutput slot of this database that has never been sent a prepared transaction's rows
+    /// ahead of its commit.
     pub can_be_taken_over: bool,
 }
 
+/// A new slot's starting point.
 pub struct Created {
     /// The stream carries exactly the commits from here on.
     pub position: Position,
@@ -24,12 +27,15 @@ pub struct Created {
 }
 
 const NAME_BYTES_MAX: usize = 63;
+/// For how long, and how often, the source is asked whether a slot has been released.
+const RELEASE_WAIT: Duration = Duration::from_secs(3);
+const RELEASE_CHECK_INTERVAL: Duration = Duration::from_millis(50);
 
 fn is_legal(c: char) -> bool {
     c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_'
 }
 
-/// Slots belong to the cluster, so the default name tells databases apart.
+/// The slot's name if none is given. Slots belong to the cluster, so it tells databases apart.
 pub fn default_name(database: &str) -> String {
     let name = format!("pgwake_{database}").to_ascii_lowercase();
     name.chars()
@@ -40,16 +46,16 @@ pub fn default_name(database: &str) -> String {
 
 pub fn check_name(name: &str) -> Result<String> {
     if name.is_empty() || name.len() > NAME_BYTES_MAX || !name.chars().all(is_legal) {
-        return Err(Error::halt(format!("{name:?} is not a legal slot name"))
-            .remedy("use up to 63 lower-case letters, digits and underscores"));
+        return Err(
+            Error::invalid_input(format!("{name:?} is not a legal slot name"))
+                .remedy("use up to 63 lower-case letters, digits and underscores"),
+        );
     }
     Ok(name.into())
 }
 
 pub async fn find(sql: &Sql, name: &str) -> Result<Option<Slot>> {
-    let query = "SELECT active_pid, coalesce(confirmed_flush_lsn, '0/0')::text, wal_status IS NOT DISTINCT FROM 'lost',
-                        (plugin = 'pgoutput' AND database = current_database() AND NOT two_phase) IS TRUE
-                 FROM pg_replication_slots WHERE slot_name = $1";
+    let query = include_str!("queries/slot.sql");
     let rows = sql.rows(query, &[&name]).await?;
     let Some(row) = rows.first() else {
         return Ok(None);
@@ -69,8 +75,8 @@ pub async fn oldest_xid(sql: &Sql, name: &str) -> Result<Xid32> {
     Ok(Xid32(sql.value::<i64>(query, &[&name]).await? as u32))
 }
 
-/// Returns once every transaction that is open now has ended. The slot holds WAL and vacuum back
-/// meanwhile, so it waits no longer than a snapshot may last.
+/// Creates the slot, which waits until every transaction that is open now has ended. It holds WAL
+/// and vacuum back meanwhile, so it waits no longer than a snapshot may last.
 pub async fn create(replication: &mut Replication, name: &str, sql: &Sql) -> Result<Created> {
     let options = match sql.version {
         ..15_00_00 => "EXPORT_SNAPSHOT",
@@ -96,14 +102,14 @@ pub async fn create(replication: &mut Replication, name: &str, sql: &Sql) -> Res
         {
             Ok(created) => break created,
             Err(_) if started.elapsed() >= sql.snapshot_timeout => {
-                break Err(
-                    Error::halt("older transactions did not end within --snapshot-timeout").remedy(
-                        "end them (see pg_stat_activity and pg_prepared_xacts), and start again",
-                    ),
-                );
+                break Err(Error::precondition(
+                    "older transactions did not end within --snapshot-timeout",
+                )
+                .remedy("end them (see pg_stat_activity and pg_prepared_xacts), and start again"));
             }
             Err(_) => tracing::info!(
-                "slot {name} waits for older transactions: see pg_stat_activity and pg_prepared_xacts"
+                "slot {name} waits for older transactions: \
+                 see pg_stat_activity and pg_prepared_xacts"
             ),
         }
     };
@@ -112,7 +118,7 @@ pub async fn create(replication: &mut Replication, name: &str, sql: &Sql) -> Res
             position: position.parse()?,
             snapshot: snapshot.clone(),
         }),
-        _ => Err(Error::halt(
+        _ => Err(Error::invalid_input(
             "the answer to CREATE_REPLICATION_SLOT is malformed",
         )),
     }
@@ -131,7 +137,8 @@ pub fn start_command(
     } else {
         "proto_version '2'"
     };
-    // A streamed message carries only the top-level xid, so one from a rolled-back savepoint would pass for good.
+    // A streamed message carries only the top-level xid, so one from a rolled-back savepoint would
+    // pass for good.
     let extent = if messages {
         "messages 'on'"
     } else {
@@ -145,11 +152,11 @@ pub fn start_command(
 }
 
 pub fn not_ours(name: &str) -> Error {
-    Error::halt(format!("replication slot {name} already exists, and is not this directory's")).remedy(
-        format!(
-            "choose another with --slot; if nothing needs it, run SELECT pg_drop_replication_slot('{name}');"
-        ),
-    )
+    let cause = format!("replication slot {name} already exists, and is not this directory's");
+    Error::precondition(cause).remedy(format!(
+        "choose another with --slot; \
+         if nothing needs it, run SELECT pg_drop_replication_slot('{name}');"
+    ))
 }
 
 pub fn in_use(name: &str, pid: i32) -> Error {
@@ -161,7 +168,7 @@ pub fn in_use(name: &str, pid: i32) -> Error {
 
 /// The slot once nobody reads it. A consumer that has just died holds it a moment longer.
 pub async fn find_idle(sql: &Sql, name: &str) -> Result<Option<Slot>> {
-    let deadline = Instant::now() + Duration::from_secs(3);
+    let deadline = Instant::now() + RELEASE_WAIT;
     loop {
         match find(sql, name).await? {
             Some(Slot {
@@ -173,7 +180,7 @@ pub async fn find_idle(sql: &Sql, name: &str) -> Result<Option<Slot>> {
             Some(Slot {
                 active_pid: Some(_),
                 ..
-            }) => tokio::time::sleep(Duration::from_millis(50)).await,
+            }) => tokio::time::sleep(RELEASE_CHECK_INTERVAL).await,
             idle => return Ok(idle),
         }
     }

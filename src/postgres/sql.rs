@@ -18,15 +18,18 @@ use tokio_postgres::{Client, Config, Row, SimpleQueryMessage};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::endpoint::{Socket, Source};
-use super::errors::{timed_out, tls_failed};
+use super::errors::{standby, timed_out, tls_failed};
 use super::session;
 use super::tls::Encryption;
 use crate::types::{Error, Result, quote_literal};
 
-/// Between two tries for a lock.
-const LOCK_PAUSE: Duration = Duration::from_millis(100);
+/// The pause between two tries for a lock. Together they are one wait, not retries of a failure: it
+/// does not grow, since a busy table may be free only for moments, and a snapshot may be held
+/// meanwhile.
+pub(super) const LOCK_PAUSE: Duration = Duration::from_millis(100);
 const UNLOCK: &str = "ROLLBACK TO unlocked";
 
+/// A connection on which every wait is bounded. Dropping it ends its transaction.
 pub struct Sql {
     client: Client,
     connection: AbortHandle,
@@ -43,26 +46,37 @@ pub struct Sql {
 #[derive(Clone, Copy)]
 struct OpenSnapshot {
     began: Instant,
-    /// For how long one statement is tried again while a lock is in its way.
-    lock_patience: Duration,
+    /// For how long one statement is sent again while a lock is in its way.
+    lock_wait_max: Duration,
 }
 
-/// What one `COPY` gave.
-pub(super) struct Copied {
-    /// `None` if there were more bytes than were asked for.
-    pub lines: Option<Vec<u8>>,
-    /// The answer of the query that ran under the same locks.
-    pub check_holds: bool,
+/// How one `COPY` ended. The connection and its snapshot are sound after each of these.
+pub(super) enum Copied {
+    Lines(Vec<u8>),
+    /// It took too long or gave too many bytes, and its rows are thrown away.
+    Overrun,
+    /// The table is no longer as the snapshot describes it.
+    Changed,
+    Locked,
 }
 
 type Parameters<'a> = &'a [&'a (dyn ToSql + Sync)];
 
-pub(super) fn is_lock_refusal(error: &tokio_postgres::Error) -> bool {
+fn is_lock_refusal(error: &tokio_postgres::Error) -> bool {
     let refusals = [
         SqlState::LOCK_NOT_AVAILABLE,
         SqlState::T_R_DEADLOCK_DETECTED,
     ];
     error.code().is_some_and(|code| refusals.contains(code))
+}
+
+fn names_what_is_gone(error: &tokio_postgres::Error) -> bool {
+    let codes = [
+        SqlState::UNDEFINED_TABLE,
+        SqlState::UNDEFINED_COLUMN,
+        SqlState::INVALID_SCHEMA_NAME,
+    ];
+    error.code().is_some_and(|code| codes.contains(code))
 }
 
 fn last_value(messages: &[SimpleQueryMessage]) -> Option<&str> {
@@ -113,8 +127,7 @@ impl Sql {
                     .value("SELECT current_setting('server_version_num')::int", &[])
                     .await?;
                 if sql.value("SELECT pg_is_in_recovery()", &[]).await? {
-                    return Err(Error::unavailable("the server is a standby")
-                        .remedy("connect to the primary"));
+                    return Err(standby());
                 }
                 Ok(sql)
             })
@@ -129,17 +142,17 @@ impl Sql {
         }
     }
 
-    /// A connection can be cut without a word, so no answer is waited for without end.
+    /// Bounds the wait for an answer, since a connection can be cut with no sign of it.
     async fn within<T>(&self, limit: Duration, work: impl Future<Output = T>) -> Result<T> {
         tokio::time::timeout(limit, work)
             .await
             .map_err(|_| timed_out(limit))
     }
 
-    pub(super) fn lock_patience(&self) -> Duration {
+    pub(super) fn lock_wait_max(&self) -> Duration {
         self.snapshot
             .lock()
-            .map_or(self.timeout, |open| open.lock_patience)
+            .map_or(self.timeout, |open| open.lock_wait_max)
     }
 
     /// Sends a statement until no lock is in its way. One that fails has had no effect.
@@ -155,7 +168,7 @@ impl Sql {
             }
             match outcome {
                 Err(error)
-                    if is_lock_refusal(&error) && started.elapsed() < self.lock_patience() =>
+                    if is_lock_refusal(&error) && started.elapsed() < self.lock_wait_max() =>
                 {
                     tokio::time::sleep(LOCK_PAUSE).await;
                 }
@@ -164,7 +177,8 @@ impl Sql {
         }
     }
 
-    /// Runs statements with no second try, as a part of a transaction must be. Returns the last value.
+    /// Runs statements with no second try, as a part of a transaction must be. Returns the last
+    /// value.
     pub(super) async fn once(&self, statements: &str) -> Result<Option<String>> {
         let messages = self
             .within(self.timeout, self.client.simple_query(statements))
@@ -207,8 +221,8 @@ impl Sql {
         .await
     }
 
-    /// For a query about every table. The catalogs' statistics lag behind a burst of DDL, and a
-    /// nested loop over them then takes time in the square of the tables.
+    /// Runs a query about every table, without nested loops. The catalogs' statistics lag behind a
+    /// burst of DDL, and a nested loop over them then takes quadratic time.
     pub async fn rows_without_loops(
         &self,
         query: &str,
@@ -218,7 +232,7 @@ impl Sql {
             .await
     }
 
-    /// For a query that may rightly take much longer than the connection's timeout.
+    /// Runs a query that may rightly take much longer than the connection's timeout.
     pub async fn slow_row(&self, query: &str, parameters: Parameters<'_>) -> Result<Row> {
         let limit = self.timeout * 60;
         let setting = format!("statement_timeout = {}", session::millis(limit));
@@ -226,7 +240,7 @@ impl Sql {
             .rows_with(&setting, limit, query, parameters)
             .await?
             .pop();
-        row.ok_or_else(|| Error::halt("the source answered a query with no row"))
+        row.ok_or_else(|| Error::internal("the source answered a query with no row"))
     }
 
     pub async fn row(&self, query: &str, parameters: Parameters<'_>) -> Result<Row> {
@@ -242,9 +256,10 @@ impl Sql {
         Ok(self.row(query, parameters).await?.try_get(0)?)
     }
 
-    /// Opens a read-only transaction under a new snapshot.
-    pub async fn begin_snapshot(&self, lock_patience: Duration) -> Result<()> {
-        self.begin("", lock_patience).await.map(drop)
+    /// Opens a read-only transaction under a new snapshot. A statement in it is `Busy` once a lock
+    /// has been in its way for `lock_wait_max`.
+    pub async fn begin_snapshot(&self, lock_wait_max: Duration) -> Result<()> {
+        self.begin("", lock_wait_max).await.map(drop)
     }
 
     /// The same under an exported snapshot. Returns a name for it that lasts as long as this
@@ -252,19 +267,19 @@ impl Sql {
     pub async fn begin_at_snapshot(
         &self,
         exported: &str,
-        lock_patience: Duration,
+        lock_wait_max: Duration,
     ) -> Result<String> {
         let import = format!(
             "SET TRANSACTION SNAPSHOT {}; SELECT pg_export_snapshot();",
             quote_literal(exported)
         );
         Ok(self
-            .begin(&import, lock_patience)
+            .begin(&import, lock_wait_max)
             .await?
             .unwrap_or_default())
     }
 
-    async fn begin(&self, import: &str, lock_patience: Duration) -> Result<Option<String>> {
+    async fn begin(&self, import: &str, lock_wait_max: Duration) -> Result<Option<String>> {
         self.end_snapshot().await?;
         let statements =
             format!("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY; {import} SAVEPOINT unlocked");
@@ -278,7 +293,7 @@ impl Sql {
         let messages = self.send(self.timeout, attempt).await?;
         *self.snapshot.lock() = Some(OpenSnapshot {
             began: Instant::now(),
-            lock_patience,
+            lock_wait_max,
         });
         Ok(last_value(&messages).map(String::from))
     }
@@ -297,15 +312,16 @@ impl Sql {
 
     /// Copies a query's rows into memory, inside a snapshot. The server ends it after `limit`.
     ///
-    /// The query `check` runs while the copy's locks are still held. It is sent, with the rollback
-    /// that releases them, before the first row is read, so the server never waits for us in between.
+    /// The query `check` says whether the table is unchanged. It runs while the copy's locks are
+    /// still held. It is sent, with the rollback that releases them, before the first row is read,
+    /// so the server never waits for us in between.
     pub(super) async fn copy(
         &self,
         query: &str,
         check: &str,
         limit: Duration,
         bytes_max: usize,
-    ) -> Result<Result<Copied, tokio_postgres::Error>> {
+    ) -> Result<Copied> {
         let opening = session::for_copy(limit);
         let closing = format!("SET LOCAL search_path = pg_catalog; {check}; {UNLOCK}");
         let copy = async {
@@ -326,16 +342,26 @@ impl Sql {
                 Ok::<_, tokio_postgres::Error>(lines)
             };
             let (checked, lines) = tokio::join!(self.client.simple_query(&closing), gather);
-            Ok(Copied {
-                lines: lines?,
-                check_holds: last_value(&checked?) == Some("t"),
+            let lines = lines?;
+            Ok::<_, tokio_postgres::Error>(match last_value(&checked?) {
+                Some("t") => lines.map_or(Copied::Overrun, Copied::Lines),
+                _ => Copied::Changed,
             })
         };
-        let copied = self.within(limit + self.timeout, copy).await?;
-        if copied.is_err() {
-            self.once(UNLOCK).await?;
+        let error = match self.within(limit + self.timeout, copy).await? {
+            Ok(copied) => return Ok(copied),
+            Err(error) => error,
+        };
+        self.once(UNLOCK).await?;
+        if is_lock_refusal(&error) {
+            Ok(Copied::Locked)
+        } else if names_what_is_gone(&error) {
+            Ok(Copied::Changed)
+        } else if error.code() == Some(&SqlState::QUERY_CANCELED) {
+            Ok(Copied::Overrun)
+        } else {
+            Err(error.into())
         }
-        Ok(copied)
     }
 }
 

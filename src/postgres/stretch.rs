@@ -44,6 +44,7 @@ pub(super) struct Measure {
     pub rows: u64,
 }
 
+/// The size and the time limit of the next stretch, adapted after each one.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Pace {
     slots: u64,
@@ -58,6 +59,7 @@ fn length(stretch: &Range<Slot>) -> u64 {
     stretch.end.0 - stretch.start.0
 }
 
+/// The most that a stretch may hold. A single row has no limit, since it cannot be split.
 pub(super) fn bytes_max(stretch: &Range<Slot>) -> usize {
     if length(stretch) > 1 {
         BYTES_MAX
@@ -92,6 +94,7 @@ impl Pace {
         stretch
     }
 
+    /// Doubles the size after a quick and small stretch, and halves it after one near a limit.
     pub fn note_success(&mut self, stretch: &Range<Slot>, measure: Measure) {
         let slots = length(stretch);
         if slots == 1 && self.is_through_root {
@@ -127,7 +130,8 @@ impl Pace {
 mod tests {
     use super::*;
 
-    /// Reads 200 pages of `rows_per_page` rows. Returns the statements sent, and the longest that one ran.
+    /// Reads 200 pages of `rows_per_page` rows. Returns the statements sent, and the longest that
+    /// one ran.
     fn read(rows_per_page: u64, row_bytes: usize, overhead: Duration) -> (u32, Duration) {
         let mut pace = Pace::new(None, !overhead.is_zero());
         let mut left = Slot::of_page(0)..Slot::of_page(200);

@@ -18,6 +18,7 @@ use x509_cert::spki::SubjectPublicKeyInfoOwned;
 use super::conninfo::ConnInfo;
 use crate::types::{Error, Result};
 
+/// What one attempt to connect asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Encryption {
     Off,
@@ -25,6 +26,7 @@ pub enum Encryption {
     Required,
 }
 
+/// The TLS settings of a connection string, with its certificates read.
 #[derive(Clone)]
 pub struct Tls {
     /// What to try, in order.
@@ -33,7 +35,7 @@ pub struct Tls {
 }
 
 fn unreadable(path: &Path, error: impl std::fmt::Display) -> Error {
-    Error::halt(format!("cannot use {} for TLS: {error}", path.display()))
+    Error::invalid_input(format!("cannot use {} for TLS: {error}", path.display()))
         .remedy("point sslrootcert, sslcert and sslkey at readable, unencrypted PEM files")
 }
 
@@ -60,10 +62,10 @@ impl Tls {
             .get("sslmode")
             .unwrap_or(if system { "verify-full" } else { "prefer" });
         if system && mode != "verify-full" {
-            return Err(
-                Error::halt(format!("sslmode={mode} is too weak for sslrootcert=system"))
-                    .remedy("use sslmode=verify-full"),
-            );
+            return Err(Error::invalid_input(format!(
+                "sslmode={mode} is too weak for sslrootcert=system"
+            ))
+            .remedy("use sslmode=verify-full"));
         }
         let attempts: &[Encryption] = match mode {
             "disable" => &[Encryption::Off],
@@ -71,8 +73,10 @@ impl Tls {
             "prefer" => &[Encryption::IfOffered, Encryption::Off],
             "require" | "verify-ca" | "verify-full" => &[Encryption::Required],
             other => {
-                return Err(Error::halt(format!("sslmode={other} is not known"))
-                    .remedy("use disable, allow, prefer, require, verify-ca or verify-full"));
+                return Err(
+                    Error::invalid_input(format!("sslmode={other} is not known"))
+                        .remedy("use disable, allow, prefer, require, verify-ca or verify-full"),
+                );
             }
         };
         let file = |keyword, default| file(info, keyword, default).filter(|_| mode != "disable");
@@ -89,7 +93,8 @@ impl Tls {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(trusted.iter().flatten().cloned());
         let verifier = Verifier {
-            // Anyone can get a certificate from a public authority, so those count only with the name.
+            // Anyone can get a certificate from a public authority, so those count only with the
+            // name.
             check_name: mode == "verify-full" || file("sslrootcert", "root.crt").is_none(),
             trusted,
             roots,
@@ -97,7 +102,7 @@ impl Tls {
         };
         let builder = ClientConfig::builder_with_provider(provider)
             .with_safe_default_protocol_versions()
-            .map_err(|error| Error::halt(format!("cannot set up TLS: {error}")))?
+            .map_err(|error| Error::internal(format!("cannot set up TLS: {error}")))?
             .dangerous()
             .with_custom_certificate_verifier(Arc::new(verifier));
         let config = match file("sslcert", "postgresql.crt") {
@@ -140,13 +145,15 @@ pub fn channel_binding(certificate: &[u8]) -> Option<Vec<u8>> {
     )
 }
 
-/// webpki reads only X.509 version 3, and the recipe in Postgres's manual makes version 1.
+/// A certificate's key. webpki reads only X.509 version 3, and the recipe in Postgres's manual
+/// makes version 1.
 fn public_key(certificate: &[u8]) -> Result<SubjectPublicKeyInfoOwned, CertificateError> {
     let parsed =
         x509_cert::Certificate::from_der(certificate).map_err(|_| CertificateError::BadEncoding)?;
     Ok(parsed.tbs_certificate.subject_public_key_info)
 }
 
+/// Checks as much of the server's certificate as `sslmode` asks for.
 #[derive(Debug)]
 struct Verifier {
     /// `None` encrypts without checking who the server is.
@@ -167,7 +174,8 @@ impl ServerCertVerifier for Verifier {
     ) -> Result<ServerCertVerified, rustls::Error> {
         if let Some(trusted) = &self.trusted {
             let parsed = ParsedCertificate::try_from(certificate)?;
-            // A self-signed certificate given as its own root is usual with Postgres; webpki refuses it.
+            // A self-signed certificate given as its own root is usual with Postgres; webpki
+            // refuses it.
             if !trusted.contains(certificate) {
                 let algorithms = self.algorithms.all;
                 verify_server_cert_signed_by_trust_anchor(

@@ -8,26 +8,30 @@ pub const NUDGE_PREFIX: &str = "pgwake.nudge";
 /// Xids to one query, which keeps each short and its answer small.
 const XIDS_PER_QUERY: u64 = 100_000;
 
+/// What `pg_xact_status` says of an xid that has not committed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Uncommitted {
     Running,
     Aborted,
+    /// Too old: the source has cut that part of its commit log.
     Forgotten,
 }
 
-/// That of the open transaction, if it is repeatable-read.
+/// The source's snapshot: a new one, or that of the open repeatable-read transaction.
 ///
 /// A slot's snapshot has its xmax just past the last commit, and so below its xmin if later
 /// transactions have rolled back. All xids below xmin have ended, so xmax is raised to that.
 pub async fn snapshot(sql: &Sql) -> Result<XidSnapshot> {
-    let query = "SELECT concat_ws(':', xmin, CASE WHEN xmax < xmin THEN xmin ELSE xmax END, split_part(s::text, ':', 3))
+    let query = "SELECT concat_ws(':', xmin, CASE WHEN xmax < xmin THEN xmin ELSE xmax END,
+                                  split_part(s::text, ':', 3))
                  FROM pg_current_snapshot() s, pg_snapshot_xmin(s) xmin, pg_snapshot_xmax(s) xmax";
     sql.value::<String>(query, &[]).await?.parse()
 }
 
-/// From the oldest running xid up to just past the newest that has ended.
+/// The xids from the oldest that is running up to just past the newest that has ended.
 pub async fn snapshot_range(sql: &Sql) -> Result<XidRange> {
-    let query = "SELECT pg_snapshot_xmin(s)::text::int8, pg_snapshot_xmax(s)::text::int8 FROM pg_current_snapshot() s";
+    let query = "SELECT pg_snapshot_xmin(s)::text::int8, pg_snapshot_xmax(s)::text::int8
+                 FROM pg_current_snapshot() s";
     let row = sql.row(query, &[]).await?;
     let xid = |index| row.try_get::<_, i64>(index).map(|xid| Xid(xid as u64));
     Ok(XidRange {
@@ -36,6 +40,7 @@ pub async fn snapshot_range(sql: &Sql) -> Result<XidRange> {
     })
 }
 
+/// Where the source's WAL ends.
 pub struct WalEnd {
     pub inserted: Position,
     /// The stream never goes further than this.
@@ -65,9 +70,12 @@ pub async fn nudge(sql: &Sql) -> Result<Xid> {
     Ok(Xid(sql.value::<i64>(query, &[&NUDGE_PREFIX]).await? as u64))
 }
 
-/// The transactions of this database that have written something and not ended, by their 32-bit xids.
+/// The transactions of this database that have written something and not ended, by their 32-bit
+/// xids.
 pub async fn writers(sql: &Sql) -> Result<Vec<String>> {
-    let query = "SELECT ARRAY(SELECT backend_xid::text FROM pg_stat_activity WHERE datname = current_database() AND backend_xid IS NOT NULL
+    let query = "SELECT ARRAY(
+        SELECT backend_xid::text FROM pg_stat_activity
+        WHERE datname = current_database() AND backend_xid IS NOT NULL
         UNION SELECT transaction::text FROM pg_prepared_xacts WHERE database = current_database())";
     sql.value(query, &[]).await
 }
@@ -78,10 +86,7 @@ pub async fn uncommitted(
     ranges: &[XidRange],
     mut each: impl FnMut(Xid, Uncommitted),
 ) -> Result<()> {
-    let query = "SELECT xid, status
-                 FROM (SELECT generate_series(first, last) AS xid FROM unnest($1::int8[], $2::int8[]) r(first, last)) x,
-                      pg_xact_status(xid::text::xid8) status
-                 WHERE status IS DISTINCT FROM 'committed' ORDER BY xid";
+    let query = include_str!("queries/uncommitted.sql");
     for [firsts, lasts] in split(ranges) {
         for row in sql.rows(query, &[&firsts, &lasts]).await? {
             let state = match row.try_get(1)? {

@@ -1,0 +1,28 @@
+-- The start of a query about publication $1; members.rs fills in the braces. `t` has the tables
+-- that are sent under their own names.
+WITH RECURSIVE p AS (SELECT * FROM pg_publication WHERE pubname = $1),
+member AS (
+    -- A table that comes with its schema is sent whole, whatever its own entry says.
+    SELECT c.oid, r.oid AS entry, {list} AS list,
+           CASE WHEN {schema_entry} IS NULL THEN {filter} END AS filter,
+           concat_ws(':', p.oid, r.oid, {schema_entry}, {filter_text}, {list}) AS membership
+    FROM p CROSS JOIN pg_class c
+    LEFT JOIN pg_publication_rel r ON prpubid = p.oid AND prrelid = c.oid
+    WHERE {among} AND relkind IN ('r', 'p') AND relpersistence = 'p' AND c.oid >= 16384
+      AND (puballtables OR r.oid IS NOT NULL OR {schema_entry} IS NOT NULL)
+), tree(top, oid) AS (
+    -- Each member with itself and its partitions.
+    SELECT oid, oid FROM member
+    UNION ALL
+    SELECT top, inhrelid FROM tree JOIN pg_inherits ON inhparent = tree.oid
+    JOIN pg_class c ON c.oid = inhrelid AND relispartition
+), leaf AS (
+    SELECT top, c.oid, relfilenode FROM tree JOIN pg_class c USING (oid) WHERE relkind = 'r'
+), t AS (
+    SELECT m.* FROM member m, p
+    WHERE pubviaroot AND NOT EXISTS (SELECT FROM tree WHERE tree.oid = m.oid AND top <> m.oid)
+    UNION ALL
+    (SELECT DISTINCT ON (leaf.oid) leaf.oid, entry, list, filter, membership
+     FROM p, leaf JOIN member m ON m.oid = top
+     WHERE NOT pubviaroot ORDER BY leaf.oid, top <> leaf.oid, top)
+)
