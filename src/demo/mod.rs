@@ -1,4 +1,5 @@
-//! `pgwake demo`: the real pipeline on a throwaway Postgres, driven by the commands that a user would type.
+//! `pgwake demo`: the real pipeline on a throwaway Postgres, driven by the commands that a user
+//! would type.
 
 mod postgres;
 mod story;
@@ -7,6 +8,7 @@ mod terminal;
 use crate::runtime::Shutdown;
 use crate::types::{Context, Error, Result};
 
+/// Runs the demo. With `keep`, it goes on until a shutdown; without, a shutdown is a failure.
 pub async fn demo(keep: bool, shutdown: &Shutdown) -> Result<()> {
     // Dropped in reverse order, whatever happens: pgwake, then Postgres, then their files.
     let home = tempfile::Builder::new()
@@ -15,8 +17,8 @@ pub async fn demo(keep: bool, shutdown: &Shutdown) -> Result<()> {
         .context(|| "cannot create a directory")?;
     let postgres = postgres::Postgres::start(home.path())?;
     tokio::select! {
-        told = story::tell(home.path(), &postgres, keep) => told,
+        outcome = story::tell(home.path(), &postgres, keep) => outcome,
         () = shutdown.requested(), if keep => Ok(()),
-        () = shutdown.requested(), if !keep => Err(Error::halt("the demo was interrupted")),
+        () = shutdown.requested(), if !keep => Err(Error::precondition("the demo was interrupted")),
     }
 }

@@ -12,6 +12,7 @@ use crate::types::{Context, Error, Result};
 /// Postgres refuses to run as root, so root lends it the traditional ids of `nobody`.
 const NOBODY: u32 = 65_534;
 
+/// A running server, which is stopped when this is dropped.
 pub struct Postgres {
     binaries: PathBuf,
     home: PathBuf,
@@ -43,13 +44,14 @@ fn find_binaries() -> Result<PathBuf> {
         .into_iter()
         .chain(std::env::split_paths(&path))
         .chain(packaged);
-    places
-        .find(|place| ["initdb", "pg_ctl", "postgres"].iter().all(|name| place.join(name).exists()))
-        .ok_or_else(|| {
-            Error::halt("the demo needs the Postgres server programs, and found none").remedy(
-                "install Postgres 15 or later, set PGWAKE_POSTGRES_BIN to its bin folder, or run `make demo`",
-            )
-        })
+    let programs = ["initdb", "pg_ctl", "postgres"];
+    let found = places.find(|place| programs.iter().all(|name| place.join(name).exists()));
+    found.ok_or_else(|| {
+        Error::precondition("the demo needs the Postgres server programs, and found none").remedy(
+            "install Postgres 15 or later, set PGWAKE_POSTGRES_BIN to its bin folder, \
+             or run `make demo`",
+        )
+    })
 }
 
 impl Postgres {
@@ -74,8 +76,8 @@ impl Postgres {
             ],
         )?;
         let settings = format!(
-            "listen_addresses = ''\nport = 5432\nunix_socket_directories = {}\nwal_level = logical\n\
-             max_prepared_transactions = 4\nfsync = off\n",
+            "listen_addresses = ''\nport = 5432\nunix_socket_directories = {}\n\
+             wal_level = logical\nmax_prepared_transactions = 4\nfsync = off\n",
             crate::types::quote_literal(&postgres.home.to_string_lossy())
         );
         std::fs::write(postgres.home.join("data/postgresql.auto.conf"), settings)?;
@@ -109,7 +111,7 @@ impl Postgres {
             return Ok(());
         }
         let log = std::fs::read_to_string(self.home.join("log")).unwrap_or_default();
-        Err(Error::halt(format!(
+        Err(Error::precondition(format!(
             "{program} failed: {}{log}",
             String::from_utf8_lossy(&output.stderr)
         )))

@@ -1,4 +1,4 @@
-//! A day in a small shop.
+//! The demo's script: a day in a small shop.
 
 use std::path::Path;
 use std::time::Duration;
@@ -16,7 +16,8 @@ const SCHEMA: [&str; 3] = [
 
 /// Two hundred sales, every fiftieth rolled back.
 const RUSH: &str = "DO $$ BEGIN FOR n IN 101..300 LOOP
-       INSERT INTO orders VALUES (n, n, 1, 'new'); UPDATE products SET stock = stock - 1 WHERE id = n;
+       INSERT INTO orders VALUES (n, n, 1, 'new'); \
+       UPDATE products SET stock = stock - 1 WHERE id = n;
        IF n % 50 = 0 THEN ROLLBACK; ELSE COMMIT; END IF; END LOOP; END $$;";
 
 pub async fn tell(home: &Path, postgres: &Postgres, keep: bool) -> Result<()> {
@@ -100,7 +101,7 @@ pub async fn tell(home: &Path, postgres: &Postgres, keep: bool) -> Result<()> {
     say("\nNext, your own database:\n  pgwake run --source postgres://USER@HOST/DATABASE")
 }
 
-/// Trade goes on until the demo is interrupted.
+/// Keeps writing to the shop until the demo is interrupted.
 async fn stay_open(home: &Path, source: &str, shop: &Sql, terminal: &mut Terminal) -> Result<()> {
     heading("The shop stays open").await?;
     terminal.start(
@@ -126,25 +127,29 @@ async fn stay_open(home: &Path, source: &str, shop: &Sql, terminal: &mut Termina
     for tick in 0_u32.. {
         let busy = 25.0 + 20.0 * (f64::from(tick) / 25.0).sin();
         for _ in 0..random.u32(busy as u32 / 2..=busy as u32) {
-            let (order, product) = (random.u32(1000..5000), random.u32(2..=2000));
+            let order = random.u32(1000..5000);
+            let product = random.u32(2..=2000);
             let ending = if random.u8(..) == 0 {
                 "ROLLBACK"
             } else {
                 "COMMIT"
             };
             shop.execute(&format!(
-                "BEGIN; INSERT INTO orders VALUES ({order}, {product}, 1, 'new') ON CONFLICT (id) DO UPDATE SET status = 'paid';
+                "BEGIN; INSERT INTO orders VALUES ({order}, {product}, 1, 'new')
+                 ON CONFLICT (id) DO UPDATE SET status = 'paid';
                  UPDATE products SET stock = (stock + 99) % 100 WHERE id = {product}; {ending}"
             ))
             .await?;
         }
         match tick % 100 {
             10 | 30 | 70 | 90 => {
-                shop.execute("UPDATE products SET price = price + 0.05 WHERE id = 1").await?
+                shop.execute("UPDATE products SET price = price + 0.05 WHERE id = 1")
+                    .await?
             }
             50 => {
                 shop.execute(
-                    "BEGIN; UPDATE products SET price = 0 WHERE id <= 600; PREPARE TRANSACTION 'sale'",
+                    "BEGIN; UPDATE products SET price = 0 WHERE id <= 600;
+                     PREPARE TRANSACTION 'sale'",
                 )
                 .await?
             }
@@ -158,20 +163,22 @@ async fn stay_open(home: &Path, source: &str, shop: &Sql, terminal: &mut Termina
     Ok(())
 }
 
-/// Postgres is the judge: it compares our rows with its own `to_jsonb`.
+/// Has Postgres compare the replica's rows with its own `to_jsonb`.
 async fn compare(shop: &Sql, terminal: &Terminal, table: &str) -> Result<()> {
     let printed = terminal.quietly(&["query", table])?;
     let rows: Vec<&str> = printed.lines().collect();
     let query = format!(
-        "WITH ours AS (SELECT unnest($1::text[])::jsonb), theirs AS (SELECT to_jsonb(t) FROM {table} t)
-         SELECT count(*) FROM ((TABLE ours EXCEPT ALL TABLE theirs) UNION ALL (TABLE theirs EXCEPT ALL TABLE ours)) d"
+        "WITH ours AS (SELECT unnest($1::text[])::jsonb),
+              theirs AS (SELECT to_jsonb(t) FROM {table} t)
+         SELECT count(*) FROM ((TABLE ours EXCEPT ALL TABLE theirs)
+                               UNION ALL (TABLE theirs EXCEPT ALL TABLE ours)) d"
     );
     match shop.value::<i64>(&query, &[&rows]).await? {
         0 => say(&format!(
             "{table}: the replica equals the source ({} rows)",
             rows.len()
         )),
-        different => Err(Error::halt(format!(
+        different => Err(Error::internal(format!(
             "{different} rows of {table} differ between the replica and the source"
         ))),
     }

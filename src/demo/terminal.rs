@@ -11,6 +11,7 @@ use crate::types::{Context, Error, Result};
 /// Time to read a step, when a person is watching.
 const READING_PAUSE: Duration = Duration::from_secs(3);
 
+/// Runs this same program's commands, and owns the `pgwake run` in the background.
 pub struct Terminal {
     program: PathBuf,
     home: PathBuf,
@@ -47,7 +48,8 @@ impl Terminal {
         })
     }
 
-    /// The user's own `PG*` and `PGWAKE_*` variables must not point the demo at anything real.
+    /// A command with an empty environment: the user's own `PG*` and `PGWAKE_*` variables must not
+    /// point the demo at anything real.
     fn command(&self, arguments: &[&str]) -> Command {
         let mut command = Command::new(&self.program);
         command
@@ -66,7 +68,7 @@ impl Terminal {
         }
     }
 
-    /// In place of one that is running.
+    /// Starts `pgwake run`, in place of one that is running.
     pub fn start(&mut self, source: &str, arguments: &[&str]) -> Result<()> {
         self.end_pipeline();
         say(&format!(
@@ -89,7 +91,7 @@ impl Terminal {
             .context(|| "cannot run pgwake")?;
         match output.status.success() {
             true => Ok(String::from_utf8_lossy(&output.stdout).into()),
-            false => Err(Error::halt(format!(
+            false => Err(Error::precondition(format!(
                 "pgwake {}: {}",
                 arguments[0],
                 String::from_utf8_lossy(&output.stderr)

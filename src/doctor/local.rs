@@ -1,4 +1,4 @@
-//! Kafka, the store and the disk.
+//! The checks of Kafka, the store and the disk.
 
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
@@ -23,7 +23,8 @@ pub fn check_kafka(cluster: &kafka::KafkaConfig, findings: &mut Findings) {
     );
 }
 
-/// `path` is the SQLite file, which is the store or its index.
+/// Checks the store, and warns of each stale table. `path` is the SQLite file, which is the store
+/// or its index.
 pub fn check_store(path: &Path, config: &StoreConfig, pipeline_id: &str, findings: &mut Findings) {
     if let Some((check, result)) = config.diagnose(pipeline_id) {
         findings.judge(check, result);
@@ -49,7 +50,7 @@ pub fn check_store(path: &Path, config: &StoreConfig, pipeline_id: &str, finding
     }
 }
 
-/// `journal_room` is how much the journal may still grow.
+/// Checks free space and permissions. `journal_room` is how much the journal may still grow.
 pub fn check_disk(directory: &Path, journal_room: u64, findings: &mut Findings) {
     let Some(free) = findings.pass("disk", free_bytes(directory)) else {
         return;
@@ -58,7 +59,7 @@ pub fn check_disk(directory: &Path, journal_room: u64, findings: &mut Findings) 
     if free < FREE_BYTES_MIN {
         findings.judge(
             "disk",
-            Err(Error::halt(format!("only {detail}"))
+            Err(Error::precondition(format!("only {detail}"))
                 .remedy("free disk space, or choose another --dir")),
         );
     } else if free < journal_room {
@@ -87,7 +88,7 @@ pub fn check_disk(directory: &Path, journal_room: u64, findings: &mut Findings) 
     }
 }
 
-/// Of the directory, or of the one in which it would be created.
+/// The free space for the directory, or for the one in which it would be created.
 fn free_bytes(directory: &Path) -> Result<u64> {
     let absolute = std::path::absolute(directory)?;
     let nearest = absolute
@@ -95,7 +96,7 @@ fn free_bytes(directory: &Path) -> Result<u64> {
         .find(|path| path.exists())
         .unwrap_or(&absolute);
     rustix::fs::access(nearest, rustix::fs::Access::WRITE_OK).map_err(|error| {
-        Error::halt(format!("cannot write in {}: {error}", nearest.display()))
+        Error::precondition(format!("cannot write in {}: {error}", nearest.display()))
             .remedy("run pgwake as its owner, or choose another --dir")
     })?;
     files::free_bytes(nearest).context(|| nearest.display())

@@ -1,4 +1,5 @@
-//! `doctor`: looks at everything that a pipeline needs, changes nothing, and says how to mend what is wrong.
+//! `doctor`: looks at everything that a pipeline needs, changes nothing, and says how to fix what
+//! is wrong.
 
 mod finding;
 mod local;

@@ -1,4 +1,5 @@
-//! The source. Each check goes on whatever the others found, so that one look shows all that is to be mended.
+//! The checks of the source. Each goes on whatever the others found, so that one run shows all that
+//! must be fixed.
 
 use std::collections::BTreeSet;
 
@@ -13,13 +14,14 @@ use crate::postgres::{
 use crate::row::TableOid;
 use crate::types::{Error, Result, TableName};
 
-/// Another slot that nobody reads is worth a word from here on.
+/// Another slot that nobody reads gets a warning once it holds this much WAL.
 const IDLE_SLOT_BYTES: i64 = 1 << 30;
 
 /// From these on, a walsender learns of catalog changes that commit while a transaction is open.
-const MENDED_MINORS: [i32; 4] = [14_00_18, 15_00_13, 16_00_09, 17_00_05];
+const FIXED_MINORS: [i32; 4] = [14_00_18, 15_00_13, 16_00_09, 17_00_05];
 
-/// What a first start would be told. A directory's own origin comes first.
+/// What is to be followed: a directory's own binding if it has one, or else the settings of a first
+/// start.
 pub struct Wanted<'a> {
     pub binding: Option<&'a SourceBinding>,
     pub tables: Vec<TableName>,
@@ -40,9 +42,9 @@ pub async fn check_source(source: &Source, wanted: &Wanted<'_>, findings: &mut F
         return;
     }
     let version = format!("Postgres {}.{}", sql.version / 10_000, sql.version % 10_000);
-    match MENDED_MINORS
+    match FIXED_MINORS
         .iter()
-        .find(|job_done| **job_done / 10_000 == sql.version / 10_000 && sql.version < **job_done)
+        .find(|fixed| **fixed / 10_000 == sql.version / 10_000 && sql.version < **fixed)
     {
         Some(_) => findings.warn(
             "version",
@@ -114,7 +116,8 @@ pub async fn check_source(source: &Source, wanted: &Wanted<'_>, findings: &mut F
 
 async fn check_slot(sql: &Sql, name: &str, is_ours: bool) -> Result<String> {
     let lost = |how: &str| {
-        Err(Error::halt(format!("slot {name} {how}")).remedy("start with `pgwake run --resync`"))
+        Err(Error::diverged(format!("slot {name} {how}"))
+            .remedy("start with `pgwake run --resync`"))
     };
     match (slot::find(sql, name).await?, is_ours) {
         (Some(slot), true) if slot.lost => lost("is lost: the source removed its WAL"),
@@ -122,18 +125,26 @@ async fn check_slot(sql: &Sql, name: &str, is_ours: bool) -> Result<String> {
         (None, true) => lost("does not exist"),
         (Some(_), false) => Err(slot::not_ours(name)),
         (None, false) => {
-            let row = sql.row("SELECT count(*), current_setting('max_replication_slots')::int8 FROM pg_replication_slots", &[]).await?;
-            match (row.try_get::<_, i64>(0)?, row.try_get::<_, i64>(1)?) {
-                (used, all) if used < all => {
-                    Ok(format!("{name} can be created: {} of {all} slots are free", all - used))
-                }
-                (used, _) => {
-                    Err(Error::halt(format!("all {used} replication slots are in use")).remedy(format!(
-                        "drop one, or run ALTER SYSTEM SET max_replication_slots = {}; and restart Postgres",
-                        used + 4
-                    )))
-                }
+            let query = "SELECT count(*), current_setting('max_replication_slots')::int8
+                         FROM pg_replication_slots";
+            let row = sql.row(query, &[]).await?;
+            let used: i64 = row.try_get(0)?;
+            let all: i64 = row.try_get(1)?;
+            if used < all {
+                let free = all - used;
+                return Ok(format!(
+                    "{name} can be created: {free} of {all} slots are free"
+                ));
             }
+            let remedy = format!(
+                "drop one, or run ALTER SYSTEM SET max_replication_slots = {}; \
+                 and restart Postgres",
+                used + 4
+            );
+            Err(
+                Error::precondition(format!("all {used} replication slots are in use"))
+                    .remedy(remedy),
+            )
         }
     }
 }
@@ -148,48 +159,23 @@ async fn check_tables(
         .binding
         .map(|binding| &binding.publication)
         .or(wanted.publication.as_ref());
-    let (name, all) = (given.map_or(slot, |name| name), candidates(sql).await?);
+    let name = given.map_or(slot, |name| name);
+    let all = candidates(sql).await?;
     let existing = publication::find(sql, name).await?;
     if let Some(existing) = existing.as_ref().filter(|_| given.is_some()) {
         existing
             .omission(name)
             .into_iter()
             .for_each(|error| findings.note("publication", Level::Warning, error));
-        let published = fingerprints::observe(sql, name).await?;
-        let takes_all = wanted
-            .binding
-            .is_some_and(|binding| binding.takes_all && binding.tables.is_some());
-        for (table, error) in all
-            .iter()
-            .filter_map(|table| Some((table, table.unfit.clone()?)))
-        {
-            if published.contains_key(&table.oid) {
-                findings.note("replica identity", Level::Error, error);
-            } else if takes_all && !table.only_by_name {
-                findings.note("replica identity", Level::Warning, error);
-            }
-        }
-        let published: BTreeSet<TableOid> = published.into_keys().collect();
-        let has_named_tables = wanted
-            .binding
-            .is_some_and(|binding| binding.tables.is_some() && !binding.takes_all);
-        let lost_rows = heirs_left_out(&all, &published);
-        for hazard in hazards(&all, &published) {
-            let level = if has_named_tables && lost_rows.contains(&hazard) {
-                Level::Error
-            } else {
-                Level::Warning
-            };
-            findings.note("tables", level, hazard);
-        }
-        return Ok(format!(
-            "publication {name} has {}, all readable",
-            published_tables(sql, name).await?.len()
-        ));
+        return check_published(sql, name, &all, wanted, findings).await;
     }
     if wanted.binding.is_some() || (given.is_some() && wanted.tables.is_empty()) {
-        return Err(Error::halt(format!("publication {name} does not exist"))
-            .remedy("run CREATE PUBLICATION on the source; a directory that followed it then needs `pgwake run --resync`"));
+        return Err(
+            Error::precondition(format!("publication {name} does not exist")).remedy(
+                "run CREATE PUBLICATION on the source; \
+             a directory that followed it then needs `pgwake run --resync`",
+            ),
+        );
     }
     let creatable = async {
         existing.map_or(Ok(()), |existing| existing.check_is_ours(name))?;
@@ -198,8 +184,54 @@ async fn check_tables(
             .map(|()| format!("{name} can be created"))
     };
     findings.judge("publication", creatable.await);
+    Ok(check_candidates(&all, wanted, findings))
+}
+
+/// Checks the tables of a publication that exists.
+async fn check_published(
+    sql: &Sql,
+    name: &str,
+    all: &[Candidate],
+    wanted: &Wanted<'_>,
+    findings: &mut Findings,
+) -> Result<String> {
+    let published = fingerprints::observe(sql, name).await?;
+    let takes_all = wanted
+        .binding
+        .is_some_and(|binding| binding.takes_all && binding.tables.is_some());
+    for (table, error) in all
+        .iter()
+        .filter_map(|table| Some((table, table.unfit.clone()?)))
+    {
+        if published.contains_key(&table.oid) {
+            findings.note("replica identity", Level::Error, error);
+        } else if takes_all && !table.only_by_name {
+            findings.note("replica identity", Level::Warning, error);
+        }
+    }
+    let published: BTreeSet<TableOid> = published.into_keys().collect();
+    let has_named_tables = wanted
+        .binding
+        .is_some_and(|binding| binding.tables.is_some() && !binding.takes_all);
+    let lost_rows = heirs_left_out(all, &published);
+    for hazard in hazards(all, &published) {
+        let level = if has_named_tables && lost_rows.contains(&hazard) {
+            Level::Error
+        } else {
+            Level::Warning
+        };
+        findings.note("tables", level, hazard);
+    }
+    Ok(format!(
+        "publication {name} has {}, all readable",
+        published_tables(sql, name).await?.len()
+    ))
+}
+
+/// Checks the tables that a first start would publish.
+fn check_candidates(all: &[Candidate], wanted: &Wanted<'_>, findings: &mut Findings) -> String {
     let find = |name: &TableName| {
-        let found = name.find(&all, |table| &table.name);
+        let found = name.find(all, |table| &table.name);
         findings.pass(
             "tables",
             found.ok_or_else(|| name.unknown("the source", all.iter().map(|table| &table.name))),
@@ -212,7 +244,7 @@ async fn check_tables(
         ),
         named => {
             let family = with_heirs(
-                &all,
+                all,
                 named
                     .iter()
                     .filter_map(find)
@@ -235,22 +267,24 @@ async fn check_tables(
             (None, None) => _ = fit.insert(table.oid),
         }
     }
-    hazards(&all, &fit)
+    hazards(all, &fit)
         .into_iter()
         .for_each(|hazard| findings.note("tables", Level::Warning, hazard));
-    Ok(format!("{} would be followed", fit.len()))
+    format!("{} would be followed", fit.len())
 }
 
 async fn check_settings(sql: &Sql, slot: &str, findings: &mut Findings) -> Result<()> {
-    let query = "SELECT current_setting('max_slot_wal_keep_size'), current_setting('server_encoding'),
-            current_setting('synchronized_standby_slots', true),
-            (SELECT min(slot_name::text) FROM pg_replication_slots WHERE slot_type = 'physical' AND active)";
+    let query = "SELECT current_setting('max_slot_wal_keep_size'),
+            current_setting('server_encoding'), current_setting('synchronized_standby_slots', true),
+            (SELECT min(slot_name::text) FROM pg_replication_slots
+             WHERE slot_type = 'physical' AND active)";
     let row = sql.row(query, &[]).await?;
     match row.try_get(0)? {
         "-1" => findings.warn(
             "max_slot_wal_keep_size",
             "there is no limit, so WAL can fill the source's disk while pgwake is stopped",
-            "run ALTER SYSTEM SET max_slot_wal_keep_size = '50GB'; SELECT pg_reload_conf(); with a size that the disk can spare",
+            "run ALTER SYSTEM SET max_slot_wal_keep_size = '50GB'; SELECT pg_reload_conf(); \
+             with a size that the disk can spare",
         ),
         limit => findings.ok("max_slot_wal_keep_size", limit),
     }
@@ -265,13 +299,17 @@ async fn check_settings(sql: &Sql, slot: &str, findings: &mut Findings) -> Resul
         findings.warn(
             "failover",
             "pgwake may get ahead of the standby, and would then halt after a failover",
-            format!("run ALTER SYSTEM SET synchronized_standby_slots = '{standby}'; and set sync_replication_slots = on there"),
+            format!(
+                "run ALTER SYSTEM SET synchronized_standby_slots = '{standby}'; \
+                 and set sync_replication_slots = on there"
+            ),
         );
     }
     if let Some(error) = server::as_synchronous_standby(sql).await? {
         findings.note("synchronous_standby_names", Level::Warning, error);
     }
-    let query = "SELECT scale(length(set_config(name, reset_val, true))::money::numeric) FROM pg_settings WHERE name = 'lc_monetary'";
+    let query = "SELECT scale(length(set_config(name, reset_val, true))::money::numeric)
+                 FROM pg_settings WHERE name = 'lc_monetary'";
     if sql.value::<i32>(query, &[]).await? != 2 {
         findings.warn(
             "lc_monetary",
@@ -279,10 +317,12 @@ async fn check_settings(sql: &Sql, slot: &str, findings: &mut Findings) -> Resul
             "use numeric, or shift the point in consumers",
         );
     }
-    let query = "SELECT slot_name::text, held FROM pg_replication_slots, int8(pg_current_wal_lsn() - restart_lsn) held
+    let query = "SELECT slot_name::text, held
+        FROM pg_replication_slots, int8(pg_current_wal_lsn() - restart_lsn) held
         WHERE NOT active AND slot_name <> $1 AND held > $2";
     for row in sql.rows(query, &[&slot, &IDLE_SLOT_BYTES]).await? {
-        let (name, held): (&str, i64) = (row.try_get(0)?, row.try_get(1)?);
+        let name: &str = row.try_get(0)?;
+        let held: i64 = row.try_get(1)?;
         let detail = format!(
             "nobody reads slot {name}, which holds {} of WAL",
             ByteSize(held.unsigned_abs())
