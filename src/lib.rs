@@ -23,6 +23,7 @@ mod postgres;
 mod replica;
 mod row;
 mod runtime;
+mod schema;
 mod settings;
 #[cfg(test)]
 mod simulation;

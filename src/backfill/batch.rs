@@ -7,7 +7,11 @@ use crate::journal::Op;
 use crate::row::{Cell, Layout, Relation, Tuple, TupleWriter, fill_unchanged};
 use crate::types::{Error, Result};
 
-/// A change can be played over rows only if it has their columns and their key.
+/// Roughly what an entry takes in memory beside its identity and its tuple.
+const ENTRY_OVERHEAD_BYTES: usize = 100;
+
+/// Fails unless a change to `theirs` can be replayed over rows of `ours`: they must have the same
+/// name, columns and key.
 pub fn check_unaltered(ours: &Relation, theirs: &Relation) -> Result<()> {
     if theirs.name == ours.name && theirs.key == ours.key && theirs.has_columns_of(ours) {
         return Ok(());
@@ -17,35 +21,36 @@ pub fn check_unaltered(ours: &Relation, theirs: &Relation) -> Result<()> {
     ))
 }
 
-/// All that the source has under one identity.
+/// The source's rows with one identity: a key, or for a keyless table the whole row.
 pub struct Entry {
     pub tuple: Vec<u8>,
+    /// How many the source has.
     pub rows: u64,
     /// How many consumers have.
     pub had: u64,
 }
 
+/// The rows of one transaction of a backfill or a repair.
 pub struct Batch {
     layout: Layout,
-    /// `None` once its value cannot be known.
+    /// An entry is `None` once its row cannot be known, for want of an unchanged TOAST value.
     entries: Vec<Option<Entry>>,
-    places: HashMap<Vec<u8>, usize>,
-    /// Rows to be deleted, by the feed's key, where that is not their identity.
-    doomed: HashMap<Vec<u8>, usize>,
-    /// Under a deferrable key, the rows that share one with an entry's for the moment.
+    by_identity: HashMap<Vec<u8>, usize>,
+    /// The entries that delete a row, by the feed's key, where that is not their identity.
+    deletions: HashMap<Vec<u8>, usize>,
+    /// Under a deferrable key, the other rows that have an entry's key for the moment.
     sharing: HashMap<usize, Vec<Vec<u8>>>,
     pub bytes: usize,
 }
 
 impl Batch {
     pub fn new(relation: Arc<Relation>) -> Self {
-        let (entries, places, doomed, sharing) = Default::default();
         Self {
             layout: Layout::new(relation),
-            entries,
-            places,
-            doomed,
-            sharing,
+            entries: Vec::new(),
+            by_identity: HashMap::new(),
+            deletions: HashMap::new(),
+            sharing: HashMap::new(),
             bytes: 0,
         }
     }
@@ -58,19 +63,20 @@ impl Batch {
         let relation = &self.layout.relation;
         if entry.rows == 0 && relation.key.is_empty() && !relation.record_key.is_empty() {
             let cells = Tuple::from_bytes(&entry.tuple).cells(relation.columns.len())?;
-            self.doomed.insert(
+            self.deletions.insert(
                 self.layout
                     .project(relation.record_key.iter().copied(), &cells),
                 self.entries.len(),
             );
         }
-        self.bytes += identity.len() + entry.tuple.len() + 100;
-        self.places.insert(identity, self.entries.len());
+        self.bytes += identity.len() + entry.tuple.len() + ENTRY_OVERHEAD_BYTES;
+        self.by_identity.insert(identity, self.entries.len());
         self.entries.push(Some(entry));
         Ok(())
     }
 
-    pub fn mends(&self) -> impl Iterator<Item = Op<'_>> {
+    /// The changes to journal.
+    pub fn ops(&self) -> impl Iterator<Item = Op<'_>> {
         self.entries.iter().flatten().map(|entry| Op::Reconcile {
             row: Tuple::from_bytes(&entry.tuple),
             rows: entry.rows,
@@ -78,7 +84,8 @@ impl Batch {
         })
     }
 
-    /// `is_kept` is false for a change that consumers will have lost to a truncation by the time they get this batch.
+    /// Applies a change that the snapshot did not see. `is_kept` is false if consumers will have
+    /// lost it to a truncation by the time they get this batch.
     pub fn replay(&mut self, relation: &Relation, op: Op<'_>, is_kept: bool) -> Result<()> {
         check_unaltered(&self.layout.relation, relation)?;
         let columns = relation.columns.len();
@@ -107,17 +114,17 @@ impl Batch {
         self.insert(&cells, was_partial, is_kept)
     }
 
-    /// Returns the row that was there.
+    /// Takes away a row that a change updated or deleted, and returns it if the batch had it.
     fn remove(&mut self, old: Tuple<'_>, cells: &[Cell<'_>], is_kept: bool) -> Option<Vec<u8>> {
-        let place = *self.places.get(&self.layout.identity(cells))?;
-        let entry = self.entries[place]
+        let index = *self.by_identity.get(&self.layout.identity(cells))?;
+        let entry = self.entries[index]
             .as_mut()
             .filter(|entry| entry.rows > 0)?;
         entry.rows -= 1;
         entry.had = entry.had.saturating_sub(is_kept.into());
         let Some(others) = self
             .sharing
-            .get_mut(&place)
+            .get_mut(&index)
             .filter(|others| !others.is_empty())
         else {
             return Some(entry.tuple.clone());
@@ -130,25 +137,23 @@ impl Batch {
 
     fn insert(&mut self, cells: &[Cell<'_>], was_partial: bool, is_kept: bool) -> Result<()> {
         let relation = &self.layout.relation;
-        // Consumers have a newer row under that key, and must not be told to delete it.
-        if !self.doomed.is_empty()
-            && let Some(place) = self.doomed.get(
+        // Consumers have a newer row under that key, and must not get a delete for it.
+        if !self.deletions.is_empty()
+            && let Some(index) = self.deletions.get(
                 &self
                     .layout
                     .project(relation.record_key.iter().copied(), cells),
             )
-            && let Some(entry) = &mut self.entries[*place]
+            && let Some(entry) = &mut self.entries[*index]
         {
             entry.had = 0;
         }
-        let (identity, is_whole, is_keyed) = (
-            self.layout.identity(cells),
-            !cells.contains(&Cell::Unchanged),
-            !relation.key.is_empty(),
-        );
+        let identity = self.layout.identity(cells);
+        let is_whole = !cells.contains(&Cell::Unchanged);
+        let is_keyed = !relation.key.is_empty();
         let tuple = || TupleWriter::of(cells).tuple().bytes().to_vec();
-        let Some(&place) = self.places.get(&identity) else {
-            // It has taken a value to another key that only this batch knows.
+        let Some(&index) = self.by_identity.get(&identity) else {
+            // The row has moved to a new key, with a TOAST value that only this batch knows.
             return if was_partial && is_whole {
                 self.add(
                     identity,
@@ -162,10 +167,10 @@ impl Batch {
                 Ok(())
             };
         };
-        match &mut self.entries[place] {
+        match &mut self.entries[index] {
             Some(entry) if is_whole => {
                 if entry.rows > 0 && is_keyed {
-                    self.sharing.entry(place).or_default().push(tuple())
+                    self.sharing.entry(index).or_default().push(tuple())
                 } else {
                     entry.tuple = tuple()
                 }

@@ -53,7 +53,8 @@ impl Unseen {
         journal.reader_near(from)
     }
 
-    /// Visits their changes to one table, each with its commit LSN, from where `reader` is to its end.
+    /// Visits these commits' changes to one table, each with its commit LSN, from where `reader` is
+    /// to its end.
     fn visit(
         &self,
         reader: &mut Reader,
@@ -106,6 +107,8 @@ impl Truncation {
     }
 }
 
+/// A spool on its way into the journal. Each batch is prepared, written in an opening, and then
+/// noted.
 pub struct CatchUp {
     spool: Spool,
     unseen: Unseen,
@@ -136,7 +139,8 @@ impl CatchUp {
         }
     }
 
-    /// Does most of the work for the next batch, so that capture has only the last moment to wait for.
+    /// Replays the journal so far over the next batch, so that capture has to wait only for what
+    /// comes after.
     pub fn prepare(&mut self, journal: &Journal) -> Result<Prepared> {
         let truncates = self.truncation == Truncation::Due;
         if truncates {
@@ -154,7 +158,7 @@ impl CatchUp {
         prepared.replay().map(|()| prepared)
     }
 
-    /// The batch need not be durable yet: all that is before it is.
+    /// Takes note of where a batch went. It need not be durable yet: all that is before it is.
     pub fn note_written(&mut self, journal: &Journal, written: Written) -> Result<()> {
         self.unseen.own.push(written.range);
         if self.truncation == Truncation::Due {
@@ -168,6 +172,8 @@ impl CatchUp {
         Ok(())
     }
 
+    /// Adds the rows that were written since the snapshot to the spool, since the truncate removes
+    /// them.
     fn gather_arrivals(&self, mut reader: Reader) -> Result<()> {
         let ours = self.spool.relation();
         self.unseen.visit(&mut reader, ours.oid, |relation, op, _| {
@@ -192,7 +198,7 @@ impl Prepared {
             })
     }
 
-    /// Plays the last commits over the batch, and pushes it. If it fails, it has pushed nothing.
+    /// Replays the last commits over the batch, and pushes it. If it fails, it has pushed nothing.
     pub fn write(mut self, opening: &mut Opening<'_>) -> Result<Written> {
         self.replay()?;
         let start = opening.journal.cursor();
@@ -201,7 +207,7 @@ impl Prepared {
         if self.truncation == Truncation::Due {
             opening.push(relation, Op::Truncate);
         }
-        self.batch.mends().for_each(|op| opening.push(relation, op));
+        self.batch.ops().for_each(|op| opening.push(relation, op));
         Ok(Written {
             lsn: opening.lsn,
             range: (start, opening.journal.cursor()),

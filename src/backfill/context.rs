@@ -1,4 +1,4 @@
-//! What mending needs of the pipeline around it.
+//! What backfills, repairs and scheduled verifications need of the pipeline around them.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -13,17 +13,21 @@ use crate::row::TableOid;
 use crate::types::{Position, Result};
 use crate::verify::{Compared, Comparison, StoreSide};
 
+/// The store, as the jobs see it. No method may take the store's lock on the caller's thread: apply
+/// can hold it while its cluster is away.
 pub trait ReplicaAccess: StoreSide {
     /// Whether the store is in this process.
     fn has_store(&self) -> bool;
     /// Fails if the store is away or stalled, so that the source is not read for nothing.
     async fn check_store(&self) -> Result<()>;
-    /// The tables that the store has as stale; none until apply has come to `position`.
+    /// The tables that the store has marked stale, each with the reason. None until apply has
+    /// reached `position`, since an earlier mark may have been repaired since.
     fn stale_tables(&self, position: Position) -> Result<Vec<(TableOid, String)>>;
-    /// Removes what others have put into the store behind its own index.
+    /// Removes a table's documents that others have put into the store behind its own index.
     async fn remove_strays(&self, oid: TableOid) -> Result<()>;
 }
 
+/// What the scheduler's thread and the scheduled verification's share.
 pub struct Context<S> {
     pub source: Source,
     pub binding: SourceBinding,
@@ -32,12 +36,14 @@ pub struct Context<S> {
     pub journal: Journal,
     /// Where temporary files go.
     pub scratch: PathBuf,
+    /// Where the scheduler publishes the stale tables.
     pub board: BackfillStatus,
     pub replica_access: S,
 }
 
 impl<S: ReplicaAccess> Context<S> {
-    /// Compares a table with the store, at so many rows a second. After a fault `sql` must be dropped.
+    /// Compares a table with the store, at up to `rate` rows a second. After an error `sql` must be
+    /// dropped, which gives up its snapshot.
     pub(super) async fn compare(
         &self,
         sql: &Sql,

@@ -14,17 +14,32 @@ use crate::row::Relation;
 use crate::runtime::failpoint;
 use crate::types::{Error, Lsn, Position, Result};
 
-/// An idle stream has an opening only when new WAL comes.
+/// The least time between two nudges for one insertion, since each takes an xid.
 const NUDGE_INTERVAL: Duration = Duration::from_millis(500);
 
+/// Commits transactions of the scheduler's own into the journal. Capture alone writes the journal,
+/// so each is handed to it as an `Insertion`.
 pub struct JournalInjector {
-    pub insertions: mpsc::Sender<Insertion>,
-    pub journal: Journal,
-    /// Past the last thing that it wrote.
-    pub position: Cell<Position>,
+    insertions: mpsc::Sender<Insertion>,
+    journal: Journal,
+    position: Cell<Position>,
 }
 
 impl JournalInjector {
+    pub fn new(insertions: mpsc::Sender<Insertion>, journal: Journal) -> Self {
+        Self {
+            insertions,
+            position: Cell::new(journal.tail().position),
+            journal,
+        }
+    }
+
+    /// The position past its last write. Before the first, it is the journal's at the start: an
+    /// earlier run may have written up to there.
+    pub fn position(&self) -> Position {
+        self.position.get()
+    }
+
     /// Commits what `write` pushes, with `events`. If it fails, it must have pushed nothing.
     async fn insert<T: Send + 'static>(
         &self,
@@ -32,7 +47,8 @@ impl JournalInjector {
         events: Vec<Event>,
         write: impl FnOnce(&mut Opening<'_>) -> Result<T> + Send + 'static,
     ) -> Result<(Lsn, T)> {
-        // A snapshot that sees this xid sees all that ours did; one that sees any later commit in the journal sees this xid.
+        // A snapshot that sees this xid sees all that ours did; one that sees any later commit in
+        // the journal sees this xid.
         let xid = xacts::nudge(sql).await?;
         let after = xacts::wal_end(sql).await?.inserted;
         let (done, mut outcome) = oneshot::channel();
@@ -52,26 +68,29 @@ impl JournalInjector {
             .await
             .map_err(|_| lost())?;
         loop {
-            let nudge = async {
-                xacts::nudge(sql).await?;
-                let nudged = xacts::wal_end(sql).await?.flushed;
-                // A stream that is behind has openings enough ahead of it.
-                loop {
-                    tokio::time::sleep(NUDGE_INTERVAL).await;
-                    if self.journal.tail().position >= nudged {
-                        return Ok::<(), Error>(());
-                    }
-                }
-            };
             tokio::select! {
                 biased;
-                written = &mut outcome => return written.map_err(|_| lost())?.inspect(|(lsn, _)| self.position.set(Position(lsn.0 + 1))),
-                nudged = nudge => nudged?,
+                written = &mut outcome => {
+                    let (lsn, value) = written.map_err(|_| lost())??;
+                    self.position.set(Position(lsn.0 + 1));
+                    return Ok((lsn, value));
+                }
+                nudged = self.nudge(sql) => nudged?,
             }
         }
     }
 
-    /// Changes that depend on no row.
+    /// Writes WAL, since an idle stream has no opening. Returns once another nudge would help: a
+    /// stream that is behind has openings enough ahead of it.
+    async fn nudge(&self, sql: &Sql) -> Result<()> {
+        xacts::nudge(sql).await?;
+        let nudged = xacts::wal_end(sql).await?.flushed;
+        tokio::time::sleep(NUDGE_INTERVAL).await;
+        self.journal.when(|tail| tail.position >= nudged).await;
+        Ok(())
+    }
+
+    /// Commits changes that depend on no row, with `events`. Returns the commit's LSN.
     pub async fn write(
         &self,
         sql: &Sql,
@@ -88,7 +107,12 @@ impl JournalInjector {
     }
 
     /// Journals a spool's rows, a batch to a transaction. The last has the `events`.
-    pub async fn mend(&self, sql: &Sql, mut catch_up: CatchUp, events: Vec<Event>) -> Result<()> {
+    pub async fn write_rows(
+        &self,
+        sql: &Sql,
+        mut catch_up: CatchUp,
+        events: Vec<Event>,
+    ) -> Result<()> {
         loop {
             let batch = catch_up.prepare(&self.journal)?;
             failpoint::hold("backfill-batch-prepared");
@@ -107,7 +131,8 @@ impl JournalInjector {
     }
 }
 
-/// Journals a table as it is now. In the store, that also replaces apply's own reason for a stale mark.
+/// Journals a table as it is now. In the store, that also replaces apply's own reason for a stale
+/// mark.
 pub fn event(table: &TableState) -> Event {
     Event::Table {
         table: Box::new(table.clone()),

@@ -1,31 +1,29 @@
-//! Takes orders, polls the catalog, and gives the tables' jobs a step each in turn.
+//! The backfill thread's loop: polls the catalog, takes requests, and runs one step of one job.
+//!
+//! All three share the thread, so the tracked tables need no lock. In return a poll waits for the
+//! step that is running.
 
-use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use tokio::sync::mpsc;
 use tracing::{debug, info, warn};
 
-use super::change::Means;
 use super::context::{Context, ReplicaAccess};
 use super::injector::{JournalInjector, event, job_done};
-use super::poll::{Tables, dropped};
-use super::requests::{Answer, BackfillRequest, Incoming};
+use super::queue::{JobProgress, JobQueue, PAUSE_AFTER_FAILURE};
+use super::requests::{Action, Awaited, BackfillRequest, Incoming, Reply};
 use super::status::Backfill;
-use super::work::{Step, Worker};
+use super::worker::{Step, Worker};
 use crate::capture::Insertion;
-use crate::journal::{Job, Membership, TableState, Work};
+use crate::journal::{Job, TableState, Work};
 use crate::postgres::{Sql, xacts};
 use crate::row::TableOid;
 use crate::runtime::{Backoff, failpoint};
-use crate::types::{Context as _, Error, Result, TableName};
+use crate::schema::{SchemaWatch, Setup, TrackedTables, dropped};
+use crate::types::{Error, Result};
 
-/// A job that has failed so often in a row is reported as failed, though it is still tried.
-const ATTEMPTS: u32 = 8;
-const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(30);
-const PAUSE_FOR_WRITERS: Duration = Duration::from_millis(200);
-
+/// What to do when the stream cannot carry a change to a table: `--on-schema-change`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Policy {
     /// Mark the table stale, and copy it again
@@ -36,90 +34,71 @@ pub enum Policy {
     Halt,
 }
 
-/// Why a job is not getting on.
-#[derive(Default)]
-struct Delay {
-    until: Option<Instant>,
-    backoff: Backoff,
-    attempts: u32,
-    failure: Option<Error>,
-    /// A lock or a store that is in its way.
-    waits_for: Option<String>,
-    /// Those that were open when the job was first looked at, and still are.
-    writers: Option<Vec<String>>,
-    /// `--on-schema-change` keeps it from being done.
-    is_held: bool,
-}
-
+/// Runs every backfill and repair of a pipeline, and the schema watch that calls for them.
 pub struct BackfillScheduler<'a, S> {
     context: &'a Context<S>,
     policy: Policy,
-    interval: Duration,
-    injector: JournalInjector,
-    tables: Tables,
-    delays: BTreeMap<TableOid, Delay>,
-    /// Not yet looked at.
-    orders: Vec<(BackfillRequest, Answer)>,
-    waiting: Vec<(Option<TableOid>, Answer)>,
+    poll_interval: Duration,
     poll_due: Instant,
-    last_stepped: TableOid,
+    injector: JournalInjector,
+    watch: SchemaWatch<'a>,
+    queue: JobQueue,
+    /// Requests that have not been acted on yet.
+    requests: Vec<(BackfillRequest, Reply)>,
+    /// Requests that wait for jobs to end.
+    waiting: Vec<(Awaited, Reply)>,
+    /// The connection for all but snapshots. It is dropped after any error.
     sql: Option<Sql>,
-    /// Open only while there are jobs.
+    /// The connection for snapshots. It is open only while jobs are due.
     reader: Option<Sql>,
 }
 
 impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
+    /// `is_shared` says that the journal is copied to Kafka, so that a store may follow it
+    /// elsewhere.
     pub fn new(
         context: &'a Context<S>,
         tracked: BTreeMap<TableOid, TableState>,
         insertions: mpsc::Sender<Insertion>,
-        (policy, interval): (Policy, Duration),
+        (policy, poll_interval): (Policy, Duration),
         is_shared: bool,
     ) -> Self {
+        let setup = Setup {
+            has_store: is_shared || context.replica_access.has_store(),
+            holds_schema_changes: policy != Policy::Backfill,
+        };
+        let tables = TrackedTables::new(tracked, setup);
         Self {
             context,
             policy,
-            interval,
-            injector: JournalInjector {
-                insertions,
-                journal: context.journal.clone(),
-                // Apply's doubts from before this position are passed over: they may have been mended since.
-                position: Cell::new(context.journal.tail().position),
-            },
-            tables: Tables::new(
-                tracked,
-                Means {
-                    has_store: is_shared || context.replica_access.has_store(),
-                    holds: policy != Policy::Backfill,
-                },
-            ),
-            delays: BTreeMap::new(),
-            orders: Vec::new(),
-            waiting: Vec::new(),
+            poll_interval,
             poll_due: Instant::now(),
-            last_stepped: TableOid(0),
+            injector: JournalInjector::new(insertions, context.journal.clone()),
+            watch: SchemaWatch::new(tables, &context.binding, &context.masks, &context.guard),
+            queue: JobQueue::default(),
+            requests: Vec::new(),
+            waiting: Vec::new(),
             sql: None,
             reader: None,
         }
     }
 
-    /// Returns only to halt the pipeline for a schema change.
+    /// Runs until it is dropped. Returns only to halt the pipeline for a schema change.
     pub async fn follow(mut self, mut incoming: Incoming) -> Error {
         let mut backoff = Backoff::default();
         loop {
-            self.orders.retain(|(_, answer)| !answer.is_closed());
-            self.orders
+            self.requests.retain(|(_, reply)| !reply.is_closed());
+            self.requests
                 .extend(std::iter::from_fn(|| incoming.try_recv().ok()));
-            let next = match self.turn().await {
+            let next = match self.run_once().await {
                 Ok(()) => {
                     backoff = Backoff::default();
                     if let Some(error) = self.reason_to_halt() {
                         return error;
                     }
-                    self.answer();
-                    self.runnable()
-                        .map(|(_, until)| until.unwrap_or_else(Instant::now))
-                        .fold(self.poll_due, Instant::min)
+                    self.reply_to_waiting();
+                    let step_due = self.queue.next_due(&self.watch.tables);
+                    step_due.map_or(self.poll_due, |due| due.min(self.poll_due))
                 }
                 Err(error) if error.is_retryable() => {
                     debug!("cannot poll the catalog: {}", error.cause);
@@ -127,52 +106,31 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
                 }
                 Err(error) => {
                     warn!("cannot poll the catalog: {error}");
-                    self.orders
-                        .drain(..)
-                        .for_each(|(_, answer)| _ = answer.send(Err(error.clone())));
+                    for (_, reply) in self.requests.drain(..) {
+                        let _ = reply.send(Err(error.clone()));
+                    }
                     Instant::now() + PAUSE_AFTER_FAILURE
                 }
             };
-            *self.context.board.backfills.lock() = self
-                .tables
-                .tracked
-                .values()
-                .filter_map(|table| self.describe(table))
-                .collect();
-            if let Ok(Some(order)) = tokio::time::timeout_at(next.into(), incoming.recv()).await {
-                self.orders.push(order);
+            self.publish_status();
+            tokio::select! {
+                Some(request) = incoming.recv() => self.requests.push(request),
+                () = tokio::time::sleep_until(next.into()) => {}
             }
         }
     }
 
-    /// The connection is kept unless it fails.
-    async fn turn(&mut self) -> Result<()> {
+    /// One pass of the loop. A step's error is its job's, and is not returned.
+    async fn run_once(&mut self) -> Result<()> {
         let sql = Sql::reuse(&mut self.sql, &self.context.source).await?;
-        if !self.orders.is_empty() || Instant::now() >= self.poll_due {
+        if !self.requests.is_empty() || Instant::now() >= self.poll_due {
             self.poll(&sql, None).await?;
         }
-        while let Some((order, _)) = self.orders.last() {
-            let taken = self.take(order.clone(), &sql).await?;
-            match (taken, self.orders.pop()) {
-                (Ok(table), Some((_, answer))) => self.waiting.push((table, answer)),
-                (Err(refusal), Some((_, answer))) => _ = answer.send(Err(refusal)),
-                (_, None) => {}
-            }
-        }
-        let due: Vec<TableOid> = self
-            .runnable()
-            .filter(|(_, until)| until.is_none_or(|until| until <= Instant::now()))
-            .map(|(oid, _)| oid)
-            .collect();
-        match due
-            .iter()
-            .find(|oid| **oid > self.last_stepped)
-            .or(due.first())
-        {
-            Some(&oid) => {
-                self.last_stepped = oid;
+        self.take_requests(&sql).await?;
+        match self.queue.pick(&self.watch.tables) {
+            Some(oid) => {
                 if let Err(error) = self.step(oid, &sql).await {
-                    self.fail(oid, error);
+                    self.note_error(oid, error);
                     return Ok(());
                 }
             }
@@ -182,285 +140,175 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
         Ok(())
     }
 
-    /// Polling takes at most a twentieth of the time, however many tables there are.
+    /// Journals what has changed in the catalog, and a repair for each table that apply has marked
+    /// stale. Polling takes at most a twentieth of the time, however many tables there are.
     async fn poll(&mut self, sql: &Sql, ending: Option<TableOid>) -> Result<()> {
-        let (started, before) = (Instant::now(), self.injector.position.get());
-        self.tables
-            .poll(self.context, &self.injector, sql, ending)
-            .await?;
-        let has_written = self.injector.position.get() != before;
-        if has_written {
-            self.delays.clear();
+        let started = Instant::now();
+        let mut polled = self.watch.poll(sql, ending).await?;
+        let stale = self
+            .context
+            .replica_access
+            .stale_tables(self.injector.position())?;
+        self.watch.tables.repair_stale(&mut polled.changed, stale);
+        let mut pause = self.poll_interval;
+        if polled.changed.is_empty() {
+            pause = pause.max(started.elapsed() * 20);
+        } else {
+            let vacated = self.watch.tables.vacated(&polled.changed);
+            let events = polled.changed.values().map(event).collect();
+            self.injector.write(sql, vacated, events).await?;
+            self.queue.clear_all_delays();
         }
-        self.poll_due = Instant::now()
-            + if has_written {
-                self.interval
-            } else {
-                self.interval.max(started.elapsed() * 20)
-            };
+        self.watch.note_journaled(polled);
+        self.poll_due = Instant::now() + pause;
         Ok(())
     }
 
-    /// The table to wait for, or the order's refusal.
-    async fn take(
-        &mut self,
-        order: BackfillRequest,
-        sql: &Sql,
-    ) -> Result<Result<Option<TableOid>>> {
-        let mut tables: Vec<&TableState> = self.tables.tracked.values().collect();
-        tables.sort_by_key(|table| table.membership != Membership::Published);
-        let find = |name: &TableName| {
-            name.find(&tables, |table| &table.fingerprint.name)
-                .map(|table| (*table).clone())
-        };
-        let (name, job) = match &order {
-            BackfillRequest::Settle(name) => {
-                // Its cause may have been mended just now.
-                self.delays.retain(|_, delay| delay.failure.is_none());
-                return Ok(Ok(name
-                    .as_ref()
-                    .map(|name| find(name).map_or(TableOid(0), |table| table.oid))));
-            }
-            BackfillRequest::Backfill(name) => (
-                name,
-                Job::new(Work::Backfill(None), "it is being backfilled"),
-            ),
-            BackfillRequest::Repair(name) => {
-                (name, Job::new(Work::Repair, "verify found differences"))
-            }
-        };
-        let Some(mut table) = find(name) else {
-            return Ok(Err(name.unknown(
-                "what is followed",
-                tables.iter().map(|table| &table.fingerprint.name),
-            )));
-        };
-        match (table.membership, job.work) {
-            (Membership::Published, _) => {
-                // One that is under way goes on, so that giving the command again after a kill loses nothing.
-                let under_way = table.job.clone().filter(|old| old.work != Work::Repair);
-                let awaits_writers = table.job.is_some_and(|old| old.awaits_writers);
-                table.job = Some(Job {
-                    is_schema_change: false,
-                    awaits_writers,
-                    ..under_way.unwrap_or(job)
-                });
-                self.injector
-                    .write(sql, Vec::new(), vec![event(&table)])
-                    .await?;
-            }
-            (_, Work::Repair) => {
-                _ = self
-                    .injector
-                    .write(
-                        sql,
-                        vec![dropped(table.oid, &table.fingerprint.name)],
-                        Vec::new(),
-                    )
-                    .await?
-            }
-            _ => {
-                return Ok(Err(Error::halt(format!(
-                    "{name} cannot be backfilled: {}",
-                    table.stale().unwrap_or_default()
-                ))
-                .remedy(
-                    "give it a replica identity, and add it with ALTER PUBLICATION",
-                )));
+    /// Acts on each new request. One whose write fails stays, and is taken again.
+    async fn take_requests(&mut self, sql: &Sql) -> Result<()> {
+        while let Some((request, _)) = self.requests.last() {
+            let accepted = match request.action(&self.watch.tables) {
+                Action::Wait(awaited) => {
+                    // The operator may just have removed a failure's cause.
+                    self.queue.clear_failures();
+                    Ok(awaited)
+                }
+                Action::StartJob(table) => {
+                    self.injector
+                        .write(sql, Vec::new(), vec![event(&table)])
+                        .await?;
+                    Ok(self.note_requested(table))
+                }
+                Action::DropRows(table) => {
+                    self.injector
+                        .write(sql, vec![dropped(&table)], Vec::new())
+                        .await?;
+                    Ok(self.note_requested(table))
+                }
+                Action::Refuse(refusal) => Err(refusal),
+            };
+            if let Some((_, reply)) = self.requests.pop() {
+                match accepted {
+                    Ok(awaited) => self.waiting.push((awaited, reply)),
+                    Err(refusal) => _ = reply.send(Err(refusal)),
+                }
             }
         }
+        Ok(())
+    }
+
+    fn note_requested(&mut self, table: TableState) -> Awaited {
         let oid = table.oid;
-        self.delays.remove(&oid);
-        self.tables.tracked.insert(oid, table);
-        Ok(Ok(Some(oid)))
+        self.queue.clear_delay(oid);
+        self.watch.tables.set(table);
+        Awaited::Table(oid)
     }
 
-    /// The tables that have a job to do, each with when it may be tried.
-    fn runnable(&self) -> impl Iterator<Item = (TableOid, Option<Instant>)> {
-        let jobs = self
-            .tables
-            .tracked
-            .values()
-            .filter(|table| table.job.is_some())
-            .map(|table| (table.oid, self.delays.get(&table.oid)));
-        jobs.filter(|(_, delay)| !delay.is_some_and(|delay| delay.is_held))
-            .map(|(oid, delay)| (oid, delay.and_then(|delay| delay.until)))
-    }
-
+    /// Runs one step of a table's job, and ends the job if that was its last.
     async fn step(&mut self, oid: TableOid, sql: &Sql) -> Result<()> {
-        let Some((table, job)) = self
-            .tables
-            .tracked
-            .get(&oid)
-            .and_then(|table| Some((table.clone(), table.job.clone()?)))
+        let Some(table @ TableState { job: Some(job), .. }) = &self.watch.tables.get(oid).cloned()
         else {
             return Ok(());
         };
-        let delay = self.delays.entry(oid).or_default();
-        if job.awaits_writers {
-            let open = xacts::writers(sql).await?;
-            let writers = delay.writers.get_or_insert_with(|| open.clone());
-            writers.retain(|xid| open.contains(xid));
-            if !writers.is_empty() {
-                delay.until = Some(Instant::now() + PAUSE_FOR_WRITERS);
-                return Ok(());
-            }
+        if job.awaits_writers
+            && !self
+                .queue
+                .writers_have_ended(oid, &xacts::writers(sql).await?)
+        {
+            return Ok(());
         }
-        failpoint::note(
-            "jobs",
-            format_args!("{}: {}", table.fingerprint.name, job.reason),
-        );
-        let generation = self.tables.generation(oid);
+        let name = &table.fingerprint.name;
+        failpoint::note("jobs", format_args!("{name}: {}", job.reason));
+        let generation = self.watch.tables.generation(oid);
         let reader = Sql::reuse(&mut self.reader, &self.context.source).await?;
-        let step = if job.is_schema_change && self.policy != Policy::Backfill {
-            let may_be_harmless =
-                job.work == Work::Repair && self.context.replica_access.has_store();
-            if !may_be_harmless
-                || self
-                    .context
-                    .compare(&reader, oid, None)
-                    .await?
-                    .found
-                    .is_some()
-            {
-                delay.is_held = true;
-                return Ok(());
-            }
-            Step::Last(Vec::new())
-        } else {
-            Worker {
+        let step = if !job.is_schema_change || self.policy == Policy::Backfill {
+            let worker = Worker {
                 context: self.context,
                 injector: &self.injector,
                 reader: &reader,
                 sql,
-            }
-            .step(&table, job.work)
-            .await?
+            };
+            worker.step(table, job.work).await?
+        } else if self.is_false_alarm(oid, job, &reader).await? {
+            Step::Last(Vec::new())
+        } else {
+            self.queue.hold(oid);
+            return Ok(());
         };
         self.reader = Some(reader);
-        self.delays.remove(&oid);
-        let table = match step {
-            Step::Taken(table) => table,
+        self.queue.clear_delay(oid);
+        match step {
+            Step::Advanced(table) => self.watch.tables.set(table),
             Step::Last(changes) => {
                 failpoint::hold("job-ending");
                 self.poll(sql, Some(oid)).await?;
-                let is_as_it_was = |now: &&TableState| {
-                    now.job == table.job && !now.fingerprint.is_altered_from(&table.fingerprint)
-                };
-                let unchanged = self.tables.tracked.get(&oid).filter(is_as_it_was);
-                let Some(now) = unchanged.filter(|_| self.tables.generation(oid) == generation)
-                else {
+                let Some(now) = self.watch.tables.may_end_job(table, generation) else {
                     return Ok(());
                 };
                 self.injector.write(sql, changes, job_done(now)).await?;
                 failpoint::hold("job-ended");
-                let table = TableState {
+                info!("{} is in sync with the source again", now.fingerprint.name);
+                let done = TableState {
                     job: None,
                     ..now.clone()
                 };
-                info!("{} is level with the source again", table.fingerprint.name);
-                table
+                self.watch.tables.set(done);
             }
-        };
-        self.tables.tracked.insert(oid, table);
+        }
         Ok(())
     }
 
-    fn fail(&mut self, oid: TableOid, error: Error) {
-        let Some(name) = self
-            .tables
-            .tracked
-            .get(&oid)
-            .map(|table| &table.fingerprint.name)
-        else {
-            return;
-        };
-        let delay = self.delays.entry(oid).or_default();
-        if error.is_busy() {
-            delay.until = Some(Instant::now() + delay.backoff.next_pause());
-            if delay.waits_for.replace(error.cause.clone()).is_none() {
-                info!("the backfill of {name} waits: {}", error.cause);
-            }
-            return;
+    /// Whether a suspected schema change has left store and source equal, as VACUUM FULL of a
+    /// partition does. The policy then has nothing to report.
+    async fn is_false_alarm(&self, oid: TableOid, job: &Job, reader: &Sql) -> Result<bool> {
+        if job.work != Work::Repair || !self.context.replica_access.has_store() {
+            return Ok(false);
         }
-        delay.attempts += 1;
-        // The table may have been altered or dropped.
-        self.poll_due = Instant::now();
-        let has_failed = delay.attempts >= if error.is_retryable() { ATTEMPTS } else { 2 };
-        delay.until = Some(
-            Instant::now()
-                + if has_failed {
-                    PAUSE_AFTER_FAILURE
-                } else {
-                    delay.backoff.next_pause()
-                },
-        );
-        warn!("the backfill of {name} will be tried again: {error}");
-        delay.failure = Err::<(), _>(error)
-            .context(|| format!("cannot backfill {name}"))
-            .err()
-            .filter(|_| has_failed);
+        let compared = self.context.compare(reader, oid, None).await?;
+        Ok(compared.found.is_none())
     }
 
-    fn answer(&mut self) {
-        for (wanted, answer) in std::mem::take(&mut self.waiting) {
-            let mut left = self
-                .runnable()
-                .filter(|(oid, _)| wanted.is_none_or(|wanted| wanted == *oid))
-                .map(|(oid, _)| {
-                    self.delays
-                        .get(&oid)
-                        .and_then(|delay| delay.failure.clone())
-                });
-            match left.try_fold(None, |first, failure| Some(first.or(Some(failure?)))) {
-                Some(failure) => {
-                    _ = answer.send(failure.map_or(Ok(self.injector.position.get()), Err))
-                }
-                None if answer.is_closed() => {}
-                None => {
-                    drop(left);
-                    self.waiting.push((wanted, answer))
-                }
+    fn note_error(&mut self, oid: TableOid, error: Error) {
+        let Some(table) = self.watch.tables.get(oid) else {
+            return;
+        };
+        if !error.is_busy() {
+            // The table may have been altered or dropped.
+            self.poll_due = Instant::now();
+        }
+        self.queue.note_error(table, error);
+    }
+
+    fn reply_to_waiting(&mut self) {
+        for (awaited, reply) in std::mem::take(&mut self.waiting) {
+            match self.queue.progress(&self.watch.tables, awaited) {
+                JobProgress::Done => _ = reply.send(Ok(self.injector.position())),
+                JobProgress::Failed(error) => _ = reply.send(Err(error)),
+                JobProgress::Running if reply.is_closed() => {}
+                JobProgress::Running => self.waiting.push((awaited, reply)),
             }
         }
     }
 
     fn reason_to_halt(&self) -> Option<Error> {
-        let (oid, _) = self
-            .delays
-            .iter()
-            .find(|(_, delay)| delay.is_held && self.policy == Policy::Halt)?;
-        let table = self.tables.tracked.get(oid)?;
-        Some(Error::halt(format!("the stream cannot carry a change to {}: {}", table.fingerprint.name, table.stale()?))
-            .remedy("start pgwake with --on-schema-change backfill to copy the table again, or with report to go on without"))
+        if self.policy != Policy::Halt {
+            return None;
+        }
+        let table = self.watch.tables.get(self.queue.first_held()?)?;
+        let name = &table.fingerprint.name;
+        let cause = format!(
+            "the stream cannot carry a change to {name}: {}",
+            table.stale()?
+        );
+        Some(Error::precondition(cause).remedy(
+            "start pgwake with --on-schema-change backfill to copy the table again, \
+             or with report to go on without",
+        ))
     }
 
-    fn describe(&self, table: &TableState) -> Option<Backfill> {
-        let (pages_done, pages) = match table.job.as_ref().map(|job| job.work) {
-            Some(Work::Backfill(Some(pages))) => (pages.done, pages.all),
-            _ => (0, 0),
-        };
-        let obstacle = self.delays.get(&table.oid).and_then(|delay| match delay {
-            Delay { is_held: true, .. } => Some("it waits for `pgwake backfill`".into()),
-            Delay {
-                failure: Some(error),
-                ..
-            } => Some(error.to_string()),
-            Delay {
-                waits_for: Some(cause),
-                ..
-            } => Some(cause.clone()),
-            Delay { writers, .. } => writers
-                .as_ref()?
-                .first()
-                .map(|xid| format!("it waits for transaction {xid} to end")),
-        });
-        Some(Backfill {
-            reason: table.stale()?.into(),
-            table: table.fingerprint.name.to_string(),
-            pages_done,
-            pages,
-            obstacle,
-        })
+    fn publish_status(&self) {
+        let tables = self.watch.tables.all().values();
+        let stale = tables.filter_map(|table| Backfill::of(table, self.queue.obstacle(table.oid)));
+        *self.context.board.backfills.lock() = stale.collect();
     }
 }

@@ -1,4 +1,5 @@
-//! The rows to be mended under one snapshot. There may be as many as the table has, so they wait on disk.
+//! The rows that one snapshot has read for a job. There may be as many as the table has, so they
+//! wait on disk.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -10,14 +11,16 @@ use crate::row::{Cell, Layout, Relation, Tuple, TupleWriter, members, text_of};
 use crate::types::Result;
 use crate::verify::{Difference, scratch};
 
-/// Capture stands still while it writes one.
+/// The size of a batch. Capture stands still while one is written.
 const BATCH_BYTES: usize = 4 << 20;
 
+/// One entry for each identity, in a temporary SQLite file that nothing reads after a crash.
 pub struct Spool {
     db: Connection,
     layout: Layout,
-    /// The last entry that was given out, of those that the snapshot lacks and of those that it has.
-    given: [i64; 2],
+    /// The last rowid that has gone into a batch: of the entries that the source lacks, and of
+    /// those that it has.
+    last_taken: [i64; 2],
     pub batch_bytes: usize,
 }
 
@@ -30,7 +33,7 @@ impl Spool {
         Ok(Self {
             db,
             layout: Layout::new(relation),
-            given: [0; 2],
+            last_taken: [0; 2],
             batch_bytes: BATCH_BYTES,
         })
     }
@@ -41,7 +44,8 @@ impl Spool {
             .identity(&tuple.cells(self.layout.relation.columns.len())?))
     }
 
-    /// A row of the source, to be sent whatever consumers have. A keyless table is emptied first.
+    /// Adds a row of the source, to be sent whatever consumers have. A keyless table is emptied
+    /// first.
     pub fn add(&self, tuple: Tuple<'_>) -> Result<()> {
         let sql =
             "INSERT INTO entries VALUES (?, ?, 1, ?) ON CONFLICT DO UPDATE SET rows = rows + 1";
@@ -60,7 +64,8 @@ impl Spool {
         &self.layout.relation
     }
 
-    /// A row that was written after the snapshot. Playing that change over its batch will count it.
+    /// Adds a row that was written after the snapshot. Replaying that change over its batch will
+    /// count it.
     pub fn add_arrival(&self, tuple: Tuple<'_>) -> Result<()> {
         let sql = "INSERT OR IGNORE INTO entries VALUES (?, ?, 0, 0)";
         Ok(self
@@ -70,7 +75,8 @@ impl Spool {
             .map(drop)?)
     }
 
-    /// The source's rows with its identity must be given to `complete` afterwards.
+    /// Adds a row in which store and source differ. The source's rows with its identity must be
+    /// given to `complete` afterwards.
     pub fn add_difference(&self, difference: &Difference<'_>) -> Result<()> {
         let Some(identity) = difference.key.or(difference.source).or(difference.store) else {
             return Ok(());
@@ -84,9 +90,14 @@ impl Spool {
                 self.identity(tuple.tuple())
                     .is_ok_and(|found| found == identity)
             });
-        let surplus =
-            i64::from(difference.store.is_some()) - i64::from(difference.source.is_some());
-        let sql = "INSERT INTO entries VALUES (?, ?, 0, ?) ON CONFLICT DO UPDATE SET had = had + excluded.had";
+        // How many more consumers have than the source. `complete` adds the source's rows to it.
+        let surplus = match (difference.store, difference.source) {
+            (Some(_), None) => 1,
+            (None, Some(_)) => -1,
+            (Some(_), Some(_)) | (None, None) => 0,
+        };
+        let sql = "INSERT INTO entries VALUES (?, ?, 0, ?)
+                   ON CONFLICT DO UPDATE SET had = had + excluded.had";
         Ok(self
             .db
             .prepare_cached(sql)?
@@ -98,6 +109,7 @@ impl Spool {
             .map(drop)?)
     }
 
+    /// Counts a row of the source, if a difference has its identity.
     pub fn complete(&self, tuple: Tuple<'_>) -> Result<()> {
         let sql = "UPDATE entries SET tuple = ?, rows = rows + 1, had = had + 1 WHERE identity = ?";
         Ok(self
@@ -107,6 +119,7 @@ impl Spool {
             .map(drop)?)
     }
 
+    /// Turns a row of the store back from JSON into Postgres's text.
     fn tuple_of(&self, row: &str) -> Option<TupleWriter> {
         let values = members(row).ok()?;
         let texts: Vec<Option<String>> = self
@@ -127,19 +140,20 @@ impl Spool {
         ))
     }
 
-    /// Also says whether it is the last. Deletes come first: a row that stays may have the same key in the feed.
+    /// The next batch, and whether it is the last. Deletes come first: a row that stays may have
+    /// the same key in the feed.
     pub fn next_batch(&mut self) -> Result<(Batch, bool)> {
         let mut batch = Batch::new(self.layout.relation.clone());
         let query = "SELECT rowid, * FROM entries
                      WHERE (rows > 0) = ? AND rowid > ? AND tuple IS NOT NULL ORDER BY rowid";
         let mut statement = self.db.prepare_cached(query)?;
-        for (is_in_source, given) in [false, true].into_iter().zip(&mut self.given) {
-            let mut rows = statement.query((is_in_source, *given))?;
+        for (is_in_source, last_taken) in [false, true].into_iter().zip(&mut self.last_taken) {
+            let mut rows = statement.query((is_in_source, *last_taken))?;
             while let Some(row) = rows.next()? {
                 if batch.bytes >= self.batch_bytes {
                     return Ok((batch, false));
                 }
-                *given = row.get(0)?;
+                *last_taken = row.get(0)?;
                 batch.add(
                     row.get(1)?,
                     Entry {
@@ -150,7 +164,7 @@ impl Spool {
                 )?;
             }
             // Otherwise each batch would look through the whole spool again for one of this kind.
-            *given =
+            *last_taken =
                 self.db
                     .query_row("SELECT coalesce(max(rowid), 0) FROM entries", [], |row| {
                         row.get(0)

@@ -1,4 +1,5 @@
-//! Sends status to the source on a timer of its own, so that it goes on while capture waits for the journal.
+//! Sends status to the source on a timer of its own, so that it goes on while capture waits for the
+//! journal.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,6 +14,16 @@ use crate::types::Result;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 
+/// When the source is sent the durable position.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Urgency {
+    Periodic,
+    /// The source takes pgwake for a synchronous standby, so the application's commits wait for it.
+    AtEachSync,
+}
+
+/// The task that confirms positions to the slot. It sees only the journal's durable position, so it
+/// cannot confirm what a crash would lose.
 pub struct Confirmer {
     requests: Arc<Requests>,
     task: JoinHandle<Result<()>>,
@@ -26,11 +37,11 @@ struct Requests {
 }
 
 impl Confirmer {
-    /// It can confirm nothing but the journal's durable position. If commits wait for that, it does so `eagerly`.
+    /// Spawns the task, which ends when this is dropped.
     pub fn start(
         mut outbound: Outbound,
         mut durable: watch::Receiver<Tail>,
-        eagerly: bool,
+        urgency: Urgency,
     ) -> Self {
         let requests = Arc::<Requests>::default();
         let seen = requests.clone();
@@ -38,7 +49,7 @@ impl Confirmer {
             loop {
                 tokio::select! {
                     _ = tokio::time::timeout(INTERVAL, seen.now.notified()) => {}
-                    Ok(()) = durable.changed(), if eagerly => {}
+                    Ok(()) = durable.changed(), if urgency == Urgency::AtEachSync => {}
                 }
                 let close = seen.close.load(Ordering::SeqCst);
                 let position = durable.borrow().position;
@@ -62,7 +73,7 @@ impl Confirmer {
         self.requests.ask_for_reply.store(true, Ordering::SeqCst);
     }
 
-    /// Sends a last status and says goodbye.
+    /// Sends a last status, and ends the connection.
     pub fn close(&self) {
         self.requests.close.store(true, Ordering::SeqCst);
         self.send_now();

@@ -10,23 +10,20 @@ use crate::postgres::{
 };
 use crate::types::{Error, Position, Result};
 
-/// The changes since the journal's end cannot be had.
-pub struct Break(String);
-
-impl From<Break> for Error {
-    fn from(Break(cause): Break) -> Self {
-        Self::halt(format!("{cause}, so changes would be lost")).remedy(
-            "start with `pgwake run --resync`, which makes a new slot and sends what differs",
-        )
-    }
+/// Whether the source can send every change since the journal's end.
+pub enum Continuity {
+    Intact(Server),
+    /// It cannot, for this cause.
+    Broken(String),
 }
 
-impl Break {
-    pub fn new(cause: String) -> Self {
-        Self(cause)
-    }
+/// The error for a source that cannot go on where the journal ends.
+pub fn broken(cause: &str) -> Error {
+    Error::diverged(format!("{cause}, so changes would be lost"))
+        .remedy("start with `pgwake run --resync`, which makes a new slot and sends what differs")
 }
 
+/// Compares the source with the journal, before each stream starts and for `--resync`.
 pub struct Check<'a> {
     pub source: &'a Source,
     pub binding: &'a SourceBinding,
@@ -53,54 +50,55 @@ async fn identify(
 }
 
 impl Check<'_> {
-    /// The server, if its history holds all that the journal does, and its slot all that follows.
+    /// Finds out whether the server's history holds all that the journal does, and its slot all
+    /// that follows. Another cluster or database is an error, since no resync can help.
     pub async fn run(
         &self,
         sql: &Sql,
         replication: &mut Replication,
         journal_state: &JournalState,
-    ) -> Result<Result<Server, Break>> {
-        let (
-            SourceBinding {
-                identity,
-                slot: name,
-                publication,
-                ..
-            },
-            position,
-        ) = (self.binding, journal_state.position);
+    ) -> Result<Continuity> {
+        let SourceBinding {
+            identity,
+            slot: name,
+            publication,
+            ..
+        } = self.binding;
+        let position = journal_state.position;
+        let timeline = journal_state
+            .server
+            .map_or(identity.timeline, |known| known.timeline);
         let (server, flushed) = identify(self.source, self.binding, sql, replication).await?;
-        let (timeline, broken) = (
-            journal_state
-                .server
-                .map_or(identity.timeline, |known| known.timeline),
-            |cause| Ok(Err(Break(cause))),
-        );
+        let broken = |cause| Ok(Continuity::Broken(cause));
         if server.timeline != timeline {
             let branched = history::branched_at(replication, server.timeline, timeline).await?;
             if branched.is_none_or(|branched| branched < position) {
                 let at = branched.map(|at| format!(" at {at}")).unwrap_or_default();
                 return broken(format!(
-                    "the histories have diverged: the source's timeline {} left timeline {timeline}{at}, before the journal's {position}",
+                    "the histories have diverged: the source's timeline {} left timeline \
+                     {timeline}{at}, before the journal's {position}",
                     server.timeline
                 ));
             }
         }
         if flushed < position {
             return broken(format!(
-                "the source was restored: its WAL ends at {flushed}, before the journal's {position}"
+                "the source was restored: its WAL ends at {flushed}, \
+                     before the journal's {position}"
             ));
         }
         let confirmed = match slot::find_idle(sql, name).await? {
             None => return broken(format!("slot {name} no longer exists")),
             Some(slot) if slot.lost => {
                 return broken(format!(
-                    "slot {name} is lost: the source removed its WAL (see max_slot_wal_keep_size)"
+                    "slot {name} is lost: the source removed its WAL \
+                     (see max_slot_wal_keep_size)"
                 ));
             }
             Some(slot) if slot.confirmed > position => {
                 return broken(format!(
-                    "slot {name} is at {}, ahead of the journal at {position}: it was recreated, or read by another consumer",
+                    "slot {name} is at {}, ahead of the journal at {position}: \
+                     it was recreated, or read by another consumer",
                     slot.confirmed
                 ));
             }
@@ -109,7 +107,8 @@ impl Check<'_> {
         if publication::find(sql, publication).await?.is_none() {
             return broken(format!("publication {publication} no longer exists"));
         }
-        // A copy of the files keeps the timeline and the slot, and its WAL may have grown past ours since.
+        // A copy of the files keeps the timeline and the slot, and its WAL may have grown past ours
+        // since.
         if confirmed < position
             && journal_state
                 .server
@@ -131,26 +130,26 @@ impl Check<'_> {
                 || witness.is_some() != overlap.has_witness
             {
                 return broken(format!(
-                    "the source was restored: from {confirmed} to {position} it has other commits than the journal"
+                    "the source was restored: from {confirmed} to {position} \
+                     it has other commits than the journal"
                 ));
             }
         }
-        Ok(Ok(server))
+        Ok(Continuity::Intact(server))
     }
 
-    /// Makes a new slot if the old one cannot go on, and has every table compared. The caller makes that durable.
+    /// Makes a new slot if the old one cannot go on, and has every table compared. The caller makes
+    /// that durable.
     pub async fn resync(&self, journal: &mut Builder) -> Result<()> {
-        let (sql, mut replication) = (
-            Sql::connect(self.source).await?,
-            Replication::connect(self.source).await?,
-        );
+        let sql = Sql::connect(self.source).await?;
+        let mut replication = Replication::connect(self.source).await?;
         server::check(&sql).await?;
         match self.run(&sql, &mut replication, journal.state()).await? {
-            Ok(_) => info!(
+            Continuity::Intact(_) => info!(
                 "slot {} is sound, so --resync only compares the tables",
                 self.binding.slot
             ),
-            Err(Break(cause)) => {
+            Continuity::Broken(cause) => {
                 self.replace_slot(&sql, &mut replication, &cause, journal)
                     .await?
             }
@@ -191,13 +190,14 @@ impl Check<'_> {
         cause: &str,
         journal: &mut Builder,
     ) -> Result<()> {
-        let (binding, journal_state) = (self.binding, journal.state());
+        let binding = self.binding;
+        let journal_state = journal.state();
         let (server, flushed) = identify(self.source, binding, sql, replication).await?;
         // Consumers order changes by LSN, and the store and the clog know transactions by xid.
         if flushed < journal_state.position
             || xacts::snapshot_range(sql).await?.end < journal_state.unasked
         {
-            return Err(Error::halt(format!(
+            return Err(Error::diverged(format!(
                 "{cause}, and it would use LSNs or xids again that the journal already has"
             ))
             .remedy("follow it from a new --dir, with new topics; this one can still be queried"));
@@ -207,13 +207,14 @@ impl Check<'_> {
             .is_none()
         {
             let missing = || {
-                Error::halt(cause).remedy(format!(
+                Error::diverged(cause).remedy(format!(
                     "create publication {} again, then start with --resync",
                     binding.publication
                 ))
             };
             binding.tables.as_ref().ok_or_else(missing)?;
-            // Only what was followed. A table that the user took out stays out, and new ones are adopted later.
+            // Only what was followed. A table that the user took out stays out, and new ones are
+            // adopted later.
             let was_followed = |table: &&Candidate| {
                 let membership = journal_state
                     .tables
@@ -232,16 +233,13 @@ impl Check<'_> {
         slot::remove(sql, &binding.slot).await?;
         let created = slot::create(replication, &binding.slot, sql).await?;
         warn!(
-            "{cause}; the new slot starts at {}, and the commits since {} are not in the journal",
+            "{cause}; the new slot starts at {}, \
+             and the commits since {} are not in the journal",
             created.position, journal_state.position
         );
-        [
-            Event::Gap,
-            Event::Server(server),
-            Event::Progress(created.position),
-        ]
-        .into_iter()
-        .for_each(|event| journal.push_event(event));
+        journal.push_event(Event::Gap);
+        journal.push_event(Event::Server(server));
+        journal.push_event(Event::Progress(created.position));
         Ok(())
     }
 }

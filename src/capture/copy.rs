@@ -1,8 +1,9 @@
-//! The first start: creates the publication and the slot, and copies the tables under the slot's snapshot.
+//! The first start: creates the publication and the slot, and copies the tables under the slot's
+//! snapshot.
 //!
-//! The copy is journaled as one transaction with a frozen xid, committed just before the stream begins. Until that
-//! commit nothing of it is visible or sent. So one that is interrupted can be thrown away, or committed as far as
-//! it came, with the rest left to backfills.
+//! The copy is journaled as one transaction with a frozen xid, committed just before the stream
+//! begins. Until that commit nothing of it is visible or sent. So one that is interrupted can be
+//! thrown away, or committed as far as it came, with the rest left to backfills.
 
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
@@ -10,30 +11,28 @@ use std::time::{Duration, Instant};
 use indicatif::ProgressBar;
 use tracing::{info, warn};
 
+use super::baseline::{commit_lsn, finish, resume_copy, track};
 use super::binding::SourceBinding;
 use super::copy_text::LineReader;
 use super::mask::{Basis, Masks, TableMasker};
-use crate::journal::{
-    Builder, Change, ChunkKind, Commit, Cursor, Event, Job, JournalState, Membership, Op, Pages,
-    Settled, TableState, Work, Writer,
-};
+use crate::journal::{Builder, Change, ChunkKind, Event, Job, Op, Pages, TableState, Work, Writer};
 use crate::postgres::catalog::Catalog;
 use crate::postgres::{
-    Obstacle, Part, Published, Replication, Scan, Source, Sql, fingerprints, publication,
-    published_tables, slot, xacts,
+    Obstacle, Part, Published, Replication, Scan, Source, Sql, publication, published_tables, slot,
+    xacts,
 };
 use crate::row::TableOid;
 use crate::runtime::{failpoint, progress_bar};
-use crate::types::{Context, Error, Lsn, Mark, Position, Result, Timestamp, Xid, XidSnapshot};
+use crate::types::{Context, Error, Lsn, Mark, Result, Timestamp, Xid};
 
-/// Apply can start on a chunk once it is closed.
+/// The size of a chunk. Apply can start on one once it is closed.
 const CHUNK_BYTES: usize = 4 << 20;
-/// The journal is told how far a table has come after this many pages for each connection.
+/// A table's progress is journaled after this many pages for each connection.
 const ROUND_PAGES: u64 = 1024;
-/// With less than this in the journal, starting again is quick, and gives readers one consistent moment.
-const RESUMED_BYTES_MIN: u64 = 8 << 20;
+/// The reason of each table's job until it is copied. It is journaled, so its text is fixed.
 const INTERRUPTED: &str = "its first copy is not done";
 
+/// Copies every published table into an empty journal.
 pub struct FirstCopy<'a> {
     pub source: &'a Source,
     pub binding: &'a SourceBinding,
@@ -55,11 +54,11 @@ struct Snapshot {
     bar: ProgressBar,
 }
 
-/// Breaks, with the reason, if the snapshot has to be given up.
+/// How one table's copy ended. It breaks, with the reason, if the snapshot has to be given up.
 type Copied = ControlFlow<String>;
 
 impl FirstCopy<'_> {
-    /// `replication` is the connection that creates the slot. The caller makes the commit durable.
+    /// Creates the slot through `replication`, copies, and commits. The caller makes that durable.
     pub async fn run(mut self, mut replication: Replication) -> Result<()> {
         let binding = self.binding;
         let sql = Sql::connect(self.source).await?;
@@ -77,7 +76,7 @@ impl FirstCopy<'_> {
         published_tables(&sql, &binding.publication).await?;
         let created = slot::create(&mut replication, &binding.slot, &sql).await?;
         let exported = sql
-            .begin_at_snapshot(&created.snapshot, self.patience())
+            .begin_at_snapshot(&created.snapshot, self.wait_max())
             .await?;
         drop(replication);
         let started = Instant::now();
@@ -143,7 +142,7 @@ impl FirstCopy<'_> {
     }
 
     /// For how long the snapshot is kept while a lock or the journal is in the way.
-    fn patience(&self) -> Duration {
+    fn wait_max(&self) -> Duration {
         self.source.timeout / 2
     }
 
@@ -171,7 +170,7 @@ impl FirstCopy<'_> {
             .close_chunk(Xid::FROZEN, ChunkKind::Ordinary(snapshot.lsn));
         let scan = match Scan::open(sql, table, None).await? {
             Ok(scan) => scan,
-            Err(obstacle) => return Ok(self.leave(table, obstacle)),
+            Err(obstacle) => return Ok(self.leave_to_backfill(table, obstacle)),
         };
         let mut pages = Pages {
             done: 0,
@@ -179,49 +178,46 @@ impl FirstCopy<'_> {
             xmin: snapshot.xmin,
             began: Lsn::default(),
         };
-        let helpers = self
+        let extra = self
             .connect(snapshot, pages.all.div_ceil(ROUND_PAGES))
             .await;
-        let connections: Vec<&Sql> = std::iter::once(sql).chain(&helpers).collect();
+        let connections: Vec<&Sql> = std::iter::once(sql).chain(&extra).collect();
         loop {
             let round = pages.done..pages.done + ROUND_PAGES * connections.len() as u64;
             pages.done = round.end;
+            let part = Part::Pages(round);
             match self
-                .read(
-                    snapshot,
-                    &scan,
-                    &connections,
-                    &Part::Pages(round),
-                    &mut masker,
-                )
+                .read(snapshot, &scan, &connections, &part, &mut masker)
                 .await
             {
-                Ok(Ok(())) => {}
-                Ok(Err(obstacle)) => return Ok(self.leave(table, obstacle)),
+                Ok(None) => {}
+                Ok(Some(obstacle)) => return Ok(self.leave_to_backfill(table, obstacle)),
                 Err(error) if error.is_busy() => return Ok(ControlFlow::Break(error.cause)),
                 Err(error) => return Err(error),
             }
             if pages.done >= pages.all {
-                self.note(oid, None);
+                self.journal_progress(oid, None);
                 return Ok(ControlFlow::Continue(()));
             }
             // Without a key, a later snapshot could not tell which of its rows have been copied.
             if !masker.relation.key.is_empty() {
-                self.note(oid, Some(Work::Backfill(Some(pages))));
+                self.journal_progress(oid, Some(Work::Backfill(Some(pages))));
             }
             failpoint::hold("copy-round-done");
         }
     }
 
-    /// Leaves a table to a backfill.
-    fn leave(&mut self, table: &Published, obstacle: Obstacle) -> Copied {
+    /// Leaves a table to a backfill. Unless only that table has changed, all later ones are left
+    /// too.
+    fn leave_to_backfill(&mut self, table: &Published, obstacle: Obstacle) -> Copied {
         let name = &table.outline.name;
         match obstacle {
             Obstacle::Changed => {
                 warn!(
-                    "{name} was truncated, rewritten or replaced after the snapshot was taken, so it will be backfilled"
+                    "{name} was truncated, rewritten or replaced after the snapshot was taken, \
+                     so it will be backfilled"
                 );
-                self.note(table.outline.oid, Some(Work::Backfill(None)));
+                self.journal_progress(table.outline.oid, Some(Work::Backfill(None)));
                 ControlFlow::Continue(())
             }
             Obstacle::Locked => ControlFlow::Break(format!("{name} is locked")),
@@ -234,18 +230,18 @@ impl FirstCopy<'_> {
     /// Connections beside the snapshot's own, up to `wanted` in all. A source that has no more to
     /// give is read through fewer.
     async fn connect(&mut self, snapshot: &Snapshot, wanted: u64) -> Vec<Sql> {
-        let mut helpers = Vec::new();
-        while 1 + helpers.len() < self.workers.min(wanted as usize) {
+        let mut extra = Vec::new();
+        while 1 + extra.len() < self.workers.min(wanted as usize) {
             let open = async {
                 let sql = Sql::connect(self.source).await?;
-                sql.begin_at_snapshot(&snapshot.exported, self.patience())
+                sql.begin_at_snapshot(&snapshot.exported, self.wait_max())
                     .await
                     .map(|_| sql)
             };
             match open.await {
-                Ok(sql) => helpers.push(sql),
+                Ok(sql) => extra.push(sql),
                 Err(error) => {
-                    self.workers = 1 + helpers.len();
+                    self.workers = 1 + extra.len();
                     warn!(
                         "copying through {} connections: {}",
                         self.workers, error.cause
@@ -253,9 +249,10 @@ impl FirstCopy<'_> {
                 }
             }
         }
-        helpers
+        extra
     }
 
+    /// Journals one part of a table, and returns the obstacle if it met one.
     async fn read(
         &mut self,
         snapshot: &Snapshot,
@@ -263,9 +260,9 @@ impl FirstCopy<'_> {
         connections: &[&Sql],
         part: &Part,
         masker: &mut TableMasker,
-    ) -> Result<Result<(), Obstacle>> {
+    ) -> Result<Option<Obstacle>> {
         let lsn = snapshot.lsn;
-        let patience = self.patience();
+        let wait_max = self.wait_max();
         let mut reader = LineReader::default();
         let mut rows = 0;
         let mut chunk_bytes = 0;
@@ -288,7 +285,7 @@ impl FirstCopy<'_> {
             }
             if self.journal.is_full() {
                 let appended =
-                    tokio::time::timeout(patience, self.writer.append(self.journal)).await;
+                    tokio::time::timeout(wait_max, self.writer.append(self.journal)).await;
                 appended.map_err(|_| Error::busy("the journal takes no more rows"))??;
                 snapshot.show(std::mem::take(&mut rows));
             }
@@ -298,11 +295,11 @@ impl FirstCopy<'_> {
         self.journal
             .close_chunk(Xid::FROZEN, ChunkKind::Ordinary(lsn));
         snapshot.show(rows);
-        read
+        read.map(Result::err)
     }
 
     /// Journals what would be left to do if the copy ended here.
-    fn note(&mut self, oid: TableOid, work: Option<Work>) {
+    fn journal_progress(&mut self, oid: TableOid, work: Option<Work>) {
         if let Some(table) = self.journal.state().tables.get(&oid).cloned() {
             let table = Box::new(TableState {
                 job: work.map(|work| Job::new(work, INTERRUPTED)),
@@ -326,119 +323,4 @@ impl Snapshot {
         );
         self.bar.inc(more_rows);
     }
-}
-
-/// Journals the tables, and what the masks cover, as they are at the start.
-async fn track(
-    sql: &Sql,
-    binding: &SourceBinding,
-    masks: &Masks,
-    job: Option<Job>,
-    journal: &mut Builder,
-) -> Result<()> {
-    masks.survey(sql, |_| false).await?;
-    // No row has been sent with other masks.
-    masks.claim_repairs();
-    masks.note_repairs_ordered();
-    masks.record(journal);
-    for (oid, observed) in fingerprints::observe(sql, &binding.publication).await? {
-        let table = TableState {
-            oid,
-            fingerprint: observed.fingerprint,
-            membership: Membership::Published,
-            job: job.clone(),
-        };
-        journal.push_event(Event::Table {
-            table: Box::new(table),
-            job_done: false,
-        });
-    }
-    Ok(())
-}
-
-/// The position that its slot must still be at, if an unfinished first copy has come far enough to be kept.
-pub fn resumable_at(journal_state: &JournalState) -> Option<Position> {
-    let copy = journal_state.first_copy.as_ref()?;
-    (copy.last?.batch.0 >= RESUMED_BYTES_MIN).then_some(copy.mark.position)
-}
-
-/// Commits an unfinished first copy as far as it came. Its snapshot is gone.
-pub fn resume_copy(journal: &mut Builder) {
-    let Some(copy) = journal.state().first_copy.clone() else {
-        return;
-    };
-    let left: Vec<TableState> = journal
-        .state()
-        .tables
-        .values()
-        .filter(|table| table.job.is_some())
-        .cloned()
-        .collect();
-    info!(
-        "the first copy was interrupted; {} tables are left to backfill while the stream goes on",
-        left.len()
-    );
-    left.into_iter().for_each(|table| {
-        journal.push_event(Event::Table {
-            table: Box::new(table),
-            job_done: false,
-        })
-    });
-    finish(journal, copy.mark, Some(copy.snapshot), copy.last);
-}
-
-/// Starts from another consumer's slot, at the position that it has confirmed, with no copy.
-pub async fn take_over(
-    source: &Source,
-    binding: &SourceBinding,
-    masks: &Masks,
-    journal: &mut Builder,
-) -> Result<()> {
-    let sql = Sql::connect(source).await?;
-    let slot = slot::find_idle(&sql, &binding.slot).await?;
-    let slot =
-        slot.ok_or_else(|| Error::halt(format!("slot {} no longer exists", binding.slot)))?;
-    let xmin = slot::oldest_xid(&sql, &binding.slot)
-        .await?
-        .widen(xacts::snapshot_range(&sql).await?.end);
-    track(&sql, binding, masks, None, journal).await?;
-    finish(
-        journal,
-        Mark {
-            xmin,
-            position: slot.confirmed,
-            time: Timestamp::now(),
-        },
-        None,
-        None,
-    );
-    info!("took over slot {} at {}", binding.slot, slot.confirmed);
-    Ok(())
-}
-
-/// Just before the stream's first position, where a real commit may be.
-fn commit_lsn(start: Position) -> Lsn {
-    Lsn(start.0.saturating_sub(1))
-}
-
-fn finish(journal: &mut Builder, mark: Mark, snapshot: Option<XidSnapshot>, last: Option<Cursor>) {
-    let (xid, end, time) = (Xid::FROZEN, mark.position, mark.time);
-
-    journal.push_event(Event::Commit(Commit {
-        xid,
-        lsn: commit_lsn(end),
-        end,
-        time,
-        sent: time,
-        previous: None,
-        last,
-    }));
-    journal.push_event(Event::Began { mark, snapshot });
-    journal.push_event(Event::Mark {
-        mark,
-        settled: Settled {
-            next: mark.xmin,
-            ..Settled::default()
-        },
-    });
 }

@@ -3,6 +3,7 @@
 use crate::row::{Cell, Tuple, TupleWriter};
 use crate::types::{Error, Result};
 
+/// Reads one line after another into the same buffers.
 #[derive(Default)]
 pub struct LineReader {
     tuple: TupleWriter,
@@ -12,7 +13,7 @@ pub struct LineReader {
 impl LineReader {
     pub fn read(&mut self, line: &[u8], columns: usize) -> Result<Tuple<'_>> {
         let malformed = || {
-            Error::halt(format!(
+            Error::invalid_input(format!(
                 "COPY sent a line that is not a row of {columns} columns"
             ))
         };
@@ -21,7 +22,8 @@ impl LineReader {
         if columns == 0 && line.is_empty() {
             return Ok(self.tuple.tuple());
         }
-        let (mut start, mut count) = (0, 0);
+        let mut start = 0;
+        let mut count = 0;
         for end in memchr::memchr_iter(b'\t', line).chain([line.len()]) {
             self.tuple.push(match &line[start..end] {
                 b"\\N" => Cell::Null,

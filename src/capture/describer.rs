@@ -1,4 +1,5 @@
-//! Turns the stream's Relation messages into inlets, and makes those again when their masks may have changed.
+//! Turns the stream's Relation messages into maskers, and makes those again when the masks may have
+//! changed.
 
 use std::collections::HashMap;
 
@@ -9,20 +10,20 @@ use crate::postgres::catalog::{Catalog, RelationMessage};
 use crate::row::TableOid;
 use crate::types::{Context, Mark, Result};
 
-/// What a table's inlet was made from.
+/// What a table's masker was made from.
 struct Described {
-    outline: RelationMessage,
-    /// Of the masks.
+    message: RelationMessage,
+    /// The masks' revision at the time.
     revision: u64,
     /// The newest mark, if a column was masked in doubt. A later one may settle that.
     in_doubt_at: Option<Mark>,
 }
 
-/// Lives as long as one connection.
+/// Describes the stream's tables. It lives as long as one connection.
 pub struct Describer {
     pub catalog: Catalog,
     masks: Masks,
-    /// Empty without masks.
+    /// Empty without masks, since a masker then never goes out of date.
     described: HashMap<TableOid, Described>,
 }
 
@@ -35,37 +36,38 @@ impl Describer {
         }
     }
 
+    /// Makes a table's masker, and journals what the masks have matched for it.
     pub async fn describe(
         &mut self,
         sql: &Sql,
-        outline: &RelationMessage,
+        message: &RelationMessage,
         journal: &mut Builder,
     ) -> Result<TableMasker> {
         let revision = self.masks.revision();
         let describe = async {
-            let relation = self.catalog.describe(sql, outline).await?;
+            let relation = self.catalog.describe(sql, message).await?;
             self.masks
                 .masker(sql, relation, Basis::Stream(journal.state()))
                 .await
         };
         let masker = describe
             .await
-            .context(|| format!("cannot describe {}", outline.name))?;
+            .context(|| format!("cannot describe {}", message.name))?;
         if !self.masks.is_empty() {
             self.masks.record(journal);
             let in_doubt_at = masker.is_in_doubt.then_some(journal.state().mark);
             let described = Described {
-                outline: outline.clone(),
+                message: message.clone(),
                 revision,
                 in_doubt_at,
             };
             if self
                 .described
-                .insert(outline.oid, described)
+                .insert(message.oid, described)
                 .is_some_and(|old| old.in_doubt_at.is_some())
             {
                 // Rows have been masked in doubt up to now.
-                self.masks.note_remasked(outline.oid);
+                self.masks.note_remasked(message.oid);
             }
         }
         Ok(masker)
@@ -78,6 +80,6 @@ impl Describer {
             .in_doubt_at
             .is_some_and(|mark| mark != journal.state().mark);
         (may_be_settled || described.revision != self.masks.revision())
-            .then(|| described.outline.clone())
+            .then(|| described.message.clone())
     }
 }

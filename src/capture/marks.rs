@@ -12,6 +12,8 @@ const STEP_XIDS: u64 = 1 << 20;
 /// A sample ends early once it holds this many ranges; the next one goes on from there.
 const RANGES_MAX: usize = 100_000;
 
+/// A mark with the outcomes that were asked for it. It holds only once the stream has passed its
+/// position.
 pub struct Sample {
     pub mark: Mark,
     pub settled: Settled,
@@ -22,25 +24,25 @@ pub struct Sample {
 }
 
 impl Sample {
-    /// Whether it is worth a write. An idle source must not grow the journal.
-    pub fn tells_more_than(&self, journal_state: &JournalState) -> bool {
+    /// Whether it says more than the journal does. An idle source must not grow the journal.
+    pub fn adds_to(&self, journal_state: &JournalState) -> bool {
         self.mark.xmin > journal_state.mark.xmin
             || self.settled.next > journal_state.unasked
             || self.settled.running != journal_state.running
     }
 }
 
-/// The order is the proof: the snapshot, then the outcomes, then the position.
+/// Takes a sample. The order is the proof: the snapshot, then the outcomes, then the position.
 /// Whatever had ended at the first two has its WAL record before the third.
 pub async fn sample(
     sql: Arc<Sql>,
     running: Vec<XidRange>,
     unasked: Xid,
     reached: Position,
-    demanded: bool,
+    is_requested: bool,
 ) -> Result<Sample> {
     let started = Timestamp::now();
-    if demanded {
+    if is_requested {
         // Its xid also brings every transaction that is open now below the snapshot's xmax.
         xacts::nudge(&sql).await?;
     }
@@ -60,7 +62,7 @@ pub async fn sample(
         settled.next = step.end;
     }
     let wal = xacts::wal_end(&sql).await?;
-    if demanded && wal.flushed < wal.inserted {
+    if is_requested && wal.flushed < wal.inserted {
         xacts::nudge(&sql).await?;
     }
     let mark = Mark {

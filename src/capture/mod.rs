@@ -1,5 +1,31 @@
 //! Capture: from the source into the journal. First the copy, then the stream, for ever.
+//!
+//! The slot is only ever confirmed up to what is durable in the journal, so after any crash the
+//! source can send the rest. Where the journal ends, the next connection starts, and each commit
+//! is journaled once, in LSN order.
+//!
+//! Transactions that have not ended are the catch. Postgres streams a large one early, and after a
+//! reconnect it may send it again from its start, in another form, or never. So every connection
+//! first journals a void, which withdraws all unfinished transactions but the prepared ones: those
+//! are not sent again. And since the stream says nothing of a small abort, or of a transaction that
+//! died in a crash, capture asks. A mark is a snapshot's xmin and a later WAL position. Once the
+//! stream has passed that position, every xid below that xmin that has not committed has aborted.
+//!
+//! ```text
+//! source                      stream                     journal
+//! T7 writes many rows         Stream Start, rows, Stop   staged chunk of T7
+//!                             (the connection is lost)   void: T7 is withdrawn
+//! T8 writes, rolls back       (nothing)
+//! T7 commits at 100           Begin, all rows, Commit    chunk of T7, commit at 100
+//! sample: xmin 9, WAL at 120
+//!                             keepalive at 120           mark (9, 120): T8 aborted
+//! ```
+//!
+//! `stage` connects, checks `continuity` and reconnects. `stream` is one connection's loop: it
+//! decodes (`pgoutput`), has the `tracker` journal each message through its table's masks, and
+//! between two transactions lets in marks (`sampler`) and backfills (`opening`).
 
+mod baseline;
 mod binding;
 mod confirm;
 mod continuity;
@@ -13,21 +39,25 @@ mod mask;
 mod opening;
 mod pgoutput;
 mod sampler;
+#[cfg(test)]
+mod scenarios;
 mod selection;
+mod stage;
 mod stats;
 mod stream;
 mod tracker;
 
+pub use baseline::{resumable_at, resume_copy, take_over};
 pub use binding::{SourceBinding, identity_of};
 pub use continuity::Check;
-pub use copy::{FirstCopy, resumable_at, resume_copy, take_over};
+pub use copy::FirstCopy;
 pub use copy_text::LineReader;
 pub use mask::{Basis, ColumnName, HashKey, Mask, MaskTarget, Masks, TableMasker, Treatment};
 pub use opening::{Insertion, Opening};
 pub use sampler::{MarkRequest, MarkRequests};
 pub use selection::{Selection, same_tables};
+pub use stage::Capture;
 pub use stats::{CaptureStats, ConnectionState};
-pub use stream::Capture;
 #[cfg(test)]
 pub use {
     pgoutput::{Ending, Message},

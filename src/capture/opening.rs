@@ -8,16 +8,19 @@ use crate::journal::{Builder, Change, ChunkKind, Commit, Event, Op};
 use crate::row::Relation;
 use crate::types::{Lsn, Position, Timestamp, Xid};
 
-/// A request for an opening. It is dropped if the connection is lost first, since the source may then have lost what was read from it.
+/// A request for an opening. It is dropped if the connection is lost first, since the source may
+/// then have lost what was read from it.
 pub struct Insertion {
     /// The stream must have come this far.
     pub after: Position,
     pub write: Box<dyn FnOnce(Opening<'_>) + Send>,
 }
 
+/// Capture's end of the channel on which insertions arrive.
 pub type Insertions = mpsc::Receiver<Insertion>;
 
-/// Every commit before `lsn` is durable in the journal, and the stream has none at `lsn`.
+/// A place in the journal for one transaction. Every commit before `lsn` is durable, and the stream
+/// has none at `lsn`. Capture stands still until the opening is used or dropped.
 pub struct Opening<'a> {
     pub journal: &'a mut Builder,
     pub lsn: Lsn,
@@ -36,7 +39,8 @@ impl Opening<'_> {
         );
     }
 
-    /// Commits the changes that were pushed as a transaction of `xid`. A reader that has passed it has passed `events` too.
+    /// Commits the changes that were pushed as a transaction of `xid`. A reader that has passed it
+    /// has passed `events` too.
     pub fn commit(self, xid: Xid, events: impl IntoIterator<Item = Event>) {
         let Self { journal, lsn, time } = self;
         let end = Position(lsn.0 + 1);
@@ -44,7 +48,8 @@ impl Opening<'_> {
         events
             .into_iter()
             .for_each(|event| journal.push_event(event));
-        let (previous, last) = (journal.state().commit_end, journal.state().last_link(xid));
+        let previous = journal.state().commit_end;
+        let last = journal.state().last_link(xid);
         journal.push_event(Event::Commit(Commit {
             xid,
             lsn,

@@ -15,7 +15,8 @@ pub struct Ending {
     pub time: Timestamp,
 }
 
-/// `by` is the subtransaction or transaction that made a change; only streamed chunks say it.
+/// One pgoutput message. `by` is the subtransaction or transaction that made a change; only
+/// streamed chunks say it.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Message<'a> {
     Begin {
@@ -23,7 +24,7 @@ pub enum Message<'a> {
         commit_lsn: Lsn,
     },
     Commit(Ending),
-    SourceBinding {
+    Origin {
         lsn: Lsn,
         name: String,
     },
@@ -94,19 +95,27 @@ impl Message<'_> {
     }
 }
 
-/// `streamed` is true between Stream Start and Stream Stop, where changes carry an xid.
+/// Decodes one whole message. `streamed` is true between Stream Start and Stream Stop, where
+/// changes carry an xid.
 pub fn decode(bytes: &[u8], streamed: bool) -> Result<Message<'_>> {
     let mut input = Input(bytes);
-    input.message(streamed).filter(|_| input.0.is_empty()).ok_or_else(|| {
-        let tag = bytes.first().map_or('?', |&tag| tag as char);
-        Error::halt(format!(
-            "the source sent a pgoutput message {tag:?} of {} bytes that is malformed",
-            bytes.len()
-        ))
-        .remedy("check that the source is Postgres 14 to 18, and that names in it are valid in its encoding")
-    })
+    let message = input.message(streamed).filter(|_| input.0.is_empty());
+    message.ok_or_else(|| malformed(bytes))
 }
 
+fn malformed(bytes: &[u8]) -> Error {
+    let tag = bytes.first().map_or('?', |&tag| tag as char);
+    let length = bytes.len();
+    Error::invalid_input(format!(
+        "the source sent a pgoutput message {tag:?} of {length} bytes that is malformed"
+    ))
+    .remedy(
+        "check that the source is Postgres 14 to 18, \
+         and that names in it are valid in its encoding",
+    )
+}
+
+/// What is left of a message. Each method takes one field, and is `None` if that is malformed.
 struct Input<'a>(&'a [u8]);
 
 impl<'a> Input<'a> {
@@ -127,11 +136,11 @@ impl<'a> Input<'a> {
                 }
             }
             b'C' => Message::Commit(self.flags_and_ending()?),
-            b'O' => Message::SourceBinding {
+            b'O' => Message::Origin {
                 lsn: Lsn(self.u64()?),
                 name: self.string()?,
             },
-            b'R' => Message::Relation(self.outline()?),
+            b'R' => Message::Relation(self.relation()?),
             b'Y' => Message::Type {
                 oid: self.u32()?,
                 schema: self.string()?,
@@ -225,7 +234,7 @@ impl<'a> Input<'a> {
         })
     }
 
-    fn outline(&mut self) -> Option<RelationMessage> {
+    fn relation(&mut self) -> Option<RelationMessage> {
         let oid = self.table()?;
         let name = TableName {
             schema: self.string()?,
@@ -334,7 +343,7 @@ mod tests {
         assert_eq!(decode(LOGICAL, false), Ok(logical));
         assert_eq!(
             decode(ORIGIN, false),
-            Ok(Message::SourceBinding {
+            Ok(Message::Origin {
                 lsn: Lsn(9),
                 name: "node".into()
             })

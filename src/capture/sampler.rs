@@ -13,11 +13,12 @@ use crate::types::{Context, Error, Position, Result};
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
-/// Requests for a mark that is sampled after the request.
+/// Asks capture for a mark that is sampled after the request.
 #[derive(Clone)]
 pub struct MarkRequests(mpsc::Sender<MarkRequest>);
 
-/// Answered with the journal's end, once the mark is durable. Dropped if the connection is lost first.
+/// A request for a mark. It is answered with the journal's end once the mark is durable, and
+/// dropped if the connection is lost first.
 pub type MarkRequest = oneshot::Sender<Tail>;
 
 impl MarkRequests {
@@ -48,15 +49,15 @@ impl MarkRequests {
     }
 }
 
-/// For one connection.
+/// Takes one sample at a time, in a task beside the stream. It lives as long as one connection.
 pub struct Sampler {
     due: Instant,
     started: Instant,
     sampling: JoinSet<Result<Sample>>,
     /// Waits for the stream to pass its position.
     sample: Option<Sample>,
-    /// Those whom the sample under way, or the waiting one, will answer.
-    demands: Vec<MarkRequest>,
+    /// The requests that the sample under way, or the waiting one, will answer.
+    requests: Vec<MarkRequest>,
 }
 
 impl Sampler {
@@ -67,17 +68,18 @@ impl Sampler {
             started: now,
             sampling: JoinSet::new(),
             sample: None,
-            demands: Vec::new(),
+            requests: Vec::new(),
         }
     }
 
-    pub fn takes_demands(&self) -> bool {
-        self.sampling.is_empty() && self.demands.is_empty()
+    /// Whether the next sample has yet to start, so that it can answer a request that arrives now.
+    pub fn takes_requests(&self) -> bool {
+        self.sampling.is_empty() && self.requests.is_empty()
     }
 
-    pub fn demand(&mut self, demands: impl Iterator<Item = MarkRequest>) {
-        self.demands.extend(demands);
-        // A sample from before the demand cannot answer it.
+    pub fn request(&mut self, requests: impl Iterator<Item = MarkRequest>) {
+        self.requests.extend(requests);
+        // A sample from before the request cannot answer it.
         self.sample = None;
     }
 
@@ -87,10 +89,10 @@ impl Sampler {
         journal_state: &JournalState,
         reached: Position,
     ) {
-        let demanded = !self.demands.is_empty();
+        let is_requested = !self.requests.is_empty();
         if self.sample.is_none()
             && self.sampling.is_empty()
-            && (demanded || Instant::now() >= self.due)
+            && (is_requested || Instant::now() >= self.due)
         {
             self.started = Instant::now();
             self.sampling.spawn(marks::sample(
@@ -98,22 +100,23 @@ impl Sampler {
                 journal_state.running.clone(),
                 journal_state.unasked,
                 reached,
-                demanded,
+                is_requested,
             ));
         }
     }
 
-    /// `None` at once if none is under way. Safe to cancel.
+    /// Waits for the sample under way; `None` at once if there is none. Safe to cancel.
     pub async fn sampled(&mut self) -> Option<Result<Sample>> {
         let joined = self
             .sampling
             .join_next()
             .await?
-            .map_err(|error| Error::halt(error.to_string()));
+            .map_err(|error| Error::internal(error.to_string()));
         Some(joined.flatten().context(|| "cannot take a mark"))
     }
 
-    /// Sampling takes at most a twentieth of the time, however many xids are still running.
+    /// Keeps a sample if it is worth journaling, and schedules the next. Sampling takes at most a
+    /// twentieth of the time, however many xids are still running.
     pub fn keep(&mut self, sample: Sample, journal_state: &JournalState) {
         let pause = if sample.complete {
             INTERVAL.max(self.started.elapsed() * 20)
@@ -122,31 +125,33 @@ impl Sampler {
         };
         self.due = Instant::now() + pause;
         self.sample = Some(sample)
-            .filter(|sample| sample.tells_more_than(journal_state) || !self.demands.is_empty());
+            .filter(|sample| sample.adds_to(journal_state) || !self.requests.is_empty());
     }
 
+    /// Takes the waiting sample, if the stream has `reached` its position.
     pub fn passed_at(&mut self, reached: Position) -> Option<Sample> {
         self.sample
             .take_if(|sample| sample.mark.position <= reached)
     }
 
-    /// The mark is in the batch that is being built, so any longer journal holds it.
+    /// Answers the requests once their mark is durable. It is in the batch that is being built, so
+    /// any longer journal holds it.
     pub fn answer_when_durable(&mut self, writer: &Writer, journal: &Builder) {
-        if self.demands.is_empty() {
+        if self.requests.is_empty() {
             return;
         }
-        let (demands, mut durable, before) = (
-            std::mem::take(&mut self.demands),
-            writer.tail(),
-            journal.sealed_end(),
-        );
+        let requests = std::mem::take(&mut self.requests);
+        let mut durable = writer.tail();
+        let before = journal.sealed_end();
         tokio::spawn(async move {
             if let Ok(tail) = durable
                 .wait_for(|tail| tail.end > before)
                 .await
                 .map(|tail| *tail)
             {
-                demands.into_iter().for_each(|demand| _ = demand.send(tail));
+                requests
+                    .into_iter()
+                    .for_each(|request| _ = request.send(tail));
             }
         });
     }

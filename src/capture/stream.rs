@@ -1,5 +1,6 @@
-//! Reads the stream into the journal, and reconnects when it breaks.
+//! One connection's loop: reads the stream into the journal, and commits that in groups.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -7,248 +8,147 @@ use futures_util::FutureExt;
 use parking_lot::Mutex;
 use pgwire_replication::protocol::ReplicationCopyData;
 use tokio::sync::mpsc;
-use tracing::{info, warn};
 
-use super::binding::SourceBinding;
 use super::confirm::Confirmer;
-use super::continuity::{Break, Check};
 use super::describer::Describer;
-use super::marks::Sample;
 use super::mask::Masks;
 use super::opening::{Insertion, Insertions, Opening};
 use super::pgoutput::{self, Message};
 use super::sampler::{MarkRequest, Sampler};
-use super::stats::{CaptureStats, ConnectionState};
+use super::stats::CaptureStats;
 use super::tracker::{self, Tracker};
 use crate::journal::{Builder, Event, Writer};
+use crate::postgres::catalog::RelationMessage;
 use crate::postgres::xacts::{self, Uncommitted};
-use crate::postgres::{Inbound, Replication, Source, Sql, server, slot};
-use crate::runtime::{Backoff, Shutdown};
+use crate::postgres::{Inbound, Sql};
+use crate::runtime::Shutdown;
 use crate::types::{Error, Lsn, Position, Result, Timestamp};
 
+/// The longest that a record waits for its sync while the stream is busy or only has keepalives.
 const TICK: Duration = Duration::from_millis(250);
 /// A commit that is older than this when it is sent shows that there is a backlog.
 const BEHIND_MICROS: i64 = 50_000;
 /// A transaction of which this much has come is read like a backlog. A small one must not wait.
 const LARGE_BYTES: usize = 64 << 10;
 
-pub struct Capture<'a> {
-    pub source: &'a Source,
-    pub binding: &'a SourceBinding,
-    /// `logical_decoding_work_mem`: larger transactions arrive before they end.
-    pub decoding_memory_bytes: u64,
-    pub masks: Masks,
-    pub logical_messages: bool,
-    /// No commit from here on is journaled.
-    pub until: Option<Position>,
+/// What outlasts a connection: the journal, and the channels from the other stages.
+pub struct Pipeline<'a> {
     pub journal: &'a mut Builder,
     pub writer: &'a Writer,
-    pub demands: mpsc::Receiver<MarkRequest>,
-    pub insertions: Insertions,
-    pub link: &'a Mutex<Option<ConnectionState>>,
-    pub pulse: &'a Mutex<CaptureStats>,
+    pub masks: &'a Masks,
+    pub until: Option<Position>,
+    pub mark_requests: &'a mut mpsc::Receiver<MarkRequest>,
+    pub insertions: &'a mut Insertions,
+    pub stats: &'a Mutex<CaptureStats>,
     pub shutdown: &'a Shutdown,
 }
 
-/// One connection's worth of state.
-struct Session {
+/// A stream that has just started, with an SQL connection to the same server.
+pub struct Connection {
+    pub sql: Sql,
+    pub inbound: Inbound,
+    pub confirmer: Confirmer,
+    pub tracker: Tracker,
+}
+
+/// One connection's stream on its way into the journal.
+pub struct Stream<'a> {
+    pipeline: Pipeline<'a>,
     sql: Arc<Sql>,
     inbound: Inbound,
     confirmer: Confirmer,
     tracker: Tracker,
     describer: Describer,
+    sampler: Sampler,
+    /// Silence for this long means that the connection is dead.
+    timeout: Duration,
+    last_received: Instant,
     /// The latest keepalive's position. It is journaled on the tick, not at once.
     passed: Position,
-    heard: Instant,
-    behind: bool,
+    /// The source is sending a backlog, so throughput matters more than delay.
+    is_behind: bool,
     /// Read since the stream was last between two transactions.
     unbroken_bytes: usize,
-    /// Published once a turn, since a lock for each change would show.
-    pulse: CaptureStats,
-    sampler: Sampler,
+    /// Published once for each pass of the loop, since a lock for each change would show.
+    stats: CaptureStats,
     /// Waits for an opening.
     insertion: Option<Insertion>,
 }
 
-impl Capture<'_> {
-    /// Follows the source until a stop is requested, or until a fault that will not pass.
-    /// With `patient` false, failing to connect the first time is such a fault.
-    pub async fn follow(mut self, mut patient: bool) -> Result<()> {
-        let mut backoff = Backoff::default();
-        let mut our_pid = None;
-        let shutdown = self.shutdown;
-        loop {
-            // The same xid may come again in another form, or never.
-            self.journal.push_event(Event::Void);
-            let attempt = async {
-                self.writer.append(self.journal).await?;
-                self.connect(&mut our_pid).await
-            };
-            let connected = tokio::select! {
-                connected = attempt => connected,
-                () = shutdown.requested() => return Ok(()),
-            };
-            let error = match connected {
-                Ok(mut session) => {
-                    (patient, backoff) = (true, Backoff::default());
-                    *self.link.lock() = Some(ConnectionState::Streaming);
-                    tokio::select! {
-                        Err(error) = self.stream(&mut session) => error,
-                        () = shutdown.requested() => return self.close(session).await,
-                    }
-                }
-                Err(error) => error,
-            };
-            if !(error.is_retryable() && patient) {
-                return Err(error);
-            }
-            let pause = backoff.next_pause();
-            warn!(
-                "lost the source, trying again in {pause:?}: {}",
-                error.cause
-            );
-            *self.link.lock() = Some(ConnectionState::Reconnecting(error.cause));
-            self.pulse.lock().reconnects += 1;
-            if tokio::time::timeout(pause, shutdown.requested())
-                .await
-                .is_ok()
-            {
-                return Ok(());
-            }
-        }
-    }
-
-    async fn connect(&mut self, our_pid: &mut Option<i32>) -> Result<Session> {
-        let Self {
-            source,
-            binding,
-            logical_messages,
-            ..
-        } = *self;
-        let (
-            SourceBinding {
-                slot: name,
-                publication,
-                ..
-            },
-            position,
-        ) = (binding, self.journal.state().position);
-        let sql = Sql::connect(source).await?;
-        server::check(&sql).await?;
-        let synchronous = server::as_synchronous_standby(&sql)
-            .await?
-            .inspect(|error| warn!("{error}"));
-        let mut replication = Replication::connect(source).await?;
-        if let Some(pid) = *our_pid {
-            slot::release(&sql, name, pid).await?;
-        }
-        let server = Check {
-            source,
-            binding,
-            logical_messages,
-        }
-        .run(&sql, &mut replication, self.journal.state())
-        .await??;
-        if self.journal.state().server != Some(server) {
-            self.journal.push_event(Event::Server(server));
-        }
-        let start = async {
-            let kilobytes = (self.decoding_memory_bytes >> 10).clamp(64, i32::MAX as u64);
-            replication
-                .query(&format!("SET logical_decoding_work_mem = {kilobytes}"))
-                .await?;
-            *our_pid = Some(replication.pid);
-            let started = replication
-                .start(&slot::start_command(
-                    name,
-                    publication,
-                    position,
-                    sql.version,
-                    self.logical_messages,
-                ))
-                .await;
-            started.map_err(|error| {
-                if error.is_retryable() {
-                    error
-                } else {
-                    Break::new(format!("slot {name}: {}", error.cause)).into()
-                }
-            })
-        };
-        let started =
-            tokio::time::timeout(self.source.timeout + Duration::from_secs(5), start).await;
-        let (inbound, outbound) =
-            started.map_err(|_| Error::unavailable("the source does not answer"))??;
-        info!("streaming from {position} through slot {name}");
-        while self.insertions.try_recv().is_ok() {}
-        Ok(Session {
-            tracker: Tracker::new(xacts::snapshot_range(&sql).await?.end, sql.version),
-            sql: Arc::new(sql),
-            inbound,
-            confirmer: Confirmer::start(outbound, self.writer.tail(), synchronous.is_some()),
-            describer: Describer::new(self.masks.clone()),
-            passed: position,
-            heard: Instant::now(),
-            behind: false,
-            unbroken_bytes: 0,
-            pulse: *self.pulse.lock(),
+impl<'a> Stream<'a> {
+    pub fn new(pipeline: Pipeline<'a>, connection: Connection, timeout: Duration) -> Self {
+        let stats = *pipeline.stats.lock();
+        Self {
+            sql: Arc::new(connection.sql),
+            inbound: connection.inbound,
+            confirmer: connection.confirmer,
+            tracker: connection.tracker,
+            describer: Describer::new(pipeline.masks.clone()),
             sampler: Sampler::new(),
+            timeout,
+            last_received: Instant::now(),
+            passed: pipeline.journal.state().position,
+            is_behind: false,
+            unbroken_bytes: 0,
+            stats,
             insertion: None,
-        })
+            pipeline,
+        }
     }
 
-    async fn close(&mut self, session: Session) -> Result<()> {
-        self.journal.push_event(Event::Void);
-        self.writer.flush(self.journal).await?;
-        session.confirmer.close();
-        session.inbound.linger(Duration::from_secs(1)).await;
+    /// Makes the journal durable, confirms that to the source, and waits for it to free the slot.
+    pub async fn close(self) -> Result<()> {
+        self.pipeline.journal.push_event(Event::Void);
+        self.pipeline.writer.flush(self.pipeline.journal).await?;
+        self.confirmer.close();
+        self.inbound.linger(Duration::from_secs(1)).await;
         Ok(())
     }
 
-    async fn stream(&mut self, session: &mut Session) -> Result<std::convert::Infallible> {
+    /// Runs until the connection fails. It may be dropped at any point, and then closed.
+    pub async fn run(&mut self) -> Result<Infallible> {
         let mut tick = tokio::time::interval(TICK);
         tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-        let mut durable = self.writer.tail();
+        let mut durable = self.pipeline.writer.tail();
         loop {
             let mut ticked = false;
-            let free = session.sampler.takes_demands();
+            let takes_requests = self.sampler.takes_requests();
             tokio::select! {
-                filled = session.inbound.fill() => self.read(session, filled?).await?,
-                Some(sampled) = session.sampler.sampled() => {
+                filled = self.inbound.fill() => self.read(filled?).await?,
+                Some(sampled) = self.sampler.sampled() => {
                     let sample = sampled?;
-                    if sample.flushed <= session.passed.max(self.journal.state().position) {
-                        session.pulse.as_of = sample.mark.time;
+                    if sample.flushed <= self.reached() {
+                        self.stats.as_of = sample.mark.time;
                     }
-                    session.sampler.keep(sample, self.journal.state());
+                    self.sampler.keep(sample, self.pipeline.journal.state());
                 }
-                Some(demand) = self.demands.recv(), if free => {
-                    let more = std::iter::from_fn(|| self.demands.try_recv().ok());
-                    session.sampler.demand(std::iter::once(demand).chain(more));
+                Some(request) = self.pipeline.mark_requests.recv(), if takes_requests => {
+                    let more = std::iter::from_fn(|| self.pipeline.mark_requests.try_recv().ok());
+                    self.sampler.request(std::iter::once(request).chain(more));
                 }
-                Ok(()) = durable.changed(), if !self.journal.is_empty() => {}
+                Ok(()) = durable.changed(), if !self.pipeline.journal.is_empty() => {}
                 _ = tick.tick() => {
                     ticked = true;
-                    self.check_silence(session).await?;
+                    self.check_silence().await?;
                 }
             }
-            self.masks.record(self.journal);
-            self.advance_marks(session, ticked);
-            *self.pulse.lock() = session.pulse;
+            self.pipeline.masks.record(self.pipeline.journal);
+            self.advance_marks(ticked);
+            *self.pipeline.stats.lock() = self.stats;
             // Group commit: while the last batch is being synced, the next one grows.
-            let synced = durable.borrow_and_update().end >= self.journal.sealed_end();
-            let worth_a_sync = ticked || (session.tracker.is_between() && !session.behind);
-            if synced && worth_a_sync && !self.journal.is_empty() {
-                self.writer.append(self.journal).await?;
+            let synced = durable.borrow_and_update().end >= self.pipeline.journal.sealed_end();
+            let worth_a_sync = ticked || (self.tracker.is_between() && !self.is_behind);
+            if synced && worth_a_sync && !self.pipeline.journal.is_empty() {
+                self.pipeline.writer.append(self.pipeline.journal).await?;
             }
         }
     }
 
     /// Handles the `bytes` that have arrived.
-    async fn read(&mut self, session: &mut Session, bytes: usize) -> Result<()> {
+    async fn read(&mut self, bytes: usize) -> Result<()> {
         let mut messages = 0;
         // Tokio's budget would end this loop early, in the middle of the buffer.
-        while let Some(message) = tokio::task::unconstrained(session.inbound.next()).now_or_never()
-        {
+        while let Some(message) = tokio::task::unconstrained(self.inbound.next()).now_or_never() {
             messages += 1;
             match message? {
                 ReplicationCopyData::XLogData {
@@ -258,7 +158,6 @@ impl Capture<'_> {
                     ..
                 } => {
                     self.handle(
-                        session,
                         &data,
                         Lsn(wal_start.0),
                         Timestamp::from_postgres(server_time_micros),
@@ -270,99 +169,80 @@ impl Capture<'_> {
                     reply_requested,
                     server_time_micros,
                 } => {
-                    self.open_before(
-                        session,
-                        Lsn(wal_end.0),
-                        Timestamp::from_postgres(server_time_micros),
-                    )
-                    .await?;
-                    if session.tracker.is_between() {
-                        session.passed = session.passed.max(Position(wal_end.0));
-                        session.behind = false;
+                    self.open_before(Lsn(wal_end.0), Timestamp::from_postgres(server_time_micros))
+                        .await?;
+                    if self.tracker.is_between() {
+                        self.passed = self.passed.max(Position(wal_end.0));
+                        self.is_behind = false;
                     }
                     if reply_requested {
                         // A server that is shutting down waits until we confirm all that it sent.
-                        session.journal_progress(self.journal);
-                        session.confirmer.send_now();
+                        self.journal_progress();
+                        self.confirmer.send_now();
                     }
                 }
             }
-            if self.journal.is_full() {
-                self.writer.append(self.journal).await?;
+            if self.pipeline.journal.is_full() {
+                self.pipeline.writer.append(self.pipeline.journal).await?;
                 break;
             }
-            if session.inbound.is_drained() {
+            if self.inbound.is_drained() {
                 break;
             }
         }
-        session.heard = Instant::now();
-        session.unbroken_bytes = if session.tracker.is_between() {
+        self.last_received = Instant::now();
+        self.unbroken_bytes = if self.tracker.is_between() {
             0
         } else {
-            session.unbroken_bytes + bytes
+            self.unbroken_bytes + bytes
         };
-        if (session.behind || session.unbroken_bytes > LARGE_BYTES) && session.inbound.is_drained()
-        {
-            session.inbound.coalescing.after(bytes, messages).await;
+        if (self.is_behind || self.unbroken_bytes > LARGE_BYTES) && self.inbound.is_drained() {
+            self.inbound.coalescing.after(bytes, messages).await;
         }
         Ok(())
     }
 
-    async fn handle(
-        &mut self,
-        session: &mut Session,
-        data: &[u8],
-        lsn: Lsn,
-        sent: Timestamp,
-    ) -> Result<()> {
-        let message = pgoutput::decode(data, session.tracker.is_streamed())?;
+    /// Journals one pgoutput message, first asking the source for what the tracker cannot know.
+    async fn handle(&mut self, data: &[u8], lsn: Lsn, sent: Timestamp) -> Result<()> {
+        let message = pgoutput::decode(data, self.tracker.is_streamed())?;
         if let Some(until) = self
+            .pipeline
             .until
             .filter(|until| message.commit_lsn().is_some_and(|lsn| !until.covers(lsn)))
         {
-            tracker::progress(until, self.journal);
-            self.writer.append(self.journal).await?;
-            return std::future::pending().await;
+            tracker::progress(until, self.pipeline.journal);
+            self.pipeline.writer.append(self.pipeline.journal).await?;
+            // The other stages have yet to read up to here. The shutdown comes once they have.
+            self.pipeline.shutdown.requested().await;
+            return Err(Error::cancelled(format!("the stream has reached {until}")));
         }
         if let Some(commit) = message.commit_lsn() {
-            self.open_before(session, commit, sent).await?;
+            self.open_before(commit, sent).await?;
         }
         match &message {
-            Message::Relation(outline) => {
-                session.tracker.describe(
-                    session
-                        .describer
-                        .describe(&session.sql, outline, self.journal)
-                        .await?,
-                );
-            }
+            Message::Relation(relation) => self.describe(relation).await?,
             Message::Type { oid, schema, name } => {
-                session
-                    .describer
+                self.describer
                     .catalog
                     .announce(*oid, schema.clone(), name.clone())
             }
             Message::Change { table, .. } => {
-                session.pulse.changes += 1;
-                if let Some(outline) = session.describer.outdated(*table, self.journal) {
-                    let masker = session
-                        .describer
-                        .describe(&session.sql, &outline, self.journal)
-                        .await?;
-                    session.tracker.describe(masker);
+                self.stats.changes += 1;
+                if let Some(relation) = self.describer.outdated(*table, self.pipeline.journal) {
+                    self.describe(&relation).await?;
                 }
             }
             Message::Commit(ending)
             | Message::StreamCommit { ending, .. }
             | Message::CommitPrepared { ending, .. } => {
-                session.behind = sent.0.saturating_sub(ending.time.0) > BEHIND_MICROS;
-                session.pulse.commits += 1;
-                session.pulse.as_of = session.pulse.as_of.max(ending.time);
+                self.is_behind = sent.0.saturating_sub(ending.time.0) > BEHIND_MICROS;
+                self.stats.commits += 1;
+                self.stats.as_of = self.stats.as_of.max(ending.time);
             }
             _ => {}
         }
-        if let Some((xid, subxids)) = session.tracker.subxids_in_doubt(&message) {
-            xacts::uncommitted(&session.sql, &subxids, |subxid, state| {
+        if let Some((xid, subxids)) = self.tracker.subxids_in_doubt(&message) {
+            xacts::uncommitted(&self.sql, &subxids, |subxid, state| {
                 if state == Uncommitted::Aborted {
                     tracker::sub_abort(
                         xid,
@@ -370,53 +250,59 @@ impl Capture<'_> {
                         Some(Position(lsn.0)),
                         sent,
                         true,
-                        self.journal,
+                        self.pipeline.journal,
                     );
                 }
             })
             .await?;
         }
-        session.tracker.step(message, lsn, sent, self.journal)
+        self.tracker.step(message, lsn, sent, self.pipeline.journal)
     }
 
-    /// The stream has shown that no commit lies between the journal's position and `next`.
-    async fn open_before(
-        &mut self,
-        session: &mut Session,
-        next: Lsn,
-        time: Timestamp,
-    ) -> Result<()> {
-        if let Ok(newer) = self.insertions.try_recv() {
-            session.insertion = Some(newer);
+    async fn describe(&mut self, relation: &RelationMessage) -> Result<()> {
+        let masker = self
+            .describer
+            .describe(&self.sql, relation, self.pipeline.journal)
+            .await?;
+        self.tracker.describe(masker);
+        Ok(())
+    }
+
+    /// Lets a waiting insertion write just before `next`. The stream has shown that no commit lies
+    /// between the journal's position and that.
+    async fn open_before(&mut self, next: Lsn, time: Timestamp) -> Result<()> {
+        if let Ok(newer) = self.pipeline.insertions.try_recv() {
+            self.insertion = Some(newer);
         }
-        let is_open = session.tracker.is_between()
-            && next.0 > self.journal.state().position.0
-            && self.until.is_none_or(|until| until.covers(next));
-        if let Some(insertion) = session
+        let is_open = self.tracker.is_between()
+            && next.0 > self.pipeline.journal.state().position.0
+            && self.pipeline.until.is_none_or(|until| until.covers(next));
+        if let Some(insertion) = self
             .insertion
             .take_if(|insertion| is_open && !insertion.after.covers(next))
         {
-            self.masks.record(self.journal);
-            self.writer.flush(self.journal).await?;
+            self.pipeline.masks.record(self.pipeline.journal);
+            self.pipeline.writer.flush(self.pipeline.journal).await?;
             (insertion.write)(Opening {
-                journal: self.journal,
+                journal: self.pipeline.journal,
                 lsn: Lsn(next.0 - 1),
                 time,
             });
-            self.writer.append(self.journal).await?;
+            self.pipeline.writer.append(self.pipeline.journal).await?;
         }
         Ok(())
     }
 
-    /// A connection can be cut without either end being told.
-    async fn check_silence(&self, session: &mut Session) -> Result<()> {
-        let silence = session.heard.elapsed();
-        if silence > self.source.timeout / 4 {
-            session.confirmer.ask_for_reply();
+    /// Asks a silent source for a reply, and fails if none comes. A connection can be cut with no
+    /// sign at either end.
+    async fn check_silence(&mut self) -> Result<()> {
+        let silence = self.last_received.elapsed();
+        if silence > self.timeout / 4 {
+            self.confirmer.ask_for_reply();
         }
-        if silence > self.source.timeout {
+        if silence > self.timeout {
             // This process may have been the one that stood still.
-            let waited = tokio::time::timeout(TICK, session.inbound.fill()).await;
+            let waited = tokio::time::timeout(TICK, self.inbound.fill()).await;
             waited.map_err(|_| {
                 Error::unavailable(format!("the source has been silent for {silence:.0?}"))
             })??;
@@ -424,42 +310,39 @@ impl Capture<'_> {
         Ok(())
     }
 
-    /// Journals the waiting sample once the stream has passed it, and starts the next when it is due.
-    fn advance_marks(&mut self, session: &mut Session, ticked: bool) {
-        let reached = session.passed.max(self.journal.state().position);
-        let passed = session
+    /// Journals the waiting sample once the stream has passed it, and starts the next when it is
+    /// due.
+    fn advance_marks(&mut self, ticked: bool) {
+        let reached = self.reached();
+        let passed = self
             .tracker
             .is_between()
-            .then(|| session.sampler.passed_at(reached))
+            .then(|| self.sampler.passed_at(reached))
             .flatten();
         if ticked || passed.is_some() {
-            session.journal_progress(self.journal);
+            self.journal_progress();
         }
-        if let Some(Sample {
-            mark,
-            settled,
-            complete,
-            ..
-        }) = passed
-        {
-            session.pulse.as_of = session.pulse.as_of.max(mark.time);
-            session.tracker.mark(mark, settled, self.journal);
-            if complete {
-                session
-                    .sampler
-                    .answer_when_durable(self.writer, self.journal);
+        if let Some(sample) = passed {
+            self.stats.as_of = self.stats.as_of.max(sample.mark.time);
+            self.tracker
+                .mark(sample.mark, sample.settled, self.pipeline.journal);
+            if sample.complete {
+                self.sampler
+                    .answer_when_durable(self.pipeline.writer, self.pipeline.journal);
             }
         }
-        session
-            .sampler
-            .start_if_due(&session.sql, self.journal.state(), reached);
+        self.sampler
+            .start_if_due(&self.sql, self.pipeline.journal.state(), reached);
     }
-}
 
-impl Session {
-    fn journal_progress(&self, journal: &mut Builder) {
+    fn journal_progress(&mut self) {
         if self.tracker.is_between() {
-            tracker::progress(self.passed, journal);
+            tracker::progress(self.passed, self.pipeline.journal);
         }
+    }
+
+    /// How far the stream is known to have come, journaled or not.
+    fn reached(&self) -> Position {
+        self.passed.max(self.pipeline.journal.state().position)
     }
 }

@@ -1,4 +1,5 @@
-//! Follows transactions through the stream, and turns messages into journal records. Pure.
+//! Follows transactions through the stream, and turns messages into journal records. Pure;
+//! `scenarios/` tells its behaviour.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use crate::postgres::xacts::NUDGE_PREFIX;
 use crate::row::{Relation, TableOid};
 use crate::types::{Error, Lsn, Mark, Position, Result, Timestamp, Xid, Xid32, XidRange, XidSet};
 
+/// Where the stream is. Transactions never interleave, except for whole streamed chunks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
     Between,
@@ -25,23 +27,25 @@ enum State {
     Preparing {
         xid: Xid,
     },
-    /// Rows of a transaction that the journal already has, prepared and whole. After a reconnect Postgres
-    /// may still hold them for decoding, and stream them to free memory (seen on 15.18).
+    /// Rows of a transaction that the journal already has, prepared and whole. After a reconnect
+    /// Postgres may still hold them for decoding, and stream them to free memory (seen on 15.18).
     Repeated {
         streamed: bool,
     },
 }
 
-/// Lives as long as one connection.
+/// The state machine of one connection's stream. A message that does not fit its state, or a commit
+/// that the journal has passed, is `Diverged`.
 pub struct Tracker {
     state: State,
     /// A recent xid, against which the stream's are widened.
     near: Xid,
-    inlets: HashMap<TableOid, TableMasker>,
+    maskers: HashMap<TableOid, TableMasker>,
     no_table: Arc<Relation>,
     /// For each streamed transaction, the subxids that made changes and were not reported aborted.
     subxids: HashMap<Xid, XidSet>,
-    /// Postgres 15 sends Commit Prepared alone for a transaction that changed no row; 18 sends nothing.
+    /// Postgres 15 sends Commit Prepared alone for a transaction that changed no row; 18 sends
+    /// nothing.
     commits_empty_prepared: bool,
 }
 
@@ -50,17 +54,20 @@ impl Tracker {
         Self {
             state: State::Between,
             near,
-            inlets: HashMap::new(),
+            maskers: HashMap::new(),
             no_table: Arc::new(Relation::none()),
             subxids: HashMap::new(),
             commits_empty_prepared: server_version < 18_00_00,
         }
     }
 
+    /// Whether the stream is between two transactions or chunks. Only then may another event be
+    /// journaled.
     pub fn is_between(&self) -> bool {
         self.state == State::Between
     }
 
+    /// Whether the stream is inside a streamed chunk, where changes carry an xid.
     pub fn is_streamed(&self) -> bool {
         matches!(
             self.state,
@@ -68,16 +75,17 @@ impl Tracker {
         )
     }
 
+    /// Sets the masker through which a table's next changes go.
     pub fn describe(&mut self, mut masker: TableMasker) {
         // The journal describes a relation again only if it is another allocation.
         if let Some(known) = self
-            .inlets
+            .maskers
             .get(&masker.relation.oid)
             .filter(|known| known.relation == masker.relation)
         {
             masker.relation = known.relation.clone();
         }
-        self.inlets.insert(masker.relation.oid, masker);
+        self.maskers.insert(masker.relation.oid, masker);
     }
 
     /// If `message` ends a streamed transaction, the subxids to ask the source about first.
@@ -93,7 +101,7 @@ impl Tracker {
         Some((xid, self.subxids.remove(&xid)?.ranges()))
     }
 
-    /// `lsn` and `sent` are from the envelope that the message came in.
+    /// Journals one message. `lsn` and `sent` are from the envelope that it came in.
     pub fn step(
         &mut self,
         message: Message<'_>,
@@ -105,19 +113,13 @@ impl Tracker {
             (_, Message::Relation(_) | Message::Type { .. }) => {}
             (
                 State::Ordinary { .. } | State::Streamed { .. } | State::Preparing { .. },
-                Message::SourceBinding { name, lsn: at },
+                Message::Origin { name, lsn: at },
             ) => {
-                journal.push_change(
-                    &self.no_table,
-                    Change {
-                        subxid: None,
-                        lsn,
-                        op: Op::Origin {
-                            name: &name,
-                            lsn: at,
-                        },
-                    },
-                );
+                let op = Op::Origin {
+                    name: &name,
+                    lsn: at,
+                };
+                self.push_without_table(lsn, op, journal);
             }
             (State::Between, Message::StreamStart { xid }) if self.is_prepared(xid, journal) => {
                 self.state = State::Repeated { streamed: true }
@@ -134,7 +136,7 @@ impl Tracker {
                 Message::Change { .. }
                 | Message::Truncate { .. }
                 | Message::Logical { .. }
-                | Message::SourceBinding { .. },
+                | Message::Origin { .. },
             ) => {}
             (_, Message::Logical { prefix, .. }) if prefix == NUDGE_PREFIX => {}
             (
@@ -156,14 +158,7 @@ impl Tracker {
                     prefix: &prefix,
                     content,
                 };
-                journal.push_change(
-                    &self.no_table,
-                    Change {
-                        subxid: None,
-                        lsn,
-                        op,
-                    },
-                );
+                self.push_without_table(lsn, op, journal);
                 journal.close_chunk(Xid::NONE, ChunkKind::Ordinary(ending.lsn));
                 commit(Xid::NONE, ending, sent, journal)?;
             }
@@ -180,14 +175,7 @@ impl Tracker {
                     prefix: &prefix,
                     content,
                 };
-                journal.push_change(
-                    &self.no_table,
-                    Change {
-                        subxid: None,
-                        lsn,
-                        op,
-                    },
-                );
+                self.push_without_table(lsn, op, journal);
             }
             (_, Message::Change { by, table, op }) => self.change(by, table, lsn, op, journal)?,
             (_, Message::Truncate { by, tables }) => {
@@ -237,7 +225,8 @@ impl Tracker {
                 commit(xid, ending, sent, journal)?;
             }
             (State::Between, Message::StreamAbort { xid, subxid }) => {
-                let (xid, subxid) = (self.widen(xid), self.widen(subxid));
+                let xid = self.widen(xid);
+                let subxid = self.widen(subxid);
                 // A transaction that died in a crash has no record, and its envelope no LSN.
                 let by = (lsn.0 > 0).then_some(Position(lsn.0));
                 self.stream_abort(xid, subxid, by, sent, journal);
@@ -294,6 +283,11 @@ impl Tracker {
         journal.push_event(Event::Mark { mark, settled });
     }
 
+    fn push_without_table(&self, lsn: Lsn, op: Op<'_>, journal: &mut Builder) {
+        let subxid = None;
+        journal.push_change(&self.no_table, Change { subxid, lsn, op });
+    }
+
     fn widen(&mut self, xid: Xid32) -> Xid {
         let xid = xid.widen(self.near);
         self.near = self.near.max(xid);
@@ -343,7 +337,7 @@ impl Tracker {
             State::Ordinary { .. } | State::Preparing { .. } => None,
         };
         let masker = self
-            .inlets
+            .maskers
             .get_mut(&table)
             .ok_or_else(|| out_of_order(lsn, self.state))?;
         masker.push(journal, Change { subxid, lsn, op })
@@ -386,12 +380,15 @@ impl Tracker {
             )));
         }
         warn!(
-            "{gid:?} (xid {xid}) committed with no PREPARE in the stream, as happens when it changed no row"
+            "{gid:?} (xid {xid}) committed with no PREPARE in the stream, \
+             as happens when it changed no row"
         );
         Ok(())
     }
 }
 
+/// Journals a rollback to a savepoint. A `late` one was learned from the source's commit log, and
+/// not from the stream.
 pub fn sub_abort(
     xid: Xid,
     subxid: Xid,
@@ -460,7 +457,8 @@ fn out_of_order(lsn: Lsn, state: State) -> Error {
 }
 
 fn diverged(how: String) -> Error {
-    Error::halt(format!("the stream does not continue the journal: {how}")).remedy(
-        "if the slot was moved or the source restored, run `pgwake drop` and start again in a new directory",
+    Error::diverged(format!("the stream does not continue the journal: {how}")).remedy(
+        "if the slot was moved or the source restored, \
+         run `pgwake drop` and start again in a new directory",
     )
 }

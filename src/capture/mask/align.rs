@@ -21,15 +21,18 @@ struct Place<'a> {
     may_be_later: bool,
 }
 
+/// Aligns a Relation message's names with one table of the catalog, which may be newer.
 pub struct Aligner<'a> {
     pub table: &'a CatalogTable,
     /// Whether a transaction had ended before the message's place in the stream.
     pub had_ended: &'a dyn Fn(Xid) -> bool,
+    /// Whether the server can send generated columns, as it can from 18.
     pub sends_generated: bool,
 }
 
 impl<'a> Aligner<'a> {
-    /// For each of `names`, the numbers that it can have had. `None` if the catalog cannot explain them.
+    /// For each of `names`, the numbers that it can have had. `None` if the catalog cannot explain
+    /// them.
     pub fn align(&self, names: &[&str]) -> Option<Vec<BTreeSet<i16>>> {
         [false, true]
             .into_iter()
@@ -40,7 +43,8 @@ impl<'a> Aligner<'a> {
         xid.is_some_and(|xid| !(self.had_ended)(xid))
     }
 
-    /// A lenient reading also allows for a column list or a generation that is gone since.
+    /// What each column can have been. A lenient reading also allows for a column list or a
+    /// generation that is gone since.
     fn places(&self, names: &[&str], is_lenient: bool) -> Vec<Place<'a>> {
         let place = |column: &'a CatalogColumn| {
             let is_settled = !self.is_open(column.written_by) && !self.is_open(column.altered_by);

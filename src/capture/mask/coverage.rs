@@ -70,7 +70,7 @@ impl Reach<'_> {
             || self.is_copy(columns, is_new)
     }
 
-    /// Takes in what the catalog shows, until that matches nothing more.
+    /// Extends the coverage by what the catalog shows, until that matches nothing more.
     pub fn absorb(&mut self, tables: &[CatalogTable], is_new: &dyn Fn(TableOid) -> bool) {
         loop {
             let before = self.coverage.clone();
@@ -201,11 +201,13 @@ impl Reach<'_> {
             let is_masked_name = self.is_masked_name(name);
             let numbers = self.coverage.tables.entry(oid).or_default();
             verdicts.push(if is_masked_name {
-                // An earlier column may be the masked one under a new name, and this one its successor.
+                // An earlier column may be the masked one under a new name, and this one its
+                // successor.
                 let may_be_successor =
                     !is_familiar && verdicts.iter().any(|verdict| *verdict != Verdict::Clear);
                 if may_be_successor || candidates.is_disjoint(numbers) {
-                    // Of the numbers that no column has yet, only the first: the rest would be future ones'.
+                    // Of the numbers that no column has yet, only the first: the rest would be
+                    // future ones'.
                     let unused = aligner
                         .table
                         .columns
@@ -230,7 +232,8 @@ impl Reach<'_> {
         verdicts
     }
 
-    /// With no catalog, all that is certain is that a column never moves to the right.
+    /// Judges without the catalog. All that is then certain is that a column never moves to the
+    /// right.
     fn judge_by_position(&mut self, oid: TableOid, names: &[&str]) -> Vec<Verdict> {
         let starts_with =
             |shape: &Vec<String>| names.get(..shape.len()).is_some_and(|start| shape == start);

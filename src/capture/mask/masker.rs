@@ -15,7 +15,7 @@ pub struct TableMasker {
     pub relation: Arc<Relation>,
     /// A column is masked only because it cannot yet be told from a masked one.
     pub is_in_doubt: bool,
-    /// For each column of the source; empty if none is masked.
+    /// One for each column of the source; empty if none is masked.
     treatments: Vec<Option<Treatment>>,
     key: Option<HashKey>,
     row_bytes_max: usize,
@@ -23,7 +23,8 @@ pub struct TableMasker {
 }
 
 impl TableMasker {
-    /// A key's columns are hashed, or not masked at all.
+    /// `treatments` has one for each column of `source`. A key with a column that is excluded or
+    /// redacted cannot tell rows apart, and is dropped.
     pub(super) fn new(
         source: Relation,
         mut treatments: Vec<Option<Treatment>>,
@@ -104,6 +105,7 @@ impl TableMasker {
         check_size(&self.relation, row, self.row_bytes_max).map(|()| row)
     }
 
+    /// Masks a change and journals it. A row over `--max-row-size` is an error.
     pub fn push(&mut self, journal: &mut Builder, change: Change<'_>) -> Result<()> {
         let [first, second] = &mut self.tuples;
         let mask = |tuple, out| {
@@ -156,16 +158,19 @@ fn check_size(relation: &Arc<Relation>, row: Tuple<'_>, bytes_max: usize) -> Res
         relation.key.iter().copied(),
         &row.cells(relation.columns.len())?,
     );
-    let (name, key) = (&relation.name, String::from_utf8_lossy(&key));
-    Err(Error::halt(format!(
-        "the row of {name} with key {key:.300} has {bytes} bytes, and --max-row-size is {bytes_max}"
+    let name = &relation.name;
+    let key = String::from_utf8_lossy(&key);
+    Err(Error::invalid_input(format!(
+        "the row of {name} with key {key:.300} has {bytes} bytes, \
+         and --max-row-size is {bytes_max}"
     ))
     .remedy(
         "raise --max-row-size, and allow for six times a row's size in memory; nothing is lost",
     ))
 }
 
-/// NULL stays NULL, and an unchanged TOAST value stays unchanged.
+/// Masks one row into `out`. NULL stays NULL, and a hashed TOAST value that is unchanged stays
+/// unchanged.
 fn mask<'a>(
     treatments: &[Option<Treatment>],
     key: Option<&HashKey>,
@@ -182,7 +187,7 @@ fn mask<'a>(
             }
             (Some(Treatment::Hash), Cell::Text(text)) => {
                 let key = key.ok_or_else(|| {
-                    Error::halt("no hash key is given").remedy("set PGWAKE_HASH_KEY")
+                    Error::precondition("no hash key is given").remedy("set PGWAKE_HASH_KEY")
                 })?;
                 out.push(Cell::Text(key.hash(text).as_bytes()));
             }

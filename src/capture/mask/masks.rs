@@ -22,10 +22,12 @@ use crate::types::{Error, Result, Xid};
 pub enum Basis<'a> {
     /// The catalog, under the connection's own snapshot.
     Snapshot,
-    /// The stream, which has come as far as this ledger says.
+    /// The stream, which has come as far as this state says.
     Stream(&'a JournalState),
 }
 
+/// A handle on the masks and all that they have matched. Its lock is never held across an await or
+/// another lock.
 #[derive(Clone)]
 pub struct Masks(Arc<Shared>);
 
@@ -45,7 +47,7 @@ struct State {
     is_journaled: bool,
     /// Tables of which rows may have been sent with other masks than they have now.
     remasked: BTreeSet<TableOid>,
-    /// Those for which a poll of the catalog is about to journal a job.
+    /// The remasked tables for which a poll of the catalog is about to journal a job.
     claimed: BTreeSet<TableOid>,
     warned: BTreeSet<(TableOid, String)>,
 }
@@ -85,7 +87,7 @@ impl Masks {
         self.0.masks.is_empty()
     }
 
-    /// An inlet that was made at an earlier revision may mask too little.
+    /// Counts the growths of the coverage. A masker from an earlier revision may mask too little.
     pub fn revision(&self) -> u64 {
         self.0.revision.load(Ordering::SeqCst)
     }
@@ -111,14 +113,15 @@ impl Masks {
         state.is_journaled = false;
     }
 
-    /// The tables that need a repair for it. They stay in the journal until `note_repairs_ordered`.
+    /// The tables that need a repair because their masks changed. They stay in the journal's list
+    /// until `note_repairs_journaled`, so that a crash loses none.
     pub fn claim_repairs(&self) -> BTreeSet<TableOid> {
         let state = &mut *self.0.state.lock();
         state.claimed.append(&mut state.remasked);
         state.claimed.clone()
     }
 
-    pub fn note_repairs_ordered(&self) {
+    pub fn note_repairs_journaled(&self) {
         let mut state = self.0.state.lock();
         state.is_journaled &= std::mem::take(&mut state.claimed).is_empty();
     }
@@ -175,7 +178,7 @@ impl Masks {
         }
     }
 
-    /// The way into the journal for rows of `source`.
+    /// Decides which columns of `source` are masked, and returns its rows' way into the journal.
     pub async fn masker(
         &self,
         sql: &Sql,
@@ -227,7 +230,10 @@ impl Masks {
             Basis::Snapshot => true,
             Basis::Stream(journal_state) => journal_state.had_ended(xid),
         };
-        let is_untracked = |oid: TableOid| matches!(basis, Basis::Stream(journal_state) if !journal_state.tables.contains_key(&oid));
+        let is_untracked = |oid: TableOid| match basis {
+            Basis::Snapshot => false,
+            Basis::Stream(journal_state) => !journal_state.tables.contains_key(&oid),
+        };
         let old = old_tables(tables, &is_untracked);
         let is_new = |oid: TableOid| is_untracked(oid) && !old.contains(&oid);
         let aligner = tables
@@ -244,14 +250,16 @@ impl Masks {
             let Some(mask) = masks.next() else { return };
             reach.absorb(tables, &is_new);
             reach.judge(source, aligner.as_ref(), is_new(source.oid));
-            // What the message has taught may bear on the catalog's columns, and so on its own others.
+            // What the message has taught may bear on the catalog's columns, and so on its own
+            // others.
             reach.absorb(tables, &is_new);
             for (index, verdict) in reach
                 .judge(source, aligner.as_ref(), is_new(source.oid))
                 .into_iter()
                 .enumerate()
             {
-                // Only a hashed column is a key by right. A key with a familiar name is no other in disguise.
+                // Only a hashed column may be in a key, so a key column with a known name is not a
+                // renamed masked one.
                 let is_plain_key = verdict == Verdict::Doubt
                     && mask.treatment != Treatment::Hash
                     && source.key.contains(&index)
@@ -268,13 +276,15 @@ impl Masks {
         matches
     }
 
-    /// A key has to tell rows apart, so a masked column that has become part of one is hashed.
+    /// How a column is masked. A key has to tell rows apart, so a masked column that has become
+    /// part of one is hashed.
     fn treatment(&self, source: &Relation, index: usize, mask: &Mask) -> Result<Treatment> {
         match (source.key.contains(&index), &self.0.key) {
             (false, _) => Ok(mask.treatment),
             (true, Some(_)) => Ok(Treatment::Hash),
-            (true, None) => Err(Error::halt(format!(
-                "column {:?} is masked like {}, and is part of the key, so rows could not be told apart",
+            (true, None) => Err(Error::precondition(format!(
+                "column {:?} is masked like {}, and is part of the key, \
+                 so rows could not be told apart",
                 source.columns[index].name, mask.name
             ))
             .remedy("set PGWAKE_HASH_KEY to a long random text; that column is then hashed")),
@@ -295,7 +305,8 @@ impl Masks {
         }
         match verdict {
             Verdict::Doubt => warn!(
-                "column {column:?} of {} may be {} under another name, and is masked until that is known",
+                "column {column:?} of {} may be {} under another name, \
+                 and is masked until that is known",
                 source.name, mask.name
             ),
             _ => warn!(
@@ -313,8 +324,8 @@ struct Match<'a> {
     verdict: Verdict,
 }
 
-/// Those that are not new, with every table that shares a partitioned root with one. Either a root
-/// or its partitions are tracked, never both.
+/// The tables that are not new, with every table that shares a partitioned root with one. Either a
+/// root or its partitions are tracked, never both.
 fn old_tables(tables: &[CatalogTable], is_new: &dyn Fn(TableOid) -> bool) -> BTreeSet<TableOid> {
     let partitions = tables.iter().filter(|table| table.is_partition);
     let parents: BTreeMap<TableOid, TableOid> = partitions

@@ -1,7 +1,7 @@
 //! One step of a table's job. Each ends with the journal saying how far the job is.
 //!
 //! Journaling the table wipes apply's own stale mark. So that is done only where all that apply can
-//! have found wrong has been put right, or is about to be compared.
+//! have found wrong has been repaired, or is about to be compared.
 
 use std::sync::Arc;
 
@@ -16,28 +16,32 @@ use crate::runtime::failpoint;
 use crate::types::{Error, Lsn, Result};
 use crate::verify::{Counts, Reading};
 
-/// Of each partition, under one snapshot.
+/// How many pages of each partition one step reads, under one snapshot.
 const CHUNK_PAGES: u64 = 256;
-/// Rows that still differ after so many cannot be named by their key, and the table is backfilled.
+/// Rows that still differ after this many repairs cannot be named by their key, and the table is
+/// backfilled.
 const REPAIR_ROUNDS: usize = 3;
 
+/// Runs one step of one job.
 pub struct Worker<'a, S> {
     pub context: &'a Context<S>,
     pub injector: &'a JournalInjector,
-    /// One reads under a snapshot, and the other does all else.
+    /// The connection that reads under a snapshot. `sql` does all else, since a snapshot's
+    /// transaction is read-only.
     pub reader: &'a Sql,
     pub sql: &'a Sql,
 }
 
+/// How a step ended.
 pub enum Step {
-    /// The table as the journal now has it.
-    Taken(TableState),
+    /// More steps follow. This is the table as the journal now has it.
+    Advanced(TableState),
     /// Only these changes are left, which must not be written if a new need has arisen meanwhile.
     Last(Vec<(Arc<Relation>, Op<'static>)>),
 }
 
-/// A table under a snapshot that has not been read yet.
-struct Begun<'a> {
+/// A table under a snapshot, before any row is read.
+struct OpenTable<'a> {
     reading: Reading<'a>,
     relation: Arc<Relation>,
     unseen: Unseen,
@@ -59,6 +63,7 @@ fn unpublished() -> Error {
 }
 
 impl<'a, S: ReplicaAccess> Worker<'a, S> {
+    /// Runs the step that `work` is at. Without a store, a repair is a backfill.
     pub async fn step(&self, table: &TableState, work: Work) -> Result<Step> {
         let has_store = self.context.replica_access.has_store();
         let is_midway = matches!(work, Work::Backfill(Some(pages)) if pages.done < pages.all);
@@ -78,11 +83,11 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
                 self.start(table).await
             }
             Work::Repair | Work::Backfill(None) => self.start(table).await,
-            Work::Backfill(Some(pages)) => self.go_on(table, pages).await,
+            Work::Backfill(Some(pages)) => self.resume(table, pages).await,
         }
     }
 
-    async fn begin(&self, oid: TableOid) -> Result<Begun<'a>> {
+    async fn begin(&self, oid: TableOid) -> Result<OpenTable<'a>> {
         let Context {
             binding,
             masks,
@@ -95,7 +100,7 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
             .await?;
         let reading = Reading::begin(self.reader, &binding.publication, oid, masks).await?;
         let relation = reading.relation().cloned().ok_or_else(unpublished)?;
-        Ok(Begun {
+        Ok(OpenTable {
             unseen: Unseen::new(reading.snapshot.clone(), from),
             reading,
             relation,
@@ -104,7 +109,7 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
 
     /// Gives the store the table's present columns. Returns where the journal has that.
     async fn declare(&self, table: &TableState) -> Result<Lsn> {
-        let Begun {
+        let OpenTable {
             reading, relation, ..
         } = self.begin(table.oid).await?;
         // A table that is locked fails here, before anything is journaled for it.
@@ -118,23 +123,24 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
     /// Reads a part of the table, and journals it. The last batch has the table as `after`.
     async fn send(
         &self,
-        begun: Begun<'_>,
+        open: OpenTable<'_>,
         part: &Part,
         truncation: Truncation,
         after: &TableState,
     ) -> Result<()> {
-        let spool = Spool::new(&self.context.scratch, begun.relation)?;
-        begun.reading.read(part, |tuple| spool.add(tuple)).await?;
+        let spool = Spool::new(&self.context.scratch, open.relation)?;
+        open.reading.read(part, |tuple| spool.add(tuple)).await?;
         self.injector
-            .mend(
+            .write_rows(
                 self.sql,
-                CatchUp::new(spool, begun.unseen, truncation),
+                CatchUp::new(spool, open.unseen, truncation),
                 vec![event(after)],
             )
             .await
     }
 
-    /// One round, whose last batch has the `events`. Returns what it found.
+    /// One round of a repair, whose last batch has the `events`. Returns the differences that it
+    /// found.
     async fn repair(
         &self,
         table: &TableState,
@@ -148,10 +154,14 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
             return Ok((relation, counts));
         };
         found.doubts.source_rows(|tuple| spool.complete(tuple))?;
-        tracing::info!("mending {} rows of {}", counts.differences(), relation.name);
+        tracing::info!(
+            "repairing {} rows of {}",
+            counts.differences(),
+            relation.name
+        );
         let unseen = Unseen::new(found.snapshot, found.seen_up_to);
         self.injector
-            .mend(
+            .write_rows(
                 self.sql,
                 CatchUp::new(spool, unseen, Truncation::None),
                 events,
@@ -163,16 +173,17 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
         Ok((relation, counts))
     }
 
+    /// The first step of a backfill. A keyless or small table needs no other.
     async fn start(&self, table: &TableState) -> Result<Step> {
         // The feed takes a job with no pages to mean that every row is still to come.
         let began = self
             .declare(&with_work(table, Work::Backfill(None)))
             .await?;
-        let begun = self.begin(table.oid).await?;
+        let open = self.begin(table.oid).await?;
         let pages = Pages {
             done: 0,
-            all: begun.reading.pages().await?,
-            xmin: begun.reading.snapshot.xmin,
+            all: open.reading.pages().await?,
+            xmin: open.reading.snapshot.xmin,
             began,
         };
         let all_sent = with_work(
@@ -183,55 +194,58 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
             })),
         );
         // Equal rows can be counted only under one snapshot.
-        if begun.relation.key.is_empty() {
-            self.send(begun, &Part::All, Truncation::Due, &all_sent)
+        if open.relation.key.is_empty() {
+            self.send(open, &Part::All, Truncation::Due, &all_sent)
                 .await?;
             return Ok(Step::Last(Vec::new()));
         }
         if pages.all <= CHUNK_PAGES {
-            return self.finish(&all_sent, begun, &Part::All, began).await;
+            return self.finish(&all_sent, open, &Part::All, began).await;
         }
-        self.chunk(table, begun, pages).await
+        self.chunk(table, open, pages).await
     }
 
-    async fn go_on(&self, table: &TableState, pages: Pages) -> Result<Step> {
-        let begun = self.begin(table.oid).await?;
-        if begun.relation.key.is_empty() {
-            begun.reading.end().await?;
+    async fn resume(&self, table: &TableState, pages: Pages) -> Result<Step> {
+        let open = self.begin(table.oid).await?;
+        if open.relation.key.is_empty() {
+            open.reading.end().await?;
             self.start(table).await
         } else if pages.done < pages.all {
-            self.chunk(table, begun, pages).await
+            self.chunk(table, open, pages).await
         } else {
-            self.finish(table, begun, &Part::WrittenSince(pages.xmin), pages.began)
+            self.finish(table, open, &Part::WrittenSince(pages.xmin), pages.began)
                 .await
         }
     }
 
-    async fn chunk(&self, table: &TableState, begun: Begun<'_>, pages: Pages) -> Result<Step> {
+    /// Sends the next `CHUNK_PAGES` pages.
+    async fn chunk(&self, table: &TableState, open: OpenTable<'_>, pages: Pages) -> Result<Step> {
         let done = (pages.done + CHUNK_PAGES).min(pages.all);
         let table = with_work(table, Work::Backfill(Some(Pages { done, ..pages })));
         self.send(
-            begun,
+            open,
             &Part::Pages(pages.done..done),
             Truncation::None,
             &table,
         )
         .await?;
-        Ok(Step::Taken(table))
+        Ok(Step::Advanced(table))
     }
 
+    /// Sends the `rest` of the rows, and has those that were not sent since `began` deleted.
     async fn finish(
         &self,
         table: &TableState,
-        begun: Begun<'_>,
+        open: OpenTable<'_>,
         rest: &Part,
         began: Lsn,
     ) -> Result<Step> {
         // A commit that is still not visible has not been read, however early it is in the journal.
-        let began = began.min(begun.unseen.from.first_uncovered());
-        let mut relation = begun.relation.clone();
-        self.send(begun, rest, Truncation::None, table).await?;
-        // A sweep is for the store alone. Only a comparison can tell consumers which rows to delete.
+        let began = began.min(open.unseen.from.first_uncovered());
+        let mut relation = open.relation.clone();
+        self.send(open, rest, Truncation::None, table).await?;
+        // `DeleteOlderThan` is for the store alone. Only a comparison can tell consumers which rows
+        // to delete.
         if self.context.replica_access.has_store() {
             let counts;
             (relation, counts) = self.repair(table, Vec::new()).await?;

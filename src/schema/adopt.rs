@@ -1,4 +1,4 @@
-//! Keeps a publication that pgwake made to the tables that the user meant, and that are safe to publish.
+//! Keeps pgwake's own publication to the tables that the user meant and that are safe to publish.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,17 +11,21 @@ use crate::postgres::{Candidate, Guard, Sql, candidates, hazards, with_heirs};
 use crate::row::TableOid;
 use crate::types::Result;
 
+/// Adds new and repaired tables to the publication, and takes unfit ones out. A publication of the
+/// user's is never changed: it only gets warnings.
 #[derive(Default)]
 pub struct Adopter {
     /// Tables that are out of the publication by pgwake's doing, not the user's.
     pub withdrawn: BTreeSet<TableOid>,
-    /// A lock was in the way, so it has to be tried again even if nothing changes.
-    pub is_owing: bool,
+    /// A change to the publication failed, so the next poll must try again even if the catalog is
+    /// the same.
+    pub must_retry: bool,
     warned: BTreeSet<String>,
 }
 
 impl Adopter {
-    /// Says whether it changed the publication.
+    /// Brings the publication up to date with the source's tables, and says whether that changed
+    /// it.
     pub async fn adjust(
         &mut self,
         sql: &Sql,
@@ -34,7 +38,7 @@ impl Adopter {
         let before: BTreeSet<TableOid> = published.keys().copied().collect();
         let mut members = before.clone();
         if binding.tables.is_some() {
-            self.is_owing = false;
+            self.must_retry = false;
             let wanted = Self::wanted(
                 &candidates,
                 binding,
@@ -55,7 +59,8 @@ impl Adopter {
         Ok(members != before)
     }
 
-    /// The tables that belong in the publication, if they are fit. One that the user took out does not.
+    /// The tables that belong in the publication, if they are fit. One that the user took out does
+    /// not.
     fn wanted(
         candidates: &[Candidate],
         binding: &SourceBinding,
@@ -107,7 +112,7 @@ impl Adopter {
             Ok(_) => {}
             Err(error) if error.is_retryable() && !error.is_busy() => return Err(error),
             Err(error) => {
-                self.is_owing = true;
+                self.must_retry = true;
                 self.warn_once(format!("{}; it will be tried again", error.cause));
             }
         }

@@ -1,0 +1,241 @@
+//! Which job runs next, and why the others wait. It does no I/O, and nothing in it is stored.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use tracing::{info, warn};
+
+use super::requests::Awaited;
+use crate::journal::TableState;
+use crate::row::TableOid;
+use crate::runtime::Backoff;
+use crate::schema::TrackedTables;
+use crate::types::{Context, Error};
+
+/// A job is reported as failed after this many retryable errors in a row. It is still retried.
+const ATTEMPTS: u32 = 8;
+/// Any other error is retried once first, since the table may just have been altered or dropped.
+const ATTEMPTS_IF_NOT_RETRYABLE: u32 = 2;
+pub const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(30);
+/// How often the source is asked whether a job's writers have ended.
+const WRITERS_INTERVAL: Duration = Duration::from_millis(200);
+
+/// How far the jobs are that a request waits for.
+pub enum JobProgress {
+    Running,
+    Done,
+    /// Every job that is left has failed. This is the first one's error.
+    Failed(Error),
+}
+
+/// Why a job is not advancing. A step that succeeds clears all of it.
+#[derive(Default)]
+struct Delay {
+    until: Option<Instant>,
+    backoff: Backoff,
+    attempts: u32,
+    /// The last error, once there have been too many.
+    failure: Option<Error>,
+    /// The lock or the stalled store that it last found in its way.
+    blocked_by: Option<String>,
+    /// The transactions that were open when the job first came up, and still are.
+    writers: Option<Vec<String>>,
+    /// `--on-schema-change` keeps it from running.
+    is_held: bool,
+}
+
+/// Gives the tracked tables' jobs one step each, round robin.
+#[derive(Default)]
+pub struct JobQueue {
+    delays: BTreeMap<TableOid, Delay>,
+    last_stepped: Option<TableOid>,
+}
+
+impl JobQueue {
+    /// The tables whose job is not held, each with its delay.
+    fn runnable<'a>(
+        &'a self,
+        tables: &'a TrackedTables,
+    ) -> impl Iterator<Item = (TableOid, Option<&'a Delay>)> {
+        let with_jobs = tables.all().values().filter(|table| table.job.is_some());
+        with_jobs
+            .map(|table| (table.oid, self.delays.get(&table.oid)))
+            .filter(|(_, delay)| !delay.is_some_and(|delay| delay.is_held))
+    }
+
+    /// The table to step now, if any is due.
+    pub fn pick(&mut self, tables: &TrackedTables) -> Option<TableOid> {
+        let now = Instant::now();
+        let due: Vec<TableOid> = self
+            .runnable(tables)
+            .filter(|(_, delay)| due_at(*delay, now) <= now)
+            .map(|(oid, _)| oid)
+            .collect();
+        let after_last = due.iter().find(|oid| Some(**oid) > self.last_stepped);
+        let oid = *after_last.or(due.first())?;
+        self.last_stepped = Some(oid);
+        Some(oid)
+    }
+
+    /// When the next step is due; `None` if no job can run.
+    pub fn next_due(&self, tables: &TrackedTables) -> Option<Instant> {
+        let now = Instant::now();
+        self.runnable(tables)
+            .map(|(_, delay)| due_at(delay, now))
+            .min()
+    }
+
+    /// A held job counts as done: it waits for the operator, and no command waits for it.
+    pub fn progress(&self, tables: &TrackedTables, awaited: Awaited) -> JobProgress {
+        let mut first_failure = None;
+        for (_, delay) in self
+            .runnable(tables)
+            .filter(|(oid, _)| awaited.includes(*oid))
+        {
+            match delay.and_then(|delay| delay.failure.as_ref()) {
+                Some(failure) => first_failure = first_failure.or(Some(failure)),
+                None => return JobProgress::Running,
+            }
+        }
+        first_failure
+            .cloned()
+            .map_or(JobProgress::Done, JobProgress::Failed)
+    }
+
+    /// Given the transactions that are `open` now, whether those that the job waits for have
+    /// ended. If not, the job is put off.
+    pub fn writers_have_ended(&mut self, oid: TableOid, open: &[String]) -> bool {
+        let delay = self.delays.entry(oid).or_default();
+        let writers = delay.writers.get_or_insert_with(|| open.to_vec());
+        writers.retain(|xid| open.contains(xid));
+        if !writers.is_empty() {
+            delay.until = Some(Instant::now() + WRITERS_INTERVAL);
+        }
+        writers.is_empty()
+    }
+
+    /// Keeps a job from running until a request or a change in the catalog clears its delay.
+    pub fn hold(&mut self, oid: TableOid) {
+        self.delays.entry(oid).or_default().is_held = true;
+    }
+
+    pub fn first_held(&self) -> Option<TableOid> {
+        let held = self.delays.iter().find(|(_, delay)| delay.is_held);
+        held.map(|(oid, _)| *oid)
+    }
+
+    /// Puts a job off after an error. A `Busy` one never counts towards its failure.
+    pub fn note_error(&mut self, table: &TableState, error: Error) {
+        let name = &table.fingerprint.name;
+        let delay = self.delays.entry(table.oid).or_default();
+        if error.is_busy() {
+            delay.until = Some(Instant::now() + delay.backoff.next_pause());
+            if delay.blocked_by.is_none() {
+                info!("the backfill of {name} waits: {}", error.cause);
+            }
+            delay.blocked_by = Some(error.cause);
+            return;
+        }
+        warn!("the backfill of {name} will be retried: {error}");
+        delay.attempts += 1;
+        let limit = match error.is_retryable() {
+            true => ATTEMPTS,
+            false => ATTEMPTS_IF_NOT_RETRYABLE,
+        };
+        if delay.attempts < limit {
+            delay.until = Some(Instant::now() + delay.backoff.next_pause());
+            delay.failure = None;
+        } else {
+            delay.until = Some(Instant::now() + PAUSE_AFTER_FAILURE);
+            delay.failure = Err::<(), _>(error)
+                .context(|| format!("cannot backfill {name}"))
+                .err();
+        }
+    }
+
+    pub fn clear_delay(&mut self, oid: TableOid) {
+        self.delays.remove(&oid);
+    }
+
+    pub fn clear_all_delays(&mut self) {
+        self.delays.clear();
+    }
+
+    /// Has the failed jobs retried at once, with a fresh count of attempts.
+    pub fn clear_failures(&mut self) {
+        self.delays.retain(|_, delay| delay.failure.is_none());
+    }
+
+    /// Why a table's job is not advancing, as `status` shows it.
+    pub fn obstacle(&self, oid: TableOid) -> Option<String> {
+        let delay = self.delays.get(&oid)?;
+        if delay.is_held {
+            return Some("it waits for `pgwake backfill`".into());
+        }
+        let writer = || {
+            let xid = delay.writers.as_ref()?.first()?;
+            Some(format!("it waits for transaction {xid} to end"))
+        };
+        let failure = delay.failure.as_ref().map(Error::to_string);
+        failure.or(delay.blocked_by.clone()).or_else(writer)
+    }
+}
+
+fn due_at(delay: Option<&Delay>, now: Instant) -> Instant {
+    delay.and_then(|delay| delay.until).unwrap_or(now)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::journal::{Job, Membership, Work};
+    use crate::row::Fingerprint;
+    use crate::schema::Setup;
+
+    fn table(oid: u32) -> TableState {
+        TableState {
+            oid: TableOid(oid),
+            fingerprint: Fingerprint::example(),
+            membership: Membership::Published,
+            job: Some(Job::new(Work::Repair, "it differs")),
+        }
+    }
+
+    fn with_jobs(oids: &[u32]) -> TrackedTables {
+        let setup = Setup {
+            has_store: true,
+            holds_schema_changes: false,
+        };
+        let tables = oids.iter().map(|oid| (TableOid(*oid), table(*oid)));
+        TrackedTables::new(tables.collect(), setup)
+    }
+
+    #[test]
+    fn jobs_alternate_and_a_held_one_is_skipped() {
+        let tables = with_jobs(&[1, 2, 3]);
+        let mut queue = JobQueue::default();
+        queue.hold(TableOid(2));
+        let picked = [(); 3].map(|()| queue.pick(&tables).unwrap().0);
+        assert_eq!(picked, [1, 3, 1]);
+    }
+
+    #[test]
+    fn a_request_fails_only_once_all_its_jobs_have() {
+        let tables = with_jobs(&[1, 2]);
+        let mut queue = JobQueue::default();
+        for _ in 0..ATTEMPTS {
+            queue.note_error(&table(1), Error::unavailable("it is away"));
+            queue.note_error(&table(2), Error::busy("it is locked"));
+        }
+        let progress = |awaited| match queue.progress(&tables, awaited) {
+            JobProgress::Running => "running".into(),
+            JobProgress::Done => "done".into(),
+            JobProgress::Failed(error) => error.cause,
+        };
+        let failed = progress(Awaited::Table(TableOid(1)));
+        assert_eq!(failed, "cannot backfill public.t: it is away");
+        assert_eq!(progress(Awaited::Table(TableOid(2))), "running");
+        assert_eq!(progress(Awaited::AllTables), "running");
+        assert_eq!(progress(Awaited::Nothing), "done");
+    }
+}

@@ -1,0 +1,178 @@
+//! The capture stage: connects to the source, follows the stream, and reconnects when it breaks.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::mpsc;
+use tracing::{info, warn};
+
+use super::binding::SourceBinding;
+use super::confirm::{Confirmer, Urgency};
+use super::continuity::{self, Check, Continuity};
+use super::mask::Masks;
+use super::opening::Insertions;
+use super::sampler::MarkRequest;
+use super::stats::{CaptureStats, ConnectionState};
+use super::stream::{Connection, Pipeline, Stream};
+use super::tracker::Tracker;
+use crate::journal::{Builder, Event, Writer};
+use crate::postgres::{Inbound, Outbound, Replication, Source, Sql, server, slot, xacts};
+use crate::runtime::{Retry, RetryLimit, Shutdown};
+use crate::types::{Error, Position, Result};
+
+/// Reads the source's stream into the journal, of which it is the only writer.
+pub struct Capture<'a> {
+    pub source: &'a Source,
+    pub binding: &'a SourceBinding,
+    /// `logical_decoding_work_mem`: larger transactions arrive before they end.
+    pub decoding_memory_bytes: u64,
+    pub masks: Masks,
+    pub logical_messages: bool,
+    /// No commit from here on is journaled.
+    pub until: Option<Position>,
+    pub journal: &'a mut Builder,
+    pub writer: &'a Writer,
+    /// Requests for a fresh mark.
+    pub demands: mpsc::Receiver<MarkRequest>,
+    pub insertions: Insertions,
+    /// Where it publishes the state of its connection.
+    pub link: &'a Mutex<Option<ConnectionState>>,
+    /// Where it publishes its counts.
+    pub pulse: &'a Mutex<CaptureStats>,
+    pub shutdown: &'a Shutdown,
+}
+
+impl Capture<'_> {
+    /// Follows the source until a shutdown, or an error that is not retryable. Unless it
+    /// `waits_for_source`, a failure of the very first connection is not retried either.
+    pub async fn follow(mut self, waits_for_source: bool) -> Result<()> {
+        let Self {
+            link,
+            pulse,
+            shutdown,
+            ..
+        } = self;
+        let limit = match waits_for_source {
+            true => RetryLimit::Unlimited,
+            false => RetryLimit::Attempts(1),
+        };
+        let mut our_pid = None;
+        let attempt = async |retry: &mut Retry| {
+            let Some(connected) = shutdown.unless_requested(self.connect(&mut our_pid)).await
+            else {
+                return Ok(());
+            };
+            let connection = connected?;
+            retry.restart(RetryLimit::Unlimited);
+            *link.lock() = Some(ConnectionState::Streaming);
+            self.stream(connection).await
+        };
+        let report = |error: &Error, pause| {
+            warn!(
+                "lost the source, trying again in {pause:?}: {}",
+                error.cause
+            );
+            *link.lock() = Some(ConnectionState::Reconnecting(error.cause.clone()));
+            pulse.lock().reconnects += 1;
+        };
+        match Retry::new(limit).run_async(shutdown, attempt, report).await {
+            Err(error) if error.is_cancelled() && shutdown.is_requested() => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    /// Journals a void, checks that the source continues the journal, and starts the stream.
+    /// `our_pid` is the last connection's walsender, which may still hold the slot.
+    async fn connect(&mut self, our_pid: &mut Option<i32>) -> Result<Connection> {
+        // The same xid may come again in another form, or never.
+        self.journal.push_event(Event::Void);
+        self.writer.append(self.journal).await?;
+        let sql = Sql::connect(self.source).await?;
+        server::check(&sql).await?;
+        let mut urgency = Urgency::Periodic;
+        if let Some(warning) = server::as_synchronous_standby(&sql).await? {
+            warn!("{warning}");
+            urgency = Urgency::AtEachSync;
+        }
+        let mut replication = Replication::connect(self.source).await?;
+        if let Some(pid) = *our_pid {
+            slot::release(&sql, &self.binding.slot, pid).await?;
+        }
+        let check = Check {
+            source: self.source,
+            binding: self.binding,
+            logical_messages: self.logical_messages,
+        };
+        let server = match check
+            .run(&sql, &mut replication, self.journal.state())
+            .await?
+        {
+            Continuity::Intact(server) => server,
+            Continuity::Broken(cause) => return Err(continuity::broken(&cause)),
+        };
+        if self.journal.state().server != Some(server) {
+            self.journal.push_event(Event::Server(server));
+        }
+        let start = self.start(replication, sql.version, our_pid);
+        let started = tokio::time::timeout(self.source.timeout + Duration::from_secs(5), start);
+        let (inbound, outbound) = started
+            .await
+            .map_err(|_| Error::unavailable("the source does not answer"))??;
+        // What they read may be from a history that the source has since lost.
+        while self.insertions.try_recv().is_ok() {}
+        Ok(Connection {
+            tracker: Tracker::new(xacts::snapshot_range(&sql).await?.end, sql.version),
+            sql,
+            inbound,
+            confirmer: Confirmer::start(outbound, self.writer.tail(), urgency),
+        })
+    }
+
+    /// Starts the stream where the journal ends.
+    async fn start(
+        &self,
+        mut replication: Replication,
+        version: i32,
+        our_pid: &mut Option<i32>,
+    ) -> Result<(Inbound, Outbound)> {
+        let SourceBinding {
+            slot: name,
+            publication,
+            ..
+        } = self.binding;
+        let from = self.journal.state().position;
+        let kilobytes = (self.decoding_memory_bytes >> 10).clamp(64, i32::MAX as u64);
+        replication
+            .query(&format!("SET logical_decoding_work_mem = {kilobytes}"))
+            .await?;
+        *our_pid = Some(replication.pid);
+        let command = slot::start_command(name, publication, from, version, self.logical_messages);
+        let halves = replication.start(&command).await.map_err(|error| {
+            if error.is_retryable() {
+                return error;
+            }
+            continuity::broken(&format!("slot {name}: {}", error.cause))
+        })?;
+        info!("streaming from {from} through slot {name}");
+        Ok(halves)
+    }
+
+    /// Follows one connection until it fails, or closes it at a shutdown.
+    async fn stream(&mut self, connection: Connection) -> Result<()> {
+        let pipeline = Pipeline {
+            journal: self.journal,
+            writer: self.writer,
+            masks: &self.masks,
+            until: self.until,
+            mark_requests: &mut self.demands,
+            insertions: &mut self.insertions,
+            stats: self.pulse,
+            shutdown: self.shutdown,
+        };
+        let mut stream = Stream::new(pipeline, connection, self.source.timeout);
+        match self.shutdown.unless_requested(stream.run()).await {
+            Some(Err(error)) if !error.is_cancelled() => Err(error),
+            _ => stream.close().await,
+        }
+    }
+}
