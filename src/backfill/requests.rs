@@ -132,11 +132,4 @@ impl BackfillHandle {
         self.0.send((request, reply)).await.map_err(|_| stopped())?;
         replied.await.map_err(|_| stopped())?
     }
-
-    pub async fn give(&self, request: BackfillRequest) -> Result<Position> {
-        match self.submit(request).await {
-            Err(error) if error.is_cancelled() => std::future::pending().await,
-            outcome => outcome,
-        }
-    }
 }

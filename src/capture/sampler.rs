@@ -40,13 +40,6 @@ impl MarkRequests {
             }
         }
     }
-
-    pub async fn fresh_mark(&self) -> Tail {
-        match self.request_mark().await {
-            Ok(tail) => tail,
-            Err(_) => std::future::pending().await,
-        }
-    }
 }
 
 /// Takes one sample at a time, in a task beside the stream. It lives as long as one connection.
