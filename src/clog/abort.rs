@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::journal::{Cursor, Op, Reader, Seen, read_chain};
 use crate::types::{Position, Result, Timestamp, Xid};
 
+/// One aborted xid. Its JSON is public: the audit, the API and the aborts topic show it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Abort {
     pub xid: Xid,
@@ -21,10 +22,12 @@ pub struct Abort {
     /// The top-level xid, for a savepoint.
     pub parent: Option<Xid>,
     pub gid: Option<String>,
-    /// The rolled-back rows that the stream showed. A transaction's include those of its savepoints.
+    /// The rolled-back rows that the stream showed. A transaction's include those of its
+    /// savepoints.
     pub tables: Vec<RowCounts>,
 }
 
+/// The rolled-back changes to one table.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RowCounts {
     pub table: String,
@@ -41,12 +44,14 @@ pub struct Chain {
     pub last: Cursor,
 }
 
+/// An abort with its places in the journal, as the control socket carries it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AbortRecord {
     pub abort: Abort,
     pub chain: Option<Chain>,
-    /// The first event that named it.
-    pub told: Option<Cursor>,
+    /// The first event that named it. That is where the feed sends it to the aborts topic.
+    #[serde(rename = "told")]
+    pub named_at: Option<Cursor>,
 }
 
 impl Abort {
@@ -86,7 +91,9 @@ pub(super) fn count_rows(
     mut wanted: impl FnMut(Xid) -> Result<bool>,
 ) -> Result<BTreeMap<Xid, Vec<RowCounts>>> {
     let mut counts: BTreeMap<Xid, Vec<RowCounts>> = BTreeMap::new();
-    let (mut table, mut subxid) = (None, None);
+    // Changes come in runs, so the last table's name and the last answer of `wanted` are kept.
+    let mut table = None;
+    let mut subxid = None;
     // A transaction that a void withdrew no longer holds the journal back.
     if reader.retains(chain.start.batch) {
         let _ = read_chain(reader, top, Some(chain.last), |relation, change, _| {

@@ -1,11 +1,12 @@
-//! Lists aborts, at a cost that follows the result.
+//! Lists aborts, at a cost in proportion to the result.
 
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
 use super::abort::{Abort, AbortRecord};
-use super::disk::{Index, minute, stretch};
+use super::disk::Index;
+use super::format::v1::{MICROS_PER_MINUTE, minute, wal_bucket};
 use super::outcomes::Clog;
 use super::page::PageNumber;
 use crate::types::{Moment, Result, Timestamp, Xid, XidRange};
@@ -36,7 +37,7 @@ impl Window {
         let by_time = matches!(self.from.or(self.to)?, Moment::Time(_));
         let bucket = |moment: Option<Moment>| match (moment?, by_time) {
             (Moment::Time(time), true) => Some(minute(time)),
-            (Moment::Position(position), false) => Some(stretch(position)),
+            (Moment::Position(position), false) => Some(wal_bucket(position)),
             _ => None,
         };
         Some((
@@ -54,7 +55,7 @@ impl Window {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Overview {
     pub ranges: Vec<XidRange>,
-    /// Each with the reason.
+    /// The xids whose aborts may be missing, each range with the reason.
     pub unknown: Vec<(XidRange, String)>,
     /// Below this xid, aborts have been removed for their age.
     pub expired: Xid,
@@ -105,7 +106,8 @@ impl Clog {
     /// The first aborts of the range, in xid order; none means that there are no more.
     pub(super) fn aborts_in(&mut self, range: XidRange) -> Result<Vec<AbortRecord>> {
         self.write()?;
-        let (mut found, mut items) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut items = 0;
         for number in self
             .disk
             .aborts
@@ -131,7 +133,8 @@ impl Clog {
     /// The last aborts below `end`, the highest xid first.
     pub fn aborts_below(&mut self, end: Xid, count: usize) -> Result<Vec<AbortRecord>> {
         self.write()?;
-        let (mut found, mut items) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut items = 0;
         for number in self.disk.aborts.numbers(0..PageNumber::of(end).0 + 1).rev() {
             for record in self
                 .disk
@@ -157,7 +160,7 @@ impl Clog {
         let count = |minute: Result<u64>| {
             minute.and_then(|minute| {
                 Ok((
-                    Timestamp(minute as i64 * 60_000_000),
+                    Timestamp((minute * MICROS_PER_MINUTE) as i64),
                     *self.disk.ended.get(minute)?,
                 ))
             })

@@ -2,11 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::format::v1::{XIDS_PER_PAGE, state};
 use crate::types::{Lsn, Timestamp, Xid, XidRange};
 
-const XIDS_PER_PAGE: u64 = 1024;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+/// Which page an xid is on.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PageNumber(pub u64);
 
 impl PageNumber {
@@ -22,6 +22,7 @@ impl PageNumber {
     }
 }
 
+/// An xid's state, as `pgwake xid` shows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum XidState {
@@ -45,10 +46,11 @@ impl XidState {
     }
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// The states and commits of one page's xids.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Page {
     /// Two bits for each xid.
-    states: Vec<u8>,
+    pub(super) states: Vec<u8>,
     /// The commits that the stream showed.
     pub commits: Vec<(Xid, Lsn, Timestamp)>,
 }
@@ -62,6 +64,7 @@ impl Default for Page {
     }
 }
 
+/// The byte that holds an xid's state, and the shift within it.
 fn slot(xid: Xid) -> (usize, u64) {
     ((xid.0 % XIDS_PER_PAGE / 4) as usize, xid.0 % 4 * 2)
 }
@@ -70,19 +73,25 @@ impl Page {
     pub fn state(&self, xid: Xid) -> XidState {
         let (byte, shift) = slot(xid);
         match self.states.get(byte).map_or(0, |byte| byte >> shift & 3) {
-            0 => XidState::InProgress,
-            1 => XidState::Committed,
-            2 => XidState::Aborted,
+            state::IN_PROGRESS => XidState::InProgress,
+            state::COMMITTED => XidState::Committed,
+            state::ABORTED => XidState::Aborted,
             _ => XidState::Prepared,
         }
     }
 
-    /// An outcome is final: the first one stands, with its details. Says whether this one did.
-    pub fn set(&mut self, xid: Xid, state: XidState) -> bool {
+    /// Sets the state and says so, unless the xid has an outcome already: that is final.
+    pub fn set(&mut self, xid: Xid, new: XidState) -> bool {
+        let bits = match new {
+            XidState::InProgress | XidState::Unknown => state::IN_PROGRESS,
+            XidState::Committed => state::COMMITTED,
+            XidState::Aborted => state::ABORTED,
+            XidState::Prepared => state::PREPARED,
+        };
         let (byte, shift) = slot(xid);
         let open = matches!(self.state(xid), XidState::InProgress | XidState::Prepared);
         if let Some(byte) = self.states.get_mut(byte).filter(|_| open) {
-            *byte = *byte & !(3 << shift) | (state as u8 & 3) << shift;
+            *byte = *byte & !(3 << shift) | bits << shift;
         }
         open
     }

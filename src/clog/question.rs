@@ -9,22 +9,26 @@ use super::outcomes::Clog;
 use super::page::{PageNumber, XidState};
 use crate::types::{Lsn, Position, Result, Timestamp, Xid, Xid32, XidRange, XidSnapshot};
 
+/// A request to the clog. Each variant has its own type of answer.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Question {
-    /// By an xid of 64 bits, or of 32.
+    /// An `XidReport`, by an xid of 64 bits or of 32.
     Xid(u64),
     Overview(Window),
+    /// The first `AbortRecord`s of the range.
     Aborts(XidRange),
+    /// How many xids ended in each minute.
     Ended,
     /// The position before which this snapshot, just taken, sees every commit.
     SeenUpTo(XidSnapshot),
 }
 
+/// All that is known of one xid. Its JSON is public.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct XidReport {
     pub xid: Xid,
     pub state: XidState,
-    /// If the number had 32 bits, and the source is past its first epoch.
+    /// The epoch given to a number of 32 bits, once the source is past its first.
     pub epoch_assumed: Option<u32>,
     pub commit_lsn: Option<Lsn>,
     pub commit_time: Option<Timestamp>,
@@ -45,7 +49,8 @@ impl Question {
 }
 
 impl Clog {
-    /// The snapshot, just taken, sees every commit before this position. A commit can be in the WAL long before it is visible.
+    /// The position before which a snapshot, just taken, sees every commit. It may be well behind
+    /// the stream: a commit can be in the WAL long before it is visible.
     pub fn seen_up_to(&self, snapshot: &XidSnapshot) -> Result<Position> {
         let mut pages: Vec<u64> = snapshot
             .running
@@ -69,6 +74,7 @@ impl Clog {
         Ok(position)
     }
 
+    /// Reports on an xid. A number of 32 bits is taken for the nearest xid that ends in it.
     pub fn look_up(&self, number: u64) -> Result<XidReport> {
         let head = &self.head;
         let newest = head
@@ -80,10 +86,8 @@ impl Clog {
             .map(|(newest, short)| Xid32(short).widen(newest));
         let xid = widened.unwrap_or(Xid(number));
         let number = PageNumber::of(xid);
-        let (page, aborts) = (
-            self.disk.states.get(number.0)?,
-            self.disk.aborts.get(number.0)?,
-        );
+        let page = self.disk.states.get(number.0)?;
+        let aborts = self.disk.aborts.get(number.0)?;
         let abort = aborts
             .iter()
             .map(|record| &record.abort)

@@ -4,19 +4,17 @@ use std::path::Path;
 
 use tracing::warn;
 
-use super::disk::{damaged, is_damage};
+use super::damage::damaged;
 use super::outcomes::Clog;
 use crate::journal::{Checkpoint, Cursor, Journal};
 use crate::runtime::files;
-use crate::types::Result;
+use crate::types::{Component, ErrorKind, Result};
 
 impl Clog {
-    /// For `run`, before it opens the clog. The damaged one is kept beside the new, until the next.
+    /// Checks the clog before `run` opens it. A damaged one is renamed, and kept until another
+    /// takes its place.
     pub fn set_aside_if_damaged(path: &Path, journal: &Journal) -> Result<()> {
-        let start = Cursor {
-            batch: journal.start(),
-            offset: 0,
-        };
+        let start = Cursor::start_of(journal.start());
         let check = || {
             let clog = Self::open(path, start)?;
             clog.disk.check()?;
@@ -26,7 +24,7 @@ impl Clog {
             Ok(clog.durable_checkpoint() == Checkpoint::default())
         };
         let is_empty = match check() {
-            Err(error) if is_damage(&error) => {
+            Err(error) if error.kind == ErrorKind::Corrupt(Component::Clog) => {
                 let aside = path.with_extension("damaged");
                 files::remove(&aside)?;
                 std::fs::rename(path, &aside)?;

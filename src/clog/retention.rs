@@ -1,9 +1,10 @@
-//! What the clog lets go of: states behind the horizon, and aborts past their own, longer retention.
+//! What the clog removes: states behind the horizon, and aborts past their own, longer retention.
 
 use std::collections::BTreeSet;
 
 use super::abort::AbortRecord;
-use super::disk::{Index, minute, stretch};
+use super::disk::{Index, IndexChange};
+use super::format::v1::minute;
 use super::outcomes::Clog;
 use super::page::PageNumber;
 use crate::types::{Context, Result, Timestamp, Xid};
@@ -29,7 +30,8 @@ impl Clog {
         self.head.cut.xids().start
     }
 
-    /// Without a store there is no horizon; this is the xid below which all commits are older than `time`.
+    /// The xid below which all commits are older than `time`. It stands in for the horizon where
+    /// there is no store.
     pub fn older_than(&mut self, time: Timestamp) -> Result<Xid> {
         self.write()?;
         for number in self.disk.states.numbers(self.head.cut.0..u64::MAX) {
@@ -64,13 +66,12 @@ impl Clog {
                 .partition(|record| record.abort.time < time);
             let Some(newest) = old.last() else { continue };
             self.head.expired = self.head.expired.max(newest.abort.xid.next());
-            for (records, present) in [(&old, false), (&kept, true)] {
-                for AbortRecord { abort, .. } in records {
-                    self.disk
-                        .set_indexed(Index::Position, stretch(abort.position), page, present);
-                    self.disk
-                        .set_indexed(Index::Time, minute(abort.time), page, present);
-                }
+            // Removals first, since a kept abort may share an entry with an old one.
+            for record in &old {
+                self.disk.change_indexes(&record.abort, IndexChange::Remove);
+            }
+            for record in &kept {
+                self.disk.change_indexes(&record.abort, IndexChange::Add);
             }
             *self.disk.aborts.change(page.0)? = kept;
             self.write_if_full()?;

@@ -19,9 +19,17 @@ pub fn rolled_back_rows(
     let Some(chain) = chain else { return Ok(()) };
     let mut reader = Reader::new(journal, chain.last)?;
     if !reader.retains(chain.start.batch) {
-        return Err(Error::halt(format!("the rows of xid {} have been trimmed from the journal", abort.xid)).remedy("`pgwake audit --xid` still has their counts; --journal-max-age and --journal-max-size keep more"));
+        let cause = format!(
+            "the rows of xid {} have been trimmed from the journal",
+            abort.xid
+        );
+        return Err(Error::not_found(cause).remedy(
+            "`pgwake audit --xid` still has their counts; --journal-max-age and \
+             --journal-max-size keep more",
+        ));
     }
-    let (top, mut line) = (abort.parent.unwrap_or(abort.xid), Vec::new());
+    let top = abort.parent.unwrap_or(abort.xid);
+    let mut line = Vec::new();
     let mut layouts: HashMap<TableOid, Layout> = HashMap::new();
     let flow = read_chain(&mut reader, top, Some(chain.last), |relation, change, _| {
         let xid = change.subxid.unwrap_or(top);
@@ -48,21 +56,33 @@ pub fn rolled_back_rows(
             change.lsn
         )?;
         write_string(&mut line, relation.name.to_string().as_bytes());
-        write_image(&mut line, layout, "before", before, !relation.full_identity)?;
-        write_image(&mut line, layout, "after", after, false)?;
+        let old_columns = if relation.full_identity {
+            Columns::All
+        } else {
+            Columns::Key
+        };
+        write_image(&mut line, layout, "before", before, old_columns)?;
+        write_image(&mut line, layout, "after", after, Columns::All)?;
         line.push(b'}');
         each(&line)
     });
     flow.map(drop)
 }
 
-/// A value that the source did not send is left out.
+/// Which columns of a tuple the source has filled in.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Columns {
+    All,
+    Key,
+}
+
+/// Appends a row as the member `name`. A value that the source did not send is left out.
 fn write_image(
     line: &mut Vec<u8>,
     layout: &Layout,
     name: &str,
     tuple: Option<Tuple<'_>>,
-    key_only: bool,
+    columns: Columns,
 ) -> Result<()> {
     let relation = &layout.relation;
     write!(line, ",\"{name}\":")?;
@@ -72,7 +92,7 @@ fn write_image(
     let cells = tuple.cells(relation.columns.len())?;
     layout.write_cells(
         line,
-        (0..cells.len()).filter(|index| !key_only || relation.key.contains(index)),
+        (0..cells.len()).filter(|index| columns == Columns::All || relation.key.contains(index)),
         &cells,
     );
     Ok(())

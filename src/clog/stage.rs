@@ -1,4 +1,4 @@
-//! Keeps the clog level with the journal.
+//! Keeps the clog in sync with the journal.
 
 use std::time::{Duration, Instant};
 
@@ -6,37 +6,46 @@ use parking_lot::Mutex;
 
 use super::outcomes::Clog;
 use super::page::PageNumber;
-use crate::journal::{Checkpoint, Cursor, Event, Journal, Progress, Reader};
+use crate::journal::{Address, Checkpoint, Cursor, Event, Journal, Progress, Reader};
 use crate::runtime::Shutdown;
 use crate::types::{Error, Result, Timestamp, Xid, XidRange};
 
-/// sled appends every write to its log, so pages are written seldom.
+/// How long changes may wait in memory. sled appends every write to its log, so it is long.
 const WRITE_INTERVAL: Duration = Duration::from_secs(2);
 const EXPIRY_INTERVAL: Duration = Duration::from_secs(600);
-/// Nobody needs an outcome sooner, and a wake-up for each commit would cost more than the work.
-const PAUSE: Duration = Duration::from_millis(20);
-/// Events to one hold of the lock, so that look-ups get their turn.
+/// How long events gather once the clog has caught up. Nobody needs an outcome sooner, and a
+/// wake-up for each commit would cost more than the work.
+const BATCHING_DELAY: Duration = Duration::from_millis(20);
+/// The most events to record under one hold of the lock, so that look-ups are not starved.
 const STEP_EVENTS: usize = 10_000;
 
-/// Says whether it reached the journal's end.
-fn step(clog: &mut Clog, reader: &mut Reader) -> Result<bool> {
+/// Where a step has left the clog.
+#[derive(PartialEq, Eq)]
+enum Backlog {
+    Remains,
+    Drained,
+}
+
+fn step(clog: &mut Clog, reader: &mut Reader) -> Result<Backlog> {
     for _ in 0..STEP_EVENTS {
         let Some((_, event)) = reader.next_after(clog.checkpoint_mut())? else {
-            return Ok(true);
+            return Ok(Backlog::Drained);
         };
         clog.record(&event, reader)?;
         clog.checkpoint_mut().pass(&event, reader.cursor());
     }
-    Ok(false)
+    Ok(Backlog::Remains)
 }
 
-/// For commands, when no pipeline is running.
+/// Records all that the journal has. For commands, when no pipeline is running.
 pub fn catch_up(clog: &mut Clog, journal: &Journal) -> Result<Checkpoint> {
     let mut reader = Reader::new(journal.clone(), clog.checkpoint().cursor)?;
-    while !step(clog, &mut reader)? {}
+    while step(clog, &mut reader)? == Backlog::Remains {}
     clog.write().map(|()| clog.checkpoint())
 }
 
+/// Runs the stage until a shutdown. It sleeps until the journal grows, or a write or an expiry is
+/// due.
 pub fn follow(
     clog: &Mutex<Clog>,
     journal: &Journal,
@@ -44,38 +53,44 @@ pub fn follow(
     audit_age_max: Duration,
     shutdown: &Shutdown,
 ) -> Result<()> {
-    // A copy of a journal in Kafka starts wherever that does.
-    while journal.size_bytes() == 0 && journal.is_copy() && shutdown.sleep(PAUSE) {}
-    clog.lock().start_at(Cursor {
-        batch: journal.start(),
-        offset: 0,
-    });
+    // A copy of a journal in Kafka starts wherever that does, which its first batch shows.
+    if journal.is_copy() {
+        shutdown.wait(journal.when(|tail| tail.end > Address::default()));
+    }
+    clog.lock().start_at(Cursor::start_of(journal.start()));
     let mut reader = Reader::new(journal.clone(), clog.lock().checkpoint().cursor)?;
-    let (mut written, mut expired) = (Instant::now(), None::<Instant>);
+    let expiry_interval = audit_age_max.clamp(WRITE_INTERVAL, EXPIRY_INTERVAL);
+    let mut write_due = Instant::now() + WRITE_INTERVAL;
+    let mut expiry_due = Instant::now();
     while !shutdown.is_requested() {
         let mut clog = clog.lock();
-        let level = step(&mut clog, &mut reader)?;
-        if written.elapsed() >= WRITE_INTERVAL {
+        let backlog = step(&mut clog, &mut reader)?;
+        if Instant::now() >= write_due {
             clog.write()?;
-            written = Instant::now();
+            write_due = Instant::now() + WRITE_INTERVAL;
         }
-        if expired
-            .is_none_or(|at| at.elapsed() >= EXPIRY_INTERVAL.min(audit_age_max.max(WRITE_INTERVAL)))
-        {
+        if Instant::now() >= expiry_due {
             clog.expire(Timestamp::now().minus(audit_age_max))?;
-            expired = Some(Instant::now());
+            expiry_due = Instant::now() + expiry_interval;
         }
         progress.set(clog.checkpoint(), clog.durable_checkpoint());
+        let next_due = if clog.is_dirty() {
+            write_due.min(expiry_due)
+        } else {
+            expiry_due
+        };
         drop(clog);
-        if level && shutdown.sleep(PAUSE) {
-            shutdown.wait_at_most(Duration::from_millis(200), reader.more());
+        if backlog == Backlog::Drained && shutdown.sleep(BATCHING_DELAY) {
+            let timeout = next_due.saturating_duration_since(Instant::now());
+            shutdown.wait_at_most(timeout, reader.more());
         }
     }
     clog.lock().write()
 }
 
-/// Gives `each` the aborts that the event at this cursor was the first to name, once the clog has read it.
-pub fn told_at(
+/// Gives `each` the JSON of every abort that the event at `at` was the first to name. If it names
+/// any, this waits until the clog has read it.
+pub fn aborts_named_at(
     clog: &Mutex<Clog>,
     progress: &Progress,
     at: Cursor,
@@ -98,22 +113,24 @@ pub fn told_at(
         .flat_map(|range| PageNumber::of(range.start).0..=PageNumber::of(Xid(range.end.0 - 1)).0)
         .collect();
     pages.dedup();
-    while !pages.is_empty() && progress.reached().cursor <= at {
-        if !shutdown.sleep(Duration::from_millis(2)) {
-            return Err(Error::unavailable("pgwake is stopping"));
-        }
+    // Checked first, so that the feed can still finish what the clog has read after a shutdown.
+    if !pages.is_empty() && progress.reached().cursor <= at {
+        shutdown
+            .wait(progress.when(|clog| clog.reached.cursor > at))
+            .ok_or_else(|| Error::cancelled("pgwake is stopping"))?;
     }
     for page in pages {
-        let told: Vec<_> = clog
+        let records: Vec<_> = clog
             .lock()
             .disk
             .aborts
             .get(page)?
             .iter()
-            .filter(|record| record.told == Some(at))
+            .filter(|record| record.named_at == Some(at))
             .cloned()
             .collect();
-        told.iter()
+        records
+            .iter()
             .try_for_each(|record| each(record.abort.xid, &serde_json::to_vec(&record.abort)?))?;
     }
     Ok(())

@@ -7,9 +7,11 @@ use super::builder::Sealed;
 use super::segments::{Journal, Tail};
 use crate::types::{Context, Result};
 
+/// The write end of the segment files.
 pub struct Appender {
     journal: Journal,
     file: Option<File>,
+    /// The end of what is written, which may not be durable yet.
     pub written: Tail,
 }
 

@@ -3,9 +3,12 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::frame::{self, HEADER_BYTES, Header, PAYLOAD_BYTES_MAX, Preface, framed_bytes};
+use super::change::Change;
+use super::event::{Chunk, ChunkKind, Event};
+use super::format::{codec, v1, v2};
+use super::frame::{HEADER_BYTES, Header, PAYLOAD_BYTES_MAX, Preface, framed_bytes};
 use super::masked::Masked;
-use super::record::{Address, Change, Chunk, ChunkKind, Cursor, Event, Record};
+use super::place::{Address, Cursor};
 use super::state::JournalState;
 use crate::row::{Relation, TableOid};
 use crate::types::{Position, Xid};
@@ -20,7 +23,7 @@ pub struct Sealed {
     pub(super) preface: Preface,
     pub(super) payload: Vec<u8>,
     pub(super) opens_segment: bool,
-    /// What the slot may be told once this batch is durable.
+    /// What may be confirmed to the slot once this batch is durable.
     pub(super) position: Position,
 }
 
@@ -29,7 +32,7 @@ impl Sealed {
         self.address.plus(framed_bytes(self.payload.len()))
     }
 
-    /// `synced` is how far the journal that they go into is durable.
+    /// Cuts it into frames. `synced` is how far the journal that they go into is durable.
     pub(super) fn frames(&self, synced: Address) -> impl Iterator<Item = (Header, &[u8])> {
         self.payload
             .chunks(PAYLOAD_BYTES_MAX)
@@ -52,53 +55,30 @@ impl Sealed {
     }
 }
 
+/// The batch that capture is filling, and the journal's state at its end.
 pub struct Builder {
-    journal_state: JournalState,
+    state: JournalState,
     address: Address,
     preface: Preface,
     payload: Vec<u8>,
     segment_bytes: u64,
     /// The first address of the current segment; `None` before the very first batch.
     segment: Option<Address>,
+    /// Each table's latest `Relation` record in this segment.
     described: HashMap<TableOid, (Arc<Relation>, Cursor)>,
     /// The first change that no `Chunk` event has closed yet.
     chunk_start: Option<Cursor>,
 }
 
-/// Lets postcard append to a buffer that we keep.
-struct Append<'a>(&'a mut Vec<u8>);
-
-impl postcard::ser_flavors::Flavor for Append<'_> {
-    type Output = ();
-
-    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
-        self.0.push(byte);
-        Ok(())
-    }
-
-    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
-        self.0.extend_from_slice(bytes);
-        Ok(())
-    }
-
-    fn finalize(self) -> postcard::Result<()> {
-        Ok(())
-    }
-}
-
-fn to_json(value: &impl serde::Serialize) -> String {
-    serde_json::to_string(value).expect("descriptions hold only strings and numbers")
-}
-
 impl Builder {
     pub(super) fn new(
-        journal_state: JournalState,
+        state: JournalState,
         end: Address,
         segment: Option<Address>,
         segment_bytes: u64,
     ) -> Self {
         Self {
-            journal_state,
+            state,
             address: end,
             preface: Preface::default(),
             payload: Vec::new(),
@@ -109,9 +89,9 @@ impl Builder {
         }
     }
 
-    /// Includes what is not sealed or durable yet.
+    /// The state after the last event pushed, which may not be durable yet.
     pub fn state(&self) -> &JournalState {
-        &self.journal_state
+        &self.state
     }
 
     /// The end of everything sealed so far.
@@ -136,19 +116,22 @@ impl Builder {
         let relation = match self.described.get(&relation.oid) {
             Some((known, at)) if Arc::ptr_eq(known, relation) => *at,
             _ => {
-                let at = self.push(&Record::Relation(&to_json(&**relation)));
+                let at = self.push(&v1::Record::Relation(&codec::relation_to_json(relation)));
                 self.described.insert(relation.oid, (relation.clone(), at));
                 at
             }
         };
-        let at = self.push(&Record::Change { relation, change });
+        let at = self.push(&v1::Record::Change {
+            relation: relation.into(),
+            change: change.into(),
+        });
         self.chunk_start.get_or_insert(at);
     }
 
     /// Closes the changes pushed since the last chunk as one chunk of `xid`, if there are any.
     pub fn close_chunk(&mut self, xid: Xid, kind: ChunkKind) {
         if let Some(start) = self.chunk_start {
-            let previous = self.journal_state.last_link(xid);
+            let previous = self.state.last_link(xid);
             self.push_event(Event::Chunk(Chunk {
                 xid,
                 kind,
@@ -158,7 +141,8 @@ impl Builder {
         }
     }
 
-    /// Changes that are still unclosed are abandoned: only a void may come between them.
+    /// Appends an event. Unclosed changes must be followed by their `Chunk`, or by a void, which
+    /// abandons them.
     pub fn push_event(&mut self, event: Event) {
         assert!(
             self.chunk_start.is_none() || matches!(event, Event::Chunk(_) | Event::Void),
@@ -166,34 +150,36 @@ impl Builder {
         );
         self.open_batch();
         self.chunk_start = None;
-        self.journal_state.note(self.cursor(), &event);
-        self.push(&Record::Event(event));
+        self.state.apply(self.cursor(), &event);
+        self.push(&v1::Record::Event(event.into()));
     }
 
     pub fn push_masked(&mut self, masked: Masked) {
         self.open_batch();
-        self.push(&Record::Masked(&to_json(&masked)));
-        self.journal_state.masked = masked;
+        let json = codec::masked_to_json(&masked);
+        codec::append(&mut self.payload, &v2::Record::Masked(&json));
+        self.state.masked = masked;
     }
 
+    /// Ends the batch. `None` if it is empty.
     pub fn seal(&mut self) -> Option<Sealed> {
         if self.is_empty() {
             return None;
         }
         let address = self.address;
         self.address = address.plus(framed_bytes(self.payload.len()));
-        let has_masks = !self.journal_state.masked.is_empty();
+        let has_masks = !self.state.masked.is_empty();
         Some(Sealed {
             version: if has_masks {
-                frame::VERSION_WITH_MASKS
+                v2::VERSION
             } else {
-                frame::VERSION_WITHOUT_MASKS
+                v1::frame::VERSION
             },
             address,
             preface: self.preface,
             payload: std::mem::take(&mut self.payload),
             opens_segment: self.segment == Some(address),
-            position: self.journal_state.position,
+            position: self.state.position,
         })
     }
 
@@ -202,12 +188,12 @@ impl Builder {
             return;
         }
         let needed = [
-            self.journal_state.open_since(),
+            self.state.open_since(),
             self.chunk_start.map(|start| start.batch),
         ];
         self.preface = Preface {
-            position: self.journal_state.position,
-            commit_time: self.journal_state.commit_time,
+            position: self.state.position,
+            commit_time: self.state.commit_time,
             open_since: needed.into_iter().flatten().min().unwrap_or(self.address),
         };
         if self
@@ -217,7 +203,7 @@ impl Builder {
             // Earlier segments will be trimmed, so nothing in this one may be described there.
             self.segment = Some(self.address);
             self.described.clear();
-            self.push(&Record::JournalState(&to_json(&self.journal_state)));
+            self.push(&v1::Record::State(&codec::state_to_json(&self.state)));
         }
     }
 
@@ -229,10 +215,9 @@ impl Builder {
         }
     }
 
-    fn push(&mut self, record: &Record<'_>) -> Cursor {
+    fn push(&mut self, record: &v1::Record<'_>) -> Cursor {
         let at = self.cursor();
-        postcard::serialize_with_flavor(record, Append(&mut self.payload))
-            .expect("appending to memory cannot fail");
+        codec::append(&mut self.payload, record);
         at
     }
 }

@@ -1,17 +1,10 @@
 //! The frame: a checksummed header and at most `PAYLOAD_BYTES_MAX` of one batch.
 
-use bytes::{Buf, BufMut};
-
-use super::record::Address;
+pub use super::format::v1::frame::{HEADER_BYTES, MAGIC, PAYLOAD_BYTES_MAX};
+use super::format::{v1, v2};
+use super::place::Address;
+use crate::types::format::convert_fields;
 use crate::types::{Error, Position, Result, Timestamp};
-
-pub const MAGIC: [u8; 2] = *b"pw";
-/// Format 2 adds what the masks cover. A journal without masks is written in format 1.
-pub const VERSION_WITH_MASKS: u8 = 2;
-pub const VERSION_WITHOUT_MASKS: u8 = 1;
-pub const HEADER_BYTES: usize = 60;
-/// Leaves room under the 1 MB that a Kafka broker accepts by default.
-pub const PAYLOAD_BYTES_MAX: usize = 512 << 10;
 
 /// The state of the journal just before a batch. Every frame of the batch repeats it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -22,8 +15,10 @@ pub struct Preface {
     pub open_since: Address,
 }
 
+/// What precedes a frame's payload. Searching and trimming read only headers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
+    /// The journal format of its batch.
     pub version: u8,
     /// The frame's own place, so that a stale or misplaced frame does not pass.
     pub address: Address,
@@ -44,59 +39,32 @@ pub fn framed_bytes(payload_bytes: usize) -> usize {
     payload_bytes + payload_bytes.div_ceil(PAYLOAD_BYTES_MAX) * HEADER_BYTES
 }
 
-/// Covers everything but the last four bytes of the header, which hold it.
-fn checksum(header: &[u8; HEADER_BYTES], payload: &[u8]) -> [u8; 4] {
-    let mut hasher = crc32fast::Hasher::new();
-    hasher.update(&header[..HEADER_BYTES - 4]);
-    hasher.update(payload);
-    hasher.finalize().to_le_bytes()
-}
+convert_fields!(Preface, v1::frame::Preface, { position, commit_time, open_since });
+convert_fields!(Header, v1::frame::Header, {
+    version, continues, opens_segment, payload_bytes, address, preface, reached, synced
+});
 
 impl Header {
     pub fn encode(&self, payload: &[u8]) -> [u8; HEADER_BYTES] {
-        let mut bytes = [0; HEADER_BYTES];
-        let mut out = &mut bytes[..];
-        out.put_slice(&MAGIC);
-        out.put_u8(self.version);
-        out.put_u8(u8::from(self.continues) | u8::from(self.opens_segment) << 1);
-        out.put_u32_le(self.payload_bytes as u32);
-        out.put_u64_le(self.address.0);
-        out.put_u64_le(self.preface.position.0);
-        out.put_i64_le(self.preface.commit_time.0);
-        out.put_u64_le(self.preface.open_since.0);
-        out.put_u64_le(self.reached.0);
-        out.put_u64_le(self.synced.0);
-        let checksum = checksum(&bytes, payload);
-        bytes[HEADER_BYTES - 4..].copy_from_slice(&checksum);
-        bytes
+        v1::frame::Header::from(*self).encode(payload)
     }
 
-    /// `None` unless these bytes can be a header.
+    /// `None` unless these bytes can be a header. The checksum is left to `is_intact`.
     pub fn decode(bytes: &[u8; HEADER_BYTES]) -> Option<Self> {
-        let (flags, mut rest) = (bytes[3], &bytes[4..]);
-        let header = Self {
-            version: bytes[2],
-            continues: flags & 1 != 0,
-            opens_segment: flags & 2 != 0,
-            payload_bytes: rest.get_u32_le() as usize,
-            address: Address(rest.get_u64_le()),
-            preface: Preface {
-                position: Position(rest.get_u64_le()),
-                commit_time: Timestamp(rest.get_i64_le()),
-                open_since: Address(rest.get_u64_le()),
-            },
-            reached: Position(rest.get_u64_le()),
-            synced: Address(rest.get_u64_le()),
-        };
-        (bytes.starts_with(&MAGIC) && header.payload_bytes <= PAYLOAD_BYTES_MAX).then_some(header)
+        v1::frame::Header::decode(bytes).map(Self::from)
+    }
+
+    /// The address of the next frame.
+    pub fn end(&self) -> Address {
+        self.address.plus(HEADER_BYTES + self.payload_bytes)
     }
 }
 
 /// Whether the frame is intact. An intact one of a newer format is refused, not taken for damage.
 pub fn is_intact(header: &[u8; HEADER_BYTES], payload: &[u8]) -> Result<bool> {
-    if !header.ends_with(&checksum(header, payload)) {
+    let Some(version) = v1::frame::verified_version(header, payload) else {
         return Ok(false);
-    }
-    Error::check_version("the journal", header[2].into(), VERSION_WITH_MASKS.into())?;
+    };
+    Error::check_version("the journal", version.into(), v2::VERSION.into())?;
     Ok(true)
 }

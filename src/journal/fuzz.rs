@@ -3,19 +3,21 @@
 use std::ops::ControlFlow;
 
 use super::builder::Sealed;
+use super::event::Event;
 use super::frame::Preface;
-use super::record::{Address, Cursor, Event};
+use super::place::{Address, Cursor};
 use super::segments::Journal;
 use super::{Reader, read_committed};
 use crate::types::{Moment, Position, Result, Timestamp};
 
-/// An odd first byte has the rest framed with good checksums, or the fuzzer would never get past them.
+/// Reads `bytes` as a segment. If the first byte is odd, the rest is framed with good checksums,
+/// which the fuzzer would otherwise never get past.
 pub fn journal_frames(bytes: &[u8]) {
     let Some((&framed, rest)) = bytes.split_first() else {
         return;
     };
     let batch = Sealed {
-        version: super::frame::VERSION_WITH_MASKS,
+        version: super::format::v2::VERSION,
         address: Address(0),
         preface: Preface::default(),
         payload: rest.into(),

@@ -2,11 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
-
 use crate::row::TableOid;
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// The coverage of every mask. It is journaled before any row that it masked.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Masked {
     /// One for each of the manifest's masks, in their order.
     pub coverage: Vec<Coverage>,
@@ -21,7 +20,7 @@ impl Masked {
 }
 
 /// All that one mask covers.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Coverage {
     /// The tables, each with the numbers of its masked columns.
     pub tables: BTreeMap<TableOid, BTreeSet<i16>>,
@@ -32,6 +31,7 @@ pub struct Coverage {
     /// The column names of old tables that have a masked name and are no copies. A table with the
     /// same ones, like a new partition of theirs, is not taken for a replacement.
     pub unrelated: BTreeSet<BTreeSet<String>>,
-    /// For tables that the catalog did not show: where the stream had a masked column, counting from 1.
+    /// For tables that the catalog did not show: where the stream had a masked column, counting
+    /// from 1.
     pub positions: BTreeMap<TableOid, BTreeSet<i16>>,
 }

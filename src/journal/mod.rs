@@ -1,28 +1,33 @@
-//! The journal: everything that capture has learned, in order, and the truth for every other stage.
+//! The journal: everything that capture has learned, in order. Every other stage reads it.
 //!
 //! ```text
 //! segment = batch…              a file, named by its first address; the unit of trimming
 //! batch   = frame…              whole records; one frame unless a row is larger than that
 //! frame   = header, payload     checksummed
-//! record  = ledger | relation | change | event | masked
+//! record  = state | relation | change | event | masked
 //! ```
 //!
 //! Readers go forward by events. Changes come before the `Chunk` event that closes
 //! them, so a chunk cut short by a lost connection is never looked at. A transaction's
 //! chunks link backwards, and a change points at its relation, so a reader can
 //! start at any event with no state, and holds no transaction in memory.
+//!
+//! Capture fills a `Builder`, whose batches the `Writer` makes durable. A `Reader` sees only
+//! durable batches, and publishes its `Progress`, behind which the `Trimmer` removes segments.
 
 mod appender;
 mod builder;
+mod change;
+mod event;
 pub mod format;
 mod frame;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod kafka;
 mod masked;
+mod place;
 mod progress;
 mod reader;
-mod record;
 mod recovery;
 mod retention;
 mod search;
@@ -30,18 +35,19 @@ mod segments;
 mod state;
 mod table_state;
 mod transaction;
+mod transition;
 mod writer;
 
 #[cfg(test)]
 pub use appender::Appender;
 pub use builder::Builder;
+pub use change::{Change, Op};
+pub use event::{Chunk, ChunkKind, Commit, Event, Seen, Server, Settled};
 pub use kafka::{JournalTopic, KafkaJournalPublisher, Mirror};
 pub use masked::{Coverage, Masked};
+pub use place::{Address, Cursor};
 pub use progress::{Checkpoint, Progress};
 pub use reader::Reader;
-pub use record::{
-    Address, Change, Chunk, ChunkKind, Commit, Cursor, Event, Op, Seen, Server, Settled,
-};
 pub use recovery::recover;
 pub use retention::{Retention, Trimmer};
 pub use search::Retained;
@@ -49,7 +55,10 @@ pub use segments::{Journal, Tail};
 pub use state::JournalState;
 pub use table_state::{Job, Membership, Pages, TableState, Work};
 pub use transaction::{read_chain, read_committed};
+pub use transition::{AbortPosition, Aborted, OpenState, SubAborted, Transition, Withdrawal};
 pub use writer::Writer;
 
+#[cfg(test)]
+mod scenarios;
 #[cfg(test)]
 mod tests;

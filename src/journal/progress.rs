@@ -5,7 +5,8 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
-use super::record::{Address, Cursor, Event};
+use super::event::Event;
+use super::place::{Address, Cursor};
 use crate::types::Position;
 
 /// Where a reader resumes. It is stored with the reader's output, in one step.
@@ -42,6 +43,7 @@ pub struct Checkpoints {
     pub durable: Checkpoint,
     /// The reader has come to the position that it was to stop at.
     pub is_finished: bool,
+    /// When `reached` last changed.
     moved: Instant,
 }
 
@@ -106,26 +108,4 @@ impl Progress {
         let met = self.0.subscribe().wait_for(condition).await.map(|met| *met);
         met.unwrap_or_else(|_| *self.0.borrow())
     }
-}
-
-/// As it is in `feed.json`, `shipped.json` and Kafka's state topic.
-#[test]
-fn a_checkpoint_of_format_1_is_read() {
-    let stored =
-        br#"{"version":1,"cursor":{"batch":7,"offset":8},"changes_done":9,"position":"1/A"}"#;
-    let (cursor, position) = (
-        Cursor {
-            batch: Address(7),
-            offset: 8,
-        },
-        Position(0x1_0000_000A),
-    );
-    assert_eq!(
-        crate::runtime::files::from_versioned_json("it", 1, stored),
-        Ok(Checkpoint {
-            cursor,
-            changes_done: 9,
-            position
-        })
-    );
 }

@@ -4,12 +4,16 @@ use std::collections::{HashMap, VecDeque};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use super::change::Change;
+use super::event::Event;
+use super::format::codec;
+use super::format::v2::Record;
+use super::place::{Address, Cursor};
 use super::progress::Checkpoint;
-use super::record::{Address, Change, Cursor, Event, Record};
 use super::segments::{Batch, Journal, Segment, Tail};
 use crate::row::Relation;
 use crate::runtime::Shutdown;
-use crate::types::{Error, Position, Result};
+use crate::types::{Component, Error, Position, Result};
 
 /// A transaction is read again at its commit; this much of the recent past needs no second read.
 const CACHED_BATCH_BYTES_MAX: usize = 1 << 20;
@@ -17,6 +21,7 @@ const CACHED_BATCHES_MAX: usize = 8;
 /// Counted as the JSON that they were parsed from.
 const CACHED_RELATION_BYTES_MAX: usize = 4 << 20;
 
+/// A cursor over the journal's events, with a cache of recent batches and relations.
 pub struct Reader {
     journal: Journal,
     cursor: Cursor,
@@ -32,22 +37,22 @@ pub struct Reader {
 }
 
 fn misplaced(at: Cursor) -> Error {
-    Error::halt(format!(
-        "the journal has no such record at byte {}+{}",
-        at.batch, at.offset
-    ))
+    Error::corrupt(
+        Component::Journal,
+        format!(
+            "the journal has no such record at byte {}+{}",
+            at.batch, at.offset
+        ),
+    )
     .remedy("restore the whole data directory from one backup, or start again in a new one")
 }
 
 /// The record at `at`, and the cursor of the one after it.
 pub(super) fn decode(batch: &Batch, at: Cursor) -> Result<(Record<'_>, Cursor)> {
     let bytes = batch.payload.get(at.offset as usize..).unwrap_or_default();
-    let (record, rest) = postcard::take_from_bytes(bytes).map_err(|_| misplaced(at))?;
+    let (record, rest) = codec::split(bytes).ok_or_else(|| misplaced(at))?;
     let next = match rest.len() {
-        0 => Cursor {
-            batch: batch.next,
-            offset: 0,
-        },
+        0 => Cursor::start_of(batch.next),
         left => Cursor {
             offset: (batch.payload.len() - left) as u32,
             ..at
@@ -59,12 +64,7 @@ pub(super) fn decode(batch: &Batch, at: Cursor) -> Result<(Record<'_>, Cursor)> 
 impl Reader {
     pub fn new(journal: Journal, cursor: Cursor) -> Result<Self> {
         let end = journal.tail().end;
-        if cursor
-            > (Cursor {
-                batch: end,
-                offset: 0,
-            })
-        {
+        if cursor > Cursor::start_of(end) {
             return Err(misplaced(cursor));
         }
         Ok(Self {
@@ -80,27 +80,21 @@ impl Reader {
         })
     }
 
-    /// For a checkpoint that is kept elsewhere, and so may be ahead of a copy of the journal
-    /// that is still being filled. `None` after a stop.
+    /// Like `new`, but first waits for a copy of the journal to reach `cursor`: a checkpoint that
+    /// is kept elsewhere may be ahead of it. `None` after a shutdown.
     pub fn once_reached(
         journal: &Journal,
         cursor: Cursor,
         shutdown: &Shutdown,
     ) -> Result<Option<Self>> {
-        let is_reached = |tail: &Tail| {
-            cursor
-                <= Cursor {
-                    batch: tail.end,
-                    offset: 0,
-                }
-        };
+        let is_reached = |tail: &Tail| cursor <= Cursor::start_of(tail.end);
         if journal.is_copy() && shutdown.wait(journal.when(is_reached)).is_none() {
             return Ok(None);
         }
         Self::new(journal.clone(), cursor).map(Some)
     }
 
-    /// The journal then seems to end before the first commit that `until` does not cover.
+    /// Makes the reader end before the first commit that `until` does not cover.
     pub fn until(self, until: Option<Position>) -> Self {
         Self { until, ..self }
     }
@@ -147,8 +141,10 @@ impl Reader {
                 let Record::Event(event) = record else {
                     continue;
                 };
+                let event = Event::from(event);
                 if self.until.is_some_and(|until| event.lies_beyond(until)) {
-                    (self.cursor, self.finished) = (at, true);
+                    self.cursor = at;
+                    self.finished = true;
                     return Ok(None);
                 }
                 return Ok(Some((at, event)));
@@ -157,7 +153,8 @@ impl Reader {
         Ok(None)
     }
 
-    /// The next event for a reader at `checkpoint`. With none, the checkpoint moves to the durable end.
+    /// The next event for a reader at `checkpoint`, whose cursor moves to that event, or with none,
+    /// to the durable end.
     pub fn next_after(&mut self, checkpoint: &mut Checkpoint) -> Result<Option<(Cursor, Event)>> {
         let next = self.next_event()?;
         checkpoint.cursor = next.as_ref().map_or(self.cursor, |(at, _)| *at);
@@ -166,7 +163,7 @@ impl Reader {
 
     pub(super) fn event_at(&mut self, at: Cursor) -> Result<Event> {
         match decode(&*self.batch(at.batch)?, at)? {
-            (Record::Event(event), _) => Ok(event),
+            (Record::Event(event), _) => Ok(event.into()),
             _ => Err(misplaced(at)),
         }
     }
@@ -192,15 +189,12 @@ impl Reader {
                 else {
                     continue;
                 };
-                let relation = match &current {
-                    Some((known, relation)) if *known == described_at => relation,
-                    _ => {
-                        &current
-                            .insert((described_at, self.relation(described_at)?))
-                            .1
-                    }
+                let described_at = Cursor::from(described_at);
+                let (_, relation) = match &mut current {
+                    Some(known) if known.0 == described_at => known,
+                    other => other.insert((described_at, self.relation(described_at)?)),
                 };
-                if each(relation, change)?.is_break() {
+                if each(relation, change.into())?.is_break() {
                     return Ok(ControlFlow::Break(()));
                 }
             }
@@ -221,7 +215,7 @@ impl Reader {
             self.relations.clear();
             self.relation_bytes = json.len();
         }
-        let relation: Arc<Relation> = Arc::new(serde_json::from_str(json)?);
+        let relation = Arc::new(codec::relation_from_json(json)?);
         self.relations.insert(at, relation.clone());
         Ok(relation)
     }

@@ -6,83 +6,87 @@ use std::path::Path;
 use tracing::warn;
 
 use super::builder::Builder;
+use super::format::codec;
+use super::format::v2::Record;
 use super::frame::MAGIC;
+use super::place::{Address, Cursor};
 use super::reader::decode;
-use super::record::{Address, Cursor, Record};
 use super::segments::{Journal, Segment, Tail};
 use super::state::JournalState;
 use crate::runtime::files;
 use crate::types::{Context, Result};
 
-/// The caller must be the only process that has the journal open for writing.
+/// Opens the journal for writing. The caller must be the only process that does so.
 pub fn recover(directory: &Path, segment_bytes: u64) -> Result<(Journal, Builder)> {
     files::create_directory(directory)?;
     let journal = Journal::list(directory)?;
     for start in journal.segment_starts().into_iter().rev() {
         let segment = journal.open_segment(start)?;
-        let (journal_state, last, end) = read_intact(&segment)?;
-        cut_tail(&segment, end)?;
-        if end > start {
-            journal.publish(Tail {
-                end,
-                position: journal_state.position,
-                last,
-            });
+        let (state, tail) = read_intact(&segment)?;
+        cut_tail(&segment, tail.end)?;
+        if tail.end > start {
+            journal.publish(tail);
             return Ok((
                 journal,
-                Builder::new(journal_state, end, Some(start), segment_bytes),
+                Builder::new(state, tail.end, Some(start), segment_bytes),
             ));
         }
         journal.remove_segment(start)?;
     }
-    Ok((
-        journal,
-        Builder::new(
-            JournalState::default(),
-            Address::default(),
-            None,
-            segment_bytes,
-        ),
-    ))
+    let builder = Builder::new(
+        JournalState::default(),
+        Address::default(),
+        None,
+        segment_bytes,
+    );
+    Ok((journal, builder))
 }
 
 impl Journal {
     /// What its events add up to so far, for an observer.
     pub fn state(&self) -> Result<JournalState> {
         for start in self.segment_starts().into_iter().rev() {
-            let (journal_state, _, end) = read_intact(&self.open_segment(start)?)?;
-            if end > start {
-                return Ok(journal_state);
+            let (state, tail) = read_intact(&self.open_segment(start)?)?;
+            if tail.end > start {
+                return Ok(state);
             }
         }
         Ok(JournalState::default())
     }
 }
 
-/// Adds up the segment's batches as far as they are whole. Returns where the last of them starts and ends.
-fn read_intact(segment: &Segment) -> Result<(JournalState, Address, Address)> {
-    let mut journal_state = JournalState::default();
-    let (mut last, mut end) = (segment.start, segment.start);
+/// Replays the segment's batches as far as they are whole, and says where that is.
+fn read_intact(segment: &Segment) -> Result<(JournalState, Tail)> {
+    let mut state = JournalState::default();
+    let mut last = segment.start;
+    let mut end = segment.start;
     while let Some(batch) = segment.read_batch(end)? {
-        let mut at = Cursor {
-            batch: end,
-            offset: 0,
-        };
+        let mut at = Cursor::start_of(end);
         while at.batch == end {
             let (record, next) = decode(&batch, at)?;
             match record {
-                Record::JournalState(json) => journal_state = serde_json::from_str(json)?,
-                Record::Event(event) => journal_state.note(at, &event),
-                Record::Masked(json) => journal_state.masked = serde_json::from_str(json)?,
+                Record::State(json) => state = codec::state_from_json(json)?,
+                Record::Event(event) => state.apply(at, &event.into()),
+                Record::Masked(json) => state.masked = codec::masked_from_json(json)?,
                 Record::Relation(_) | Record::Change { .. } => {}
             }
             at = next;
         }
-        (last, end) = (end, batch.next);
+        last = end;
+        end = batch.next;
     }
-    Ok((journal_state, last, end))
+    let position = state.position;
+    Ok((
+        state,
+        Tail {
+            end,
+            position,
+            last,
+        },
+    ))
 }
 
+/// Cuts the segment at `end`, unless what follows was once durable: that is damage.
 fn cut_tail(segment: &Segment, end: Address) -> Result<()> {
     let path = &segment.path;
     let intact_bytes = end.0 - segment.start.0;
@@ -106,7 +110,7 @@ fn cut_tail(segment: &Segment, end: Address) -> Result<()> {
     file.sync_all().context(|| path.display())
 }
 
-/// Whether a later frame testifies that the bytes at `address` had been synced.
+/// Whether a later frame proves that the bytes at `address` had been synced.
 /// Power loss can keep later writes and drop earlier ones, so a later frame alone proves nothing.
 fn was_durable(segment: &Segment, address: Address) -> Result<bool> {
     let bytes = fs::read(&segment.path)?;

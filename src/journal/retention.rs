@@ -4,14 +4,16 @@ use std::time::{Duration, Instant};
 
 use tracing::warn;
 
+use super::place::Address;
 use super::progress::Progress;
-use super::record::Address;
 use super::segments::Journal;
 use crate::runtime::Shutdown;
 use crate::types::Result;
 
+/// How often segments are checked for their age.
 pub(super) const TRIM_INTERVAL: Duration = Duration::from_secs(5);
 
+/// How much of the journal to keep once it has been read.
 #[derive(Clone, Copy, Debug)]
 pub struct Retention {
     pub age_max: Duration,
@@ -30,11 +32,12 @@ pub(super) enum Room {
 }
 
 impl Retention {
-    /// Small enough that trimming whole segments stays close to the limit.
+    /// The size of a segment: small enough that trimming whole segments stays near the limit.
     pub fn segment_bytes(&self) -> u64 {
         (self.bytes_max / 8).clamp(64 << 10, 32 << 20)
     }
 
+    /// Removes the oldest segments while they are expired or over the limit, and not needed.
     pub(super) fn trim(&self, journal: &Journal, readers: &[Progress]) -> Result<Room> {
         let starts = journal.segment_starts();
         let Some(&newest) = starts.last() else {
@@ -78,19 +81,19 @@ fn slowest_batch(journal: &Journal, readers: &[Progress]) -> Address {
 fn needed_from(journal: &Journal, batch: Address) -> Result<Address> {
     let segment = journal.open_segment(journal.segment_of(batch)?)?;
     Ok(segment
-        .read_frame(batch, &mut Vec::new())?
-        .ok_or_else(|| segment.damaged(batch))?
+        .expect_frame(batch, &mut Vec::new())?
         .preface
         .open_since)
 }
 
-/// Trims one journal behind its readers, now and then.
+/// Trims one journal behind its readers, and holds its writer back while it is full.
 pub struct Trimmer {
     pub(super) journal: Journal,
     retention: Retention,
     readers: Vec<Progress>,
     shutdown: Shutdown,
-    room: Room,
+    /// The state that was last warned of, so that the warning is not repeated.
+    warned_of: Room,
     trimmed: Instant,
 }
 
@@ -106,7 +109,7 @@ impl Trimmer {
             retention,
             readers,
             shutdown,
-            room: Room::Free,
+            warned_of: Room::Free,
             trimmed: Instant::now(),
         }
     }
@@ -122,32 +125,50 @@ impl Trimmer {
         )
     }
 
-    /// Trims if it is time to, and says whether it was. It waits while a reader holds a full journal.
+    /// Trims if that is due, and says whether it was. It blocks while a reader holds a full
+    /// journal, until that reader has moved on or a shutdown comes.
     pub(super) fn make_room(&mut self) -> Result<bool> {
-        if self.trimmed.elapsed() < TRIM_INTERVAL
-            && self.journal.size_bytes() <= self.retention.bytes_max
-        {
+        let is_full = self.journal.size_bytes() > self.retention.bytes_max;
+        if !is_full && self.trimmed.elapsed() < TRIM_INTERVAL {
             return Ok(false);
         }
         loop {
+            // Noted before trimming, so that a move in between still ends the wait.
+            let slowest = self.slowest_reader();
             let room = self.retention.trim(&self.journal, &self.readers)?;
-            let warning = match room {
-                Room::Free => None,
-                Room::HeldByReader => Some(
-                    "the journal is full, and takes no more until the slowest stage has caught up",
-                ),
-                Room::HeldByTransaction => Some(
-                    "the journal is over --journal-max-size until an unfinished transaction ends",
-                ),
+            self.warn_of(room);
+            let Some((reader, batch)) = slowest.filter(|_| room == Room::HeldByReader) else {
+                break;
             };
-            if let Some(warning) = warning.filter(|_| room != self.room) {
-                warn!("{warning}");
-                self.room = room;
+            let moved = reader.when(|now| now.durable.cursor.batch != batch);
+            if self.shutdown.wait(moved).is_none() {
+                break;
             }
-            if room != Room::HeldByReader || !self.shutdown.sleep(Duration::from_millis(50)) {
-                self.trimmed = Instant::now();
-                return Ok(true);
+        }
+        self.trimmed = Instant::now();
+        Ok(true)
+    }
+
+    /// The reader whose durable checkpoint is furthest back, and the batch that it is in.
+    fn slowest_reader(&self) -> Option<(Progress, Address)> {
+        self.readers
+            .iter()
+            .map(|reader| (reader.clone(), reader.durable().cursor.batch))
+            .min_by_key(|(_, batch)| *batch)
+    }
+
+    fn warn_of(&mut self, room: Room) {
+        let warning = match room {
+            Room::Free => return,
+            Room::HeldByReader => {
+                "the journal is full, and takes no more until the slowest stage has caught up"
             }
+            Room::HeldByTransaction => {
+                "the journal is over --journal-max-size until an unfinished transaction ends"
+            }
+        };
+        if std::mem::replace(&mut self.warned_of, room) != room {
+            warn!("{warning}");
         }
     }
 }

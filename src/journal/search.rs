@@ -2,15 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::frame::{HEADER_BYTES, Preface};
+use super::event::{Commit, Event};
+use super::frame::Preface;
+use super::place::{Address, Cursor};
 use super::reader::Reader;
-use super::record::{Address, Commit, Cursor, Event};
 use super::segments::Journal;
 use crate::types::{Error, Mark, Moment, Position, Result, Timestamp};
 
+/// How far `time_at` reads ahead.
 const NEAR_BYTES: usize = 4 << 20;
 
-/// The commits that the journal holds whole.
+/// The range of commits that the journal holds whole. It is part of `status --json`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Retained {
     pub from: Position,
@@ -28,6 +30,7 @@ impl Retained {
         }
     }
 
+    /// The error for a moment outside the range.
     pub fn refuse(&self, moment: Moment) -> Error {
         let Self {
             from,
@@ -35,18 +38,19 @@ impl Retained {
             to,
             ..
         } = self;
-        Error::halt(format!(
+        Error::not_found(format!(
             "{moment} is outside what the journal retains: from {from} ({from_time}) to {to}"
         ))
         .remedy(
-            "choose a point in that range; --journal-max-age and --journal-max-size decide how much is kept",
+            "choose a point in that range; --journal-max-age and --journal-max-size decide how \
+             much is kept",
         )
     }
 }
 
 impl Journal {
-    /// The last batch whose preface `is_before` holds for, if any, and the preface after it, if any.
-    /// It must hold for some first part of the journal and no more.
+    /// Finds where `is_before` stops holding: the last batch that it holds for, and the preface of
+    /// the next, each if there is one. It must hold for a prefix of the journal and no more.
     fn bisect(
         &self,
         is_before: impl Fn(&Preface) -> bool,
@@ -54,42 +58,41 @@ impl Journal {
         let end = self.tail().end;
         let mut starts = self.segment_starts();
         starts.retain(|start| *start < end);
-        let (mut low, mut high, mut after) = (0, starts.len(), None);
+        let (mut low, mut high) = (0, starts.len());
+        let mut after = None;
         while low < high {
             let middle = low.midpoint(high);
             let segment = self.open_segment(starts[middle])?;
-            let first = segment
-                .read_frame(segment.start, &mut Vec::new())?
-                .ok_or_else(|| segment.damaged(segment.start))?;
-            match is_before(&first.preface) {
-                true => low = middle + 1,
-                false => (high, after) = (middle, Some(first.preface)),
+            let first = segment.expect_frame(segment.start, &mut Vec::new())?;
+            if is_before(&first.preface) {
+                low = middle + 1;
+            } else {
+                high = middle;
+                after = Some(first.preface);
             }
         }
         let Some(&start) = starts[..low].last() else {
             return Ok((None, after));
         };
-        let (segment, end) = (
-            self.open_segment(start)?,
-            starts.get(low).copied().unwrap_or(end),
-        );
-        let (mut found, mut next, mut continued) = (start, start, false);
+        let segment = self.open_segment(start)?;
+        let end = starts.get(low).copied().unwrap_or(end);
+        let mut found = start;
+        let mut next = start;
+        let mut starts_batch = true;
         while next < end {
             let (header, _) = segment
                 .read_header(next)?
                 .ok_or_else(|| segment.damaged(next))?;
             if !is_before(&header.preface) {
                 // Skipping is decided on this header alone, so it has to be checked.
-                segment
-                    .read_frame(next, &mut Vec::new())?
-                    .ok_or_else(|| segment.damaged(next))?;
+                segment.expect_frame(next, &mut Vec::new())?;
                 return Ok((Some(found), Some(header.preface)));
             }
-            found = if continued { found } else { next };
-            (next, continued) = (
-                next.plus(HEADER_BYTES + header.payload_bytes),
-                header.continues,
-            );
+            if starts_batch {
+                found = next;
+            }
+            next = header.end();
+            starts_batch = !header.continues;
         }
         Ok((Some(found), after))
     }
@@ -102,10 +105,7 @@ impl Journal {
         })?;
         Reader::new(
             self.clone(),
-            Cursor {
-                batch: found.unwrap_or(self.start()),
-                offset: 0,
-            },
+            Cursor::start_of(found.unwrap_or(self.start())),
         )
     }
 
@@ -121,7 +121,8 @@ impl Journal {
         Ok(None)
     }
 
-    /// For a time: the position just before the first commit at or after it, or the journal's end.
+    /// A moment as a position. That of a time is just before the first commit at or after it, or
+    /// else the journal's end.
     pub fn position_of(&self, moment: Moment) -> Result<Position> {
         match moment {
             Moment::Position(position) => Ok(position),
@@ -151,9 +152,10 @@ impl Journal {
         Ok(None)
     }
 
-    /// `None` until the first copy is done.
+    /// What can still be read. `None` until the first copy is done.
     pub fn retained(&self) -> Result<Option<Retained>> {
-        let (start, to) = (self.start(), self.tail().position);
+        let start = self.start();
+        let to = self.tail().position;
         if to == Position::default() {
             return Ok(None);
         }

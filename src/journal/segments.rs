@@ -12,13 +12,13 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use super::frame::{self, HEADER_BYTES, Header};
-use super::record::Address;
+use super::place::Address;
 use crate::runtime::files;
-use crate::types::{Context, Error, Position, Result};
+use crate::types::{Component, Context, Error, Position, Result};
 
 const EXTENSION: &str = "journal";
 
-/// The durable end of the journal. Readers see nothing beyond it, and the slot is told no more.
+/// The durable end of the journal. Nothing beyond it is read, or confirmed to the slot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Tail {
     pub end: Address,
@@ -38,6 +38,7 @@ struct Shared {
     is_copy: AtomicBool,
 }
 
+/// The payloads of one batch's frames, joined and verified.
 pub(super) struct Batch {
     pub address: Address,
     pub next: Address,
@@ -45,28 +46,35 @@ pub(super) struct Batch {
     pub payload: Vec<u8>,
 }
 
+/// One segment file, open for reading.
 pub(super) struct Segment {
     pub start: Address,
     pub path: PathBuf,
     pub file: File,
 }
 
+/// The error for an address that is before the oldest segment.
 pub(super) fn trimmed(address: Address) -> Error {
-    match address { Address(0) => Error::halt("the journal no longer reaches back to the first copy")
-   .remedy("a store or a feed that starts from nothing needs a new --dir; `pgwake replay` gives what is retained"),
-  _ => Error::halt(format!("the journal has been trimmed past byte {address}, which is still needed"))
-   .remedy("start again in a new --dir; a larger --journal-max-age and --journal-max-size keep more"), }
+    if address == Address::default() {
+        return Error::not_found("the journal no longer reaches back to the first copy").remedy(
+            "a store or a feed that starts from nothing needs a new --dir; `pgwake replay` gives \
+             what is retained",
+        );
+    }
+    let cause = format!("the journal has been trimmed past byte {address}, which is still needed");
+    Error::not_found(cause).remedy(
+        "start again in a new --dir; a larger --journal-max-age and --journal-max-size keep more",
+    )
 }
 
 impl Journal {
     /// Lists the segments. The tail stays at zero until recovery has found it.
     pub(super) fn list(directory: &Path) -> Result<Self> {
-        let (segments, tail, is_copy) = Default::default();
         let journal = Self(Arc::new(Shared {
             directory: directory.into(),
-            segments,
-            tail,
-            is_copy,
+            segments: Mutex::default(),
+            tail: watch::Sender::default(),
+            is_copy: AtomicBool::new(false),
         }));
         journal.list_again().map(|()| journal)
     }
@@ -88,7 +96,8 @@ impl Journal {
         Ok(())
     }
 
-    /// For a reader in another process. It takes no lock and changes nothing, so it holds nothing back either.
+    /// Opens the journal read-only, for another process. It takes no lock, so the writer may trim
+    /// what it has yet to read.
     pub fn observe(directory: &Path) -> Result<Self> {
         let journal = Self::list(directory)?;
         journal.look_again().map(|()| journal)
@@ -103,14 +112,12 @@ impl Journal {
             let segment = self.open_segment(start)?;
             let mut next = tail.end.max(start);
             while let Some(batch) = segment.read_batch(next)? {
-                (next, tail) = (
-                    batch.next,
-                    Tail {
-                        end: batch.next,
-                        position: batch.reached,
-                        last: batch.address,
-                    },
-                );
+                next = batch.next;
+                tail = Tail {
+                    end: batch.next,
+                    position: batch.reached,
+                    last: batch.address,
+                };
             }
             if tail.end >= start && tail.end > Address::default() {
                 break;
@@ -204,7 +211,8 @@ impl Journal {
         Ok(file)
     }
 
-    /// Durable on return: a removal that outran an earlier one would leave a hole.
+    /// Removes a segment durably. If a later removal could outlast it in a crash, the journal would
+    /// have a hole.
     pub(super) fn remove_segment(&self, start: Address) -> Result<()> {
         self.0.segments.lock().remove(&start);
         files::remove(&self.path(start))?;
@@ -213,7 +221,7 @@ impl Journal {
 }
 
 impl Segment {
-    /// False if the file ends first.
+    /// Fills `buffer`. False if the file ends first.
     fn read_at(&self, address: Address, buffer: &mut [u8]) -> Result<bool> {
         match self.file.read_exact_at(buffer, address.0 - self.start.0) {
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(false),
@@ -221,7 +229,7 @@ impl Segment {
         }
     }
 
-    /// Unchecked: the checksum covers the payload too.
+    /// The header at `address` and its bytes. It is unverified: the checksum covers the payload.
     pub fn read_header(&self, address: Address) -> Result<Option<(Header, [u8; HEADER_BYTES])>> {
         let mut bytes = [0; HEADER_BYTES];
         let whole = self.read_at(address, &mut bytes)?;
@@ -242,11 +250,18 @@ impl Segment {
         Ok(intact.then_some(header))
     }
 
+    /// Like `read_frame`, where there has to be a frame.
+    pub fn expect_frame(&self, address: Address, payload: &mut Vec<u8>) -> Result<Header> {
+        self.read_frame(address, payload)?
+            .ok_or_else(|| self.damaged(address))
+    }
+
+    /// The batch at `address`; `None` unless all of its frames are intact.
     pub fn read_batch(&self, address: Address) -> Result<Option<Batch>> {
         let mut payload = Vec::new();
         let mut next = address;
         while let Some(header) = self.read_frame(next, &mut payload)? {
-            next = next.plus(HEADER_BYTES + header.payload_bytes);
+            next = header.end();
             if !header.continues {
                 return Ok(Some(Batch {
                     address,
@@ -261,8 +276,13 @@ impl Segment {
 
     pub fn damaged(&self, address: Address) -> Error {
         let offset = address.0 - self.start.0;
-        Error::halt(format!("the journal is damaged: {} at byte {offset}", self.path.display())).remedy(
-            "restore that file from a backup, or run `pgwake drop` and start again in a new directory",
+        let cause = format!(
+            "the journal is damaged: {} at byte {offset}",
+            self.path.display()
+        );
+        Error::corrupt(Component::Journal, cause).remedy(
+            "restore that file from a backup, or run `pgwake drop` and start again in a new \
+             directory",
         )
     }
 }

@@ -2,15 +2,16 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
+use super::event::{Chunk, Commit, Event, Server};
 use super::masked::Masked;
-use super::record::{Address, ChunkKind, Cursor, Event, Server};
+use super::place::{Address, Cursor};
 use super::table_state::{Membership, TableState};
+use super::transition::{OpenState, Transition};
 use crate::row::TableOid;
 use crate::types::{Lsn, Mark, Position, Timestamp, Xid, XidRange, XidSnapshot};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// The sum of all events so far. Each segment opens with a copy, so trimming loses none of it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct JournalState {
     /// Zero until the first copy is complete.
     pub position: Position,
@@ -24,19 +25,19 @@ pub struct JournalState {
     pub running: Vec<XidRange>,
     pub unasked: Xid,
     pub tables: BTreeMap<TableOid, TableState>,
-    /// While it is unfinished.
+    /// `None` once the first copy is complete.
     pub first_copy: Option<UnfinishedCopy>,
     pub server: Option<Server>,
     /// The latest commit record that the stream showed.
     pub last_commit: Lsn,
-    /// The latest ordinary commit: one that the same WAL would show again, however it was decoded.
+    /// The latest ordinary commit. The same WAL would show it again however it was decoded, so it
+    /// can prove that another server continues this history.
     pub witness: Option<(Lsn, Timestamp)>,
-    /// From format 2.
-    #[serde(default, skip_serializing_if = "Masked::is_empty")]
     pub masked: Masked,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// A first copy that has started, with what it takes to resume it.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct UnfinishedCopy {
     pub mark: Mark,
     pub snapshot: XidSnapshot,
@@ -44,7 +45,8 @@ pub struct UnfinishedCopy {
     pub last: Option<Cursor>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// A transaction that the journal has begun, and has neither ended nor withdrawn.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Unfinished {
     /// Where its first change is. The journal is never trimmed past that.
     pub since: Option<Address>,
@@ -53,6 +55,15 @@ pub struct Unfinished {
     /// Its GID, once it is prepared. From then on the source will not send its rows again.
     pub prepared: Option<String>,
     pub is_ordinary: bool,
+}
+
+impl Unfinished {
+    pub(super) fn state(&self) -> OpenState {
+        match self.prepared {
+            Some(_) => OpenState::Prepared,
+            None => OpenState::InProgress,
+        }
+    }
 }
 
 impl JournalState {
@@ -65,10 +76,12 @@ impl JournalState {
         xid < self.unasked && !XidRange::any_contains(&self.running, xid)
     }
 
+    /// The latest `Chunk` or `SubAbort` of an unfinished transaction.
     pub fn last_link(&self, xid: Xid) -> Option<Cursor> {
         self.unfinished.get(&xid)?.last
     }
 
+    /// The oldest batch that an unfinished transaction has changes in.
     pub(super) fn open_since(&self) -> Option<Address> {
         self.unfinished
             .values()
@@ -76,73 +89,86 @@ impl JournalState {
             .min()
     }
 
-    pub(super) fn note(&mut self, at: Cursor, event: &Event) {
-        let lasting = event.is_lasting_prepare(self.position);
+    /// Adds the event whose record is at `at`.
+    pub(super) fn apply(&mut self, at: Cursor, event: &Event) {
+        if let Some(transition) = Transition::of(event, self.position) {
+            self.apply_transition(at, transition);
+        }
         self.position = self.position.max(event.position());
         match event {
-            Event::Chunk(chunk) => {
-                let transaction = self.unfinished.entry(chunk.xid).or_default();
-                transaction.since.get_or_insert(chunk.start.batch);
-                transaction.is_ordinary = chunk.kind != ChunkKind::Staged;
-                transaction.last = Some(at);
-            }
-            Event::SubAbort { xid, .. } => {
-                if let Some(transaction) = self.unfinished.get_mut(xid) {
-                    transaction.last = Some(at);
-                }
-            }
-            Event::Prepare { xid, gid, .. } => {
-                self.unfinished.entry(*xid).or_default().prepared = lasting.then(|| gid.clone());
-            }
-            Event::Commit(commit) => {
-                self.commit_time = self.commit_time.max(commit.time);
-                let is_ordinary = self
-                    .unfinished
-                    .remove(&commit.xid)
-                    .is_some_and(|transaction| transaction.is_ordinary);
-                if commit.has_wal_record() {
-                    self.last_commit = commit.lsn;
-                    self.witness = is_ordinary
-                        .then_some((commit.lsn, commit.time))
-                        .or(self.witness);
-                }
-                if commit.last.is_some() && commit.xid != Xid::FROZEN {
-                    self.commit_end = Some(commit.end);
-                }
-            }
-            Event::Abort { xid, .. } => {
-                self.unfinished.remove(xid);
-            }
             Event::Mark { mark, settled } => {
                 self.mark = *mark;
                 self.running.clone_from(&settled.running);
                 self.unasked = settled.next;
-            }
-            Event::Void => self
-                .unfinished
-                .retain(|_, transaction| transaction.prepared.is_some()),
-            Event::Gap => {
-                self.unfinished.clear();
-                self.witness = None;
             }
             Event::Copying { mark, snapshot } => {
                 self.first_copy = Some(UnfinishedCopy {
                     mark: *mark,
                     snapshot: snapshot.clone(),
                     last: None,
-                })
+                });
             }
             Event::Began { .. } => self.first_copy = None,
             Event::Table { table, .. } => {
                 let last = self.last_link(Xid::FROZEN);
-                self.first_copy.iter_mut().for_each(|copy| copy.last = last);
+                if let Some(copy) = &mut self.first_copy {
+                    copy.last = last;
+                }
                 match table.membership {
                     Membership::Dropped => self.tables.remove(&table.oid),
                     _ => self.tables.insert(table.oid, (**table).clone()),
                 };
             }
             Event::Server(server) => self.server = Some(*server),
-            Event::Progress(_) => {}
+            // The new slot cannot show a commit from before it.
+            Event::Gap => self.witness = None,
+            _ => {}
+        }
+    }
+
+    fn apply_transition(&mut self, at: Cursor, transition: Transition<'_>) {
+        match transition {
+            Transition::Ordinary { chunk, .. } => self.link(at, chunk).is_ordinary = true,
+            Transition::Staged(chunk) => self.link(at, chunk).is_ordinary = false,
+            Transition::SubAborted(abort) => {
+                if let Some(transaction) = self.unfinished.get_mut(&abort.xid) {
+                    transaction.last = Some(at);
+                }
+            }
+            Transition::Prepared {
+                xid,
+                gid,
+                is_lasting,
+            } => {
+                self.unfinished.entry(xid).or_default().prepared = is_lasting.then(|| gid.into());
+            }
+            Transition::Committed(commit) => self.commit(commit),
+            Transition::Aborted(abort) => _ = self.unfinished.remove(&abort.xid),
+            Transition::Withdrawn(withdrawal) => self
+                .unfinished
+                .retain(|_, transaction| !withdrawal.withdraws(transaction.state())),
+        }
+    }
+
+    /// Makes the chunk at `at` the last link of its transaction's chain.
+    fn link(&mut self, at: Cursor, chunk: &Chunk) -> &mut Unfinished {
+        let transaction = self.unfinished.entry(chunk.xid).or_default();
+        transaction.since.get_or_insert(chunk.start.batch);
+        transaction.last = Some(at);
+        transaction
+    }
+
+    fn commit(&mut self, commit: &Commit) {
+        self.commit_time = self.commit_time.max(commit.time);
+        let transaction = self.unfinished.remove(&commit.xid);
+        if commit.has_wal_record() {
+            self.last_commit = commit.lsn;
+            if transaction.is_some_and(|transaction| transaction.is_ordinary) {
+                self.witness = Some((commit.lsn, commit.time));
+            }
+        }
+        if commit.last.is_some() && commit.xid != Xid::FROZEN {
+            self.commit_end = Some(commit.end);
         }
     }
 }

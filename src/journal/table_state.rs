@@ -1,21 +1,21 @@
-//! What the journal remembers of each table between runs. It is journaled in one batch with the rows that it accounts for.
-
-use serde::{Deserialize, Serialize};
+//! What the journal remembers of each table between runs.
 
 use crate::row::{Fingerprint, TableOid};
 use crate::types::{Lsn, Xid};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// One followed table. It is journaled in the same batch as the rows that it accounts for, so a
+/// crash cannot leave a job ahead of its rows.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableState {
     pub oid: TableOid,
     /// As the catalog was when it was last looked at.
     pub fingerprint: Fingerprint,
-    #[serde(rename = "standing")]
     pub membership: Membership,
     pub job: Option<Job>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// Whether a table is in the publication, and if not, why.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Membership {
     Published,
     /// The user took it out of the publication.
@@ -26,17 +26,19 @@ pub enum Membership {
 }
 
 /// What has to be done before the table's replica can be trusted.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Job {
     pub reason: String,
     pub work: Work,
-    /// The stream leaves out what was written before the table joined, so the transactions that were open then must end first.
+    /// Transactions that were open when the table joined must end first, because the stream leaves
+    /// out what they wrote before that.
     pub awaits_writers: bool,
     /// `--on-schema-change` decides whether it is done.
     pub is_schema_change: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// How a job brings a table back in sync.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Work {
     /// Send the rows in which store and source differ.
     Repair,
@@ -45,7 +47,7 @@ pub enum Work {
 }
 
 /// How far a copy has come through a table's pages.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pages {
     pub done: u64,
     pub all: u64,

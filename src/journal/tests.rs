@@ -1,3 +1,5 @@
+//! The journal on real files: writing, recovery, damage and trimming.
+
 use std::fs::{self, File};
 use std::ops::ControlFlow;
 use std::os::unix::fs::FileExt;
@@ -66,11 +68,9 @@ impl Writing {
     }
 
     fn commit(&mut self, xid: u64) {
-        let (journal_state, time) = (self.builder.state(), Timestamp(0));
-        let (lsn, last) = (
-            journal_state.position.first_uncovered(),
-            journal_state.last_link(Xid(xid)),
-        );
+        let time = Timestamp(0);
+        let lsn = self.builder.state().position.first_uncovered();
+        let last = self.builder.state().last_link(Xid(xid));
         let commit = Commit {
             xid: Xid(xid),
             lsn,
@@ -99,13 +99,7 @@ impl Writing {
 }
 
 fn committed(journal: &Journal, from: Address) -> crate::types::Result<Vec<String>> {
-    let mut reader = Reader::new(
-        journal.clone(),
-        Cursor {
-            batch: from,
-            offset: 0,
-        },
-    )?;
+    let mut reader = Reader::new(journal.clone(), Cursor::start_of(from))?;
     let mut values = Vec::new();
     while let Some((_, event)) = reader.next_event()? {
         let Event::Commit(commit) = event else {
@@ -148,7 +142,8 @@ fn a_commit_is_read_back_across_segments_and_restarts_without_what_was_withdrawn
     writing.stage(10, None, "first");
     writing.flush();
     writing.stage(10, Some(12), "rolled back");
-    let (previous, time) = (writing.builder.state().last_link(Xid(10)), Timestamp(0));
+    let previous = writing.builder.state().last_link(Xid(10));
+    let time = Timestamp(0);
     writing.builder.push_event(Event::SubAbort {
         xid: Xid(10),
         subxid: Xid(12),
@@ -266,4 +261,31 @@ fn trimming_stops_at_a_slow_reader_and_at_an_unfinished_transaction() {
     let last = journal.tail().end;
     writing.commit(13);
     assert_eq!(trim_behind(journal.tail().end), (Room::Free, last));
+}
+
+#[test]
+fn a_full_journal_blocks_until_its_slowest_reader_moves_on() {
+    let directory = tempfile::tempdir().unwrap();
+    let mut writing = Writing::open(directory.path(), 1);
+    (10..13).for_each(|xid| writing.commit(xid));
+    let journal = writing.journal;
+    let at_end = Checkpoint {
+        cursor: Cursor::start_of(journal.tail().end),
+        ..Checkpoint::default()
+    };
+    let slow = Progress::new(Checkpoint::default());
+    let readers = vec![Progress::new(at_end), slow.clone()];
+    let tiny = Retention {
+        bytes_max: 1,
+        ..KEEP_ALL
+    };
+    let mut trimmer = Trimmer::new(journal.clone(), tiny, readers, Shutdown::default());
+    let (sender, trimmed) = std::sync::mpsc::channel();
+    std::thread::spawn(move || sender.send(trimmer.make_room()));
+
+    assert!(trimmed.recv_timeout(Duration::from_millis(100)).is_err());
+    assert_eq!(journal.start(), Address(0));
+    slow.set(at_end, at_end);
+    assert_eq!(trimmed.recv_timeout(Duration::from_secs(20)), Ok(Ok(true)));
+    assert_eq!(journal.start(), journal.tail().last);
 }

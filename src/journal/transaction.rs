@@ -3,10 +3,12 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use super::change::Change;
+use super::event::{Commit, Event};
+use super::place::Cursor;
 use super::reader::Reader;
-use super::record::{Change, Commit, Cursor, Event};
 use crate::row::Relation;
-use crate::types::{Error, Result, Xid, XidSet};
+use crate::types::{Component, Error, Result, Xid, XidSet};
 
 /// Visits the transaction's changes in order, less those of its aborted subtransactions.
 pub fn read_committed(
@@ -28,14 +30,18 @@ pub fn read_committed(
     )
 }
 
-/// Visits every change of the chain that ends at `link`, saying whether the chain has its savepoint's rollback.
+/// Visits every change of the chain that ends at `link`. The third argument of `each` says whether
+/// the chain also holds the rollback of the change's savepoint.
 pub fn read_chain(
     reader: &mut Reader,
     top: Xid,
     mut link: Option<Cursor>,
     mut each: impl FnMut(&Arc<Relation>, Change<'_>, bool) -> Result<ControlFlow<()>>,
 ) -> Result<ControlFlow<()>> {
-    let broken = || Error::halt(format!("the journal's chain of xid {top} is broken"));
+    let broken = || {
+        let cause = format!("the journal's chain of xid {top} is broken");
+        Error::corrupt(Component::Journal, cause)
+    };
     let mut chunks = Vec::new();
     let mut aborted = XidSet::default();
     while let Some(at) = link {

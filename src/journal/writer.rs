@@ -28,20 +28,21 @@ pub struct Writer {
 struct Thread {
     appender: Appender,
     trimmer: Trimmer,
-    uplink: Option<KafkaJournalPublisher>,
+    publisher: Option<KafkaJournalPublisher>,
     tail: watch::Sender<Tail>,
 }
 
+/// The writer's thread has ended. If it failed, it reports that itself.
 fn stopped<E>(_: E) -> Error {
-    Error::halt("the journal writer has stopped")
+    Error::cancelled("the journal writer has stopped")
 }
 
 impl Writer {
     /// Returns the writer, and the work for its thread.
-    /// With an `uplink`, a batch is committed to Kafka before it goes to the files.
+    /// With a `publisher`, a batch is committed to Kafka before it goes to the files.
     pub fn new(
         trimmer: Trimmer,
-        uplink: Option<KafkaJournalPublisher>,
+        publisher: Option<KafkaJournalPublisher>,
     ) -> (Self, impl FnOnce() -> Result<()> + Send) {
         let (queue, queued) = mpsc::channel();
         let appender = Appender::new(trimmer.journal.clone());
@@ -49,7 +50,7 @@ impl Writer {
         let thread = Thread {
             appender,
             trimmer,
-            uplink,
+            publisher,
             tail: publish,
         };
         let writer = Self {
@@ -100,10 +101,12 @@ impl Thread {
                     // The permits are held until the sync, which bounds a group.
                     let (group, _permits): (Vec<Sealed>, Vec<_>) =
                         std::iter::once(first).chain(queued.try_iter()).unzip();
-                    if let Some(uplink) = &mut self.uplink
-                        && uplink.commit(&group)?.is_break()
-                    {
-                        return Ok(());
+                    if let Some(publisher) = &mut self.publisher {
+                        match publisher.commit(&group) {
+                            // Nothing of the group was confirmed, so the source sends it again.
+                            Err(error) if error.is_cancelled() => return Ok(()),
+                            outcome => outcome?,
+                        }
                     }
                     group
                         .iter()
@@ -111,14 +114,15 @@ impl Thread {
                     self.appender.sync()?;
                     self.tail.send_replace(self.appender.written);
                 }
+                // Segments expire by age even while nothing is written.
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return Ok(()),
             }
             // While this waits, the queue fills and capture stops reading.
             if self.trimmer.make_room()?
-                && let Some(uplink) = &mut self.uplink
+                && let Some(publisher) = &mut self.publisher
             {
-                uplink.trim(self.trimmer.journal.start());
+                publisher.trim(self.trimmer.journal.start());
             }
         }
     }

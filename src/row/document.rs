@@ -37,7 +37,8 @@ impl Layout {
         Self { relation, labels }
     }
 
-    /// Whether this layout still serves. The journal repeats descriptions, so equal ones count.
+    /// Whether this layout is for `relation`. The journal repeats a relation in each segment, so an
+    /// equal one counts, and is adopted to make the next check a pointer comparison.
     pub fn describes(&mut self, relation: &Arc<Relation>) -> bool {
         if Arc::ptr_eq(&self.relation, relation) {
             return true;
@@ -55,7 +56,8 @@ impl Layout {
         if relation.key.is_empty() {
             return Ok(None);
         }
-        let (members, mut key) = (members(row)?, Vec::new());
+        let members = members(row)?;
+        let mut key = Vec::new();
         self.write_object(&mut key, relation.key.iter().copied(), |out, index| {
             out.extend(
                 members
@@ -106,7 +108,7 @@ impl Layout {
         Some(())
     }
 
-    /// What tells a row from the others: its key as JSON, or for a keyless table all of it.
+    /// What identifies a row: its key as JSON, or for a keyless table all of it.
     pub fn identity(&self, cells: &[Cell<'_>]) -> Vec<u8> {
         match &self.relation.key[..] {
             [] => self.project(0..cells.len(), cells),

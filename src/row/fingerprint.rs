@@ -1,19 +1,19 @@
-//! What the catalog says of a table, in as much detail as it takes to notice a change that the stream does not carry.
-
-use serde::{Deserialize, Serialize};
+//! A digest of a table's catalog entries, to notice the DDL that the stream does not carry.
 
 use crate::types::TableName;
 
-/// The numbers are hashes.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// One table as a catalog poll saw it. Each `u64` is a hash of what its field describes.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Fingerprint {
     pub name: TableName,
     /// Its entry in the publication, with its row filter and column list.
     pub membership: u64,
     /// Each column's number, name and type, and the fields of composite types.
     pub columns: u64,
-    /// Who last wrote each column's catalog row. `ALTER … TYPE … USING` does; TRUNCATE and VACUUM FULL do not.
+    /// The xid that last wrote each column's catalog row. `ALTER … TYPE … USING` changes it;
+    /// TRUNCATE and VACUUM FULL, which also give the table a new file, do not.
     pub writers: u64,
+    /// Its replica identity.
     pub identity: u64,
     /// How many enum labels its types have, and what they are.
     pub labels: (usize, u64),
@@ -36,7 +36,7 @@ impl Fingerprint {
         }
     }
 
-    /// By more than new partitions, or a column's defaults and constraints.
+    /// Whether it differs by more than new partitions, or a column's defaults and constraints.
     pub fn is_altered_from(&self, old: &Self) -> bool {
         self.has_lost_file_of(old)
             || *self
@@ -47,6 +47,7 @@ impl Fingerprint {
                 }
     }
 
+    /// Whether the table or a partition has been rewritten or removed since `old`.
     pub fn has_lost_file_of(&self, old: &Self) -> bool {
         old.files
             .iter()

@@ -2,6 +2,7 @@
 
 use serde::de::IgnoredAny;
 
+pub use super::json_syntax::{write_integer, write_joined, write_string};
 use super::literal::{self, ArrayToken};
 use super::relation::{Type, oid};
 use super::{json_column, number};
@@ -10,7 +11,7 @@ use super::{json_column, number};
 /// kept whole as a string, and the answer is false: the caller must say so.
 pub fn write_value(out: &mut Vec<u8>, ty: &Type, text: &[u8]) -> bool {
     let start = out.len();
-    let exact = write_typed(out, ty, text, false).is_some();
+    let exact = write_typed(out, ty, text, TypeSource::Stream).is_some();
     if !exact {
         out.truncate(start);
         write_string(out, text);
@@ -18,14 +19,22 @@ pub fn write_value(out: &mut Vec<u8>, ty: &Type, text: &[u8]) -> bool {
     exact
 }
 
-/// A column's type is from the stream. That of a member is from today's catalog, so its text may be of another.
-fn write_typed(out: &mut Vec<u8>, ty: &Type, text: &[u8], is_member: bool) -> Option<()> {
+/// Where a value's type was learned, which decides whether its text needs checking.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum TypeSource {
+    /// A column's type comes with the change, so the text fits it.
+    Stream,
+    /// A composite member's type is from the catalog as it is now, and may have changed since.
+    Catalog,
+}
+
+fn write_typed(out: &mut Vec<u8>, ty: &Type, text: &[u8], source: TypeSource) -> Option<()> {
     match ty {
-        Type::Builtin(oid) if is_member && !fits(*oid, text) => None,
+        Type::Builtin(oid) if source == TypeSource::Catalog && !fits(*oid, text) => None,
         Type::Builtin(oid) => write_builtin(out, *oid, text),
         Type::Array { element, delimiter } => {
             write_array(out, text, *delimiter, usize::MAX, |out, text| {
-                write_typed(out, element, text, is_member)
+                write_typed(out, element, text, source)
             })
         }
         Type::Composite(fields) => {
@@ -49,7 +58,7 @@ fn write_member(out: &mut Vec<u8>, name: &[u8], ty: &Type, text: Option<&[u8]>) 
     write_string(out, name);
     out.push(b':');
     match text {
-        Some(text) => write_typed(out, ty, text, true)?,
+        Some(text) => write_typed(out, ty, text, TypeSource::Catalog)?,
         None => out.extend_from_slice(b"null"),
     }
     Some(())
@@ -129,7 +138,8 @@ fn write_timestamp(out: &mut Vec<u8>, text: &[u8]) {
     }
 }
 
-/// Appends an array literal as nested JSON arrays, with `element` writing each value. More than `arrays_max`, inner ones included, do not fit.
+/// Appends an array literal as nested JSON arrays, with `element` writing each value.
+/// `None` if it has more than `arrays_max` arrays, inner ones included.
 pub fn write_array(
     out: &mut Vec<u8>,
     text: &[u8],
@@ -150,67 +160,6 @@ pub fn write_array(
         }
         Some(())
     })
-}
-
-/// Appends `items` between two brackets, with commas between them.
-pub fn write_joined<T>(
-    out: &mut Vec<u8>,
-    [open, close]: [u8; 2],
-    items: impl IntoIterator<Item = T>,
-    mut each: impl FnMut(&mut Vec<u8>, T) -> Option<()>,
-) -> Option<()> {
-    out.push(open);
-    for (index, item) in items.into_iter().enumerate() {
-        if index > 0 {
-            out.push(b',');
-        }
-        each(out, item)?;
-    }
-    out.push(close);
-    Some(())
-}
-
-fn needs_escape(byte: u8) -> bool {
-    (byte < 0x20) | (byte == b'"') | (byte == b'\\')
-}
-
-pub fn write_string(out: &mut Vec<u8>, text: &[u8]) {
-    out.reserve(text.len() + 2);
-    out.push(b'"');
-    for block in text.chunks(64) {
-        // No early exit, so that the compiler tests a whole block with vector instructions.
-        if block
-            .iter()
-            .fold(false, |found, &byte| found | needs_escape(byte))
-        {
-            let mut rest = block;
-            while let Some(at) = rest.iter().position(|&byte| needs_escape(byte)) {
-                out.extend_from_slice(&rest[..at]);
-                write_escaped(out, rest[at]);
-                rest = &rest[at + 1..];
-            }
-            out.extend_from_slice(rest);
-        } else {
-            out.extend_from_slice(block);
-        }
-    }
-    out.push(b'"');
-}
-
-fn write_escaped(out: &mut Vec<u8>, byte: u8) {
-    match byte {
-        b'"' | b'\\' => out.extend([b'\\', byte]),
-        b'\n' => out.extend(b"\\n"),
-        b'\r' => out.extend(b"\\r"),
-        b'\t' => out.extend(b"\\t"),
-        0x08 => out.extend(b"\\b"),
-        0x0C => out.extend(b"\\f"),
-        _ => out.extend(format!("\\u{byte:04X}").bytes()),
-    }
-}
-
-pub fn write_integer(out: &mut Vec<u8>, value: impl itoa::Integer) {
-    out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
 }
 
 #[cfg(test)]
@@ -245,8 +194,8 @@ mod tests {
                 (&ty, r#"("a ""b")"#),
                 (&array, "({hello})"),
             ] {
-                let (single, mut out) =
-                    (Type::Composite(vec![("a".into(), ty.clone())]), Vec::new());
+                let single = Type::Composite(vec![("a".into(), ty.clone())]);
+                let mut out = Vec::new();
                 assert!(
                     !write_value(&mut out, &single, text.as_bytes()),
                     "{ty:?} of {text}"

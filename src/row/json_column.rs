@@ -1,11 +1,11 @@
-//! A `json` column keeps its text as typed. `to_jsonb` does not: the last of two
-//! equal keys wins, numbers lose their exponent, and line breaks go.
+//! Normalizes the text of a `json` column as `to_jsonb` does: the last of two equal keys wins,
+//! numbers lose their exponent, and line breaks go.
 
 use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
 
-use super::json::{write_joined, write_string};
+use super::json_syntax::{write_joined, write_string};
 use super::number::write_plain;
 
 /// Each level parses its children again, so deeper values are left as typed.

@@ -6,6 +6,7 @@ use std::borrow::Cow;
 /// An element or a field; `None` is SQL NULL.
 pub type Item<'a> = Option<Cow<'a, [u8]>>;
 
+/// One piece of an array literal.
 pub enum ArrayToken<'a> {
     Open,
     Close,

@@ -8,6 +8,7 @@ mod fingerprint;
 pub mod format;
 pub mod json;
 mod json_column;
+mod json_syntax;
 pub mod literal;
 mod number;
 mod relation;

@@ -52,8 +52,15 @@ pub mod oid {
     pub const FIRST_ASSIGNED: u32 = 10_000;
 }
 
+/// A table's OID on the source. It survives a rename, but not a drop.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TableOid(pub u32);
+
+impl TableOid {
+    /// Postgres's `InvalidOid`, which no table has. The journal stores it for a change that belongs
+    /// to no table, and for a name that a table has vacated.
+    pub const NONE: Self = Self(0);
+}
 
 /// A column's type, with domains resolved to their base.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -91,6 +98,7 @@ impl Type {
     }
 }
 
+/// A published column.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Column {
     pub name: String,
@@ -105,6 +113,7 @@ pub struct Column {
     pub default: Option<String>,
 }
 
+/// A table as it was when a change was made: its name, its columns and its keys.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Relation {
     pub oid: TableOid,
@@ -132,25 +141,24 @@ impl Relation {
             required: false,
             default: None,
         };
-        let (name, columns) = ("t".parse().unwrap(), vec![column("k"), column("v")]);
         Self {
             oid: TableOid(1),
-            name,
-            columns,
+            name: "t".parse().unwrap(),
+            columns: vec![column("k"), column("v")],
             key: vec![0],
             record_key: vec![0],
             ..Self::none()
         }
     }
 
-    /// For a change that belongs to no table.
+    /// The empty relation, for a change that belongs to no table.
     pub fn none() -> Self {
         let name = TableName {
             schema: String::new(),
             table: String::new(),
         };
         Self {
-            oid: TableOid(0),
+            oid: TableOid::NONE,
             name,
             columns: Vec::new(),
             key: Vec::new(),

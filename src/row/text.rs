@@ -1,4 +1,5 @@
-//! A stored value back to text that Postgres could have printed. A row that only the store has needs it for its delete.
+//! A stored value back to text that Postgres could have printed. A repair needs it to delete a row
+//! that only the store has.
 
 use serde_json::value::RawValue;
 

@@ -5,6 +5,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::types::{Error, Result};
 
+/// One column's value in a tuple.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Cell<'a> {
     Null,
@@ -13,6 +14,7 @@ pub enum Cell<'a> {
     Text(&'a [u8]),
 }
 
+/// One row's cells, borrowed. These bytes are also its stored form.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tuple<'a>(&'a [u8]);
 
@@ -44,7 +46,7 @@ impl<'a> Tuple<'a> {
         Some((Self(&bytes[..bytes.len() - rest.len()]), rest))
     }
 
-    /// `cells` checks them.
+    /// Takes the bytes unchecked; `cells` fails if they are malformed.
     pub fn from_bytes(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }
@@ -57,7 +59,7 @@ impl<'a> Tuple<'a> {
         let mut cells = Vec::with_capacity(expected);
         match walk(self.0, |cell| cells.push(cell)) {
             Some(_) if cells.len() == expected => Ok(cells),
-            _ => Err(Error::halt(format!(
+            _ => Err(Error::invalid_input(format!(
                 "a row has {} values for {expected} columns",
                 cells.len()
             ))),

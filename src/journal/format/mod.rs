@@ -1,4 +1,11 @@
 //! The journal's stored types, and their conversions to and from the working ones.
 
+pub(super) mod codec;
 mod convert;
 pub mod v1;
+pub(super) mod v2;
+
+#[cfg(test)]
+mod samples;
+#[cfg(test)]
+mod tests;

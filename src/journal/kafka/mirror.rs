@@ -9,15 +9,16 @@ use super::topic::{Frames, JournalTopic};
 use crate::journal::appender::Appender;
 use crate::journal::builder::Sealed;
 use crate::journal::frame::Header;
-use crate::journal::record::Address;
+use crate::journal::place::Address;
 use crate::journal::retention::Trimmer;
 use crate::journal::segments::{Journal, Tail, trimmed};
-use crate::runtime::{Backoff, Shutdown};
+use crate::runtime::{Retry, RetryLimit, Shutdown};
 use crate::types::{Error, Result};
 
 /// With a backlog, the files are synced after this much.
 const SYNC_BYTES: u64 = 4 << 20;
 
+/// The consumer that writes a journal's topic into local segments, at the same addresses.
 pub struct Mirror {
     topic: JournalTopic,
     id: String,
@@ -51,7 +52,8 @@ impl Mirror {
         self.topic.frames(&self.id, self.appender.written.last)
     }
 
-    /// Copies all that is there. For a capture that has fenced the others, and is about to go on from the end.
+    /// Copies the partition to its end. Capture does so after it has fenced the others, to go on
+    /// from there.
     pub fn catch_up(mut self) -> Result<()> {
         let mut frames = self.open()?;
         while !frames.consumer.is_at_end() && !self.shutdown.is_requested() {
@@ -60,73 +62,70 @@ impl Mirror {
         self.appender.sync()
     }
 
-    /// Follows the partition for `stages`. Each demand is answered once all that was there is copied.
+    /// Follows the partition for the `stages` of this process. Each of `requests` is answered with
+    /// the tail, once all that the partition held when it arrived is copied.
     pub fn follow(
         mut self,
         mut trimmer: Trimmer,
         stages: &[&str],
-        mut demands: mpsc::Receiver<oneshot::Sender<Tail>>,
+        mut requests: mpsc::Receiver<oneshot::Sender<Tail>>,
     ) -> Result<()> {
-        let mut backoff = Backoff::default();
-        loop {
-            match self.attempt(&mut trimmer, stages, &mut demands) {
-                Err(error) if error.is_retryable() => {
-                    warn!(
-                        "cannot read the journal from Kafka, trying again: {}",
-                        error.cause
-                    )
-                }
-                outcome => return outcome,
-            }
-            if !self.shutdown.sleep(backoff.next_pause()) {
-                return Ok(());
-            }
-        }
+        let shutdown = self.shutdown.clone();
+        Retry::new(RetryLimit::Unlimited).run(
+            &shutdown,
+            |_| self.attempt(&mut trimmer, stages, &mut requests),
+            |error, _| {
+                warn!(
+                    "cannot read the journal from Kafka, trying again: {}",
+                    error.cause
+                )
+            },
+        )
     }
 
     fn attempt(
         &mut self,
         trimmer: &mut Trimmer,
         stages: &[&str],
-        demands: &mut mpsc::Receiver<oneshot::Sender<Tail>>,
+        requests: &mut mpsc::Receiver<oneshot::Sender<Tail>>,
     ) -> Result<()> {
-        let mut told = self.tell_need(trimmer, stages, None)?;
-        let (mut frames, mut waiting) = (self.open()?, Vec::new());
+        let mut published_need = trimmer.needed()?;
+        self.publish_need(stages, published_need)?;
+        let mut frames = self.open()?;
+        let mut waiting = Vec::new();
         while !self.shutdown.is_requested() {
-            if waiting.is_empty() && !demands.is_empty() {
-                waiting.extend(std::iter::from_fn(|| demands.try_recv().ok()));
-                // An end that was heard of before the demand cannot answer it.
+            if waiting.is_empty() && !requests.is_empty() {
+                waiting.extend(std::iter::from_fn(|| requests.try_recv().ok()));
+                // An end that was seen before the request cannot answer it.
                 frames.consumer.look_for_end_again()?;
             }
             self.step(&mut frames)?;
             if frames.consumer.is_at_end() {
-                waiting
-                    .drain(..)
-                    .for_each(|demand| _ = demand.send(self.journal.tail()));
+                for request in waiting.drain(..) {
+                    _ = request.send(self.journal.tail());
+                }
             }
             if trimmer.make_room()? {
-                told = self.tell_need(trimmer, stages, told)?;
+                let need = trimmer.needed()?;
+                if need != published_need {
+                    self.publish_need(stages, need)?;
+                    published_need = need;
+                }
             }
         }
         Ok(())
     }
 
-    fn tell_need(
-        &self,
-        trimmer: &Trimmer,
-        stages: &[&str],
-        told: Option<Address>,
-    ) -> Result<Option<Address>> {
-        let needed = Some(trimmer.needed()?);
-        for stage in stages.iter().filter(|_| needed != told) {
+    /// Keeps capture from trimming the partition past `from`.
+    fn publish_need(&self, stages: &[&str], from: Address) -> Result<()> {
+        stages.iter().try_for_each(|stage| {
             self.topic
-                .write_need(&self.id, stage, needed, &self.shutdown)?;
-        }
-        Ok(needed)
+                .write_need(&self.id, stage, Some(from), &self.shutdown)
+        })
     }
 
-    /// A capture that restores the topic may lack the last frames that we copied, and write others
-    /// there.
+    /// Compares a frame with the copy that is already here. A capture that restores the topic may
+    /// lack the last frames that were copied, and write others there.
     fn check_same(&mut self, header: &Header, payload: &[u8]) -> Result<()> {
         if header.address < self.journal.start() || header.address >= self.journal.tail().end {
             return Ok(());
@@ -143,12 +142,13 @@ impl Mirror {
             "topic {} differs from this directory's copy at byte {}",
             self.topic.name, header.address
         );
-        Err(Error::halt(cause).remedy(
+        Err(Error::diverged(cause).remedy(
             "the topic was restored from an older copy; run `pgwake drop` where capture runs, \
              and start every stage in a new --dir",
         ))
     }
 
+    /// Copies one frame, or syncs the files if none comes.
     fn step(&mut self, frames: &mut Frames) -> Result<()> {
         let Some((header, payload)) = frames.poll(Duration::from_millis(100))? else {
             return self.appender.sync();
@@ -176,19 +176,13 @@ impl Mirror {
             });
         }
         self.has_copied = true;
-        let (address, preface, opens_segment, position) = (
-            header.address,
-            header.preface,
-            header.opens_segment,
-            header.reached,
-        );
         let mut batch = self.partial.take().unwrap_or(Sealed {
             version: header.version,
-            address,
-            preface,
+            address: header.address,
+            preface: header.preface,
             payload: Vec::new(),
-            opens_segment,
-            position,
+            opens_segment: header.opens_segment,
+            position: header.reached,
         });
         batch.payload.extend_from_slice(&payload);
         if header.continues {

@@ -1,7 +1,7 @@
 //! The journal in one Kafka partition: a record for each frame, written in transactions.
 //!
-//! The partition is then the truth. Each process keeps a copy in its segment files, which its
-//! readers use as ever, and which it fills again from the partition if they are lost.
+//! The partition is then authoritative. Each process keeps a copy in its segment files for its own
+//! readers, and fills them again from the partition if they are lost.
 
 mod mirror;
 mod publisher;

@@ -1,40 +1,43 @@
 //! Capture's side: commits batches to the partition, and trims it.
 
-use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
 use super::topic::{BATCH_BYTES, JournalTopic};
 use crate::journal::builder::Sealed;
-use crate::journal::frame::{HEADER_BYTES, Header};
-use crate::journal::record::Address;
+use crate::journal::frame::Header;
+use crate::journal::place::Address;
 use crate::journal::segments::Journal;
 use crate::kafka::{Consumer, Inspector, Isolation, Message, Monitor, Producer, Sent};
-use crate::runtime::{Backoff, Shutdown, failpoint};
+use crate::runtime::{Retry, RetryLimit, Shutdown, failpoint};
 use crate::types::{Error, Result};
 
-/// Asking the other stages takes a moment, in which nothing is written.
+/// The least time between trims of the partition. Each reads the other stages' needs, and nothing
+/// is written meanwhile.
 const TRIM_INTERVAL: Duration = Duration::from_secs(4);
 /// A restore commits after this much.
 const RESTORE_COMMIT_BYTES: usize = 8 << 20;
 
+/// The transactional producer of a journal's topic. Opening one fences every earlier one.
 pub struct KafkaJournalPublisher {
     topic: JournalTopic,
     id: String,
     /// The stages that run in other processes.
     elsewhere: Vec<&'static str>,
+    /// `None` after a failure, until the next attempt has connected.
     producer: Option<Producer>,
-    /// The producer's.
+    /// Watches for the loss of what the producer has written.
     monitor: Option<Monitor>,
     /// The partition is known to have come this far.
     last_offset: Option<i64>,
     shutdown: Shutdown,
-    trimmed: (Address, Instant),
+    trimmed_to: Address,
+    trimmed_at: Instant,
 }
 
 fn lost(topic: &str, what: impl std::fmt::Display) -> Error {
-    Error::halt(format!("topic {topic} {what}"))
+    Error::diverged(format!("topic {topic} {what}"))
         .remedy("start capture again in this directory: it restores the topic from its own files")
 }
 
@@ -46,8 +49,7 @@ impl KafkaJournalPublisher {
         elsewhere: Vec<&'static str>,
         shutdown: &Shutdown,
     ) -> Result<Self> {
-        let trimmed = (Address::default(), Instant::now());
-        let mut uplink = Self {
+        let mut publisher = Self {
             topic,
             id: id.into(),
             elsewhere,
@@ -55,10 +57,11 @@ impl KafkaJournalPublisher {
             monitor: None,
             last_offset: None,
             shutdown: shutdown.clone(),
-            trimmed,
+            trimmed_to: Address::default(),
+            trimmed_at: Instant::now(),
         };
-        uplink.producer = Some(uplink.connect()?);
-        Ok(uplink)
+        publisher.producer = Some(publisher.connect()?);
+        Ok(publisher)
     }
 
     fn connect(&mut self) -> Result<Producer> {
@@ -103,9 +106,7 @@ impl KafkaJournalPublisher {
         while next < end {
             let segment = journal.open_segment(journal.segment_of(next)?)?;
             let mut payload = Vec::new();
-            let header = segment
-                .read_frame(next, &mut payload)?
-                .ok_or_else(|| segment.damaged(next))?;
+            let header = segment.expect_frame(next, &mut payload)?;
             self.send(
                 &mut producer,
                 &Header {
@@ -114,7 +115,7 @@ impl KafkaJournalPublisher {
                 },
                 &payload,
             )?;
-            next = next.plus(HEADER_BYTES + payload.len());
+            next = header.end();
             uncommitted_bytes += payload.len();
             if next >= end || (!header.continues && uncommitted_bytes >= RESTORE_COMMIT_BYTES) {
                 self.commit_frames(&mut producer)?;
@@ -127,24 +128,14 @@ impl KafkaJournalPublisher {
         Ok(())
     }
 
-    /// Commits the whole group, trying for as long as it takes. Breaks at a stop.
-    pub(in crate::journal) fn commit(&mut self, group: &[Sealed]) -> Result<ControlFlow<()>> {
-        let mut backoff = Backoff::default();
-        loop {
-            match self.attempt(group) {
-                Err(error) if error.is_retryable() && self.shutdown.is_requested() => {
-                    return Ok(ControlFlow::Break(()));
-                }
-                Err(error) if error.is_retryable() => {
-                    warn!(
-                        "capture waits for Kafka, and the source keeps the WAL meanwhile: {}",
-                        error.cause
-                    );
-                    self.shutdown.sleep(backoff.next_pause());
-                }
-                outcome => return outcome.map(ControlFlow::Continue),
-            }
-        }
+    /// Commits the whole group, retrying until that succeeds or a shutdown cancels it.
+    pub(in crate::journal) fn commit(&mut self, group: &[Sealed]) -> Result<()> {
+        let shutdown = self.shutdown.clone();
+        let report = |error: &Error, _| {
+            let cause = &error.cause;
+            warn!("capture waits for Kafka, and the source keeps the WAL meanwhile: {cause}");
+        };
+        Retry::new(RetryLimit::Unlimited).run(&shutdown, |_| self.attempt(group), report)
     }
 
     fn attempt(&mut self, group: &[Sealed]) -> Result<()> {
@@ -191,8 +182,10 @@ impl KafkaJournalPublisher {
         };
         match producer.send(&message)? {
             Sent::Queued => Ok(()),
-            Sent::TooLarge => Err(Error::halt("a frame of the journal is too large for Kafka")
-                .remedy("set message.max.bytes to 1 MB or more")),
+            Sent::TooLarge => Err(Error::precondition(
+                "a frame of the journal is too large for Kafka",
+            )
+            .remedy("set message.max.bytes to 1 MB or more")),
         }
     }
 
@@ -234,7 +227,8 @@ impl KafkaJournalPublisher {
         }
     }
 
-    /// Whether a commit whose answer was lost went through. Anything else there is another capture's.
+    /// Whether a commit whose answer was lost went through. Any other frame at the group's
+    /// address is another capture's.
     fn is_committed(&self, group: &[Sealed]) -> Result<bool> {
         let start = group
             .first()
@@ -242,16 +236,17 @@ impl KafkaJournalPublisher {
         let mut ours = group
             .iter()
             .flat_map(|batch| batch.frames(Address::default()));
-        let (mut frames, mut found) = (self.topic.frames(&self.id, start)?, false);
+        let mut frames = self.topic.frames(&self.id, start)?;
+        let mut found = false;
         while !frames.consumer.is_at_end() {
             if self.shutdown.is_requested() {
-                return Err(Error::unavailable("stopped while Kafka was not answering"));
+                return Err(Error::cancelled("stopped while Kafka was not answering"));
             }
             let Some((header, payload)) = frames.poll(Duration::from_millis(100))? else {
                 continue;
             };
             if ours.next() != Some((header, &payload)) {
-                return Err(Error::halt(format!(
+                return Err(Error::fenced(format!(
                     "another pgwake has written to {}, and this instance has been fenced",
                     self.topic.name
                 ))
@@ -262,9 +257,10 @@ impl KafkaJournalPublisher {
         Ok(found)
     }
 
-    /// Trims the partition up to `start`, the oldest of capture's own segments, but never past another stage.
+    /// Trims the partition up to `start`, the oldest of capture's own segments, but never past
+    /// what a stage in another process needs.
     pub(in crate::journal) fn trim(&mut self, start: Address) {
-        if start <= self.trimmed.0 || self.trimmed.1.elapsed() < TRIM_INTERVAL {
+        if start <= self.trimmed_to || self.trimmed_at.elapsed() < TRIM_INTERVAL {
             return;
         }
         let trim = || -> Result<Address> {
@@ -279,8 +275,10 @@ impl KafkaJournalPublisher {
                 .fold(start, Address::min);
             self.topic.trim(&self.id, keep).map(|()| keep)
         };
-        let trimmed = trim()
-            .inspect_err(|error| warn!("cannot trim {} now: {}", self.topic.name, error.cause));
-        self.trimmed = (trimmed.unwrap_or(self.trimmed.0), Instant::now());
+        match trim() {
+            Ok(kept_from) => self.trimmed_to = kept_from,
+            Err(error) => warn!("cannot trim {} now: {}", self.topic.name, error.cause),
+        }
+        self.trimmed_at = Instant::now();
     }
 }

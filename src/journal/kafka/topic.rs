@@ -1,15 +1,16 @@
-//! The journal's topic, and the small topic beside it through which the stages know of each other.
+//! The journal's topic, and its state topic, through which separate processes coordinate.
 
 use std::cell::Cell;
 use std::time::Duration;
 
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::journal::frame::{self, HEADER_BYTES, Header};
-use crate::journal::record::Address;
+use crate::journal::format::v1::Need;
+use crate::journal::frame::{self, Header};
+use crate::journal::place::Address;
 use crate::kafka::{Admin, Consumer, KafkaConfig, Producer, StateTopic};
 use crate::runtime::Shutdown;
-use crate::types::{Error, Result};
+use crate::types::{Component, Error, Result};
 
 /// Only pgwake knows what the stages still need, so it trims the topic itself.
 const SETTINGS: [(&str, &str); 3] = [
@@ -19,6 +20,7 @@ const SETTINGS: [(&str, &str); 3] = [
 ];
 pub(super) const BATCH_BYTES: usize = 900 << 10;
 
+/// Where a journal is in Kafka. Each call connects anew.
 #[derive(Clone)]
 pub struct JournalTopic {
     pub cluster: KafkaConfig,
@@ -26,7 +28,7 @@ pub struct JournalTopic {
 }
 
 impl JournalTopic {
-    /// Such that a subscription to `<prefix>.*` does not take it in.
+    /// The topic's name for a feed's prefix. A subscription to `<prefix>.*` does not match it.
     pub fn name_for(prefix: &str) -> String {
         format!("_{prefix}-pgwake-journal")
     }
@@ -46,7 +48,7 @@ impl JournalTopic {
         StateTopic::new(format!("{}-state", self.name))
     }
 
-    /// Refuses a topic from which the broker would remove records by itself.
+    /// Creates both topics. Refuses one from which the broker would remove records by itself.
     pub fn create(&self) -> Result<()> {
         let admin = Admin::new(&self.cluster)?;
         self.state().create(&admin)?;
@@ -54,17 +56,19 @@ impl JournalTopic {
         admin.insist_on(&self.name, &SETTINGS)
     }
 
+    /// Reads a value from the state topic.
     pub fn read<T: DeserializeOwned>(&self, key: &str) -> Result<Option<T>> {
         self.state().read(&self.cluster, key)
     }
 
+    /// Writes a value to the state topic.
     pub fn write(&self, key: &str, value: &impl Serialize, shutdown: &Shutdown) -> Result<()> {
         let mut producer = Producer::new(&self.cluster, None, BATCH_BYTES, shutdown)?;
         self.state().write(&mut producer, key, value)?;
         producer.commit()
     }
 
-    /// Says how far back a stage in another process still reads; `None` lets go.
+    /// Records how far back a stage in another process still reads. `None` releases its hold.
     pub fn write_need(
         &self,
         id: &str,
@@ -72,16 +76,17 @@ impl JournalTopic {
         from: Option<Address>,
         shutdown: &Shutdown,
     ) -> Result<()> {
-        self.write(&format!("needs {id} {stage}"), &Need { from }, shutdown)
+        let from = from.map(Into::into);
+        self.write(&Need::key(id, stage), &Need { from }, shutdown)
     }
 
     pub(super) fn read_need(&self, id: &str, stage: &str) -> Result<Option<Address>> {
-        Ok(self
-            .read::<Need>(&format!("needs {id} {stage}"))?
-            .and_then(|need| need.from))
+        let need = self.read::<Need>(&Need::key(id, stage))?;
+        Ok(need.and_then(|need| need.from).map(Into::into))
     }
 
-    /// A consumer, and the offset of pipeline `id`'s frame at `address`. Earlier pipelines' records come before all of its own.
+    /// A consumer, and the offset of pipeline `id`'s frame at `address`. Earlier pipelines'
+    /// records come before all of its own.
     fn find(&self, id: &str, address: Address) -> Result<(Consumer, i64)> {
         let mut consumer = Consumer::new(&self.cluster, &self.name)?;
         let is_before = |key: &[u8], record: &[u8]| {
@@ -105,10 +110,7 @@ impl JournalTopic {
                 .and_then(Header::decode)
                 .filter(|_| key == id.as_bytes());
             if let Some(header) = header {
-                end.set(
-                    end.get()
-                        .max(header.address.plus(HEADER_BYTES + header.payload_bytes)),
-                );
+                end.set(end.get().max(header.end()));
             }
             true
         })?;
@@ -131,11 +133,7 @@ impl JournalTopic {
     }
 }
 
-#[derive(Serialize, serde::Deserialize)]
-struct Need {
-    from: Option<Address>,
-}
-
+/// A consumer of one pipeline's frames.
 pub(super) struct Frames {
     pub consumer: Consumer,
     id: String,
@@ -146,10 +144,13 @@ impl Frames {
     /// The next frame, if one comes in time.
     pub fn poll(&mut self, timeout: Duration) -> Result<Option<(Header, Vec<u8>)>> {
         let damaged = || {
-            Error::halt(format!(
-                "topic {} holds a record that is no intact frame",
-                self.topic
-            ))
+            Error::corrupt(
+                Component::Journal,
+                format!(
+                    "topic {} holds a record that is no intact frame",
+                    self.topic
+                ),
+            )
             .remedy("let only pgwake write to it, and start again in a new --dir")
         };
         let read = |record: &[u8]| {
@@ -163,7 +164,7 @@ impl Frames {
             ))
         };
         let replaced = || {
-            Error::halt(format!(
+            Error::diverged(format!(
                 "another pipeline has begun in topic {}",
                 self.topic
             ))

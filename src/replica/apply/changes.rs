@@ -10,27 +10,53 @@ use crate::replica::mvcc::{Key, Stamp, Table, Version, VersionId};
 use crate::row::{Cell, Layout, Tuple, TupleWriter, fill_unchanged, json, members};
 use crate::types::{Error, Lsn, Position, Result, Xid};
 
-/// Why a change was not applied.
-pub enum Deferred {
+/// What came of a change.
+pub enum Applied {
+    Done,
     /// It does not fit the store, and its transaction may yet abort.
-    Redo,
+    NeedsRedo,
     /// It needs a shipped row. Nothing has been written, so it can be given again.
-    Fetch(Missing),
+    NeedsFetch(Missing),
 }
 
-type Applied = Result<Result<(), Deferred>>;
+/// What the source sent to identify a row.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Image {
+    Old,
+    /// Only the new row, whose key is the same.
+    New,
+}
 
-pub struct Writing<'a> {
+/// Whether an insert looks for a current version under its key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum KeyCheck {
+    /// A streamed row, which may meet one if the table is out of sync.
+    Needed,
+    /// The first copy starts from nothing, and a repair has already ended the others.
+    Skipped,
+}
+
+/// How well a version matches the row that a change names. The best comes first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Match {
+    Free,
+    Held,
+    FreeButDifferent,
+    HeldAndDifferent,
+}
+
+/// Applies changes to one table under one stamp.
+pub struct RowWriter<'a> {
     pub store: &'a mut Store,
     pub target: &'a Target,
     pub stamp: Stamp,
-    /// Of the change itself.
+    /// The LSN of the change itself.
     pub lsn: Lsn,
     /// Reused for each row.
     pub buffer: &'a mut Vec<u8>,
 }
 
-/// Appends nothing for an unchanged cell. Says whether the JSON is exact.
+/// Appends a cell's JSON, or nothing for an unchanged one. Says whether that JSON is exact.
 fn write_cell(out: &mut Vec<u8>, layout: &Layout, cells: &[Cell<'_>], index: usize) -> bool {
     match cells[index] {
         Cell::Text(text) => {
@@ -42,13 +68,13 @@ fn write_cell(out: &mut Vec<u8>, layout: &Layout, cells: &[Cell<'_>], index: usi
     true
 }
 
-impl Writing<'_> {
-    pub fn apply(&mut self, op: Op<'_>) -> Applied {
+impl RowWriter<'_> {
+    pub fn apply(&mut self, op: Op<'_>) -> Result<Applied> {
         let columns = self.target.layout.relation.columns.len();
         match op {
-            Op::Message { .. } | Op::Origin { .. } => Ok(Ok(())),
-            Op::Declare => self.distrust_open_work(),
-            Op::Reconcile { row, rows, .. } => self.mend(&row.cells(columns)?, rows),
+            Op::Message { .. } | Op::Origin { .. } => Ok(Applied::Done),
+            Op::Declare => self.redo_open_transactions(),
+            Op::Reconcile { row, rows, .. } => self.reconcile(&row.cells(columns)?, rows),
             Op::DeleteOlderThan(began) => self.end_all_before(began),
             Op::Dropped => {
                 let table = self.store.table(self.target.id)?.clone();
@@ -62,50 +88,56 @@ impl Writing<'_> {
             Op::Read(new) | Op::Insert(new) => {
                 self.store
                     .change_statistics(self.target.id, |statistics| statistics.inserted += 1);
-                self.insert(&new.cells(columns)?, None, matches!(op, Op::Insert(_)))
+                let check = match op {
+                    Op::Insert(_) => KeyCheck::Needed,
+                    _ => KeyCheck::Skipped,
+                };
+                self.insert(&new.cells(columns)?, None, check)
             }
             Op::Update { old, new } => self.update(old, new.cells(columns)?),
             Op::Delete(old) => {
-                let current = self.find(&old.cells(columns)?, true)?;
+                let current = self.find(&old.cells(columns)?, Image::Old)?;
                 self.end_current(current.as_ref())
             }
             Op::Truncate => self.end_all_before(Lsn(u64::MAX)),
         }
     }
 
-    fn update<'t>(&mut self, old: Option<Tuple<'t>>, mut new: Vec<Cell<'t>>) -> Applied {
+    fn update<'t>(&mut self, old: Option<Tuple<'t>>, mut new: Vec<Cell<'t>>) -> Result<Applied> {
         // The source sends no old row while the key stays the same.
         let old = old.map(|old| old.cells(new.len())).transpose()?;
-        if let Some(old) = &old {
-            fill_unchanged(&mut new, old);
-        }
-        let previous = self.find(old.as_deref().unwrap_or(&new), old.is_some())?;
+        let previous = match &old {
+            Some(old) => {
+                fill_unchanged(&mut new, old);
+                self.find(old, Image::Old)?
+            }
+            None => self.find(&new, Image::New)?,
+        };
         if let Some(previous) = &previous
             && new.contains(&Cell::Unchanged)
             && let Some(missing) = self.store.missing_row(previous)?
         {
-            return Ok(Err(Deferred::Fetch(missing)));
+            return Ok(Applied::NeedsFetch(missing));
         }
         match self.end_current(previous.as_ref())? {
-            Ok(()) => self.insert(&new, previous.as_ref(), true),
-            Err(redo) => Ok(Err(redo)),
+            Applied::Done => self.insert(&new, previous.as_ref(), KeyCheck::Needed),
+            deferred => Ok(deferred),
         }
     }
 
-    /// Unchanged TOAST values come from the `previous` version. Only a row that `is_streamed` can
-    /// meet another under its key: a copy starts from nothing, and a mend makes room.
+    /// Adds a version. Unchanged TOAST values come from the `previous` one.
     fn insert(
         &mut self,
         cells: &[Cell<'_>],
         previous: Option<&Version>,
-        is_streamed: bool,
-    ) -> Applied {
+        check: KeyCheck,
+    ) -> Result<Applied> {
         let key = self.key(cells);
         let keeps_key = previous.is_some_and(|previous| previous.key == key);
-        if is_streamed && !keeps_key && self.is_taken(&key)? {
+        if check == KeyCheck::Needed && !keeps_key && self.is_taken(&key)? {
             let reason = "the source wrote a row under a key that the store already has";
-            if let Err(redo) = self.misfit(reason)? {
-                return Ok(Err(redo));
+            if let Applied::NeedsRedo = self.mismatch(reason)? {
+                return Ok(Applied::NeedsRedo);
             }
         }
         if let Some(highest) = self
@@ -144,17 +176,17 @@ impl Writing<'_> {
             let reason = format!(
                 "a value of column {column:?} was not sent, or does not fit the type in the catalog"
             );
-            if let Err(redo) = self.misfit(&reason)? {
-                return Ok(Err(redo));
+            if let Applied::NeedsRedo = self.mismatch(&reason)? {
+                return Ok(Applied::NeedsRedo);
             }
         }
-        let row =
-            str::from_utf8(self.buffer).map_err(|_| Error::halt("a value is not valid UTF-8"))?;
+        let row = str::from_utf8(self.buffer)
+            .map_err(|_| Error::invalid_input("a value is not valid UTF-8"))?;
         let id = self.store.insert(self.target.id, key, self.stamp, row)?;
         if self.store.keeps_tuples {
             self.save_tuple(id, cells, previous)?;
         }
-        Ok(Ok(()))
+        Ok(Applied::Done)
     }
 
     /// Whether a current version has this key, though the source allows only one.
@@ -188,6 +220,7 @@ impl Writing<'_> {
         Ok(is_taken)
     }
 
+    /// Keeps the row as the source's text too, from which the feed takes whole old rows.
     fn save_tuple(
         &mut self,
         id: VersionId,
@@ -212,18 +245,22 @@ impl Writing<'_> {
         Key::of_cells(&self.target.layout.relation, cells)
     }
 
-    /// A committed change is applied as well as it can be, and the table is reported stale.
-    fn misfit(&mut self, reason: &str) -> Applied {
+    /// Handles a change that does not fit. A committed one is still applied as well as it can be,
+    /// and the table is marked stale.
+    fn mismatch(&mut self, reason: &str) -> Result<Applied> {
         match self.stamp.staged_by {
-            Some(_) => Ok(Err(Deferred::Redo)),
-            None => self.target.doubt(self.store, reason).map(Ok),
+            Some(_) => Ok(Applied::NeedsRedo),
+            None => self
+                .target
+                .report_mismatch(self.store, reason)
+                .map(|()| Applied::Done),
         }
     }
 
     /// Ends the version that `find` has found.
-    fn end_current(&mut self, current: Option<&Version>) -> Applied {
+    fn end_current(&mut self, current: Option<&Version>) -> Result<Applied> {
         let Some(version) = current else {
-            return self.misfit("the source changed a row that the store does not have");
+            return self.mismatch("the source changed a row that the store does not have");
         };
         if self.store.keeps_tuples {
             self.store
@@ -232,11 +269,14 @@ impl Writing<'_> {
         self.end(version)
     }
 
-    /// Where rows can share a key (no key at all, or a deferrable one), the source sends
-    /// the whole old row, and an equal one is preferred.
-    fn find(&mut self, cells: &[Cell<'_>], is_old_row: bool) -> Result<Option<Version>> {
-        let (layout, table, key) = (&self.target.layout, self.target.id, self.key(cells));
-        let whole = is_old_row && (layout.relation.full_identity || layout.relation.key.is_empty());
+    /// The current version that `cells` identify. Where rows can share a key (no key at all, or a
+    /// deferrable one), the source sends the whole old row, and an equal one is preferred.
+    fn find(&mut self, cells: &[Cell<'_>], image: Image) -> Result<Option<Version>> {
+        let layout = &self.target.layout;
+        let table = self.target.id;
+        let key = self.key(cells);
+        let whole = image == Image::Old
+            && (layout.relation.full_identity || layout.relation.key.is_empty());
         if whole {
             self.buffer.clear();
             layout.write_cells(self.buffer, 0..cells.len(), cells);
@@ -253,50 +293,56 @@ impl Writing<'_> {
             .staged_by
             .filter(|_| whole)
             .map(|top| Scan::CreatedByWithKey(top, table, &key));
-        let mut best: Option<(u8, Version)> = None;
+        let mut best: Option<(Match, Version)> = None;
         for scan in own
             .into_iter()
             .chain([Scan::LiveByKey(table, &key), Scan::EndedByKey(table, &key)])
         {
             self.store.visit(scan, |version| {
-                let held = match claim(&version, &self.stamp, self.store.hidden()) {
-                    Claim::Unseen => return Ok(ControlFlow::Continue(())),
-                    Claim::Free => 0,
-                    Claim::Held(_) => 1,
-                };
+                let claim = claim(&version, &self.stamp, self.store.hidden());
+                if claim == Claim::Unseen {
+                    return Ok(ControlFlow::Continue(()));
+                }
                 let differs = whole && !self.store.has_row(&version, self.buffer)?;
-                let rank = 2 * u8::from(differs) + held;
+                let rank = match (claim, differs) {
+                    (Claim::Free, false) => Match::Free,
+                    (_, false) => Match::Held,
+                    (Claim::Free, true) => Match::FreeButDifferent,
+                    (_, true) => Match::HeldAndDifferent,
+                };
                 if best.as_ref().is_none_or(|(best, _)| rank < *best) {
                     best = Some((rank, version));
                 }
-                Ok(if rank == 0 {
+                Ok(if rank == Match::Free {
                     ControlFlow::Break(())
                 } else {
                     ControlFlow::Continue(())
                 })
             })?;
-            if matches!(best, Some((0, _))) {
+            if matches!(best, Some((Match::Free, _))) {
                 break;
             }
         }
         Ok(best.map(|(_, version)| version))
     }
 
-    fn end(&mut self, version: &Version) -> Applied {
+    /// Sets a version's xmax, if the writer may.
+    fn end(&mut self, version: &Version) -> Result<Applied> {
         match claim(version, &self.stamp, self.store.hidden()) {
-            Claim::Unseen => return Ok(Ok(())),
+            Claim::Unseen => return Ok(Applied::Done),
             Claim::Free => {}
-            Claim::Held(_) if self.stamp.staged_by.is_some() => return Ok(Err(Deferred::Redo)),
+            Claim::Held(_) if self.stamp.staged_by.is_some() => return Ok(Applied::NeedsRedo),
             // The committed writer wins.
             Claim::Held(holder) => self.store.hide(holder, |hidden| hidden.redo = true)?,
         }
         self.store
             .set_xmax(version, Some(self.stamp))
-            .map(|_| Ok(()))
+            .map(|_| Applied::Done)
     }
 
-    /// What is staged was fitted to rows that are about to be mended, and a sweep could not tell its age.
-    fn distrust_open_work(&mut self) -> Applied {
+    /// Flags all staged work for redo. It was fitted to rows that a backfill is about to replace,
+    /// and `DeleteOlderThan` could not tell its age.
+    fn redo_open_transactions(&mut self) -> Result<Applied> {
         let open = self
             .store
             .hidden()
@@ -306,18 +352,22 @@ impl Writing<'_> {
         for top in open.map(|(top, _)| *top).collect::<Vec<Xid>>() {
             self.store.hide(top, |hidden| hidden.redo = true)?;
         }
-        Ok(Ok(()))
+        Ok(Applied::Done)
     }
 
-    /// A keyed row is written anew even if it looks right: a cluster's document may not be what its index here says.
-    fn mend(&mut self, cells: &[Cell<'_>], rows: u64) -> Applied {
-        let (layout, table, key) = (&self.target.layout, self.target.id, self.key(cells));
+    /// Makes the store have `rows` of this row. A keyed row is written anew even if it looks right,
+    /// because a remote document may differ from what the version index says of it.
+    fn reconcile(&mut self, cells: &[Cell<'_>], rows: u64) -> Result<Applied> {
+        let layout = &self.target.layout;
+        let table = self.target.id;
+        let key = self.key(cells);
         let keyless = layout.relation.key.is_empty();
         self.buffer.clear();
         if keyless {
             layout.write_cells(self.buffer, 0..cells.len(), cells);
         }
-        let (mut kept, mut surplus) = (0, Vec::new());
+        let mut kept = 0;
+        let mut surplus = Vec::new();
         for scan in [Scan::LiveByKey(table, &key), Scan::EndedByKey(table, &key)] {
             self.store.visit(scan, |version| {
                 let is_current = claim(&version, &self.stamp, self.store.hidden()) != Claim::Unseen;
@@ -331,17 +381,18 @@ impl Writing<'_> {
                 Ok(ControlFlow::Continue(()))
             })?;
         }
-        // A mend is committed, so none of these asks for a redo.
-        surplus
-            .iter()
-            .try_for_each(|version| self.end(version).map(drop))?;
-        (kept..rows)
-            .try_for_each(|_| self.insert(cells, None, false).map(drop))
-            .map(Ok)
+        // A repair is committed, so none of these needs a redo.
+        for version in &surplus {
+            self.end(version)?;
+        }
+        for _ in kept..rows {
+            self.insert(cells, None, KeyCheck::Skipped)?;
+        }
+        Ok(Applied::Done)
     }
 
     /// Ends the current versions that took effect before `lsn`.
-    fn end_all_before(&mut self, lsn: Lsn) -> Applied {
+    fn end_all_before(&mut self, lsn: Lsn) -> Result<Applied> {
         let table = self.target.id;
         let revivable = self
             .store
@@ -349,10 +400,10 @@ impl Writing<'_> {
             .excluding(Position(u64::MAX))
             .into_iter()
             .map(|top| Scan::EndedByInTable(top, table));
-        let mut outcome = Ok(());
+        let mut outcome = Applied::Done;
         for scan in revivable.chain([Scan::Live(table)]) {
             self.store.change_each(scan, |store, version| {
-                let mut writing = Writing {
+                let mut writer = RowWriter {
                     store,
                     target: self.target,
                     stamp: self.stamp,
@@ -360,9 +411,9 @@ impl Writing<'_> {
                     buffer: self.buffer,
                 };
                 if version.xmin.at < lsn
-                    && let Err(redo) = writing.end(version)?
+                    && let Applied::NeedsRedo = writer.end(version)?
                 {
-                    outcome = Err(redo);
+                    outcome = Applied::NeedsRedo;
                 }
                 Ok(())
             })?;

@@ -3,6 +3,7 @@
 use crate::replica::mvcc::{Fate, HiddenList, Stamp, Version};
 use crate::types::Xid;
 
+/// What a version is to a writer that wants to update or delete it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Claim {
     /// The writer cannot have seen this version on the source.
@@ -10,7 +11,7 @@ pub enum Claim {
     /// It is current: it has no xmax, or an aborted one.
     Free,
     /// Another open transaction has ended it. The source allows one writer
-    /// at a time, so one of the two has aborted and the news is still to come.
+    /// at a time, so one of the two has aborted and the stream has yet to say so.
     Held(Xid),
 }
 

@@ -4,10 +4,11 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::changes::{Deferred, Writing};
+use super::changes::{Applied, RowWriter};
 use super::tables::Tables;
 use crate::journal::{
-    Change, Checkpoint, Chunk, ChunkKind, Commit, Cursor, Event, Reader, read_committed,
+    Change, Checkpoint, Chunk, Commit, Cursor, Event, OpenState, Reader, Transition, Withdrawal,
+    read_committed,
 };
 use crate::replica::index::{Missing, Scan, Store};
 use crate::replica::mvcc::{Fate, Stamp};
@@ -17,6 +18,26 @@ use crate::types::{Context, Result, Xid};
 /// A buffer that one huge row has grown is not kept.
 const BUFFER_BYTES_KEPT: usize = 1 << 20;
 
+/// How many changes are applied between looks at the clock.
+const DEADLINE_CHECK_CHANGES: u64 = 1024;
+
+fn open_state(fate: Fate) -> Option<OpenState> {
+    match fate {
+        Fate::InProgress => Some(OpenState::InProgress),
+        Fate::Prepared => Some(OpenState::Prepared),
+        Fate::Aborted | Fate::Committed(_) => None,
+    }
+}
+
+/// Whether this transaction has staged work, and has not ended.
+fn is_open(store: &Store, xid: Xid) -> bool {
+    store
+        .hidden()
+        .get(xid)
+        .is_some_and(|hidden| hidden.fate.is_open())
+}
+
+/// Applies events in order. A new one can resume from the store alone.
 pub struct Applier {
     tables: Tables,
     buffer: Vec<u8>,
@@ -38,7 +59,8 @@ impl Applier {
         }
     }
 
-    /// Breaks if the event is not finished; it is then to be given again.
+    /// Applies the event at `at`. Breaks at the deadline or a missing row, and must then be given
+    /// the same event again.
     pub fn apply(
         &mut self,
         store: &mut Store,
@@ -46,61 +68,72 @@ impl Applier {
         at: Cursor,
         event: &Event,
     ) -> Result<ControlFlow<()>> {
-        let is_open = |store: &Store, xid: Xid| {
-            store
-                .hidden()
-                .get(xid)
-                .is_some_and(|hidden| hidden.fate.is_open())
-        };
-        match *event {
-            Event::Chunk(chunk) => return self.chunk(store, reader, at, chunk),
-            Event::Commit(commit) if is_open(store, commit.xid) => {
-                return self.commit(store, reader, &commit);
+        if let Some(transition) = Transition::of(event, self.checkpoint.position) {
+            return self.transition(store, reader, at, transition);
+        }
+        match event {
+            Event::Began { mark, snapshot } => store.begin(*mark, snapshot.as_ref())?,
+            Event::Mark { mark, settled } => store.add_mark(mark, settled.next)?,
+            Event::Table { table, job_done } => self.tables.apply_state(store, table, *job_done)?,
+            _ => {}
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    fn transition(
+        &mut self,
+        store: &mut Store,
+        reader: &mut Reader,
+        at: Cursor,
+        transition: Transition<'_>,
+    ) -> Result<ControlFlow<()>> {
+        match transition {
+            Transition::Ordinary { chunk, commit_lsn } => {
+                let stamp = Stamp {
+                    xid: chunk.xid,
+                    staged_by: None,
+                    at: commit_lsn,
+                };
+                return self.chunk(store, reader, at, chunk, stamp);
             }
-            Event::SubAbort {
-                xid, subxid, late, ..
-            } if is_open(store, xid) => {
-                store.hide_aborted_subxid(xid, subxid)?;
-                if late {
-                    store.hide(xid, |hidden| hidden.redo = true)?;
+            Transition::Staged(chunk) => {
+                // On the list before any of its work is in the store, or a reader would see that.
+                if store.hidden().get(chunk.xid).is_none() {
+                    store.hide(chunk.xid, |_| {})?;
+                }
+                // It takes effect where the stream is. A reader may have passed its own, older LSN.
+                let stamp = Stamp {
+                    xid: chunk.xid,
+                    staged_by: Some(chunk.xid),
+                    at: self.checkpoint.position.first_uncovered(),
+                };
+                return self.chunk(store, reader, at, chunk, stamp);
+            }
+            Transition::SubAborted(abort) if is_open(store, abort.xid) => {
+                store.hide_aborted_subxid(abort.xid, abort.subxid)?;
+                if abort.is_late {
+                    store.hide(abort.xid, |hidden| hidden.redo = true)?;
                 }
             }
-            Event::Prepare { xid, .. }
-                if is_open(store, xid) && event.is_lasting_prepare(self.checkpoint.position) =>
-            {
+            Transition::Prepared {
+                xid,
+                is_lasting: true,
+                ..
+            } if is_open(store, xid) => {
                 store.hide(xid, |hidden| hidden.fate = Fate::Prepared)?;
             }
-            Event::Abort { xid, .. } if is_open(store, xid) => {
-                store.hide(xid, |hidden| hidden.fate = Fate::Aborted)?
+            Transition::Committed(commit) if is_open(store, commit.xid) => {
+                return self.commit(store, reader, commit);
             }
-            Event::Began { mark, ref snapshot } => store.begin(mark, snapshot.as_ref())?,
-            Event::Mark { mark, ref settled } => store.add_mark(&mark, settled.next)?,
-            Event::Table {
-                ref table,
-                job_done,
-            } => self.tables.note(store, table, job_done)?,
-            Event::Void | Event::Gap => {
-                let is_withdrawn = |fate: Fate| {
-                    fate == Fate::InProgress || (fate.is_open() && *event == Event::Gap)
-                };
-                let withdrawn = store
-                    .hidden()
-                    .0
-                    .iter()
-                    .filter(|(_, hidden)| is_withdrawn(hidden.fate));
-                for xid in withdrawn.map(|(xid, _)| *xid).collect::<Vec<Xid>>() {
-                    if self.undo(store, xid)?.is_break() {
-                        return Ok(ControlFlow::Break(()));
-                    }
-                    store.unhide(xid)?;
-                }
+            Transition::Aborted(abort) if is_open(store, abort.xid) => {
+                store.hide(abort.xid, |hidden| hidden.fate = Fate::Aborted)?;
             }
-            // Outcomes of transactions that staged nothing.
-            Event::Commit(_)
-            | Event::SubAbort { .. }
-            | Event::Prepare { .. }
-            | Event::Abort { .. } => {}
-            Event::Progress(_) | Event::Copying { .. } | Event::Server(_) => {}
+            Transition::Withdrawn(withdrawal) => return self.withdraw(store, withdrawal),
+            // The transaction has staged nothing, or its prepare does not last.
+            Transition::SubAborted(_)
+            | Transition::Prepared { .. }
+            | Transition::Committed(_)
+            | Transition::Aborted(_) => {}
         }
         Ok(ControlFlow::Continue(()))
     }
@@ -110,36 +143,32 @@ impl Applier {
         store: &mut Store,
         reader: &mut Reader,
         at: Cursor,
-        chunk: Chunk,
+        chunk: &Chunk,
+        stamp: Stamp,
     ) -> Result<ControlFlow<()>> {
-        let Chunk {
-            xid, kind, start, ..
-        } = chunk;
-        let stamp = match kind {
-            ChunkKind::Ordinary(commit_lsn) => Stamp {
-                xid,
-                staged_by: None,
-                at: commit_lsn,
-            },
-            ChunkKind::Staged => {
-                // On the list before any of its work is in the store.
-                if store.hidden().get(xid).is_none() {
-                    store.hide(xid, |_| {})?;
-                }
-                // Never its own, older LSN, which a reader may already have passed.
-                Stamp {
-                    xid,
-                    staged_by: Some(xid),
-                    at: self.checkpoint.position.first_uncovered(),
-                }
-            }
-        };
         let mut index = 0;
-        reader.read_chunk(start, at, |relation, change| {
+        reader.read_chunk(chunk.start, at, |relation, change| {
             self.change(store, relation, change, stamp, &mut index)
         })
     }
 
+    fn withdraw(&self, store: &mut Store, withdrawal: Withdrawal) -> Result<ControlFlow<()>> {
+        let is_withdrawn = |fate| open_state(fate).is_some_and(|state| withdrawal.withdraws(state));
+        let withdrawn = store
+            .hidden()
+            .0
+            .iter()
+            .filter(|(_, hidden)| is_withdrawn(hidden.fate));
+        for xid in Vec::from_iter(withdrawn.map(|(xid, _)| *xid)) {
+            if self.undo(store, xid)?.is_break() {
+                return Ok(ControlFlow::Break(()));
+            }
+            store.unhide(xid)?;
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    /// Commits a staged transaction: on the hidden list alone, unless it is flagged for redo.
     fn commit(
         &mut self,
         store: &mut Store,
@@ -174,7 +203,8 @@ impl Applier {
         store.unhide(commit.xid).map(ControlFlow::Continue)
     }
 
-    /// `index` counts the event's changes; those that the checkpoint covers are passed over.
+    /// Applies one change. `index` counts the event's changes, and those that the checkpoint covers
+    /// are skipped.
     fn change(
         &mut self,
         store: &mut Store,
@@ -202,7 +232,7 @@ impl Applier {
         }
         let applied = match self.tables.target(store, relation, &stamp, &change.op)? {
             Some(target) => {
-                let applied = Writing {
+                let applied = RowWriter {
                     store,
                     target,
                     stamp,
@@ -217,20 +247,21 @@ impl Applier {
                     )
                 })?
             }
-            None if stamp.staged_by.is_some() => Err(Deferred::Redo),
-            None => Ok(()),
+            None if stamp.staged_by.is_some() => Applied::NeedsRedo,
+            // The drop of a table that the store never had.
+            None => Applied::Done,
         };
         match applied {
-            Ok(()) => {}
-            Err(Deferred::Redo) => store.hide(stamp.top(), |hidden| hidden.redo = true)?,
-            Err(Deferred::Fetch(missing)) => return Ok(self.stop_before(*index, missing)),
+            Applied::Done => {}
+            Applied::NeedsRedo => store.hide(stamp.top(), |hidden| hidden.redo = true)?,
+            Applied::NeedsFetch(missing) => return Ok(self.stop_before(*index, missing)),
         }
         if self.buffer.capacity() > BUFFER_BYTES_KEPT {
             self.buffer = Vec::new();
         }
-        // Resuming reads the event's earlier changes again, so a longer event gets longer turns.
+        // Resuming reads the event's earlier changes again, so a longer event gets longer batches.
         let resumed_at = self.checkpoint.changes_done;
-        if index.is_multiple_of(1024)
+        if index.is_multiple_of(DEADLINE_CHECK_CHANGES)
             && *index >= resumed_at + resumed_at / 8
             && Instant::now() >= self.deadline
         {
@@ -247,7 +278,7 @@ impl Applier {
         ControlFlow::Break(())
     }
 
-    /// Takes back a transaction's staged work. It stays hidden meanwhile, so this may stop at any page.
+    /// Undoes a transaction's staged work. It stays hidden meanwhile, so this may stop at any page.
     fn undo(&self, store: &mut Store, xid: Xid) -> Result<ControlFlow<()>> {
         for scan in [Scan::CreatedBy(xid), Scan::EndedBy(xid)] {
             loop {

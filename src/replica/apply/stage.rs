@@ -87,14 +87,14 @@ fn batch_time(store: &Store) -> Duration {
     }
 }
 
-/// Applies events until `length` has passed, the journal ends, or a change needs a shipped row.
+/// Applies events until `batch_time` has passed, the journal ends, or a change needs a shipped row.
 fn apply_batch(
     applier: &mut Applier,
     store: &mut Store,
     reader: &mut Reader,
-    length: Duration,
+    batch_time: Duration,
 ) -> Result<()> {
-    applier.deadline = Instant::now() + length;
+    applier.deadline = Instant::now() + batch_time;
     while let Some((at, event)) = reader.next_after(&mut applier.checkpoint)? {
         if applier.apply(store, reader, at, &event)?.is_break() {
             reader.seek(at);

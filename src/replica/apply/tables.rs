@@ -10,11 +10,12 @@ use crate::replica::mvcc::{Key, Stamp, Statistics, Table, TableId, Version};
 use crate::row::{Layout, Relation, TableOid};
 use crate::types::{Position, Result, Xid};
 
+/// A table that changes are applied to, with what apply caches of it.
 pub struct Target {
     pub id: TableId,
     pub layout: Layout,
-    /// Its stale mark is apply's own, so a further misfit need not write it again.
-    is_doubted: Cell<bool>,
+    /// Its stale mark is apply's own, so a further mismatch need not write it again.
+    has_mismatch: Cell<bool>,
     /// No live version has a higher key. `None` until it is needed.
     pub highest_key: RefCell<Option<Key>>,
 }
@@ -24,14 +25,14 @@ impl Target {
         Self {
             id,
             layout: Layout::new(relation.clone()),
-            is_doubted: Cell::new(false),
+            has_mismatch: Cell::new(false),
             highest_key: RefCell::default(),
         }
     }
 
-    /// Marks the table stale for something that apply has found. The first such reason stands.
-    pub fn doubt(&self, store: &mut Store, reason: &str) -> Result<()> {
-        if self.is_doubted.replace(true) {
+    /// Marks the table stale for a change that did not fit it. The first such reason stands.
+    pub fn report_mismatch(&self, store: &mut Store, reason: &str) -> Result<()> {
+        if self.has_mismatch.replace(true) {
             Ok(())
         } else {
             mark_stale(store, self.id, reason)
@@ -39,6 +40,7 @@ impl Target {
     }
 }
 
+/// The store's tables, by their OID on the source.
 pub struct Tables(HashMap<TableOid, Target>);
 
 impl Tables {
@@ -56,22 +58,22 @@ impl Tables {
         self.0.get(&oid)
     }
 
-    /// Takes over what the journal says of whether the table is stale.
+    /// Sets or clears the table's stale mark as the journal says.
     ///
-    /// A job that ends takes away only its own mark. One that apply has put in its place since is
-    /// of something that the job did not see.
-    pub fn note(&self, store: &mut Store, tracked: &TableState, job_done: bool) -> Result<()> {
-        let Some(target) = self.known(tracked.oid) else {
+    /// A finished job clears only its own mark. One that apply has put in its place since stands
+    /// for a mismatch that the job did not see.
+    pub fn apply_state(&self, store: &mut Store, state: &TableState, job_done: bool) -> Result<()> {
+        let Some(target) = self.known(state.oid) else {
             return Ok(());
         };
         let table = store.table(target.id)?;
-        let stale = match (tracked.stale(), job_done) {
+        let stale = match (state.stale(), job_done) {
             (Some(job), true) if table.stale.as_deref() != Some(job) => return Ok(()),
             (_, true) => None,
             (Some(reason), false) => Some(reason.into()),
             (None, false) => return Ok(()),
         };
-        target.is_doubted.set(false);
+        target.has_mismatch.set(false);
         store.save_table(Table {
             stale,
             ..table.clone()
@@ -98,7 +100,8 @@ impl Tables {
             .flatten())
     }
 
-    /// `None` if the table would have to change for a writer that may yet abort.
+    /// The table for a change, created or altered to match its relation. `None` if it would have to
+    /// change for a writer that may yet abort.
     pub fn target(
         &mut self,
         store: &mut Store,
@@ -113,29 +116,25 @@ impl Tables {
             .0
             .get_mut(&relation.oid)
             .map(|target| (target.id, target.layout.describes(relation)));
-        // A table that was given up may be back under the same description.
+        // A table that was replaced may be back under the same description.
         let returns = |id| *op == Op::Declare && store.table(id).is_ok_and(|table| table.replaced);
         if !matches!(known, Some((id, true)) if !returns(id)) {
             if writer.staged_by.is_some() {
                 return Ok(None);
             }
-            let id = define(
-                store,
-                known.map(|(id, _)| id),
-                relation,
-                writer.xid == Xid::FROZEN,
-            )?;
+            let id = define(store, known.map(|(id, _)| id), relation, writer)?;
             self.0.insert(relation.oid, Target::new(id, relation));
         }
         Ok(self.0.get(&relation.oid))
     }
 }
 
+/// Creates or alters a table, and marks it stale if its rows may no longer be right.
 fn define(
     store: &mut Store,
     known: Option<TableId>,
     relation: &Arc<Relation>,
-    copied: bool,
+    writer: &Stamp,
 ) -> Result<TableId> {
     let id = known.unwrap_or(store.unused_table_id());
     let namesake = store
@@ -160,7 +159,7 @@ fn define(
             replaced: false,
             statistics,
         })?;
-        if !copied {
+        if writer.xid != Xid::FROZEN {
             mark_stale(
                 store,
                 id,

@@ -4,7 +4,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::row::TableOid;
+use crate::row::relation::TableOid;
 use crate::types::format::v1::TableName;
 
 /// A stored [`crate::row::Type`].

@@ -1,6 +1,10 @@
 //! The stored forms of the shared values, and their conversions.
 
+#[cfg(test)]
+pub mod golden;
 pub mod v1;
+
+use std::collections::BTreeMap;
 
 use super::{Mark, TableName, XidRange, XidSnapshot};
 
@@ -8,6 +12,35 @@ use super::{Mark, TableName, XidRange, XidSnapshot};
 pub fn convert_all<A, B: From<A>>(all: impl IntoIterator<Item = A>) -> Vec<B> {
     all.into_iter().map(B::from).collect()
 }
+
+/// Converts each value of a map, to its stored form or from it.
+pub fn convert_values<K: Ord, A, B: From<A>>(map: BTreeMap<K, A>) -> BTreeMap<K, B> {
+    map.into_iter()
+        .map(|(key, value)| (key, value.into()))
+        .collect()
+}
+
+/// Implements `From` both ways between a working type and a stored one, with one body for both.
+/// In it, `Source` is the type that is converted and `Self` is the result. When the working type
+/// comes to differ from the stored one, write its two impls by hand.
+macro_rules! convert_both_ways {
+    ($working:ty, $stored:ty, |$source:pat_param| $body:expr) => {
+        $crate::types::format::convert_both_ways!(@impl $working, $stored, $source, $body);
+        $crate::types::format::convert_both_ways!(@impl $stored, $working, $source, $body);
+    };
+    (@impl $from:ty, $to:ty, $source:pat, $body:expr) => {
+        impl<'a> From<$from> for $to {
+            #[inline]
+            fn from(source: $from) -> Self {
+                #[allow(dead_code)]
+                type Source<'a> = $from;
+                let $source = source;
+                $body
+            }
+        }
+    };
+}
+pub(crate) use convert_both_ways;
 
 /// Implements `From` both ways between a working struct and a stored one, field by field with
 /// `into`. A field that either has and the list lacks does not compile.

@@ -1,0 +1,135 @@
+//! Pins the journal's bytes. Those in `golden.txt` were written by the released formats' code.
+
+use super::v2::Record;
+use super::{codec, samples, v1};
+use crate::journal::frame::Header;
+use crate::runtime::files::{from_versioned_json, to_versioned_json};
+use crate::types::format::golden::{bytes, check};
+
+const GOLDEN: &str = include_str!("golden.txt");
+
+fn write(record: &impl serde::Serialize) -> Vec<u8> {
+    let mut payload = Vec::new();
+    codec::append(&mut payload, record);
+    payload
+}
+
+fn read(bytes: &[u8]) -> Record<'_> {
+    let (record, rest) = codec::split(bytes).unwrap();
+    assert_eq!(rest, b"");
+    record
+}
+
+fn text(bytes: &[u8]) -> &str {
+    str::from_utf8(bytes).unwrap()
+}
+
+#[test]
+fn changes_keep_their_bytes() {
+    let relation = samples::cursor(1).into();
+    check(
+        GOLDEN,
+        samples::changes(),
+        |change| {
+            write(&v1::Record::Change {
+                relation,
+                change: change.into(),
+            })
+        },
+        |bytes| match read(bytes) {
+            Record::Change {
+                relation: found,
+                change,
+            } if found == relation => change.into(),
+            _ => panic!("not a change of that relation"),
+        },
+    );
+}
+
+#[test]
+fn events_keep_their_bytes() {
+    check(
+        GOLDEN,
+        [samples::transaction_events(), samples::other_events()].concat(),
+        |event| write(&v1::Record::Event(event.into())),
+        |bytes| match read(bytes) {
+            Record::Event(event) => event.into(),
+            _ => panic!("not an event"),
+        },
+    );
+}
+
+#[test]
+fn records_of_json_keep_their_tags() {
+    let [state, relation, masked] =
+        ["record-state", "record-relation", "record-masked"].map(|name| bytes(GOLDEN, name));
+    assert_eq!(write(&v1::Record::State("{}")), state);
+    assert_eq!(write(&v1::Record::Relation("{}")), relation);
+    assert_eq!(write(&Record::Masked("{}")), masked);
+    assert!(matches!(read(state), Record::State("{}")));
+    assert!(matches!(read(relation), Record::Relation("{}")));
+    assert!(matches!(read(masked), Record::Masked("{}")));
+}
+
+#[test]
+fn the_state_and_the_masks_keep_their_json() {
+    check(
+        GOLDEN,
+        samples::states(),
+        |state| codec::state_to_json(&state).into(),
+        |bytes| codec::state_from_json(text(bytes)).unwrap(),
+    );
+    check(
+        GOLDEN,
+        vec![("masked", samples::masked())],
+        |masked| codec::masked_to_json(&masked).into(),
+        |bytes| codec::masked_from_json(text(bytes)).unwrap(),
+    );
+}
+
+#[test]
+fn frame_headers_keep_their_bytes() {
+    check(
+        GOLDEN,
+        samples::headers(),
+        |header| header.encode(samples::PAYLOAD).into(),
+        |bytes| Header::decode(bytes.try_into().unwrap()).unwrap(),
+    );
+}
+
+/// As it is in `feed.json`, `shipped.json` and Kafka's state topic.
+#[test]
+fn a_checkpoint_keeps_its_json() {
+    check(
+        GOLDEN,
+        samples::checkpoints(),
+        |checkpoint| to_versioned_json(1, &v1::Checkpoint::from(checkpoint)).unwrap(),
+        |bytes| {
+            from_versioned_json::<v1::Checkpoint>("it", 1, bytes)
+                .unwrap()
+                .into()
+        },
+    );
+}
+
+#[test]
+fn a_need_keeps_its_key_and_its_json() {
+    assert_eq!(v1::Need::key("a1", "feed"), "needs a1 feed");
+    check(
+        GOLDEN,
+        samples::needs(),
+        |from| {
+            to_versioned_json(
+                1,
+                &v1::Need {
+                    from: from.map(Into::into),
+                },
+            )
+            .unwrap()
+        },
+        |bytes| {
+            let need: v1::Need = from_versioned_json("it", 1, bytes).unwrap();
+            need.from.map(Into::into)
+        },
+    );
+}
