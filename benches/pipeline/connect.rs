@@ -29,8 +29,14 @@ impl Connect {
     pub fn warm() -> Self {
         let (home, port, group) = (tempfile::tempdir().unwrap(), free_port(), unique("connect"));
         let mut settings = format!(
-            "bootstrap.servers={}\ngroup.id={group}\nlisteners=http://127.0.0.1:{port}\nexactly.once.source.support=enabled\n\
-             plugin.discovery=service_load\noffset.storage.partitions=1\nstatus.storage.partitions=1\nscheduled.rebalance.max.delay.ms=0\n",
+            "bootstrap.servers={}\n\
+             group.id={group}\n\
+             listeners=http://127.0.0.1:{port}\n\
+             exactly.once.source.support=enabled\n\
+             plugin.discovery=service_load\n\
+             offset.storage.partitions=1\n\
+             status.storage.partitions=1\n\
+             scheduled.rebalance.max.delay.ms=0\n",
             brokers()
         );
         for kind in ["config", "offset", "status"] {
@@ -40,7 +46,8 @@ impl Connect {
         }
         for part in ["key", "value"] {
             settings += &format!(
-                "{part}.converter=org.apache.kafka.connect.json.JsonConverter\n{part}.converter.schemas.enable=false\n"
+                "{part}.converter=org.apache.kafka.connect.json.JsonConverter\n\
+                 {part}.converter.schemas.enable=false\n"
             );
         }
         fs::write(home.path().join("worker.properties"), settings).unwrap();
@@ -100,13 +107,25 @@ impl Connect {
     pub fn create(&self, database: &Database, more: Value) -> String {
         let name = unique("debezium");
         let mut config = json!({
-            "connector.class": "io.debezium.connector.postgresql.PostgresConnector", "plugin.name": "pgoutput",
-            "database.hostname": "127.0.0.1", "database.port": database.cluster().port, "database.user": "postgres",
-            "database.password": "none", "database.dbname": "postgres",
-            "topic.prefix": name, "slot.name": name, "publication.name": "everything", "snapshot.mode": "no_data",
-            "exactly.once.support": "required", "extended.headers.enabled": false,
-            "max.batch.size": 16384, "max.queue.size": 65536, "poll.interval.ms": 5,
-            "producer.override.compression.type": "lz4", "producer.override.batch.size": 524288, "producer.override.linger.ms": 5,
+            "connector.class": "io.debezium.connector.postgresql.PostgresConnector",
+            "plugin.name": "pgoutput",
+            "database.hostname": "127.0.0.1",
+            "database.port": database.cluster().port,
+            "database.user": "postgres",
+            "database.password": "none",
+            "database.dbname": "postgres",
+            "topic.prefix": name,
+            "slot.name": name,
+            "publication.name": "everything",
+            "snapshot.mode": "no_data",
+            "exactly.once.support": "required",
+            "extended.headers.enabled": false,
+            "max.batch.size": 16384,
+            "max.queue.size": 65536,
+            "poll.interval.ms": 5,
+            "producer.override.compression.type": "lz4",
+            "producer.override.batch.size": 524288,
+            "producer.override.linger.ms": 5,
         });
         config
             .as_object_mut()

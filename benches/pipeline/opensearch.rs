@@ -42,7 +42,10 @@ fn plain_load(search: &Search, mappings: &Value, bodies: &[String]) -> f64 {
     search.call(
         "PUT",
         &index,
-        json!({"mappings": mappings, "settings": {"refresh_interval": "-1", "number_of_replicas": 0}}),
+        json!({
+            "mappings": mappings,
+            "settings": {"refresh_interval": "-1", "number_of_replicas": 0},
+        }),
     );
     let queue = std::sync::Mutex::new(bodies.iter());
     let next = || queue.lock().unwrap().next();

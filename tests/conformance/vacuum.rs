@@ -24,8 +24,12 @@ fn write_a_b_c(database: &Database) -> Vec<u64> {
 
 fn version(v: &str, xmin: u64, xmax: Option<u64>) -> Value {
     json!({
-        "key": {"id": 1}, "row": {"id": 1, "v": v},
-        "xmin": xmin, "xmin_state": "committed", "xmax": xmax, "xmax_state": xmax.map(|_| "committed"),
+        "key": {"id": 1},
+        "row": {"id": 1, "v": v},
+        "xmin": xmin,
+        "xmin_state": "committed",
+        "xmax": xmax,
+        "xmax_state": xmax.map(|_| "committed"),
     })
 }
 

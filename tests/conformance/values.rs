@@ -80,10 +80,14 @@ fn money_is_exact_to_the_cent() {
 fn text_bytes_and_the_other_scalars() {
     check(
         "",
-        r#"s text, c char(4), b bytea, "q""uo\te" bool, u uuid, ip inet, bits varbit, x xml, o oid, ch "char", p point, v tsvector, l pg_lsn, rc regclass, iv int2vector, ov oidvector"#,
+        r#"s text, c char(4), b bytea, "q""uo\te" bool, u uuid, ip inet, bits varbit,
+               x xml, o oid, ch "char", p point, v tsvector, l pg_lsn,
+               rc regclass, iv int2vector, ov oidvector"#,
         &[
-            r#"E'tab\t nl\n cr\r bs\\ q" \x01\x0b\x7f größe 😀 \\N', 'a', '\x00ff5c', true, 'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11',
-               '::1/64', B'101', NULL, 4000000000, 'x', '(1.5,-2)', 'a:1 b', '16/B374D848', 't', '1 2', '3 4'"#,
+            r#"E'tab\t nl\n cr\r bs\\ q" \x01\x0b\x7f größe 😀 \\N', 'a', '\x00ff5c', true,
+               'a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11',
+               '::1/64', B'101', NULL, 4000000000, 'x', '(1.5,-2)',
+               'a:1 b', '16/B374D848', 't', '1 2', '3 4'"#,
             r"'', '', '', false, NULL, NULL, '', NULL, 0, '', NULL, '', NULL, 'pg_class', '', ''",
             r"'\N', 'NULL'",
         ],
@@ -96,7 +100,8 @@ fn json_is_normalised_as_jsonb_would() {
         "",
         "j json, b jsonb, js json[], bs jsonb[]",
         &[
-            r#"E'{"a": 1,\n "a": [1e2, 1.50, -0, {"\\u00e9": "\\ud83d\\ude00"}]}', '{"k": [1.10, null, "x\ny"], "": {}}',
+            r#"E'{"a": 1,\n "a": [1e2, 1.50, -0, {"\\u00e9": "\\ud83d\\ude00"}]}',
+               '{"k": [1.10, null, "x\ny"], "": {}}',
                ARRAY['{"a": "b,c"}', 'null', NULL]::json[], ARRAY['"s"', '[1, 2]']::jsonb[]"#,
             "' 7 ', 'null'",
             "(repeat('[', 100) || repeat(']', 100))::json, '123456789012345678901234567890.5'",
@@ -121,10 +126,14 @@ fn arrays_domains_enums_composites_and_ranges() {
          z nothing, o one,
          r int4range, tr tstzrange, mr nummultirange, sp span, hs2 hstore, f float8[]",
         &[
-            r#"'{{1,2},{NULL,4}}', ARRAY['', 'NULL', NULL, 'a"b\c', '{x}', ' '], ARRAY['(1,1),(0,0)', '(2,2),(1,1)']::box[],
-               'a "b", c', ARRAY['NULL', NULL]::hue[], 3, ARRAY['{1,2}'::qtys, '{}'::qtys], ROW('x y', 1),
-               ARRAY[ROW(ROW('"\', NULL), ARRAY[ROW('', 2), ROW('(,)', 3), NULL]::pair[], '2020-01-01', 'red', '{"a": "\""}')]::nest[],
-               ROW(), ROW(NULL), '[1,5]', '[2020-01-01,infinity)', '{[1.5,2),[3,)}', '[0.1,1e30]', 'a=>1, "b\"c"=>NULL, ""=>"NULL"',
+            r#"'{{1,2},{NULL,4}}', ARRAY['', 'NULL', NULL, 'a"b\c', '{x}', ' '],
+               ARRAY['(1,1),(0,0)', '(2,2),(1,1)']::box[],
+               'a "b", c', ARRAY['NULL', NULL]::hue[], 3, ARRAY['{1,2}'::qtys, '{}'::qtys],
+               ROW('x y', 1),
+               ARRAY[ROW(ROW('"\', NULL), ARRAY[ROW('', 2), ROW('(,)', 3), NULL]::pair[],
+                         '2020-01-01', 'red', '{"a": "\""}')]::nest[],
+               ROW(), ROW(NULL), '[1,5]', '[2020-01-01,infinity)', '{[1.5,2),[3,)}', '[0.1,1e30]',
+               'a=>1, "b\"c"=>NULL, ""=>"NULL"',
                '{NaN,1e20,-0}'"#,
             "'[0:1]={7,8}', '{}', '{}', NULL, '{}', NULL, NULL, ROW(NULL, NULL), '{}', NULL, \
              ROW(''), 'empty', NULL, '{}', NULL, ''",

@@ -156,9 +156,13 @@ fn changes_behind_the_streams_back_are_found_with_their_keys_and_columns() {
         })
         .collect();
     let expected = json!([
-        ["public.bag", "missing", null, [], 1, null], ["public.bag", "missing", null, [], 1, null], ["public.bag", "extra", null, [], null, 2],
-        ["public.t", "missing", {"id": 0}, [], null, null], ["public.t", "different", {"id": 7}, ["b", "secret"], null, null], ["public.t", "extra", {"id": 8}, [], null, null],
-        ["public.gone", "extra", {"id": 1}, [], null, null]
+        ["public.bag", "missing", null, [], 1, null],
+        ["public.bag", "missing", null, [], 1, null],
+        ["public.bag", "extra", null, [], null, 2],
+        ["public.t", "missing", {"id": 0}, [], null, null],
+        ["public.t", "different", {"id": 7}, ["b", "secret"], null, null],
+        ["public.t", "extra", {"id": 8}, [], null, null],
+        ["public.gone", "extra", {"id": 1}, [], null, null],
     ]);
     assert_eq!((json!(found), totals), (expected, [3, 3, 1]));
     assert_eq!(

@@ -20,15 +20,24 @@ fn mapping(pgwake: &Pgwake, table: &str) -> Value {
 #[test]
 fn no_value_is_rejected_or_grows_the_mapping() {
     let database = Database::shared(
-        r#"CREATE TABLE t (id int PRIMARY KEY, j jsonb, s text, _id int, "a.b" int, a int, pgwake text, " " bool, n numeric, d date, u bytea)"#,
+        r#"CREATE TABLE t (id int PRIMARY KEY, j jsonb, s text, _id int, "a.b" int, a int,
+           pgwake text, " " bool, n numeric, d date, u bytea)"#,
     );
     let pgwake = Pgwake::follow(&database, &[]);
     let before = mapping(&pgwake, "t")["mappings"].take();
-    database.sql(r#"INSERT INTO t VALUES (1, '{"a": 1}', NULL), (2, '{"a": {"b": 1}}', NULL), (3, '7', repeat('z', 40000)), (4, '{"": 1, "a.b": 2}', NULL);
-         INSERT INTO t SELECT 5, jsonb_object_agg('k' || g, g), NULL FROM generate_series(1, 1500) g;
-         INSERT INTO t VALUES (6, (repeat('[', 1200) || repeat(']', 1200))::jsonb, 'Red Tea', 1, 2, 3, 'mine', true, repeat('9', 2000)::numeric, 'infinity', repeat('u', 40000)::bytea);
-         INSERT INTO t (id, j, n, d) VALUES (7, jsonb_build_object(repeat('k', 60000), 1e1500), 'NaN', '0100-03-01 BC'), (8, NULL, 2.5, '2026-03-01');
-         BEGIN; UPDATE t SET a = 0; PREPARE TRANSACTION 'no_value_is_rejected'"#);
+    database.sql(
+        r#"INSERT INTO t VALUES (1, '{"a": 1}', NULL), (2, '{"a": {"b": 1}}', NULL),
+             (3, '7', repeat('z', 40000)), (4, '{"": 1, "a.b": 2}', NULL);
+         INSERT INTO t SELECT 5, jsonb_object_agg('k' || g, g), NULL
+             FROM generate_series(1, 1500) g;
+         INSERT INTO t VALUES (6, (repeat('[', 1200) || repeat(']', 1200))::jsonb, 'Red Tea',
+             1, 2, 3, 'mine', true, repeat('9', 2000)::numeric, 'infinity',
+             repeat('u', 40000)::bytea);
+         INSERT INTO t (id, j, n, d)
+             VALUES (7, jsonb_build_object(repeat('k', 60000), 1e1500), 'NaN', '0100-03-01 BC'),
+             (8, NULL, 2.5, '2026-03-01');
+         BEGIN; UPDATE t SET a = 0; PREPARE TRANSACTION 'no_value_is_rejected'"#,
+    );
     pgwake.wait();
     database.sql("ROLLBACK PREPARED 'no_value_is_rejected'");
     pgwake.assert_equal(&database, &["t"]);
@@ -52,16 +61,21 @@ fn no_value_is_rejected_or_grows_the_mapping() {
 
 #[test]
 fn columns_and_tables_may_come_change_and_be_renamed() {
-    let database = Database::shared(
-        r#"CREATE TABLE t (id int PRIMARY KEY, b bool, n int); CREATE TABLE "T.é" (id int PRIMARY KEY); INSERT INTO "T.é" VALUES (1)"#,
-    );
+    let database = Database::shared(concat!(
+        "CREATE TABLE t (id int PRIMARY KEY, b bool, n int); ",
+        r#"CREATE TABLE "T.é" (id int PRIMARY KEY); INSERT INTO "T.é" VALUES (1)"#,
+    ));
     let (pgwake, search) = (Pgwake::follow(&database, &[]), Search::shared());
     assert_eq!(
         search.count(&pgwake.alias("~54~2e%C3%A9"), json!({"match_all": {}})),
         1
     );
     pgwake.expect_repairs(&["its columns changed"]);
-    database.sql(r#"ALTER TABLE t ADD w text, ALTER b TYPE text, ALTER n TYPE jsonb USING NULL; ALTER TABLE t RENAME TO u; INSERT INTO u VALUES (1, 'no', '{"x": [true]}', 'new')"#);
+    database.sql(concat!(
+        "ALTER TABLE t ADD w text, ALTER b TYPE text, ALTER n TYPE jsonb USING NULL; ",
+        "ALTER TABLE t RENAME TO u; ",
+        r#"INSERT INTO u VALUES (1, 'no', '{"x": [true]}', 'new')"#,
+    ));
     pgwake.wait();
     database.assert_rows(
         "u",
@@ -78,7 +92,13 @@ fn users_choose_shards_analysers_and_fields() {
     let pgwake = Pgwake::new(&database.url, &["--index-template", "own.json"]);
     let analysis =
         json!({"analyzer": {"stems": {"tokenizer": "standard", "filter": ["porter_stem"]}}});
-    let own = json!({"settings": {"number_of_shards": 2}, "tables": {"t": {"settings": {"index": {"number_of_shards": 3, "analysis": analysis}}, "fields": {"v": {"type": "text", "analyzer": "stems"}}}}});
+    let own = json!({
+        "settings": {"number_of_shards": 2},
+        "tables": {"t": {
+            "settings": {"index": {"number_of_shards": 3, "analysis": analysis}},
+            "fields": {"v": {"type": "text", "analyzer": "stems"}},
+        }},
+    });
     std::fs::write(pgwake.dir().with_file_name("own.json"), own.to_string()).unwrap();
     let pgwake = pgwake.started();
     assert_eq!(

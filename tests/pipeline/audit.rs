@@ -88,7 +88,15 @@ fn each_entry_says_how_we_know_and_what_was_rolled_back() {
     ));
 
     let abort = entry(&pgwake, prepared);
-    let counts = |table, [inserts, updates, deletes, truncates]: [u64; 4]| json!({"table": table, "inserts": inserts, "updates": updates, "deletes": deletes, "truncates": truncates});
+    let counts = |table, [inserts, updates, deletes, truncates]: [u64; 4]| {
+        json!({
+            "table": table,
+            "inserts": inserts,
+            "updates": updates,
+            "deletes": deletes,
+            "truncates": truncates,
+        })
+    };
     assert_eq!(
         (&abort["gid"], &abort["tables"]),
         (

@@ -50,7 +50,8 @@ fn let_autovacuum_look(pgwake: &Pgwake, database: &Database) {
 fn a_table_is_taken_past_its_threshold_after_many_inserts_or_at_its_maximum_age() {
     let names = ["under", "over", "eager", "off", "old", "filled"];
     let database = Database::new(&names.map(|name| table(name, 500)).concat());
-    let own = "eager.threshold=0,eager.scale_factor=0,off.enabled=false,old.enabled=false,old.max_age=500";
+    let own = "eager.threshold=0,eager.scale_factor=0,off.enabled=false,\
+               old.enabled=false,old.max_age=500";
     let pgwake = Pgwake::follow(
         &database,
         &["--naptime", "100ms", "--autovacuum-table", own],
@@ -175,7 +176,13 @@ fn status_and_metrics_count_versions_and_name_what_holds_the_horizon() {
     assert_mentions(&metrics, &series);
 
     let by_rule = |flags: &[&str]| pgwake.json(&[&["vacuum"], flags].concat()).remove(0);
-    let expected = json!({"table": "public.t", "aborted_inserts": 1, "dead_versions": 10, "xmax_cleared": 3, "rounds": 1});
+    let expected = json!({
+        "table": "public.t",
+        "aborted_inserts": 1,
+        "dead_versions": 10,
+        "xmax_cleared": 3,
+        "rounds": 1,
+    });
     assert_eq!(
         [by_rule(&["--dry-run"]), by_rule(&["--verbose"])],
         [expected.clone(), expected]

@@ -30,8 +30,11 @@ fn under_writes(database: &Database, statement: &str, work: impl FnOnce()) {
 fn a_repair_sends_only_what_differs_with_keys_of_any_type() {
     let database = Database::shared(
         r#"CREATE TYPE pair AS (a text, b int);
-        CREATE TABLE t (id int, at timestamptz DEFAULT '2020-01-02 03:04:05.5+00 BC', tags text[] DEFAULT '{{"a \"b",NULL}}', p pair DEFAULT ('x,\', NULL),
-                        f float8 DEFAULT 1e30, b bool DEFAULT true, v text, PRIMARY KEY (id, at, tags, p, f, b));
+        CREATE TABLE t (id int, at timestamptz DEFAULT '2020-01-02 03:04:05.5+00 BC',
+                        tags text[] DEFAULT '{{"a \"b",NULL}}',
+                        p pair DEFAULT ('x,\', NULL),
+                        f float8 DEFAULT 1e30, b bool DEFAULT true, v text,
+                        PRIMARY KEY (id, at, tags, p, f, b));
         INSERT INTO t (id) SELECT generate_series(1, 100); CREATE PUBLICATION p FOR TABLE t"#,
     );
     let pgwake = Pgwake::feed(&database, &["--publication", "p"]);

@@ -338,7 +338,13 @@ fn what_debezium_loses_is_kept() {
     pgwake.wait();
     let records = pgwake.topics().records("t");
     let (read, mut updated) = (records[0].json(), records[1].json()["payload"].take());
-    let unfit = json!({"after.id": "NaN", "after.n": "NaN", "after.ts": "294276-12-31 23:59:59", "after.far": "178000000 years", "after.grid": "{{1},{2}}"});
+    let unfit = json!({
+        "after.id": "NaN",
+        "after.n": "NaN",
+        "after.ts": "294276-12-31 23:59:59",
+        "after.far": "178000000 years",
+        "after.grid": "{{1},{2}}",
+    });
     assert_eq!(read["payload"]["source"]["unfit"], unfit);
     assert_eq!(read["schema"]["fields"][1]["fields"][1]["optional"], true);
     assert_eq!(
@@ -353,7 +359,20 @@ fn what_debezium_loses_is_kept() {
         updated["source"]["unfit"]["after.big"],
         "__debezium_unavailable_value"
     );
-    let after = json!({"id": null, "n": "Cg==", "ts": null, "i": 8_200_000, "far": null, "grid": null, "coins": ["AIA="], "bits": ["Ag=="], "vector": [1, 2], "z": "00:59:30.5Z", "hues": [null], "big": null});
+    let after = json!({
+        "id": null,
+        "n": "Cg==",
+        "ts": null,
+        "i": 8_200_000,
+        "far": null,
+        "grid": null,
+        "coins": ["AIA="],
+        "bits": ["Ag=="],
+        "vector": [1, 2],
+        "z": "00:59:30.5Z",
+        "hues": [null],
+        "big": null,
+    });
     assert_eq!(updated["after"].take(), after);
 }
 

@@ -161,9 +161,10 @@ fn or_goes_to_the_dead_letter_file() {
 
 #[test]
 fn tables_that_would_share_a_topic_are_refused_until_one_is_given_another() {
-    let database = Database::new(
-        r#"CREATE TABLE "ä" (id int PRIMARY KEY); CREATE TABLE "ö" (id int PRIMARY KEY); CREATE PUBLICATION everything FOR ALL TABLES"#,
-    );
+    let database = Database::new(concat!(
+        r#"CREATE TABLE "ä" (id int PRIMARY KEY); CREATE TABLE "ö" (id int PRIMARY KEY); "#,
+        "CREATE PUBLICATION everything FOR ALL TABLES",
+    ));
     let mut pgwake =
         Pgwake::new(&database.url, &["--publication", "everything"]).with_feed(&brokers());
     assert_mentions(
@@ -175,7 +176,10 @@ fn tables_that_would_share_a_topic_are_refused_until_one_is_given_another() {
     pgwake = pgwake.started();
     pgwake.stop();
     pgwake.expect_repairs(&["public.ü: it joined"]);
-    database.sql(r#"CREATE TABLE "ü" (id int PRIMARY KEY); INSERT INTO "ü" VALUES (3); INSERT INTO "ö" VALUES (2); INSERT INTO "ä" VALUES (1)"#);
+    database.sql(concat!(
+        r#"CREATE TABLE "ü" (id int PRIMARY KEY); INSERT INTO "ü" VALUES (3); "#,
+        r#"INSERT INTO "ö" VALUES (2); INSERT INTO "ä" VALUES (1)"#,
+    ));
     assert_mentions(&pgwake.refusal(), &["public.ä and public.ü would collide"]);
     pgwake.add(&["--topic-name", "ü=public.ue"]);
     let topics = pgwake.started().topics();
@@ -229,20 +233,21 @@ fn secure_listener(home: &Path, [plain, controller, secure]: [u16; 3]) -> String
     )
     .unwrap();
     let listeners = format!("PLAINTEXT://127.0.0.1:{plain},SASL_SSL://127.0.0.1:{secure}");
-    let (jaas, modules) = (
-        "listener.name.sasl_ssl.MECHANISM.sasl.jaas.config",
-        "org.apache.kafka.common.security",
-    );
-    [
-        format!("listeners={listeners},CONTROLLER://127.0.0.1:{controller}\nadvertised.listeners={listeners}"),
-        "listener.security.protocol.map=PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL".into(),
-        "ssl.keystore.type=PEM\nssl.keystore.location=broker.pem\nsasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512".into(),
-        format!("{}={modules}.plain.PlainLoginModule required \
-                 user_app=\"{PASSWORD}\";", jaas.replace("MECHANISM", "plain")),
-        format!("{}={modules}.scram.ScramLoginModule required;", jaas.replace("MECHANISM", "scram-sha-256")),
-        format!("{}={modules}.scram.ScramLoginModule required;", jaas.replace("MECHANISM", "scram-sha-512")),
-    ]
-    .join("\n")
+    let prefix = "listener.name.sasl_ssl";
+    let modules = "org.apache.kafka.common.security";
+    format!(
+        "listeners={listeners},CONTROLLER://127.0.0.1:{controller}\n\
+         advertised.listeners={listeners}\n\
+         listener.security.protocol.map=\
+         PLAINTEXT:PLAINTEXT,CONTROLLER:PLAINTEXT,SASL_SSL:SASL_SSL\n\
+         ssl.keystore.type=PEM\n\
+         ssl.keystore.location=broker.pem\n\
+         sasl.enabled.mechanisms=PLAIN,SCRAM-SHA-256,SCRAM-SHA-512\n\
+         {prefix}.plain.sasl.jaas.config={modules}.plain.PlainLoginModule required \
+         user_app=\"{PASSWORD}\";\n\
+         {prefix}.scram-sha-256.sasl.jaas.config={modules}.scram.ScramLoginModule required;\n\
+         {prefix}.scram-sha-512.sasl.jaas.config={modules}.scram.ScramLoginModule required;"
+    )
 }
 
 #[test]

@@ -94,8 +94,10 @@ fn bytes_that_are_no_text_halt_until_they_are_corrected_as_the_remedy_says() {
 #[test]
 fn settings_of_the_database_and_the_role_change_no_value() {
     let database = Database::new(
-        r"CREATE TABLE t (id int PRIMARY KEY, at timestamptz, d date, i interval, f float8, b bytea, c regclass, a text[]);
-          INSERT INTO t VALUES (1, '2026-03-04 05:06:07.8+00', '2026-03-04', '1 day -2 s', 0.1::float8 + 0.2, '\x005c', 't', '{NULL,a\\b}')",
+        r"CREATE TABLE t (id int PRIMARY KEY, at timestamptz, d date, i interval, f float8,
+                           b bytea, c regclass, a text[]);
+          INSERT INTO t VALUES (1, '2026-03-04 05:06:07.8+00', '2026-03-04', '1 day -2 s',
+                           0.1::float8 + 0.2, '\x005c', 't', '{NULL,a\\b}')",
     );
     for setting in [
         "DateStyle = 'German, DMY'",

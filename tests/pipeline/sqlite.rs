@@ -6,7 +6,8 @@ use crate::support::{Database, Pgwake};
 fn views_give_plain_columns_under_any_name() {
     let database = Database::shared(
         r#"CREATE SCHEMA "a.b";
-           CREATE TABLE "a.b"."it's; ""x""" (id text PRIMARY KEY, "q""'." int, "größe" numeric, "row" bool, key int[]);
+           CREATE TABLE "a.b"."it's; ""x"""
+               (id text PRIMARY KEY, "q""'." int, "größe" numeric, "row" bool, key int[]);
            CREATE TABLE "T" (id int PRIMARY KEY);
            CREATE TABLE t (id int PRIMARY KEY);
            CREATE TABLE pgwake_live (id int PRIMARY KEY);
@@ -14,7 +15,8 @@ fn views_give_plain_columns_under_any_name() {
            INSERT INTO t VALUES (1)"#,
     );
     let pgwake = Pgwake::follow(&database, &[]);
-    let sql = r#"SELECT json_array(id, "q""'.", "größe", row, key || '') FROM "a.b.it's; ""x""" WHERE id = 'k"1'"#;
+    let sql = r#"SELECT json_array(id, "q""'.", "größe", row, key || '')
+                 FROM "a.b.it's; ""x""" WHERE id = 'k"1'"#;
     assert_eq!(
         pgwake
             .sqlite()

@@ -169,10 +169,10 @@ fn lag_and_readiness_follow_a_stalled_feed_and_a_lost_source() {
     .started();
     let site = Site::of(&pgwake);
     let is = |status, text: &str| {
-        eventually(
-            text,
-            || matches!(site.send("GET /readyz", ""), (found, body) if found == status && body.contains(text)),
-        )
+        eventually(text, || {
+            let (found, body) = site.send("GET /readyz", "");
+            found == status && body.contains(text)
+        })
     };
     let feed = |pgwake: &Pgwake| pgwake.status()["stages"][2].take();
     is(200, "ok");
@@ -280,8 +280,15 @@ fn promtool_accepts_the_metrics_and_the_rules_and_every_name_in_use_exists() {
         .unwrap()
         .iter()
         .flat_map(|panel| panel["targets"].as_array().unwrap());
-    let rule = |(nth, target): (usize, &Value)| json!({"record": format!("panel{nth}"), "expr": target["expr"].as_str().unwrap().replace("$__rate_interval", "1m")});
-    let rules = json!({"groups": [{"name": "dashboard", "rules": queries.enumerate().map(rule).collect::<Value>()}]});
+    let rule = |(nth, target): (usize, &Value)| {
+        let expression = target["expr"]
+            .as_str()
+            .unwrap()
+            .replace("$__rate_interval", "1m");
+        json!({"record": format!("panel{nth}"), "expr": expression})
+    };
+    let rules: Value = queries.enumerate().map(rule).collect();
+    let rules = json!({"groups": [{"name": "dashboard", "rules": rules}]});
     promtool(&["check", "rules", "/dev/stdin"], &rules.to_string());
 
     let names = |text: &str| -> Vec<String> {

@@ -21,11 +21,20 @@ impl Debezium {
         let (home, port) = (tempfile::tempdir().unwrap(), database.cluster().port);
         for (prefix, settings) in connectors {
             let usual = format!(
-                "name={prefix}\ntopic.prefix={prefix}\nslot.name={prefix}\npublication.name=everything\nplugin.name=pgoutput\n\
+                "name={prefix}\n\
+                 topic.prefix={prefix}\n\
+                 slot.name={prefix}\n\
+                 publication.name=everything\n\
+                 plugin.name=pgoutput\n\
                  connector.class=io.debezium.connector.postgresql.PostgresConnector\n\
-                 offset.storage=org.apache.kafka.connect.storage.MemoryOffsetBackingStore\noffset.flush.interval.ms=0\n\
-                 database.hostname=127.0.0.1\ndatabase.port={port}\ndatabase.user=postgres\ndatabase.password=none\n\
-                 database.dbname=postgres\npoll.interval.ms=50\n"
+                 offset.storage=org.apache.kafka.connect.storage.MemoryOffsetBackingStore\n\
+                 offset.flush.interval.ms=0\n\
+                 database.hostname=127.0.0.1\n\
+                 database.port={port}\n\
+                 database.user=postgres\n\
+                 database.password=none\n\
+                 database.dbname=postgres\n\
+                 poll.interval.ms=50\n"
             );
             fs::write(
                 home.path().join(format!("{prefix}.properties")),

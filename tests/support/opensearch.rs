@@ -83,7 +83,13 @@ impl Search {
     pub fn rows(&self, alias: &str, query: &Value) -> Vec<String> {
         let (mut rows, mut after) = (Vec::new(), json!([0]));
         loop {
-            let body = json!({"query": query, "size": 5000, "sort": ["pgwake.id"], "search_after": after, "_source": ["pgwake.row"]});
+            let body = json!({
+                "query": query,
+                "size": 5000,
+                "sort": ["pgwake.id"],
+                "search_after": after,
+                "_source": ["pgwake.row"],
+            });
             let page = self.call("POST", &format!("{alias}/_search"), body);
             let hits = page["hits"]["hits"].as_array().unwrap();
             let Some(last) = hits.last() else { return rows };
