@@ -18,6 +18,7 @@ const JVM: [&str; 5] = [
     "-XX:InitiatingHeapOccupancyPercent=35",
 ];
 
+/// A running Kafka Connect worker, and a client for its REST API.
 pub struct Connect {
     worker: Child,
     rest: Search,
@@ -25,7 +26,7 @@ pub struct Connect {
 }
 
 impl Connect {
-    /// It has drained a load already, so that its code is compiled.
+    /// Starts a worker and drains one load with it, so that the JIT has compiled its code.
     pub fn warm() -> Self {
         let (home, port, group) = (tempfile::tempdir().unwrap(), free_port(), unique("connect"));
         let mut settings = format!(
@@ -92,8 +93,8 @@ impl Connect {
         connect
     }
 
-    /// A worker refuses requests while it rebalances.
-    fn insist(&self, method: &str, path: &str, body: &str) {
+    /// Retries until it succeeds, since a worker refuses requests while it rebalances.
+    fn request_with_retry(&self, method: &str, path: &str, body: &str) {
         eventually(path, || {
             self.rest
                 .raw(method, &format!("connectors/{path}"), body.as_bytes())
@@ -131,7 +132,7 @@ impl Connect {
             .as_object_mut()
             .unwrap()
             .extend(more.as_object().unwrap().clone());
-        self.insist("PUT", &format!("{name}/config"), &config.to_string());
+        self.request_with_retry("PUT", &format!("{name}/config"), &config.to_string());
         name
     }
 
@@ -145,16 +146,16 @@ impl Connect {
     }
 
     pub fn stop(&self, database: &Database, name: &str) {
-        self.insist("PUT", &format!("{name}/stop"), "");
+        self.request_with_retry("PUT", &format!("{name}/stop"), "");
         await_slot(database, name, "f");
     }
 
     pub fn resume(&self, name: &str) {
-        self.insist("PUT", &format!("{name}/resume"), "");
+        self.request_with_retry("PUT", &format!("{name}/resume"), "");
     }
 
     pub fn remove(&self, name: &str) {
-        self.insist("DELETE", name, "");
+        self.request_with_retry("DELETE", name, "");
     }
 
     /// From the record `start`, so that the connector's own start is left out, to the commit of
@@ -180,7 +181,7 @@ fn await_slot(database: &Database, name: &str, active: &str) {
         "SELECT EXISTS (SELECT FROM pg_replication_slots JOIN pg_stat_replication ON pid = \
          active_pid WHERE slot_name = '{name}' AND state <> 'startup')"
     );
-    eventually("the connector follows its order", || {
+    eventually("the connector has started or stopped streaming", || {
         database.value(&query) == active
     });
 }

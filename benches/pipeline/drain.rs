@@ -12,6 +12,7 @@ use crate::support::{Cluster, Database, Pgwake, Session, Topics, brokers, eventu
 use crate::wire;
 use crate::workload::Workload;
 
+/// What drains the slot: the wire limit, a setup of pgwake, or another tool.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Contender {
     Wire,
@@ -42,14 +43,14 @@ impl<'a> Race<'a> {
         let (database, slot) = (self.database, unique("bench"));
         match contender {
             Contender::Wire => {
-                let drains = wire::GULPS.map(|gulps| {
+                let drains = wire::BATCHINGS.map(|batching| {
                     let slot = unique("wire");
                     database.sql(&format!(
                         "SELECT pg_create_logical_replication_slot('{slot}', 'pgoutput')"
                     ));
                     move || {
                         assert!(
-                            wire::discard(database.cluster().port, &slot, gulps)
+                            wire::discard(database.cluster().port, &slot, batching)
                                 >= self.workload.changes()
                         )
                     }
@@ -142,7 +143,7 @@ impl<'a> Race<'a> {
         })
     }
 
-    /// Of many tables, the first and the last.
+    /// Checks each topic's record count. Of many tables, only the first and the last are checked.
     fn check_topics(&self, topics: &Topics, copied: &[u64]) {
         let tables = self.workload.tables();
         for (nth, (table, changes)) in tables
@@ -166,7 +167,7 @@ impl<'a> Race<'a> {
         }
     }
 
-    /// With fsync on, as pgwake has.
+    /// Prepares a Postgres subscriber, with fsync on as pgwake has.
     fn subscribe(&'a self, slot: String) -> Prepared<'a> {
         let subscriber = Database::on(
             Cluster::new("fsync = on\nwal_level = replica\nmax_wal_size = 8GB"),

@@ -25,7 +25,7 @@ pub fn catch_up(pgwake: &mut Pgwake) -> f64 {
     })
 }
 
-/// Of all of a process's threads.
+/// The CPU time of all of a process's threads.
 pub fn cpu_seconds(pid: u32) -> f64 {
     let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
     let ticks = stat
@@ -45,7 +45,7 @@ pub fn peak_megabytes(pid: u32) -> f64 {
     megabytes(crate::support::peak_memory_bytes(pid))
 }
 
-/// Of one run. The last two are zero where they are not measured.
+/// What one run cost. The last two are zero where they are not measured.
 #[derive(Clone, Copy, Default)]
 pub struct Cost {
     pub seconds: f64,
@@ -54,7 +54,7 @@ pub struct Cost {
 }
 
 impl Cost {
-    /// Its start is included.
+    /// Starts a stopped pipeline and measures it until it has caught up, startup included.
     pub fn of_catching_up(pgwake: &mut Pgwake) -> Self {
         Self {
             seconds: catch_up(pgwake),
@@ -85,7 +85,7 @@ impl Cost {
     }
 }
 
-/// With the shipped defaults, where the tests have their own.
+/// A pipeline with the shipped defaults, not those that the tests use.
 pub fn shipped(source: &str, flags: &[&str]) -> Pgwake {
     let mut pgwake = Pgwake::new(source, &[]);
     pgwake.arguments.clear();

@@ -1,25 +1,25 @@
-//! The wire limit: a reader that asks for what pgwake does, reads in gulps, and only counts.
+//! The wire limit: a reader that asks for what pgwake does, reads in batches, and only counts.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::time::Duration;
 
-/// A read of fewer `bytes` is followed by the `pause`.
+/// How reads are batched: a read of fewer than `bytes` is followed by the `pause`.
 #[derive(Clone, Copy)]
-pub struct Gulps {
+pub struct Batching {
     window_bytes: Option<usize>,
     bytes: usize,
     pause: Duration,
 }
 
 /// Which is faster depends on the size of the messages, so the limit is the best of them.
-pub const GULPS: [Gulps; 2] = [
-    Gulps {
+pub const BATCHINGS: [Batching; 2] = [
+    Batching {
         window_bytes: Some(32 << 10),
         bytes: 16 << 10,
         pause: Duration::from_millis(15),
     },
-    Gulps {
+    Batching {
         window_bytes: None,
         bytes: 64 << 10,
         pause: Duration::from_micros(500),
@@ -31,9 +31,9 @@ fn framed(tag: &[u8], body: &[u8]) -> Vec<u8> {
 }
 
 /// Returns the number of row changes up to the marker `end`.
-pub fn discard(port: u16, slot: &str, gulps: Gulps) -> u64 {
+pub fn discard(port: u16, slot: &str, batching: Batching) -> u64 {
     let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    if let Some(bytes) = gulps.window_bytes {
+    if let Some(bytes) = batching.window_bytes {
         socket2::SockRef::from(&socket)
             .set_recv_buffer_size(bytes)
             .unwrap();
@@ -68,8 +68,8 @@ pub fn discard(port: u16, slot: &str, gulps: Gulps) -> u64 {
         let (left, end) = (rest.len(), filled + bytes);
         buffer.copy_within(end - left..end, 0);
         filled = left;
-        if bytes < gulps.bytes {
-            std::thread::sleep(gulps.pause);
+        if bytes < batching.bytes {
+            std::thread::sleep(batching.pause);
         }
     }
 }

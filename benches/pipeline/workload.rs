@@ -8,6 +8,7 @@ pub const TABLE: &str = "CREATE TABLE t (id bigint PRIMARY KEY, a int, b int, c 
 pub const ROW: &str =
     "g, g % 1000, g / 7, g / 100.0, now(), md5(g::text), 'customer ' || g, g % 2 = 0";
 
+/// The shape and size of a load.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Workload {
     /// So many inserts of 8 columns, in transactions of 1,000.
@@ -103,7 +104,7 @@ impl Workload {
         database.sql("INSERT INTO markers VALUES ('end');\nCHECKPOINT");
     }
 
-    /// With the changes to each.
+    /// The tables, each with its number of changes.
     pub fn tables(self) -> Vec<(String, u64)> {
         match self {
             Self::Bulk(rows) | Self::Wide(rows) | Self::Huge(rows) => vec![("t".into(), rows)],

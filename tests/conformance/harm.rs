@@ -7,7 +7,8 @@ use rustix::process::Signal;
 
 use crate::support::{Cluster, Database, Pgwake, Session, assert_mentions, brokers, eventually};
 
-/// A walsender's snapshot is the slot's own affair.
+/// Matches a connection that is idle with a snapshot. Walsenders are left out, since theirs belongs
+/// to the slot.
 const HOLDS_SNAPSHOT: &str =
     "backend_type = 'client backend' AND state LIKE 'idle in%' AND backend_xmin IS NOT NULL";
 
@@ -86,7 +87,7 @@ fn ddl_beside_copy_backfill_and_verify_meets_no_deadlock_and_no_long_wait() {
 }
 
 #[test]
-fn a_reader_of_partitions_gives_way_to_one_who_locks_them_in_the_other_order() {
+fn a_reader_of_partitions_yields_to_a_session_that_locks_them_in_the_other_order() {
     let database = Database::shared(
         "CREATE TABLE p (id int PRIMARY KEY) PARTITION BY LIST (id); \
          CREATE TABLE p_1 PARTITION OF p FOR VALUES IN (1);
@@ -155,7 +156,7 @@ fn updates_work_again(database: &Database, table: &str) {
 }
 
 #[test]
-fn a_table_that_loses_its_key_is_taken_out_under_autovacuum() {
+fn a_table_that_loses_its_key_is_unpublished_under_autovacuum() {
     // This vacuum would take a quarter of an hour.
     let database = Database::on(
         Cluster::new("autovacuum = on\nautovacuum_naptime = 1s"),
@@ -167,7 +168,7 @@ fn a_table_that_loses_its_key_is_taken_out_under_autovacuum() {
     let mut pgwake = Pgwake::follow(&database, &[]);
     pgwake.stop();
     database.sql("ALTER TABLE t DROP CONSTRAINT t_pkey, SET (autovacuum_enabled = on)");
-    eventually("autovacuum is at it", || {
+    eventually("autovacuum is running", || {
         database.value("SELECT count(*) FROM pg_stat_progress_vacuum WHERE relid = 't'::regclass")
             == "1"
     });
@@ -183,12 +184,12 @@ fn a_table_that_loses_its_key_is_taken_out_under_autovacuum() {
     assert_eq!(
         database.value("SELECT oid FROM pg_publication"),
         publication,
-        "autovacuum gave way"
+        "autovacuum yielded"
     );
 }
 
 #[test]
-fn it_is_taken_out_under_a_lock_that_never_yields_and_no_other_table_is_read() {
+fn it_is_unpublished_under_a_lock_that_never_yields_and_no_other_table_is_read() {
     let database = Database::shared(
         "CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE other (id serial PRIMARY KEY); \
          INSERT INTO t VALUES (1)",
@@ -234,7 +235,7 @@ fn a_keyless_root_is_warned_of_and_its_new_partition_is_freed_even_during_the_fi
     assert_mentions(&pgwake.log(), &warning);
     database.sql("CREATE TABLE p_1 PARTITION OF p FOR VALUES IN (1); INSERT INTO p VALUES (1)");
     updates_work_again(&database, "p");
-    // It is fit again before the catalog is first polled.
+    // It has a replica identity again before the catalog is first polled.
     database.sql("ALTER TABLE p_1 REPLICA IDENTITY FULL");
     drop(copying);
     pgwake.assert_equal(&database, &["p"]);
@@ -286,7 +287,7 @@ fn the_server_ends_the_snapshot_of_a_frozen_pgwake() {
 }
 
 #[test]
-fn a_first_copy_that_outlasts_its_snapshot_goes_on_as_a_backfill() {
+fn a_first_copy_that_outlasts_its_snapshot_continues_as_a_backfill() {
     let database = Database::new(
         "CREATE TABLE t (id int PRIMARY KEY, pad char(1000) DEFAULT ''); \
          INSERT INTO t SELECT generate_series(1, 9000)",
@@ -299,7 +300,7 @@ fn a_first_copy_that_outlasts_its_snapshot_goes_on_as_a_backfill() {
     let copying = copying.reached();
     database
         .sql("DELETE FROM t WHERE id IN (1, 8999); UPDATE t SET pad = 'new' WHERE id IN (2, 9000)");
-    eventually("its time is up", || {
+    eventually("the snapshot timeout has passed", || {
         database.followers("xact_start < now() - interval '5.5s'") == 1
     });
     drop(copying);

@@ -12,7 +12,7 @@ const SESSIONS: usize = 4;
 struct Worker {
     session: Session,
     number: usize,
-    /// Of the open or prepared transaction and its released savepoints.
+    /// The xids of the open or prepared transaction and its released savepoints.
     xids: Vec<u64>,
     prepared: bool,
 }
@@ -112,7 +112,7 @@ fn the_audit_and_every_past_state_equal_what_a_random_workload_saw() {
             70 => pgwake.kill(),
             140 => pgwake.start(),
             250 => {
-                // An xid that no flushed WAL names would be given out again.
+                // An xid that is in no flushed WAL would be reused after the crash.
                 database.sql("SELECT pg_logical_emit_message(true, 'flush', '')");
                 database.restart(
                     if step % 600 == 250 {

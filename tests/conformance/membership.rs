@@ -1,4 +1,4 @@
-//! Which tables are followed, and that no change to one is passed over.
+//! Which tables are followed, and that no change to one is missed.
 
 use crate::support::{Database, Pgwake, assert_mentions, brokers, eventually};
 
@@ -7,7 +7,7 @@ fn published(database: &Database) -> Vec<String> {
 }
 
 #[test]
-fn naming_a_parent_follows_its_heirs_present_and_future() {
+fn naming_a_parent_follows_its_children_present_and_future() {
     let database = Database::shared(
         "CREATE TABLE readings (id int PRIMARY KEY); CREATE TABLE other (id int PRIMARY KEY);
          CREATE TABLE may (PRIMARY KEY (id)) INHERITS (readings); INSERT INTO may VALUES (1);
@@ -50,7 +50,7 @@ fn naming_a_parent_follows_its_heirs_present_and_future() {
 }
 
 #[test]
-fn an_heir_that_cannot_be_followed_is_refused_at_the_first_start() {
+fn a_child_table_that_cannot_be_followed_is_refused_at_the_first_start() {
     let database =
         Database::shared("CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE kid () INHERITS (t)");
     let mut pgwake = Pgwake::new(&database.url, &["--table", "t"]);
@@ -65,7 +65,7 @@ fn an_heir_that_cannot_be_followed_is_refused_at_the_first_start() {
 #[test]
 fn changes_from_before_the_publication_are_a_halt_whose_remedy_sends_them() {
     let database = Database::new("CREATE TABLE t (id int PRIMARY KEY)");
-    // A role that hears no warnings must halt too.
+    // A role that receives no warnings must halt too.
     database.sql(
         "ALTER ROLE follower SET client_min_messages = error;
          SELECT pg_create_logical_replication_slot('s', 'pgoutput');
@@ -117,7 +117,9 @@ fn a_table_or_a_column_that_the_user_took_out_stays_out() {
     ));
     pgwake.wait();
     database.sql("ALTER TABLE t REPLICA IDENTITY NOTHING");
-    eventually("it is taken out", || published(&database).is_empty());
+    eventually("the table leaves the publication", || {
+        published(&database).is_empty()
+    });
     database
         .sql("INSERT INTO t VALUES (1, 'a'), (-1, 'b'); ALTER TABLE t REPLICA IDENTITY DEFAULT");
     pgwake.wait();

@@ -1,4 +1,4 @@
-//! What every store must do. Both test programs take this in, each with its own store.
+//! What every store must do. Both test programs include this module, each with its own store.
 
 mod harm;
 mod history;

@@ -33,11 +33,11 @@ fn verifications_under_load_and_vacuum_raise_no_alarm() {
         &database,
         &["--naptime", "200ms", "--autovacuum-scale-factor", "0"],
     );
-    let mut bank = Bank::open(&database, 10);
+    let mut bank = Bank::start(&database, 10);
     // On two cores the node falls behind this load, and each round waits for it.
     for round in 0..if pgwake.search.is_some() { 4 } else { 100 } {
-        if !bank.is_open() {
-            bank = Bank::open(&database, 10);
+        if !bank.is_running() {
+            bank = Bank::start(&database, 10);
         }
         assert_eq!(
             verify(&pgwake, &[crate::support::BANK[round % 4]]),
@@ -101,7 +101,7 @@ fn a_truncate_between_its_snapshot_and_its_reading_raises_no_alarm() {
 }
 
 #[test]
-fn a_locked_table_keeps_it_from_no_other() {
+fn a_locked_table_does_not_block_verifying_another() {
     let database = Database::new(
         "CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE busy (id int PRIMARY KEY)",
     );
@@ -113,7 +113,7 @@ fn a_locked_table_keeps_it_from_no_other() {
 }
 
 #[test]
-fn changes_behind_the_streams_back_are_found_with_their_keys_and_columns() {
+fn unpublished_changes_are_found_with_their_keys_and_columns() {
     let database = Database::shared(
         "CREATE TABLE t (id int PRIMARY KEY, a text, b int, secret text, \
                         unsent int); CREATE TABLE bag (n int); ALTER TABLE bag REPLICA \
@@ -235,7 +235,7 @@ fn a_truncate_does_not_wait_for_it_and_raises_no_alarm() {
         .stderr(Stdio::piped())
         .spawn()
         .unwrap();
-    eventually("it is between two stretches", || {
+    eventually("verify is between two page ranges", || {
         database.followers("query LIKE '%pg_relation_filenode%'") == 1
     });
     database.sql("SET lock_timeout = '2s'; TRUNCATE t; INSERT INTO t VALUES (1)");

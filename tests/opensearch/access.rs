@@ -10,7 +10,7 @@ use crate::support::{Database, FaultProxy, Pgwake, Search, assert_mentions, free
 const TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)";
 
 #[test]
-fn tls_with_our_own_authority_a_password_and_an_api_key() {
+fn tls_with_our_own_ca_a_password_and_an_api_key() {
     let (database, home) = (Database::shared(TABLE), tempfile::tempdir().unwrap());
     let signed = "-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE -addext \
                   subjectAltName=IP:127.0.0.1";

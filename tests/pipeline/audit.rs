@@ -211,7 +211,7 @@ fn each_entry_says_how_we_know_and_what_was_rolled_back() {
 }
 
 #[test]
-fn the_audit_outlives_the_cut_of_the_clog_until_its_own_age_is_up() {
+fn the_audit_outlives_the_cut_of_the_clog_until_its_own_maximum_age() {
     let database = Database::new(TABLES);
     let mut pgwake = Pgwake::follow(&database, &[]);
     let first = database.transaction("UPDATE t SET v = 'a'", "COMMIT");
@@ -261,7 +261,7 @@ fn the_audit_outlives_the_cut_of_the_clog_until_its_own_age_is_up() {
 }
 
 #[test]
-fn the_clog_gives_its_space_back_and_keeps_the_audit() {
+fn the_clog_frees_its_space_and_keeps_the_audit() {
     let database = Database::on(Cluster::new("synchronous_commit = off"), TABLES);
     let mut pgwake = Pgwake::follow(&database, &["--store", "none"]);
     database.sql(

@@ -36,8 +36,8 @@ fn file_bytes(pgwake: &Pgwake) -> u64 {
         .unwrap()
 }
 
-/// Until autovacuum has woken twice with a horizon past all that has committed.
-fn let_autovacuum_look(pgwake: &Pgwake, database: &Database) {
+/// Waits until autovacuum has woken twice with a horizon past all that has committed.
+fn await_autovacuum(pgwake: &Pgwake, database: &Database) {
     for _ in 0..2 {
         let xid = database.xid();
         eventually("the horizon moves", || {
@@ -47,7 +47,7 @@ fn let_autovacuum_look(pgwake: &Pgwake, database: &Database) {
 }
 
 #[test]
-fn a_table_is_taken_past_its_threshold_after_many_inserts_or_at_its_maximum_age() {
+fn a_table_is_vacuumed_past_its_threshold_after_many_inserts_or_at_its_maximum_age() {
     let names = ["under", "over", "eager", "off", "old", "filled"];
     let database = Database::new(&names.map(|name| table(name, 500)).concat());
     let own = "eager.threshold=0,eager.scale_factor=0,off.enabled=false,\
@@ -67,7 +67,7 @@ fn a_table_is_taken_past_its_threshold_after_many_inserts_or_at_its_maximum_age(
         database.sql(&format!("UPDATE {name} SET v = 'new' WHERE id <= {rows}"));
     }
     database.sql("INSERT INTO filled SELECT generate_series(501, 2000)");
-    let_autovacuum_look(&pgwake, &database);
+    await_autovacuum(&pgwake, &database);
     let dead = || names.map(|name| statistics(&pgwake, name)["dead"].as_u64().unwrap());
     assert_eq!(dead(), [150, 0, 0, 500, 1, 0]);
     assert_eq!(
@@ -86,7 +86,7 @@ fn a_table_is_taken_past_its_threshold_after_many_inserts_or_at_its_maximum_age(
     database.sql(
         "DO $$ BEGIN FOR n IN 1..2100 LOOP PERFORM pg_current_xact_id(); COMMIT; END LOOP; END $$",
     );
-    let_autovacuum_look(&pgwake, &database);
+    await_autovacuum(&pgwake, &database);
     assert_eq!(dead(), [150, 0, 0, 500, 0, 0]);
     // The tables that still have dead versions keep the clog.
     let (needed, cut) = (
@@ -214,7 +214,7 @@ fn a_held_horizon_makes_autovacuum_write_nothing() {
             .query_row("PRAGMA data_version", [], |row| row.get::<_, u64>(0))
             .unwrap()
     };
-    eventually("a hundred naps pass without a write", || {
+    eventually("a hundred naptimes pass without a write", || {
         let before = version();
         std::thread::sleep(Duration::from_secs(1));
         version() == before

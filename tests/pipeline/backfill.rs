@@ -48,7 +48,7 @@ fn a_repair_sends_only_what_differs_with_keys_of_any_type() {
     pgwake.assert_equal(&database, &["t"]);
     let story: Vec<String> = pgwake.topics().story("t")[100..]
         .iter()
-        .map(|told| told[..8].into())
+        .map(|record| record[..8].into())
         .collect();
     assert_eq!(
         story,
@@ -58,7 +58,7 @@ fn a_repair_sends_only_what_differs_with_keys_of_any_type() {
 }
 
 #[test]
-fn mends_overwrite_no_newer_change() {
+fn repairs_overwrite_no_newer_change() {
     let database = Database::shared(
         "CREATE TABLE t (id int PRIMARY KEY, n int, big text); \
          ALTER TABLE t ALTER big SET STORAGE EXTERNAL;
@@ -112,10 +112,10 @@ fn mends_overwrite_no_newer_change() {
 }
 
 #[test]
-fn a_backfill_under_load_goes_on_after_a_kill_and_tears_no_transaction() {
+fn a_backfill_under_load_resumes_after_a_kill_and_tears_no_transaction() {
     let database = Bank::create();
     let mut pgwake = Pgwake::feed(&database, &[]);
-    let bank = Bank::open(&database, 60);
+    let bank = Bank::start(&database, 60);
     let mut command = pgwake
         .command(&["backfill", "pgbench_accounts"])
         .stderr(Stdio::null())
@@ -124,13 +124,13 @@ fn a_backfill_under_load_goes_on_after_a_kill_and_tears_no_transaction() {
     let sums = "SELECT (SELECT sum(abalance) FROM pgbench_accounts) - (SELECT sum(bbalance) \
                 FROM pgbench_branches)";
     let sqlite = pgwake.sqlite();
-    eventually("it is half done", || {
+    eventually("the backfill is half done", || {
         pgwake.status()["backfills"][0]["pages_done"].as_u64() >= Some(768)
     });
     pgwake.kill();
     command.wait().unwrap();
     pgwake.start();
-    eventually("it is done", || {
+    eventually("the backfill is done", || {
         assert_eq!(sqlite.query_row(sums, [], |row| row.get(0)), Ok(0));
         pgwake.log().contains("level with the source again")
     });
@@ -187,7 +187,7 @@ fn a_store_in_another_process_is_swept() {
 }
 
 #[test]
-fn a_first_copy_that_has_come_far_is_kept_and_finished() {
+fn a_large_partial_first_copy_is_kept_and_finished() {
     let database = Database::new(
         "CREATE TABLE a (id int PRIMARY KEY, v text); INSERT INTO a SELECT g, \
                         repeat('x', 1000) FROM generate_series(1, 70000) g;
@@ -225,7 +225,7 @@ fn a_first_copy_that_has_come_far_is_kept_and_finished() {
     assert_eq!(
         records
             .iter()
-            .filter(|told| told.starts_with('r'))
+            .filter(|record| record.starts_with('r'))
             .collect::<std::collections::HashSet<_>>()
             .len(),
         69_999
@@ -290,20 +290,20 @@ fn a_scheduled_verification_is_in_the_metrics_and_can_repair() {
             .is_some_and(|(_, text)| String::from_utf8_lossy(&text).contains(line))
     };
     database.unseen("INSERT INTO t VALUES (2)");
-    eventually("it is found", || {
+    eventually("the missing row is found", || {
         has("pgwake_verify_differences{kind=\"missing\"} 1")
     });
     pgwake.stop();
     pgwake.add(&["--verify-repair"]);
     pgwake.start();
-    eventually("it is mended", || {
+    eventually("it is repaired", || {
         has("pgwake_verify_differences{kind=\"missing\"} 0")
     });
     pgwake.assert_equal(&database, &["t"]);
 }
 
 #[test]
-fn a_table_that_cannot_be_read_stays_stale_and_holds_up_no_other() {
+fn a_table_that_cannot_be_read_stays_stale_and_blocks_no_other() {
     let database = Database::new(
         "CREATE TABLE a (id int PRIMARY KEY); CREATE TABLE b (id int PRIMARY KEY); \
          INSERT INTO b VALUES (1);
@@ -327,7 +327,7 @@ fn a_table_that_cannot_be_read_stays_stale_and_holds_up_no_other() {
 }
 
 #[test]
-fn writes_that_a_publication_of_all_tables_missed_are_mended() {
+fn writes_that_a_publication_of_all_tables_missed_are_repaired() {
     let database =
         Database::new("CREATE TABLE t (id int PRIMARY KEY); CREATE PUBLICATION p FOR ALL TABLES");
     let mut pgwake = Pgwake::follow(&database, &["--publication", "p"]);

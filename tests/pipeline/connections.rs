@@ -8,8 +8,8 @@ use crate::support::{Cluster, Database, Pgwake, assert_mentions};
 const PASSWORD: &str = "s3cr@t/ ü";
 const ENCODED: &str = "s3cr%40t%2F%20%C3%BC";
 
-/// The role `app` must come in by `rule`.
-fn guarded(cluster: Cluster, rule: &str, encryption: &str) -> Database {
+/// A database where the role `app` must authenticate by the pg_hba.conf line `rule`.
+fn with_hba_rule(cluster: Cluster, rule: &str, encryption: &str) -> Database {
     let mut database = Database::on(
         cluster,
         &format!(
@@ -55,7 +55,7 @@ fn passwords_work_are_checked_and_are_written_nowhere() {
         ("md5", "md5"),
         ("password", "md5"),
     ] {
-        let database = guarded(
+        let database = with_hba_rule(
             Cluster::new(""),
             &format!("host all app 127.0.0.1/32 {method}"),
             encryption,
@@ -85,7 +85,7 @@ fn passwords_work_are_checked_and_are_written_nowhere() {
 
 #[test]
 fn a_stopped_pipeline_takes_its_password_from_the_environment() {
-    let database = guarded(
+    let database = with_hba_rule(
         Cluster::new(""),
         "host all app 127.0.0.1/32 scram-sha-256",
         "scram-sha-256",
@@ -113,7 +113,7 @@ fn a_stopped_pipeline_takes_its_password_from_the_environment() {
 
 #[test]
 fn the_password_file_is_read_unless_others_can_read_it() {
-    let database = guarded(
+    let database = with_hba_rule(
         Cluster::new(""),
         "host all app 127.0.0.1/32 scram-sha-256",
         "scram-sha-256",
@@ -135,7 +135,7 @@ fn the_password_file_is_read_unless_others_can_read_it() {
 
 #[test]
 fn a_unix_socket_works() {
-    let database = guarded(
+    let database = with_hba_rule(
         Cluster::new(""),
         "local all app scram-sha-256",
         "scram-sha-256",
@@ -173,7 +173,7 @@ fn tls_follows_sslmode() {
         "postgresql.auto.conf",
         b"ssl = on\nssl_ca_file = 'ca.crt'\n",
     );
-    let mut database = guarded(
+    let mut database = with_hba_rule(
         cluster,
         "hostssl all app 127.0.0.1/32 scram-sha-256",
         "scram-sha-256",

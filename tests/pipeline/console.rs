@@ -75,13 +75,13 @@ fn it_shows_the_pipeline_aborted_rows_and_a_rows_versions_all_as_text() {
     browser.click("#theme");
     assert_ne!(background(), light);
     let log = browser.post("se/log", json!({"type": "browser"}));
-    let complaints: Vec<_> = log
+    let problems: Vec<_> = log
         .as_array()
         .unwrap()
         .iter()
         .filter(|entry| !entry.to_string().contains("401"))
         .collect();
-    assert!(complaints.is_empty(), "{complaints:?}");
+    assert!(problems.is_empty(), "{problems:?}");
     pgwake.stop();
     browser.wait_for("#state", &["not answering"]);
 }

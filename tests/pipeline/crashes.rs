@@ -8,7 +8,7 @@ use crate::support::{BANK, Bank, Database, Pgwake, eventually};
 #[test]
 fn under_pgbench_and_random_kills_nothing_is_lost_or_torn() {
     let database = Bank::create();
-    let mut bank = Bank::open(&database, 20);
+    let mut bank = Bank::start(&database, 20);
     let mut pgwake = Pgwake::feed(
         &database,
         &[
@@ -43,7 +43,7 @@ fn under_pgbench_and_random_kills_nothing_is_lost_or_torn() {
             states.len()
         });
         let mut random = fastrand::Rng::with_seed(7);
-        while bank.is_open() {
+        while bank.is_running() {
             std::thread::sleep(Duration::from_millis(random.u64(20..1500)));
             pgwake.kill_and_start();
         }

@@ -22,13 +22,13 @@ fn each_committed_change_arrives_once_across_kills_and_a_broker_restart() {
     )
     .with_feed(&broker.address())
     .started();
-    let (mut bank, mut random) = (Bank::open(&database, 30), fastrand::Rng::with_seed(3));
+    let (mut bank, mut random) = (Bank::start(&database, 30), fastrand::Rng::with_seed(3));
     for round in 0.. {
         std::thread::sleep(Duration::from_millis(random.u64(50..2000)));
         match round {
             6 => broker.kill(),
             8 => broker.start(),
-            _ if round < 10 || bank.is_open() => pgwake.kill_and_start(),
+            _ if round < 10 || bank.is_running() => pgwake.kill_and_start(),
             _ => break,
         }
     }
@@ -37,7 +37,7 @@ fn each_committed_change_arrives_once_across_kills_and_a_broker_restart() {
 }
 
 #[test]
-fn while_the_broker_is_away_the_journal_takes_the_changes_and_a_huge_transaction_is_split() {
+fn while_the_broker_is_down_the_journal_takes_the_changes_and_a_huge_transaction_is_split() {
     let (database, mut broker) = (Database::new(TABLE), Broker::new());
     let mut pgwake = Pgwake::new(&database.url, &["--store", "none"])
         .with_feed(&broker.address())
@@ -83,7 +83,7 @@ fn at_least_once_loses_nothing_and_needs_no_state_in_kafka() {
         pgwake.kill_and_start();
     }
     pgwake.wait();
-    database.assert_rows("t", &pgwake.topics().rows_dropping_repeats("t"));
+    database.assert_rows("t", &pgwake.topics().rows_deduplicated("t"));
     assert_eq!(
         pgwake
             .topics()
@@ -131,7 +131,7 @@ fn a_record_that_is_too_large_halts_the_feed_until_the_topic_takes_it() {
             .unwrap()
     });
     // The change takes a moment to reach the topic.
-    eventually("the feed goes on", || {
+    eventually("the feed resumes", || {
         pgwake.output(&["run", "--until", "now"]).status.success()
     });
     assert_eq!(
@@ -141,7 +141,7 @@ fn a_record_that_is_too_large_halts_the_feed_until_the_topic_takes_it() {
 }
 
 #[test]
-fn or_goes_to_the_dead_letter_file() {
+fn a_record_that_is_too_large_can_go_to_the_dead_letter_file() {
     let database = Database::shared(&format!("{TABLE}; ALTER TABLE t REPLICA IDENTITY FULL"));
     let pgwake = Pgwake::feed(&database, &["--dead-letter", "dead.jsonl"]);
     write_too_large(&database);
@@ -360,7 +360,7 @@ fn full_rows_come_from_the_store_and_the_feed_holds_the_horizon_for_them() {
             .count(),
         3
     );
-    eventually("the feed lets go", || pgwake.vacuum()[1] > 0);
+    eventually("the feed releases the horizon", || pgwake.vacuum()[1] > 0);
     assert_mentions(
         &pgwake.error(&["replay", "--from", &from]),
         &["--full-rows=false"],

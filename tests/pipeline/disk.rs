@@ -189,7 +189,7 @@ impl Volatile {
                 assert!(
                     u64::from_be_bytes(strings[strings.len() - 1][14..22].try_into().unwrap())
                         <= self.durable,
-                    "the slot is told of more than is durable"
+                    "a position is confirmed before it is durable"
                 );
                 "confirm"
             }
@@ -255,7 +255,7 @@ fn a_damaged_clog_is_rebuilt_and_a_damaged_journal_is_named() {
     let database = Database::new(TABLE);
     let mut pgwake = Pgwake::follow(&database, &[]);
     let mut aborted = Vec::new();
-    let spoil = |path: PathBuf, bytes: std::ops::Range<u64>| {
+    let corrupt = |path: PathBuf, bytes: std::ops::Range<u64>| {
         let file = std::fs::File::options()
             .write(true)
             .create(true)
@@ -275,7 +275,7 @@ fn a_damaged_clog_is_rebuilt_and_a_damaged_journal_is_named() {
         aborted.push(database.transaction("DELETE FROM t", "ROLLBACK"));
         pgwake.wait();
         pgwake.stop();
-        spoil(pgwake.dir().join("clog").join(file), bytes);
+        corrupt(pgwake.dir().join("clog").join(file), bytes);
         pgwake = pgwake.started();
         assert_eq!(
             pgwake
@@ -300,14 +300,14 @@ fn a_damaged_clog_is_rebuilt_and_a_damaged_journal_is_named() {
     pgwake.stop();
     let segment = segments(&pgwake).pop_first().unwrap();
     let length = segment.metadata().unwrap().len();
-    spoil(segment.clone(), length..length + 100);
+    corrupt(segment.clone(), length..length + 100);
     let output = pgwake.output(&["run", "--until", "now"]);
     assert!(
         output.status.success()
             && String::from_utf8_lossy(&output.stderr).contains("cutting 100 bytes"),
         "{output:?}"
     );
-    spoil(segment.clone(), length / 2..length / 2 + 4);
+    corrupt(segment.clone(), length / 2..length / 2 + 4);
     assert_mentions(
         &pgwake.refusal(),
         &["the journal is damaged", "0000000000000000.journal at byte"],

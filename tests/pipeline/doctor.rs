@@ -4,8 +4,8 @@ use serde_json::Value;
 
 use crate::support::{Cluster, Database, Pgwake, Search, assert_mentions, brokers, free_port};
 
-/// The exit status, and what is not in order.
-fn complaints(pgwake: &Pgwake, arguments: &[&str]) -> (i32, Vec<Value>) {
+/// The exit status, and the findings that are not `ok`.
+fn problems(pgwake: &Pgwake, arguments: &[&str]) -> (i32, Vec<Value>) {
     let output = pgwake.output(
         &[
             &["doctor", "--json", "--journal-max-size", "1MB"],
@@ -42,7 +42,7 @@ fn following_its_remedies_leads_to_a_pipeline_that_runs() {
     );
     let source = database.url.replace("postgres@", "cdc@");
     let pgwake = Pgwake::new(&source, &[]);
-    let (before, (status, found)) = (database.xid(), complaints(&pgwake, &["--source", &source]));
+    let (before, (status, found)) = (database.xid(), problems(&pgwake, &["--source", &source]));
     assert_eq!(
         (status, checks(&found)),
         (
@@ -75,7 +75,7 @@ fn following_its_remedies_leads_to_a_pipeline_that_runs() {
     }
     database.restart("fast", |_| ());
     assert_eq!(
-        complaints(
+        problems(
             &pgwake,
             &[
                 "--source",
@@ -93,7 +93,7 @@ fn following_its_remedies_leads_to_a_pipeline_that_runs() {
         (0, 0)
     );
     let mut pgwake = pgwake.started();
-    assert_eq!(complaints(&pgwake, &[]), (0, vec![]));
+    assert_eq!(problems(&pgwake, &[]), (0, vec![]));
 
     pgwake.stop();
     database.sql(
@@ -102,7 +102,7 @@ fn following_its_remedies_leads_to_a_pipeline_that_runs() {
     );
     pgwake.refusal();
     assert_eq!(
-        checks(&complaints(&pgwake, &[]).1),
+        checks(&problems(&pgwake, &[]).1),
         ["last run", "slot", "replica identity"]
     );
 }
@@ -114,7 +114,7 @@ fn what_cannot_be_reached_is_a_finding_each() {
         format!("postgres://me:hunter2@{nobody}/db"),
         format!("http://me:hunter2@{nobody}"),
     );
-    let (status, found) = complaints(
+    let (status, found) = problems(
         &pgwake,
         &["--source", &source, "--kafka", &nobody, "--store", &store],
     );
@@ -156,7 +156,7 @@ fn init_writes_a_file_that_runs_with_its_defaults_commented_out_or_not() {
     let path = pgwake.dir().with_file_name("pgwake.toml");
     let text = std::fs::read_to_string(&path).unwrap();
     assert!(!text.contains("hunter2"));
-    // Forms, like "FILE", are in capitals.
+    // Placeholders, like "FILE", are in capitals.
     let is_default = |line: &&str| {
         line.split_once(" = ").is_some_and(|(name, value)| {
             !name.contains(' ')
@@ -183,7 +183,7 @@ fn traps_that_postgres_itself_is_silent_about_are_found() {
                  CREATE UNLOGGED TABLE p1 PARTITION OF p DEFAULT;
         ALTER SYSTEM SET synchronous_standby_names = 'ANY 1 (*)';\nSELECT pg_reload_conf()";
     let database = Database::on(Cluster::new("max_slot_wal_keep_size = 1GB"), setup);
-    let (status, found) = complaints(
+    let (status, found) = problems(
         &Pgwake::new("", &[]),
         &["--source", &database.url, "--table", "p"],
     );
@@ -202,7 +202,7 @@ fn a_publication_that_is_in_the_way_or_leaves_changes_out_is_found() {
         Database::on(Cluster::new("max_slot_wal_keep_size = 1GB"), setup),
         Pgwake::new("", &[]),
     );
-    let (status, found) = complaints(&pgwake, &["--source", &database.url]);
+    let (status, found) = problems(&pgwake, &["--source", &database.url]);
     assert_eq!((status, checks(&found)), (1, vec!["publication"]));
     let given = [
         "--source",
@@ -210,6 +210,6 @@ fn a_publication_that_is_in_the_way_or_leaves_changes_out_is_found() {
         "--publication",
         "pgwake_postgres",
     ];
-    database.sql(&complaints(&pgwake, &given).1[0]["remedy"].as_str().unwrap()[4..]);
-    assert_eq!(complaints(&pgwake, &given), (0, vec![]));
+    database.sql(&problems(&pgwake, &given).1[0]["remedy"].as_str().unwrap()[4..]);
+    assert_eq!(problems(&pgwake, &given), (0, vec![]));
 }

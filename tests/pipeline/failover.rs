@@ -42,7 +42,7 @@ fn promote(standby: &Cluster) -> Session {
 
 /// Before Postgres 17 no slot outlives a promotion.
 #[test]
-fn after_a_promotion_it_carries_on_if_the_slot_did_and_else_halts_until_a_resync() {
+fn after_a_promotion_it_resumes_if_the_slot_survived_and_else_halts_until_a_resync() {
     let (primary, standby, mut pgwake) = pair();
     let has_slot = primary.version() >= 17;
     let (watcher, mut id) = (Session::open(&standby.url()), 0);

@@ -1,4 +1,4 @@
-//! What each format version left on disk and in OpenSearch still opens whole.
+//! What each format version left on disk and in OpenSearch still opens with all its data.
 
 use std::fs;
 use std::path::Path;
@@ -16,7 +16,7 @@ fn lines(path: &Path) -> Vec<Value> {
         .collect()
 }
 
-/// Under the same names, which the directory's manifest has.
+/// Restores a fixture's indexes under their original names, which its manifest records.
 fn restore_indexes(home: &Path, search: &Search) {
     search.raw("DELETE", "fixture-*", &[]);
     for (name, index) in lines(&home.join("indexes.json"))[0].as_object().unwrap() {
@@ -50,7 +50,7 @@ fn restore_indexes(home: &Path, search: &Search) {
 }
 
 #[test]
-fn each_fixture_opens_whole() {
+fn each_fixture_opens_with_all_its_data() {
     let fixtures = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/formats");
     for version in ["1", "2"] {
         let (pgwake, search) = (Pgwake::new("", &[]), Search::shared());

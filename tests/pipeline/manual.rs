@@ -1,4 +1,4 @@
-//! Holds the README and the docs to the binary.
+//! Checks the README and the docs against the binary.
 
 use std::collections::BTreeMap;
 use std::io::Write;

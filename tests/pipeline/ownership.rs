@@ -10,21 +10,21 @@ fn owner_topic(pgwake: &Pgwake) -> String {
 
 #[track_caller]
 fn assert_refused(newcomer: &mut Pgwake, database: &Database, owner: &Database) {
-    let told = format!(
+    let expected = format!(
         "belongs to the pipeline of slot {} in database {}",
         owner.slots()[0],
         owner.name
     );
     assert_mentions(
         &newcomer.refusal(),
-        &[&told, "another --topic-prefix", "pgwake drop"],
+        &[&expected, "another --topic-prefix", "pgwake drop"],
     );
     assert_eq!([database.slots(), database.publications()], [[""; 0]; 2]);
     assert!(!newcomer.dir().join("manifest.json").exists());
 }
 
 #[test]
-fn a_newcomer_is_refused_and_the_owner_goes_on_until_it_is_dropped() {
+fn a_newcomer_is_refused_and_the_owner_continues_until_it_is_dropped() {
     let kinds: [&[&str]; 3] = [
         &[],
         &["--delivery", "at-least-once"],
@@ -100,7 +100,7 @@ fn of_two_newcomers_at_once_one_gets_the_prefix() {
 }
 
 #[test]
-fn a_first_start_that_fails_gives_the_prefix_back() {
+fn a_first_start_that_fails_releases_the_prefix() {
     let database = Database::shared(TABLE);
     let other = Database::shared(&format!(
         "{TABLE}; ALTER TABLE t ADD v text DEFAULT repeat('x', 5000)"
@@ -149,15 +149,15 @@ fn neither_a_replay_nor_a_feed_that_is_added_later_enters_a_live_prefix() {
     let owner = Pgwake::feed(&ours, &[]);
     let mut other = Pgwake::follow(&theirs, &[]);
     let destination = ["--kafka", &brokers(), "--topic-prefix", &owner.prefix];
-    let told = format!("in database {}", ours.name);
+    let expected = format!("in database {}", ours.name);
     assert_mentions(
         &other.error(&[&["replay"], &destination[..]].concat()),
-        &[&told],
+        &[&expected],
     );
     other.stop();
     assert_mentions(
         &other.error(&[&["run"], &destination[..]].concat()),
-        &[&told],
+        &[&expected],
     );
     // The refused settings are not remembered.
     theirs.sql("INSERT INTO t VALUES (2)");

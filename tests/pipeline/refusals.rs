@@ -26,7 +26,7 @@ fn wal_level_must_be_logical() {
 }
 
 #[test]
-fn each_missing_right_comes_with_the_statement_that_mends_it() {
+fn each_missing_privilege_comes_with_the_statement_that_grants_it() {
     let database = Database::new(&format!(
         "{TABLE}; CREATE ROLE app LOGIN; CREATE ROLE keeper; ALTER TABLE t OWNER TO keeper"
     ));
@@ -144,7 +144,7 @@ fn a_table_without_identity_is_never_published() {
 }
 
 #[test]
-fn a_copy_that_fails_takes_its_slot_back() {
+fn a_copy_that_fails_drops_its_slot() {
     let database = Database::new(&format!(
         "{TABLE}; INSERT INTO t VALUES (0); CREATE PUBLICATION p FOR TABLE t WHERE (1 / id > 0)"
     ));
@@ -158,7 +158,7 @@ fn a_copy_that_fails_takes_its_slot_back() {
 }
 
 #[test]
-fn a_stop_while_the_slot_waits_takes_it_back() {
+fn a_stop_while_the_slot_is_being_created_drops_it() {
     let database = Database::new(TABLE);
     let older = database.session();
     older.sql("BEGIN; INSERT INTO t VALUES (1)");

@@ -21,9 +21,9 @@ fn line(topic: &str, record: &Record) -> String {
     )
 }
 
-/// Each record as its `op` and the `id` of its key.
+/// Each replayed record as its `op` and the `id` of its key.
 fn story(pgwake: &Pgwake, flags: &[&str]) -> String {
-    let tell = |line: &Value| {
+    let summarize = |line: &Value| {
         format!(
             "{}{}",
             line["value"]["op"].as_str().unwrap_or("-"),
@@ -33,7 +33,7 @@ fn story(pgwake: &Pgwake, flags: &[&str]) -> String {
     pgwake
         .json(&[&["replay"], flags].concat())
         .iter()
-        .map(tell)
+        .map(summarize)
         .collect::<Vec<String>>()
         .join(" ")
 }

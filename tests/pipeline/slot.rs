@@ -1,4 +1,4 @@
-//! What the slot is told, and what happens when it can no longer be trusted.
+//! What is confirmed to the slot, and what happens when it can no longer be trusted.
 
 use std::time::Duration;
 
@@ -33,14 +33,14 @@ fn an_idle_slot_follows_the_wal_uses_no_xid_and_lets_the_server_stop() {
     assert_eq!(database.value("SELECT pg_current_snapshot()"), xid);
     // Fails if the walsender is left waiting for our confirmation.
     database.cluster().stop("fast");
-    eventually("the loss shows", || {
+    eventually("status shows the lost connection", || {
         pgwake.status()["state"] == "reconnecting"
     });
     pgwake.stop();
 }
 
 #[test]
-fn changes_confirmed_while_the_broker_is_away_still_arrive() {
+fn changes_confirmed_while_the_broker_is_down_still_arrive() {
     let database = Database::new(TABLE);
     let mut pgwake = Pgwake::feed(&database, &[]);
     pgwake.stop();
@@ -69,7 +69,7 @@ fn changes_confirmed_while_the_broker_is_away_still_arrive() {
 }
 
 #[test]
-fn a_full_journal_holds_capture_back_without_losing_the_connection() {
+fn a_full_journal_pauses_capture_without_losing_the_connection() {
     let database = Database::new(TABLE);
     let mut pgwake = Pgwake::follow(
         &database,

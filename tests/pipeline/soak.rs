@@ -7,21 +7,22 @@ use std::time::Duration;
 
 use crate::support::{Broker, Database, MixedWorkload, Node, Pgwake, Proxy, Search};
 
-/// Each with its share of the faults.
+/// Each kind of injected fault, with its weight.
 const FAULTS: [(&str, usize); 7] = [
     ("pgwake is killed", 18),
     ("a connection is cut", 10),
     ("a connection stalls", 7),
     ("a connection is left half open", 7),
-    ("Postgres stops at once", 5),
+    ("Postgres crashes", 5),
     ("Kafka is killed", 2),
     ("OpenSearch is killed", 1),
 ];
 
-/// Then all must catch up, or later faults would meet only a pipeline that is still starting.
+/// After this many faults every pipeline must catch up, or later faults would meet only a pipeline
+/// that is still starting.
 const FAULTS_IN_A_ROW: usize = 10;
 
-/// From so many faults on, there is time to see every client give a silent connection up by itself.
+/// From so many faults on, there is time to see every client time out on a half-open connection.
 const LONG: usize = 100;
 
 fn setting(name: &str, usual: u64) -> u64 {
@@ -29,7 +30,7 @@ fn setting(name: &str, usual: u64) -> u64 {
 }
 
 #[test]
-fn nothing_is_lost_doubled_or_wrong() {
+fn nothing_is_lost_duplicated_or_wrong() {
     let (count, seed) = (
         setting("PGWAKE_SOAK_FAULTS", 12) as usize,
         setting("PGWAKE_SEED", 1),
@@ -79,7 +80,7 @@ fn nothing_is_lost_doubled_or_wrong() {
         searched.started(),
     ];
 
-    let (first_xid, workload) = (database.xid(), MixedWorkload::open(&database.url, seed));
+    let (first_xid, workload) = (database.xid(), MixedWorkload::start(&database.url, seed));
     let (mut random, mut done) = (fastrand::Rng::with_seed(seed), BTreeMap::new());
     let bag: Vec<usize> = (0..FAULTS.len())
         .flat_map(|kind| vec![kind; FAULTS[kind].1])
@@ -105,7 +106,7 @@ fn nothing_is_lost_doubled_or_wrong() {
         }
         *done.entry(FAULTS[kind].0).or_insert(0) += 1;
         if nth % FAULTS_IN_A_ROW == FAULTS_IN_A_ROW - 1 || nth + 1 == count {
-            // Those two clients take a minute or more to give a silent connection up.
+            // Those two clients take a minute or more to time out on a half-open connection.
             proxies[1..].iter().for_each(Proxy::cut);
             pgwakes.iter().for_each(Pgwake::wait);
             println!("caught up after {} faults", nth + 1);
@@ -115,7 +116,7 @@ fn nothing_is_lost_doubled_or_wrong() {
         proxies.iter().for_each(Proxy::freeze);
         pgwakes.iter().for_each(Pgwake::wait);
     }
-    let outcomes = workload.close();
+    let outcomes = workload.stop();
     let last_xid = database.xid();
 
     let numbers = |query: &str| -> BTreeSet<u64> {
@@ -132,7 +133,7 @@ fn nothing_is_lost_doubled_or_wrong() {
     let entries = numbers("SELECT xid FROM entries");
     for pgwake in &pgwakes {
         pgwake.assert_equal(&database, &MixedWorkload::TABLES);
-        // A repair would have covered a fault up.
+        // A repair would have hidden a bug.
         assert!(!pgwake.log().contains("is stale") && !pgwake.log().contains("panicked"));
         let listed = pgwake.json(&[
             "audit",
@@ -167,7 +168,7 @@ fn nothing_is_lost_doubled_or_wrong() {
         {
             assert!(
                 newest.insert(record.partition, record.identity()) < Some(record.identity()),
-                "{record:?} is a repeat"
+                "{record:?} is a duplicate"
             );
             // Each update adds one, so a lost or a rolled-back one breaks the count.
             if let Some(balance) = record.json()["after"]["balance"].as_i64() {

@@ -15,7 +15,7 @@ fn lose_directory(pgwake: &mut Pgwake) {
     pgwake.start();
 }
 
-/// Only capture is told of the source.
+/// A process for one more stage of `capture`'s pipeline. It gets no `--source`.
 fn stage_beside(capture: &Pgwake, stage: &str, more: &[&str]) -> Pgwake {
     let mut pgwake = capture.beside(
         "",
@@ -42,7 +42,7 @@ fn three_processes_lose_nothing_to_kills_lost_directories_and_a_broker_restart()
     let mut stages = [feed, apply, capture];
     stages.iter_mut().for_each(Pgwake::start);
     stages.iter().for_each(Pgwake::wait);
-    let (mut bank, mut random) = (Bank::open(&database, 25), fastrand::Rng::with_seed(5));
+    let (mut bank, mut random) = (Bank::start(&database, 25), fastrand::Rng::with_seed(5));
     for round in 0.. {
         std::thread::sleep(Duration::from_millis(random.u64(300..2000)));
         match round {
@@ -56,7 +56,7 @@ fn three_processes_lose_nothing_to_kills_lost_directories_and_a_broker_restart()
                 broker.kill();
                 broker.start();
             }
-            _ if round < 11 || bank.is_open() => stages[round % 3].kill_and_start(),
+            _ if round < 11 || bank.is_running() => stages[round % 3].kill_and_start(),
             _ => break,
         }
     }
@@ -158,7 +158,7 @@ fn the_topic_is_trimmed_but_never_past_a_stage_that_is_stopped() {
 }
 
 #[test]
-fn capture_restores_a_deleted_journal_topic_and_the_stages_go_on() {
+fn capture_restores_a_deleted_journal_topic_and_the_stages_resume() {
     let database = Database::shared(TABLE);
     let mut capture = Pgwake::feed(&database, &["--journal", "kafka", "--stage", "capture"]);
     let mut feed = stage_beside(&capture, "feed", &[]).started();

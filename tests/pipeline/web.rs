@@ -1,4 +1,4 @@
-//! What `--listen` serves, what `status` says of lag, and the files in `deploy/` that rest on the
+//! What `--listen` serves, what `status` says of lag, and the files in `deploy/` that depend on the
 //! metrics.
 
 use std::io::{BufRead, BufReader, Read, Write};

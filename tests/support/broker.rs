@@ -7,6 +7,7 @@ use std::process::{Child, Command};
 
 use super::{Topics, eventually, free_port, variable};
 
+/// A single-node Kafka cluster in a temporary folder. Dropping it kills the process.
 pub struct Broker {
     home: tempfile::TempDir,
     port: u16,

@@ -6,6 +6,7 @@ use serde_json::{Value, json};
 
 use super::{Search, eventually, free_port};
 
+/// A headless Chromium session and its chromedriver. Dropping it ends both.
 pub struct Browser {
     driver: Child,
     http: Search,
@@ -74,7 +75,7 @@ impl Browser {
         )
     }
 
-    /// Until the element is shown with all of `parts`.
+    /// Waits until the element is shown with all of `parts`.
     #[track_caller]
     pub fn wait_for(&self, selector: &str, parts: &[&str]) {
         let script = format!(
@@ -89,7 +90,8 @@ impl Browser {
         });
     }
 
-    /// The page may replace the element between the two steps.
+    /// Finds the element and acts on it. It retries, since the page may replace the element between
+    /// the two steps.
     fn act(&self, selector: &str, action: &str, body: Value) {
         eventually(&format!("{selector} takes a {action}"), || {
             let found = self.post(
@@ -117,7 +119,7 @@ impl Browser {
         self.act(selector, "click", json!({}));
     }
 
-    /// And presses Enter.
+    /// Replaces the field's text, and presses Enter.
     pub fn enter(&self, selector: &str, text: &str) {
         self.act(selector, "clear", json!({}));
         self.act(

@@ -12,6 +12,7 @@ use super::{free_port, variable};
 
 const NOBODY: u32 = 65_534;
 
+/// A Postgres cluster in a temporary folder, on a free port. Dropping it stops the server.
 pub struct Cluster {
     binaries: PathBuf,
     home: tempfile::TempDir,

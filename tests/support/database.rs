@@ -1,4 +1,4 @@
-//! An empty database to follow, and connections to it.
+//! A source database for one test, and connections to it.
 
 use std::cell::RefCell;
 use std::io::Write;
@@ -8,6 +8,7 @@ use serde_json::Value;
 
 use super::{Cluster, sorted, unique, variable};
 
+/// One connection to Postgres. An SQL error fails the test, except in `attempt`.
 pub struct Session(RefCell<Client>);
 
 impl Session {
@@ -72,7 +73,7 @@ impl Session {
         self.column(query).remove(0)
     }
 
-    /// This database's only one, once its reader has let go.
+    /// Drops this database's only slot, once it is inactive.
     pub fn drop_slot(&self) {
         let query = "SELECT pg_drop_replication_slot(slot_name) FROM pg_replication_slots WHERE \
                      database = current_database() AND NOT active";
@@ -154,6 +155,7 @@ impl Session {
     }
 }
 
+/// A source database, on its own cluster or the shared one. It derefs to a `Session` on it.
 pub struct Database {
     session: Session,
     pub url: String,

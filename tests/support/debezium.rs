@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::{Database, eventually, variable};
 
+/// A JVM that runs Debezium connectors and writes their records to files, not to Kafka.
 pub struct Debezium {
     home: tempfile::TempDir,
     child: Child,
@@ -74,7 +75,7 @@ impl Debezium {
         String::from_utf8_lossy(&fs::read(self.home.path().join(name)).unwrap_or_default()).into()
     }
 
-    /// Until the connector's last record is whole and one of them holds `part`.
+    /// Waits until the connector's last record is complete and one of them holds `part`.
     pub fn wait_for(&mut self, prefix: &str, part: &str) {
         eventually("Debezium sends it", || {
             assert_eq!(self.child.try_wait().unwrap(), None, "{}", self.text("log"));

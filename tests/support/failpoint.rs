@@ -25,7 +25,7 @@ impl Failpoint {
     /// Waits until a thread is held there.
     #[track_caller]
     pub fn reached(self) -> Self {
-        eventually(&format!("pgwake comes to {}", self.armed.display()), || {
+        eventually(&format!("pgwake reaches {}", self.armed.display()), || {
             self.reached.exists()
         });
         self

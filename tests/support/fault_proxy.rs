@@ -10,6 +10,7 @@ use rustls::{ServerConfig, ServerConnection, StreamOwned};
 
 use super::Search;
 
+/// An HTTP request that a `FaultProxy` received, for its handler to answer or forward.
 #[derive(Clone)]
 pub struct Request {
     pub method: String,
@@ -26,6 +27,7 @@ impl Request {
     }
 }
 
+/// An HTTP server in front of the shared OpenSearch node. The test's handler gives each response.
 pub struct FaultProxy {
     pub port: u16,
     closed: Arc<AtomicBool>,

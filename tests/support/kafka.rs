@@ -19,6 +19,7 @@ pub fn brokers() -> String {
     variable("PGWAKE_TEST_KAFKA")
 }
 
+/// A Kafka record as a consumer reads it. A tombstone has no `value`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Record {
     pub partition: i32,
@@ -33,7 +34,7 @@ impl Record {
         serde_json::from_str(self.value.as_deref().unwrap_or("null")).unwrap()
     }
 
-    /// A member with its digits untouched.
+    /// A member of the value as raw JSON, so that its numbers keep every digit.
     fn image(&self, name: &str) -> String {
         let members: BTreeMap<&str, &RawValue> =
             serde_json::from_str(self.value.as_ref().unwrap()).unwrap();
@@ -49,6 +50,7 @@ impl Record {
     }
 }
 
+/// A Kafka client for the topics under one prefix. It reads committed records by default.
 pub struct Topics {
     pub config: ClientConfig,
     prefix: String,
@@ -159,7 +161,7 @@ impl Topics {
         consumer
     }
 
-    /// Until a record's key holds `part`.
+    /// Waits until a record's key holds `part`.
     pub fn wait_for_key(&self, table: &str, part: &str, isolation: &str) {
         let consumer = self.consumer(table, isolation);
         let has_it = |record: BorrowedMessage<'_>| {
@@ -174,14 +176,14 @@ impl Topics {
 
     /// Each record as its `op` and key, like `d{"id":1}`; a tombstone is `-`.
     pub fn story(&self, table: &str) -> Vec<String> {
-        let tell = |record: Record| {
+        let summarize = |record: Record| {
             format!(
                 "{}{}",
                 record.json()["op"].as_str().unwrap_or("-"),
                 record.key.unwrap_or_default()
             )
         };
-        self.records(table).into_iter().map(tell).collect()
+        self.records(table).into_iter().map(summarize).collect()
     }
 
     /// After kills under `Bank`: no record came twice or out of order, and none is missing or
@@ -299,14 +301,14 @@ impl Topics {
                     before.is_some_and(|it| it.key == record.key && it.json()["op"] == "d");
                 assert!(
                     follows_delete,
-                    "{table}: a tombstone is doubled or misplaced: {record:?}"
+                    "{table}: a tombstone is duplicated or misplaced: {record:?}"
                 );
                 continue;
             }
             let identity = record.identity().unwrap();
             assert!(
                 seen.insert(identity),
-                "{table}: a record is doubled: {record:?}"
+                "{table}: a record is duplicated: {record:?}"
             );
             let is_in_order = newest.insert(record.partition, identity) < Some(identity);
             assert!(is_in_order, "{table}: a record is out of order: {record:?}");
@@ -315,8 +317,8 @@ impl Topics {
         records
     }
 
-    /// The table as a consumer has it that upserts by key, and takes a delete of what it lacks in
-    /// its stride. Fails on a doubled record.
+    /// The table as a consumer has it that upserts by key, and ignores a delete of an unknown key.
+    /// Fails on a duplicate record.
     #[track_caller]
     pub fn upserted(&self, table: &str) -> Vec<String> {
         let mut rows: BTreeMap<String, Vec<String>> = BTreeMap::new();
@@ -337,15 +339,15 @@ impl Topics {
         rows.into_values().flatten().collect()
     }
 
-    /// The table as a consumer would rebuild it. Fails on a doubled record.
+    /// The table as a consumer would rebuild it. Fails on a duplicate record.
     #[track_caller]
     pub fn rows(&self, table: &str) -> Vec<String> {
         rebuild(self.changes(table))
     }
 
-    /// The same for at-least-once delivery, and only for that: it drops repeats by commit LSN and
-    /// ordinal.
-    pub fn rows_dropping_repeats(&self, table: &str) -> Vec<String> {
+    /// The same for at-least-once delivery, and only for that: it drops duplicates by commit LSN
+    /// and ordinal.
+    pub fn rows_deduplicated(&self, table: &str) -> Vec<String> {
         let mut newest = BTreeMap::new();
         let mut records = self.records(table);
         records.retain(|record| {

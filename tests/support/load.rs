@@ -31,6 +31,7 @@ ROLLBACK;
 \\endif
 ";
 
+/// A running pgbench load on the `BANK` tables, whose balances have equal sums after each commit.
 pub struct Bank(Child);
 
 impl Bank {
@@ -44,7 +45,7 @@ impl Bank {
         database
     }
 
-    pub fn open(database: &Database, seconds: u32) -> Self {
+    pub fn start(database: &Database, seconds: u32) -> Self {
         let arguments = format!(
             "--no-vacuum --client=3 --time={seconds} --rate=300 --max-tries=5 \
              --builtin=tpcb-like@99 --file=bulk.sql@1"
@@ -60,7 +61,7 @@ impl Bank {
         )
     }
 
-    pub fn is_open(&mut self) -> bool {
+    pub fn is_running(&mut self) -> bool {
         self.0
             .try_wait()
             .unwrap()

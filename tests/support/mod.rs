@@ -1,6 +1,6 @@
 //! Real servers and the real binary, for the tests and the benchmark.
 
-// Each user takes only a part.
+// Each test program uses only a part of this module.
 #![allow(dead_code, unused_imports)]
 
 mod broker;
@@ -34,7 +34,7 @@ pub use opensearch::{Node, Search};
 pub use pgwake::{Pgwake, follower, peak_memory_bytes};
 pub use proxy::Proxy;
 
-/// A missing server fails the test.
+/// Reads an environment variable that locates a service. The test fails if it is not set.
 pub fn variable(name: &str) -> String {
     let value = std::env::var(name).ok().filter(|value| !value.is_empty());
     value.unwrap_or_else(|| {
@@ -56,7 +56,7 @@ pub fn free_port() -> u16 {
         .port()
 }
 
-/// The deadline only turns a hang into a failure.
+/// Polls until `holds` is true. The deadline only turns a hang into a failure.
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let deadline = Instant::now() + Duration::from_secs(120);

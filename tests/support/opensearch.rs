@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 
 use super::{eventually, free_port, variable};
 
+/// A JSON client for OpenSearch, which also serves for any other HTTP server of a test.
 #[derive(Clone)]
 pub struct Search {
     pub url: String,
@@ -29,7 +30,7 @@ impl Search {
         Self::new(&variable("PGWAKE_TEST_OPENSEARCH"))
     }
 
-    /// `None` while the node is away.
+    /// The status and the body, or `None` while the node is down.
     pub fn raw(&self, method: &str, path: &str, body: &[u8]) -> Option<(u16, Vec<u8>)> {
         let request = ureq::http::Request::builder().method(method).uri(format!(
             "{}/{}",
@@ -54,7 +55,7 @@ impl Search {
         ))
     }
 
-    /// A null `body` is none.
+    /// A request that must succeed. A null `body` sends none.
     #[track_caller]
     pub fn call(&self, method: &str, path: &str, body: Value) -> Value {
         let (status, answer) = self
@@ -104,6 +105,7 @@ impl Search {
     }
 }
 
+/// A single-node OpenSearch cluster in a temporary folder. Dropping it kills the process.
 pub struct Node {
     home: tempfile::TempDir,
     ports: [u16; 2],

@@ -17,6 +17,8 @@ pub fn follower(source: &str) -> String {
     source.replace("//postgres@", "//follower@")
 }
 
+/// One pipeline: its data directory, its arguments, and the `run` process if one is started.
+/// Dropping it kills the process, and fails the test if there was an unexpected repair.
 pub struct Pgwake {
     home: tempfile::TempDir,
     failpoints: tempfile::TempDir,
@@ -32,7 +34,7 @@ pub struct Pgwake {
 }
 
 impl Pgwake {
-    /// Streams early, and vacuums only when told to, unless `more` says otherwise.
+    /// Streams early, and vacuums only on request, unless `more` says otherwise.
     pub fn new(source: &str, more: &[&str]) -> Self {
         let source = &*follower(source);
         let mut arguments: Vec<String> = more.iter().map(|word| word.to_string()).collect();
@@ -65,7 +67,7 @@ impl Pgwake {
         }
     }
 
-    /// Flags that are already given stand.
+    /// Puts the store in OpenSearch. Flags that are already given keep their values.
     pub fn with_opensearch(mut self, search: Search) -> Self {
         for (flag, value) in [
             ("--store", &*search.url),
@@ -105,7 +107,7 @@ impl Pgwake {
         &self.arguments[self.arguments.iter().position(|word| word == name).unwrap() + 1]
     }
 
-    /// For the next start.
+    /// Adds arguments for the next start.
     pub fn add(&mut self, more: &[&str]) {
         self.arguments
             .extend(more.iter().map(|word| word.to_string()));
@@ -342,8 +344,8 @@ impl Pgwake {
             .collect()
     }
 
-    /// `wait`, in short turns so that a halt fails the test at once. So does a repair that was not
-    /// asked for.
+    /// Runs `wait` with a short timeout and retries, so that a halt fails the test at once. So does
+    /// an unexpected repair.
     #[track_caller]
     pub fn wait(&self) {
         let alive = || {
@@ -439,7 +441,7 @@ impl Drop for Pgwake {
         if let Some(search) = &self.search {
             search.raw("DELETE", &format!("{}-*", self.prefix), &[]);
         }
-        if std::thread::panicking() || !self.repairs.unasked().is_empty() {
+        if std::thread::panicking() || !self.repairs.unexpected().is_empty() {
             eprintln!("pgwake's log:\n{}", self.log());
         }
         if !std::thread::panicking() {

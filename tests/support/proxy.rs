@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
+/// A TCP proxy to a loopback port, whose connections a test can cut, stall or leave half open.
 pub struct Proxy {
     pub port: u16,
     state: Arc<State>,

@@ -1,16 +1,17 @@
-//! Fails a test in which pgwake repairs or backfills a table unasked. Otherwise a row that the
-//! stream got wrong would be put right before the test looks.
+//! Fails a test in which pgwake repairs or backfills a table unexpectedly. Otherwise a row that the
+//! stream got wrong would be repaired before the test looks.
 
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
 /// The reasons that only `backfill`, `verify --repair`, `--verify-repair` and `--resync` give.
-const ASKED: [&str; 3] = [
+const REQUESTED: [&str; 3] = [
     "it is being backfilled",
     "verify found differences",
     "the stream may have missed changes",
 ];
 
+/// The repairs and backfills that pgwake has made, and those that the test expects.
 pub struct Repairs {
     /// pgwake appends `schema.table: reason` for each step of a job.
     steps: PathBuf,
@@ -34,17 +35,17 @@ impl Repairs {
             .collect()
     }
 
-    pub fn unasked(&self) -> Vec<String> {
+    pub fn unexpected(&self) -> Vec<String> {
         let (checked, expected) = &*self.state.lock().unwrap();
-        let is_asked = |step: &String| {
+        let is_expected = |step: &String| {
             expected
                 .iter()
                 .map(|part| &**part)
-                .chain(ASKED)
+                .chain(REQUESTED)
                 .any(|part| step.contains(part))
         };
         let mut steps = self.steps().split_off(*checked);
-        steps.retain(|step| !is_asked(step));
+        steps.retain(|step| !is_expected(step));
         steps.dedup();
         steps
     }
@@ -52,9 +53,9 @@ impl Repairs {
     #[track_caller]
     pub fn check(&self) {
         assert_eq!(
-            self.unasked(),
+            self.unexpected(),
             [""; 0],
-            "pgwake made repairs that the test did not ask for"
+            "pgwake made repairs that the test did not expect"
         );
     }
 

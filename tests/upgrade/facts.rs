@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 
 use serde_json::Value;
 
+/// Statements about one binary's interface, to compare with another's.
 #[derive(Default)]
 pub struct Facts(BTreeSet<String>);
 

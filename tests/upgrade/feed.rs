@@ -1,4 +1,4 @@
-//! Checks of the feed's topics that forgive no repeated record and no lost one.
+//! Checks of the feed's topics that fail on any duplicate or lost record.
 
 use std::collections::BTreeMap;
 
@@ -10,8 +10,7 @@ use crate::support::{MixedWorkload, Pgwake, Record, Session};
 /// Stands for a TOAST value that an update left alone.
 const UNCHANGED: &str = "__debezium_unavailable_value";
 
-/// Each of `MixedWorkload`'s topics tells a story without a gap or a repeat, and ends as the source
-/// is.
+/// Each of `MixedWorkload`'s topics has no gap and no duplicate, and rebuilds the source's table.
 pub fn assert_topics_equal(pgwake: &Pgwake, source: &Session) {
     for table in MixedWorkload::TABLES {
         let records = pgwake.topics().records(table);
@@ -27,7 +26,7 @@ pub fn assert_in_order(records: &[Record]) {
         let before = newest.insert(record.partition, record.identity()).flatten();
         assert!(
             before < record.identity(),
-            "a repeat, after {before:?}: {record:?}"
+            "a duplicate, after {before:?}: {record:?}"
         );
     }
 }
@@ -62,7 +61,7 @@ fn rows_after(records: &[Record]) -> Vec<String> {
     rows.values().flatten().map(Value::to_string).collect()
 }
 
-/// The topics hold what `replay` prints, each record once. That takes in tombstones and the
+/// The topics hold what `replay` prints, each record once. That includes tombstones and the
 /// transaction topic. `same_version` hides which binary printed a record.
 pub fn assert_topics_match_replay(pgwake: &Pgwake, same_version: impl Fn(&str) -> String) {
     let mut replayed: BTreeMap<String, Vec<String>> = BTreeMap::new();

@@ -23,7 +23,7 @@ fn a_first_copy_is_finished() {
         let mut pgwake = configure(&database, &binary);
         pgwake.start();
         // A copy of under 8 MB would be thrown away, and leave nothing to carry over.
-        eventually("the copy has come far", || {
+        eventually("the copy has journaled 16 MiB", || {
             journal_bytes(&pgwake) > 16 << 20
         });
         pgwake.kill();
@@ -39,7 +39,7 @@ fn a_backfill_is_finished() {
         let copy_bytes = journal_bytes(&pgwake);
         let mut backfill = pgwake.command(&["backfill", "wide"]);
         let mut backfill = backfill.stderr(Stdio::null()).spawn().unwrap();
-        eventually("the backfill has come far", || {
+        eventually("the backfill has journaled 8 MiB", || {
             journal_bytes(&pgwake) > copy_bytes + (8 << 20)
         });
         pgwake.kill();

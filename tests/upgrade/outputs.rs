@@ -60,7 +60,7 @@ fn take_tour(binary: &Path) -> Tour {
     ended_transactions(&mut tour, &database);
     open_transactions(&mut tour, &database);
     slow_reader(&mut tour, &database);
-    source_away(&mut tour, &mut database);
+    source_down(&mut tour, &mut database);
     mistakes(&mut tour);
     differences(&mut tour, &database);
     stale_table(&mut tour, &database);
@@ -165,8 +165,8 @@ fn slow_reader(tour: &mut Tour, database: &Database) {
     query.wait().unwrap();
 }
 
-fn source_away(tour: &mut Tour, database: &mut Database) {
-    tour.scene("while the source is away");
+fn source_down(tour: &mut Tour, database: &mut Database) {
+    tour.scene("while the source is down");
     tour.pgwake.wait();
     database.restart("fast", |_| {
         eventually("pgwake notices", || {
@@ -224,7 +224,7 @@ fn stopped(tour: &mut Tour) {
     tour.run("run --until now");
 }
 
-/// Autovacuum rests for an hour after its first versions, so it stays in view.
+/// Autovacuum sleeps for an hour after its first versions, so it stays in view.
 fn slow_vacuum(tour: &mut Tour, database: &Database) {
     tour.scene("during a vacuum");
     database.sql("UPDATE t SET n = n + 1");

@@ -56,15 +56,15 @@ fn opensearch_with_the_journal_in_kafka() {
         .for_each(|binary| carries_over(binary, Store::OpenSearch, Journal::Kafka));
 }
 
-/// The load is closed before each wait for the store. On a busy machine it can outrun OpenSearch,
+/// The load is stopped before each wait for the store. On a busy machine it can outrun OpenSearch,
 /// and the wait would never end.
 fn carries_over(binary: &Path, store: Store, journal: Journal) {
     let database = create_source();
     let mut pgwake = configure(&database, binary, store, journal).started();
     let first_xid = database.xid();
-    let load = MixedWorkload::open(&database.url, 10);
+    let load = MixedWorkload::start(&database.url, 10);
     await_commits(&database, 50);
-    let mut outcomes = load.close();
+    let mut outcomes = load.stop();
     pgwake.lines(&["vacuum", "--retain", "0s"]);
 
     let held = Held::open_all(&database);
@@ -74,7 +74,7 @@ fn carries_over(binary: &Path, store: Store, journal: Journal) {
     pgwake.wait();
     let old_accounts = sorted(pgwake.json(&as_of));
 
-    let load = MixedWorkload::open(&database.url, 20);
+    let load = MixedWorkload::start(&database.url, 20);
     await_feed_under_load(&pgwake, &database);
     pgwake.kill();
     let past = Past::copy_of(&pgwake);
@@ -83,16 +83,16 @@ fn carries_over(binary: &Path, store: Store, journal: Journal) {
     await_commits(&database, 20);
     upgrade(&mut pgwake, &SECRETS);
     await_commits(&database, 50);
-    outcomes.extend(load.close());
+    outcomes.extend(load.stop());
     assert_open_in_journal(&past, &held);
     pgwake.wait();
     assert_still_hidden(&pgwake, &held);
 
-    let load = MixedWorkload::open(&database.url, 30);
+    let load = MixedWorkload::start(&database.url, 30);
     await_commits(&database, 20);
     end(&held, Ends::AfterTheUpgrade);
     await_commits(&database, 20);
-    outcomes.extend(load.close());
+    outcomes.extend(load.stop());
     outcomes.extend(held.iter().map(|held| (held.xid, held.commits)));
     let xids = first_xid..database.xid();
 
@@ -122,12 +122,12 @@ fn carries_over(binary: &Path, store: Store, journal: Journal) {
     );
     pgwake.binary = today;
     if journal == Journal::Kafka {
-        assert_goes_on_from_kafka_alone(&mut pgwake, &database);
+        assert_resumes_from_kafka_alone(&mut pgwake, &database);
     }
     assert_eq!(
         pgwake.job_steps(),
         [""; 0],
-        "a repair or a backfill could have hidden a fault"
+        "a repair or a backfill could have hidden a bug"
     );
 }
 
@@ -257,7 +257,7 @@ fn assert_nothing_in_clear(pgwake: &Pgwake) {
 }
 
 /// A new directory reads the whole journal from Kafka, where each binary wrote a part of it.
-fn assert_goes_on_from_kafka_alone(pgwake: &mut Pgwake, database: &Database) {
+fn assert_resumes_from_kafka_alone(pgwake: &mut Pgwake, database: &Database) {
     std::fs::remove_dir_all(pgwake.dir()).unwrap();
     database.sql("INSERT INTO entries DEFAULT VALUES");
     pgwake.start();

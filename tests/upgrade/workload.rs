@@ -84,7 +84,7 @@ pub enum Ends {
     AfterTheUpgrade,
 }
 
-/// A transaction that has written to every table, and stays open until it is told to end.
+/// A transaction that has written to every table, and stays open until `end` is called.
 pub struct Held {
     pub xid: u64,
     pub kind: Kind,
@@ -144,7 +144,7 @@ fn begin(session: &Session, kind: Kind, account: usize) -> u64 {
         "BEGIN;
          UPDATE accounts SET balance = balance + 1 WHERE id = {account};
          INSERT INTO tags VALUES ({account}, 0), ({account}, 0), ({account}, 1);
-         DELETE FROM tags WHERE clerk = {account} AND tag = 1;
+         DELETE FROM tags WHERE worker = {account} AND tag = 1;
          SAVEPOINT undone;
          {insert_entries};
          ROLLBACK TO undone;
