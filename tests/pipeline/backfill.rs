@@ -132,7 +132,7 @@ fn a_backfill_under_load_resumes_after_a_kill_and_tears_no_transaction() {
     pgwake.start();
     eventually("the backfill is done", || {
         assert_eq!(sqlite.query_row(sums, [], |row| row.get(0)), Ok(0));
-        pgwake.log().contains("level with the source again")
+        pgwake.log().contains("in sync with the source again")
     });
     drop(bank);
     pgwake.assert_equal(&database, &BANK);

@@ -69,7 +69,12 @@ fn assert_whole(pgwake: &Pgwake, names: &[&str]) {
         );
         found.sort();
         wanted.sort();
-        assert_eq!(found.len(), wanted.len(), "records in {topic}");
+        let lacking = wanted.iter().find(|line| !found.contains(line));
+        assert_eq!(
+            found.len(),
+            wanted.len(),
+            "records in {topic}; it lacks {lacking:.500?}"
+        );
         assert!(
             !found.is_empty() && found == wanted,
             "{topic} has other records than a replay"
@@ -87,16 +92,6 @@ fn assert_aborts(pgwake: &Pgwake, wanted: &[u64]) {
         .collect();
     xids.sort_unstable();
     assert_eq!(xids, wanted);
-}
-
-/// `wait` alone may find a directory in sync before `run` has opened it.
-fn restarted(mut pgwake: Pgwake) -> Pgwake {
-    let starts = |pgwake: &Pgwake| pgwake.log().matches("streaming from").count();
-    let before = starts(&pgwake);
-    pgwake.start();
-    eventually("pgwake runs", || starts(&pgwake) > before);
-    pgwake.wait();
-    pgwake
 }
 
 fn resends(pgwake: &Pgwake) -> usize {
@@ -130,7 +125,7 @@ fn topics_that_were_deleted_with_the_checkpoint_are_sent_again() {
         .topics()
         .delete(&[&t, &transactions, &aborts, &state_topic(&pgwake)]);
     let second = write(&database, 2000);
-    let pgwake = restarted(pgwake);
+    let pgwake = pgwake.started();
     assert_mentions(
         &pgwake.log(),
         &[&format!("Kafka has lost all records of topic {t}")],
@@ -154,7 +149,7 @@ fn a_checkpoint_that_is_lost_after_a_kill_doubles_nothing() {
         });
         pgwake.topics().delete(&[&state_topic(&pgwake)]);
         let last = write(&database, 3000);
-        let pgwake = restarted(pgwake);
+        let pgwake = pgwake.started();
         assert_whole(&pgwake, &["public.t", "public.u", "transaction"]);
         assert_aborts(&pgwake, &[&aborted[..], &[last]].concat());
     }
@@ -175,7 +170,7 @@ fn a_resend_that_is_killed_goes_on_where_it_was() {
     pgwake.kill();
     drop(resent);
     assert!((1..180).contains(&pgwake.topics().count("t")));
-    let pgwake = restarted(pgwake);
+    let pgwake = pgwake.started();
     assert_eq!(pgwake.topics().changes("t").len(), 180);
     assert_eq!(pgwake.topics().changes("u").len(), 1);
 }
@@ -248,7 +243,7 @@ fn a_topic_that_somebody_else_has_recreated_gets_what_it_lacks() {
         headers: vec![],
     };
     topics.produce(&u, &Vec::from_iter((0..40).map(stranger)));
-    let pgwake = restarted(pgwake);
+    let pgwake = pgwake.started();
     assert_whole(&pgwake, &["public.t"]);
     database.assert_rows("t", &topics.rows("t"));
     let mut keys: Vec<String> = topics
@@ -291,7 +286,7 @@ fn what_the_journal_no_longer_has_is_shown_as_missing_until_a_backfill() {
     pgwake.stop();
     let [t, transactions] = ["public.t", "transaction"].map(|name| topic(&pgwake, name));
     pgwake.topics().delete(&[&t, &transactions]);
-    pgwake = restarted(pgwake);
+    pgwake = pgwake.started();
 
     let status = pgwake.status();
     let to = status["topic_gaps"][0]["to"].as_str().unwrap();
@@ -322,7 +317,7 @@ fn what_the_journal_no_longer_has_is_shown_as_missing_until_a_backfill() {
 
     // Neither a restart, a repair nor another table's backfill makes up for it.
     pgwake.kill();
-    pgwake = restarted(pgwake);
+    pgwake = pgwake.started();
     pgwake.lines(&["verify", "--repair"]);
     pgwake.lines(&["backfill", "u"]);
     pgwake.wait();
@@ -363,7 +358,7 @@ fn retention_more_partitions_and_deleting_a_topic_that_is_out_of_use_are_no_loss
             .unwrap();
     });
     database.sql("INSERT INTO u VALUES (2)");
-    let pgwake = restarted(pgwake);
+    let pgwake = pgwake.started();
     assert_eq!(topics.story("u"), [r#"c{"id":2}"#]);
     assert_whole(&pgwake, &["public.t", "public.new"]);
     assert_eq!([topics.count("gone"), topics.count("old")], [0, 0]);
@@ -380,11 +375,11 @@ fn a_feed_that_has_kept_no_receipts_goes_on_without_doubles_and_then_watches_its
     pgwake
         .topics()
         .delete(&[&format!("_{}-pgwake-owner", pgwake.prefix)]);
-    pgwake = restarted(pgwake);
+    pgwake = pgwake.started();
     assert_whole(&pgwake, &["public.t", "public.u"]);
     pgwake.stop();
     pgwake.topics().delete(&[&topic(&pgwake, "public.u")]);
-    pgwake = restarted(pgwake);
+    pgwake = pgwake.started();
     assert_whole(&pgwake, &["public.t", "public.u"]);
 
     pgwake.stop();
@@ -423,7 +418,7 @@ fn the_end_of_a_partition_and_a_whole_cluster_are_sent_again() {
     pgwake.wait();
     // A start waits for the markers of the last commit.
     pgwake.kill();
-    pgwake = restarted(pgwake);
+    pgwake = pgwake.started();
     let [t, u] = ["public.t", "public.u"].map(|name| topic(&pgwake, name));
     let with_receipt = [
         rollback(&broker, &t, 1),
@@ -432,7 +427,7 @@ fn the_end_of_a_partition_and_a_whole_cluster_are_sent_again() {
     aborted.push(write(&database, 2000));
     pgwake.wait();
     pgwake.kill();
-    pgwake = restarted(pgwake);
+    pgwake = pgwake.started();
     let without_receipt = rollback(&broker, &t, 2);
     aborted.push(kill_after_commit(&mut pgwake, || write(&database, 3000)));
     eventually("the commit is settled", || {
@@ -442,7 +437,7 @@ fn the_end_of_a_partition_and_a_whole_cluster_are_sent_again() {
     with_receipt.into_iter().for_each(|roll_back| roll_back());
     without_receipt();
     broker.start();
-    pgwake = restarted(pgwake);
+    pgwake = pgwake.started();
     assert_mentions(
         &pgwake.log(),
         &[&format!("lost records of topic {t}, in partitions {{1}}")],

@@ -94,7 +94,10 @@ fn one_process_comes_back_from_an_empty_directory_with_its_prepared_rows_and_its
     let mut successor = pgwake.beside(&database.url, &["--journal", "kafka"]);
     successor.start();
     eventually("the successor has taken the journal", || {
-        successor.log().contains("is in use")
+        // The first may be fenced, and gone, before the successor asks for its slot.
+        ["is in use", "streaming from"]
+            .iter()
+            .any(|text| successor.log().contains(text))
     });
     database.sql("INSERT INTO t VALUES (3)");
     assert_mentions(&pgwake.halt(), &["fenced"]);

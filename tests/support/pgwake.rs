@@ -1,6 +1,7 @@
 //! The binary, driven as a user drives it.
 
 use std::fs::{self, File};
+use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::process::{Child, Command, Output, Stdio};
 use std::time::Duration;
@@ -352,6 +353,11 @@ impl Pgwake {
             fs::read_to_string(format!("/proc/{}/stat", self.pid()))
                 .is_ok_and(|stat| !stat.contains(") Z "))
         };
+        // Until `run` listens, `wait` would judge the directory as the last run left it.
+        let socket = self.dir().join("control.sock");
+        eventually("pgwake listens", || {
+            !alive() || UnixStream::connect(&socket).is_ok()
+        });
         let waited = (0..36)
             .take_while(|_| alive())
             .any(|_| self.output(&["wait", "--timeout", "5s"]).status.success());
