@@ -1,77 +1,87 @@
-//! Everything that the live feed is told.
+//! The feed's settings as the pipeline gives them, joined to the loop and to a sink.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use super::delivery::{Delivery, Guarantee};
-use super::encode::{Claims, Encoder, Publisher, Style};
-use super::owner::{CHECKPOINT_KEY, Owner};
-use super::previous::Previous;
-use super::transaction::{Aborts, Encoding};
-use crate::journal::{Checkpoint, JournalTopic};
+use super::context::{FeedContext, Pacing};
+use super::encode::Publisher;
+use super::replay::Replay;
+use super::sink::kafka::{self, KafkaSinkConfig, Owner};
+use super::sink::{Delivery, SinkConfig};
+use super::stage;
+use super::style::Style;
+use super::translate::Aborts;
+use crate::journal::{Journal, JournalTopic, Progress};
 use crate::kafka::KafkaConfig;
-use crate::runtime::files;
+use crate::runtime::Shutdown;
 use crate::types::{Position, Result};
 
-pub(super) const CHECKPOINT_VERSION: u32 = 1;
-
+/// The live feed's settings.
 pub struct Feed {
     pub cluster: KafkaConfig,
-    pub style: Style,
     pub delivery: Delivery,
-    pub publisher: Publisher,
     pub owner: Owner,
+    pub receipts_path: PathBuf,
+    pub journal_topic: Option<JournalTopic>,
+    pub style: Style,
+    pub publisher: Publisher,
     pub checkpoint_path: PathBuf,
     pub claims_path: PathBuf,
-    pub receipts_path: PathBuf,
     /// The store, if old rows are to be taken from there.
     pub full_rows: Option<PathBuf>,
+    /// Apply's progress in the version index, which `full_rows` waits for.
+    pub applied: Option<Progress>,
+    /// Only with the aborts topic.
     pub aborts: Option<Aborts>,
-    /// Such a journal outlives this directory, so the checkpoint and the receipts go to Kafka too.
-    pub journal_topic: Option<JournalTopic>,
     pub until: Option<Position>,
 }
 
-pub fn load_checkpoint(path: &Path) -> Result<Checkpoint> {
-    Ok(files::load(path, CHECKPOINT_VERSION)?.unwrap_or_default())
+impl Feed {
+    /// The feed stage. It returns at `until`, at a shutdown, or with an error that will not pass.
+    pub fn follow(
+        &self,
+        journal: &Journal,
+        progress: &Progress,
+        shutdown: &Shutdown,
+    ) -> Result<()> {
+        let feed = FeedContext {
+            style: &self.style,
+            publisher: &self.publisher,
+            checkpoint_path: &self.checkpoint_path,
+            claims_path: &self.claims_path,
+            full_rows: self.full_rows.as_deref(),
+            applied: self.applied.as_ref(),
+            aborts: self.aborts.as_ref(),
+            until: self.until,
+            pacing: Pacing::default(),
+            journal,
+            progress,
+            shutdown,
+        };
+        stage::follow(feed, &*self.sink().connector(feed)?)
+    }
+
+    fn sink(&self) -> SinkConfig {
+        SinkConfig::Kafka(KafkaSinkConfig {
+            cluster: self.cluster.clone(),
+            delivery: self.delivery.clone(),
+            owner: self.owner.clone(),
+            receipts_path: self.receipts_path.clone(),
+            journal_topic: self.journal_topic.clone(),
+        })
+    }
 }
 
-impl Feed {
-    pub(super) fn is_exactly_once(&self) -> bool {
-        self.delivery.delivery == Guarantee::ExactlyOnce
-    }
-
-    pub(super) fn is_shared(&self) -> bool {
-        self.journal_topic.is_some()
-    }
-
-    /// In the state topic. Another journal may have had the same prefix.
-    pub(super) fn checkpoint_key(&self) -> String {
-        format!("{CHECKPOINT_KEY}{}", self.publisher.pipeline_id)
-    }
-
-    pub(super) fn receipts_key(&self) -> String {
-        format!("receipts {}", self.publisher.pipeline_id)
-    }
-
-    /// The settings that decide a record's key, and the key's partition.
-    pub(super) fn key_layout(&self) -> String {
-        let Style {
-            format,
-            decimal_mode,
-            ..
-        } = &self.style;
-        format!("{format:?} {decimal_mode:?} {}", self.cluster.partitioner())
-    }
-
-    pub(super) fn load_claims(&self) -> Result<Claims> {
-        Ok(files::load(&self.claims_path, CHECKPOINT_VERSION)?.unwrap_or_default())
-    }
-
-    pub(super) fn encoding(&self, claims: Claims) -> Result<Encoding> {
-        let encoder = Encoder::new(self.style.clone(), &self.publisher, claims);
-        Ok(Encoding {
-            encoder,
-            previous: self.full_rows.as_deref().map(Previous::new).transpose()?,
-        })
+impl Replay {
+    /// Runs the replay into Kafka, and returns the number of records.
+    pub fn to_kafka(
+        &self,
+        journal: &Journal,
+        cluster: &KafkaConfig,
+        delivery: &Delivery,
+        shutdown: &Shutdown,
+    ) -> Result<u64> {
+        let prefix = &self.style.topic_prefix;
+        let mut destination = kafka::replay_destination(cluster, delivery, prefix, shutdown)?;
+        self.run(journal, &mut destination, shutdown)
     }
 }

@@ -1,29 +1,46 @@
-//! The feed: committed changes, in commit order, as records for Kafka.
+//! The feed: committed changes, in commit order, as records for consumers.
+//!
+//! ```text
+//! journal ─► event ─► topic, encode ─► record ─► stage ──► sink
+//!            └────────── translate ──────────┘   replay ─► destination
+//! ```
+//!
+//! `event` says what happened, `encode` gives that its bytes, and `sink` delivers them. None knows
+//! the choices of another. A record depends only on the journal and the settings, never on the
+//! clock or on where a run began, so a restart, a resend and a replay all give the same bytes.
 
 mod config;
-mod delivery;
+mod context;
 mod encode;
-mod gap;
-mod locate;
-mod owner;
-mod plan;
+mod event;
+mod files;
+mod format;
 mod previous;
-mod receipts;
-mod recovery;
+mod record;
+mod relation_cache;
 mod replay;
-mod resend;
 mod sink;
 mod stage;
-mod survey;
-mod tracked_sink;
-mod transaction;
+mod style;
+mod topic;
+mod translate;
 
-pub use config::{Feed, load_checkpoint};
-pub use delivery::Delivery;
+pub use config::Feed;
+pub use encode::Publisher;
 #[cfg(any(test, fuzzing))]
 pub use encode::fuzz;
-pub use encode::{Claims, Publisher, Record, Style};
-pub use owner::{Arrival, Owner, Prefix};
-pub use receipts::Receipts;
-pub use replay::{Destination, Replay};
-pub use transaction::Aborts;
+pub use files::load_checkpoint;
+pub use record::Record;
+pub use replay::Replay;
+pub use sink::kafka::{Arrival, Owner, Prefix, Receipts};
+pub use sink::{Delivery, Destination};
+pub use style::Style;
+pub use topic::Claims;
+pub use translate::Aborts;
+#[cfg(test)]
+pub use {
+    context::{FeedContext, Pacing},
+    encode::{DecimalMode, Format},
+    sink::{Guarantee, Save, Sink},
+    stage::deliver,
+};

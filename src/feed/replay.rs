@@ -6,86 +6,42 @@ use std::time::Duration;
 
 use tracing::warn;
 
-use super::delivery::Delivery;
-use super::encode::{Claims, Encoder, Outlet, Publisher, Record, Style};
-use super::owner::Prefix;
+use super::encode::Publisher;
 use super::previous::Previous;
-use super::sink::{BATCH_BYTES, Sink};
-use super::transaction::{Encoding, Pacer};
+use super::record::Record;
+use super::sink::Destination;
+use super::style::Style;
+use super::topic::Claims;
+use super::translate::{RecordConsumer, Translator};
 use crate::journal::{Event, Journal};
-use crate::kafka::{Admin, KafkaConfig, Producer};
 use crate::runtime::Shutdown;
 use crate::types::{Error, Moment, Position, Result, TableName, Xid};
 
+/// How often a replay that follows looks at the journal, which another process writes.
 const FOLLOW_INTERVAL: Duration = Duration::from_millis(50);
+/// How far the source's clock, which times commits, may be behind ours, which times marks.
+const CLOCK_SKEW: Duration = Duration::from_secs(1);
 
+/// The commits to replay, and the form of their records.
 pub struct Replay {
     pub from: Moment,
     pub to: Option<Moment>,
     /// Empty for all.
     pub tables: Vec<TableName>,
+    /// Empty for all.
     pub xids: Vec<Xid>,
+    /// At the journal's end, wait for more.
     pub follow: bool,
     pub style: Style,
     pub publisher: Publisher,
     /// The store, if old rows are to be taken from there.
     pub full_rows: Option<PathBuf>,
-    /// Told how far it has come whenever it waits for more.
+    /// Called with the position that it has reached, whenever it waits for more.
     pub passed: Box<dyn Fn(Position)>,
 }
 
-/// Where a replay's records go.
-pub trait Destination {
-    fn send(&mut self, record: &Record<'_>) -> Result<()>;
-
-    /// There is nothing more for now.
-    fn flush(&mut self) -> Result<()>;
-}
-
-impl Destination for Sink<'_> {
-    fn send(&mut self, record: &Record<'_>) -> Result<()> {
-        Outlet::send(self, record)
-    }
-
-    fn flush(&mut self) -> Result<()> {
-        self.producer.commit()
-    }
-}
-
-struct Filtered<'a, D> {
-    tables: &'a [TableName],
-    destination: &'a mut D,
-    sent: u64,
-    shutdown: &'a Shutdown,
-}
-
-impl<D: Destination> Pacer for Filtered<'_, D> {
-    fn between(&mut self, _: u64, _: &Claims) -> Result<ControlFlow<()>> {
-        Ok(if self.shutdown.is_requested() {
-            ControlFlow::Break(())
-        } else {
-            ControlFlow::Continue(())
-        })
-    }
-}
-
-impl<D: Destination> Outlet for Filtered<'_, D> {
-    fn wants(&self, table: Option<&TableName>) -> bool {
-        self.tables.is_empty()
-            || self
-                .tables
-                .iter()
-                .any(|name| name.find(table.as_slice(), |each| each).is_some())
-    }
-
-    fn send(&mut self, record: &Record<'_>) -> Result<()> {
-        self.sent += 1;
-        self.destination.send(record)
-    }
-}
-
 impl Replay {
-    /// `journal` is an observer's. Returns the number of records.
+    /// Returns the number of records. `journal` is from `Journal::observe`.
     pub fn run(
         &self,
         journal: &Journal,
@@ -93,56 +49,47 @@ impl Replay {
         shutdown: &Shutdown,
     ) -> Result<u64> {
         let mut reader = journal.reader_near(self.from)?;
-        let encoder = Encoder::new(self.style.clone(), &self.publisher, Claims::default());
-        let mut encoding = Encoding {
-            encoder,
-            previous: self.full_rows.as_deref().map(Previous::new).transpose()?,
-        };
-        let (mut out, mut started) = (
-            Filtered {
-                tables: &self.tables,
-                destination,
-                sent: 0,
-                shutdown,
-            },
-            false,
+        let previous = self
+            .full_rows
+            .as_deref()
+            .map(|store| Previous::new(store, None));
+        let mut translator = Translator::new(
+            &self.style,
+            &self.publisher,
+            Claims::default(),
+            previous.transpose()?,
         );
+        let mut out = Filtered {
+            tables: &self.tables,
+            destination,
+            sent: 0,
+            shutdown,
+        };
+        let mut has_started = false;
         while !shutdown.is_requested() {
             match reader.next_event()? {
+                Some((_, event)) if self.ends_before(&event) => break,
                 Some((_, Event::Commit(commit))) => {
-                    if self.to.is_some_and(|to| !commit.is_before(to)) {
-                        break;
-                    }
                     // Commit times are not quite in commit order, and a range must have no holes.
-                    started |= !commit.is_before(self.from);
-                    if started && (self.xids.is_empty() || self.xids.contains(&commit.xid)) {
-                        encoding
-                            .previous
-                            .iter_mut()
-                            .try_for_each(|previous| previous.wait(&commit, shutdown))?;
-                        _ = encoding.transaction(&mut reader, &commit, &mut out)?;
+                    has_started |= !commit.is_before(self.from);
+                    if has_started && (self.xids.is_empty() || self.xids.contains(&commit.xid)) {
+                        translator.wait_until_ready(&commit, shutdown)?;
+                        _ = translator.transaction(&mut reader, &commit, &mut out)?;
                     }
-                }
-                Some((_, Event::Mark { mark, .. })) if matches!(self.to, Some(Moment::Time(to)) if self.follow && mark.time.minus(CLOCK_SKEW) > to) =>
-                {
-                    break;
                 }
                 Some(_) => {}
-                None if matches!(self.to, Some(Moment::Position(to)) if journal.tail().position >= to) =>
-                {
-                    break;
-                }
-                None if self.follow => {
+                None if self.waits_at(journal.tail().position) => {
                     out.destination.flush()?;
                     (self.passed)(journal.tail().position);
                     shutdown.sleep(FOLLOW_INTERVAL);
                     journal.look_again()?;
                 }
                 None => {
-                    if let Some(Moment::Position(to)) = self.to {
+                    let end = journal.tail().position;
+                    if let Some(to) = self.to_position().filter(|to| end < *to) {
                         warn!(
-                            "the journal ends at {}, before {to}; --follow would wait for the rest",
-                            journal.tail().position
+                            "the journal ends at {end}, before {to}; \
+                             --follow would wait for the rest"
                         );
                     }
                     break;
@@ -151,38 +98,61 @@ impl Replay {
         }
         out.destination.flush()?;
         if shutdown.is_requested() && !self.follow {
-            return Err(Error::halt(format!(
-                "the replay was interrupted after {} records",
-                out.sent
-            )));
+            let cause = format!("the replay was interrupted after {} records", out.sent);
+            return Err(Error::cancelled(cause));
         }
         Ok(out.sent)
     }
 
-    /// Without transactions or a checkpoint: the producer's own retries double nothing, and a second replay sends all again.
-    pub fn to_kafka(
-        &self,
-        journal: &Journal,
-        cluster: &KafkaConfig,
-        delivery: &Delivery,
-        shutdown: &Shutdown,
-    ) -> Result<u64> {
-        cluster.check()?;
-        Prefix {
-            cluster: cluster.clone(),
-            name: self.style.topic_prefix.clone(),
+    /// Whether `event` lies beyond the range. On an idle source no commit would say so, and a mark
+    /// does.
+    fn ends_before(&self, event: &Event) -> bool {
+        match (event, self.to) {
+            (Event::Commit(commit), Some(to)) => !commit.is_before(to),
+            (Event::Mark { mark, .. }, Some(Moment::Time(to))) => {
+                self.follow && mark.time.minus(CLOCK_SKEW) > to
+            }
+            _ => false,
         }
-        .check_is_free()?;
-        // There is no second attempt with smaller ones.
-        let mut batch_bytes = BATCH_BYTES / 8;
-        let producer = Producer::new(cluster, None, batch_bytes, shutdown)?;
-        self.run(
-            journal,
-            &mut Sink::new(producer, Admin::new(cluster)?, delivery, &mut batch_bytes),
-            shutdown,
-        )
+    }
+
+    /// Whether it waits for more when the journal ends at `end`.
+    fn waits_at(&self, end: Position) -> bool {
+        self.follow && self.to_position().is_none_or(|to| end < to)
+    }
+
+    fn to_position(&self) -> Option<Position> {
+        match self.to? {
+            Moment::Position(to) => Some(to),
+            Moment::Time(_) => None,
+        }
     }
 }
 
-/// Marks go by our clock, and commits by the source's.
-const CLOCK_SKEW: Duration = Duration::from_secs(1);
+/// Passes the records of the chosen tables to a destination, and counts them.
+struct Filtered<'a, D> {
+    tables: &'a [TableName],
+    destination: &'a mut D,
+    sent: u64,
+    shutdown: &'a Shutdown,
+}
+
+impl<D: Destination> RecordConsumer for Filtered<'_, D> {
+    fn wants(&self, table: Option<&TableName>) -> bool {
+        let names_it = |name: &TableName| name.find(table.as_slice(), |each| each).is_some();
+        self.tables.is_empty() || self.tables.iter().any(names_it)
+    }
+
+    fn send(&mut self, record: &Record<'_>) -> Result<()> {
+        self.sent += 1;
+        self.destination.send(record)
+    }
+
+    fn before_change(&mut self, _: u64, _: &Claims) -> Result<ControlFlow<()>> {
+        Ok(if self.shutdown.is_requested() {
+            ControlFlow::Break(())
+        } else {
+            ControlFlow::Continue(())
+        })
+    }
+}

@@ -1,377 +1,240 @@
-//! Keeps Kafka level with the journal.
+//! The feed's loop: keeps a sink in sync with the journal.
 //!
-//! For exactly-once delivery the checkpoint goes into the same Kafka transaction as the
-//! records. A file holds a copy, which may be behind; it also follows the journal while
-//! there is nothing to send, so that an idle feed writes nothing to Kafka.
+//! Each commit takes the sink to a checkpoint: a journal event, and how many of its changes are
+//! sent. `feed.json` holds a copy, which is saved after the commit and so is never ahead. It also
+//! follows the journal while there is nothing to send, so that an idle feed writes nothing to the
+//! sink.
 //!
-//! Each new producer starts with a `Recovery`. So any doubt about Kafka is a transient fault.
+//! After an error the sink is dropped, and a new one says where to resume. Suppose that a large
+//! transaction is split after 900 changes, and the answer to that commit is lost:
+//!
+//! 1. The file still has the transaction's start, but the sink has 900 changes of it.
+//! 2. The new sink resumes at that event, with `changes_done` at 900.
+//! 3. The loop reads the transaction from its first change, to number its events as before, and
+//!    sends those from the 901st on.
 
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
 
 use tracing::warn;
 
-use super::config::{CHECKPOINT_VERSION, Feed, load_checkpoint};
-use super::encode::{Claims, Outlet, Record};
-use super::locate::checkpoint_at;
-use super::owner::{Arrival, Prefix};
-use super::receipts::Receipts;
-use super::recovery::Recovery;
-use super::sink::{BATCH_BYTES, Sink};
-use super::survey::Surveyor;
-use super::tracked_sink::TrackedSink;
-use super::transaction::{COMMIT_INTERVAL, Pacer, SPLIT_AFTER, SPLIT_BYTES, send_aborts};
-use crate::journal::{Checkpoint, Event, Journal, Progress, Reader};
-use crate::kafka::{Admin, Monitor, Producer, StateTopic};
-use crate::runtime::{Backoff, Shutdown, failpoint, files};
-use crate::types::{Result, TableName};
+use super::context::FeedContext;
+use super::files;
+use super::record::Record;
+use super::sink::{Connector, Guarantee, Save, Sink, Urgency, checkpoint_before};
+use super::topic::Claims;
+use super::translate::{RecordConsumer, Translator};
+use crate::journal::{Checkpoint, Commit, Event, Reader};
+use crate::runtime::{Retry, RetryLimit};
+use crate::types::{Error, Result, TableName};
 
-const SAVE_INTERVAL: Duration = Duration::from_millis(100);
-/// While Kafka gets the checkpoint anyway, the file's fsyncs would only delay records.
-const BUSY_SAVE_INTERVAL: Duration = Duration::from_secs(2);
-/// Receipts grow with the number of partitions, and old ones still serve, so Kafka gets them
-/// seldom.
-const SHARE_INTERVAL: Duration = Duration::from_secs(10);
-/// A broker takes 1 MB by default.
-const SHARED_RECEIPTS_BYTES_MAX: usize = 900 << 10;
-/// The clock is too dear to read at each change, and is read once for this much.
+/// An idle feed commits this often. That saves a checkpoint that has come due, and lets the sink
+/// report an error that it has found meanwhile.
+const IDLE_COMMIT_INTERVAL: Duration = Duration::from_millis(200);
+/// The clock is too slow to read at each change, so it is read once for this many bytes.
 const CLOCK_BYTES: usize = 16 << 10;
 
-impl Feed {
-    pub fn follow(
-        &self,
-        journal: &Journal,
-        progress: &Progress,
-        shutdown: &Shutdown,
-    ) -> Result<()> {
-        if let Some(mut receipts) = Receipts::load(&self.receipts_path)? {
-            receipts.forget_gaps_without_tables();
-            receipts
-                .gaps()
-                .for_each(|(topic, gap)| warn!("{}", gap.describe(topic)));
-            receipts.save(&self.receipts_path)?;
+/// Delivers to one sink after another, for as long as their errors may pass.
+pub fn follow(feed: FeedContext<'_>, connector: &dyn Connector) -> Result<()> {
+    let attempt = |retry: &mut Retry| {
+        let before = feed.progress.reached();
+        let outcome = connector
+            .connect()
+            .and_then(|mut sink| deliver(feed, &mut *sink));
+        if feed.progress.reached() != before {
+            retry.restart(RetryLimit::Unlimited);
         }
-        let (mut backoff, mut batch_bytes) = (Backoff::default(), BATCH_BYTES);
-        loop {
-            let before = progress.reached();
-            let error = match self.attempt(journal, progress, shutdown, &mut batch_bytes) {
-                Err(error) if error.is_retryable() => error,
-                outcome => return outcome,
-            };
-            if progress.reached() != before {
-                backoff = Backoff::default();
-            }
-            if !shutdown.is_requested() {
-                warn!(
-                    "the feed will try again, and the journal keeps the changes meanwhile: {}",
-                    error.cause
-                );
-            }
-            if !shutdown.sleep(backoff.next_pause()) {
-                return Ok(());
-            }
-        }
-    }
-
-    /// One producer's life.
-    fn attempt(
-        &self,
-        journal: &Journal,
-        progress: &Progress,
-        shutdown: &Shutdown,
-        batch_bytes: &mut usize,
-    ) -> Result<()> {
-        let prefix = Prefix {
-            cluster: self.cluster.clone(),
-            name: self.style.topic_prefix.clone(),
-        };
-        // Before the producer, which would fence the owner's.
-        let has_lease = prefix.acquire(&self.owner, Arrival::Returning, shutdown)?;
-        let transactional_id = self
-            .is_exactly_once()
-            .then(|| format!("{}-pgwake-feed", prefix.name));
-        let producer = Producer::new(
-            &self.cluster,
-            transactional_id.as_deref(),
-            *batch_bytes,
-            shutdown,
-        )?;
-        let admin = Admin::new(&self.cluster)?;
-        let state_topic = prefix.state_topic();
-        let monitor = Monitor::start(&self.cluster, state_topic.name())?;
-        if has_lease {
-            monitor.expect(prefix.owner_topic().name(), 0, 1);
-        }
-        let state = (self.is_exactly_once() || self.is_shared()).then_some(&state_topic);
-        let mut committed = None;
-        if let Some(state) = state {
-            state.create(&admin)?;
-            committed = state.read(&self.cluster, &self.checkpoint_key())?;
-            monitor.expect(state.name(), 0, 0);
-        }
-        let (receipts, saved) = self.load_receipts(state, committed, journal)?;
-        progress.set(saved, saved);
-
-        let surveyor = Surveyor {
-            cluster: &self.cluster,
-            group: state_topic.name(),
-            prefix: &prefix.name,
-            topic_partitions: self.delivery.topic_partitions,
-        };
-        let sink = Sink::new(producer, admin, &self.delivery, batch_bytes);
-        let mut sink = TrackedSink::new(sink, receipts, surveyor, monitor);
-        let recovery = Recovery {
-            feed: self,
-            journal,
-            progress,
-            shutdown,
-            state,
-            saved,
-            committed,
-        };
-        let recovered = recovery.run(&mut sink, surveyor);
-        // A resend holds the whole journal back, which must not outlast it while Kafka is away.
-        progress.set(saved, saved);
-        let checkpoint = recovered?;
-        if let Some(state) =
-            state.filter(|_| committed.is_none() && checkpoint != Checkpoint::default())
-        {
-            state.write(
-                &mut sink.inner.producer,
-                &self.checkpoint_key(),
-                &checkpoint,
-            )?;
-        }
-        let now = Instant::now();
-        let mut sender = Sender {
-            feed: self,
-            sink,
-            state,
-            key: self.checkpoint_key(),
-            progress,
-            shutdown,
-            checkpoint,
-            committed_at: now,
-            saved_at: now,
-            unshared_since: None,
-            clocked: 0,
-            claims: self.load_claims()?,
-        };
-        sender.commit(true)?;
-        sender.follow(Reader::new(journal.clone(), checkpoint.cursor)?.until(self.until))
-    }
-
-    /// The receipts, and the checkpoint from which Kafka is compared with the journal.
-    fn load_receipts(
-        &self,
-        state: Option<&StateTopic>,
-        committed: Option<Checkpoint>,
-        journal: &Journal,
-    ) -> Result<(Receipts, Checkpoint)> {
-        let mut receipts = Receipts::load(&self.receipts_path)?;
-        let mut saved = load_checkpoint(&self.checkpoint_path)?;
-        saved = saved.max(
-            receipts
-                .as_ref()
-                .map(|receipts| receipts.checkpoint)
-                .unwrap_or_default(),
-        );
-        if let Some((state, committed)) = state.zip(committed).filter(|_| self.is_shared()) {
-            // Another directory has run the feed since, and this one's copy of the journal may lack
-            // that part.
-            let has_moved = receipts.is_none() || committed.cursor.batch > journal.tail().end;
-            if has_moved {
-                receipts = state
-                    .read(&self.cluster, &self.receipts_key())?
-                    .or(receipts);
-            }
-            if has_moved || !self.is_exactly_once() {
-                saved = saved.max(committed);
-            }
-        }
-        let mut receipts = receipts.unwrap_or_default();
-        receipts.checkpoint = saved;
-        receipts.keep_topics_of(&self.style, self.aborts.is_some());
-        Ok((receipts, saved))
-    }
+        outcome
+    };
+    let report = |error: &Error, _| {
+        let cause = &error.cause;
+        warn!("the feed will try again, and the journal keeps the changes meanwhile: {cause}");
+    };
+    Retry::new(RetryLimit::Unlimited).run(feed.shutdown, attempt, report)
 }
 
+/// Resumes `sink` and delivers to it until the feed's `until`, a shutdown, or the first error.
+pub fn deliver(feed: FeedContext<'_>, sink: &mut dyn Sink) -> Result<()> {
+    let checkpoint = sink.resume(files::load_checkpoint(feed.checkpoint_path)?)?;
+    let now = Instant::now();
+    let mut sender = Sender {
+        feed,
+        is_exactly_once: sink.guarantee() == Guarantee::ExactlyOnce,
+        sink,
+        checkpoint,
+        event: checkpoint,
+        is_skipping: false,
+        has_uncommitted: false,
+        part_bytes: 0,
+        clock_ticks: 0,
+        committed_at: now,
+        saved_at: now,
+        saved_claims: files::load_claims(feed.claims_path)?,
+    };
+    sender.commit(Urgency::Immediate)?;
+    let reader = Reader::new(feed.journal.clone(), checkpoint.cursor)?;
+    sender.run(reader.until(feed.until))
+}
+
+/// The loop's state, for the life of one sink.
 struct Sender<'a> {
-    feed: &'a Feed,
-    sink: TrackedSink<'a>,
-    state: Option<&'a StateTopic>,
-    key: String,
-    progress: &'a Progress,
-    shutdown: &'a Shutdown,
+    feed: FeedContext<'a>,
+    sink: &'a mut dyn Sink,
+    is_exactly_once: bool,
+    /// Where the next commit takes the sink.
     checkpoint: Checkpoint,
+    /// The checkpoint just before the journal event that is being sent.
+    event: Checkpoint,
+    /// The sink has the current change from before it was resumed.
+    is_skipping: bool,
+    has_uncommitted: bool,
+    /// What has been sent of the current Postgres transaction since it was last split.
+    part_bytes: usize,
+    /// `part_bytes` at the last change, in units of `CLOCK_BYTES`.
+    clock_ticks: usize,
     committed_at: Instant,
     saved_at: Instant,
-    /// Since when the receipts in the directory have been newer than those in Kafka.
-    unshared_since: Option<Instant>,
-    /// How many `CLOCK_BYTES` had been sent at the last change.
-    clocked: usize,
-    /// As they are saved.
-    claims: Claims,
+    saved_claims: Claims,
 }
 
 impl Sender<'_> {
-    fn follow(&mut self, mut reader: Reader) -> Result<()> {
+    fn run(&mut self, mut reader: Reader) -> Result<()> {
         let feed = self.feed;
-        let mut encoding = feed.encoding(self.claims.clone())?;
-        while !self.shutdown.is_requested() {
+        let mut translator = feed.translator(self.saved_claims.clone())?;
+        while !feed.shutdown.is_requested() {
             let Some((at, event)) = reader.next_after(&mut self.checkpoint)? else {
                 if reader.is_finished() {
-                    return self.commit(true).map(|()| self.progress.finish());
-                }
-                self.commit(false)?;
-                self.shutdown
-                    .wait_at_most(Duration::from_millis(200), reader.more());
-                continue;
-            };
-            self.sink.event = checkpoint_at(at, &event, self.checkpoint.position);
-            if let Event::Commit(commit) = &event {
-                if let Some(previous) = &mut encoding.previous
-                    && !previous.is_ready(commit)?
-                {
-                    self.commit(false)?;
-                    previous.wait(commit, self.shutdown)?;
-                }
-                if self.shutdown.is_requested() {
-                    break;
-                }
-                self.sink.inner.sent_bytes = 0;
-                if encoding.transaction(&mut reader, commit, self)?.is_break() {
+                    self.commit(Urgency::Immediate)?;
+                    feed.progress.finish();
                     return Ok(());
                 }
-                self.sink.inner.muted = false;
-                if std::mem::take(&mut encoding.encoder.has_claimed) {
-                    self.save_claims(&encoding.encoder.claims)?;
+                self.commit(Urgency::Routine)?;
+                feed.shutdown
+                    .wait_at_most(IDLE_COMMIT_INTERVAL, reader.more());
+                continue;
+            };
+            self.event = checkpoint_before(at, &event, self.checkpoint.position);
+            if let Event::Commit(commit) = &event {
+                if !translator.is_ready_for(commit)? {
+                    self.commit(Urgency::Routine)?;
+                    translator.wait_until_ready(commit, feed.shutdown)?;
                 }
-            } else if let Some(aborts) = &feed.aborts {
-                send_aborts(aborts, &feed.style.topic_prefix, at, &event, self)?;
+                if feed.shutdown.is_requested() {
+                    break;
+                }
+                if self
+                    .send_transaction(&mut translator, &mut reader, commit)?
+                    .is_break()
+                {
+                    return Ok(());
+                }
+            } else if let Some(aborts) = feed.aborts {
+                translator.aborts(aborts, at, &event, self)?;
             }
-            self.sink.pass(&event);
+            let urgency = self.sink.observe(&event, self.event);
             self.checkpoint.pass(&event, reader.cursor());
-            if std::mem::take(&mut self.sink.has_closed_gap) {
-                self.commit(true)?;
-            } else if self.committed_at.elapsed() >= COMMIT_INTERVAL {
-                self.commit(false)?;
+            if urgency == Urgency::Immediate
+                || self.committed_at.elapsed() >= feed.pacing.commit_interval
+            {
+                self.commit(urgency)?;
             }
         }
-        self.commit(true)
+        self.commit(Urgency::Immediate)
     }
 
-    /// Before the commit of their records, which are not encoded again after a restart.
+    /// Breaks at a shutdown, with all that was sent of the transaction committed.
+    fn send_transaction(
+        &mut self,
+        translator: &mut Translator,
+        reader: &mut Reader,
+        commit: &Commit,
+    ) -> Result<ControlFlow<()>> {
+        self.part_bytes = 0;
+        let flow = translator.transaction(reader, commit, self)?;
+        self.is_skipping = false;
+        if let Some(claims) = translator.take_new_claims() {
+            self.save_claims(claims)?;
+        }
+        Ok(flow)
+    }
+
+    /// Must come before the commit of the records that made the claims, since those records are
+    /// not made again after a restart.
     fn save_claims(&mut self, claims: &Claims) -> Result<()> {
-        if *claims != self.claims {
-            files::save(&self.feed.claims_path, CHECKPOINT_VERSION, claims)?;
-            self.claims = claims.clone();
+        if *claims != self.saved_claims {
+            files::save_claims(self.feed.claims_path, claims)?;
+            self.saved_claims = claims.clone();
         }
         Ok(())
     }
 
-    fn commit(&mut self, must_save: bool) -> Result<()> {
-        let mut saved = self.progress.durable();
-        let exactly_once = self.feed.is_exactly_once();
-        let is_dirty = self.sink.inner.producer.is_dirty();
-        let interval = if exactly_once && is_dirty {
-            BUSY_SAVE_INTERVAL
+    /// Commits the sink, saves the checkpoint if that is due, and publishes the progress.
+    fn commit(&mut self, urgency: Urgency) -> Result<()> {
+        let mut saved = self.feed.progress.durable();
+        let has_news = saved != self.checkpoint || self.sink.has_unsaved_state();
+        let save = if has_news && self.is_save_due(urgency) {
+            Save::Now
         } else {
-            SAVE_INTERVAL
+            Save::Later
         };
-        let is_due = must_save || self.saved_at.elapsed() >= interval;
-        let saves = is_due && (saved != self.checkpoint || self.sink.has_changed);
-        if let Some(state) = self.state
-            && ((exactly_once && is_dirty) || (self.feed.is_shared() && saves))
-        {
-            if !exactly_once {
-                // With no transaction, the checkpoint must not overtake the records.
-                self.sink.commit()?;
-            }
-            state.write(&mut self.sink.inner.producer, &self.key, &self.checkpoint)?;
-        }
-        self.sink.commit()?;
+        self.sink.commit(self.checkpoint, save)?;
+        self.has_uncommitted = false;
         self.committed_at = Instant::now();
-        if is_dirty {
-            failpoint::hold("feed-committed");
-        }
-        if saves {
-            self.save()?;
+        if save == Save::Now {
+            files::save_checkpoint(self.feed.checkpoint_path, self.checkpoint)?;
+            self.saved_at = Instant::now();
             saved = self.checkpoint;
         }
-        if self
-            .unshared_since
-            .is_some_and(|since| must_save || since.elapsed() >= SHARE_INTERVAL)
-        {
-            self.share_receipts()?;
-        }
+        self.sink.after_commit(urgency)?;
         // Without transactions, what is not saved would be sent again: `wait` must not count it.
-        self.progress
-            .set(if exactly_once { self.checkpoint } else { saved }, saved);
-        Ok(())
-    }
-
-    /// The receipts first. Reversed, a crash would leave records before the checkpoint with no
-    /// receipt.
-    fn save(&mut self) -> Result<()> {
-        if std::mem::take(&mut self.sink.has_changed) {
-            self.sink.receipts.checkpoint = self.checkpoint;
-            self.sink.receipts.save(&self.feed.receipts_path)?;
-            if self.feed.is_shared() {
-                self.unshared_since.get_or_insert_with(Instant::now);
-            }
-        }
-        files::save(
-            &self.feed.checkpoint_path,
-            CHECKPOINT_VERSION,
-            &self.checkpoint,
-        )?;
-        self.saved_at = Instant::now();
-        Ok(())
-    }
-
-    /// For the directory that takes this one's place. Without them it watches a topic from its next
-    /// record on.
-    fn share_receipts(&mut self) -> Result<()> {
-        self.unshared_since = None;
-        let fits = serde_json::to_vec(&self.sink.receipts)?.len() <= SHARED_RECEIPTS_BYTES_MAX;
-        let Some(state) = self.state.filter(|_| fits) else {
-            return Ok(());
+        let reached = if self.is_exactly_once {
+            self.checkpoint
+        } else {
+            saved
         };
-        state.write(
-            &mut self.sink.inner.producer,
-            &self.feed.receipts_key(),
-            &self.sink.receipts,
-        )?;
-        self.sink.commit()
+        self.feed.progress.set(reached, saved);
+        Ok(())
+    }
+
+    fn is_save_due(&self, urgency: Urgency) -> bool {
+        let interval = if self.is_exactly_once && self.has_uncommitted {
+            self.feed.pacing.busy_save_interval
+        } else {
+            self.feed.pacing.save_interval
+        };
+        urgency == Urgency::Immediate || self.saved_at.elapsed() >= interval
+    }
+
+    fn is_split_due(&mut self) -> bool {
+        let pacing = &self.feed.pacing;
+        let ticks = self.part_bytes / CLOCK_BYTES;
+        let has_ticked = std::mem::replace(&mut self.clock_ticks, ticks) < ticks;
+        self.part_bytes >= pacing.split_bytes
+            || (has_ticked && self.committed_at.elapsed() >= pacing.split_after)
     }
 }
 
-impl Outlet for Sender<'_> {
-    fn wants(&self, table: Option<&TableName>) -> bool {
-        self.sink.inner.wants(table)
+impl RecordConsumer for Sender<'_> {
+    fn wants(&self, _: Option<&TableName>) -> bool {
+        !self.is_skipping
     }
 
     fn send(&mut self, record: &Record<'_>) -> Result<()> {
-        self.sink.send(record)
+        self.has_uncommitted = true;
+        self.part_bytes += self.sink.send(record, self.event)?;
+        Ok(())
     }
-}
 
-impl Pacer for Sender<'_> {
-    fn between(&mut self, done: u64, claims: &Claims) -> Result<ControlFlow<()>> {
-        // Changes already sent pass through the encoder all the same, to count their ordinals.
-        self.sink.inner.muted = done < self.checkpoint.changes_done;
-        let bytes = self.sink.inner.sent_bytes;
-        let is_clocked =
-            std::mem::replace(&mut self.clocked, bytes / CLOCK_BYTES) < bytes / CLOCK_BYTES;
-        let is_old = is_clocked && self.committed_at.elapsed() >= SPLIT_AFTER;
-        if bytes < SPLIT_BYTES && !is_old {
+    fn before_change(&mut self, done: u64, claims: &Claims) -> Result<ControlFlow<()>> {
+        self.is_skipping = done < self.checkpoint.changes_done;
+        if !self.is_split_due() {
             return Ok(ControlFlow::Continue(()));
         }
-        (self.checkpoint.changes_done, self.sink.inner.sent_bytes) = (done, 0);
+        self.checkpoint.changes_done = done;
+        self.part_bytes = 0;
         self.save_claims(claims)?;
-        self.commit(true)?;
-        Ok(if self.shutdown.is_requested() {
+        self.commit(Urgency::Immediate)?;
+        Ok(if self.feed.shutdown.is_requested() {
             ControlFlow::Break(())
         } else {
             ControlFlow::Continue(())

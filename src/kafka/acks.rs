@@ -3,10 +3,8 @@
 
 use std::collections::{BTreeMap, HashMap};
 
-use serde::{Deserialize, Serialize};
-
-/// One record that the broker took: enough to tell later whether its partition still has it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// One record that the broker took: enough to check later whether its partition still has it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ack {
     pub offset: i64,
     /// Of its key and value.
@@ -46,7 +44,7 @@ impl Acked {
     }
 }
 
-/// By topic and partition.
+/// The acknowledgements since a flush, by topic and partition.
 #[derive(Default)]
 pub struct Acks(HashMap<String, BTreeMap<i32, Acked>>);
 

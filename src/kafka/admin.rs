@@ -22,13 +22,15 @@ pub enum Creation {
     Denied,
 }
 
+/// A Kafka admin client.
 pub struct Admin {
     client: AdminClient<Watcher>,
     options: AdminOptions,
     replication: i32,
 }
 
-/// librdkafka's own thread does the work, and every request has a timeout.
+/// Waits for a request's answer. librdkafka's own thread does the work, and every request has a
+/// timeout.
 fn block_on<T>(request: impl Future<Output = T>) -> T {
     let mut request = pin!(request);
     loop {
@@ -54,7 +56,7 @@ impl Admin {
         })
     }
 
-    /// A topic that exists is left as it is.
+    /// Creates a topic. One that exists is left as it is.
     pub fn create(
         &self,
         topic: &str,
@@ -64,7 +66,8 @@ impl Admin {
         self.create_with_first_allowed(topic, partitions, settings, &[])
     }
 
-    /// Tries each of `alternatives` in turn, for as long as the cluster refuses the settings.
+    /// Like `create`, and tries each of `alternatives` for as long as the cluster refuses the
+    /// settings.
     pub fn create_with_first_allowed(
         &self,
         topic: &str,
@@ -121,7 +124,8 @@ impl Admin {
             .map_or(0, |topic| topic.partitions().len()))
     }
 
-    /// A new topic takes a moment to be usable. If it takes longer, its first use is tried again.
+    /// Gives a new topic a second to elect its leaders. If it takes longer, its first use is
+    /// retried.
     fn wait_for_leaders(&self, topic: &str) -> Result<()> {
         for _ in 0..100 {
             let metadata = self
@@ -166,7 +170,7 @@ impl Admin {
         Ok(HashMap::new())
     }
 
-    /// `None` where we may not ask.
+    /// The topic's `max.message.bytes`, or `None` where we may not ask.
     pub fn record_bytes_max(&self, topic: &str) -> Result<Option<usize>> {
         Ok(self
             .settings(topic)?
@@ -181,7 +185,7 @@ impl Admin {
             match found.get(*name) {
                 Some(found) if found == value => {}
                 Some(_) => {
-                    return Err(Error::halt(format!(
+                    return Err(Error::precondition(format!(
                         "topic {topic} has another {name} than pgwake needs"
                     ))
                     .remedy(format!("set {name}={value} on it")));

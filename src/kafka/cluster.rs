@@ -24,6 +24,9 @@ const RESERVED: [&str; 7] = [
     "delivery.report.only.error",
 ];
 
+const UNREACHABLE_REMEDY: &str = "check --kafka, that the broker is running and its advertised \
+    listeners can be reached, and any TLS or SASL settings in --kafka-property";
+
 /// A librdkafka property.
 #[derive(Clone)]
 pub struct Property {
@@ -32,17 +35,18 @@ pub struct Property {
 }
 
 impl Property {
-    /// Its errors never quote the value.
+    /// Parses `name=value`. Its errors never quote the value, which may be a secret.
     pub fn parse(text: &str) -> Result<Self> {
         let (name, value) = text.split_once('=').ok_or_else(|| {
-            Error::halt("a Kafka property has no value").remedy("write --kafka-property name=value")
+            Error::invalid_input("a Kafka property has no value")
+                .remedy("write --kafka-property name=value")
         })?;
         let name = name.trim();
         if RESERVED.contains(&name) {
-            return Err(
-                Error::halt(format!("pgwake sets the Kafka property {name} itself"))
-                    .remedy("leave it out; --delivery chooses the guarantee"),
-            );
+            return Err(Error::invalid_input(format!(
+                "pgwake sets the Kafka property {name} itself"
+            ))
+            .remedy("leave it out; --delivery chooses the guarantee"));
         }
         Ok(Self {
             name: name.into(),
@@ -63,6 +67,7 @@ impl Property {
     }
 }
 
+/// One Kafka cluster, with the settings of all our clients for it.
 #[derive(Clone)]
 pub struct KafkaConfig {
     pub brokers: String,
@@ -81,7 +86,7 @@ impl KafkaConfig {
         given.map_or(MURMUR2, |property| &property.value)
     }
 
-    /// The user's properties win over `defaults`.
+    /// A new client of any kind. The user's properties override `defaults`.
     pub(super) fn client<T: FromClientConfigAndContext<Watcher>>(
         &self,
         defaults: &[(&str, &str)],
@@ -108,7 +113,7 @@ impl KafkaConfig {
                     KafkaError::ClientConfig(_, description, ..) => description,
                     other => other.to_string(),
                 };
-                Error::halt(format!("cannot set up the Kafka client: {cause}"))
+                Error::invalid_input(format!("cannot set up the Kafka client: {cause}"))
                     .remedy("check --kafka-property against librdkafka's CONFIGURATION.md")
             })
     }
@@ -127,7 +132,7 @@ impl KafkaConfig {
                     .replication
                     .is_some_and(|wanted| usize::from(wanted) > brokers) =>
             {
-                return Err(Error::halt(format!(
+                return Err(Error::precondition(format!(
                     "the cluster at {} has too few brokers for the topics' replicas",
                     self.brokers
                 ))
@@ -141,9 +146,7 @@ impl KafkaConfig {
             .context()
             .last_error()
             .unwrap_or_else(|| error.to_string());
-        Err(Error::unavailable(format!("cannot reach a Kafka broker at {}: {cause}", self.brokers)).remedy(
-            "check --kafka, that the broker is running and its advertised listeners can be reached, \
-             and any TLS or SASL settings in --kafka-property",
-        ))
+        let cause = format!("cannot reach a Kafka broker at {}: {cause}", self.brokers);
+        Err(Error::unavailable(cause).remedy(UNREACHABLE_REMEDY))
     }
 }

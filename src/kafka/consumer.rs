@@ -27,7 +27,7 @@ pub(super) fn client(
         Isolation::Uncommitted => "read_uncommitted",
     };
     cluster.client(&[
-        // librdkafka insists on a group, though it is never joined.
+        // librdkafka requires a group, though it is never joined.
         ("group.id", group),
         ("enable.auto.commit", "false"),
         ("isolation.level", isolation),
@@ -39,6 +39,7 @@ pub(super) fn client(
     ])
 }
 
+/// A reader of partition 0 of one topic, which joins no group.
 pub struct Consumer {
     client: BaseConsumer<Watcher>,
     topic: String,
@@ -84,11 +85,13 @@ impl Consumer {
             .context(|| format!("cannot read {}", self.topic))
     }
 
-    /// The offset from which no record `is_before`, given its key and value. Those that are must all come first.
+    /// The offset from which no record `is_before`, given its key and value. Those that are must
+    /// all come first.
     pub fn bisect(&mut self, is_before: impl Fn(&[u8], &[u8]) -> bool) -> Result<i64> {
         let (mut low, mut high) = self.range()?;
         while low < high {
-            let (middle, deadline) = (low.midpoint(high), Instant::now() + REQUEST_TIMEOUT);
+            let middle = low.midpoint(high);
+            let deadline = Instant::now() + REQUEST_TIMEOUT;
             self.seek(middle)?;
             let before = loop {
                 match self.poll(Duration::from_millis(100), &is_before)? {
@@ -113,19 +116,20 @@ impl Consumer {
     }
 
     pub fn seek(&mut self, offset: i64) -> Result<()> {
-        (self.next, self.at_end) = (offset, false);
+        self.next = offset;
+        self.at_end = false;
         Ok(self
             .client
             .assign(&self.partition_at(Offset::Offset(offset))?)?)
     }
 
-    /// From here on, `is_at_end` speaks of an end that is no older than this call.
+    /// Forgets the end that it has seen, so that `is_at_end` reports one no older than this call.
     pub fn look_for_end_again(&mut self) -> Result<()> {
         self.client.unassign()?;
         self.seek(self.next)
     }
 
-    /// Whether the last thing heard was the end of the partition.
+    /// Whether the last thing polled was the end of the partition.
     pub fn is_at_end(&self) -> bool {
         self.at_end
     }
@@ -138,7 +142,8 @@ impl Consumer {
     ) -> Result<Option<T>> {
         match self.client.poll(timeout) {
             Some(Ok(record)) => {
-                (self.next, self.at_end) = (record.offset() + 1, false);
+                self.next = record.offset() + 1;
+                self.at_end = false;
                 return Ok(Some(take(
                     record.key().unwrap_or_default(),
                     record.payload().unwrap_or_default(),

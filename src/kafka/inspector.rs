@@ -17,6 +17,7 @@ use crate::types::{Context, Error, Result};
 /// A scan of several partitions that has been silent for this long goes on in smaller groups.
 const SILENCE_MAX: Duration = Duration::from_millis(500);
 
+/// One partition of one topic.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Partition {
     pub topic: String,
@@ -56,6 +57,7 @@ pub enum Access {
 /// The offsets to read of each partition.
 pub type Spans = BTreeMap<Partition, Range<i64>>;
 
+/// A client for metadata and offsets, which starts another for each scan of records.
 pub struct Inspector {
     cluster: KafkaConfig,
     group: String,
@@ -73,7 +75,7 @@ fn list<'a>(offsets: impl Iterator<Item = (&'a Partition, Offset)>) -> Result<To
 }
 
 impl Inspector {
-    /// librdkafka insists on a `group`, though it is never joined.
+    /// librdkafka requires a `group`, though it is never joined.
     pub fn new(cluster: &KafkaConfig, group: &str, isolation: Isolation) -> Result<Self> {
         let client = consumer::client(cluster, group, isolation)?;
         Ok(Self {
@@ -109,12 +111,12 @@ impl Inspector {
             .collect())
     }
 
-    /// This client reads no records, so nothing else empties its queue.
+    /// Empties the client's queue of errors. It reads no records, so nothing else does.
     fn take_errors(&self) {
         while self.client.poll(Duration::ZERO).is_some() {}
     }
 
-    /// `None` from a broker that tells none.
+    /// `None` from a broker that reports none.
     pub fn cluster_id(&self) -> Option<String> {
         self.client.client().fetch_cluster_id(REQUEST_TIMEOUT)
     }
@@ -136,7 +138,7 @@ impl Inspector {
         self.offsets(partitions, Offset::End)
     }
 
-    /// One request to each broker, however many partitions there are.
+    /// Each partition's start or end, by one request to each broker.
     fn offsets(&self, partitions: &[Partition], which: Offset) -> Result<BTreeMap<Partition, i64>> {
         self.take_errors();
         if partitions.is_empty() {
@@ -184,7 +186,8 @@ impl Inspector {
         }
     }
 
-    /// Leaves in `spans` what is still to be read.
+    /// Scans until the broker has been silent for a while. Leaves in `spans` what is still to be
+    /// read.
     fn scan_until_silent(
         &self,
         spans: &mut Spans,
@@ -246,7 +249,8 @@ impl Inspector {
     }
 }
 
-/// The consumer's position also moves past transaction markers, which it does not give out.
+/// Removes the spans that the consumer has passed. Its position also moves past transaction
+/// markers, which it does not give out.
 fn remove_passed(spans: &mut Spans, positions: &HashMap<(String, i32), Offset>) {
     spans.retain(
         |partition, span| match positions.get(&(partition.topic.clone(), partition.id)) {

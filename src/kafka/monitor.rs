@@ -34,6 +34,7 @@ impl Alarm {
     }
 }
 
+/// A thread that compares the partitions' ends with those that are expected, until it is dropped.
 pub struct Monitor {
     expected: Arc<Mutex<Ends>>,
     pub alarm: Alarm,
@@ -68,7 +69,8 @@ impl Monitor {
                 while alarm.check().is_ok()
                     && stopped.recv_timeout(INTERVAL) == Err(RecvTimeoutError::Timeout)
                 {
-                    // Copied first: an offset acknowledged after the broker's answer would look lost.
+                    // Copied first: an offset acknowledged after the broker's answer would look
+                    // lost.
                     let expected = expected.lock().clone();
                     let loss = find_loss(&inspector, &expected);
                     *alarm.0.lock() = loss;
@@ -93,7 +95,7 @@ impl Monitor {
     }
 }
 
-/// A broker that does not answer is no loss.
+/// Describes the first loss, if there is any. A broker that does not answer is no loss.
 fn find_loss(inspector: &Inspector, expected: &Ends) -> Option<String> {
     let partitions: Vec<Partition> = expected.keys().cloned().collect();
     if let Ok(ends) = inspector.ends(&partitions) {

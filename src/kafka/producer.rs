@@ -1,6 +1,6 @@
 //! Sends records, in Kafka transactions or without, and knows when they are safe.
 //!
-//! After any fault the producer is thrown away: the caller starts a new one and resumes
+//! After any error the producer is thrown away: the caller starts a new one and resumes
 //! from what it finds committed, which also settles a commit whose answer was lost.
 
 use std::sync::atomic::Ordering;
@@ -24,17 +24,18 @@ const IN_FLIGHT_BYTES_MAX: usize = 8 << 20;
 const RECORD_OVERHEAD_BYTES: usize = 200;
 /// librdkafka's default for `transaction.timeout.ms`, less a margin.
 const TRANSACTION_TIMEOUT: Duration = Duration::from_secs(55);
-/// Blocking calls return this often, so that a stop is noticed.
+/// Blocking calls return this often, so that a shutdown is noticed.
 const STEP: Duration = Duration::from_millis(500);
 /// Acknowledgements that come this soon are taken in at once.
 const QUICK_POLLS: usize = 30;
 const QUICK_PAUSE: Duration = Duration::from_micros(100);
-/// The broker answers a commit before it has written the markers. A transaction that begins sooner than this after
-/// is turned away, and librdkafka then waits 20 ms.
-const SETTLE: Duration = Duration::from_millis(3);
-/// After a stop is requested, records under way get this long.
-const STOP_GRACE: Duration = Duration::from_secs(2);
+/// The broker answers a commit before it has written the markers. A transaction that begins sooner
+/// than this after is refused, and librdkafka then waits 20 ms.
+const MARKER_DELAY: Duration = Duration::from_millis(3);
+/// After a shutdown is requested, records under way get this long.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(2);
 
+/// A record to produce. Without a `partition`, its key chooses one.
 #[derive(Clone, Copy, Default)]
 pub struct Message<'a> {
     pub topic: &'a str,
@@ -62,6 +63,7 @@ impl Message<'_> {
     }
 }
 
+/// What came of `Producer::send`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[must_use]
 pub enum Sent {
@@ -70,6 +72,7 @@ pub enum Sent {
     TooLarge,
 }
 
+/// An idempotent producer that bounds its own queue. Its calls block.
 pub struct Producer {
     client: BaseProducer<Watcher>,
     transactional: bool,
@@ -82,7 +85,8 @@ pub struct Producer {
 }
 
 impl Producer {
-    /// With a `transactional_id`, this fences every earlier producer of that id and ends its open transaction.
+    /// With a `transactional_id`, this fences every earlier producer of that id and ends its open
+    /// transaction.
     pub fn new(
         cluster: &KafkaConfig,
         transactional_id: Option<&str>,
@@ -113,7 +117,7 @@ impl Producer {
             stopping_since: None,
         };
         if transactional {
-            producer.retry("cannot start Kafka transactions", |client| {
+            producer.call_until_done("cannot start Kafka transactions", |client| {
                 client.init_transactions(STEP)
             })?;
         }
@@ -135,9 +139,9 @@ impl Producer {
         if self.began.is_none() {
             if self.transactional {
                 if let Some(committed) = self.committed {
-                    std::thread::sleep(SETTLE.saturating_sub(committed.elapsed()));
+                    std::thread::sleep(MARKER_DELAY.saturating_sub(committed.elapsed()));
                 }
-                self.retry("cannot begin a Kafka transaction", |client| {
+                self.call_until_done("cannot begin a Kafka transaction", |client| {
                     client.begin_transaction()
                 })?;
             }
@@ -146,10 +150,11 @@ impl Producer {
         let bytes = message.bytes();
         while (IN_FLIGHT_BYTES_MAX.saturating_sub(bytes).max(1)..).contains(&self.in_flight_bytes())
         {
-            self.pause()?;
+            self.poll()?;
         }
         let mut record = BaseRecord::<[u8], [u8], usize>::with_opaque_to(message.topic, bytes);
-        (record.key, record.payload) = (message.key, message.value);
+        record.key = message.key;
+        record.payload = message.value;
         record.partition = message.partition;
         if !message.headers.is_empty() {
             let add = |all: OwnedHeaders, &(key, value)| {
@@ -176,11 +181,11 @@ impl Producer {
                 }
                 Err((error, _)) => {
                     // An earlier refusal is the reason for this one.
-                    self.pause()?;
+                    self.poll()?;
                     return Err(self.explain(&error, &format!("cannot send to {}", message.topic)));
                 }
             }
-            self.pause()?;
+            self.poll()?;
         }
         self.client
             .context()
@@ -198,7 +203,7 @@ impl Producer {
             self.client.poll(Duration::ZERO);
         }
         while self.in_flight_bytes() > 0 {
-            self.pause()?;
+            self.poll()?;
         }
         self.check()?;
         Ok(std::mem::take(&mut self.client.context().acks.lock()))
@@ -208,7 +213,7 @@ impl Producer {
     pub fn commit(&mut self) -> Result<()> {
         self.flush()?;
         if self.transactional && self.is_dirty() {
-            self.retry("cannot commit to Kafka", |client| {
+            self.call_until_done("cannot commit to Kafka", |client| {
                 client.commit_transaction(STEP)
             })?;
             self.committed = Some(Instant::now());
@@ -222,7 +227,8 @@ impl Producer {
     }
 
     /// Repeats a transactional call for as long as librdkafka says that it may yet succeed.
-    fn retry(
+    /// Each call blocks for `STEP` and resumes the one before, so there is no backoff.
+    fn call_until_done(
         &mut self,
         what: &str,
         call: impl Fn(&BaseProducer<Watcher>) -> KafkaResult<()>,
@@ -230,24 +236,24 @@ impl Producer {
         loop {
             match call(&self.client) {
                 Ok(()) => return Ok(()),
-                Err(KafkaError::Transaction(error)) if error.is_retriable() => self.pause()?,
-                Err(KafkaError::Flush(_)) => self.pause()?,
+                Err(KafkaError::Transaction(error)) if error.is_retriable() => self.poll()?,
+                Err(KafkaError::Flush(_)) => self.poll()?,
                 Err(error) => return Err(self.explain(&error, what)),
             }
         }
     }
 
     /// Takes in acknowledgements for a moment.
-    fn pause(&mut self) -> Result<()> {
+    fn poll(&mut self) -> Result<()> {
         self.client.poll(Duration::from_millis(1));
         if self.shutdown.is_requested()
             && self
                 .stopping_since
                 .get_or_insert_with(Instant::now)
                 .elapsed()
-                > STOP_GRACE
+                > SHUTDOWN_GRACE
         {
-            return Err(Error::unavailable("stopped while Kafka was not answering"));
+            return Err(Error::cancelled("stopped while Kafka was not answering"));
         }
         self.check()
     }
@@ -286,7 +292,8 @@ impl Producer {
 }
 
 impl Drop for Producer {
-    /// An open transaction would hold up `read_committed` consumers until it timed out.
+    /// Aborts an open transaction, which would hold up `read_committed` consumers until it timed
+    /// out.
     fn drop(&mut self) {
         if self.transactional && self.is_dirty() {
             self.client.purge(PurgeConfig::default().queue());

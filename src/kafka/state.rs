@@ -1,4 +1,5 @@
-//! A compacted topic of small values, written in the same transaction as the records that they describe.
+//! A compacted topic of small values, written in the same transaction as the records that they
+//! describe.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
@@ -11,14 +12,16 @@ use super::consumer::Consumer;
 use super::inspector::{Access, Inspector, Partition};
 use super::producer::{Message, Producer, Sent};
 use crate::runtime::files;
-use crate::types::{Error, Result};
+use crate::types::{Error, ErrorKind, Result};
 
+/// The format version that every value carries. The values' types belong to their writers.
 const VERSION: u32 = 1;
 /// The most that `values` holds in memory.
 const VALUES_BYTES_MAX: usize = 16 << 20;
 /// How far `last_key_after` looks back, in offsets.
 const RECENT_OFFSETS: i64 = 4096;
 
+/// A compacted topic with one partition, whose values are versioned JSON.
 pub struct StateTopic {
     name: String,
 }
@@ -32,8 +35,8 @@ impl StateTopic {
         &self.name
     }
 
-    /// Only closed segments are compacted, so small ones keep the topic short. Confluent Cloud
-    /// allows none under 50 MiB, and MSK Serverless no choice at all.
+    /// Creates the topic if it is missing. Only closed segments are compacted, so small ones keep
+    /// it short. Confluent Cloud allows none under 50 MiB, and MSK Serverless no choice at all.
     pub fn create(&self, admin: &Admin) -> Result<()> {
         let compact = ("cleanup.policy", "compact");
         let small = [compact, ("segment.bytes", "16777216")];
@@ -53,8 +56,11 @@ impl StateTopic {
         };
         match producer.send(&message)? {
             Sent::Queued => Ok(()),
-            Sent::TooLarge => Err(Error::halt(format!("{key} is too large for {}", self.name))
-                .remedy("raise message.max.bytes")),
+            Sent::TooLarge => Err(Error::precondition(format!(
+                "{key} is too large for {}",
+                self.name
+            ))
+            .remedy("raise message.max.bytes")),
         }
     }
 
@@ -83,19 +89,18 @@ impl StateTopic {
             self.name
         );
         if bytes > VALUES_BYTES_MAX {
-            return Err(Error::halt(format!("topic {} is too large", self.name)).remedy(remedy));
+            return Err(
+                Error::precondition(format!("topic {} is too large", self.name)).remedy(remedy),
+            );
         }
         let mut newest: Vec<(i64, Option<Vec<u8>>)> = newest.into_values().collect();
         newest.sort();
         let what = format!("a record in {}", self.name);
         let parse = |value: Vec<u8>| {
             let parsed = files::from_versioned_json(&what, VERSION, &value);
-            parsed.map_err(|error| {
-                if error.remedy.is_none() {
-                    error.remedy(&remedy)
-                } else {
-                    error
-                }
+            parsed.map_err(|error| match error.kind {
+                ErrorKind::Corrupt(_) => error.remedy(&remedy),
+                _ => error,
             })
         };
         let values = newest.into_iter().filter_map(|(_, value)| value).map(parse);
@@ -125,10 +130,12 @@ impl StateTopic {
         Ok(last)
     }
 
-    /// The newest committed value. Start the key's producer first, so that its last transaction is settled.
+    /// The newest committed value. Start the key's producer first, so that its last transaction is
+    /// settled.
     pub fn read<T: DeserializeOwned>(&self, cluster: &KafkaConfig, key: &str) -> Result<Option<T>> {
         let mut consumer = Consumer::new(cluster, &self.name)?;
-        // Another producer's open transaction hides all that follows it, so this waits until none is older than the call.
+        // Another producer's open transaction hides all that follows it, so this waits until none
+        // is older than the call.
         let end = Consumer::uncommitted_end(cluster, &self.name)?;
         let deadline = Instant::now() + REQUEST_TIMEOUT;
         let unsettled = || {
@@ -149,13 +156,17 @@ impl StateTopic {
         loop {
             let start = end.saturating_sub(window).max(first);
             consumer.seek(start)?;
-            let (mut newest, mut heard) = (None, Instant::now());
+            let mut newest = None;
+            let mut heard_at = Instant::now();
             while start < end && !consumer.is_at_end() {
                 let take =
                     |found: &[u8], value: &[u8]| (found == key.as_bytes()).then(|| value.to_vec());
                 match consumer.poll(Duration::from_millis(100), take)? {
-                    Some(value) => (newest, heard) = (value.or(newest), Instant::now()),
-                    None if heard.elapsed() > REQUEST_TIMEOUT => return Err(unsettled()),
+                    Some(value) => {
+                        newest = value.or(newest);
+                        heard_at = Instant::now();
+                    }
+                    None if heard_at.elapsed() > REQUEST_TIMEOUT => return Err(unsettled()),
                     None => {}
                 }
             }

@@ -1,4 +1,4 @@
-//! Hears from librdkafka, and sorts its errors into those to retry and those with a remedy.
+//! librdkafka's callbacks, and the kinds of its errors.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
@@ -16,6 +16,7 @@ use crate::types::Error;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
+/// A client's context: it logs librdkafka's errors, and collects a producer's delivery reports.
 #[derive(Default)]
 pub struct Watcher {
     /// Sent, and neither acknowledged nor refused yet.
@@ -28,6 +29,7 @@ pub struct Watcher {
 }
 
 impl Watcher {
+    /// Suppresses warnings for a while.
     pub fn keep_quiet(&self) {
         *self.next_warning.lock() = Some(Instant::now() + WARNING_INTERVAL);
     }
@@ -39,7 +41,8 @@ impl Watcher {
 
 impl ClientContext for Watcher {
     fn log(&self, _: RDKafkaLogLevel, facility: &str, message: &str) {
-        // The records of a failed transaction are only "purged"; this line alone has the cause, such as a missing right.
+        // The records of a failed transaction are only "purged"; this line alone has the cause,
+        // such as a missing right.
         if facility == "TXNERR" {
             warn!("Kafka: {message}")
         } else {
@@ -99,15 +102,17 @@ impl ProducerContext for Watcher {
     }
 }
 
+/// The start of a key, for a message.
 pub fn show_key(key: Option<&[u8]>) -> String {
     format!("{:.300}", String::from_utf8_lossy(key.unwrap_or(b"null")))
 }
 
-/// Only what is known to pass is retried.
+/// Gives a librdkafka error its kind and its remedy. Only what is known to pass is retryable.
 pub fn classify(code: Code, cause: String) -> Error {
     let remedy = match code {
         Code::Fenced | Code::ProducerFenced => {
-            "another pgwake has taken over this topic prefix; run only one"
+            let remedy = "another pgwake has taken over this topic prefix; run only one";
+            return Error::fenced(cause).remedy(remedy);
         }
         Code::MessageSizeTooLarge | Code::MessageBatchTooLarge => {
             "raise max.message.bytes on the topic"
@@ -116,7 +121,8 @@ pub fn classify(code: Code, cause: String) -> Error {
         | Code::GroupAuthorizationFailed
         | Code::ClusterAuthorizationFailed
         | Code::TransactionalIdAuthorizationFailed => {
-            "grant the rights on the topics, groups and transactional ids that start with the prefix"
+            "grant the rights on the topics, groups and transactional ids \
+             that start with the prefix"
         }
         Code::InvalidReplicationFactor => "lower --topic-replication to the number of brokers",
         Code::PolicyViolation => "create the topic yourself, with settings that the cluster allows",
@@ -160,9 +166,9 @@ pub fn classify(code: Code, cause: String) -> Error {
         | Code::OutOfOrderSequenceNumber
         | Code::Inconsistent
         | Code::State => return Error::unavailable(cause),
-        _ => "mend the cause and start pgwake again; nothing is lost",
+        _ => "fix the cause and start pgwake again; nothing is lost",
     };
-    Error::halt(cause).remedy(remedy)
+    Error::precondition(cause).remedy(remedy)
 }
 
 pub fn code_of(error: &KafkaError) -> Code {

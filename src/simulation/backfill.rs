@@ -23,8 +23,8 @@ enum Insertion {
 
 /// What follows the rows that are being sent.
 #[derive(Clone, Copy)]
-enum Then {
-    GoOn(Pages),
+enum Afterwards {
+    Continue(Pages),
     /// With a sweep of what is older than this, if the table has a key.
     End(Option<Lsn>),
 }
@@ -34,7 +34,7 @@ enum Then {
 pub struct Backfill {
     began: Option<Lsn>,
     sending: Option<CatchUp>,
-    then: Option<Then>,
+    afterwards: Option<Afterwards>,
     /// With its xid, and the position that the stream has to reach first.
     waiting: Option<(Insertion, Xid, Position)>,
 }
@@ -55,9 +55,9 @@ impl Backfill {
             postgres.nudge();
             return;
         }
-        let insertion = match (&mut self.sending, self.then, job.work, self.began) {
+        let insertion = match (&mut self.sending, self.afterwards, job.work, self.began) {
             (Some(catch_up), ..) => Insertion::Batch(Box::new(catch_up.prepare(journal).unwrap())),
-            (None, Some(Then::End(_)), ..) => Insertion::End,
+            (None, Some(Afterwards::End(_)), ..) => Insertion::End,
             (None, _, Work::Backfill(Some(pages)), _) => {
                 return self.read(pages, postgres, journal, scratch, random);
             }
@@ -91,16 +91,19 @@ impl Backfill {
             return;
         }
         let unseen = Unseen::new(postgres.snapshot(), journal.tail().position);
-        let (is_read, then): (&dyn Fn(&Row) -> bool, Then) = match postgres.identity {
-            Identity::Full => (&|_| true, Then::End(None)),
+        let (is_read, afterwards): (&dyn Fn(&Row) -> bool, Afterwards) = match postgres.identity {
+            Identity::Full => (&|_| true, Afterwards::End(None)),
             Identity::Key if pages.done < pages.all => (
                 &|row| u64::from(row.page) == pages.done,
-                Then::GoOn(Pages {
+                Afterwards::Continue(Pages {
                     done: pages.done + 1,
                     ..pages
                 }),
             ),
-            Identity::Key => (&|row| row.xmin >= pages.xmin, Then::End(Some(pages.began))),
+            Identity::Key => (
+                &|row| row.xmin >= pages.xmin,
+                Afterwards::End(Some(pages.began)),
+            ),
         };
         let mut spool = Spool::new(scratch, postgres.identity.relation()).unwrap();
         spool.batch_bytes = random.usize(1..600);
@@ -117,7 +120,7 @@ impl Backfill {
             Truncation::None
         };
         self.sending = Some(CatchUp::new(spool, unseen, truncation));
-        self.then = Some(then);
+        self.afterwards = Some(afterwards);
     }
 
     /// Whether it has something to write before the commit or keepalive at `next`.
@@ -135,7 +138,7 @@ impl Backfill {
         journal: &Journal,
     ) {
         let (insertion, xid, _) = self.waiting.take().unwrap();
-        let events = match (insertion, self.then) {
+        let events = match (insertion, self.afterwards) {
             (Insertion::Declare, _) => {
                 opening.push(relation, Op::Declare);
                 self.began = Some(opening.lsn);
@@ -150,11 +153,11 @@ impl Backfill {
                     .unwrap();
                 Vec::new()
             }
-            (Insertion::Batch(batch), then) => {
+            (Insertion::Batch(batch), afterwards) => {
                 batch.write(&mut opening).unwrap();
                 self.sending = None;
-                let job = table.job.clone().map(|job| match then {
-                    Some(Then::GoOn(pages)) => Job {
+                let job = table.job.clone().map(|job| match afterwards {
+                    Some(Afterwards::Continue(pages)) => Job {
                         work: Work::Backfill(Some(pages)),
                         ..job
                     },
@@ -165,8 +168,8 @@ impl Backfill {
                     ..table.clone()
                 })]
             }
-            (Insertion::End, then) => {
-                if let Some(Then::End(Some(began))) = then {
+            (Insertion::End, afterwards) => {
+                if let Some(Afterwards::End(Some(began))) = afterwards {
                     opening.push(relation, Op::DeleteOlderThan(began));
                 }
                 *self = Self::default();

@@ -1,24 +1,60 @@
 //! A naive consumer of the feed. It keeps what it has of a value that an update leaves out, and
-//! takes a delete of a row that it lacks in its stride.
+//! ignores a delete of a row that it lacks.
+
+use serde_json::Value;
 
 use super::table::Identity;
-use crate::journal::Op;
-use crate::row::{Cell, Tuple};
 
-/// `None` for a value that it was never sent.
-type Values = [Option<u32>; 3];
+/// `k`, `v` and `big`, each `None` where the record has no number for it.
+pub type Values = [Option<u32>; 3];
 
+/// What a record says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Received {
+    Begin,
+    Row {
+        ordinal: u64,
+        op: char,
+        before: Option<Values>,
+        after: Option<Values>,
+    },
+    Tombstone,
+    End {
+        events: u64,
+    },
+}
+
+impl Received {
+    pub fn parse(value: Option<&str>) -> Self {
+        let Some(value) = value else {
+            return Self::Tombstone;
+        };
+        let value: Value = serde_json::from_str(value).unwrap();
+        let values = |row: &Value| {
+            let number = |column| row[column].as_u64().map(|number| number as u32);
+            row.is_object().then(|| ["k", "v", "big"].map(number))
+        };
+        match value["status"].as_str() {
+            Some("BEGIN") => Self::Begin,
+            Some(_) => Self::End {
+                events: value["event_count"].as_u64().unwrap(),
+            },
+            None => Self::Row {
+                ordinal: value["source"]["ordinal"].as_u64().unwrap(),
+                op: value["op"].as_str().unwrap().parse().unwrap(),
+                before: values(&value["before"]),
+                after: values(&value["after"]),
+            },
+        }
+    }
+}
+
+/// The consumer's copy of the table.
 pub struct Consumer {
     identity: Identity,
     rows: Vec<Values>,
-}
-
-fn values(tuple: Tuple<'_>) -> Values {
-    let cells = tuple.cells(3).unwrap();
-    [0, 1, 2].map(|index| match cells[index] {
-        Cell::Text(text) => serde_json::from_slice(text).unwrap(),
-        Cell::Null | Cell::Unchanged => None,
-    })
+    /// What the last delete removed. The create of a key change takes its `big` from there.
+    deleted: Option<Values>,
 }
 
 impl Consumer {
@@ -26,6 +62,7 @@ impl Consumer {
         Self {
             identity,
             rows: Vec::new(),
+            deleted: None,
         }
     }
 
@@ -35,50 +72,40 @@ impl Consumer {
         rows
     }
 
-    fn remove(&mut self, wanted: Values) -> Option<Values> {
-        let is_it = |row: &Values| {
-            if self.identity == Identity::Key {
-                row[0] == wanted[0]
-            } else {
-                *row == wanted
-            }
+    pub fn take(&mut self, received: Received) {
+        let Received::Row {
+            op, before, after, ..
+        } = received
+        else {
+            return;
         };
-        self.rows
-            .iter()
-            .position(is_it)
-            .map(|index| self.rows.swap_remove(index))
+        match (op, after) {
+            ('t', _) => self.rows.clear(),
+            ('d', _) => self.deleted = self.remove(before.unwrap()),
+            ('u', Some(new)) => {
+                let old = self.remove(before.unwrap_or(new));
+                self.put(new, old);
+            }
+            ('c', Some(new)) => self.put(new, self.deleted),
+            ('r', Some(new)) => self.put(new, None),
+            _ => panic!("no such record: {received:?}"),
+        }
     }
 
-    fn put(&mut self, row: Values) {
+    fn remove(&mut self, wanted: Values) -> Option<Values> {
+        let is_wanted = |row: &Values| match self.identity {
+            Identity::Key => row[0] == wanted[0],
+            Identity::Full => *row == wanted,
+        };
+        let index = self.rows.iter().position(is_wanted)?;
+        Some(self.rows.swap_remove(index))
+    }
+
+    fn put(&mut self, [k, v, big]: Values, old: Option<Values>) {
+        let row = [k, v, big.or(old.and_then(|old| old[2]))];
         if self.identity == Identity::Key {
             self.remove(row);
         }
         self.rows.push(row);
-    }
-
-    pub fn take(&mut self, op: Op<'_>) {
-        match op {
-            Op::Truncate => self.rows.clear(),
-            Op::Reconcile { row, rows, had } => {
-                let had = if self.identity == Identity::Key && rows > 0 {
-                    0
-                } else {
-                    had
-                };
-                (rows..had).for_each(|_| _ = self.remove(values(row)));
-                (had..rows).for_each(|_| self.put(values(row)));
-            }
-            _ => {
-                let (old, new) = op.images().unwrap_or_default();
-                let old = old.map(values);
-                let previous = old.and_then(|old| self.remove(old));
-                let kept = old
-                    .and_then(|old| old[2])
-                    .or(previous.and_then(|previous| previous[2]));
-                new.map(values)
-                    .into_iter()
-                    .for_each(|[k, v, big]| self.put([k, v, big.or(kept)]));
-            }
-        }
     }
 }

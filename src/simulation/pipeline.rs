@@ -1,7 +1,6 @@
 //! The real stages on files in memory, moved one durable step at a time.
 
-use std::collections::BTreeMap;
-use std::ops::{ControlFlow, Range};
+use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,26 +9,28 @@ use fastrand::Rng;
 use parking_lot::Mutex;
 
 use super::backfill::Backfill;
-use super::consumer::Consumer;
+use super::feed::{Failures, Feed};
 use super::postgres::{Postgres, START};
 use super::sender::{Sender, Sent};
 use super::table::{Action, Write};
 use crate::backfill::event;
 use crate::capture::{self, Message, Opening, TableMasker, Tracker};
 use crate::clog::{self, Clog};
+use crate::feed::Guarantee;
 use crate::journal::{
     self, Appender, Builder, Change, ChunkKind, Commit, Cursor, Event, Job, Journal, Membership,
-    Op, Reader, Settled, TableState, Work, read_committed,
+    Op, Reader, Settled, TableState, Work,
 };
 use crate::replica::StoreHandle;
 use crate::replica::vacuum::{Activities, Hold, Holder, Limits, Options, Pass};
 use crate::row::{Fingerprint, Relation};
-use crate::types::{Error, Lsn, Mark, Position, Result, Timestamp, Xid, Xid32, XidRange};
+use crate::types::{Error, Lsn, Mark, Position, Timestamp, Xid, Xid32, XidRange};
 
 /// Small, so that a history has several segments.
 const SEGMENT_BYTES: u64 = 1500;
 const NEVER: Timestamp = Timestamp(0);
 
+/// What capture has in memory, and loses with its connection.
 struct Connection {
     sender: Sender,
     tracker: Tracker,
@@ -37,6 +38,7 @@ struct Connection {
     backfill: Backfill,
 }
 
+/// One data directory with all its stages.
 pub struct Pipeline {
     journal: Journal,
     builder: Builder,
@@ -45,11 +47,8 @@ pub struct Pipeline {
     connection: Connection,
     pub store: StoreHandle,
     pub clog: Option<Clog>,
-    /// The feed's checkpoint.
-    fed: Cursor,
-    /// Each change that was sent, by commit LSN and ordinal, as its debug text.
-    pub topic: BTreeMap<(Lsn, usize), String>,
-    pub consumer: Consumer,
+    pub feed: Feed,
+    /// The aborted inserts, dead versions and aborted xmaxes that vacuum has removed.
     pub vacuumed: [u64; 3],
     home: tempfile::TempDir,
 }
@@ -67,60 +66,65 @@ impl Connection {
     }
 }
 
+/// Journals a first copy that has no rows.
+fn begin_history(builder: &mut Builder, relation: &Arc<Relation>, first_xid: Xid) {
+    let xid = Xid::FROZEN;
+    let lsn = Lsn(START.0 - 1);
+    builder.push_change(
+        relation,
+        Change {
+            subxid: None,
+            lsn,
+            op: Op::Declare,
+        },
+    );
+    builder.close_chunk(xid, ChunkKind::Ordinary(lsn));
+    let last = builder.state().last_link(xid);
+    builder.push_event(Event::Commit(Commit {
+        xid,
+        lsn,
+        end: START,
+        time: NEVER,
+        sent: NEVER,
+        previous: None,
+        last,
+    }));
+    let mark = Mark {
+        xmin: first_xid,
+        position: START,
+        time: NEVER,
+    };
+    builder.push_event(Event::Began {
+        mark,
+        snapshot: None,
+    });
+    let settled = Settled {
+        next: mark.xmin,
+        ..Settled::default()
+    };
+    builder.push_event(Event::Mark { mark, settled });
+}
+
+/// The error of a step that is cut short.
+fn killed() -> Error {
+    Error::unavailable("killed")
+}
+
 impl Pipeline {
-    pub fn new(postgres: &Postgres, has_clog: bool) -> Self {
+    pub fn new(postgres: &Postgres, guarantee: Guarantee) -> Self {
         let home = tempfile::tempdir_in("/dev/shm")
             .or_else(|_| tempfile::tempdir())
             .unwrap();
         let (journal, mut builder) =
             journal::recover(&home.path().join("journal"), SEGMENT_BYTES).unwrap();
-        let (relation, xid, lsn) = (postgres.identity.relation(), Xid::FROZEN, Lsn(START.0 - 1));
-        builder.push_change(
-            &relation,
-            Change {
-                subxid: None,
-                lsn,
-                op: Op::Declare,
-            },
-        );
-        builder.close_chunk(xid, ChunkKind::Ordinary(lsn));
-        let (last, mark) = (
-            builder.state().last_link(xid),
-            Mark {
-                xmin: postgres.first_xid,
-                position: START,
-                time: NEVER,
-            },
-        );
-        builder.push_event(Event::Commit(Commit {
-            xid,
-            lsn,
-            end: START,
-            time: NEVER,
-            sent: NEVER,
-            previous: None,
-            last,
-        }));
-        builder.push_event(Event::Began {
-            mark,
-            snapshot: None,
-        });
-        builder.push_event(Event::Mark {
-            mark,
-            settled: Settled {
-                next: mark.xmin,
-                ..Settled::default()
-            },
-        });
+        let relation = postgres.identity.relation();
+        begin_history(&mut builder, &relation, postgres.first_xid);
         let mut pipeline = Self {
             appender: Appender::new(journal.clone()),
             connection: Connection::new(postgres, &relation, START),
             store: StoreHandle::open(&home.path().join("store"), false).unwrap(),
-            clog: has_clog
-                .then(|| Clog::open(&home.path().join("clog"), Cursor::default()).unwrap()),
-            fed: Cursor::default(),
-            topic: BTreeMap::new(),
-            consumer: Consumer::new(postgres.identity),
+            clog: None,
+            feed: Feed::new(home.path(), guarantee),
             vacuumed: [0; 3],
             journal,
             builder,
@@ -128,10 +132,14 @@ impl Pipeline {
             home,
         };
         if !postgres.initial.is_empty() {
-            pipeline.order_backfill();
+            pipeline.request_backfill();
         }
         pipeline.sync();
         pipeline
+    }
+
+    pub fn open_clog(&mut self) {
+        self.clog = Some(Clog::open(&self.home.path().join("clog"), Cursor::default()).unwrap());
     }
 
     /// The table, while it has a job.
@@ -144,7 +152,7 @@ impl Pipeline {
             .cloned()
     }
 
-    pub fn order_backfill(&mut self) {
+    pub fn request_backfill(&mut self) {
         if self.job().is_some() || !self.connection.tracker.is_between() {
             return;
         }
@@ -170,7 +178,7 @@ impl Pipeline {
         }
     }
 
-    /// The positions from each backfill's order to its end.
+    /// The positions from each backfill's request to its end.
     pub fn backfills(&self) -> Vec<Range<Position>> {
         let mut reader = Reader::new(self.journal.clone(), Cursor::default()).unwrap();
         let mut ranges: Vec<Range<Position>> = Vec::new();
@@ -178,10 +186,10 @@ impl Pipeline {
         let mut has_job = false;
         while let Some((_, event)) = reader.next_event().unwrap() {
             position = position.max(event.position());
-            let under_way = ranges
+            let running = ranges
                 .last_mut()
                 .filter(|range| range.end == Position(u64::MAX));
-            match (event, under_way) {
+            match (event, running) {
                 (Event::Table { table, .. }, None) if table.job.is_some() => {
                     has_job = true;
                     ranges.push(position..Position(u64::MAX));
@@ -194,7 +202,7 @@ impl Pipeline {
         ranges
     }
 
-    /// As capture does before a commit or a keepalive at `next`.
+    /// Lets the backfill write, as capture does before a commit or a keepalive at `next`.
     fn open_before(&mut self, next: Lsn) {
         let is_open =
             self.connection.tracker.is_between() && next.0 > self.builder.state().position.0;
@@ -270,7 +278,8 @@ impl Pipeline {
     }
 
     pub fn sample(&mut self, postgres: &Postgres) {
-        let (journal_state, snapshot) = (self.builder.state(), postgres.snapshot());
+        let journal_state = self.builder.state();
+        let snapshot = postgres.snapshot();
         let asked = [
             &journal_state.running[..],
             &[XidRange {
@@ -317,9 +326,10 @@ impl Pipeline {
         self.connection = Connection::new(postgres, &self.relation, self.builder.state().position);
     }
 
-    /// The batch under way is torn at any byte, or is whole with nobody told so.
+    /// Kills the process. The batch being written is torn at any byte, or whole but unconfirmed.
     pub fn crash(&mut self, postgres: &Postgres, random: &mut Rng) {
-        let (directory, confirmed) = (self.home.path().join("journal"), self.journal.tail());
+        let directory = self.home.path().join("journal");
+        let confirmed = self.journal.tail();
         self.builder
             .seal()
             .iter()
@@ -341,18 +351,19 @@ impl Pipeline {
         (self.journal, self.builder) = journal::recover(&directory, SEGMENT_BYTES).unwrap();
         assert!(
             self.builder.state().position >= confirmed.position,
-            "the slot was told of more than is left"
+            "more was confirmed to the slot than is left"
         );
         self.appender = Appender::new(self.journal.clone());
         self.store = StoreHandle::open(&self.store.path, false).unwrap();
+        self.feed.crash();
         self.reconnect(postgres);
     }
 
-    /// Some turns die before their commit.
-    pub fn apply(&mut self, turns: usize, random: &mut Rng) {
+    /// Runs so many store transactions, some of which die before their commit.
+    pub fn apply(&mut self, transactions: usize, random: &mut Rng) {
         let mut store = self.store.writer.lock();
         let mut reader = Reader::new(self.journal.clone(), store.checkpoint().cursor).unwrap();
-        for _ in 0..turns {
+        for _ in 0..transactions {
             reader.seek(store.checkpoint().cursor);
             if !reader.has_more() {
                 break;
@@ -360,7 +371,7 @@ impl Pipeline {
             let _ = store.transaction(|store| {
                 crate::replica::apply::step(store, &mut reader).unwrap();
                 if random.u8(..30) == 0 {
-                    Err(Error::unavailable("killed"))
+                    Err(killed())
                 } else {
                     Ok(())
                 }
@@ -371,22 +382,15 @@ impl Pipeline {
             .for_each(|clog| _ = clog::catch_up(clog, &self.journal).unwrap());
     }
 
-    /// With a reader pinned at `up_to`. It dies after so many `steps`.
+    /// Vacuums with a reader pinned at `up_to`. It dies after so many `steps`.
     pub fn vacuum(&mut self, up_to: u64, steps: usize) {
-        let (limits, left) = (
-            Limits {
-                retain: Duration::ZERO,
-                work_bytes: 600,
-                truncate: false,
-            },
-            Mutex::new(0..steps),
-        );
-        let check = || {
-            left.lock()
-                .next()
-                .map(drop)
-                .ok_or_else(|| Error::unavailable("killed"))
+        let limits = Limits {
+            retain: Duration::ZERO,
+            work_bytes: 600,
+            truncate: false,
         };
+        let left = Mutex::new(0..steps);
+        let check = || left.lock().next().map(drop).ok_or_else(killed);
         let holds = vec![Hold {
             holder: Holder::Retain { seconds: 0 },
             position: Position(up_to),
@@ -417,39 +421,15 @@ impl Pipeline {
                     .zip(counts)
                     .for_each(|(all, count)| *all += count);
             }
-            Err(error) => assert_eq!(error.cause, "killed"),
+            Err(error) => assert_eq!(error, killed()),
         }
     }
 
-    /// If the acknowledgement is lost, all is sent again, and must be the same.
-    pub fn feed(&mut self, random: &mut Rng) {
-        let mut reader = Reader::new(self.journal.clone(), self.fed).unwrap();
-        while let Some((_, event)) = reader.next_event().unwrap() {
-            let (Event::Commit(commit), mut ordinal) = (event, 0) else {
-                continue;
-            };
-            let send = |_: &Arc<Relation>, change: Change<'_>| -> Result<ControlFlow<()>> {
-                if !matches!(change.op, Op::Declare | Op::DeleteOlderThan(_)) {
-                    let record = format!("{:?}", change.op);
-                    match self.topic.insert((commit.lsn, ordinal), record.clone()) {
-                        Some(earlier) => assert_eq!(earlier, record),
-                        None => self.consumer.take(change.op),
-                    }
-                    ordinal += 1;
-                }
-                Ok(ControlFlow::Continue(()))
-            };
-            assert!(
-                read_committed(&mut reader, &commit, send)
-                    .unwrap()
-                    .is_continue()
-            );
-        }
-        if random.u8(..4) > 0 {
-            self.fed = reader.cursor();
-        }
+    pub fn run_feed(&mut self, failures: Failures, random: &mut Rng) {
+        self.feed.run(&self.journal, failures, random);
     }
 
+    /// Brings every stage to the source's end.
     pub fn catch_up(&mut self, postgres: &mut Postgres, random: &mut Rng) {
         let mut steps = 0..1000;
         while self.job().is_some() {
@@ -462,6 +442,6 @@ impl Pipeline {
         while self.capture(postgres, random) || self.connection.sample.is_some() {}
         self.sync();
         self.apply(usize::MAX, random);
-        self.feed(random);
+        self.run_feed(Failures::Never, random);
     }
 }

@@ -1,4 +1,5 @@
-//! The naive model: one table held whole, each open transaction's writes, and a log of all that happened.
+//! The naive model: one table held whole, each open transaction's writes, and a log of all that
+//! happened.
 
 use std::collections::BTreeMap;
 
@@ -11,6 +12,7 @@ const KEYS: u32 = 8;
 const RECORD_BYTES: u64 = 16;
 pub const START: Position = Position(1024);
 
+/// One record of the WAL.
 #[derive(Clone, Copy, Debug)]
 pub enum Record {
     Write(Write),
@@ -18,10 +20,12 @@ pub enum Record {
     Prepare,
     Commit,
     Abort,
-    /// Stands for the later record from which a walsender learns that a transaction died in a crash.
+    /// Stands for the later record from which a walsender learns that a transaction died in a
+    /// crash.
     Died,
 }
 
+/// A transaction in progress.
 #[derive(Default)]
 struct Open {
     writes: Vec<Write>,
@@ -31,6 +35,7 @@ struct Open {
     is_prepared: bool,
 }
 
+/// The source, with all its history.
 pub struct Postgres {
     pub identity: Identity,
     /// The rows that it had before the stream began. Only a backfill can send them.
@@ -63,7 +68,6 @@ impl Postgres {
         } else {
             700
         });
-        let (open, wal, outcomes, history, snapshots) = Default::default();
         let identity = if random.u8(..3) == 0 {
             Identity::Full
         } else {
@@ -76,11 +80,11 @@ impl Postgres {
             next_row: 0,
             first_xid,
             next_xid: first_xid,
-            open,
-            wal,
-            outcomes,
-            history,
-            snapshots,
+            open: BTreeMap::new(),
+            wal: Vec::new(),
+            outcomes: BTreeMap::new(),
+            history: Vec::new(),
+            snapshots: Vec::new(),
         };
         for key in 0..if random.u8(..3) == 0 { KEYS - 2 } else { 0 } {
             let row = postgres.new_row(Xid::FROZEN, key, random);
@@ -169,7 +173,8 @@ impl Postgres {
                 self.wal.push((top, Record::Prepare));
             }
             (_, ..11) => {
-                let (subxid, open) = (self.assign(), self.open.get_mut(&top).unwrap());
+                let subxid = self.assign();
+                let open = self.open.get_mut(&top).unwrap();
                 open.savepoints.push((subxid, open.subxids.len()));
                 open.subxids.push(subxid);
                 self.write(top, random);
@@ -181,7 +186,7 @@ impl Postgres {
             .push((self.snapshot(), self.end(), self.rows_at(self.end())));
     }
 
-    /// To a row that no other transaction has locked.
+    /// Writes a row that no other transaction has locked.
     fn write(&mut self, top: Xid, random: &mut Rng) {
         let open = &self.open[&top];
         let by = open.savepoints.last().map_or(top, |(subxid, _)| *subxid);
@@ -218,7 +223,7 @@ impl Postgres {
         }
     }
 
-    /// A rollback takes the savepoint's released children with it.
+    /// Releases or rolls back the innermost savepoint. A rollback takes its released children too.
     fn leave_savepoint(&mut self, top: Xid, rolls_back: bool) {
         let open = self.open.get_mut(&top).unwrap();
         let Some((_, before)) = open.savepoints.pop().filter(|_| rolls_back) else {
@@ -232,10 +237,8 @@ impl Postgres {
     }
 
     fn finish(&mut self, top: Xid, ending: Record) {
-        let (open, commits) = (
-            self.open.remove(&top).unwrap(),
-            matches!(ending, Record::Commit),
-        );
+        let open = self.open.remove(&top).unwrap();
+        let commits = matches!(ending, Record::Commit);
         self.outcomes
             .extend(open.subxids.iter().chain([&top]).map(|xid| (*xid, commits)));
         if commits {

@@ -1,4 +1,5 @@
-//! One connection's walsender. Wherever Postgres is free to choose, or is known to slip, it draws lots.
+//! One connection's walsender. It chooses at random wherever Postgres is free to choose, and
+//! wherever it has a known bug.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -9,6 +10,7 @@ use super::table::Write;
 use crate::capture::{Ending, Message};
 use crate::types::{Lsn, Position, Timestamp, Xid, Xid32};
 
+/// What the walsender sends next.
 pub enum Sent {
     Message(Message<'static>),
     /// With whether it names its subtransaction.
@@ -16,6 +18,7 @@ pub enum Sent {
     KeepAlive(Position),
 }
 
+/// One transaction in the reorder buffer.
 #[derive(Default)]
 struct Buffer {
     writes: Vec<Write>,
@@ -24,9 +27,10 @@ struct Buffer {
     is_prepared: bool,
 }
 
+/// A walsender that was asked to start at `from`.
 pub struct Sender {
     from: Position,
-    /// It reads the whole log, and is silent before `from`.
+    /// The next record of the log. It decodes them all, and sends nothing before `from`.
     next: usize,
     buffers: BTreeMap<Xid, Buffer>,
     queue: VecDeque<(Lsn, Sent)>,
@@ -76,7 +80,8 @@ impl Sender {
     }
 
     fn send_writes(&mut self, top: Xid, is_streamed: bool) {
-        let (buffer, lsn) = (self.buffers.entry(top).or_default(), lsn_of(self.next));
+        let lsn = lsn_of(self.next);
+        let buffer = self.buffers.entry(top).or_default();
         self.queue.extend(
             buffer
                 .writes
@@ -98,23 +103,20 @@ impl Sender {
     }
 
     fn decode(&mut self, top: Xid, record: Record, random: &mut Rng) {
-        let (lsn, end, time, xid, gid) = (
-            lsn_of(self.next),
-            end_of(self.next),
-            Timestamp(0),
-            short(top),
-            top.to_string(),
-        );
-        let (ending, buffer) = (
-            Ending { lsn, end, time },
-            self.buffers.entry(top).or_default(),
-        );
-        let (is_streamed, is_prepared) = (buffer.streamed.contains(&top), buffer.is_prepared);
+        let lsn = lsn_of(self.next);
+        let end = end_of(self.next);
+        let time = Timestamp(0);
+        let ending = Ending { lsn, end, time };
+        let xid = short(top);
+        let gid = top.to_string();
+        let buffer = self.buffers.entry(top).or_default();
+        let is_streamed = buffer.streamed.contains(&top);
+        let is_prepared = buffer.is_prepared;
         match record {
             Record::Write(write) => buffer.writes.push(write),
             Record::SubAbort(subxid) => {
                 buffer.writes.retain(|write| write.by != subxid);
-                // Postgres 15 forgets to tell of a savepoint that it had spilled.
+                // Postgres 15 sends no abort for a savepoint that it had spilled.
                 if buffer.streamed.contains(&subxid) && random.u8(..5) > 0 {
                     self.send(Message::StreamAbort {
                         xid,

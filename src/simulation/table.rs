@@ -9,6 +9,7 @@ use crate::types::Xid;
 
 pub const PAGES: u8 = 3;
 
+/// The table's replica identity.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Identity {
     /// `k` is the primary key.
@@ -27,9 +28,10 @@ pub struct Row {
     pub values: [u32; 3],
 }
 
-/// By id.
+/// The table's rows, by id.
 pub type Rows = BTreeMap<u32, Row>;
 
+/// What a statement does to the table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     Insert(Row),
@@ -38,6 +40,7 @@ pub enum Action {
     Truncate,
 }
 
+/// An action with the xid that made it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Write {
     /// The transaction, or its savepoint.
@@ -132,7 +135,8 @@ impl Action {
                 .any(|lock| locks(other).contains(&Some(*lock)))
     }
 
-    /// As pgoutput sends it: an unchanged `big` is left out, and so is all of an old row but a key that changed.
+    /// As pgoutput sends it: an unchanged `big` is left out, and so is all of an old row but a key
+    /// that changed.
     pub fn op(self, identity: Identity, [before, after]: &mut [TupleWriter; 2]) -> Op<'_> {
         let old_tuple =
             |old: Row| old.tuple_of(if identity == Identity::Key { 1 } else { 3 }, Cell::Null);

@@ -69,6 +69,10 @@ fn start_feed(
         checkpoint_path: directory.feed_checkpoint(),
         claims_path: directory.feed_claims(),
         full_rows: config.full_rows.then(|| directory.store()),
+        applied: state
+            .replica
+            .as_ref()
+            .map(|replica| replica.applied().clone()),
         aborts: settings.aborts_topic.then(|| aborts_of(state.clone())),
         journal_topic: config.journal_topic.clone(),
         until: config.until_position(),

@@ -1,6 +1,7 @@
 //! The fuzz target for a value's text, in every encoding.
 
-use super::debezium::{DecimalMode, Encoding};
+use super::debezium::Encoding;
+use super::encoder::DecimalMode;
 use crate::row::json::write_value;
 use crate::row::{Type, oid::*};
 

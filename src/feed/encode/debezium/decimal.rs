@@ -6,16 +6,6 @@ use std::str::FromStr;
 
 use num_bigint::BigInt;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum DecimalMode {
-    /// The unscaled integer's bytes, in base 64
-    Precise,
-    /// A JSON number, rounded to 53 bits
-    Double,
-    /// Every digit, as text
-    String,
-}
-
 /// The digits of a finite decimal number, without its point.
 pub struct Decimal {
     digits: String,

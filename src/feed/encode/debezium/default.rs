@@ -1,8 +1,9 @@
-//! What Debezium makes of a column's default, and what it puts in a NOT NULL column that the source did not send.
+//! What Debezium makes of a column's default, and what it puts in a NOT NULL column that the source
+//! did not send.
 
-use super::decimal::DecimalMode;
 use super::encoding::Encoding;
 use super::geometry::Figure;
+use crate::feed::encode::encoder::DecimalMode;
 use crate::row::{Column, Type, oid};
 
 const CLOCKS: [&str; 5] = [
@@ -78,7 +79,8 @@ fn encode(encoding: &Encoding, text: &str) -> Option<String> {
     String::from_utf8(out).ok()
 }
 
-/// The JSON of the schema's `default`. Debezium gives one only for some types, and a computed one is a zero.
+/// The JSON of the schema's `default`. Debezium gives one only for some types, and a computed one
+/// is a zero.
 pub fn default_value(column: &Column, encoding: &Encoding) -> Option<String> {
     let expression = column.default.as_deref()?;
     let computed = match (&column.ty, encoding) {
@@ -115,7 +117,8 @@ pub fn default_value(column: &Column, encoding: &Encoding) -> Option<String> {
     }
 }
 
-/// The JSON for a column outside the key, in an old row that has only its key. The schema forbids a null there.
+/// The JSON for a column outside the key, in an old row that has only its key. The schema forbids a
+/// null there.
 pub fn filler(column: &Column, encoding: &Encoding) -> String {
     let value = match encoding {
         _ if !column.required => None,

@@ -1,19 +1,17 @@
 //! Which encoding a column has, and one value's text to it.
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD;
-
-use super::decimal::{Decimal, DecimalMode, plain_money, small_unscaled, write_float};
+use super::decimal::{Decimal, plain_money, small_unscaled, write_float};
 use super::geometry::{self, Figure};
 use super::temporal;
+use crate::feed::encode::encoder::DecimalMode;
+use crate::feed::encode::envelope::{UNAVAILABLE, write_base64};
 use crate::row::json::{self, write_integer, write_joined, write_string, write_value};
 use crate::row::{Type, oid};
 
-/// Stands for a TOAST value that an update left alone. Null would be a lie.
-pub const UNAVAILABLE: &str = "__debezium_unavailable_value";
-/// The name-based UUID of that text.
+/// The name-based UUID of `UNAVAILABLE`.
 const UNAVAILABLE_UUID: &str = "b68a35a7-17ad-35b3-af2a-ae46edb4545a";
 
+/// How Debezium represents the values of one column.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Encoding {
     Bool,
@@ -52,16 +50,6 @@ pub enum Encoding {
     },
     /// `int2vector` and `oidvector`.
     Vector(Box<Encoding>),
-}
-
-pub fn write_base64(out: &mut Vec<u8>, bytes: &[u8]) {
-    out.push(b'"');
-    let start = out.len();
-    out.resize(start + bytes.len().div_ceil(3) * 4, 0);
-    STANDARD
-        .encode_slice(bytes, &mut out[start..])
-        .expect("the room was just made");
-    out.push(b'"');
 }
 
 impl Encoding {
@@ -126,7 +114,8 @@ impl Encoding {
         }
     }
 
-    /// Appends the value. `None` if the encoding cannot hold it; the caller then takes back what was written.
+    /// Appends the value. `None` if the encoding cannot hold it; the caller then takes back what
+    /// was written.
     pub fn write(&self, out: &mut Vec<u8>, bytes: &[u8]) -> Option<()> {
         let text = || str::from_utf8(bytes).ok();
         match self {
@@ -184,7 +173,8 @@ impl Encoding {
         Some(())
     }
 
-    /// Appends what stands for an unchanged TOAST value; `None` if the encoding has nothing for that.
+    /// Appends what stands for an unchanged TOAST value; `None` if the encoding has nothing for
+    /// that.
     pub fn write_unavailable(&self, out: &mut Vec<u8>) -> Option<()> {
         match self {
             Self::Text(Some("Uuid")) => write_string(out, UNAVAILABLE_UUID.as_bytes()),
@@ -281,6 +271,9 @@ fn write_array(out: &mut Vec<u8>, element: &Encoding, delimiter: u8, text: &[u8]
 
 #[cfg(test)]
 mod tests {
+    use base64::Engine;
+    use base64::engine::general_purpose::STANDARD;
+
     use super::*;
 
     #[test]
@@ -312,25 +305,23 @@ mod tests {
             }
         }
     }
-}
 
-#[test]
-fn a_small_decimal_has_the_bytes_that_a_big_integer_gives() {
-    for unscaled in (0..56)
-        .flat_map(|bits| [-1, 0, 1].map(|step| (1_i64 << bits) + step))
-        .flat_map(|value| [value, -value])
-    {
-        let text = format!(
-            "{}{}.{:02}",
-            if unscaled < 0 { "-" } else { "" },
-            unscaled.abs() / 100,
-            unscaled.abs() % 100
-        );
-        let (mut out, expected) = (
-            Vec::new(),
-            STANDARD.encode(num_bigint::BigInt::from(unscaled).to_signed_bytes_be()),
-        );
-        Encoding::Numeric(DecimalMode::Precise, Some((20, 2))).write(&mut out, text.as_bytes());
-        assert_eq!(out, format!("\"{expected}\"").as_bytes(), "{text}");
+    #[test]
+    fn a_small_decimal_has_the_bytes_that_a_big_integer_gives() {
+        for unscaled in (0..56)
+            .flat_map(|bits| [-1, 0, 1].map(|step| (1_i64 << bits) + step))
+            .flat_map(|value| [value, -value])
+        {
+            let text = format!(
+                "{}{}.{:02}",
+                if unscaled < 0 { "-" } else { "" },
+                unscaled.abs() / 100,
+                unscaled.abs() % 100
+            );
+            let expected = STANDARD.encode(num_bigint::BigInt::from(unscaled).to_signed_bytes_be());
+            let mut out = Vec::new();
+            Encoding::Numeric(DecimalMode::Precise, Some((20, 2))).write(&mut out, text.as_bytes());
+            assert_eq!(out, format!("\"{expected}\"").as_bytes(), "{text}");
+        }
     }
 }

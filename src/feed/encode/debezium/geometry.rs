@@ -1,11 +1,13 @@
 //! The built-in geometric types, most of which travel as well-known binary.
 
+use std::io::Write;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use std::io::Write;
 
 use super::decimal::write_float;
 
+/// One of Postgres's geometric types.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Figure {
     Point,

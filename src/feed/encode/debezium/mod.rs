@@ -1,12 +1,15 @@
-//! Debezium's encodings of Postgres values, as Kafka Connect's JSON converter prints them.
+//! The `debezium` and `debezium-schema` formats: Debezium's encodings of Postgres values, as Kafka
+//! Connect's JSON converter prints them.
 
 mod decimal;
 mod default;
+mod encoder;
 mod encoding;
 mod geometry;
-pub mod schema;
+mod schema;
+mod table;
 mod temporal;
 
-pub use decimal::DecimalMode;
-pub use default::{default_value, filler};
-pub use encoding::{Encoding, UNAVAILABLE, write_base64};
+pub use encoder::{DebeziumEncoder, Schemas};
+#[cfg(any(test, fuzzing))]
+pub use encoding::Encoding;

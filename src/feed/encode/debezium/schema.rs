@@ -4,10 +4,35 @@
 use serde::Serialize;
 use serde_json::value::RawValue;
 
-use super::decimal::DecimalMode;
 use super::encoding::Encoding;
 use super::geometry::Figure;
+use crate::feed::encode::encoder::DecimalMode;
 
+/// What comes before the payload in a record's key and in its value.
+pub struct Openings {
+    pub key: Vec<u8>,
+    pub value: Vec<u8>,
+}
+
+impl Openings {
+    pub fn new(key: &Schema, value: &Schema) -> Self {
+        Self {
+            key: key.opening(),
+            value: value.opening(),
+        }
+    }
+}
+
+/// Where a table's schema allows a null.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Nulls {
+    /// Where Debezium's does.
+    AsDeclared,
+    /// In every column and every array.
+    Anywhere,
+}
+
+/// A Kafka Connect schema, or one field of one.
 #[derive(Clone, Default, Serialize)]
 pub struct Schema {
     #[serde(rename = "type")]
@@ -145,8 +170,8 @@ pub fn is_always_optional(encoding: &Encoding) -> bool {
     matches!(encoding, Encoding::Geometry(figure) if *figure != Figure::Point)
 }
 
-/// A `lenient` schema lets every array hold NULLs.
-pub fn of_value(encoding: &Encoding, lenient: bool) -> Schema {
+/// The schema of a value in this encoding.
+pub fn of_value(encoding: &Encoding, nulls: Nulls) -> Schema {
     let time = |kind, name| plain(kind).semantic(&format!("time.{name}"));
     let decimal = |parameters: &[(&str, String)]| {
         plain("bytes")
@@ -192,9 +217,10 @@ pub fn of_value(encoding: &Encoding, lenient: bool) -> Schema {
         Encoding::Interval => time("int64", "MicroDuration"),
         Encoding::Geometry(figure) => of_figure(*figure),
         Encoding::Array { element, .. } => {
-            array(of_value(element, lenient).optional(lenient || elements_may_be_null(element)))
+            let is_optional = nulls == Nulls::Anywhere || elements_may_be_null(element);
+            array(of_value(element, nulls).optional(is_optional))
         }
-        Encoding::Vector(element) => array(of_value(element, lenient)),
+        Encoding::Vector(element) => array(of_value(element, nulls)),
     }
 }
 
@@ -277,6 +303,7 @@ fn transaction_block() -> Schema {
         .field("transaction")
 }
 
+/// Of the value of a record in a table's topic.
 pub fn envelope(topic: &str, columns: Vec<Schema>) -> Schema {
     let row = structure(columns)
         .optional(true)
@@ -292,8 +319,8 @@ pub fn envelope(topic: &str, columns: Vec<Schema>) -> Schema {
     structure(fields.into_iter().chain(times)).named(format!("{topic}.Envelope"), Some(2))
 }
 
-/// Of the key and of the value.
-pub fn message() -> [Schema; 2] {
+/// Of a logical message's record.
+pub fn message() -> Openings {
     let prefix = optional("string", "prefix");
     let content = structure([prefix.clone(), optional("bytes", "content")])
         .semantic("connector.postgresql.Message");
@@ -304,14 +331,14 @@ pub fn message() -> [Schema; 2] {
         transaction_block(),
         content.field("message"),
     ];
-    [
-        structure([prefix]).semantic("connector.postgresql.MessageKey"),
-        structure(fields).semantic("connector.postgresql.MessageValue"),
-    ]
+    Openings::new(
+        &structure([prefix]).semantic("connector.postgresql.MessageKey"),
+        &structure(fields).semantic("connector.postgresql.MessageValue"),
+    )
 }
 
-/// Of the key and of the value.
-pub fn transaction() -> [Schema; 2] {
+/// Of a record in the transaction topic.
+pub fn transaction() -> Openings {
     let count = structure([
         required("string", "data_collection"),
         required("int64", "event_count"),
@@ -325,8 +352,8 @@ pub fn transaction() -> [Schema; 2] {
             .field("data_collections"),
         required("int64", "ts_ms"),
     ];
-    [
-        structure([required("string", "id")]).semantic("connector.common.TransactionMetadataKey"),
-        structure(fields).semantic("connector.common.TransactionMetadataValue"),
-    ]
+    Openings::new(
+        &structure([required("string", "id")]).semantic("connector.common.TransactionMetadataKey"),
+        &structure(fields).semantic("connector.common.TransactionMetadataValue"),
+    )
 }

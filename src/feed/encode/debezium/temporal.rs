@@ -1,5 +1,5 @@
-//! Dates, times and intervals, from their text under `DateStyle=ISO`, `IntervalStyle=postgres` and UTC.
-//! The date crates stop at the year 9999, and Postgres does not.
+//! Dates, times and intervals, from their text under `DateStyle=ISO`, `IntervalStyle=postgres` and
+//! UTC. The date crates stop at the year 9999, and Postgres does not.
 
 use std::io::Write;
 
@@ -121,7 +121,8 @@ pub fn write_zoned_time(out: &mut Vec<u8>, text: &str) -> Option<()> {
         (micros, 0) => micros,
         (micros, offset) => micros.checked_sub(offset)?.rem_euclid(DAY),
     };
-    let (seconds, fraction) = (micros / SECOND, time.find('.').map_or("", |at| &time[at..]));
+    let seconds = micros / SECOND;
+    let fraction = time.find('.').map_or("", |at| &time[at..]);
     write!(
         out,
         "\"{:02}:{:02}:{:02}{fraction}Z\"",
@@ -141,7 +142,8 @@ fn signed_clock(text: &str) -> Option<i64> {
 
 /// `None` beyond 64 bits, and for the infinite intervals.
 pub fn interval_micros(text: &str) -> Option<i64> {
-    let (mut words, mut total) = (text.split(' '), 0_i64);
+    let mut words = text.split(' ');
+    let mut total = 0_i64;
     while let Some(word) = words.next() {
         let micros = match words.next().map(|unit| unit.trim_end_matches('s')) {
             None => signed_clock(word)?,

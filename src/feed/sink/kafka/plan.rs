@@ -6,10 +6,10 @@
 
 use std::ops::Range;
 
-use super::encode::Identity;
 use super::locate::{Place, Places};
 use super::receipts::TopicReceipts;
 use super::survey::{PartitionState, Tail};
+use crate::feed::event::Identity;
 use crate::journal::{Checkpoint, Cursor};
 use crate::kafka::partition_of;
 use crate::types::Position;
@@ -55,6 +55,7 @@ impl Delivered {
     }
 }
 
+/// What one topic has, what it has lost, and what of that cannot be resent.
 #[derive(Debug, PartialEq, Eq)]
 pub struct TopicPlan {
     /// One for each partition, or a single one that stands for all.
@@ -64,6 +65,7 @@ pub struct TopicPlan {
     pub gap: Option<Range<Position>>,
 }
 
+/// How much of its records a topic has lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Loss {
     None,
@@ -73,7 +75,7 @@ pub enum Loss {
 }
 
 impl TopicPlan {
-    /// Of the partition that a record with this key goes to.
+    /// What the partition of a record with this key has.
     pub fn delivered(&self, key: Option<&[u8]>) -> Option<&Delivered> {
         self.delivered
             .get(key.map_or(0, |key| partition_of(key, self.delivered.len())))
@@ -81,7 +83,7 @@ impl TopicPlan {
 }
 
 impl Situation {
-    /// `receipts` is `None` for a topic that was begun after they were saved.
+    /// Plans one topic. `receipts` is `None` for a topic that was begun after they were saved.
     pub fn plan(
         &self,
         receipts: Option<&TopicReceipts>,
@@ -243,7 +245,7 @@ impl Situation {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::feed::survey::LastRecord;
+    use crate::feed::sink::kafka::survey::LastRecord;
     use crate::journal::Address;
     use crate::kafka::Ack;
     use crate::types::Lsn;

@@ -1,60 +1,56 @@
-//! Puts the feed's records on their topics, creating those, and deals with records that are too large.
+//! Puts records on their topics. It creates the topics, and handles records that are too large.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::rc::Rc;
 
 use tracing::warn;
 
-use super::delivery::Delivery;
-use super::encode::{Outlet, Record};
+use crate::feed::record::Record;
+use crate::feed::sink::delivery::Delivery;
 use crate::kafka::{Admin, Creation, Message, Producer, Sent};
 use crate::runtime::files;
-use crate::types::{Context, Error, Result, TableName};
+use crate::types::{Context, Error, Result};
 
-/// What a producer is told at first. A topic that takes less lowers it.
+/// A producer's `batch.size`, until a topic needs a smaller one.
 pub const BATCH_BYTES: usize = 512 << 10;
 
-pub struct Sink<'a> {
-    pub producer: Producer,
+const TOO_LARGE_REMEDY: &str = "raise max.message.bytes on the topic (and message.max.bytes, \
+    if --kafka-property sets it), or pass --dead-letter FILE; then start pgwake again";
+
+/// A Kafka producer of the feed's records.
+pub struct RecordProducer {
+    pub client: Producer,
     pub admin: Admin,
-    delivery: &'a Delivery,
+    delivery: Delivery,
     /// The topics in use, each with its `max.message.bytes`.
     limits: HashMap<String, usize>,
-    /// What the producer was told; lowered here for the next producer.
-    batch_bytes: &'a mut usize,
-    pub sent_bytes: usize,
-    /// While this is set, records are taken to have been sent before.
-    pub muted: bool,
+    /// The client's `batch.size`. It is lowered here for the next producer.
+    batch_bytes: Rc<Cell<usize>>,
 }
 
-impl<'a> Sink<'a> {
+impl RecordProducer {
     pub fn new(
-        producer: Producer,
+        client: Producer,
         admin: Admin,
-        delivery: &'a Delivery,
-        batch_bytes: &'a mut usize,
+        delivery: &Delivery,
+        batch_bytes: Rc<Cell<usize>>,
     ) -> Self {
         Self {
-            producer,
+            client,
             admin,
-            delivery,
+            delivery: delivery.clone(),
             limits: HashMap::new(),
             batch_bytes,
-            sent_bytes: 0,
-            muted: false,
         }
     }
-}
 
-impl Outlet for Sink<'_> {
-    fn wants(&self, _: Option<&TableName>) -> bool {
-        !self.muted
-    }
-
-    fn send(&mut self, record: &Record<'_>) -> Result<()> {
+    /// Queues the record, or writes it to the dead-letter file. Returns its size.
+    pub fn produce(&mut self, record: &Record<'_>) -> Result<usize> {
         let &Record {
             topic,
             key,
@@ -75,37 +71,33 @@ impl Outlet for Sink<'_> {
             None => self.open_topic(topic)?.1,
         };
         let bytes = message.bytes();
-        self.sent_bytes += bytes;
         // Judged before compression, so that the same record is always treated the same.
-        if bytes <= limit && self.producer.send(&message)? == Sent::Queued {
-            return Ok(());
+        if bytes <= limit && self.client.send(&message)? == Sent::Queued {
+            return Ok(bytes);
         }
         let cause = format!(
-            "the record with key {} is too large for topic {topic}: {bytes} bytes, where max.message.bytes is {limit}",
+            "the record with key {} is too large for topic {topic}: \
+             {bytes} bytes, where max.message.bytes is {limit}",
             message.shown_key()
         );
         let Some(path) = &self.delivery.dead_letter else {
-            return Err(Error::halt(cause).remedy(
-                "raise max.message.bytes on the topic (and message.max.bytes, if --kafka-property sets it), \
-                 or pass --dead-letter FILE; then start pgwake again",
-            ));
+            return Err(Error::precondition(cause).remedy(TOO_LARGE_REMEDY));
         };
         warn!("{cause}; it goes to {}", path.display());
-        write_dead_letter(path, record).context(|| format!("cannot write {}", path.display()))
+        write_dead_letter(path, record).context(|| format!("cannot write {}", path.display()))?;
+        Ok(bytes)
     }
-}
 
-impl Sink<'_> {
     /// Creates the topic if it is missing. Also returns its `max.message.bytes`.
     pub fn open_topic(&mut self, topic: &str) -> Result<(Creation, usize)> {
         let creation = self
             .admin
             .create(topic, self.delivery.topic_partitions, &[])?;
-        // With no known limit the broker decides, and its refusal is a halt.
+        // With no known limit the broker decides, and its refusal is not retried.
         let limit = self.admin.record_bytes_max(topic)?.unwrap_or(usize::MAX);
         // The limit is on batches, so one of many small records could be refused too.
-        if limit / 2 < *self.batch_bytes {
-            *self.batch_bytes = limit / 2;
+        if limit / 2 < self.batch_bytes.get() {
+            self.batch_bytes.set(limit / 2);
             return Err(Error::unavailable(format!(
                 "topic {topic} needs smaller batches"
             )));

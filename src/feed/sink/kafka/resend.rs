@@ -8,57 +8,57 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::time::Instant;
 
-use super::config::Feed;
-use super::encode::{Claims, Outlet, Record};
-use super::locate::checkpoint_at;
+use super::config::KafkaFeed;
 use super::plan::{Delivered, Loss, Situation, TopicPlan};
-use super::tracked_sink::TrackedSink;
-use super::transaction::{COMMIT_INTERVAL, Pacer, SPLIT_AFTER, SPLIT_BYTES, send_aborts};
-use crate::journal::{Checkpoint, Cursor, Event, Journal, Reader};
-use crate::kafka::StateTopic;
-use crate::runtime::{Shutdown, failpoint};
+use super::tracked::TrackedProducer;
+use crate::feed::files::load_claims;
+use crate::feed::record::Record;
+use crate::feed::sink::contract::checkpoint_before;
+use crate::feed::topic::Claims;
+use crate::feed::translate::RecordConsumer;
+use crate::journal::{Checkpoint, Cursor, Event, Reader};
+use crate::runtime::failpoint;
 use crate::types::{Error, Result, TableName};
 
+/// One pass over the journal, which makes its records again and filters them by the plans.
 pub struct Resend<'a, 'b> {
-    feed: &'a Feed,
-    sink: &'a mut TrackedSink<'b>,
-    /// With exactly-once delivery.
-    state: Option<&'a StateTopic>,
+    kafka: &'a KafkaFeed<'a>,
+    tracked: &'a mut TrackedProducer<'b>,
     situation: &'a Situation,
     plans: &'a BTreeMap<String, TopicPlan>,
-    shutdown: &'a Shutdown,
     /// The tables of the topics that have lost records. No other needs encoding before `saved`.
     lost_tables: Vec<TableName>,
+    /// The checkpoint just before the journal event that is being resent.
+    event: Checkpoint,
     changes_done: u64,
+    /// What has been sent of the current Postgres transaction since the last commit.
+    part_bytes: usize,
     committed_at: Instant,
     pub records_sent: u64,
 }
 
 impl<'a, 'b> Resend<'a, 'b> {
     pub fn new(
-        feed: &'a Feed,
-        sink: &'a mut TrackedSink<'b>,
-        state: Option<&'a StateTopic>,
+        kafka: &'a KafkaFeed<'a>,
+        tracked: &'a mut TrackedProducer<'b>,
         situation: &'a Situation,
         plans: &'a BTreeMap<String, TopicPlan>,
-        shutdown: &'a Shutdown,
     ) -> Self {
         let lost = plans.iter().filter(|(_, plan)| plan.loss != Loss::None);
-        let receipts = lost.filter_map(|(topic, _)| sink.receipts.topics.get(topic));
+        let receipts = lost.filter_map(|(topic, _)| tracked.receipts.topics.get(topic));
         let lost_tables = receipts
             .flat_map(|receipts| receipts.tables.values().cloned())
             .collect();
-        let committed_at = Instant::now();
         Self {
-            feed,
-            sink,
-            state,
+            kafka,
+            tracked,
             situation,
             plans,
-            shutdown,
             lost_tables,
+            event: Checkpoint::default(),
             changes_done: 0,
-            committed_at,
+            part_bytes: 0,
+            committed_at: Instant::now(),
             records_sent: 0,
         }
     }
@@ -68,7 +68,7 @@ impl<'a, 'b> Resend<'a, 'b> {
     }
 
     /// Returns the checkpoint from which no partition has a record yet.
-    pub fn run(&mut self, journal: &Journal) -> Result<Checkpoint> {
+    pub fn run(&mut self) -> Result<Checkpoint> {
         let Situation {
             saved,
             committed,
@@ -96,9 +96,9 @@ impl<'a, 'b> Resend<'a, 'b> {
         let has_sent =
             |at: Cursor| at < committed.cursor || Some(at) <= last_event.max(split_event);
 
-        let feed = self.feed;
-        let mut encoding = feed.encoding(feed.load_claims()?)?;
-        let mut reader = Reader::new(journal.clone(), start)?;
+        let feed = self.kafka.feed;
+        let mut translator = feed.translator(load_claims(feed.claims_path)?)?;
+        let mut reader = Reader::new(feed.journal.clone(), start)?;
         let mut reached = if start == saved.cursor {
             saved
         } else {
@@ -112,32 +112,28 @@ impl<'a, 'b> Resend<'a, 'b> {
                 .next_after(&mut reached)?
                 .filter(|(at, _)| has_sent(*at))
         {
-            self.sink.event = checkpoint_at(at, &event, reached.position);
+            self.event = checkpoint_before(at, &event, reached.position);
             self.changes_done = 0;
-            match (&event, &feed.aborts) {
+            match (&event, feed.aborts) {
                 // Its first changes may have been trimmed.
                 (Event::Commit(commit), _)
                     if self.is_before_saved() && retained.position.covers(commit.lsn) => {}
                 (Event::Commit(commit), _) => {
-                    encoding
-                        .previous
-                        .iter_mut()
-                        .try_for_each(|previous| previous.wait(commit, self.shutdown))?;
-                    self.sink.inner.sent_bytes = 0;
-                    _ = encoding.transaction(&mut reader, commit, self)?;
+                    translator.wait_until_ready(commit, feed.shutdown)?;
+                    self.part_bytes = 0;
+                    _ = translator.transaction(&mut reader, commit, self)?;
                 }
-                (_, Some(aborts)) => {
-                    send_aborts(aborts, &feed.style.topic_prefix, at, &event, self)?
-                }
+                (_, Some(aborts)) => translator.aborts(aborts, at, &event, self)?,
                 (_, None) => {}
             }
-            match self.is_before_saved() {
-                true => self.sink.follow_backfill(&event),
-                false => self.sink.pass(&event),
+            if self.is_before_saved() {
+                self.tracked.follow_backfill(&event, self.event.position);
+            } else {
+                self.tracked.observe(&event, self.event.position);
             }
             reached.pass(&event, reader.cursor());
-            self.check_stop()?;
-            if self.committed_at.elapsed() >= COMMIT_INTERVAL {
+            self.check_shutdown()?;
+            if self.committed_at.elapsed() >= feed.pacing.commit_interval {
                 self.commit(reached)?;
             }
         }
@@ -150,34 +146,35 @@ impl<'a, 'b> Resend<'a, 'b> {
     }
 
     fn is_before_saved(&self) -> bool {
-        self.sink.event.cursor < self.situation.saved.cursor
+        self.event.cursor < self.situation.saved.cursor
     }
 
-    fn check_stop(&self) -> Result<()> {
-        if self.shutdown.is_requested() {
-            Err(Error::unavailable("pgwake is stopping"))
+    fn check_shutdown(&self) -> Result<()> {
+        if self.kafka.feed.shutdown.is_requested() {
+            Err(Error::cancelled("pgwake is stopping"))
         } else {
             Ok(())
         }
     }
 
-    /// Records from beyond Kafka's checkpoint take it along, as in the feed itself.
+    /// Commits what was resent. Records from beyond Kafka's checkpoint advance it, as in the feed
+    /// itself.
     fn commit(&mut self, reached: Checkpoint) -> Result<()> {
-        let producer = &mut self.sink.inner.producer;
-        if producer.is_dirty() {
-            if let Some(state) = self.state.filter(|_| reached > self.situation.committed) {
-                state.write(producer, &self.feed.checkpoint_key(), &reached)?;
+        let client = &mut self.tracked.producer.client;
+        if client.is_dirty() {
+            if self.kafka.is_exactly_once() && reached > self.situation.committed {
+                self.kafka.write_checkpoint(client, reached)?;
             }
-            self.sink.commit()?;
+            self.tracked.commit()?;
             failpoint::hold("feed-resent-part");
         }
-        self.sink.inner.sent_bytes = 0;
+        self.part_bytes = 0;
         self.committed_at = Instant::now();
         Ok(())
     }
 }
 
-impl Outlet for Resend<'_, '_> {
+impl RecordConsumer for Resend<'_, '_> {
     fn wants(&self, table: Option<&TableName>) -> bool {
         !self.is_before_saved() || table.is_none_or(|table| self.lost_tables.contains(table))
     }
@@ -191,36 +188,29 @@ impl Outlet for Resend<'_, '_> {
             .plans
             .get(record.topic)
             .and_then(|plan| plan.delivered(record.key));
-        if !delivered.unwrap_or(&unsurveyed).has(
-            self.sink.event.cursor,
-            self.changes_done,
-            record.step,
-        ) {
+        let delivered = delivered.unwrap_or(&unsurveyed);
+        // An old record may be of a table that has been dropped since, and must not be entered
+        // again.
+        if !self.is_before_saved() {
+            self.tracked.register(record, self.event)?;
+        }
+        if !delivered.has(self.event.cursor, self.changes_done, record.step) {
             self.records_sent += 1;
-            // An old record may be of a table that has been dropped since, and must not be entered
-            // again.
-            return if self.is_before_saved() {
-                self.sink.inner.send(record)
-            } else {
-                self.sink.send(record)
-            };
+            self.part_bytes += self.tracked.producer.produce(record)?;
         }
-        if self.is_before_saved() {
-            Ok(())
-        } else {
-            self.sink.register(record)
-        }
+        Ok(())
     }
-}
 
-impl Pacer for Resend<'_, '_> {
-    fn between(&mut self, done: u64, _: &Claims) -> Result<ControlFlow<()>> {
+    fn before_change(&mut self, done: u64, _: &Claims) -> Result<ControlFlow<()>> {
+        let pacing = &self.kafka.feed.pacing;
         self.changes_done = done;
-        self.check_stop()?;
-        if self.sink.inner.sent_bytes >= SPLIT_BYTES || self.committed_at.elapsed() >= SPLIT_AFTER {
+        self.check_shutdown()?;
+        if self.part_bytes >= pacing.split_bytes
+            || self.committed_at.elapsed() >= pacing.split_after
+        {
             self.commit(Checkpoint {
                 changes_done: done,
-                ..self.sink.event
+                ..self.event
             })?;
         }
         Ok(ControlFlow::Continue(()))

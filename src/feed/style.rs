@@ -1,25 +1,17 @@
-//! Everything that decides what the feed's records look like.
+//! `Style`: the settings that decide what the feed's records look like.
 
-use super::debezium::DecimalMode;
+use super::encode::{DecimalMode, Format};
 use super::topic::{Route, check_prefix};
+use crate::types::parse_list;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Format {
-    /// Debezium's envelope, with values as `to_jsonb` gives them
-    Json,
-    /// Debezium's envelope and Debezium's encoding of each value
-    Debezium,
-    /// The same, wrapped in `schema` and `payload`
-    DebeziumSchema,
-}
-
+// No doc comment: clap would show it as the description of a command.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Style {
     /// Topics are named <prefix>.<schema>.<table>
     #[arg(long, default_value = "pgwake", value_parser = check_prefix, value_name = "PREFIX")]
     pub topic_prefix: String,
     /// Send a table to <prefix>.<NAME> instead; may be repeated
-    #[arg(long, value_name = "SCHEMA.TABLE=NAME", value_parser = crate::types::parse_list::<Route>)]
+    #[arg(long, value_name = "SCHEMA.TABLE=NAME", value_parser = parse_list::<Route>)]
     pub topic_name: Vec<RouteList>,
     /// What the records look like
     #[arg(long, default_value = "json")]
@@ -44,6 +36,11 @@ type RouteList = Vec<Route>;
 impl Style {
     pub fn sends_truncates(&self) -> bool {
         self.truncate_events.unwrap_or(self.format == Format::Json)
+    }
+
+    /// Debezium follows a delete with a tombstone even where there is no key.
+    pub fn sends_keyless_tombstones(&self) -> bool {
+        self.format != Format::Json
     }
 
     pub fn sends_context(&self) -> bool {

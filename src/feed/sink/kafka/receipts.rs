@@ -3,30 +3,31 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
-use serde::{Deserialize, Serialize};
-
-use super::encode::{Claims, Style};
 use super::gap::Gap;
+use crate::feed::context::FeedContext;
+use crate::feed::format::v1::{self, VERSION};
+use crate::feed::style::Style;
+use crate::feed::topic::{Claims, SharedTopics};
 use crate::journal::{Checkpoint, Membership, TableState};
 use crate::kafka::Ack;
 use crate::row::TableOid;
 use crate::runtime::files;
-use crate::types::{Position, Result, TableName};
+use crate::types::{ErrorKind, Position, Result, TableName};
 
-const VERSION: u32 = 1;
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// The last record that each of the feed's partitions has acknowledged, and each topic's gap.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Receipts {
     /// No receipt is of a record from after this. They may be older than the feed's checkpoint.
-    pub(super) checkpoint: Checkpoint,
-    pub(super) cluster_id: Option<String>,
+    pub(in crate::feed) checkpoint: Checkpoint,
+    pub(in crate::feed) cluster_id: Option<String>,
     /// The settings that decide a record's key, and the key's partition.
-    pub(super) key_layout: String,
-    pub(super) topics: BTreeMap<String, TopicReceipts>,
+    pub(in crate::feed) key_layout: String,
+    pub(in crate::feed) topics: BTreeMap<String, TopicReceipts>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct TopicReceipts {
+/// The receipts of one topic.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(in crate::feed) struct TopicReceipts {
     /// The tables that are sent to it, which only `--topic-name` makes more than one.
     pub tables: BTreeMap<TableOid, TableName>,
     /// The feed wrote nothing to it before this. Zero for a topic that the feed did not create.
@@ -48,40 +49,31 @@ fn topic_of(style: &Style, table: &TableName) -> Option<String> {
         .ok()
 }
 
-/// The topics that belong to no table, as far as they are turned on.
-fn other_topics(style: &Style, sends_aborts: bool) -> impl Iterator<Item = String> {
-    let all = [
-        ("message", true),
-        ("transaction", style.transaction_topic),
-        ("aborts", sends_aborts),
-    ];
-    all.into_iter()
-        .filter(|(_, is_on)| *is_on)
-        .map(|(name, _)| format!("{}.{name}", style.topic_prefix))
-}
-
 impl Receipts {
     pub fn load(path: &Path) -> Result<Option<Self>> {
         let remedy = "delete that file; the feed then takes its topics' last records for receipts";
-        files::load(path, VERSION).map_err(|error| {
-            if error.remedy.is_some() {
-                error
-            } else {
-                error.remedy(remedy)
-            }
-        })
+        match files::load::<v1::Receipts>(path, VERSION) {
+            Err(error) if matches!(error.kind, ErrorKind::Corrupt(_)) => Err(error.remedy(remedy)),
+            loaded => Ok(loaded?.map(Self::from)),
+        }
     }
 
     pub fn save(&self, path: &Path) -> Result<()> {
-        files::save(path, VERSION, self)
+        files::save(path, VERSION, &v1::Receipts::from(self.clone()))
     }
 
-    /// For a feed that has run without keeping any: the topics that it may have written. Its next
-    /// start takes their last records for receipts.
+    /// Receipts for a feed that has run without keeping any. They name the topics that it may have
+    /// written, and its next start takes their last records.
     pub fn presume<'a>(style: &Style, tables: impl Iterator<Item = &'a TableState>) -> Self {
-        let mut topics: BTreeMap<String, TopicReceipts> = other_topics(style, true)
-            .map(|topic| (topic, TopicReceipts::default()))
-            .collect();
+        let mut topics: BTreeMap<String, TopicReceipts> = BTreeMap::new();
+        let shared = SharedTopics::new(&style.topic_prefix);
+        let transaction = style.transaction_topic.then_some(shared.transaction);
+        for topic in [shared.message, shared.aborts]
+            .into_iter()
+            .chain(transaction)
+        {
+            topics.insert(topic, TopicReceipts::default());
+        }
         for table in tables.filter(|table| table.membership != Membership::Left) {
             let name = &table.fingerprint.name;
             if let Some(topic) = topic_of(style, name) {
@@ -106,11 +98,17 @@ impl Receipts {
     }
 
     /// Forgets the topics that these settings send nothing to. Deleting such a topic is no loss.
-    pub(super) fn keep_topics_of(&mut self, style: &Style, sends_aborts: bool) {
-        let others: Vec<String> = other_topics(style, sends_aborts).collect();
+    pub(super) fn keep_topics_of(&mut self, feed: &FeedContext<'_>) {
+        let style = feed.style;
+        let shared = SharedTopics::new(&style.topic_prefix);
+        let is_shared_and_on = |topic: &String| {
+            *topic == shared.message
+                || (*topic == shared.transaction && style.transaction_topic)
+                || (*topic == shared.aborts && feed.aborts.is_some())
+        };
         self.topics.retain(|topic, receipts| {
             receipts.keep_tables(|_, name| topic_of(style, name).as_ref() == Some(topic));
-            !receipts.tables.is_empty() || others.contains(topic)
+            !receipts.tables.is_empty() || is_shared_and_on(topic)
         });
     }
 
@@ -123,7 +121,7 @@ impl Receipts {
 }
 
 impl TopicReceipts {
-    /// A gap goes with the last of its tables.
+    /// Forgets the other tables. A gap ends with the last of its tables.
     pub fn keep_tables(&mut self, keeps: impl Fn(TableOid, &TableName) -> bool) {
         let gone = self.tables.extract_if(.., |oid, name| !keeps(*oid, name));
         for (oid, _) in gone {

@@ -1,7 +1,8 @@
-//! How the feed's records get to Kafka.
+//! `Delivery`: the settings that decide how records are delivered.
 
 use std::path::PathBuf;
 
+/// How often a consumer may see a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Guarantee {
     /// In Kafka transactions, for consumers with isolation.level=read_committed
@@ -10,6 +11,7 @@ pub enum Guarantee {
     AtLeastOnce,
 }
 
+// No doc comment: clap would show it as the description of a command.
 #[derive(Clone, Debug, clap::Args)]
 #[group(skip)]
 pub struct Delivery {

@@ -1,32 +1,31 @@
-//! The live feed's sink. It keeps the receipts, and commits nothing to a partition that has lost
-//! records.
+//! The live feed's producer. It keeps the receipts, and commits nothing to a partition that has
+//! lost records.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use tracing::info;
 
-use super::encode::{Outlet, Record, Subject};
+use super::producer::RecordProducer;
 use super::receipts::{Receipts, TopicReceipts};
-use super::sink::Sink;
 use super::survey::{MARKERS_MAX, Surveyor};
+use crate::feed::record::{Record, Subject};
 use crate::journal::{Checkpoint, Event, Membership, TableState};
 use crate::kafka::{Acks, Creation, Monitor, Partition};
 use crate::row::TableOid;
-use crate::types::{Error, Result};
+use crate::types::{Error, Position, Result};
 
 /// Another producer on our topics must not cost every commit a check.
 const RECHECK_INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct TrackedSink<'a> {
-    pub inner: Sink<'a>,
+/// A producer with the receipts of what it has committed.
+pub struct TrackedProducer<'a> {
+    pub producer: RecordProducer,
     pub receipts: Receipts,
     /// Set whenever `receipts` may have changed.
     pub has_changed: bool,
-    /// Set when a backfill has closed a gap, which `status` must show before `wait` returns.
+    /// Set when a backfill has closed a gap.
     pub has_closed_gap: bool,
-    /// The journal event whose records are being sent.
-    pub event: Checkpoint,
     surveyor: Surveyor<'a>,
     monitor: Monitor,
     /// The topics and tables that this producer has entered in `receipts`.
@@ -34,20 +33,15 @@ pub struct TrackedSink<'a> {
     rechecked_at: Option<Instant>,
 }
 
-impl<'a> TrackedSink<'a> {
-    pub fn new(
-        mut inner: Sink<'a>,
-        receipts: Receipts,
-        surveyor: Surveyor<'a>,
-        monitor: Monitor,
-    ) -> Self {
-        inner.producer.heed(&monitor);
+impl<'a> TrackedProducer<'a> {
+    /// Its receipts are empty until the caller sets them.
+    pub fn new(mut producer: RecordProducer, surveyor: Surveyor<'a>, monitor: Monitor) -> Self {
+        producer.client.heed(&monitor);
         Self {
-            inner,
-            receipts,
+            producer,
+            receipts: Receipts::default(),
             has_changed: true,
             has_closed_gap: false,
-            event: Checkpoint::default(),
             surveyor,
             monitor,
             registered: HashMap::new(),
@@ -66,13 +60,9 @@ impl<'a> TrackedSink<'a> {
         }
     }
 
-    pub fn send(&mut self, record: &Record<'_>) -> Result<()> {
-        self.register(record)?;
-        self.inner.send(record)
-    }
-
-    /// Enters the record's topic and table in the receipts.
-    pub fn register(&mut self, &Record { topic, subject, .. }: &Record<'_>) -> Result<()> {
+    /// Enters the record's topic and table in the receipts. `event` is as for `Sink::send`.
+    pub fn register(&mut self, record: &Record<'_>, event: Checkpoint) -> Result<()> {
+        let &Record { topic, subject, .. } = record;
         let table = match subject {
             Subject::Table(relation) => Some(relation),
             Subject::NoTable => None,
@@ -87,14 +77,14 @@ impl<'a> TrackedSink<'a> {
             return Ok(());
         }
         if !self.receipts.topics.contains_key(topic) {
-            let (creation, _) = self.inner.open_topic(topic)?;
+            let (creation, _) = self.producer.open_topic(topic)?;
             let receipts = TopicReceipts {
                 since: if creation == Creation::Created {
-                    self.event
+                    event
                 } else {
                     Checkpoint::default()
                 },
-                partition_count: self.inner.admin.partition_count(topic)?,
+                partition_count: self.producer.admin.partition_count(topic)?,
                 ..TopicReceipts::default()
             };
             self.receipts.topics.insert(topic.into(), receipts);
@@ -109,14 +99,15 @@ impl<'a> TrackedSink<'a> {
     }
 
     /// Takes note of what the journal says of a table: that it was backfilled, renamed or dropped.
-    pub fn pass(&mut self, event: &Event) {
+    pub fn observe(&mut self, event: &Event, at: Position) {
         if let Event::Table { table, .. } = event {
-            self.follow_backfill(event);
+            self.follow_backfill(event, at);
             self.leave_old_topic(table);
         }
     }
 
-    pub fn follow_backfill(&mut self, event: &Event) {
+    /// Closes the gaps that waited for the backfill which `event` ends.
+    pub fn follow_backfill(&mut self, event: &Event, at: Position) {
         let Event::Table { table, job_done } = event else {
             return;
         };
@@ -124,7 +115,7 @@ impl<'a> TrackedSink<'a> {
             self.has_changed |= receipts.gap.is_some();
             if receipts
                 .gap
-                .take_if(|gap| gap.is_closed_by(table, *job_done, self.event.position))
+                .take_if(|gap| gap.is_closed_by(table, *job_done, at))
                 .is_some()
             {
                 self.has_closed_gap = true;
@@ -133,7 +124,8 @@ impl<'a> TrackedSink<'a> {
         }
     }
 
-    /// A topic that has no table left may be deleted without alarm.
+    /// Takes a dropped or renamed table off its old topic. Deleting a topic that has no table left
+    /// is no loss.
     fn leave_old_topic(&mut self, table: &TableState) {
         let is_followed = matches!(
             table.membership,
@@ -154,12 +146,12 @@ impl<'a> TrackedSink<'a> {
         });
     }
 
-    /// The check comes between the acknowledgements and the commit. Reversed, new records would
-    /// stand in a recreated topic before the old ones, which could then not be sent again in order.
+    /// Commits, unless the acknowledged offsets show a loss. Checked after the commit, new records
+    /// would stand in a recreated topic before the old ones, which could not be resent in order.
     pub fn commit(&mut self) -> Result<()> {
-        let acks = self.inner.producer.flush()?;
+        let acks = self.producer.client.flush()?;
         self.check(&acks)?;
-        self.inner.producer.commit()?;
+        self.producer.client.commit()?;
         for (topic, id, acked) in acks.iter() {
             if let Some(receipts) = self.receipts.topics.get_mut(topic) {
                 receipts.last.insert(id, acked.last);
@@ -197,7 +189,7 @@ impl<'a> TrackedSink<'a> {
         {
             return Ok(());
         }
-        let missing = self.surveyor.missing(&doubtful, &self.inner.admin)?;
+        let missing = self.surveyor.missing(&doubtful, &self.producer.admin)?;
         self.rechecked_at = Some(Instant::now());
         missing.first().map_or(Ok(()), |partition| {
             Err(lost(&partition.topic, partition.id))

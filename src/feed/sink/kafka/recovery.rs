@@ -9,26 +9,22 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use tracing::{info, warn};
 
-use super::config::Feed;
-use super::encode::Identity;
+use super::config::KafkaFeed;
 use super::gap::Gap;
 use super::locate::locate;
 use super::plan::{Loss, Situation, TopicPlan};
 use super::receipts::{Receipts, TopicReceipts};
 use super::resend::Resend;
-use super::survey::{LastRecord, PartitionState, Survey, Surveyor, Tail};
-use super::tracked_sink::TrackedSink;
-use crate::journal::{Checkpoint, Cursor, Journal, Progress, Reader};
-use crate::kafka::{MURMUR2, StateTopic};
-use crate::runtime::Shutdown;
+use super::survey::{Extent, LastRecord, PartitionState, Survey, Tail};
+use super::tracked::TrackedProducer;
+use crate::feed::event::Identity;
+use crate::journal::{Checkpoint, Cursor, Reader};
+use crate::kafka::MURMUR2;
 use crate::types::{Error, Position, Result};
 
+/// One producer's recovery, from the checkpoints that it found.
 pub struct Recovery<'a> {
-    pub feed: &'a Feed,
-    pub journal: &'a Journal,
-    pub progress: &'a Progress,
-    pub shutdown: &'a Shutdown,
-    pub state: Option<&'a StateTopic>,
+    pub kafka: &'a KafkaFeed<'a>,
     /// The checkpoint in the directory.
     pub saved: Checkpoint,
     /// The one in Kafka, if it has any.
@@ -37,23 +33,28 @@ pub struct Recovery<'a> {
 
 impl Recovery<'_> {
     /// Returns the checkpoint to go on from, which the caller must save.
-    pub fn run(&self, sink: &mut TrackedSink<'_>, surveyor: Surveyor<'_>) -> Result<Checkpoint> {
+    pub fn run(&self, tracked: &mut TrackedProducer<'_>) -> Result<Checkpoint> {
         let may_be_ahead =
-            self.feed.is_exactly_once() && self.committed.is_none_or(|found| found > self.saved);
-        let mut survey = surveyor.survey(&mut sink.receipts, may_be_ahead, &sink.inner.admin)?;
-        excuse_moved_records(&mut sink.receipts, &mut survey);
+            self.kafka.is_exactly_once() && self.committed.is_none_or(|found| found > self.saved);
+        let extent = if may_be_ahead {
+            Extent::WholePrefix
+        } else {
+            Extent::Known
+        };
+        let surveyor = self.kafka.surveyor();
+        let mut survey = surveyor.survey(&mut tracked.receipts, extent, &tracked.producer.admin)?;
+        accept_moved_records(&mut tracked.receipts, &mut survey);
         self.wait_for_journal(&survey)?;
         let has_lost = survey
             .values()
             .flatten()
             .any(|partition| partition.has_lost);
-        let retained = if has_lost {
-            self.hold_journal()?
-        } else {
-            Checkpoint::default()
-        };
-        let outcome = self.resend(sink, &survey, has_lost.then_some(retained));
-        if has_lost && self.journal.start() > retained.cursor.batch && outcome.is_err() {
+        if !has_lost {
+            return self.resend(tracked, &survey, None);
+        }
+        let retained = self.hold_journal()?;
+        let outcome = self.resend(tracked, &survey, Some(retained));
+        if outcome.is_err() && self.kafka.feed.journal.start() > retained.cursor.batch {
             return Err(Error::unavailable(
                 "the journal was trimmed just as the resend began",
             ));
@@ -61,35 +62,30 @@ impl Recovery<'_> {
         outcome
     }
 
-    /// `retained` is given after a loss.
+    /// Plans and carries out the resend. `retained` is from `hold_journal`, after a loss.
     fn resend(
         &self,
-        sink: &mut TrackedSink<'_>,
+        tracked: &mut TrackedProducer<'_>,
         survey: &Survey,
         retained: Option<Checkpoint>,
     ) -> Result<Checkpoint> {
-        let feed = self.feed;
+        let kafka = self.kafka;
+        let feed = kafka.feed;
         let wanted = self.records_to_locate(survey);
         let start = retained.unwrap_or(self.saved);
         let situation = Situation {
             saved: self.saved,
             committed: self.latest(),
             retained: retained.unwrap_or_default(),
-            places: locate(
-                self.journal,
-                start,
-                wanted,
-                feed.aborts.as_ref(),
-                self.shutdown,
-            )?,
-            is_exactly_once: feed.is_exactly_once(),
-            knows_partitioner: feed.cluster.partitioner() == MURMUR2,
-            has_same_keys: sink.receipts.key_layout == feed.key_layout(),
+            places: locate(feed.journal, start, wanted, feed.aborts, feed.shutdown)?,
+            is_exactly_once: kafka.is_exactly_once(),
+            knows_partitioner: kafka.config.cluster.partitioner() == MURMUR2,
+            has_same_keys: tracked.receipts.key_layout == kafka.key_layout(),
         };
         let mut plans = BTreeMap::new();
         for (topic, partitions) in survey {
-            let plan = situation.plan(sink.receipts.topics.get(topic), partitions);
-            if let Some(receipts) = sink.receipts.topics.get_mut(topic) {
+            let plan = situation.plan(tracked.receipts.topics.get(topic), partitions);
+            if let Some(receipts) = tracked.receipts.topics.get_mut(topic) {
                 note_loss(topic, receipts, &plan, partitions);
             }
             plans.insert(topic.clone(), plan);
@@ -97,19 +93,18 @@ impl Recovery<'_> {
         if retained.is_some() {
             // Before the first record: once the topic fills again, its offsets no longer show the
             // loss.
-            sink.receipts.save(&feed.receipts_path)?;
+            tracked.receipts.save(&kafka.config.receipts_path)?;
         }
-        sink.watch_all();
+        tracked.watch_all();
 
-        let state = self.state.filter(|_| feed.is_exactly_once());
-        let mut resend = Resend::new(feed, sink, state, &situation, &plans, self.shutdown);
-        let checkpoint = resend.run(self.journal)?;
+        let mut resend = Resend::new(kafka, tracked, &situation, &plans);
+        let checkpoint = resend.run()?;
         let records_sent = resend.records_sent;
         if retained.is_some() || records_sent > 0 {
             info!("sent {records_sent} records from the journal that Kafka lacked");
         }
         for (topic, partitions) in survey {
-            if let Some(receipts) = sink.receipts.topics.get_mut(topic) {
+            if let Some(receipts) = tracked.receipts.topics.get_mut(topic) {
                 let was_emptied = plans.get(topic).is_some_and(|plan| plan.loss == Loss::All);
                 if !was_emptied && !situation.can_predict(receipts, partitions) {
                     receipts.repartitioned = checkpoint.position;
@@ -117,9 +112,9 @@ impl Recovery<'_> {
                 adopt(receipts, partitions);
             }
         }
-        sink.receipts.key_layout = feed.key_layout();
-        sink.has_changed = true;
-        sink.watch_all();
+        tracked.receipts.key_layout = kafka.key_layout();
+        tracked.has_changed = true;
+        tracked.watch_all();
         Ok(checkpoint)
     }
 
@@ -127,35 +122,39 @@ impl Recovery<'_> {
         self.saved.max(self.committed.unwrap_or_default())
     }
 
-    /// A copy of a journal in Kafka may still be filling, and must first reach all that was sent.
+    /// Waits until the journal has all that was sent. A copy of one in Kafka may still be filling.
     fn wait_for_journal(&self, survey: &Survey) -> Result<()> {
+        let journal = self.kafka.feed.journal;
         let mut sent = self.latest().cursor;
-        if let Some(topic) = &self.feed.journal_topic
-            && self.journal.is_copy()
+        if let Some(topic) = &self.kafka.config.journal_topic
+            && journal.is_copy()
             && self.committed.is_none()
             && survey
                 .values()
                 .flatten()
                 .any(|partition| matches!(partition.tail, Tail::Record(_)))
         {
-            let batch = topic.end(&self.feed.publisher.pipeline_id)?;
+            let batch = topic.end(&self.kafka.feed.publisher.pipeline_id)?;
             sent = sent.max(Cursor { batch, offset: 0 });
         }
-        let reader = Reader::once_reached(self.journal, sent, self.shutdown)?;
+        let reader = Reader::once_reached(journal, sent, self.kafka.feed.shutdown)?;
         reader
             .map(drop)
-            .ok_or_else(|| Error::unavailable("pgwake is stopping"))
+            .ok_or_else(|| Error::cancelled("pgwake is stopping"))
     }
 
     /// Stops the trimming of the journal until the next commit. Returns where it is whole from.
     fn hold_journal(&self) -> Result<Checkpoint> {
-        self.progress.set(self.saved, Checkpoint::default());
+        let journal = self.kafka.feed.journal;
+        self.kafka
+            .feed
+            .progress
+            .set(self.saved, Checkpoint::default());
         let cursor = Cursor {
-            batch: self.journal.start(),
+            batch: journal.start(),
             offset: 0,
         };
-        let trimmed = self
-            .journal
+        let trimmed = journal
             .retained()?
             .filter(|retained| !retained.has_first_copy);
         let position = trimmed.map_or(Position::default(), |retained| {
@@ -168,21 +167,26 @@ impl Recovery<'_> {
         })
     }
 
-    /// In a partition that has lost nothing, only a record from after the checkpoint matters.
+    /// The last records whose places the plan needs. In a partition that has lost nothing, only one
+    /// from after the checkpoint matters.
     fn records_to_locate(&self, survey: &Survey) -> BTreeSet<Identity> {
         let matters = |partition: &PartitionState| {
             let Tail::Record(LastRecord { identity, .. }) = partition.tail else {
                 return None;
             };
-            let is_old = matches!(identity, Identity::Change { commit, .. } if self.saved.position.covers(commit));
-            (partition.has_lost || (self.feed.is_exactly_once() && !is_old)).then_some(identity)
+            let is_old = match identity {
+                Identity::Change { commit, .. } => self.saved.position.covers(commit),
+                Identity::Transaction { .. } | Identity::Abort { .. } => false,
+            };
+            (partition.has_lost || (self.kafka.is_exactly_once() && !is_old)).then_some(identity)
         };
         survey.values().flatten().filter_map(matters).collect()
     }
 }
 
-/// A topic that was mirrored to another cluster has the same last records at other offsets.
-fn excuse_moved_records(receipts: &mut Receipts, survey: &mut Survey) {
+/// Corrects the receipts whose records have only moved. A topic that was mirrored to another
+/// cluster has the same last records at other offsets.
+fn accept_moved_records(receipts: &mut Receipts, survey: &mut Survey) {
     for (topic, partitions) in survey {
         let Some(receipts) = receipts.topics.get_mut(topic) else {
             continue;
@@ -201,7 +205,7 @@ fn excuse_moved_records(receipts: &mut Receipts, survey: &mut Survey) {
     }
 }
 
-/// Says what the topic has lost, and marks its partitions as being resent.
+/// Logs what the topic has lost, and marks its partitions as being resent.
 fn note_loss(
     topic: &str,
     receipts: &mut TopicReceipts,

@@ -3,31 +3,31 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
 use crate::journal::{TableState, Work};
 use crate::row::TableOid;
 use crate::types::{Position, TableName};
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// A range of commits that one topic lacks, until each of its tables has been backfilled.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Gap {
     /// What is missing was committed at `from` or later, and before `to`.
     pub from: Position,
     pub to: Position,
-    /// Those that have not been backfilled since.
-    behind: BTreeMap<TableOid, Behind>,
+    /// The tables that have not been backfilled since.
+    pub(in crate::feed) behind: BTreeMap<TableOid, Behind>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Behind {
-    name: TableName,
+/// A table that waits for a backfill.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(in crate::feed) struct Behind {
+    pub name: TableName,
     /// The feed has passed the start of a backfill. One that was already under way does not count:
     /// its first rows may be among the lost.
-    is_being_backfilled: bool,
+    pub is_being_backfilled: bool,
 }
 
 impl Gap {
-    /// Takes in an `earlier` gap of the same topic.
+    /// A gap over `range`, merged with an `earlier` one of the same topic.
     pub(super) fn new(
         range: std::ops::Range<Position>,
         tables: &BTreeMap<TableOid, TableName>,
@@ -56,8 +56,8 @@ impl Gap {
         self.behind.remove(&oid).is_some() && self.behind.is_empty()
     }
 
-    /// Follows a table's job through the journal, and says whether that has closed the gap. A resend
-    /// passes old backfills again, and those that began before the gap's end do not count.
+    /// Follows a table's job through the journal, and says whether that has closed the gap. A
+    /// resend passes old backfills again, and those that began before the gap's end do not count.
     pub(super) fn is_closed_by(
         &mut self,
         table: &TableState,
@@ -88,11 +88,10 @@ impl Gap {
             )
         };
         let commands: Vec<String> = self.tables().map(command).collect();
-        let remedy = match commands.is_empty() {
-            true => {
-                "no backfill restores them, and this notice ends when pgwake is restarted".into()
-            }
-            false => format!("run {}", commands.join(" and ")),
+        let remedy = if commands.is_empty() {
+            "no backfill restores them, and this notice ends when pgwake is restarted".into()
+        } else {
+            format!("run {}", commands.join(" and "))
         };
         format!(
             "topic {topic} is behind: Kafka has lost its records from {from} up to {to}; {remedy}"

@@ -1,10 +1,9 @@
-//! One record, and where records go.
+//! The record: an event with its topic and its bytes, as a sink takes it.
 
 use crate::row::Relation;
 use crate::row::json::write_string;
-use crate::types::{Result, TableName};
 
-/// What a record tells of.
+/// What a record is about.
 #[derive(Clone, Copy)]
 pub enum Subject<'a> {
     Table(&'a Relation),
@@ -14,6 +13,7 @@ pub enum Subject<'a> {
     NoTable,
 }
 
+/// One record. It borrows the encoder's buffers, so a sink copies what it keeps.
 pub struct Record<'a> {
     pub topic: &'a str,
     pub key: Option<&'a [u8]>,
@@ -21,19 +21,20 @@ pub struct Record<'a> {
     pub value: Option<&'a [u8]>,
     pub headers: &'a [(&'a str, &'a [u8])],
     pub subject: Subject<'a>,
-    /// Its order among the records that one journal event has for its topic. See `Identity::step`.
+    /// Its order among the records that one journal event has for its topic.
     pub step: u64,
 }
 
-pub trait Outlet {
-    /// Records that are not wanted are only counted, so that the others stay the same.
-    /// `None` is for logical messages and the transaction topic.
-    fn wants(&self, table: Option<&TableName>) -> bool;
-
-    fn send(&mut self, record: &Record<'_>) -> Result<()>;
-}
-
 impl Record<'_> {
+    /// The tombstone that follows this record of a delete.
+    pub fn tombstone(&self) -> Self {
+        Self {
+            value: None,
+            step: self.step + 1,
+            ..*self
+        }
+    }
+
     /// Appends one line of JSON, as `replay` prints it and the dead-letter file holds it.
     pub fn write_line(&self, out: &mut Vec<u8>) {
         out.extend_from_slice(b"{\"topic\":");

@@ -7,8 +7,9 @@ use std::time::{Duration, Instant};
 
 use tracing::warn;
 
-use super::encode::Identity;
 use super::receipts::Receipts;
+use crate::feed::encode::identify;
+use crate::feed::event::Identity;
 use crate::kafka::{
     Access, Ack, Admin, Inspector, Isolation, KafkaConfig, Partition, Spans, Stored,
 };
@@ -18,7 +19,9 @@ use crate::types::{Error, Result};
 pub const MARKERS_MAX: i64 = 2;
 /// The search for our last record gives up after so many of somebody else's.
 const FOREIGN_RECORDS_MAX: usize = 1000;
+/// How long to wait for an open transaction to end, and how often to ask the broker meanwhile.
 const SETTLE_TIMEOUT: Duration = Duration::from_secs(5);
+const SETTLE_INTERVAL: Duration = Duration::from_millis(20);
 
 /// The end of one partition, as far as the feed wrote it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,6 +46,7 @@ pub struct LastRecord {
     pub is_at_end: bool,
 }
 
+/// What the survey found in one partition.
 #[derive(Clone, Copy, Debug)]
 pub struct PartitionState {
     /// It lacks a record that it had acknowledged.
@@ -53,6 +57,16 @@ pub struct PartitionState {
 /// Each topic's partitions, in order.
 pub type Survey = BTreeMap<String, Vec<PartitionState>>;
 
+/// Which topics a survey covers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Extent {
+    /// Those in the receipts.
+    Known,
+    /// Also those that the feed may have begun since the receipts were saved.
+    WholePrefix,
+}
+
+/// Reads the feed's topics in one cluster.
 #[derive(Clone, Copy)]
 pub struct Surveyor<'a> {
     pub cluster: &'a KafkaConfig,
@@ -67,21 +81,17 @@ impl Surveyor<'_> {
         Inspector::new(self.cluster, self.group, isolation)
     }
 
-    /// Surveys the topics in `receipts`, and with `whole_prefix` those that may have been begun
-    /// since. Start the producer first, so that its last transaction is settled.
-    pub fn survey(
-        &self,
-        receipts: &mut Receipts,
-        whole_prefix: bool,
-        admin: &Admin,
-    ) -> Result<Survey> {
+    /// Compares Kafka with `receipts`. Start the producer first, so that its last transaction is
+    /// settled.
+    pub fn survey(&self, receipts: &mut Receipts, extent: Extent, admin: &Admin) -> Result<Survey> {
         let inspector = self.inspector(Isolation::Uncommitted)?;
         let mut counts = inspector.topics()?;
-        let is_same_cluster = note_cluster(receipts, inspector.cluster_id());
+        let cluster = note_cluster(receipts, inspector.cluster_id());
         self.create_missing(receipts, &mut counts, admin)?;
         let prefix = format!("{}.", self.prefix);
         counts.retain(|topic, _| {
-            receipts.topics.contains_key(topic) || (whole_prefix && topic.starts_with(&prefix))
+            receipts.topics.contains_key(topic)
+                || (extent == Extent::WholePrefix && topic.starts_with(&prefix))
         });
         let partitions: Vec<Partition> = counts
             .iter()
@@ -101,7 +111,7 @@ impl Surveyor<'_> {
             .iter()
             .filter_map(|partition| Some((partition.clone(), receipt(partition)?)))
             .collect();
-        let mut lost = missing(&inspector, &acks, &ranges, is_same_cluster, admin)?;
+        let mut lost = missing(&inspector, &acks, &ranges, cluster, admin)?;
         for (topic, receipts) in &receipts.topics {
             lost.extend(
                 receipts
@@ -142,7 +152,8 @@ impl Surveyor<'_> {
         Ok(survey)
     }
 
-    /// A broker's list of topics can lag, so a topic counts as empty only by its own offsets.
+    /// Creates the topics that have receipts and are not listed. A broker's list can lag, so such a
+    /// topic counts as empty only by its own offsets.
     fn create_missing(
         &self,
         receipts: &mut Receipts,
@@ -162,7 +173,8 @@ impl Surveyor<'_> {
             let count = admin.partition_count(topic)?;
             if count == 0 {
                 return Err(Error::unavailable(format!(
-                    "topic {topic} is gone and not yet created again; create it, or grant Create on it"
+                    "topic {topic} is gone and not yet created again; \
+                     create it, or grant Create on it"
                 )));
             }
             counts.insert(topic.clone(), count);
@@ -181,12 +193,12 @@ impl Surveyor<'_> {
             &inspector,
             acks,
             &inspector.ranges(&partitions)?,
-            true,
+            Cluster::Same,
             admin,
         )
     }
 
-    /// Searches backwards, in growing windows.
+    /// Finds our last record in each partition, searching backwards in growing windows.
     fn tails(
         &self,
         ranges: Spans,
@@ -214,12 +226,12 @@ impl Surveyor<'_> {
                     .for_each(|search| search.take(&record));
             })?;
             searches.retain(|partition, search| {
-                let patience = if is_known(&partition.topic) {
+                let foreign_records_max = if is_known(&partition.topic) {
                     FOREIGN_RECORDS_MAX
                 } else {
                     1
                 };
-                let Some(tail) = search.outcome(access, patience) else {
+                let Some(tail) = search.outcome(access, foreign_records_max) else {
                     return true;
                 };
                 tails.insert(partition.clone(), tail);
@@ -231,22 +243,30 @@ impl Surveyor<'_> {
     }
 }
 
-/// Says whether it is the cluster that the receipts are from.
-fn note_cluster(receipts: &mut Receipts, found: Option<String>) -> bool {
-    let before = std::mem::replace(&mut receipts.cluster_id, found.clone());
-    let Some((before, found)) = before.zip(found).filter(|(before, found)| before != found) else {
-        return true;
-    };
-    warn!("the feed wrote to Kafka cluster {before}, and this is cluster {found}");
-    false
+/// Whether this is the cluster that the receipts are from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Cluster {
+    Same,
+    Other,
 }
 
-/// A record that retention or compaction has removed is not missing.
+/// Enters the cluster's id in the receipts, and compares it with the one before.
+fn note_cluster(receipts: &mut Receipts, found: Option<String>) -> Cluster {
+    let before = std::mem::replace(&mut receipts.cluster_id, found.clone());
+    let Some((before, found)) = before.zip(found).filter(|(before, found)| before != found) else {
+        return Cluster::Same;
+    };
+    warn!("the feed wrote to Kafka cluster {before}, and this is cluster {found}");
+    Cluster::Other
+}
+
+/// The partitions that lack the record of their receipt. One that retention or compaction has
+/// removed is not missing.
 fn missing(
     inspector: &Inspector,
     acks: &[(Partition, Ack)],
     ranges: &Spans,
-    is_same_cluster: bool,
+    cluster: Cluster,
     admin: &Admin,
 ) -> Result<BTreeSet<Partition>> {
     let range = |partition| ranges.get(partition).cloned().unwrap_or_default();
@@ -272,7 +292,7 @@ fn missing(
         let range = ranges.get(partition).cloned().unwrap_or_default();
         let is_missing = match found.get(partition) {
             Some(found) => found != ack,
-            None if ack.offset >= range.end || !is_same_cluster => true,
+            None if ack.offset >= range.end || cluster == Cluster::Other => true,
             None if ack.offset < range.start || access == Access::Denied => false,
             None => admin
                 .settings(&partition.topic)?
@@ -286,7 +306,8 @@ fn missing(
     Ok(missing)
 }
 
-/// An open transaction hides all that follows it, and those records would be sent twice.
+/// Waits for open transactions to end. One hides all that follows it, and those records would be
+/// sent twice.
 fn wait_until_settled(
     inspector: &Inspector,
     ranges: &Spans,
@@ -310,7 +331,7 @@ fn wait_until_settled(
                      if it hangs, abort it with kafka-transactions.sh"
                 )));
             }
-            Some(_) => std::thread::sleep(Duration::from_millis(20)),
+            Some(_) => std::thread::sleep(SETTLE_INTERVAL),
         }
     }
 }
@@ -343,7 +364,7 @@ impl Search {
 
     fn take(&mut self, record: &Stored<'_>) {
         let identity = match record.value {
-            Some(value) => Identity::parse(value),
+            Some(value) => identify(value),
             // A tombstone says nothing itself, and is ours if it follows a delete of ours.
             None => self
                 .last

@@ -1,22 +1,23 @@
 //! Which pipeline a topic prefix belongs to.
 //!
-//! Each pipeline appends a lease to a compacted topic, under its own key. The first lease that
-//! stands decides, so two newcomers agree on one of them without a transaction, which would fence
-//! the owner.
+//! Each pipeline appends a lease to a compacted topic, under its own key. The first lease that is
+//! not released wins, so two newcomers agree on one of them without a transaction, which would
+//! fence the owner.
 
-use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use super::sink::BATCH_BYTES;
+use super::producer::BATCH_BYTES;
+use crate::feed::format::v1;
 use crate::kafka::{Admin, Creation, Inspector, Isolation, KafkaConfig, Producer, StateTopic};
 use crate::runtime::{Shutdown, failpoint};
+use crate::types::format::convert_all;
 use crate::types::{Error, Result};
 
 /// The start of the key of a pipeline's checkpoint in the state topic. Its id follows.
 pub(super) const CHECKPOINT_KEY: &str = "checkpoint ";
 
 /// A pipeline, as it is known in Kafka.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Owner {
     pub pipeline_id: String,
     /// The system identifier of the Postgres cluster.
@@ -26,7 +27,8 @@ pub struct Owner {
 }
 
 impl Owner {
-    /// A new directory on the same slot is the same owner: a slot has one reader at a time.
+    /// Whether both read the same slot. A slot has one reader at a time, so a new directory on it
+    /// may take over.
     fn has_slot_of(&self, other: &Self) -> bool {
         (&self.system, &self.database, &self.slot) == (&other.system, &other.database, &other.slot)
     }
@@ -47,18 +49,35 @@ impl std::fmt::Display for Owner {
     }
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct Lease {
-    #[serde(flatten)]
-    holder: Owner,
-    /// The pipeline was dropped or succeeded, or it lost a race for the prefix.
-    is_released: bool,
+/// A pipeline's claim to a prefix.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(in crate::feed) struct Lease {
+    pub holder: Owner,
+    /// The pipeline was dropped or replaced, or it lost a race for the prefix.
+    pub is_released: bool,
+}
+
+impl Lease {
+    fn held(holder: &Owner) -> Self {
+        Self {
+            holder: holder.clone(),
+            is_released: false,
+        }
+    }
+
+    fn released(holder: &Owner) -> Self {
+        Self {
+            holder: holder.clone(),
+            is_released: true,
+        }
+    }
 }
 
 /// Whether a pipeline has fed a prefix before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Arrival {
-    /// It is also refused where an older pgwake, which takes no lease, has left a checkpoint.
+    /// It has not. It is also refused where an older pgwake, which takes no lease, has left a
+    /// checkpoint.
     New,
     Returning,
 }
@@ -70,7 +89,8 @@ pub struct Prefix {
     pub name: String,
 }
 
-fn membership(leases: &[Lease]) -> impl Iterator<Item = &Owner> {
+/// The pipelines whose leases are not released, in order. The first is the owner.
+fn holders(leases: &[Lease]) -> impl Iterator<Item = &Owner> {
     leases
         .iter()
         .filter(|lease| !lease.is_released)
@@ -107,27 +127,27 @@ impl Prefix {
             return Ok(false);
         };
         self.check_first_is(us, &leases)?;
-        // One that was released stays so: a stage may still be sending what a dropped pipeline
+        // A released lease is not taken again: a stage may still be sending what a dropped pipeline
         // captured.
         if !leases
             .iter()
             .any(|lease| lease.holder.pipeline_id == us.pipeline_id)
         {
             failpoint::hold("prefix-found-free");
-            self.write(us, false, shutdown)?;
+            self.write(Lease::held(us), shutdown)?;
             leases = self.leases_of_existing()?.unwrap_or_default();
         }
         if let Err(refusal) = self.check_first_is(us, &leases) {
-            return self.write(us, true, shutdown).and(Err(refusal));
+            return self.write(Lease::released(us), shutdown).and(Err(refusal));
         }
-        if membership(&leases).any(|holder| holder == us) {
+        if holders(&leases).any(|holder| holder == us) {
             // The earliest last: it may be our predecessor's, which is what puts us before the
             // others.
-            let others: Vec<&Owner> = membership(&leases).filter(|holder| *holder != us).collect();
+            let others: Vec<&Owner> = holders(&leases).filter(|holder| *holder != us).collect();
             others
                 .into_iter()
                 .rev()
-                .try_for_each(|other| self.write(other, true, shutdown))?;
+                .try_for_each(|other| self.write(Lease::released(other), shutdown))?;
         }
         Ok(true)
     }
@@ -135,14 +155,14 @@ impl Prefix {
     /// Frees the prefix, unless it is another pipeline's by now.
     pub fn release(&self, us: &Owner, shutdown: &Shutdown) -> Result<()> {
         let leases = self.leases()?.unwrap_or_default();
-        let holds = membership(&leases).any(|holder| holder == us);
+        let holds = holders(&leases).any(|holder| holder == us);
         // A pipeline that an older pgwake ran has no lease, and its checkpoint would keep newcomers
         // off.
         let holds_by_checkpoint = leases.is_empty()
             && self.last_checkpoint_holder()?.as_ref() == Some(&us.pipeline_id)
             && self.create_owner_topic()?.is_some();
         if holds || holds_by_checkpoint {
-            self.write(us, true, shutdown)
+            self.write(Lease::released(us), shutdown)
         } else {
             Ok(())
         }
@@ -151,7 +171,7 @@ impl Prefix {
     /// Refuses a prefix that any pipeline has. It creates and writes nothing.
     pub fn check_is_free(&self) -> Result<()> {
         let leases = self.leases()?.unwrap_or_default();
-        match membership(&leases).next() {
+        match holders(&leases).next() {
             Some(owner) => Err(self.refusal(owner)),
             None if leases.is_empty() => self.check_no_checkpoint_but(None),
             None => Ok(()),
@@ -159,7 +179,7 @@ impl Prefix {
     }
 
     fn check_first_is(&self, us: &Owner, leases: &[Lease]) -> Result<()> {
-        match membership(leases).next() {
+        match holders(leases).next() {
             Some(owner) if !owner.has_slot_of(us) => Err(self.refusal(owner)),
             _ => Ok(()),
         }
@@ -178,13 +198,15 @@ impl Prefix {
     }
 
     fn refusal(&self, owner: impl std::fmt::Display) -> Error {
-        Error::halt(format!("topic prefix {} belongs to {owner}", self.name)).remedy(format!(
-            "pass another --topic-prefix, \
+        Error::precondition(format!("topic prefix {} belongs to {owner}", self.name)).remedy(
+            format!(
+                "pass another --topic-prefix, \
              or retire that pipeline with `pgwake drop` in its directory; \
              if it is gone for good, delete the topics {} and {}",
-            self.owner_topic().name(),
-            self.state_topic().name()
-        ))
+                self.owner_topic().name(),
+                self.state_topic().name()
+            ),
+        )
     }
 
     /// The id of the pipeline that last wrote a checkpoint to the state topic.
@@ -193,22 +215,24 @@ impl Prefix {
         topic.last_key_after(CHECKPOINT_KEY, &self.inspector(&topic)?)
     }
 
-    /// In the order of their last writing. `None` if the topic is missing or may not be read.
+    /// The leases, in the order of their last writing. `None` if the topic is missing or may not be
+    /// read.
     fn leases(&self) -> Result<Option<Vec<Lease>>> {
         let topic = self.owner_topic();
         let inspector = self.inspector(&topic)?;
         if topic.exists(&inspector)? {
-            topic.values(&inspector)
+            Ok(topic.values::<v1::Lease>(&inspector)?.map(convert_all))
         } else {
             Ok(None)
         }
     }
 
-    /// For a topic that is known to exist. A broker that does not list it yet must not pass for a
-    /// free prefix.
+    /// The leases of a topic that is known to exist. A broker that does not list it yet must not
+    /// pass for a free prefix.
     fn leases_of_existing(&self) -> Result<Option<Vec<Lease>>> {
         let topic = self.owner_topic();
-        topic.values(&self.inspector(&topic)?)
+        let stored = topic.values::<v1::Lease>(&self.inspector(&topic)?)?;
+        Ok(stored.map(convert_all))
     }
 
     fn inspector(&self, topic: &StateTopic) -> Result<Inspector> {
@@ -234,17 +258,11 @@ impl Prefix {
         }
     }
 
-    fn write(&self, holder: &Owner, is_released: bool, shutdown: &Shutdown) -> Result<()> {
+    fn write(&self, lease: Lease, shutdown: &Shutdown) -> Result<()> {
         let mut producer = Producer::new(&self.cluster, None, BATCH_BYTES, shutdown)?;
-        let lease = Lease {
-            holder: holder.clone(),
-            is_released,
-        };
-        self.owner_topic().write(
-            &mut producer,
-            &format!("lease {}", holder.pipeline_id),
-            &lease,
-        )?;
+        let key = format!("lease {}", lease.holder.pipeline_id);
+        self.owner_topic()
+            .write(&mut producer, &key, &v1::Lease::from(lease))?;
         producer.commit()
     }
 }

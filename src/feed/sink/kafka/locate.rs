@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::encode::Identity;
-use super::transaction::Aborts;
+use crate::feed::event::Identity;
+use crate::feed::sink::contract::checkpoint_before;
+use crate::feed::translate::Aborts;
 use crate::journal::{Checkpoint, Cursor, Event, Journal, Reader};
 use crate::runtime::Shutdown;
 use crate::types::{Error, Position, Result};
@@ -18,21 +19,8 @@ pub struct Place {
     pub position: Position,
 }
 
+/// The records that were found in the journal.
 pub type Places = BTreeMap<Identity, Place>;
-
-/// The event at `at`, as a checkpoint just before it. `reached` is the stream's position until
-/// then.
-pub fn checkpoint_at(at: Cursor, event: &Event, reached: Position) -> Checkpoint {
-    let position = match event {
-        Event::Commit(commit) => Position(commit.lsn.0),
-        _ => reached,
-    };
-    Checkpoint {
-        cursor: at,
-        changes_done: 0,
-        position,
-    }
-}
 
 /// The places of those of `wanted` that the journal has from `start` on.
 pub fn locate(
@@ -50,9 +38,9 @@ pub fn locate(
         && let Some((at, event)) = reader.next_event()?.filter(|(at, _)| at.batch < end)
     {
         if shutdown.is_requested() {
-            return Err(Error::unavailable("pgwake is stopping"));
+            return Err(Error::cancelled("pgwake is stopping"));
         }
-        let position = checkpoint_at(at, &event, reached).position;
+        let position = checkpoint_before(at, &event, reached).position;
         let mut found = |identity: Identity| {
             places.insert(
                 identity,

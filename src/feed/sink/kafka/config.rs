@@ -1,0 +1,126 @@
+//! The Kafka sink's settings, and the names and records that follow from them.
+
+use std::cell::Cell;
+use std::path::PathBuf;
+use std::rc::Rc;
+
+use super::owner::{CHECKPOINT_KEY, Owner, Prefix};
+use super::producer::BATCH_BYTES;
+use super::receipts::Receipts;
+use super::survey::Surveyor;
+use crate::feed::context::FeedContext;
+use crate::feed::format::v1;
+use crate::feed::sink::delivery::{Delivery, Guarantee};
+use crate::journal::{Checkpoint, JournalTopic};
+use crate::kafka::{KafkaConfig, Producer, StateTopic};
+use crate::types::Result;
+
+/// A broker takes 1 MB by default.
+const SHARED_RECEIPTS_BYTES_MAX: usize = 900 << 10;
+
+/// The settings that only Kafka has.
+pub struct KafkaSinkConfig {
+    pub cluster: KafkaConfig,
+    pub delivery: Delivery,
+    pub owner: Owner,
+    pub receipts_path: PathBuf,
+    /// The journal's topic, if it is kept in Kafka.
+    pub journal_topic: Option<JournalTopic>,
+}
+
+/// One run of the feed into Kafka: all that outlasts a producer.
+pub struct KafkaFeed<'a> {
+    pub config: &'a KafkaSinkConfig,
+    pub feed: FeedContext<'a>,
+    pub prefix: Prefix,
+    pub state_topic: StateTopic,
+    /// The next producer's `batch.size`.
+    pub batch_bytes: Rc<Cell<usize>>,
+}
+
+impl<'a> KafkaFeed<'a> {
+    pub fn new(config: &'a KafkaSinkConfig, feed: FeedContext<'a>) -> Self {
+        let prefix = Prefix {
+            cluster: config.cluster.clone(),
+            name: feed.style.topic_prefix.clone(),
+        };
+        Self {
+            config,
+            feed,
+            state_topic: prefix.state_topic(),
+            prefix,
+            batch_bytes: Rc::new(Cell::new(BATCH_BYTES)),
+        }
+    }
+
+    pub fn is_exactly_once(&self) -> bool {
+        self.config.delivery.delivery == Guarantee::ExactlyOnce
+    }
+
+    /// Whether the journal is in Kafka. It then outlives this directory, so the checkpoint and the
+    /// receipts must go to Kafka too.
+    pub fn is_shared(&self) -> bool {
+        self.config.journal_topic.is_some()
+    }
+
+    pub fn uses_state_topic(&self) -> bool {
+        self.is_exactly_once() || self.is_shared()
+    }
+
+    pub fn surveyor(&self) -> Surveyor<'_> {
+        Surveyor {
+            cluster: &self.config.cluster,
+            group: self.state_topic.name(),
+            prefix: &self.prefix.name,
+            topic_partitions: self.config.delivery.topic_partitions,
+        }
+    }
+
+    /// The settings that decide a record's key, and the key's partition. The receipts store this
+    /// text, so a change in its wording would pass for a change of keys.
+    pub fn key_layout(&self) -> String {
+        let style = self.feed.style;
+        let partitioner = self.config.cluster.partitioner();
+        format!("{:?} {:?} {partitioner}", style.format, style.decimal_mode)
+    }
+
+    pub fn read_checkpoint(&self) -> Result<Option<Checkpoint>> {
+        let stored: Option<v1::Checkpoint> = self
+            .state_topic
+            .read(&self.config.cluster, &self.checkpoint_key())?;
+        Ok(stored.map(Checkpoint::from))
+    }
+
+    pub fn write_checkpoint(&self, producer: &mut Producer, checkpoint: Checkpoint) -> Result<()> {
+        let stored = v1::Checkpoint::from(checkpoint);
+        self.state_topic
+            .write(producer, &self.checkpoint_key(), &stored)
+    }
+
+    pub fn read_receipts(&self) -> Result<Option<Receipts>> {
+        let stored: Option<v1::Receipts> = self
+            .state_topic
+            .read(&self.config.cluster, &self.receipts_key())?;
+        Ok(stored.map(Receipts::from))
+    }
+
+    /// Says whether it did: receipts that are too large for a record are left out.
+    pub fn write_receipts(&self, producer: &mut Producer, receipts: &Receipts) -> Result<bool> {
+        let stored = v1::Receipts::from(receipts.clone());
+        let fits = serde_json::to_vec(&stored)?.len() <= SHARED_RECEIPTS_BYTES_MAX;
+        if fits {
+            self.state_topic
+                .write(producer, &self.receipts_key(), &stored)?;
+        }
+        Ok(fits)
+    }
+
+    /// The keys have the pipeline's id, since another journal may have had the same prefix.
+    fn checkpoint_key(&self) -> String {
+        format!("{CHECKPOINT_KEY}{}", self.feed.publisher.pipeline_id)
+    }
+
+    fn receipts_key(&self) -> String {
+        format!("receipts {}", self.feed.publisher.pipeline_id)
+    }
+}
