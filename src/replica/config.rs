@@ -1,12 +1,15 @@
-//! Which store a pipeline has, and a reader's way to its documents.
+//! Which store a pipeline has, and a reader's way to its rows.
 
 use std::sync::Arc;
 
-use super::documents::opensearch::{Access, OpenSearch};
-use super::index::Snapshot;
+use super::documents::inline::Inline;
+use super::documents::opensearch::Access;
+use super::documents::{Connector, DocumentStore, Role};
+use super::index::{Placement, Snapshot};
+use super::mvcc::{Table, View};
 use crate::types::{Error, Result};
 
-/// Where the documents are kept. The version index is always SQLite.
+/// Where the rows are kept. The version index is always SQLite.
 #[derive(Clone)]
 pub enum StoreConfig {
     Sqlite,
@@ -14,58 +17,39 @@ pub enum StoreConfig {
 }
 
 impl StoreConfig {
-    /// The value of `--store`, without secrets.
-    pub fn describe(&self) -> String {
+    /// The one place that tells the stores apart.
+    pub(super) fn connector(&self) -> &dyn Connector {
         match self {
-            Self::Sqlite => "sqlite".into(),
-            Self::OpenSearch(access) => access.describe(),
+            Self::Sqlite => &Inline,
+            Self::OpenSearch(access) => access,
         }
     }
 
-    /// Refuses a place that holds another pipeline's documents.
+    /// The value of `--store`, without secrets.
+    pub fn describe(&self) -> String {
+        self.connector().describe()
+    }
+
+    /// Refuses a place that holds another pipeline's rows.
     pub fn check_is_free(&self, pipeline_id: &str) -> Result<()> {
-        match self {
-            Self::Sqlite => Ok(()),
-            Self::OpenSearch(access) => {
-                OpenSearch::new(access, pipeline_id, None)?.check_prefix_is_free()
-            }
-        }
+        let store = self.connector().connect(pipeline_id, Role::Command)?;
+        store.check_is_free()
     }
 
     /// For `doctor`: the name of the check and its result, if the store has a server.
     pub fn diagnose(&self, pipeline_id: &str) -> Option<(&'static str, Result<String>)> {
-        let Self::OpenSearch(access) = self else {
-            return None;
-        };
-        let check = || {
-            let cluster = OpenSearch::new(access, pipeline_id, None)?;
-            cluster.check_prefix_is_free()?;
-            Ok(format!(
-                "{} answers, and its health is {}",
-                access.describe(),
-                cluster.health()?
-            ))
-        };
-        Some(("opensearch", check()))
+        self.connector().diagnose(pipeline_id)
     }
 }
 
-/// A reader's way to the documents. Unlike apply, it does not wait for a server that is away.
+/// A reader's way to the rows. Unlike apply, it does not wait for a server that is away.
 #[derive(Clone)]
-pub struct Documents(pub Option<Arc<OpenSearch>>);
+pub struct Documents(pub(super) Arc<dyn DocumentStore>);
 
 impl Documents {
     pub fn open(config: &StoreConfig, pipeline_id: &str) -> Result<Self> {
-        let StoreConfig::OpenSearch(access) = config else {
-            return Ok(Self(None));
-        };
-        let mut access = access.clone();
-        access.template = None;
-        Ok(Self(Some(Arc::new(OpenSearch::new(
-            &access,
-            pipeline_id,
-            None,
-        )?))))
+        let store = config.connector().connect(pipeline_id, Role::Reader)?;
+        Ok(Self(store))
     }
 
     /// Those that `store` indexes. `config` is asked only if they are not in its own file.
@@ -74,30 +58,43 @@ impl Documents {
         config: impl FnOnce() -> Result<StoreConfig>,
         pipeline_id: &str,
     ) -> Result<Self> {
-        if store.sequence().is_none() {
-            return Ok(Self(None));
+        let config = match store.placement() {
+            Placement::Inline => StoreConfig::Sqlite,
+            Placement::External => config()?,
+        };
+        let documents = Self::open(&config, pipeline_id)?;
+        if documents.0.placement() != store.placement() {
+            let error = Error::invalid_input("the rows are in OpenSearch");
+            return Err(error.remedy("pass --store with its URL"));
         }
-        match config()? {
-            StoreConfig::Sqlite => {
-                Err(Error::halt("the rows are in OpenSearch").remedy("pass --store with its URL"))
-            }
-            config => Self::open(&config, pipeline_id),
-        }
+        Ok(documents)
     }
 
     /// Whether they are on a server, which is behind the version index.
     pub fn is_remote(&self) -> bool {
-        self.0.is_some()
+        self.0.placement() == Placement::External
     }
 
     /// Fails if their server is away. It blocks.
     pub fn ping(&self) -> Result<()> {
-        self.0.as_ref().map_or(Ok(()), |cluster| cluster.ping())
+        self.0.ping()
     }
 
     /// Lets `store` read its rows.
     pub fn attach(&self, mut store: Snapshot) -> Snapshot {
-        store.remote = self.0.clone().map(|cluster| cluster as _);
+        store.read_rows_from(self.0.clone());
         store
+    }
+
+    /// A table's rows under `view`, found the way that applications find them. The caller has
+    /// pinned the horizon.
+    pub fn visible_rows(
+        &self,
+        store: &Snapshot,
+        table: &Table,
+        view: &View,
+        mut each: impl FnMut(&str) -> Result<()>,
+    ) -> Result<()> {
+        self.0.visible_rows(store, table, view, &mut each)
     }
 }

@@ -1,17 +1,26 @@
-//! Selects a table's rows by `COLUMN=VALUE` conditions, through the key's index where they name the key.
+//! Selects a table's rows by `COLUMN=VALUE` conditions, by index where they name the key.
+
+use std::collections::BTreeSet;
 
 use super::index::{Scan, Snapshot};
 use super::maintenance::StoreSnapshot;
 use super::mvcc::{Key, Table, Version, View};
-use crate::row::{json, members};
+use crate::row::{Relation, json, members};
 use crate::types::{Error, Position, Result};
 
+/// The conditions of `query`, `inspect` or the API on one table. All must hold.
 pub struct Filter<'a> {
     table: &'a Table,
-    /// A column's index, and the JSON texts that the value may mean.
-    conditions: Vec<(usize, [String; 2])>,
+    conditions: Vec<Condition>,
     /// Every key that the conditions may mean, if they name all of the key's columns.
     keys: Option<Vec<Key>>,
+}
+
+/// One `COLUMN=VALUE`.
+struct Condition {
+    column: usize,
+    /// The JSON that the value may mean: as it was written, or as a string.
+    spellings: [String; 2],
 }
 
 /// Each key column doubles the spellings to look up.
@@ -23,39 +32,14 @@ impl<'a> Filter<'a> {
             .iter()
             .map(|text| parse(table, text))
             .collect::<Result<Vec<_>>>()?;
-        let relation = &table.relation;
-        let spellings = |column: &usize| {
-            conditions
-                .iter()
-                .find(|(index, _)| index == column)
-                .map(|(_, texts)| texts)
-        };
-        let spellings: Option<Vec<&[String; 2]>> = relation.key.iter().map(spellings).collect();
-        let keys = spellings
-            .filter(|all| (1..=INDEXED_COLUMNS_MAX).contains(&all.len()))
-            .map(|all| {
-                let key = |choice: usize| {
-                    let mut texts = all
-                        .iter()
-                        .enumerate()
-                        .map(|(nth, texts)| &texts[choice >> nth & 1]);
-                    Key::new(relation, |out, _| {
-                        out.extend(texts.next().into_iter().flat_map(|text| text.bytes()))
-                    })
-                };
-                (0..1 << all.len())
-                    .map(key)
-                    .collect::<std::collections::BTreeSet<Key>>()
-                    .into_iter()
-                    .collect()
-            });
         Ok(Self {
             table,
+            keys: possible_keys(&table.relation, &conditions),
             conditions,
-            keys,
         })
     }
 
+    /// Visits the matching rows that `view` sees.
     pub fn visible_rows(
         &self,
         store: &Snapshot,
@@ -94,7 +78,7 @@ impl<'a> Filter<'a> {
             .try_for_each(|top| visit(Scan::EndedByInTable(top, id), &earlier))
     }
 
-    /// In key order, and the versions of one key in the order in which they were written.
+    /// Visits every matching version, visible or not, by key and then by age.
     pub fn all_versions(
         &self,
         store: &Snapshot,
@@ -124,18 +108,39 @@ impl<'a> Filter<'a> {
             return Ok(true);
         }
         let members = members(row)?;
-        let holds = |(index, texts): &(usize, [String; 2])| {
+        let holds = |condition: &Condition| {
             let value = members
-                .get(&self.table.relation.columns[*index].name)
+                .get(&self.table.relation.columns[condition.column].name)
                 .map_or("null", |value| value.get());
-            texts.iter().any(|text| text == value)
+            condition.spellings.iter().any(|text| text == value)
         };
         Ok(self.conditions.iter().all(holds))
     }
 }
 
+/// The key for each combination of spellings. `None` unless the conditions name the whole key.
+fn possible_keys(relation: &Relation, conditions: &[Condition]) -> Option<Vec<Key>> {
+    let on_column = |column: &usize| conditions.iter().find(|each| each.column == *column);
+    let on_key: Vec<&Condition> = relation.key.iter().map(on_column).collect::<Option<_>>()?;
+    if !(1..=INDEXED_COLUMNS_MAX).contains(&on_key.len()) {
+        return None;
+    }
+    // Bit n of `choice` picks the spelling of the key's column n.
+    let key = |choice: usize| {
+        let mut texts = on_key
+            .iter()
+            .enumerate()
+            .map(|(nth, condition)| &condition.spellings[choice >> nth & 1]);
+        Key::new(relation, |out, _| {
+            out.extend(texts.next().into_iter().flat_map(|text| text.bytes()))
+        })
+    };
+    let keys: BTreeSet<Key> = (0..1 << on_key.len()).map(key).collect();
+    Some(keys.into_iter().collect())
+}
+
 /// A column's name may itself hold `=`, so the columns decide where the value starts.
-fn parse(table: &Table, condition: &str) -> Result<(usize, [String; 2])> {
+fn parse(table: &Table, condition: &str) -> Result<Condition> {
     let columns = &table.relation.columns;
     let named = columns.iter().enumerate().filter_map(|(index, column)| {
         Some((
@@ -145,7 +150,7 @@ fn parse(table: &Table, condition: &str) -> Result<(usize, [String; 2])> {
     });
     let Some((index, value)) = named.min_by_key(|(_, value)| value.len()) else {
         let names: Vec<&str> = columns.iter().map(|column| &*column.name).collect();
-        return Err(Error::halt(format!(
+        return Err(Error::invalid_input(format!(
             "--where {condition:?} names no column of {}",
             table.name()
         ))
@@ -156,8 +161,8 @@ fn parse(table: &Table, condition: &str) -> Result<(usize, [String; 2])> {
     };
     let mut quoted = Vec::new();
     json::write_string(&mut quoted, value.as_bytes());
-    Ok((
-        index,
-        [value.into(), String::from_utf8_lossy(&quoted).into()],
-    ))
+    Ok(Condition {
+        column: index,
+        spellings: [value.into(), String::from_utf8_lossy(&quoted).into()],
+    })
 }

@@ -1,76 +1,63 @@
-//! The replica as the rest of the pipeline sees it, wherever its documents are.
+//! The replica as the rest of the pipeline sees it, wherever its rows are.
 
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use super::apply;
 use super::config::{Documents, StoreConfig};
-use super::documents::opensearch::{OpenSearch, Shipped, Shipper};
-use super::index::{FileOnly, RowSource, Snapshot, StoreHandle};
-use super::maintenance::{Maintenance, StoreSnapshot};
-use super::mvcc::Scope;
+use super::documents::inline::Inline;
+use super::documents::{DocumentStore, Published, Role};
+use super::index::{Placement, RowSource, Snapshot, StoreHandle};
+use super::maintenance::{Action, Maintenance, Step, StoreSnapshot};
+use super::mvcc::{Scope, TableId, Version};
 use crate::journal::{Journal, Progress};
 use crate::row::TableOid;
 use crate::runtime::{Shutdown, join};
-use crate::types::{Position, Result};
+use crate::types::{Error, Mark, Position, Result, Timestamp, Xid};
 
-/// An open store.
+/// An open version index, and the document store over it.
 pub struct Replica {
-    store: StoreHandle,
+    index: StoreHandle,
+    /// `Inline` until `connect`, which is enough to read the index itself.
+    documents: Arc<dyn DocumentStore>,
     /// How far the version index is.
     applied: Progress,
-    /// How far readers see.
-    visible: Progress,
-    shipper: Option<Shipper>,
-    shipped_path: PathBuf,
+    /// How far the document store's readers see.
+    published: Published,
 }
 
 impl Replica {
     pub fn open(path: &Path, shipped_path: PathBuf, full_rows: bool) -> Result<Self> {
-        let store = StoreHandle::open(path, full_rows)?;
-        let applied = Progress::new(store.writer.lock().checkpoint());
-        let visible = match store.writer.lock().is_index() {
-            true => Progress::new(Shipper::load_checkpoint(&shipped_path)?),
-            false => applied.clone(),
-        };
+        let index = StoreHandle::open(path, full_rows)?;
+        let applied = Progress::new(index.checkpoint());
+        let placement = index.writer.lock().placement();
         Ok(Self {
-            store,
+            published: Published::open(placement, &applied, shipped_path)?,
+            documents: Arc::new(Inline),
+            index,
             applied,
-            visible,
-            shipper: None,
-            shipped_path,
         })
     }
 
-    /// Says where the documents are, which whoever writes must do first. With a `shutdown`, a
-    /// server that is away is waited for until then.
+    /// Says where the rows are, which whoever writes must do first. With a `shutdown`, a server
+    /// that is away is waited for until then.
     pub fn connect(
         &mut self,
         config: &StoreConfig,
         pipeline_id: &str,
         shutdown: Option<&Shutdown>,
     ) -> Result<()> {
-        self.shipper = match config {
-            StoreConfig::Sqlite => None,
-            StoreConfig::OpenSearch(access) => Some(Shipper::new(
-                OpenSearch::new(access, pipeline_id, shutdown)?,
-                self.shipped_path.clone(),
-            )?),
-        };
-        self.store
-            .writer
-            .lock()
-            .keep_documents_in(self.shipper.is_some())?;
-        self.visible = self
-            .shipper
-            .as_ref()
-            .map_or(&self.applied, |shipper| &shipper.progress)
-            .clone();
-        Ok(())
+        let role = shutdown.map_or(Role::Command, Role::Pipeline);
+        self.documents = config.connector().connect(pipeline_id, role)?;
+        let placement = self.documents.placement();
+        self.published = Published::open(placement, &self.applied, self.published.path().into())?;
+        self.index.writer.lock().set_placement(placement)
     }
 
     /// Apply's progress as readers see it.
     pub fn progress(&self) -> &Progress {
-        &self.visible
+        self.published.progress()
     }
 
     /// Apply's progress in the version index itself, where the old rows are.
@@ -78,76 +65,132 @@ impl Replica {
         &self.applied
     }
 
-    /// The position at which the store's own readers are, if that holds the horizon back.
+    /// The position that a server shows to its readers. They have no snapshot of the index, so
+    /// the horizon must not pass it.
     pub fn held_at(&self) -> Option<Position> {
-        self.shipper
-            .as_ref()
-            .map(|shipper| shipper.progress.durable().position)
+        match self.documents.placement() {
+            Placement::Inline => None,
+            Placement::External => Some(self.progress().durable().position),
+        }
     }
 
-    /// It takes no lock that apply holds.
+    /// The replica as it is now. It takes no lock that apply holds.
     pub fn snapshot(&self, scope: Scope) -> Result<Snapshot> {
-        let mut snapshot = self.store.snapshot(scope)?;
-        snapshot.remote = self
-            .shipper
-            .as_ref()
-            .map(|shipper| shipper.cluster.clone() as _);
+        let mut snapshot = self.index.snapshot(scope)?;
+        snapshot.read_rows_from(self.documents.clone());
         Ok(snapshot)
     }
 
     /// What vacuum works on.
     pub fn maintenance(&self) -> impl Maintenance + '_ {
-        Shipped {
-            local: &self.store,
-            shipper: self.shipper.as_ref(),
-        }
+        Publishing(self)
     }
 
     /// Removes the documents of a table that pgwake did not write. It blocks.
     pub fn remove_strays(&self, documents: &Documents, oid: TableOid) -> Result<()> {
-        let Some(cluster) = &documents.0 else {
-            return Ok(());
-        };
-        let table = self
-            .store
-            .snapshot(Scope::Table(oid))?
-            .tables()
-            .next()
-            .map(|table| table.id);
-        let Some(table) = table else { return Ok(()) };
-        cluster.remove_strays(table, |id| self.store.writer.lock().has_written(id))
+        let snapshot = self.index.snapshot(Scope::Table(oid))?;
+        let table = snapshot.tables().next().map(|table| table.id);
+        drop(snapshot);
+        table.map_or(Ok(()), |id| documents.0.remove_strays(&self.index, id))
     }
 
-    /// The apply stage. It returns at `until`, at a shutdown, or with an error.
+    /// The apply stage. It returns at `until`, at a shutdown, or with an error. A shutdown that
+    /// finds it waiting for a server ends it with `Cancelled`.
     pub fn follow(
         &self,
         journal: &Journal,
         until: Option<Position>,
         shutdown: &Shutdown,
     ) -> Result<()> {
-        let rows: std::sync::Arc<dyn RowSource> = match &self.shipper {
-            Some(shipper) => shipper.cluster.clone(),
-            None => std::sync::Arc::new(FileOnly),
-        };
-        let apply = || apply::follow(&self.store, &rows, journal, &self.applied, until, shutdown);
-        let Some(shipper) = &self.shipper else {
+        let rows: Arc<dyn RowSource> = self.documents.clone();
+        let apply = || apply::follow(&self.index, &rows, journal, &self.applied, until, shutdown);
+        // Before apply starts, since the first round restores a lost index.
+        self.publish()?;
+        if self.documents.placement() == Placement::Inline {
             return apply();
-        };
-        let both = || {
-            shipper.ship(&self.store)?;
-            std::thread::scope(|scope| {
-                let ship = || shipper.follow(&self.store, &self.applied, shutdown);
-                let shipping = scope.spawn(move || shutdown.request_on_failure(ship));
-                shutdown.request_on_failure(apply).and(join(shipping))
-            })
-        };
-        // Waiting for the cluster ends only at a shutdown.
-        both().or_else(|error| {
-            if error.is_retryable() {
-                Ok(())
+        }
+        std::thread::scope(|scope| {
+            let shipper = scope.spawn(|| shutdown.request_on_failure(|| self.ship(shutdown)));
+            let applied = shutdown.request_on_failure(apply);
+            let shipped = join(shipper);
+            // The failure of one cancels the other, and it is the failure that must be reported.
+            if applied.as_ref().is_err_and(Error::is_cancelled) {
+                shipped.and(applied)
             } else {
-                Err(error)
+                applied.and(shipped)
             }
         })
+    }
+
+    /// The shipper: publishes whatever apply commits, until apply has finished or a shutdown.
+    fn ship(&self, shutdown: &Shutdown) -> Result<()> {
+        let mut shipped = None;
+        loop {
+            let moved = self
+                .applied
+                .when(|now| now.is_finished || Some(now.reached) != shipped);
+            let has_work = async {
+                tokio::select! {
+                    now = moved => Some(now),
+                    // Undoing staged work can fill the outbox without moving the checkpoint.
+                    () = self.index.outbox_is_full() => None,
+                }
+            };
+            let Some(applied) = shutdown.wait(has_work) else {
+                return Ok(());
+            };
+            self.publish()?;
+            if applied.is_some_and(|applied| applied.is_finished) {
+                self.progress().finish();
+                return Ok(());
+            }
+            shipped = applied.map(|applied| applied.reached);
+        }
+    }
+
+    fn publish(&self) -> Result<()> {
+        self.documents.publish(&self.index, &self.published)
+    }
+}
+
+/// Vacuum's access to the replica. It decides in the index, and each removal is published before
+/// the next step: an xid must not leave the hidden list while a server still has its versions.
+struct Publishing<'a>(&'a Replica);
+
+impl Maintenance for Publishing<'_> {
+    fn store_snapshot(&self, scope: Scope) -> Result<impl StoreSnapshot> {
+        self.0.index.store_snapshot(scope)
+    }
+
+    fn set_horizon(&self, horizon: Mark) -> Result<()> {
+        self.0.index.set_horizon(horizon)
+    }
+
+    fn act(&self, found: &[(Version, Action)], show: impl Fn(Step)) -> Result<Vec<bool>> {
+        let done = self.0.index.act(found, show)?;
+        self.0.publish()?;
+        Ok(done)
+    }
+
+    fn forget(&self, tops: &[Xid]) -> Result<()> {
+        self.0.index.forget(tops)?;
+        self.0.publish()
+    }
+
+    fn freeze(&self, tables: &[TableId], xmin: Xid, vacuumed: Option<Timestamp>) -> Result<()> {
+        self.0.index.freeze(tables, xmin, vacuumed)
+    }
+
+    fn truncate(&self, may_continue: impl Fn() -> bool) -> Result<u64> {
+        self.0.index.truncate(may_continue)
+    }
+
+    fn analyze(&self) -> Result<()> {
+        self.0.index.analyze()
+    }
+
+    fn rewrite(&self, show: impl Fn(u64, u64) -> ControlFlow<()> + Sync) -> Result<u64> {
+        self.0.documents.compact()?;
+        self.0.index.rewrite(show)
     }
 }

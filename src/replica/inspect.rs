@@ -7,6 +7,7 @@ use super::mvcc::{HiddenList, Stamp, Version};
 use crate::row::Layout;
 use crate::types::{Result, Xid};
 
+/// The public JSON of one version: its key, its xids with their outcomes, and its row.
 #[derive(Serialize)]
 pub struct Inspected<'a> {
     key: Option<Box<RawValue>>,
@@ -29,10 +30,8 @@ impl<'a> Inspected<'a> {
             key: layout.key_of(row)?.map(RawValue::from_string).transpose()?,
             xmin: version.xmin.xid,
             xmin_state: state(version.xmin),
-
             xmax: version.xmax.map(|stamp| stamp.xid),
             xmax_state: version.xmax.map(state),
-
             row: serde_json::from_str(row)?,
         })
     }

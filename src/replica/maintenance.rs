@@ -6,10 +6,20 @@ use std::ops::ControlFlow;
 use super::mvcc::{HiddenList, Scope, Table, TableId, Version};
 use crate::types::{Mark, Position, Result, Timestamp, Xid};
 
+/// What vacuum does to a version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
     Remove,
     ClearXmax,
+}
+
+/// Where vacuum looks for versions to act on.
+#[derive(Clone, Copy, Debug)]
+pub enum Candidates {
+    /// Those whose xmax took effect by the horizon.
+    Ended,
+    /// Those that this transaction staged, and that have no xmax.
+    CreatedBy(Xid),
 }
 
 /// The two halves of a removal.
@@ -30,7 +40,7 @@ pub struct AbortedWork {
     pub revived: u64,
 }
 
-/// By table, then by top-level xid.
+/// The aborted work in a store, by table and then by top-level xid.
 pub type AbortedCounts = BTreeMap<TableId, BTreeMap<Xid, AbortedWork>>;
 
 /// The store at one moment. Looking at it delays no writer.
@@ -41,27 +51,28 @@ pub trait StoreSnapshot {
 
     fn tables(&self) -> impl Iterator<Item = &Table>;
 
-    /// The newest applied mark that was taken by `time` and is not past `position`; at least the horizon.
+    /// The newest applied mark that was taken by `time` and is not past `position`. It is at least
+    /// the horizon.
     fn newest_mark_by(&self, time: Timestamp, position: Option<Position>) -> Result<Mark>;
 
     fn aborted_counts(&self) -> Result<AbortedCounts>;
 
-    /// How many of the table's versions have an xmax whose outcome `horizon` knows, counting no further than `limit`.
+    /// How many of the table's versions have an xmax whose outcome `horizon` knows. It stops
+    /// counting at `limit`.
     fn count_ended(&self, table: TableId, horizon: &Mark, limit: u64) -> Result<u64>;
 
-    /// Visits, after `after`, the versions whose xmax took effect by the horizon or, with `created_by`,
-    /// those that this transaction staged and that have none. It reads no others.
+    /// Visits the table's versions that come from `source`, after `after`. It reads no others.
     fn candidates(
         &self,
         table: TableId,
-        created_by: Option<Xid>,
+        source: Candidates,
         horizon: &Mark,
         after: Option<&Version>,
         each: impl FnMut(Version) -> Result<ControlFlow<()>>,
     ) -> Result<()>;
 }
 
-/// Every write is durable on return, and all or nothing. Apply goes on between them.
+/// Vacuum's writes. Each is atomic, and durable on return. Apply goes on between them.
 pub trait Maintenance: Sync {
     fn store_snapshot(&self, scope: Scope) -> Result<impl StoreSnapshot>;
 
@@ -73,15 +84,17 @@ pub trait Maintenance: Sync {
     /// Takes transactions off the hidden list.
     fn forget(&self, tops: &[Xid]) -> Result<()>;
 
-    /// Notes that these tables have nothing left to do below `xmin`; with a time, that a vacuum saw to it.
+    /// Notes that these tables have nothing left to do below `xmin`, and when they were `vacuumed`
+    /// if that took a vacuum.
     fn freeze(&self, tables: &[TableId], xmin: Xid, vacuumed: Option<Timestamp>) -> Result<()>;
 
-    /// Gives free space back to the system if there is enough, for as long as `go_on` says. Returns the bytes.
-    fn truncate(&self, go_on: impl Fn() -> bool) -> Result<u64>;
+    /// Gives free space back to the system if there is enough. Returns the bytes.
+    fn truncate(&self, may_continue: impl Fn() -> bool) -> Result<u64>;
 
     /// Refreshes the planner's statistics.
     fn analyze(&self) -> Result<()>;
 
-    /// Rewrites the store compactly, and returns the bytes saved. `show` gets the bytes done and to do, and may cancel.
+    /// Rewrites the store compactly, and returns the bytes saved. `show` gets the bytes done and
+    /// their total, and may cancel.
     fn rewrite(&self, show: impl Fn(u64, u64) -> ControlFlow<()> + Sync) -> Result<u64>;
 }

@@ -1,14 +1,26 @@
-//! The store: every version of every row, and the hidden list that says which of them count.
+//! The replica: every version of every row, and the hidden list that says which of them count.
+//!
+//! From the bottom up:
+//!
+//! - `mvcc`: versions, keys, the hidden list and the visibility rule. Pure.
+//! - `format`: how those are stored.
+//! - `index`: the version index, one SQLite file with one writer. It talks to no server.
+//! - `documents`: where the rows are kept: in that file, or in OpenSearch.
+//! - `apply` and `vacuum`: the two that write, from the journal and up to the horizon.
+//! - `follower` and `config`: what the rest of pgwake uses.
 
 pub mod apply;
 mod config;
 mod documents;
 mod filter;
 mod follower;
+mod format;
 mod index;
 mod inspect;
 mod maintenance;
 mod mvcc;
+#[cfg(test)]
+mod tests;
 pub mod vacuum;
 
 pub use config::{Documents, StoreConfig};

@@ -8,13 +8,16 @@ use crate::row::Layout;
 
 const BUCKETS: usize = 1 << 14;
 
-/// Chosen by a row's key, so that the row stays in its bucket when it is updated between two passes.
+/// A bucket's number. It is chosen by the key, so that a row stays in its bucket when it is updated
+/// between two passes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Bucket(usize);
 
+/// For each bucket, the sum of its rows' hashes.
 pub struct Buckets {
     sums: Vec<u128>,
     pub rows: u64,
+    /// A buffer, reused for each row.
     key: Vec<u8>,
 }
 
@@ -27,7 +30,7 @@ impl Buckets {
         }
     }
 
-    /// A sum, where exclusive or would let two equal rows cancel.
+    /// Adds a row, and returns its bucket. With XOR in place of a sum, two equal rows would cancel.
     pub fn add(&mut self, layout: &Layout, row: &str) -> Bucket {
         let hash = XxHash3_128::oneshot(row.as_bytes());
         let place = match layout.relation.key.is_empty() {

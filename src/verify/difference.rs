@@ -1,4 +1,5 @@
-//! Finds the rows that differ among those in doubt. There may be as many as the table has, so they wait on disk.
+//! Finds the rows that differ, among those in the buckets that do. There may be as many as the
+//! table has, so they are kept on disk.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -11,6 +12,7 @@ use crate::replica::scratch;
 use crate::row::{Layout, Tuple, members};
 use crate::types::Result;
 
+/// How the store's row differs from the source's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
@@ -19,6 +21,7 @@ pub enum Kind {
     Different,
 }
 
+/// One row that differs, as `verify` prints it.
 #[derive(Serialize)]
 pub struct Difference<'a> {
     pub table: &'a str,
@@ -32,27 +35,28 @@ pub struct Difference<'a> {
 }
 
 /// `key` is empty for a keyless table. `surplus` is how many more the source has than the store.
-const SCHEMA: &str = "CREATE TABLE doubts (
+const SCHEMA: &str = "CREATE TABLE suspects (
     key TEXT, row TEXT, surplus INTEGER, in_source INTEGER, tuple BLOB, PRIMARY KEY (key, row)
 ) WITHOUT ROWID";
 
 /// Both sides' rows in the buckets that differ.
-pub struct Doubts {
+pub struct Suspects {
     db: Connection,
 }
 
-impl Doubts {
+impl Suspects {
     pub fn new(directory: &Path) -> Result<Self> {
         Ok(Self {
             db: scratch(directory, SCHEMA)?,
         })
     }
 
-    /// A row of the source comes with its `tuple`, and one of the store without.
+    /// Adds a row. One of the source comes with its `tuple`, and one of the store without.
     pub fn add(&self, layout: &Layout, row: &str, tuple: Option<Tuple<'_>>) -> Result<()> {
         let key = layout.key_of(row)?.unwrap_or_default();
-        let sql = "INSERT INTO doubts VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
-                   SET surplus = surplus + excluded.surplus, in_source = in_source + excluded.in_source";
+        let sql = "INSERT INTO suspects VALUES (?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+                   SET surplus = surplus + excluded.surplus,
+                       in_source = in_source + excluded.in_source";
         let surplus = if tuple.is_some() { 1 } else { -1 };
         let values = (key, row, surplus, tuple.is_some(), tuple.map(Tuple::bytes));
         Ok(self.db.prepare_cached(sql)?.execute(values).map(drop)?)
@@ -60,13 +64,13 @@ impl Doubts {
 
     /// Leaves out the rows with this key, or for a keyless table this row.
     pub fn forget(&self, identity: &str) -> Result<()> {
-        let sql = "DELETE FROM doubts WHERE key = ?1 OR (key = '' AND row = ?1)";
+        let sql = "DELETE FROM suspects WHERE key = ?1 OR (key = '' AND row = ?1)";
         Ok(self.db.prepare_cached(sql)?.execute([identity]).map(drop)?)
     }
 
     pub fn has_differences(&self) -> Result<bool> {
         Ok(self.db.query_row(
-            "SELECT EXISTS (SELECT 1 FROM doubts WHERE surplus <> 0)",
+            "SELECT EXISTS (SELECT 1 FROM suspects WHERE surplus <> 0)",
             [],
             |row| row.get(0),
         )?)
@@ -76,7 +80,7 @@ impl Doubts {
     pub fn source_rows(&self, mut each: impl FnMut(Tuple<'_>) -> Result<()>) -> Result<()> {
         let mut statement = self
             .db
-            .prepare("SELECT tuple, in_source FROM doubts WHERE in_source > 0")?;
+            .prepare("SELECT tuple, in_source FROM suspects WHERE in_source > 0")?;
         let mut rows = statement.query([])?;
         while let Some(row) = rows.next()? {
             let (tuple, count): (Vec<u8>, u64) = row.try_into()?;
@@ -85,61 +89,88 @@ impl Doubts {
         Ok(())
     }
 
-    /// A row of the source and one of the store that have the same key are one difference.
+    /// Visits the differences. A row of the source and one of the store with the same key are one.
     pub fn report(
         &self,
         table: &str,
         mut each: impl FnMut(Difference<'_>) -> Result<()>,
     ) -> Result<()> {
-        let mut give = |key: &str, source: Option<&str>, store: Option<&str>| {
-            let raw = |text| serde_json::from_str::<&RawValue>(text);
-            let (kind, columns) = match (source, store) {
-                (Some(source), Some(store)) => (Kind::Different, differing_columns(source, store)?),
-                (Some(_), None) => (Kind::Missing, Vec::new()),
-                (None, _) => (Kind::Extra, Vec::new()),
-            };
-            each(Difference {
-                table,
-                kind,
-                key: raw(key).ok(),
-                columns,
-                source: source.map(raw).transpose()?,
-                store: store.map(raw).transpose()?,
-            })
-        };
-        let mut statement = self
-            .db
-            .prepare("SELECT key, row, surplus FROM doubts WHERE surplus <> 0 ORDER BY key, row")?;
-        let (mut rows, mut waiting) = (statement.query([])?, None::<(String, String, bool)>);
+        let sql = "SELECT key, row, surplus FROM suspects WHERE surplus <> 0 ORDER BY key, row";
+        let mut statement = self.db.prepare(sql)?;
+        let mut rows = statement.query([])?;
+        // The last row, while the next may yet be its counterpart.
+        let mut waiting: Option<Unmatched> = None;
         while let Some(found) = rows.next()? {
             let (key, row, surplus): (String, String, i64) = found.try_into()?;
+            let side = if surplus > 0 {
+                Side::Source
+            } else {
+                Side::Store
+            };
+            let next = Unmatched { key, row, side };
             for _ in 0..surplus.unsigned_abs() {
-                match waiting.replace((key.clone(), row.clone(), surplus > 0)) {
-                    Some((same, other, in_source))
-                        if same == key && !key.is_empty() && in_source != (surplus > 0) =>
-                    {
-                        waiting = None;
-                        if in_source {
-                            give(&key, Some(&other), Some(&row))?
-                        } else {
-                            give(&key, Some(&row), Some(&other))?
-                        }
+                match waiting.take() {
+                    Some(last) if last.pairs_with(&next) => each(last.against(&next, table)?)?,
+                    Some(last) => {
+                        each(last.alone(table)?)?;
+                        waiting = Some(next.clone());
                     }
-                    Some((key, row, in_source)) => give(
-                        &key,
-                        in_source.then_some(&*row),
-                        (!in_source).then_some(&*row),
-                    )?,
-                    None => {}
+                    None => waiting = Some(next.clone()),
                 }
             }
         }
-        waiting.map_or(Ok(()), |(key, row, in_source)| {
-            give(
-                &key,
-                in_source.then_some(&*row),
-                (!in_source).then_some(&*row),
-            )
+        waiting.map_or(Ok(()), |last| each(last.alone(table)?))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Side {
+    Source,
+    Store,
+}
+
+/// A row that only one side has.
+#[derive(Clone)]
+struct Unmatched {
+    /// Empty for a keyless table.
+    key: String,
+    row: String,
+    side: Side,
+}
+
+impl Unmatched {
+    fn pairs_with(&self, other: &Self) -> bool {
+        !self.key.is_empty() && self.key == other.key && self.side != other.side
+    }
+
+    fn alone<'a>(&'a self, table: &'a str) -> Result<Difference<'a>> {
+        let row = Some(serde_json::from_str(&self.row)?);
+        let (kind, source, store) = match self.side {
+            Side::Source => (Kind::Missing, row, None),
+            Side::Store => (Kind::Extra, None, row),
+        };
+        Ok(Difference {
+            table,
+            kind,
+            key: serde_json::from_str(&self.key).ok(),
+            columns: Vec::new(),
+            source,
+            store,
+        })
+    }
+
+    fn against<'a>(&'a self, other: &'a Self, table: &'a str) -> Result<Difference<'a>> {
+        let (source, store) = match self.side {
+            Side::Source => (&self.row, &other.row),
+            Side::Store => (&other.row, &self.row),
+        };
+        Ok(Difference {
+            table,
+            kind: Kind::Different,
+            key: serde_json::from_str(&self.key).ok(),
+            columns: differing_columns(source, store)?,
+            source: Some(serde_json::from_str(source)?),
+            store: Some(serde_json::from_str(store)?),
         })
     }
 }

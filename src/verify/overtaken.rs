@@ -14,18 +14,18 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use super::difference::Doubts;
+use super::difference::Suspects;
 use crate::journal::{Change, Commit, Event, Journal, Op, Reader, read_committed};
 use crate::row::{Layout, Relation, TableOid, fill_unchanged};
 use crate::types::{Moment, Position, Result, XidSnapshot};
 
-/// `snapshot` sees every commit before `from`.
-pub fn excuse(
+/// Takes such rows out of the `suspects`. `snapshot` sees every commit before `from`.
+pub fn exclude(
     journal: &Journal,
     from: Position,
     snapshot: &XidSnapshot,
     oid: TableOid,
-    doubts: &Doubts,
+    suspects: &Suspects,
 ) -> Result<()> {
     let from = Moment::Position(from);
     if !journal
@@ -50,7 +50,7 @@ pub fn excuse(
         |reader, commit| {
             let is_unseen = commit.has_wal_record() && !snapshot.sees(commit.xid);
             if is_unseen {
-                excuse_rows(reader, commit, oid, doubts)
+                exclude_rows(reader, commit, oid, suspects)
             } else {
                 Ok(())
             }
@@ -82,8 +82,13 @@ fn writes_to(reader: &mut Reader, commit: &Commit, oid: TableOid) -> Result<bool
     Ok(found.is_break())
 }
 
-fn excuse_rows(reader: &mut Reader, commit: &Commit, oid: TableOid, doubts: &Doubts) -> Result<()> {
-    let excuse = |relation: &Arc<Relation>, change: Change<'_>| {
+fn exclude_rows(
+    reader: &mut Reader,
+    commit: &Commit,
+    oid: TableOid,
+    suspects: &Suspects,
+) -> Result<()> {
+    let exclude = |relation: &Arc<Relation>, change: Change<'_>| {
         let Some((old, new)) = change.op.images().filter(|_| relation.oid == oid) else {
             return Ok(ControlFlow::Continue(()));
         };
@@ -97,9 +102,9 @@ fn excuse_rows(reader: &mut Reader, commit: &Commit, oid: TableOid, doubts: &Dou
         new.iter_mut()
             .for_each(|new| fill_unchanged(new, old.as_deref().unwrap_or_default()));
         for cells in old.iter().chain(&new) {
-            doubts.forget(&String::from_utf8_lossy(&layout.identity(cells)))?;
+            suspects.forget(&String::from_utf8_lossy(&layout.identity(cells)))?;
         }
         Ok(ControlFlow::Continue(()))
     };
-    read_committed(reader, commit, excuse).map(drop)
+    read_committed(reader, commit, exclude).map(drop)
 }

@@ -13,10 +13,11 @@ use crate::runtime::failpoint;
 use crate::types::{Result, XidSnapshot};
 
 /// A lock that is in the way for longer is waited out with no snapshot held.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 const ROWS_PER_REDRAW: u64 = 1024;
 
-/// After a fault its connection must be dropped, which lets go of the snapshot.
+/// An open snapshot on the source, for reading one table. After an error its connection must be
+/// dropped, which releases the snapshot.
 pub struct Reading<'a> {
     sql: &'a Sql,
     pub snapshot: XidSnapshot,
@@ -34,7 +35,7 @@ impl<'a> Reading<'a> {
         oid: TableOid,
         masks: &Masks,
     ) -> Result<Self> {
-        sql.begin_snapshot(LOCK_PATIENCE).await?;
+        sql.begin_snapshot(LOCK_TIMEOUT).await?;
         let snapshot = xacts::snapshot(sql).await?;
         let table = match published_table(sql, publication, oid).await? {
             Some(table) => {
@@ -63,13 +64,13 @@ impl<'a> Reading<'a> {
         }
     }
 
-    /// Lets go of the snapshot without reading a row.
+    /// Releases the snapshot without reading a row.
     pub async fn end(self) -> Result<()> {
         self.sql.end_snapshot().await
     }
 
-    /// Reads the rows, and lets go of the snapshot. The fault is one that may pass if the table has
-    /// to be read again under a new snapshot.
+    /// Reads the rows, and releases the snapshot. The error is retryable if the table has to be
+    /// read again under a new snapshot.
     pub async fn read(
         mut self,
         part: &Part,

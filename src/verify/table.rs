@@ -8,20 +8,21 @@ use indicatif::ProgressBar;
 use serde::{Deserialize, Serialize};
 
 use super::buckets::{Bucket, Buckets};
-use super::difference::{Difference, Doubts, Kind};
+use super::difference::{Difference, Kind, Suspects};
 use super::overtaken;
 use super::reading::Reading;
 use crate::capture::Masks;
 use crate::journal::Journal;
 use crate::postgres::{Part, Sql, xacts};
-use crate::replica::Documents;
-use crate::replica::{Filter, Snapshot, StoreSnapshot, Table, View};
+use crate::replica::{Documents, Snapshot, StoreSnapshot, Table, View};
 use crate::row::{Layout, Relation, TableOid, Tuple};
 use crate::runtime::blocking;
 use crate::types::{Error, Position, Result, XidSnapshot};
 
+/// How often a table is read again while new buckets keep differing.
 const PASSES_MAX: usize = 5;
 
+/// The source's rows, and the differences of each kind.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct Counts {
     pub rows: u64,
@@ -58,21 +59,18 @@ impl ReplicaTable {
             .find(|table| table.relation.oid == self.oid)
     }
 
-    /// A cluster is searched, as applications search it: its index here would not show a stray document.
     fn read(&self, each: impl FnMut(&str) -> Result<()>) -> Result<()> {
-        match (self.table(), &self.documents.0) {
-            (None, _) => Ok(()),
-            (Some(table), None) => {
-                Filter::new(table, &[])?.visible_rows(&self.store, &self.view, each)
-            }
-            (Some(table), Some(cluster)) => {
-                cluster.visible_rows(table, self.store.hidden(), &self.view, each)
-            }
+        match self.table() {
+            Some(table) => self
+                .documents
+                .visible_rows(&self.store, table, &self.view, each),
+            None => Ok(()),
         }
     }
 }
 
-/// What a comparison needs of the pipeline. None of it is waited for in a way that holds a snapshot open.
+/// What a comparison needs of the pipeline. None of it is waited for in a way that holds a snapshot
+/// open on the source.
 pub trait StoreSide {
     /// The horizon stands still for as long as this is kept.
     fn pin(&self) -> impl Sized;
@@ -83,6 +81,7 @@ pub trait StoreSide {
     fn journal(&self) -> Result<Journal>;
 }
 
+/// The comparison of one table, ready to run.
 pub struct Comparison<'a, S> {
     pub sql: &'a Sql,
     pub publication: &'a str,
@@ -96,7 +95,7 @@ pub struct Comparison<'a, S> {
     pub bar: ProgressBar,
 }
 
-/// The result. The source is no longer read, so it may be taken at leisure.
+/// A comparison's result. It holds nothing open on the source, so it may be read slowly.
 pub struct Compared {
     /// `None` if the table is not in the publication.
     pub relation: Option<Arc<Relation>>,
@@ -105,8 +104,9 @@ pub struct Compared {
     pub found: Option<Found>,
 }
 
+/// The differences, and the snapshot under which they were found.
 pub struct Found {
-    pub doubts: Doubts,
+    pub doubts: Suspects,
     pub snapshot: XidSnapshot,
     /// The snapshot sees every commit before this.
     pub seen_up_to: Position,
@@ -119,16 +119,16 @@ struct Pass {
 }
 
 impl<S: StoreSide> Comparison<'_, S> {
-    /// After a fault the connection must be dropped.
+    /// Compares the table. After an error the connection must be dropped.
     pub async fn run(&self) -> Result<Compared> {
         let mut pass = self.sum().await?;
-        let mut in_doubt = BTreeSet::new();
+        let mut suspect_buckets = BTreeSet::new();
         for _ in 0..PASSES_MAX {
-            if pass.compared.found.is_some() || pass.differing.is_subset(&in_doubt) {
+            if pass.compared.found.is_some() || pass.differing.is_subset(&suspect_buckets) {
                 return Ok(pass.compared);
             }
-            in_doubt.extend(pass.differing);
-            pass = self.examine(&in_doubt).await?;
+            suspect_buckets.extend(pass.differing);
+            pass = self.examine(&suspect_buckets).await?;
         }
         Err(Error::unavailable(
             "it differs, but in other rows each time that it is read",
@@ -154,20 +154,20 @@ impl<S: StoreSide> Comparison<'_, S> {
             let replica = self.store.replica(self.oid, &snapshot).await?;
             blocking(move || sum_store(&replica, &layout, |_, _| Ok(()))).await
         };
-        let (theirs, ours) = tokio::try_join!(sum_source(reading, |_, _, _| Ok(())), stored)?;
+        let (source, store) = tokio::try_join!(sum_source(reading, |_, _, _| Ok(())), stored)?;
         Ok(Pass {
-            differing: ours.differing(&theirs),
+            differing: store.differing(&source),
             compared: Compared {
                 relation,
-                rows: theirs.rows,
+                rows: source.rows,
                 found: None,
             },
         })
     }
 
-    /// A later pass also keeps the rows that are `in_doubt`. It has a new snapshot, since the last
-    /// one was let go before the store had answered.
-    async fn examine(&self, in_doubt: &BTreeSet<Bucket>) -> Result<Pass> {
+    /// A later pass also keeps the rows of the suspect buckets. It has a new snapshot, since the
+    /// last one was released before the store had answered.
+    async fn examine(&self, suspect_buckets: &BTreeSet<Bucket>) -> Result<Pass> {
         let _pin = self.store.pin();
         let seen_up_to = self
             .store
@@ -177,12 +177,13 @@ impl<S: StoreSide> Comparison<'_, S> {
         let relation = reading.relation().cloned();
         let snapshot = reading.snapshot.clone();
         let layout = layout_of(relation.as_ref());
-        let doubts = Doubts::new(self.scratch)?;
-        let keep = |bucket: Bucket, row: &str, tuple: Tuple<'_>| match in_doubt.contains(&bucket) {
-            true => doubts.add(&layout, row, Some(tuple)),
-            false => Ok(()),
-        };
-        let theirs = sum_source(reading, keep).await?;
+        let doubts = Suspects::new(self.scratch)?;
+        let keep =
+            |bucket: Bucket, row: &str, tuple: Tuple<'_>| match suspect_buckets.contains(&bucket) {
+                true => doubts.add(&layout, row, Some(tuple)),
+                false => Ok(()),
+            };
+        let source = sum_source(reading, keep).await?;
         let replica = self.store.replica(self.oid, &snapshot).await?;
         let keys = layout_of(
             relation
@@ -190,15 +191,15 @@ impl<S: StoreSide> Comparison<'_, S> {
                 .or(replica.table().map(|table| &table.relation)),
         );
         let journal = self.store.journal()?;
-        let in_doubt = in_doubt.clone();
+        let suspect_buckets = suspect_buckets.clone();
         blocking(move || {
-            let keep = |bucket: Bucket, row: &str| match in_doubt.contains(&bucket) {
+            let keep = |bucket: Bucket, row: &str| match suspect_buckets.contains(&bucket) {
                 true => doubts.add(&keys, row, None),
                 false => Ok(()),
             };
-            let differing = sum_store(&replica, &layout, keep)?.differing(&theirs);
+            let differing = sum_store(&replica, &layout, keep)?.differing(&source);
             if doubts.has_differences()? {
-                overtaken::excuse(&journal, seen_up_to, &snapshot, replica.oid, &doubts)?;
+                overtaken::exclude(&journal, seen_up_to, &snapshot, replica.oid, &doubts)?;
             }
             let found = doubts.has_differences()?.then_some(Found {
                 doubts,
@@ -209,7 +210,7 @@ impl<S: StoreSide> Comparison<'_, S> {
                 differing,
                 compared: Compared {
                     relation,
-                    rows: theirs.rows,
+                    rows: source.rows,
                     found,
                 },
             })
@@ -237,7 +238,8 @@ async fn sum_source(
     let add = |tuple: Tuple<'_>| {
         json.clear();
         layout.write_cells(&mut json, 0..columns, &tuple.cells(columns)?);
-        let row = str::from_utf8(&json).map_err(|_| Error::halt("a value is not valid UTF-8"))?;
+        let row = str::from_utf8(&json)
+            .map_err(|_| Error::invalid_input("a value is not valid UTF-8"))?;
         each(buckets.add(&layout, row), row, tuple)
     };
     reading.read(&Part::All, add).await?;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::events::Applier;
 use super::prefetch::prefetch;
 use crate::journal::{Checkpoint, Journal, Progress, Reader};
-use crate::replica::index::{RowSource, Store, StoreHandle};
+use crate::replica::index::{Placement, RowSource, Store, StoreHandle};
 use crate::runtime::Shutdown;
 use crate::types::{Position, Result};
 
@@ -80,10 +80,9 @@ pub fn step(store: &mut Store, reader: &mut Reader) -> Result<()> {
 }
 
 fn batch_time(store: &Store) -> Duration {
-    if store.is_index() {
-        SHIPPED_BATCH_TIME
-    } else {
-        BATCH_TIME
+    match store.placement() {
+        Placement::Inline => BATCH_TIME,
+        Placement::External => SHIPPED_BATCH_TIME,
     }
 }
 

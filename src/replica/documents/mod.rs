@@ -1,3 +1,9 @@
-//! Where the rows are kept.
+//! Where the rows are kept. Each store is a folder that implements the traits of `store`.
 
+pub mod inline;
 pub mod opensearch;
+mod published;
+mod store;
+
+pub use published::Published;
+pub use store::{Connector, DocumentStore, Role};

@@ -1,20 +1,36 @@
-//! Loads the small tables, which a store keeps in memory as well.
+//! The index's small tables, which the writer and each snapshot keep in memory.
 
 use std::collections::BTreeMap;
 
 use rusqlite::{Connection, Row, params_from_iter};
+use serde::de::DeserializeOwned;
 
 use crate::journal::{Address, Checkpoint, Cursor};
-use crate::replica::mvcc::{Fate, Hidden, HiddenList, Scope, Table, TableId, VersionId};
-use crate::types::{Lsn, Mark, Position, Result, Timestamp, Xid};
+use crate::replica::format::v1;
+use crate::replica::mvcc::{Hidden, HiddenList, Scope, Table, TableId, VersionId};
+use crate::types::{Component, Error, Mark, Position, Result, Timestamp, Xid};
 
+const STATE: &str = "SELECT horizon_xmin, horizon_position, horizon_time, journal_batch,
+    journal_offset, changes_done, position, sequence, last_id FROM pgwake_state";
+
+/// Where an index's rows are kept. It is fixed once anything has been applied.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Placement {
+    /// In its own file, behind a view for each table.
+    Inline,
+    /// On a server, which gets each write through the outbox.
+    External,
+}
+
+/// All of the index but its versions, rows and marks.
 pub struct Catalog {
     pub checkpoint: Checkpoint,
     pub horizon: Mark,
     pub tables: BTreeMap<TableId, Table>,
     pub hidden: HiddenList,
-    /// The end of the outbox, if the documents are in OpenSearch.
-    pub sequence: Option<u64>,
+    pub placement: Placement,
+    /// The sequence number of the latest write that was queued.
+    pub outbox_end: u64,
     pub last_id: VersionId,
 }
 
@@ -29,35 +45,39 @@ pub fn mark(row: &Row<'_>) -> rusqlite::Result<Mark> {
 
 impl Catalog {
     pub fn load(db: &Connection, scope: Scope) -> Result<Self> {
-        let state = "SELECT horizon_xmin, horizon_position, horizon_time,
-                            journal_batch, journal_offset, changes_done, position FROM pgwake_state";
-        let (horizon, checkpoint) = db.query_row(state, [], |row| {
-            let cursor = Cursor {
-                batch: Address(row.get(3)?),
-                offset: row.get(4)?,
-            };
-            Ok((
-                mark(row)?,
-                Checkpoint {
-                    cursor,
+        let tables = tables(db, scope)?;
+        let hidden = hidden(db)?;
+        let read = |row: &Row<'_>| {
+            let sequence: Option<u64> = row.get(7)?;
+            Ok(Self {
+                horizon: mark(row)?,
+                checkpoint: Checkpoint {
+                    cursor: Cursor {
+                        batch: Address(row.get(3)?),
+                        offset: row.get(4)?,
+                    },
                     changes_done: row.get(5)?,
                     position: Position(row.get(6)?),
                 },
-            ))
-        })?;
-        let (sequence, last_id) =
-            db.query_row("SELECT sequence, last_id FROM pgwake_state", [], |row| {
-                row.try_into()
-            })?;
-        Ok(Self {
-            sequence,
-            last_id: VersionId(last_id),
-            checkpoint,
-            horizon,
-            tables: tables(db, scope)?,
-            hidden: hidden(db)?,
-        })
+                placement: sequence.map_or(Placement::Inline, |_| Placement::External),
+                outbox_end: sequence.unwrap_or_default(),
+                last_id: VersionId(row.get(8)?),
+                tables,
+                hidden,
+            })
+        };
+        Ok(db.query_row(STATE, [], read)?)
     }
+
+    /// `pgwake_state.sequence`, which is NULL for inline rows.
+    pub fn stored_sequence(&self) -> Option<u64> {
+        (self.placement == Placement::External).then_some(self.outbox_end)
+    }
+}
+
+fn json_column<T: DeserializeOwned>(row: &Row<'_>, column: usize) -> Result<T> {
+    serde_json::from_str(&row.get::<_, String>(column)?)
+        .map_err(|error| Error::corrupt(Component::Store, format!("malformed JSON: {error}")))
 }
 
 fn tables(db: &Connection, scope: Scope) -> Result<BTreeMap<TableId, Table>> {
@@ -78,15 +98,9 @@ fn tables(db: &Connection, scope: Scope) -> Result<BTreeMap<TableId, Table>> {
     ))?;
     let read = |row: &Row<'_>| -> Result<(TableId, Table)> {
         let id = TableId(row.get(0)?);
-        let table = serde_json::from_str(&row.get::<_, String>(1)?)?;
-        Ok((
-            id,
-            Table {
-                id,
-                statistics: serde_json::from_str(&row.get::<_, String>(2)?)?,
-                ..table
-            },
-        ))
+        let definition: v1::TableDefinition = json_column(row, 1)?;
+        let statistics: v1::Statistics = json_column(row, 2)?;
+        Ok((id, definition.into_table(id, statistics.into())))
     };
     statement
         .query_and_then(params_from_iter(oid), read)?
@@ -97,12 +111,7 @@ fn hidden(db: &Connection) -> Result<HiddenList> {
     let mut savepoints = db.prepare("SELECT xid FROM pgwake_savepoints WHERE top = ?")?;
     let read = |row: &Row<'_>| -> Result<(Xid, Hidden)> {
         let top = Xid(row.get(0)?);
-        let fate = match (row.get(2)?, &*row.get::<_, String>(1)?) {
-            (Some(lsn), _) => Fate::Committed(Lsn(lsn)),
-            (None, "prepared") => Fate::Prepared,
-            (None, "aborted") => Fate::Aborted,
-            (None, _) => Fate::InProgress,
-        };
+        let fate = v1::Fate::from_columns(&row.get::<_, String>(1)?, row.get(2)?).into();
         let aborted_subxids = savepoints
             .query_map([top.0], |row| row.get(0).map(Xid))?
             .collect::<Result<_, _>>()?;

@@ -1,4 +1,4 @@
-//! The store as apply and vacuum share it: one writer, at which they take fair turns.
+//! The index as apply, vacuum and the shipper share it.
 
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
@@ -11,17 +11,21 @@ use super::reader::Reader;
 use super::snapshot::Snapshot;
 use super::write::Store;
 use super::{schema, space};
+use crate::journal::Checkpoint;
 use crate::replica::maintenance::{Action, Maintenance, Step, StoreSnapshot};
 use crate::replica::mvcc::{Scope, TableId, Version};
 use crate::runtime::files;
 use crate::types::{Mark, Result, Timestamp, Xid};
 
 /// Truncating is not worth a longer wait for the writer.
-const TRUNCATE_PATIENCE: Duration = Duration::from_secs(5);
+const TRUNCATE_LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// An open index: its writer behind a lock, and connections for snapshots.
 pub struct StoreHandle {
-    /// Dropped first: only a writer that closes last folds the log into the file.
+    /// Dropped first: only a writer that closes last checkpoints the log into the file.
     reader: Reader,
+    /// Fair, so that apply with a backlog cannot starve vacuum. No other lock is taken under it,
+    /// and no server is waited for.
     pub writer: FairMutex<Store>,
     pub path: PathBuf,
     /// Whether the outbox is over its limit, as of the last `write`.
@@ -44,6 +48,12 @@ impl StoreHandle {
         Snapshot::take(&self.reader, scope)?.ok_or_else(|| schema::gone(&self.path))
     }
 
+    /// The checkpoint that is committed. It waits for an open transaction.
+    pub fn checkpoint(&self) -> Checkpoint {
+        self.writer.lock().checkpoint()
+    }
+
+    /// Runs `work` as one transaction, under the lock.
     pub fn write<T>(&self, work: impl FnOnce(&mut Store) -> Result<T>) -> Result<T> {
         let mut store = self.writer.lock();
         let done = store.transaction(work)?;
@@ -98,7 +108,7 @@ impl Maintenance for StoreHandle {
             removed.sort_unstable_by_key(|version| version.id);
             removed
                 .into_iter()
-                .try_for_each(|version| store.remove_document(version))?;
+                .try_for_each(|version| store.remove_row(version))?;
             Ok(done)
         })
     }
@@ -113,7 +123,8 @@ impl Maintenance for StoreHandle {
                 store.change_statistics(*table, |statistics| {
                     statistics.frozen = statistics.frozen.max(xmin);
                     if vacuumed.is_some() {
-                        (statistics.vacuumed, statistics.inserted) = (vacuumed, 0);
+                        statistics.vacuumed = vacuumed;
+                        statistics.inserted = 0;
                     }
                 });
             }
@@ -121,12 +132,12 @@ impl Maintenance for StoreHandle {
         })
     }
 
-    fn truncate(&self, go_on: impl Fn() -> bool) -> Result<u64> {
+    fn truncate(&self, may_continue: impl Fn() -> bool) -> Result<u64> {
         let mut freed = 0;
-        while go_on()
-            && let Some(store) = self.writer.try_lock_for(TRUNCATE_PATIENCE)
+        while may_continue()
+            && let Some(store) = self.writer.try_lock_for(TRUNCATE_LOCK_TIMEOUT)
         {
-            match space::truncate_some(&store.db, freed > 0)? {
+            match space::truncate_some(&store.db, freed)? {
                 0 => break,
                 bytes => freed += bytes,
             }

@@ -1,13 +1,21 @@
-//! The store as one SQLite file in WAL mode, which any client can read while pgwake writes.
+//! The version index: one SQLite file in WAL mode, which any client can read while pgwake writes.
+//!
+//! It has every version's key and stamps, the hidden list, the marks and apply's checkpoint. There
+//! is one writer, `Store`, which apply and vacuum share through the lock in `StoreHandle`. Readers
+//! take a `Snapshot`, and no lock.
+//!
+//! The rows are in the file too, for good or until they are shipped: see `rows`. The writer has no
+//! way to a server, so an outage cannot keep its lock held: see `prefetch`.
 
 mod catalog;
+mod fetch;
 mod handle;
 mod old_rows;
 mod outbox;
 mod pending;
 mod prefetch;
 mod reader;
-mod remote;
+mod rows;
 mod scan;
 mod schema;
 mod scratch;
@@ -17,13 +25,14 @@ mod versions;
 mod views;
 mod write;
 
+pub use catalog::Placement;
+pub use fetch::{FileOnly, RowSource};
 pub use handle::StoreHandle;
 pub use old_rows::{OldRows, Shape};
-pub use outbox::{Digest, Kind, Queued};
+pub use outbox::Queued;
 pub use prefetch::{Missing, Wanted};
 pub use reader::Reader;
-pub use remote::{FileOnly, RowSource};
 pub use scan::Scan;
 pub use scratch::scratch;
 pub use snapshot::Snapshot;
-pub use write::Store;
+pub use write::{Store, assert_not_writing};

@@ -7,38 +7,19 @@ use rusqlite::{Connection, OptionalExtension};
 
 use super::schema;
 use super::write::Store;
+use crate::replica::format::v1;
 use crate::replica::mvcc::VersionId;
-use crate::row::{Relation, Tuple, Type};
+use crate::row::{Relation, Tuple};
 use crate::types::{Lsn, Position, Result, Xid};
 
-/// Stands for a list of columns. A tuple has no names or types, so it means nothing under another list.
+/// A checksum of a list of columns. A tuple has no names or types, so it means nothing under
+/// another list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Shape(u32);
 
 impl Shape {
     pub fn of(relation: &Relation) -> Self {
-        let mut hasher = crc32fast::Hasher::new();
-        for column in &relation.columns {
-            hash_field(&mut hasher, &column.name, &column.ty);
-            hasher.update(&column.typmod.to_le_bytes());
-        }
-        Self(hasher.finalize())
-    }
-}
-
-/// Shapes are stored, so this must stay as it is. An enum's labels are left out: a new one changes no value.
-fn hash_field(hasher: &mut crc32fast::Hasher, name: &str, ty: &Type) {
-    hasher.update(name.as_bytes());
-    hasher.update(&[0]);
-    match ty {
-        Type::Builtin(oid) => hasher.update(&oid.to_le_bytes()),
-        Type::Array { element, .. } => hash_field(hasher, "[]", element),
-        Type::Composite(fields) => fields
-            .iter()
-            .for_each(|(name, ty)| hash_field(hasher, name, ty)),
-        Type::Enum(_) => hasher.update(b"enum"),
-        Type::Hstore => hasher.update(b"hstore"),
-        Type::Other(name) | Type::Unresolved(name) => hasher.update(name.as_bytes()),
+        Self(v1::shape(&relation.columns))
     }
 }
 
@@ -60,7 +41,8 @@ impl Store {
         )
     }
 
-    /// Each update or delete has a WAL record to itself, so its LSN names it.
+    /// Records which version a change ended. Each update or delete has a WAL record to itself, so
+    /// its LSN names it.
     pub fn note_ending(&mut self, change: Lsn, top: Xid, ended: VersionId) -> Result<()> {
         self.execute(
             "INSERT OR REPLACE INTO pgwake_endings VALUES (?, ?, ?)",
@@ -77,7 +59,7 @@ fn read(db: &Connection, sql: &str, key: i64, shape: Shape) -> Result<Option<Vec
         .optional()?)
 }
 
-/// The feed's own connection.
+/// The feed's own connection to the index, for the rows that updates and deletes replaced.
 pub struct OldRows(Connection);
 
 impl OldRows {
@@ -97,7 +79,8 @@ impl OldRows {
 
     /// The tuple of the version that the change at this LSN ended.
     pub fn ended_by(&self, change: Lsn, shape: Shape) -> Result<Option<Vec<u8>>> {
-        let sql = "SELECT tuple FROM pgwake_endings JOIN pgwake_tuples USING (id) WHERE lsn = ? AND shape = ?";
+        let sql = "SELECT tuple FROM pgwake_endings JOIN pgwake_tuples USING (id)
+                   WHERE lsn = ? AND shape = ?";
         read(&self.0, sql, change.0 as i64, shape)
     }
 }

@@ -1,5 +1,5 @@
-//! Inserts that wait in memory, so that SQLite gets many to a statement and in key order. A version that is
-//! ended in the turn that created it never enters the live table at all.
+//! Inserts that wait in memory, so that SQLite gets many to a statement and in key order. A version
+//! that is ended in the transaction that created it never enters the live table at all.
 //!
 //! Whatever reads a table in the writer's transaction must write its part first.
 
@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use rusqlite::{Connection, Statement, ToSql};
 
-use super::outbox::{Digest, Kind};
+use crate::replica::format::v1::{Digest, WriteKind};
 use crate::replica::mvcc::{Key, Stamp, TableId, Version, VersionId};
 use crate::types::{Result, Xid};
 
@@ -17,14 +17,27 @@ const BYTES_MAX: usize = 1 << 20;
 /// What a waiting version counts for, beside its key.
 const VERSION_BYTES: usize = 120;
 
+/// One write in the outbox.
+pub struct Write {
+    /// It grows by about the bytes of each write.
+    pub sequence: u64,
+    pub kind: WriteKind,
+    /// As it is to be; for a removal, as it was found.
+    pub version: Version,
+    /// The xmax that the document must still have, or the write is to do nothing.
+    pub expected_xmax: Option<Xid>,
+}
+
+/// The inserts that SQLite has not been given yet.
 #[derive(Default)]
 pub struct Pending {
+    /// The rows of `documents`, end to end.
     text: String,
     documents: Vec<(VersionId, Range<usize>)>,
-    pub digests: Vec<(VersionId, Digest)>,
+    digests: Vec<(VersionId, Digest)>,
     live: BTreeMap<(TableId, Key, VersionId), Stamp>,
     ended: Vec<Version>,
-    outbox: Vec<(Version, Kind, Option<Xid>, u64)>,
+    outbox: Vec<Write>,
     version_bytes: usize,
 }
 
@@ -43,6 +56,7 @@ impl Binder<'_, '_> {
     }
 }
 
+/// Inserts `rows` into a table with so many columns, many to a statement.
 fn insert<T>(
     db: &Connection,
     (table, columns): (&str, usize),
@@ -55,7 +69,8 @@ fn insert<T>(
             continue;
         }
         let values = format!(",({})", &",?".repeat(columns)[1..]).repeat(count);
-        // With the default, ABORT, each statement would keep an undo log. A fault rolls the transaction back anyway.
+        // With the default, ABORT, each statement would keep an undo log. An error rolls the whole
+        // transaction back anyway.
         let mut statement = db.prepare_cached(&format!(
             "INSERT OR FAIL INTO {table} VALUES {}",
             &values[1..]
@@ -94,6 +109,10 @@ impl Pending {
         Ok(())
     }
 
+    pub fn add_digest(&mut self, id: VersionId, digest: Digest) {
+        self.digests.push((id, digest));
+    }
+
     pub fn link(&mut self, db: &Connection, version: Version) -> Result<()> {
         self.make_room(db, &version.key)?;
         match version.xmax {
@@ -107,29 +126,21 @@ impl Pending {
         Ok(())
     }
 
-    /// Says whether it was here.
+    /// Takes a live version out, and says whether it was here.
     pub fn unlink_live(&mut self, version: &Version) -> bool {
         self.live
             .remove(&(version.table, version.key.clone(), version.id))
             .is_some()
     }
 
-    pub fn queue(
-        &mut self,
-        db: &Connection,
-        write: (Version, Kind, Option<Xid>, u64),
-    ) -> Result<()> {
-        self.make_room(db, &write.0.key)
-            .map(|()| self.outbox.push(write))
+    pub fn queue(&mut self, db: &Connection, write: Write) -> Result<()> {
+        self.make_room(db, &write.version.key)?;
+        self.outbox.push(write);
+        Ok(())
     }
 
     fn make_room(&mut self, db: &Connection, key: &Key) -> Result<()> {
-        self.version_bytes += VERSION_BYTES
-            + if let Key::Text(text) = key {
-                text.len()
-            } else {
-                0
-            };
+        self.version_bytes += VERSION_BYTES + key.heap_bytes();
         if self.version_bytes > BYTES_MAX {
             self.write_all(db)
         } else {
@@ -137,7 +148,7 @@ impl Pending {
         }
     }
 
-    /// Oldest first.
+    /// The waiting live versions with this key, oldest first.
     pub fn live_by_key<'a>(
         &'a self,
         table: TableId,
@@ -154,7 +165,7 @@ impl Pending {
             })
     }
 
-    /// And their digests.
+    /// Writes the rows and their digests.
     pub fn write_documents(&mut self, db: &Connection) -> Result<()> {
         insert(
             db,
@@ -173,32 +184,20 @@ impl Pending {
 
     pub fn write_ended(&mut self, db: &Connection) -> Result<()> {
         self.ended.sort_by_key(|version| version.table);
-        insert(
-            db,
-            ("pgwake_ended", 9),
-            self.ended.drain(..),
-            |to,
-             Version {
-                 id,
-                 table,
-                 key,
-                 xmin,
-                 xmax,
-             }| {
-                let (xid, at) = xmax.map(|xmax| (xmax.xid.0, xmax.at.0)).unzip();
-                to.bind(&[
-                    &table.0,
-                    &at,
-                    &id.0,
-                    &key,
-                    &xmin.xid.0,
-                    &top(xmin),
-                    &xmin.at.0,
-                    &xid,
-                    &xmax.and_then(top),
-                ])
-            },
-        )
+        let bind = |to: &mut Binder<'_, '_>, version: Version| {
+            let Version {
+                id,
+                table,
+                key,
+                xmin,
+                xmax,
+            } = version;
+            let (xid, at) = xmax.map(|xmax| (xmax.xid.0, xmax.at.0)).unzip();
+            to.bind(&[&table.0, &at, &id.0, &key])?;
+            to.bind(&[&xmin.xid.0, &top(xmin), &xmin.at.0])?;
+            to.bind(&[&xid, &xmax.and_then(top)])
+        };
+        insert(db, ("pgwake_ended", 9), self.ended.drain(..), bind)
     }
 
     pub fn write_all(&mut self, db: &Connection) -> Result<()> {
@@ -213,37 +212,25 @@ impl Pending {
                 to.bind(&[&table.0, &key, &id.0, &xmin.xid.0, &top(xmin), &xmin.at.0])
             },
         )?;
-        insert(
-            db,
-            ("pgwake_outbox", 12),
-            self.outbox.drain(..),
-            |to,
-             (
-                Version {
-                    id,
-                    table,
-                    key,
-                    xmin,
-                    xmax,
-                },
-                kind,
-                was,
-                sequence,
-            )| {
-                let (xid, at) = xmax.map(|xmax| (xmax.xid.0, xmax.at.0)).unzip();
-                to.bind(&[
-                    &table.0,
-                    &key,
-                    &id.0,
-                    &xmin.xid.0,
-                    &top(xmin),
-                    &xmin.at.0,
-                    &xid,
-                    &xmax.and_then(top),
-                    &at,
-                ])?;
-                to.bind(&[&(kind as u8), &was.map(|xid| xid.0), &sequence])
-            },
-        )
+        self.write_outbox(db)
+    }
+
+    fn write_outbox(&mut self, db: &Connection) -> Result<()> {
+        let bind = |to: &mut Binder<'_, '_>, write: Write| {
+            let Version {
+                id,
+                table,
+                key,
+                xmin,
+                xmax,
+            } = write.version;
+            let (xid, at) = xmax.map(|xmax| (xmax.xid.0, xmax.at.0)).unzip();
+            let expected_xmax = write.expected_xmax.map(|xid| xid.0);
+            to.bind(&[&table.0, &key, &id.0])?;
+            to.bind(&[&xmin.xid.0, &top(xmin), &xmin.at.0])?;
+            to.bind(&[&xid, &xmax.and_then(top), &at])?;
+            to.bind(&[&(write.kind as u8), &expected_xmax, &write.sequence])
+        };
+        insert(db, ("pgwake_outbox", 12), self.outbox.drain(..), bind)
     }
 }

@@ -11,8 +11,7 @@ use std::sync::Arc;
 
 use rusqlite::{Connection, OptionalExtension};
 
-use super::outbox;
-use super::remote::Fetcher;
+use super::fetch::digest;
 use super::scan::{self, Scan};
 use super::scratch::scratch;
 use super::snapshot::Snapshot;
@@ -58,7 +57,7 @@ impl<'a> Wanted<'a> {
             return Ok(ControlFlow::Break(()));
         }
         if !self.versions.contains_key(&version.id) {
-            self.bytes += VERSION_BYTES + outbox::digest(&self.snapshot.db, version.id)?.bytes;
+            self.bytes += VERSION_BYTES + digest(&self.snapshot.db, version.id)?.bytes;
             self.versions.insert(version.id, version);
         }
         Ok(ControlFlow::Continue(()))
@@ -110,17 +109,14 @@ impl Prefetched {
     pub fn load_rows(&mut self, mut wanted: Wanted<'_>) -> Result<()> {
         self.rows
             .retain(|id, _| wanted.versions.remove(id).is_some());
-        let mut keep = |version: Version, row| {
+        let mut fetcher = wanted.snapshot.fetcher(|version, row| {
             self.rows.insert(version.id, row);
             Ok(())
-        };
-        let mut fetcher = Fetcher::new(&wanted.snapshot.db, wanted.snapshot.remote.as_deref());
+        });
         for version in wanted.versions.into_values() {
-            if fetcher.add(version)?.is_break() {
-                fetcher.drain(&mut keep)?;
-            }
+            fetcher.add(version)?;
         }
-        fetcher.drain(keep)
+        fetcher.flush()
     }
 
     /// Works out the table's keys under `relation`, in a temporary file in `directory`.
@@ -132,7 +128,7 @@ impl Prefetched {
         directory: &Path,
     ) -> Result<()> {
         let db = scratch(directory, KEYS_SCHEMA)?;
-        let mut keep = |version: Version, row: Option<String>| {
+        let keep = |version: Version, row: Option<String>| {
             // Vacuum may have removed it since. If not, the writer reports the loss.
             if let Some(row) = row {
                 db.prepare_cached("INSERT INTO keys VALUES (?, ?)")?
@@ -140,19 +136,16 @@ impl Prefetched {
             }
             Ok(())
         };
-        let mut fetcher = Fetcher::new(&snapshot.db, snapshot.remote.as_deref());
+        let mut fetcher = snapshot.fetcher(keep);
         for scan in [
             Scan::Live(table),
             Scan::ended_from(table, Position::default()),
         ] {
             scan::visit(&snapshot.db, scan, None, |version| {
-                if fetcher.add(version)?.is_break() {
-                    fetcher.drain(&mut keep)?;
-                }
-                Ok(ControlFlow::Continue(()))
+                fetcher.add(version).map(ControlFlow::Continue)
             })?;
         }
-        fetcher.drain(keep)?;
+        fetcher.flush()?;
         self.keys = Some(Keys {
             table,
             relation,

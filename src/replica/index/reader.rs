@@ -12,16 +12,17 @@ use crate::types::Result;
 
 type Idle = Mutex<Vec<Connection>>;
 
-/// Each has a page cache of up to 2 MB.
+/// Connections that are kept open. Each has a page cache of up to 2 MB.
 const IDLE_MAX: usize = 2;
 
-/// A new connection parses every table's view, so one for each table would take time in the square of their number.
+/// A small pool of read connections. A new connection parses every table's view, so opening one
+/// for each table would take quadratic time.
 pub struct Reader {
     path: PathBuf,
     idle: Arc<Idle>,
 }
 
-/// One read transaction for its whole life: vacuum cannot take anything from under it.
+/// A borrowed connection, in one read transaction: vacuum cannot take anything from under it.
 pub(super) struct Lease {
     /// Taken only by `drop`.
     db: Option<Connection>,
@@ -65,7 +66,8 @@ impl Deref for Lease {
 }
 
 impl Drop for Lease {
-    /// A connection left in its transaction would show the next reader the past, and keep the log from being reused.
+    /// A connection left in its transaction would show the next reader the past, and keep the log
+    /// from being reused.
     fn drop(&mut self) {
         if let Some((db, home)) = self.db.take().zip(self.home.upgrade())
             && db.execute_batch("ROLLBACK").is_ok()

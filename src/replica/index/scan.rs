@@ -11,6 +11,7 @@ use crate::types::{Lsn, Position, Result, Xid};
 /// Versions to one `page`. A key is at most a few kilobytes, so this bounds it in bytes too.
 const PAGE_VERSIONS: usize = 2000;
 
+/// Which versions to read, and in which order.
 #[derive(Clone, Copy, Debug)]
 pub enum Scan<'a> {
     /// Without an xmax, in key order.
@@ -64,24 +65,66 @@ impl FromSql for Key {
     }
 }
 
+/// A query of the live versions, with the columns that `version` reads.
 macro_rules! live {
     ($rest:literal) => {
         concat!(
-            "SELECT table_id, key, id, xmin, xmin_top, xmin_at, NULL, NULL, NULL FROM pgwake_live ",
+            "SELECT table_id, key, id, xmin, xmin_top, xmin_at, NULL, NULL, NULL ",
+            "FROM pgwake_live ",
             $rest
         )
     };
 }
 
+/// The same of the ended versions.
 macro_rules! ended {
     ($rest:literal) => {
         concat!(
-            "SELECT table_id, key, id, xmin, xmin_top, xmin_at, xmax, xmax_top, xmax_at FROM pgwake_ended ",
+            "SELECT table_id, key, id, xmin, xmin_top, xmin_at, xmax, xmax_top, xmax_at ",
+            "FROM pgwake_ended ",
             $rest
         )
     };
 }
 
+const LIVE: &str = live!("WHERE table_id = ? AND (key, id) > (?, ?) ORDER BY key, id");
+const ENDED: &str =
+    ended!("WHERE table_id = ? AND (xmax_at, id) > (?, ?) AND xmax_at < ? ORDER BY xmax_at, id");
+const HISTORY: &str = concat!(
+    live!("WHERE table_id = ?1 UNION ALL "),
+    ended!("WHERE table_id = ?1 ORDER BY key, id")
+);
+const HISTORY_BY_KEY: &str = concat!(
+    live!("WHERE table_id = ?1 AND key = ?2 UNION ALL "),
+    ended!("INDEXED BY pgwake_ended_by_key WHERE table_id = ?1 AND key = ?2 ORDER BY id")
+);
+const LIVE_BY_KEY: &str = live!("WHERE table_id = ? AND key = ? ORDER BY id");
+const ENDED_BY_KEY: &str =
+    ended!("INDEXED BY pgwake_ended_by_key WHERE table_id = ? AND key = ? ORDER BY xmax_at DESC");
+const CREATED_BY: &str = live!(
+    "INDEXED BY pgwake_live_staged WHERE xmin_top = ? AND (table_id, key, id) > (?, ?, ?)
+     ORDER BY table_id, key, id"
+);
+const CREATED_BY_WITH_KEY: &str = live!(
+    "INDEXED BY pgwake_live_staged WHERE xmin_top = ? AND table_id = ? AND key = ?
+     ORDER BY id DESC"
+);
+const CREATED_BY_IN_TABLE: &str = live!(
+    "INDEXED BY pgwake_live_staged WHERE xmin_top = ? AND table_id = ? AND (key, id) > (?, ?)
+     ORDER BY key, id"
+);
+const ENDED_BY: &str = ended!(
+    "INDEXED BY pgwake_ended_staged
+     WHERE xmax_top = ? AND (table_id, key, xmax_at, id) > (?, ?, ?, ?)
+     ORDER BY table_id, key, xmax_at, id"
+);
+const ENDED_BY_IN_TABLE: &str = ended!(
+    "INDEXED BY pgwake_ended_staged
+     WHERE xmax_top = ? AND table_id = ? AND (key, xmax_at, id) > (?, ?, ?)
+     ORDER BY key, xmax_at, id"
+);
+
+/// Reads a version from the row's first nine columns.
 pub fn version(row: &Row<'_>) -> rusqlite::Result<Version> {
     let stamp = |xid: u64, at: usize| -> rusqlite::Result<Stamp> {
         Ok(Stamp {
@@ -125,50 +168,37 @@ pub fn visit(
         Ok(())
     };
     match scan {
-        Scan::Live(table) => run(
-            live!("WHERE table_id = ? AND (key, id) > (?, ?) ORDER BY key, id"),
-            &[&table.0, last_key, &last_id],
-        ),
+        Scan::Live(table) => run(LIVE, &[&table.0, last_key, &last_id]),
         Scan::Ended { table, from, to } => run(
-            ended!("WHERE table_id = ? AND (xmax_at, id) > (?, ?) AND xmax_at < ? ORDER BY xmax_at, id"),
+            ENDED,
             &[&table.0, &last_end.unwrap_or(from.0), &last_id, &to.0],
         ),
-        Scan::History(table, None) => run(
-            concat!(live!("WHERE table_id = ?1 UNION ALL "), ended!("WHERE table_id = ?1 ORDER BY key, id")),
-            &[&table.0],
-        ),
-        Scan::History(table, Some(key)) => run(
-            concat!(
-                live!("WHERE table_id = ?1 AND key = ?2 UNION ALL "),
-                ended!("INDEXED BY pgwake_ended_by_key WHERE table_id = ?1 AND key = ?2 ORDER BY id")
-            ),
-            &[&table.0, key],
-        ),
-        Scan::LiveByKey(table, key) => {
-            run(live!("WHERE table_id = ? AND key = ? ORDER BY id"), &[&table.0, key])
+        Scan::History(table, None) => run(HISTORY, &[&table.0]),
+        Scan::History(table, Some(key)) => run(HISTORY_BY_KEY, &[&table.0, key]),
+        Scan::LiveByKey(table, key) => run(LIVE_BY_KEY, &[&table.0, key]),
+        Scan::EndedByKey(table, key) => run(ENDED_BY_KEY, &[&table.0, key]),
+        Scan::CreatedBy(top) => run(CREATED_BY, &[&top.0, &last_table, last_key, &last_id]),
+        Scan::CreatedByWithKey(top, table, key) => {
+            run(CREATED_BY_WITH_KEY, &[&top.0, &table.0, key])
         }
-        Scan::EndedByKey(table, key) => run(
-            ended!("INDEXED BY pgwake_ended_by_key WHERE table_id = ? AND key = ? ORDER BY xmax_at DESC"),
-            &[&table.0, key],
+        Scan::CreatedByInTable(top, table) => {
+            run(CREATED_BY_IN_TABLE, &[&top.0, &table.0, last_key, &last_id])
+        }
+        Scan::EndedBy(top) => run(
+            ENDED_BY,
+            &[
+                &top.0,
+                &last_table,
+                last_key,
+                &last_end.unwrap_or(0),
+                &last_id,
+            ],
         ),
-        Scan::CreatedBy(top) => run(
-            live!(
-                "INDEXED BY pgwake_live_staged WHERE xmin_top = ? AND (table_id, key, id) > (?, ?, ?)
-                 ORDER BY table_id, key, id"
-            ),
-            &[&top.0, &last_table, last_key, &last_id],
+        Scan::EndedByInTable(top, table) => run(
+            ENDED_BY_IN_TABLE,
+            &[&top.0, &table.0, last_key, &last_end.unwrap_or(0), &last_id],
         ),
-        Scan::CreatedByWithKey(top, table, key) => run(
-            live!(
-                "INDEXED BY pgwake_live_staged WHERE xmin_top = ? AND table_id = ? AND key = ? ORDER BY id DESC"
-            ),
-            &[&top.0, &table.0, key],
-        ),
-        Scan::CreatedByInTable(top, table) => run(live!("INDEXED BY pgwake_live_staged WHERE xmin_top = ? AND table_id = ? AND (key, id) > (?, ?) ORDER BY key, id"), &[&top.0, &table.0, last_key, &last_id]),
-Scan::EndedBy(top) => run(ended!("INDEXED BY pgwake_ended_staged WHERE xmax_top = ? AND (table_id, key, xmax_at, id) > (?, ?, ?, ?)
-                 ORDER BY table_id, key, xmax_at, id"), &[&top.0, &last_table, last_key, &last_end.unwrap_or(0), &last_id]),
-Scan::EndedByInTable(top, table) => run(ended!("INDEXED BY pgwake_ended_staged WHERE xmax_top = ? AND table_id = ? AND (key, xmax_at, id) > (?, ?, ?)
-                 ORDER BY key, xmax_at, id"), &[&top.0, &table.0, last_key, &last_end.unwrap_or(0), &last_id]), }
+    }
 }
 
 /// The next versions of a scan, for a caller that writes between pages. Empty at the end.

@@ -5,18 +5,38 @@ use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
-use crate::types::{Context, Error, Result};
+use crate::types::{Component, Context, Error, ErrorKind, Result};
 
 /// The format version is the number of migrations applied, kept in `user_version`.
 const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/sqlite/0001_versions.sql")];
 
+/// FULL, because the journal is trimmed behind each commit. `auto_vacuum` can only be chosen when
+/// the file is created.
+const WRITER_PRAGMAS: &str = "
+    PRAGMA auto_vacuum = INCREMENTAL;
+    PRAGMA journal_mode = WAL;
+    PRAGMA synchronous = FULL;
+    PRAGMA cache_size = -24000;
+    PRAGMA wal_autocheckpoint = 8000;
+    PRAGMA journal_size_limit = 67108864";
+
 impl From<rusqlite::Error> for Error {
     fn from(failure: rusqlite::Error) -> Self {
-        let error = Self::halt(failure.to_string());
+        let error = |kind| Self::new(kind, failure.to_string());
         match failure.sqlite_error_code() {
-            Some(ErrorCode::DiskFull) => error.remedy("free disk space and start pgwake again"),
-            Some(ErrorCode::DatabaseBusy) => error.remedy("let other programs only read the store"),
-            _ => error,
+            Some(ErrorCode::DiskFull) => {
+                error(ErrorKind::Io).remedy("free disk space and start pgwake again")
+            }
+            // Not retried: it has already outlasted the busy timeout.
+            Some(ErrorCode::DatabaseBusy) => {
+                error(ErrorKind::Precondition).remedy("let other programs only read the store")
+            }
+            Some(ErrorCode::OperationInterrupted) => error(ErrorKind::Cancelled),
+            // With no code, SQLite answered, but not with the rows or types that were stored.
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) | None => {
+                error(ErrorKind::Corrupt(Component::Store))
+            }
+            Some(_) => error(ErrorKind::Io),
         }
     }
 }
@@ -39,11 +59,7 @@ pub fn open_for_writing(path: &Path) -> Result<Connection> {
         path,
         OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE,
     )?;
-    // FULL, because the journal is trimmed behind each commit. `auto_vacuum` can only be chosen at creation.
-    db.execute_batch(
-        "PRAGMA auto_vacuum = INCREMENTAL; PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;
-         PRAGMA cache_size = -24000; PRAGMA wal_autocheckpoint = 8000; PRAGMA journal_size_limit = 67108864",
-    )?;
+    db.execute_batch(WRITER_PRAGMAS)?;
     for (index, migration) in MIGRATIONS.iter().enumerate().skip(version) {
         let number = index + 1;
         db.execute_batch(&format!(
@@ -64,6 +80,6 @@ pub fn open_for_reading(path: &Path) -> Result<Option<Connection>> {
 }
 
 pub fn gone(path: &Path) -> Error {
-    Error::halt(format!("{} is gone", path.display()))
+    Error::corrupt(Component::Store, format!("{} is gone", path.display()))
         .remedy("start pgwake again, which builds it from the journal")
 }

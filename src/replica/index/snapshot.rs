@@ -1,4 +1,4 @@
-//! A reader's unchanging picture of the store. It needs no running pipeline, and delays none.
+//! A reader's unchanging view of the index. It needs no running pipeline, and delays none.
 
 use std::ops::ControlFlow;
 use std::path::Path;
@@ -6,20 +6,20 @@ use std::sync::Arc;
 
 use rusqlite::OptionalExtension;
 
-use super::catalog::{self, Catalog};
+use super::catalog::{self, Catalog, Placement};
+use super::fetch::{Fetcher, FileOnly, RowSource, lost};
 use super::reader::{Lease, Reader};
-use super::remote::{Fetcher, RowSource, lost};
 use super::scan::{self, Scan};
 use crate::journal::Checkpoint;
-use crate::replica::maintenance::{AbortedCounts, StoreSnapshot};
+use crate::replica::maintenance::{AbortedCounts, Candidates, StoreSnapshot};
 use crate::replica::mvcc::{Fate, HiddenList, Scope, Table, TableId, Version};
 use crate::types::{Mark, Position, Result, Timestamp, Xid, XidSnapshot};
 
+/// One read transaction on the index. While it is kept, SQLite cannot reuse its log.
 pub struct Snapshot {
     pub(super) db: Lease,
     pub(super) catalog: Catalog,
-    /// Needed to read the rows of an index.
-    pub remote: Option<Arc<dyn RowSource>>,
+    rows: Arc<dyn RowSource>,
 }
 
 impl Snapshot {
@@ -36,12 +36,17 @@ impl Snapshot {
         Ok(Some(Self {
             catalog: Catalog::load(&db, scope)?,
             db,
-            remote: None,
+            rows: Arc::new(FileOnly),
         }))
     }
 
-    pub fn read_rows_from(&mut self, remote: Arc<dyn RowSource>) {
-        self.remote = Some(remote);
+    /// Says where the shipped rows are. Without it, only those in the file can be read.
+    pub fn read_rows_from(&mut self, rows: Arc<dyn RowSource>) {
+        self.rows = rows;
+    }
+
+    pub fn placement(&self) -> Placement {
+        self.catalog.placement
     }
 
     pub fn checkpoint(&self) -> Checkpoint {
@@ -57,6 +62,7 @@ impl Snapshot {
         )?))
     }
 
+    /// The source's snapshot under which the first copy was read.
     pub fn first_snapshot(&self) -> Result<Option<XidSnapshot>> {
         let text: Option<String> =
             self.db
@@ -88,20 +94,26 @@ impl Snapshot {
         keep: impl Fn(&Version) -> bool,
         mut each: impl FnMut(&Version, &str) -> Result<()>,
     ) -> Result<()> {
-        let mut fetcher = Fetcher::new(&self.db, self.remote.as_deref());
-        let mut give = |version: Version, row: Option<String>| match row {
+        let mut fetcher = self.fetcher(|version, row| match row {
             Some(row) => each(&version, &row),
-            // A cluster is not part of the snapshot, and work that never counted may be taken back at any time.
+            // A server is not part of the snapshot, and staged work may be undone at any time.
             None if !matches!(self.hidden().fate(&version.xmin), Fate::Committed(_)) => Ok(()),
-            None => Err(lost(&version)),
-        };
+            None => Err(lost(version.id)),
+        });
         scan::visit(&self.db, scan, None, |version| {
-            if keep(&version) && fetcher.add(version)?.is_break() {
-                fetcher.drain(&mut give)?;
+            if keep(&version) {
+                fetcher.add(version)?;
             }
             Ok(ControlFlow::Continue(()))
         })?;
-        fetcher.drain(give)
+        fetcher.flush()
+    }
+
+    pub(super) fn fetcher<F>(&self, each: F) -> Fetcher<'_, F>
+    where
+        F: FnMut(Version, Option<String>) -> Result<()>,
+    {
+        Fetcher::new(&self.db, self.placement(), &*self.rows, each)
     }
 }
 
@@ -133,17 +145,8 @@ impl StoreSnapshot for Snapshot {
     }
 
     fn aborted_counts(&self) -> Result<AbortedCounts> {
-        // ?2 says that the whole transaction has aborted.
-        let sql = "SELECT table_id, count(*), 0, 0 FROM pgwake_live INDEXED BY pgwake_live_staged
-                   WHERE xmin_top = ?1 AND (?2 OR EXISTS (SELECT 1 FROM pgwake_savepoints WHERE top = ?1 AND xid = xmin))
-                   GROUP BY table_id
-                   UNION ALL
-                   SELECT table_id, 0, count(*), sum(xmin_top IS NOT ?1
-                       OR NOT (?2 OR EXISTS (SELECT 1 FROM pgwake_savepoints WHERE top = ?1 AND xid = xmin)))
-                   FROM pgwake_ended INDEXED BY pgwake_ended_staged
-                   WHERE xmax_top = ?1 AND (?2 OR EXISTS (SELECT 1 FROM pgwake_savepoints WHERE top = ?1 AND xid = xmax))
-                   GROUP BY table_id";
-        let (mut statement, mut aborted_counts) = (self.db.prepare(sql)?, AbortedCounts::new());
+        let mut statement = self.db.prepare(include_str!("sql/aborted_counts.sql"))?;
+        let mut aborted_counts = AbortedCounts::new();
         for (top, hidden) in self
             .hidden()
             .0
@@ -167,7 +170,8 @@ impl StoreSnapshot for Snapshot {
 
     fn count_ended(&self, table: TableId, horizon: &Mark, limit: u64) -> Result<u64> {
         let sql = "SELECT count(*) FROM (SELECT 1 FROM pgwake_ended
-                   WHERE table_id = ? AND xmax_at <= ? AND coalesce(xmax_top, xmax) < ? LIMIT ?)";
+                   WHERE table_id = ? AND xmax_at <= ?
+                     AND coalesce(xmax_top, xmax) < ? LIMIT ?)";
         let values = (
             table.0,
             horizon.position.0,
@@ -183,21 +187,19 @@ impl StoreSnapshot for Snapshot {
     fn candidates(
         &self,
         table: TableId,
-        created_by: Option<Xid>,
+        source: Candidates,
         horizon: &Mark,
         after: Option<&Version>,
         each: impl FnMut(Version) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let ended = Scan::Ended {
-            table,
-            from: Position::default(),
-            to: Position(horizon.position.0 + 1),
+        let scan = match source {
+            Candidates::Ended => Scan::Ended {
+                table,
+                from: Position::default(),
+                to: Position(horizon.position.0 + 1),
+            },
+            Candidates::CreatedBy(top) => Scan::CreatedByInTable(top, table),
         };
-        scan::visit(
-            &self.db,
-            created_by.map_or(ended, |top| Scan::CreatedByInTable(top, table)),
-            after,
-            each,
-        )
+        scan::visit(&self.db, scan, after, each)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use bytesize::ByteSize;
@@ -11,14 +12,18 @@ use rusqlite::backup::{Backup, StepResult};
 use crate::runtime::files;
 use crate::types::{Context, Error, Result};
 
+/// Truncating begins once this many pages are free, or one in `TRUNCATE_FRACTION`.
 const TRUNCATE_PAGES_MIN: u64 = 1000;
 const TRUNCATE_FRACTION: u64 = 16;
-/// Pages to one hold of the writer.
+/// Pages that are moved or copied in one step.
 const STEP_PAGES: u64 = 2000;
+/// How often the progress of a copy is shown.
+const SHOW_INTERVAL: Duration = Duration::from_millis(100);
 
 struct Pages {
     all: u64,
     free: u64,
+    /// Of one page.
     bytes: u64,
 }
 
@@ -31,23 +36,23 @@ fn pages(db: &Connection) -> Result<Pages> {
     })
 }
 
-/// The file shrinks only once the log is folded into it. A reader can put that off, and is not waited for.
+/// Moves the log into the file, which only then shrinks. A reader can put that off, and is not
+/// waited for.
 fn checkpoint(db: &Connection, mode: &str) -> Result<()> {
-    let patience: u64 = db.pragma_query_value(None, "busy_timeout", |row| row.get(0))?;
+    let timeout: u64 = db.pragma_query_value(None, "busy_timeout", |row| row.get(0))?;
     db.busy_timeout(Duration::from_millis(100))?;
-    let folded = db.execute_batch(&format!("PRAGMA wal_checkpoint({mode})"));
-    db.busy_timeout(Duration::from_millis(patience))?;
-    Ok(folded?)
+    let outcome = db.execute_batch(&format!("PRAGMA wal_checkpoint({mode})"));
+    db.busy_timeout(Duration::from_millis(timeout))?;
+    Ok(outcome?)
 }
 
-/// Moves some of the last pages into free ones and cuts them off. Returns the bytes; none if it is not worth it.
-pub fn truncate_some(db: &Connection, begun: bool) -> Result<u64> {
+/// Moves some of the last pages into free ones and cuts them off. Returns the bytes, or 0 if it is
+/// not worth beginning. Once some have been `freed`, it goes on to the last free page.
+pub fn truncate_some(db: &Connection, freed: u64) -> Result<u64> {
     let before = pages(db)?;
-    if before.free == 0
-        || !(begun
-            || before.free >= TRUNCATE_PAGES_MIN
-            || before.free * TRUNCATE_FRACTION >= before.all)
-    {
+    let is_worth_beginning =
+        before.free >= TRUNCATE_PAGES_MIN || before.free * TRUNCATE_FRACTION >= before.all;
+    if before.free == 0 || (freed == 0 && !is_worth_beginning) {
         return Ok(0);
     }
     db.pragma(None, "incremental_vacuum", STEP_PAGES, |_| Ok(()))?;
@@ -58,14 +63,14 @@ pub fn truncate_some(db: &Connection, begun: bool) -> Result<u64> {
     Ok(before.all.saturating_sub(after.all) * before.bytes)
 }
 
-/// Where `rewrite` keeps its copy. After a kill it is only litter.
+/// Where `rewrite` keeps its copy. One that a kill leaves behind can be deleted.
 pub fn scratch_path(store: &Path) -> PathBuf {
     store.with_extension("compact")
 }
 
 fn check_room(path: &Path, needed: u64) -> Result<()> {
     match files::free_bytes(path)? {
-        free if free < needed => Err(Error::halt(format!(
+        free if free < needed => Err(Error::precondition(format!(
             "a full vacuum needs {} beside {}, and {} are free",
             ByteSize(needed),
             path.display(),
@@ -83,7 +88,8 @@ pub fn rewrite(
     path: &Path,
     show: impl Fn(u64, u64) -> ControlFlow<()> + Sync,
 ) -> Result<u64> {
-    let (before, scratch) = (pages(db)?, scratch_path(path));
+    let before = pages(db)?;
+    let scratch = scratch_path(path);
     let used = (before.all - before.free) * before.bytes;
     files::remove(&scratch)?;
     // The copy, and the same again in the log.
@@ -105,19 +111,14 @@ fn copy_out(
     scratch: &Path,
     show: impl Fn(u64) -> ControlFlow<()> + Sync,
 ) -> Result<()> {
-    let (interrupt, (finished, running), show) = (
-        db.get_interrupt_handle(),
-        std::sync::mpsc::channel::<()>(),
-        &show,
-    );
+    let interrupt = db.get_interrupt_handle();
+    let (finished, running) = mpsc::channel::<()>();
+    let show = &show;
     // Made absolute, so that SQLite cannot take it for a URI.
     let name = std::path::absolute(scratch)?;
     std::thread::scope(|scope| {
         scope.spawn(move || {
-            while running
-                .recv_timeout(Duration::from_millis(100))
-                .is_err_and(|error| error == std::sync::mpsc::RecvTimeoutError::Timeout)
-            {
+            while running.recv_timeout(SHOW_INTERVAL) == Err(RecvTimeoutError::Timeout) {
                 if show(scratch.metadata().map_or(0, |file| file.len())).is_break() {
                     interrupt.interrupt();
                 }
@@ -142,13 +143,13 @@ fn copy_back(
             StepResult::Done => return Ok(()),
             StepResult::More => {}
             _ => {
-                return Err(Error::halt("the store is locked")
+                return Err(Error::precondition("the store is locked")
                     .remedy("let other programs only read the store"));
             }
         }
         let progress = backup.progress();
         if show(1.0 - f64::from(progress.remaining) / f64::from(progress.pagecount)).is_break() {
-            return Err(Error::unavailable("pgwake is stopping"));
+            return Err(Error::cancelled("pgwake is stopping"));
         }
     }
 }

@@ -1,18 +1,14 @@
 //! The writer's reading and writing of versions.
 
 use std::ops::ControlFlow;
-use std::sync::Arc;
 
-use super::outbox::{self, Digest, Kind};
-use super::prefetch::{Missing, Prefetched};
-use super::remote::{local_row, lost};
 use super::scan::{self, Scan};
 use super::write::Store;
-use crate::replica::mvcc::{Fate, Key, Stamp, TableId, Version, VersionId};
-use crate::row::Relation;
+use crate::replica::mvcc::{Key, Stamp, TableId, Version, VersionId};
 use crate::types::Result;
 
 impl Store {
+    /// Visits a scan's versions, those of the open transaction included.
     pub fn visit(
         &self,
         scan: Scan<'_>,
@@ -54,6 +50,7 @@ impl Store {
             .query_row([table.0], |row| row.get(0))?)
     }
 
+    /// The next versions of a scan. Empty at its end.
     pub fn page(&self, scan: Scan<'_>, after: Option<&Version>) -> Result<Vec<Version>> {
         self.pending.borrow_mut().write_all(&self.db)?;
         scan::page(&self.db, scan, after)
@@ -75,59 +72,7 @@ impl Store {
         Ok(())
     }
 
-    pub fn take_prefetched(&mut self) -> Prefetched {
-        std::mem::take(&mut self.prefetched)
-    }
-
-    pub fn set_prefetched(&mut self, prefetched: Prefetched) {
-        self.prefetched = prefetched;
-    }
-
-    /// What must be fetched before `row` can answer.
-    pub fn missing_row(&self, version: &Version) -> Result<Option<Missing>> {
-        if !self.is_index() || self.prefetched.has_row(version.id) {
-            return Ok(None);
-        }
-        self.pending.borrow_mut().write_documents(&self.db)?;
-        let sql = "SELECT 1 FROM pgwake_documents WHERE id = ?";
-        let is_local = self.db.prepare_cached(sql)?.exists([version.id.0])?;
-        Ok((!is_local).then(|| Missing::Row(version.clone())))
-    }
-
-    pub fn row(&self, version: &Version) -> Result<String> {
-        if let Some(row) = self.prefetched.row(version.id) {
-            return Ok(row.into());
-        }
-        self.pending.borrow_mut().write_documents(&self.db)?;
-        local_row(&self.db, version)?.ok_or_else(|| lost(version))
-    }
-
-    /// What must be fetched before `key_under` can answer for this table.
-    pub fn missing_keys(&self, table: TableId, relation: &Arc<Relation>) -> Option<Missing> {
-        let is_at_hand = !self.is_index()
-            || self
-                .prefetched
-                .has_keys(table, relation, self.catalog.last_id);
-        (!is_at_hand).then(|| Missing::Keys(table, relation.clone()))
-    }
-
-    /// The key that a version has under `relation`.
-    pub fn key_under(&self, relation: &Relation, version: &Version) -> Result<Key> {
-        match self.prefetched.key(version.id)? {
-            Some(key) => Ok(key),
-            None => Key::of_row(relation, &self.row(version)?),
-        }
-    }
-
-    pub fn has_row(&self, version: &Version, row: &[u8]) -> Result<bool> {
-        self.pending.borrow_mut().write_documents(&self.db)?;
-        Ok(if self.is_index() {
-            outbox::digest(&self.db, version.id)? == Digest::of(row)
-        } else {
-            self.row(version)?.as_bytes() == row
-        })
-    }
-
+    /// Adds a live version.
     pub fn insert(
         &mut self,
         table: TableId,
@@ -137,7 +82,6 @@ impl Store {
     ) -> Result<VersionId> {
         self.catalog.last_id.0 += 1;
         let id = self.catalog.last_id;
-        self.pending.get_mut().add_document(&self.db, id, row)?;
         self.change_statistics(table, |statistics| {
             statistics.bytes += row.len() as i64;
             statistics.changed += 1;
@@ -149,13 +93,7 @@ impl Store {
             xmin,
             xmax: None,
         };
-        if self.is_index() {
-            self.pending
-                .get_mut()
-                .digests
-                .push((id, Digest::of(row.as_bytes())));
-            self.queue(Kind::Create, &version, None, row.len())?;
-        }
+        self.add_row(&version, row)?;
         self.link(version).map(|()| id)
     }
 
@@ -164,8 +102,7 @@ impl Store {
         let unchanged = self.unlink(found)?;
         if unchanged {
             self.link(changed.clone())?;
-            let cleared = found.xmax.filter(|_| changed.xmax.is_none());
-            self.queue(Kind::Change, changed, cleared.map(|xmax| xmax.xid), 0)?;
+            self.change_row(found, changed)?;
         }
         Ok(unchanged)
     }
@@ -184,42 +121,18 @@ impl Store {
     pub fn remove(&mut self, found: &Version) -> Result<bool> {
         let unchanged = self.unlink(found)?;
         if unchanged {
-            self.remove_document(found)?;
+            self.remove_row(found)?;
         }
         Ok(unchanged)
     }
 
-    /// In the same transaction as `unlink`, or a kill would leave it behind for ever.
-    pub(super) fn remove_document(&mut self, version: &Version) -> Result<()> {
-        self.pending.get_mut().write_documents(&self.db)?;
-        let bytes: i64 = if self.is_index() {
-            // The xmax of a version that never counted may not have been shipped, so there only the xmin is checked.
-            let counted = matches!(self.hidden().fate(&version.xmin), Fate::Committed(_));
-            self.queue(
-                Kind::Remove,
-                version,
-                version.xmax.filter(|_| counted).map(|xmax| xmax.xid),
-                0,
-            )?;
-            self.db
-                .prepare_cached("DELETE FROM pgwake_digests WHERE id = ? RETURNING bytes")?
-                .query_row([version.id.0], |row| row.get(0))?
-        } else {
-            self.db
-                .prepare_cached("SELECT octet_length(row) FROM pgwake_documents WHERE id = ?")?
-                .query_row([version.id.0], |row| row.get(0))?
-        };
-        self.change_statistics(version.table, |statistics| statistics.bytes -= bytes);
-        self.execute("DELETE FROM pgwake_documents WHERE id = ?", [version.id.0])?;
-        self.execute("DELETE FROM pgwake_tuples WHERE id = ?", [version.id.0])
-            .map(drop)
-    }
-
+    /// Enters a version in the live or the ended table.
     pub(super) fn link(&mut self, version: Version) -> Result<()> {
         self.count(&version, 1);
         self.pending.get_mut().link(&self.db, version)
     }
 
+    /// Takes a version out of its table if it is still as it was found, and says whether it was.
     /// The id fixes the xmin, so only the xmax and the key can have changed.
     pub(super) fn unlink(&mut self, version: &Version) -> Result<bool> {
         let Version {
@@ -237,21 +150,21 @@ impl Store {
             )?,
             Some(xmax) => {
                 self.pending.get_mut().write_ended(&self.db)?;
-                let sql = "DELETE FROM pgwake_ended WHERE table_id = ? AND xmax_at = ? AND id = ? AND +xmax = ? AND +key = ?";
+                let sql = "DELETE FROM pgwake_ended WHERE table_id = ? AND xmax_at = ? AND id = ?
+                           AND +xmax = ? AND +key = ?";
                 self.execute(sql, (table, xmax.at.0, id, xmax.xid.0, key))?
             }
         };
-        self.count(version, -i64::from(found));
+        if found {
+            self.count(version, -1);
+        }
         Ok(found)
     }
 
     fn count(&mut self, version: &Version, change: i64) {
-        self.change_statistics(version.table, |statistics| {
-            *if version.xmax.is_some() {
-                &mut statistics.ended
-            } else {
-                &mut statistics.live
-            } += change
+        self.change_statistics(version.table, |statistics| match version.xmax {
+            Some(_) => statistics.ended += change,
+            None => statistics.live += change,
         });
     }
 }

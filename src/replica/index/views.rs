@@ -1,4 +1,4 @@
-//! A plain SQL view for each table: `"schema.table"`, and for a table in `public` also its bare name.
+//! A plain SQL view for each table: `"schema.table"`, and in `public` also its bare name.
 
 use rusqlite::Connection;
 
@@ -6,6 +6,7 @@ use crate::replica::mvcc::{Key, Table};
 use crate::row::Relation;
 use crate::types::{Result, quote_identifier, quote_literal};
 
+/// Drops the table's views, and unless it has been replaced, creates them as it is now.
 pub fn replace(db: &Connection, table: &Table) -> Result<()> {
     let id = table.id.0;
     let mut forget =
@@ -30,7 +31,8 @@ pub fn replace(db: &Connection, table: &Table) -> Result<()> {
     let bare = (name.schema == "public" && is_free(db, &name.table)?).then_some(&name.table);
     for view in [Some(&qualified), bare].into_iter().flatten() {
         db.execute("INSERT INTO pgwake_views VALUES (?, ?)", (view, id))?;
-        let (view, columns) = (quote_identifier(view), columns(&table.relation));
+        let view = quote_identifier(view);
+        let columns = columns(&table.relation);
         db.execute_batch(&format!(
             "CREATE VIEW {view} AS SELECT {columns} FROM pgwake_rows r WHERE r.table_id = {id}"
         ))?;

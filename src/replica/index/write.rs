@@ -1,20 +1,37 @@
-//! The store's one writer. Apply and vacuum take turns at it, a transaction at a time.
+//! The index's one writer, with its transactions and its small tables. `versions`, `rows`, `outbox`
+//! and `old_rows` have the rest of its methods.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::path::Path;
 
 use rusqlite::{Connection, Params};
 
-use super::catalog::Catalog;
+use super::catalog::{Catalog, Placement};
 use super::pending::Pending;
 use super::prefetch::Prefetched;
 use super::{schema, views};
 use crate::journal::Checkpoint;
-use crate::replica::mvcc::{Fate, Hidden, HiddenList, Scope, Statistics, Table, TableId};
+use crate::replica::format::v1;
+use crate::replica::mvcc::{Hidden, HiddenList, Scope, Statistics, Table, TableId};
 use crate::runtime::files;
-use crate::types::{Context, Error, Mark, Result, Xid, XidSnapshot};
+use crate::types::{Component, Context, Error, Mark, Result, Xid, XidSnapshot};
 
+thread_local! {
+    /// Whether this thread is inside `Store::transaction`.
+    static IS_WRITING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// For a document store to call before each request. Inside a transaction, an outage of its server
+/// would keep the writer's lock from all who need it.
+pub fn assert_not_writing() {
+    assert!(
+        !IS_WRITING.get(),
+        "a network call under the index's writer lock"
+    );
+}
+
+/// The connection that writes, and the catalog as it has written it.
 pub struct Store {
     pub(super) db: Connection,
     /// Whether versions are kept in Postgres's own text as well.
@@ -39,25 +56,31 @@ impl Store {
         })
     }
 
-    pub fn is_index(&self) -> bool {
-        self.catalog.sequence.is_some()
+    pub fn placement(&self) -> Placement {
+        self.catalog.placement
     }
 
-    /// Says where the documents are. A store that has any cannot change its mind.
-    pub fn keep_documents_in(&mut self, is_remote: bool) -> Result<()> {
-        if self.is_index() != is_remote {
-            if self.checkpoint() != Checkpoint::default() {
-                return Err(Error::halt("the store was filled under another kind of --store").remedy("leave --store as it was, or delete store.sqlite* to have the new one built from the journal"));
-            }
-            self.catalog.sequence = is_remote.then_some(0);
-            self.transaction(|_| Ok(()))?;
+    /// Says where the rows are to be kept. Once anything is applied, it cannot change.
+    pub fn set_placement(&mut self, placement: Placement) -> Result<()> {
+        if placement == self.placement() {
+            return Ok(());
         }
-        Ok(())
+        if self.checkpoint() != Checkpoint::default() {
+            let cause = "the store was filled under another kind of --store";
+            return Err(Error::precondition(cause).remedy(
+                "leave --store as it was, or delete store.sqlite* to have the new one built from \
+                 the journal",
+            ));
+        }
+        self.catalog.placement = placement;
+        self.catalog.outbox_end = 0;
+        self.transaction(|_| Ok(()))
     }
 
-    /// Puts a closed store in the place of another. A log that is left beside the new file would corrupt it.
+    /// Puts a closed store in the place of another. The old one's log must go first: beside the new
+    /// file, it would corrupt it.
     pub fn move_into_place(new: &Path, old: &Path) -> Result<()> {
-        // Folding the log in first keeps the old store whole if we die in between. A damaged one cannot be.
+        // A checkpoint keeps the old store whole if we die in between. It fails on a damaged one.
         if old.exists()
             && let Ok(db) = Connection::open(old)
         {
@@ -77,7 +100,10 @@ impl Store {
     pub fn transaction<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         self.execute("BEGIN IMMEDIATE", [])
             .context(|| "cannot write the store")?;
-        let outcome = work(self).and_then(|value| {
+        let was_writing = IS_WRITING.replace(true);
+        let outcome = work(self);
+        IS_WRITING.set(was_writing);
+        let outcome = outcome.and_then(|value| {
             self.commit()
                 .map(|()| value)
                 .context(|| "cannot write the store")
@@ -98,15 +124,19 @@ impl Store {
             let table = self.table(id)?;
             self.execute(
                 "UPDATE pgwake_tables SET statistics = ? WHERE id = ?",
-                (serde_json::to_string(&table.statistics)?, id.0),
+                (statistics_json(table)?, id.0),
             )?;
         }
-        let sql = "UPDATE pgwake_state SET sequence = ?1, last_id = ?2 WHERE sequence IS NOT ?1 OR last_id <> ?2";
-        self.execute(sql, (self.catalog.sequence, self.catalog.last_id.0))?;
+        let sql = "UPDATE pgwake_state SET sequence = ?1, last_id = ?2
+                   WHERE sequence IS NOT ?1 OR last_id <> ?2";
+        self.execute(
+            sql,
+            (self.catalog.stored_sequence(), self.catalog.last_id.0),
+        )?;
         self.execute("COMMIT", []).map(drop)
     }
 
-    /// Says whether a row was changed.
+    /// Runs a statement, and says whether it changed a row.
     pub(super) fn execute(&self, sql: &str, parameters: impl Params) -> Result<bool> {
         Ok(self.db.prepare_cached(sql)?.execute(parameters)? > 0)
     }
@@ -122,7 +152,8 @@ impl Store {
             changes_done,
             position,
         } = checkpoint;
-        let sql = "UPDATE pgwake_state SET position = ?, journal_batch = ?, journal_offset = ?, changes_done = ?";
+        let sql = "UPDATE pgwake_state
+                   SET position = ?, journal_batch = ?, journal_offset = ?, changes_done = ?";
         self.execute(
             sql,
             (position.0, cursor.batch.0, cursor.offset, changes_done),
@@ -130,7 +161,7 @@ impl Store {
         .map(drop)
     }
 
-    /// The history begins here, so the horizon does.
+    /// Records where the history begins, which is the first horizon.
     pub fn begin(&mut self, mark: Mark, snapshot: Option<&XidSnapshot>) -> Result<()> {
         self.execute(
             "UPDATE pgwake_state SET first_snapshot = ?",
@@ -146,6 +177,7 @@ impl Store {
         self.set_horizon(mark)
     }
 
+    /// Records a mark that the horizon may move to. No xid from `unasked` on had ended by it.
     pub fn add_mark(&mut self, mark: &Mark, unasked: Xid) -> Result<()> {
         self.execute("UPDATE pgwake_state SET unasked_xid = ?", [unasked.0])?;
         let sql = "INSERT INTO pgwake_marks (xmin, position, time) VALUES (?, ?, ?)";
@@ -157,6 +189,7 @@ impl Store {
         self.catalog.horizon
     }
 
+    /// Stores the horizon, and forgets the marks and endings behind it.
     pub fn set_horizon(&mut self, horizon: Mark) -> Result<()> {
         self.catalog.horizon = horizon;
         let sql =
@@ -175,10 +208,10 @@ impl Store {
     }
 
     pub fn table(&self, id: TableId) -> Result<&Table> {
-        self.catalog
-            .tables
-            .get(&id)
-            .ok_or_else(|| Error::halt(format!("the store has lost its table {}", id.0)))
+        self.catalog.tables.get(&id).ok_or_else(|| {
+            let cause = format!("the store has lost its table {}", id.0);
+            Error::corrupt(Component::Store, cause)
+        })
     }
 
     pub fn unused_table_id(&self) -> TableId {
@@ -193,17 +226,12 @@ impl Store {
     /// Adds or changes a table, with its views.
     pub fn save_table(&mut self, table: Table) -> Result<()> {
         let sql = "INSERT OR REPLACE INTO pgwake_tables VALUES (?, ?, ?)";
-        self.execute(
-            sql,
-            (
-                table.id.0,
-                serde_json::to_string(&table)?,
-                serde_json::to_string(&table.statistics)?,
-            ),
-        )?;
+        let definition = serde_json::to_string(&v1::TableDefinition::from(&table))?;
+        self.execute(sql, (table.id.0, definition, statistics_json(&table)?))?;
         let same_views =
             |old: &Table| old.relation == table.relation && old.replaced == table.replaced;
-        if !self.is_index() && !self.catalog.tables.get(&table.id).is_some_and(same_views) {
+        let has_views = self.placement() == Placement::Inline;
+        if has_views && !self.catalog.tables.get(&table.id).is_some_and(same_views) {
             views::replace(&self.db, &table)
                 .context(|| format!("cannot create the view of {}", table.name()))?;
         }
@@ -219,14 +247,10 @@ impl Store {
     pub fn hide(&mut self, top: Xid, change: impl FnOnce(&mut Hidden)) -> Result<()> {
         let hidden = self.catalog.hidden.0.entry(top).or_insert_with(Hidden::new);
         change(hidden);
-        let commit_lsn = if let Fate::Committed(lsn) = hidden.fate {
-            Some(lsn.0)
-        } else {
-            None
-        };
+        let (state, commit_lsn) = v1::Fate::from(hidden.fate).to_columns();
         let values = (
             top.0,
-            hidden.fate.name(),
+            state,
             commit_lsn,
             hidden.redo,
             !hidden.aborted_subxids.is_empty(),
@@ -247,7 +271,8 @@ impl Store {
         .map(drop)
     }
 
-    /// Takes a transaction and its savepoints off the list. Any staged work that it still has then counts.
+    /// Takes a transaction and its savepoints off the list. Staged work that it still has then
+    /// counts as committed.
     pub fn unhide(&mut self, top: Xid) -> Result<()> {
         self.catalog.hidden.0.remove(&top);
         self.execute("DELETE FROM pgwake_savepoints WHERE top = ?", [top.0])?;
@@ -255,11 +280,17 @@ impl Store {
             .map(drop)
     }
 
-    /// They are written at the commit.
+    /// Changes a table's statistics in memory. They are written at the commit.
     pub fn change_statistics(&mut self, id: TableId, change: impl FnOnce(&mut Statistics)) {
         if let Some(table) = self.catalog.tables.get_mut(&id) {
             change(&mut table.statistics);
             self.counted.insert(id);
         }
     }
+}
+
+fn statistics_json(table: &Table) -> Result<String> {
+    Ok(serde_json::to_string(&v1::Statistics::from(
+        table.statistics,
+    ))?)
 }

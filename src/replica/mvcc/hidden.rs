@@ -1,16 +1,12 @@
-//! The hidden list, and the visibility rule that rests on it. Pure.
-//!
-//! The view `pgwake_rows` states the same rule in SQL, for the applied position only.
+//! The hidden list: the staged transactions and their outcomes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use serde::{Deserialize, Serialize};
+use super::version::Stamp;
+use crate::types::{Lsn, Position, Xid};
 
-use super::version::{Stamp, Version};
-use crate::types::{Lsn, Position, Xid, XidSnapshot};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+/// A transaction's outcome, as far as apply has read the journal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
     InProgress,
     Prepared,
@@ -19,6 +15,7 @@ pub enum Fate {
 }
 
 impl Fate {
+    /// As `inspect` and the API show it.
     pub fn name(self) -> &'static str {
         match self {
             Self::InProgress => "in_progress",
@@ -28,6 +25,7 @@ impl Fate {
         }
     }
 
+    /// Whether a reader at `position` sees the work.
     pub fn counts_at(self, position: Position) -> bool {
         matches!(self, Self::Committed(lsn) if position.covers(lsn))
     }
@@ -38,11 +36,12 @@ impl Fate {
 }
 
 /// A staged transaction.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Hidden {
     pub fate: Fate,
     /// Its staged work cannot be trusted. If it commits, it is applied afresh from the journal.
     pub redo: bool,
+    /// Its rolled-back savepoints, whose work stays hidden even if it commits.
     pub aborted_subxids: BTreeSet<Xid>,
 }
 
@@ -55,19 +54,17 @@ impl Hidden {
         }
     }
 
+    /// How many aborted xids it has, its own included.
     pub fn aborted_count(&self) -> usize {
-        self.aborted_subxids.len() + usize::from(self.fate == Fate::Aborted)
+        match self.fate {
+            Fate::Aborted => self.aborted_subxids.len() + 1,
+            _ => self.aborted_subxids.len(),
+        }
     }
 }
 
-/// Which commits a reader sees.
-#[derive(Clone, Debug)]
-pub enum View {
-    At(Position),
-    Snapshot(XidSnapshot),
-}
-
-/// By top-level xid.
+/// The staged transactions, by top-level xid. One that is not listed has committed, so an xid must
+/// be listed before its work is written, and stay until its aborted work is gone.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct HiddenList(pub BTreeMap<Xid, Hidden>);
 
@@ -76,33 +73,12 @@ impl HiddenList {
         self.0.get(&top)
     }
 
-    /// Staged work that is no longer listed committed before the horizon.
+    /// The outcome of a stamp. Staged work that is no longer listed committed before the horizon.
     pub fn fate(&self, stamp: &Stamp) -> Fate {
         match stamp.staged_by.and_then(|top| self.get(top)) {
             None => Fate::Committed(stamp.at),
             Some(hidden) if hidden.aborted_subxids.contains(&stamp.xid) => Fate::Aborted,
             Some(hidden) => hidden.fate,
         }
-    }
-
-    pub fn is_visible(&self, version: &Version, view: &View) -> bool {
-        let counts = |stamp: &Stamp| match view {
-            View::At(position) => self.fate(stamp).counts_at(*position),
-            View::Snapshot(snapshot) => {
-                matches!(self.fate(stamp), Fate::Committed(_)) && snapshot.sees(stamp.top())
-            }
-        };
-        counts(&version.xmin) && !version.xmax.as_ref().is_some_and(counts)
-    }
-
-    /// The transactions that have work which does not count at `position`.
-    pub fn excluding(&self, position: Position) -> Vec<Xid> {
-        let counts =
-            |hidden: &Hidden| hidden.fate.counts_at(position) && hidden.aborted_subxids.is_empty();
-        self.0
-            .iter()
-            .filter(|(_, hidden)| !counts(hidden))
-            .map(|(top, _)| *top)
-            .collect()
     }
 }

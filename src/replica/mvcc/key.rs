@@ -1,16 +1,12 @@
-//! What finds a row's versions. Pure, and stored: its form must never change.
+//! A row's key, by which its versions are found.
 
-use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
-
-use crate::row::{Cell, Relation, Type, json, members, oid};
+use crate::replica::format::v1;
+use crate::row::{Cell, Relation, Type, json, members};
 use crate::types::Result;
 
-/// A single integer or text key is stored as itself, so that a view can look it up
-/// by index. Any other is its JSON values, joined. A keyless row has a hash of its
-/// values; that only narrows the search, and the rows themselves decide.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(untagged)]
+/// The replica identity's values as one value that SQLite can index. A keyless row has a hash of
+/// all its values, which only narrows the search: the rows themselves decide.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Key {
     Integer(i64),
     Text(String),
@@ -22,56 +18,26 @@ impl Key {
         let &[index] = &relation.key[..] else {
             return None;
         };
-        let plain = [
-            oid::INT2,
-            oid::INT4,
-            oid::INT8,
-            oid::TEXT,
-            oid::VARCHAR,
-            oid::UUID,
-        ];
-        matches!(relation.columns.get(index)?.ty, Type::Builtin(oid) if plain.contains(&oid))
-            .then_some(index)
+        let ty = &relation.columns.get(index)?.ty;
+        matches!(ty, Type::Builtin(oid) if v1::PLAIN_KEY_TYPES.contains(oid)).then_some(index)
     }
 
     /// `value` appends the JSON of the column with the given index.
-    pub fn new(relation: &Relation, mut value: impl FnMut(&mut Vec<u8>, usize)) -> Self {
-        let mut json = Vec::new();
-        if relation.key.is_empty() {
-            let mut hasher = Sha256::new();
-            for index in 0..relation.columns.len() {
-                json.clear();
-                value(&mut json, index);
-                // Leaving out NULLs keeps the hash of every row when a column is added.
-                if !matches!(&json[..], b"null" | b"") {
-                    hasher.update(&json);
-                    hasher.update(b",");
-                }
-            }
-            return Self::Integer(
-                hasher
-                    .finalize()
-                    .first_chunk()
-                    .copied()
-                    .map_or(0, i64::from_be_bytes),
-            );
-        }
-        for (nth, &index) in relation.key.iter().enumerate() {
-            if nth > 0 {
-                json.push(b',');
-            }
-            value(&mut json, index);
-        }
-        let json = String::from_utf8_lossy(&json);
-        let plain = || {
-            json.parse()
-                .ok()
-                .map(Self::Integer)
-                .or_else(|| serde_json::from_str(&json).ok().map(Self::Text))
+    pub fn new(relation: &Relation, value: impl FnMut(&mut Vec<u8>, usize)) -> Self {
+        let encoded = match Self::plain_column(relation) {
+            Some(column) => v1::Key::plain(column, value),
+            None if relation.key.is_empty() => v1::Key::hashed(relation.columns.len(), value),
+            None => v1::Key::joined(&relation.key, value),
         };
-        Self::plain_column(relation)
-            .and_then(|_| plain())
-            .unwrap_or_else(|| Self::Text(json.into()))
+        encoded.into()
+    }
+
+    /// The memory that it takes beside its own size.
+    pub fn heap_bytes(&self) -> usize {
+        match self {
+            Self::Integer(_) => 0,
+            Self::Text(text) => text.len(),
+        }
     }
 
     /// The key of a row as the source sent it.

@@ -1,11 +1,17 @@
 //! Row versions, and the rule that says which of them a reader sees. Pure.
+//!
+//! As in Postgres, a version has an xmin and perhaps an xmax. Unlike there, almost every stamp is
+//! written after its transaction has committed, and carries the commit's LSN. Only staged work
+//! needs an outcome looked up, and the hidden list has those. `scenarios/` shows the rule at work.
 
 mod hidden;
 mod key;
 mod table;
 mod version;
+mod visibility;
 
-pub use hidden::{Fate, Hidden, HiddenList, View};
+pub use hidden::{Fate, Hidden, HiddenList};
 pub use key::Key;
 pub use table::{Scope, Statistics, Table, TableId};
 pub use version::{Stamp, Version, VersionId};
+pub use visibility::View;

@@ -1,14 +1,16 @@
-use std::sync::Arc;
+//! A followed table, as the replica knows it.
 
-use serde::{Deserialize, Serialize};
+use std::sync::Arc;
 
 use crate::row::{Relation, TableOid};
 use crate::types::{Result, TableName, Timestamp, Xid};
 
+/// The replica's own number for a table. It stays through a rename, and is never used twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TableId(pub i64);
 
-/// Whose definitions a picture loads. Work that goes from table to table must not load them all each time.
+/// Which tables a snapshot loads. Work that goes from table to table must not load them all each
+/// time, which would be quadratic.
 #[derive(Clone, Copy, Debug)]
 pub enum Scope {
     AllTables,
@@ -17,10 +19,9 @@ pub enum Scope {
     NoTable,
 }
 
-/// A followed table. The first and the last field are stored beside the JSON of the rest.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// A followed table.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Table {
-    #[serde(skip)]
     pub id: TableId,
     /// As the latest committed change described it.
     pub relation: Arc<Relation>,
@@ -28,22 +29,23 @@ pub struct Table {
     pub stale: Option<String>,
     /// It was dropped, or another table has taken its name.
     pub replaced: bool,
-    #[serde(skip)]
     pub statistics: Statistics,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// A table's counters, for `status` and autovacuum.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Statistics {
-    /// Versions without an xmax, and with one.
+    /// Versions without an xmax.
     pub live: i64,
+    /// Versions with one.
     pub ended: i64,
-    /// Of the versions' documents.
+    /// The size of the versions' rows.
     pub bytes: i64,
     /// Rows added since the last vacuum.
     pub inserted: u64,
     /// Versions written since the planner's statistics were gathered.
     pub changed: u64,
-    /// Vacuum has dealt with every xid below this, so the table needs the outcome of none of them.
+    /// Vacuum has dealt with every xid below this, so the table needs none of their outcomes.
     pub frozen: Xid,
     pub vacuumed: Option<Timestamp>,
 }

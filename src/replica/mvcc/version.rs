@@ -1,9 +1,11 @@
+//! A version of a row, and the stamps that say when it began and ended.
+
 use super::key::Key;
 use super::table::TableId;
 use crate::types::{Lsn, Xid};
 
-/// Grows with each version, and is never used twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+/// A version's number. It grows with each version, and is never used twice.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct VersionId(pub i64);
 
 /// Who created or ended a version, and where that took effect.
@@ -19,6 +21,7 @@ pub struct Stamp {
 }
 
 impl Stamp {
+    /// The top-level xid.
     pub fn top(&self) -> Xid {
         self.staged_by.unwrap_or(self.xid)
     }

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
+/// One worker's phase and progress.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Activity {
     /// `None` for the store as a whole.
@@ -15,10 +16,11 @@ pub struct Activity {
     pub total: u64,
 }
 
+/// The activities of the running vacuum, by table.
 #[derive(Default)]
 pub struct Activities(Mutex<BTreeMap<Option<String>, Activity>>);
 
-/// Listed until it is dropped.
+/// A worker's place in the list, which it keeps until this is dropped.
 pub(super) struct Entry<'a> {
     all: &'a Activities,
     table: Option<String>,

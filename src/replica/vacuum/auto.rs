@@ -8,19 +8,31 @@ use tracing::warn;
 use super::pass::{Pass, Plan};
 use super::policy::Policy;
 use super::report::Report;
-use crate::replica::maintenance::{Maintenance, StoreSnapshot};
+use super::sweep::Mode;
+use crate::replica::maintenance::{AbortedCounts, Maintenance, StoreSnapshot};
 use crate::replica::mvcc::{Scope, Table, TableId};
 use crate::runtime::Shutdown;
-use crate::types::{Result, Xid};
+use crate::types::{Mark, Result, Xid};
 
 /// With more aborted xids than this known, the tables that keep them on the hidden list are due.
 const HIDDEN_ABORTED_MAX: usize = 1000;
 
+/// Decides which tables to vacuum, and remembers what it has counted.
 pub struct Autovacuum {
     pub policy: Policy,
-    /// Each table's count of removable versions, and the xmin that it was taken at. It cannot grow until that moves.
+    /// Each table's count of removable ended versions, and the horizon's xmin when it was taken.
+    /// The count cannot grow until that moves.
     counted: HashMap<TableId, (Xid, u64)>,
     checked_overrides: bool,
+}
+
+/// The tables that need something.
+#[derive(Default)]
+struct Triage {
+    /// To vacuum, with their names.
+    due: Vec<(TableId, String)>,
+    /// With nothing to remove, so that their frozen xid can move without a vacuum.
+    clean: Vec<TableId>,
 }
 
 impl Autovacuum {
@@ -32,24 +44,59 @@ impl Autovacuum {
         }
     }
 
+    /// Moves the horizon, and vacuums the tables that are due.
     pub fn wake(
         &mut self,
         pass: &Pass<'_, impl Maintenance>,
         shutdown: &Shutdown,
     ) -> Result<Report> {
         let store_snapshot = pass.store.store_snapshot(Scope::AllTables)?;
-        let (horizon, aborted_counts) = (
-            pass.advance_horizon(&store_snapshot, false)?,
-            store_snapshot.aborted_counts()?,
-        );
+        let horizon = pass.advance_horizon(&store_snapshot, Mode::Write)?;
+        let aborted_counts = store_snapshot.aborted_counts()?;
         self.check_overrides(&store_snapshot);
-        let hidden: usize = store_snapshot
-            .hidden()
-            .0
-            .range(..horizon.xmin)
-            .map(|(_, hidden)| hidden.aborted_count())
-            .sum();
-        let (mut due, mut clean) = (Vec::new(), Vec::new());
+        let Triage { due, clean } = self.triage(&store_snapshot, &horizon, &aborted_counts)?;
+        drop(store_snapshot);
+        if !clean.is_empty() {
+            pass.store.freeze(&clean, horizon.xmin, None)?;
+        }
+        let Policy {
+            workers,
+            cost_limit,
+            cost_delay,
+            ..
+        } = self.policy;
+        let workers = workers.min(due.len()).max(1);
+        let spent = Mutex::new(0);
+        let pace = |cost: usize| {
+            // Held through the delay, so that the other workers wait too.
+            let mut spent = spent.lock();
+            *spent += cost;
+            if *spent >= cost_limit / workers * workers {
+                *spent = 0;
+                shutdown.sleep(cost_delay);
+            }
+            (pass.check)()
+        };
+        let plan = Plan {
+            horizon,
+            aborted_counts,
+            tables: due,
+            mode: Mode::Write,
+            workers,
+            step: (cost_limit / workers).max(1),
+        };
+        pass.run(&plan, &pace)
+    }
+
+    fn triage(
+        &mut self,
+        store_snapshot: &impl StoreSnapshot,
+        horizon: &Mark,
+        aborted_counts: &AbortedCounts,
+    ) -> Result<Triage> {
+        let known = store_snapshot.hidden().0.range(..horizon.xmin);
+        let hidden: usize = known.map(|(_, hidden)| hidden.aborted_count()).sum();
+        let mut triage = Triage::default();
         for table @ Table { id, statistics, .. } in store_snapshot.tables() {
             let thresholds = self.policy.of(table.name());
             let aborted: Vec<u64> = aborted_counts
@@ -61,56 +108,26 @@ impl Autovacuum {
             let ended = match self.counted.get(id) {
                 _ if statistics.frozen >= horizon.xmin || statistics.ended == 0 => 0,
                 Some((xmin, count)) if *xmin == horizon.xmin => *count,
-                _ => store_snapshot.count_ended(
-                    *id,
-                    &horizon,
-                    thresholds.removable_max(statistics).saturating_add(1),
-                )?,
+                _ => {
+                    let limit = thresholds.removable_max(statistics).saturating_add(1);
+                    store_snapshot.count_ended(*id, horizon, limit)?
+                }
             };
             self.counted.insert(*id, (horizon.xmin, ended));
             let removable = ended + aborted.iter().sum::<u64>();
+            let keeps_list_long = hidden > HIDDEN_ABORTED_MAX && !aborted.is_empty();
             if thresholds.is_due(statistics, removable, horizon.xmin)
-                || (thresholds.enabled && hidden > HIDDEN_ABORTED_MAX && !aborted.is_empty())
+                || (thresholds.enabled && keeps_list_long)
             {
-                due.push((*id, table.name().to_string()));
+                triage.due.push((*id, table.name().to_string()));
             } else if removable == 0 && statistics.frozen < horizon.xmin {
-                clean.push(*id);
+                triage.clean.push(*id);
             }
         }
-        drop(store_snapshot);
-        if !clean.is_empty() {
-            pass.store.freeze(&clean, horizon.xmin, None)?;
-        }
-        let Policy {
-            workers,
-            cost_limit,
-            cost_delay,
-            ..
-        } = self.policy;
-        let (workers, spent) = (workers.min(due.len()).max(1), Mutex::new(0));
-        let pace = |cost: usize| {
-            // Held through the rest, so that the other workers rest too.
-            let mut spent = spent.lock();
-            *spent += cost;
-            if *spent >= cost_limit / workers * workers {
-                *spent = 0;
-                shutdown.sleep(cost_delay);
-            }
-            (pass.check)()
-        };
-        pass.run(
-            &Plan {
-                horizon,
-                aborted_counts,
-                tables: due,
-                dry_run: false,
-                workers,
-                step: (cost_limit / workers).max(1),
-            },
-            &pace,
-        )
+        Ok(triage)
     }
 
+    /// Warns once of overrides that name no table, as soon as the history has begun.
     fn check_overrides(&mut self, store_snapshot: &impl StoreSnapshot) {
         if !self.checked_overrides && store_snapshot.horizon().xmin > Xid::NONE {
             self.checked_overrides = true;

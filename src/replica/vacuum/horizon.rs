@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::replica::maintenance::StoreSnapshot;
 use crate::types::{Mark, Position, Result, Timestamp, Xid};
 
+/// What keeps the horizon from moving, as `status` shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
 pub enum Holder {
@@ -33,14 +34,14 @@ pub enum Holder {
     },
 }
 
-/// The horizon may not pass `position`.
+/// A limit on the horizon, which may not pass `position`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Hold {
     pub holder: Holder,
     pub position: Position,
 }
 
-/// What a vacuum would go by now.
+/// The horizon that a vacuum would move to now, and what keeps it from going further.
 pub struct Outlook {
     pub horizon: Mark,
     /// `None` if it is the newest applied mark.

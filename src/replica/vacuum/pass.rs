@@ -1,5 +1,6 @@
 //! One pass: the horizon, the chosen tables, rule 4, and then the store's space and statistics.
 
+use std::collections::BTreeSet;
 use std::ops::ControlFlow;
 use std::time::Duration;
 
@@ -9,15 +10,19 @@ use serde::{Deserialize, Serialize};
 use super::activity::Activities;
 use super::horizon::{Hold, Outlook};
 use super::report::{Report, TableReport};
-use super::sweep::Sweep;
+use super::sweep::{Mode, Sweep};
 use crate::replica::maintenance::{AbortedCounts, Maintenance, StoreSnapshot};
 use crate::replica::mvcc::{Scope, Table, TableId};
 use crate::runtime::join;
 use crate::types::{Mark, Result, TableName, Timestamp, Xid};
 
-/// Candidates to one write of a vacuum by command. Apply takes long turns, so small ones would fall behind it.
+/// Candidates to one write of a vacuum by command. It alternates with apply's long transactions, so
+/// with small writes it would fall behind.
 const MANUAL_STEP: usize = 30_000;
+/// Xids to one write of rule 4.
+const FORGET_STEP: usize = 1000;
 
+/// The settings that a vacuum by command and autovacuum share.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Limits {
     pub retain: Duration,
@@ -26,6 +31,7 @@ pub struct Limits {
     pub truncate: bool,
 }
 
+/// What `pgwake vacuum` asks for, as it goes over the control socket.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Options {
     pub table: Option<TableName>,
@@ -35,7 +41,7 @@ pub struct Options {
     pub freeze: bool,
 }
 
-/// The caller lets one pass run at a time.
+/// One vacuum of a store. The caller lets only one run at a time.
 pub struct Pass<'a, S> {
     pub store: &'a S,
     pub limits: Limits,
@@ -50,12 +56,13 @@ pub(super) struct Plan {
     pub horizon: Mark,
     pub aborted_counts: AbortedCounts,
     pub tables: Vec<(TableId, String)>,
-    pub dry_run: bool,
+    pub mode: Mode,
     pub workers: usize,
     pub step: usize,
 }
 
 impl<S: Maintenance> Pass<'_, S> {
+    /// Vacuums one table or all, with no cost limit.
     pub fn by_command(&self, options: &Options) -> Result<Report> {
         let store_snapshot = self.store.store_snapshot(Scope::AllTables)?;
         let only = options
@@ -68,21 +75,24 @@ impl<S: Maintenance> Pass<'_, S> {
             .filter(|table| only.is_none_or(|only| only.id == table.id))
             .map(|table| (table.id, table.name().to_string()))
             .collect();
-        let (horizon, aborted_counts) = (
-            self.advance_horizon(&store_snapshot, options.dry_run)?,
-            store_snapshot.aborted_counts()?,
-        );
+        let mode = if options.dry_run {
+            Mode::DryRun
+        } else {
+            Mode::Write
+        };
+        let horizon = self.advance_horizon(&store_snapshot, mode)?;
+        let aborted_counts = store_snapshot.aborted_counts()?;
         drop(store_snapshot);
         let plan = Plan {
             horizon,
             aborted_counts,
             tables,
-            dry_run: options.dry_run,
+            mode,
             workers: 1,
             step: MANUAL_STEP,
         };
         let mut report = self.run(&plan, &|_| (self.check)())?;
-        if options.full && !options.dry_run {
+        if options.full && mode == Mode::Write {
             let activity = self.activities.enter(None);
             report.totals.bytes_returned += self.store.rewrite(|done, total| {
                 activity.show("rewriting", done, total);
@@ -96,14 +106,14 @@ impl<S: Maintenance> Pass<'_, S> {
         Ok(report)
     }
 
-    /// Stored before anything is removed: a read from before it must be refused, not answered wrongly.
+    /// Moves the horizon as far as it may go. It is stored before anything is removed.
     pub(super) fn advance_horizon(
         &self,
         store_snapshot: &impl StoreSnapshot,
-        dry_run: bool,
+        mode: Mode,
     ) -> Result<Mark> {
         let horizon = Outlook::new(store_snapshot, self.limits.retain, &self.holds)?.horizon;
-        if horizon != store_snapshot.horizon() && !dry_run {
+        if horizon != store_snapshot.horizon() && mode == Mode::Write {
             self.store.set_horizon(horizon)?;
         }
         Ok(horizon)
@@ -114,15 +124,11 @@ impl<S: Maintenance> Pass<'_, S> {
         plan: &Plan,
         pace: &(dyn Fn(usize) -> Result<()> + Sync),
     ) -> Result<Report> {
-        let (queue, report) = (
-            Mutex::new(plan.tables.iter()),
-            Mutex::new(Report::default()),
-        );
+        let queue = Mutex::new(plan.tables.iter());
+        let next_table = || queue.lock().next();
+        let report = Mutex::new(Report::default());
         let work = || -> Result<()> {
-            while let Some((table, name)) = {
-                let mut queue = queue.lock();
-                queue.next()
-            } {
+            while let Some((table, name)) = next_table() {
                 (self.check)()?;
                 let swept = self.sweep(plan, *table, name, pace)?;
                 report.lock().add(swept);
@@ -135,7 +141,7 @@ impl<S: Maintenance> Pass<'_, S> {
         })?;
         let mut report = report.into_inner();
         report.tables.sort_by(|a, b| a.table.cmp(&b.table));
-        if !plan.dry_run && !plan.tables.is_empty() {
+        if plan.mode == Mode::Write && !plan.tables.is_empty() {
             let tables: Vec<TableId> = plan.tables.iter().map(|(table, _)| *table).collect();
             self.store
                 .freeze(&tables, plan.horizon.xmin, Some(Timestamp::now()))?;
@@ -159,7 +165,7 @@ impl<S: Maintenance> Pass<'_, S> {
             store: self.store,
             table,
             horizon: plan.horizon,
-            dry_run: plan.dry_run,
+            mode: plan.mode,
             list_bytes_max: (self.limits.work_bytes as usize / plan.workers).max(1),
             step: plan.step,
             activity: self.activities.enter(Some(name.into())),
@@ -176,16 +182,17 @@ impl<S: Maintenance> Pass<'_, S> {
         )
     }
 
+    /// Rule 4, and then the planner's statistics and the file's size.
     fn finish(&self, plan: &Plan, mut report: Report) -> Result<Report> {
-        // Taken after the other rules' effects are durable, and it counts versions whether or not they are visible.
+        // Taken after the other rules' writes are durable, to count the aborted work that is left.
         let store_snapshot = self.store.store_snapshot(Scope::AllTables)?;
         let mut aborted_counts = store_snapshot.aborted_counts()?;
-        if plan.dry_run {
+        if plan.mode == Mode::DryRun {
             plan.tables
                 .iter()
                 .for_each(|(table, _)| drop(aborted_counts.remove(table)));
         }
-        let named: std::collections::BTreeSet<Xid> = aborted_counts
+        let named: BTreeSet<Xid> = aborted_counts
             .values()
             .flat_map(|tops| tops.keys().copied())
             .collect();
@@ -199,7 +206,8 @@ impl<S: Maintenance> Pass<'_, S> {
             .map(|(top, hidden)| (*top, hidden.aborted_count() as u64))
             .unzip();
         let totals = &mut report.totals;
-        (totals.horizon, totals.xids_forgotten) = (plan.horizon, aborted.iter().sum());
+        totals.horizon = plan.horizon;
+        totals.xids_forgotten = aborted.iter().sum();
         totals.frozen_xid = store_snapshot
             .tables()
             .map(|table| table.statistics.frozen)
@@ -208,10 +216,10 @@ impl<S: Maintenance> Pass<'_, S> {
             .tables()
             .any(|table| table.statistics.changed as i64 > 1000 + table.statistics.live / 10);
         drop(store_snapshot);
-        if plan.dry_run {
+        if plan.mode == Mode::DryRun {
             return Ok(report);
         }
-        tops.chunks(1000)
+        tops.chunks(FORGET_STEP)
             .try_for_each(|some| self.store.forget(some))?;
         let activity = self.activities.enter(None);
         if needs_analysis {

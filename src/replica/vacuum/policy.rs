@@ -6,6 +6,7 @@ use std::time::Duration;
 use crate::replica::mvcc::Statistics;
 use crate::types::{Error, Result, TableName, Xid};
 
+/// When a table is due, after Postgres's settings of the same names.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Thresholds {
     pub enabled: bool,
@@ -16,7 +17,7 @@ pub struct Thresholds {
     pub max_age: u64,
 }
 
-/// `schema.table.setting=value`.
+/// One table's own threshold: `schema.table.setting=value`.
 #[derive(Clone, Debug)]
 pub struct Override {
     pub table: TableName,
@@ -24,6 +25,7 @@ pub struct Override {
     value: String,
 }
 
+/// Autovacuum's settings.
 #[derive(Clone, Debug)]
 pub struct Policy {
     pub naptime: Duration,
@@ -49,7 +51,7 @@ impl Thresholds {
         text.parse()
             .ok()
             .filter(|factor| (0.0..=100.0).contains(factor))
-            .ok_or_else(|| Error::halt("write a number from 0 to 100"))
+            .ok_or_else(|| Error::invalid_input("write a number from 0 to 100"))
     }
 
     fn with(mut self, Override { setting, value, .. }: &Override) -> Option<Self> {
@@ -71,7 +73,8 @@ impl Thresholds {
             .saturating_add((self.scale_factor * table.live as f64) as u64)
     }
 
-    /// Age counts up to the horizon, not to the source's newest xid: a held horizon must not make a table due for ever.
+    /// Whether to vacuum the table. Its age counts up to the horizon, not to the source's newest
+    /// xid: a held horizon must not make a table due for ever.
     pub fn is_due(&self, table: &Statistics, removable: u64, horizon: Xid) -> bool {
         let inserted_max = self
             .insert_threshold
@@ -97,12 +100,17 @@ impl FromStr for Override {
             };
             Thresholds::ZERO.with(&parsed).map(|_| parsed)
         };
-        parse().ok_or_else(|| Error::halt(format!("{text:?} is not a table's autovacuum setting"))
-            .remedy("write schema.table.SETTING=VALUE with enabled, threshold, scale_factor, insert_threshold, insert_scale_factor or max_age"))
+        parse().ok_or_else(|| {
+            Error::invalid_input(format!("{text:?} is not a table's autovacuum setting")).remedy(
+                "write schema.table.SETTING=VALUE with enabled, threshold, scale_factor, \
+                 insert_threshold, insert_scale_factor or max_age",
+            )
+        })
     }
 }
 
 impl Policy {
+    /// The table's thresholds, with its overrides.
     pub fn of(&self, table: &TableName) -> Thresholds {
         let own = self
             .overrides

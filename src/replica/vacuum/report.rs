@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::verdict::Verdict;
 use crate::types::{Mark, Xid};
 
-/// Rules 1 to 3.
+/// The versions that each of rules 1 to 3 acted on.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counts {
     pub aborted_inserts: u64,
@@ -24,6 +24,7 @@ impl Counts {
     }
 }
 
+/// What was done to one table.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableReport {
     pub table: String,
@@ -33,11 +34,12 @@ pub struct TableReport {
     pub rounds: u64,
 }
 
+/// What was done to the store as a whole.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Totals {
     #[serde(flatten)]
     pub counts: Counts,
-    /// Rule 4.
+    /// The aborted xids that rule 4 took off the hidden list.
     pub xids_forgotten: u64,
     pub horizon: Mark,
     /// No table needs the outcome of an xid below this.
@@ -45,6 +47,7 @@ pub struct Totals {
     pub bytes_returned: u64,
 }
 
+/// The result of a pass, as it goes over the control socket.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Report {
     pub tables: Vec<TableReport>,

@@ -1,19 +1,27 @@
-//! Rules 1 to 3 on one table: fill a bounded list with candidates, act on it, and go on until none is left.
+//! Rules 1 to 3 on one table: fill a bounded list with candidates, act on it, and repeat.
 
 use std::ops::ControlFlow;
 
 use super::activity::Entry;
 use super::report::TableReport;
 use super::verdict::{Verdict, verdict};
-use crate::replica::maintenance::{Action, Maintenance, Step, StoreSnapshot};
-use crate::replica::mvcc::{Key, Scope, TableId, Version};
+use crate::replica::maintenance::{Action, Candidates, Maintenance, Step, StoreSnapshot};
+use crate::replica::mvcc::{Scope, TableId, Version};
 use crate::types::{Mark, Result, Xid};
 
+/// Whether a vacuum writes, or only counts what it would do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Mode {
+    Write,
+    DryRun,
+}
+
+/// One worker's vacuum of one table.
 pub(super) struct Sweep<'a, S> {
     pub store: &'a S,
     pub table: TableId,
     pub horizon: Mark,
-    pub dry_run: bool,
+    pub mode: Mode,
     pub list_bytes_max: usize,
     /// Candidates to one write.
     pub step: usize,
@@ -23,6 +31,7 @@ pub(super) struct Sweep<'a, S> {
     pub report: TableReport,
 }
 
+/// The candidates that are in memory, each with its verdict.
 #[derive(Default)]
 struct List {
     found: Vec<(Version, Action)>,
@@ -33,13 +42,15 @@ struct List {
 impl<S: Maintenance> Sweep<'_, S> {
     /// `aborted` are the transactions that left aborted inserts in the table.
     pub fn run(mut self, aborted: impl Iterator<Item = Xid>) -> Result<TableReport> {
-        let mut sources = std::iter::once(None).chain(aborted.map(Some)).peekable();
+        let mut sources = std::iter::once(Candidates::Ended)
+            .chain(aborted.map(Candidates::CreatedBy))
+            .peekable();
         let mut last: Option<Version> = None;
         while sources.peek().is_some() {
             self.activity.show("finding candidates", 0, 0);
-            // A new picture each time: one that is held keeps the store's log from being reused.
-            let (store_snapshot, mut list) =
-                (self.store.store_snapshot(Scope::NoTable)?, List::default());
+            // A new snapshot each time: one that is held keeps the store's log from being reused.
+            let store_snapshot = self.store.store_snapshot(Scope::NoTable)?;
+            let mut list = List::default();
             while let Some(&source) = sources.peek().filter(|_| list.bytes < self.list_bytes_max) {
                 last = self.find(&store_snapshot, source, last, &mut list)?;
                 if last.is_none() {
@@ -52,18 +63,18 @@ impl<S: Maintenance> Sweep<'_, S> {
         Ok(self.report)
     }
 
-    /// Returns where to go on, if the list filled up first.
+    /// Adds candidates to the list. Returns where to resume, if the list filled up first.
     fn find(
         &self,
         store_snapshot: &impl StoreSnapshot,
-        created_by: Option<Xid>,
+        source: Candidates,
         after: Option<Version>,
         list: &mut List,
     ) -> Result<Option<Version>> {
         let mut last = None;
         store_snapshot.candidates(
             self.table,
-            created_by,
+            source,
             &self.horizon,
             after.as_ref(),
             |version| {
@@ -74,12 +85,7 @@ impl<S: Maintenance> Sweep<'_, S> {
                     Verdict::AbortedInsert | Verdict::Dead => Action::Remove,
                 };
                 // Twice, because a vector may have that much room.
-                list.bytes += 2 * size_of::<(Version, Action)>()
-                    + if let Key::Text(text) = &version.key {
-                        text.len()
-                    } else {
-                        0
-                    };
+                list.bytes += 2 * size_of::<(Version, Action)>() + version.key.heap_bytes();
                 last = (list.bytes >= self.list_bytes_max).then(|| version.clone());
                 list.found.push((version, action));
                 list.verdicts.push(verdict);
@@ -94,7 +100,9 @@ impl<S: Maintenance> Sweep<'_, S> {
     }
 
     fn act(&mut self, list: &List) -> Result<()> {
-        self.report.rounds += u64::from(!list.found.is_empty());
+        if !list.found.is_empty() {
+            self.report.rounds += 1;
+        }
         for (index, (found, verdicts)) in list
             .found
             .chunks(self.step)
@@ -109,10 +117,9 @@ impl<S: Maintenance> Sweep<'_, S> {
                 self.activity
                     .show(phase, (index * self.step) as u64, list.found.len() as u64);
             };
-            let done = if self.dry_run {
-                vec![true; found.len()]
-            } else {
-                self.store.act(found, show)?
+            let done = match self.mode {
+                Mode::Write => self.store.act(found, show)?,
+                Mode::DryRun => vec![true; found.len()],
             };
             verdicts
                 .iter()

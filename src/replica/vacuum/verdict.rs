@@ -3,6 +3,7 @@
 use crate::replica::mvcc::{Fate, HiddenList, Stamp, Version};
 use crate::types::Mark;
 
+/// Which rule applies to a version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
     /// Rule 1: its xmin is known to have aborted.

@@ -9,12 +9,14 @@ use percent_encoding::percent_decode_str;
 
 use crate::types::{Error, Result};
 
+/// The cluster's nodes and credentials, and the settings of the pipeline's indexes.
 #[derive(Clone)]
 pub struct Access {
     /// Each without credentials or a last slash.
     pub(super) nodes: Vec<String>,
     user: Option<String>,
     pub(super) authorization: Option<String>,
+    /// A PEM file of the authority that signs the nodes' certificates.
     pub authority: Option<PathBuf>,
     pub prefix: String,
     pub template: Option<PathBuf>,
@@ -22,6 +24,7 @@ pub struct Access {
     pub refresh: Duration,
 }
 
+/// The secrets that are given apart from the URL. They take precedence over a password in it.
 #[derive(Default)]
 pub struct Credentials<'a> {
     pub password: Option<&'a str>,
@@ -30,13 +33,17 @@ pub struct Credentials<'a> {
 
 /// Never quotes the text, which may hold a password.
 fn malformed() -> Error {
-    Error::halt("--store is not sqlite, none or a URL").remedy("write https://user@host:9200, with commas between nodes and any of / , @ % in a password percent-encoded")
+    Error::invalid_input("--store is not sqlite, none or a URL").remedy(
+        "write https://user@host:9200, with commas between nodes and any of / , @ % in a password \
+         percent-encoded",
+    )
 }
 
 impl Access {
     /// `urls` has commas between the nodes.
     pub fn new(urls: &str, credentials: &Credentials<'_>, prefix: &str) -> Result<Self> {
-        let (mut nodes, mut user_info) = (Vec::new(), None);
+        let mut nodes = Vec::new();
+        let mut user_info = None;
         for url in urls.split(',') {
             let (scheme, rest) = url
                 .trim()
@@ -65,7 +72,8 @@ impl Access {
             .unwrap_or_default();
         let authorization = match (credentials.api_key, user) {
             (Some(key), _) if !key.trim().bytes().all(|byte| byte.is_ascii_graphic()) => {
-                return Err(Error::halt("the API key is not valid").remedy("give its encoded form"));
+                return Err(Error::invalid_input("the API key is not valid")
+                    .remedy("give its encoded form"));
             }
             (Some(key), _) => Some(format!("ApiKey {}", key.trim())),
             (None, user) => user.map(|user| {
@@ -86,8 +94,7 @@ impl Access {
         })
     }
 
-    /// The URLs without the password.
-    pub fn describe(&self) -> String {
+    pub(super) fn urls_without_password(&self) -> String {
         let nodes = self.nodes.join(",");
         self.user.as_ref().map_or(nodes.clone(), |user| {
             nodes.replacen("://", &format!("://{user}@"), 1)

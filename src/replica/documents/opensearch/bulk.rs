@@ -1,146 +1,195 @@
-//! Queued writes as bulk requests. Each can be repeated, in any order with its own repeats, and change nothing.
+//! Queued writes as bulk requests. A repeat of an item changes nothing, whenever it arrives.
 
 use std::collections::BTreeMap;
-use std::collections::btree_map::Entry;
-use std::io::Write;
+use std::io::Write as _;
 
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::client::{Client, is_passing, reason};
-use super::document::{self, Ending, Meta};
+use super::client::{Client, is_retryable, reason};
+use super::document;
 use super::indexes::Indexes;
-use crate::replica::index::{Kind, Queued};
+use crate::replica::format::v1::{Ending, Meta, WriteKind};
+use crate::replica::index::Queued;
 use crate::replica::mvcc::{TableId, VersionId};
-use crate::types::{Error, Result};
+use crate::types::{Component, Error, Result};
 
-/// Acts only on a document that has not had this write or a later one, and whose xmin and xmax are as they were found.
+/// Changes or removes a document, unless it has had this write or a later one, or its xmin and xmax
+/// are not the expected ones.
 const SCRIPT: &str = "def v = ctx._source.pgwake; \
-    if (v.sequence >= params.sequence || v.xmin != params.xmin || (params.was != null && v.xmax != params.was)) { ctx.op = 'noop' } \
+    if (v.sequence >= params.sequence || v.xmin != params.xmin \
+    || (params.was != null && v.xmax != params.was)) { ctx.op = 'noop' } \
     else if (params.set == null) { ctx.op = 'delete' } else { v.putAll(params.set) }";
 const PATH: &str = "_bulk?require_alias=true&filter_path=errors,items.*.status,items.*.error";
+/// With a version of its own, a creation loses to the document, and to the memory of a deleted one.
+const CREATE_OPTIONS: &str = r#""version":1,"version_type":"external""#;
+const UPDATE_OPTIONS: &str = r#""retry_on_conflict":3"#;
 
+/// One write, as its two lines of a bulk request.
 pub struct Item {
     pub table: TableId,
     pub id: VersionId,
-    pub kind: Kind,
+    pub kind: WriteKind,
     pub lines: Vec<u8>,
 }
 
-/// One item for each version, in the order of their ids, so that the order of items, and of their retries, does not matter.
+/// Merges the writes into one item for each version, sorted by id. So the order in which the items
+/// and their retries are carried out does not matter.
 pub fn items(queued: Vec<Queued>, indexes: &Indexes) -> Result<Vec<Item>> {
     let mut merged: BTreeMap<VersionId, Queued> = BTreeMap::new();
-    for write in queued {
-        match merged.entry(write.version.id) {
-            Entry::Vacant(entry) => drop(entry.insert(write)),
-            // The xmax that it was to check has not been shipped.
-            Entry::Occupied(mut entry) => {
-                let row = entry.get_mut().row.take();
-                entry.insert(Queued {
-                    row,
-                    was: None,
-                    ..write
-                });
-            }
+    for mut next in queued {
+        let id = next.write.version.id;
+        if let Some(earlier) = merged.get_mut(&id) {
+            next.row = earlier.row.take();
+            // The xmax that it expects has not been shipped.
+            next.write.expected_xmax = None;
         }
+        merged.insert(id, next);
     }
     merged
         .into_values()
-        .map(|write| item(&write, indexes))
+        .map(|queued| item(&queued, indexes))
         .collect()
 }
 
-fn item(write: &Queued, indexes: &Indexes) -> Result<Item> {
-    let Queued {
-        sequence,
-        kind,
-        ref version,
-        was,
-        ref row,
-    } = *write;
-    let index = indexes
-        .0
-        .get(&version.table)
-        .ok_or_else(|| Error::halt(format!("the store has lost its table {}", version.table.0)))?;
-    let (write_alias, id, mut lines) = (
-        &index.write_alias,
-        version.id.0,
-        Vec::with_capacity(400 + row.as_ref().map_or(0, |(row, _)| row.len() * 9 / 4)),
-    );
-    if kind == Kind::Create {
-        // With a version of its own, it loses to the document, and to the cluster's memory of a deleted one.
-        writeln!(
-            lines,
-            r#"{{"index":{{"_index":"{write_alias}","_id":"{id}","version":1,"version_type":"external"}}}}"#
-        )?;
-    } else {
-        let set = (kind == Kind::Change).then(|| Ending::of(version, sequence));
-        let script = json!({"source": SCRIPT, "params": {"sequence": sequence, "xmin": version.xmin.xid, "was": was, "set": set}});
-        writeln!(
-            lines,
-            r#"{{"update":{{"_index":"{write_alias}","_id":"{id}","retry_on_conflict":3}}}}"#
-        )?;
-        write!(
-            lines,
-            r#"{{"script":{script}{}"#,
-            if row.is_some() { r#","upsert":"# } else { "" }
-        )?;
+fn item(Queued { write, row }: &Queued, indexes: &Indexes) -> Result<Item> {
+    let version = &write.version;
+    let index = indexes.get(version.table).ok_or_else(|| {
+        let cause = format!("the store has lost its table {}", version.table.0);
+        Error::corrupt(Component::Store, cause)
+    })?;
+    let row_bytes = row.as_ref().map_or(0, |(row, _)| row.len());
+    // A document has its row twice, once of them escaped.
+    let mut lines = Vec::with_capacity(400 + row_bytes * 9 / 4);
+    let (action, options, end) = match write.kind {
+        WriteKind::Create => ("index", CREATE_OPTIONS, "\n"),
+        WriteKind::Change | WriteKind::Remove => ("update", UPDATE_OPTIONS, "}\n"),
+    };
+    let alias = &index.write_alias;
+    let id = version.id.0;
+    writeln!(
+        lines,
+        r#"{{"{action}":{{"_index":"{alias}","_id":"{id}",{options}}}}}"#
+    )?;
+    if write.kind != WriteKind::Create {
+        let set = (write.kind == WriteKind::Change).then(|| Ending::of(version, write.sequence));
+        let params = json!({
+            "sequence": write.sequence,
+            "xmin": version.xmin.xid,
+            "was": write.expected_xmax,
+            "set": set,
+        });
+        let script = json!({"source": SCRIPT, "params": params});
+        write!(lines, r#"{{"script":{script}"#)?;
+        if row.is_some() {
+            lines.extend_from_slice(br#","upsert":"#);
+        }
     }
     if let Some((row, digest)) = row {
-        document::write(
-            &mut lines,
-            &index.fields,
-            &Meta::of(version, sequence, *digest),
-            row,
-        )?;
+        let meta = Meta::of(version, write.sequence, *digest);
+        document::write(&mut lines, &index.fields, &meta, row)?;
     }
-    lines.extend_from_slice(if kind == Kind::Create { b"\n" } else { b"}\n" });
+    lines.extend_from_slice(end.as_bytes());
     Ok(Item {
         table: version.table,
         id: version.id,
-        kind,
+        kind: write.kind,
         lines,
     })
 }
 
 #[derive(Deserialize)]
 struct Results {
-    items: Vec<BTreeMap<String, Outcome>>,
+    /// Each has one member, named after the item's action.
+    items: Vec<BTreeMap<String, ItemResult>>,
 }
 
 #[derive(Deserialize)]
-struct Outcome {
+struct ItemResult {
     status: u16,
     #[serde(default)]
     error: Value,
 }
 
-/// Sends the items until each is done. Returns the tables that turned out to lack a document. `name` is for errors.
+/// What an item's result calls for.
+enum Outcome {
+    Done,
+    /// The document that it was to change is not there.
+    Lost,
+    Retry,
+    Refused,
+}
+
+fn outcome(kind: WriteKind, result: &ItemResult) -> Outcome {
+    let is_missing = || result.error["type"] == "document_missing_exception";
+    match (result.status, kind) {
+        (200..300, _) | (409, WriteKind::Create) => Outcome::Done,
+        (404, WriteKind::Remove) if is_missing() => Outcome::Done,
+        (404, WriteKind::Change) if is_missing() => Outcome::Lost,
+        (status, _) if status == 409 || is_retryable(status) => Outcome::Retry,
+        _ => Outcome::Refused,
+    }
+}
+
+/// Sends the items until each is done. Returns the tables that turned out to lack a document.
+/// `names` is for errors.
 pub fn send(
     client: &Client,
     items: &[Item],
-    name: &(dyn Fn(TableId) -> String + Sync),
+    names: &BTreeMap<TableId, String>,
 ) -> Result<Vec<TableId>> {
-    let (mut left, mut damaged): (Vec<&Item>, _) = (items.iter().collect(), Vec::new());
+    let mut left: Vec<&Item> = items.iter().collect();
+    let mut damaged = Vec::new();
     client.retry(|| {
-        let body: Vec<u8> = left.iter().map(|item| &item.lines[..]).collect::<Vec<&[u8]>>().concat();
-        let results: Results = client.call("POST", PATH, &body)?.json("a bulk request")?;
-        if results.items.len() != left.len() { return Err(Error::unavailable("the answer to a bulk request does not match it")); }
-        let (mut again, mut cause) = (Vec::new(), String::new());
-        for (item, Outcome { status, error }) in left.iter().zip(results.items.into_iter().flat_map(BTreeMap::into_values)) {
-            match (status, item.kind) {
-                (200..300, _) | (409, Kind::Create) => {}
-                (404, Kind::Remove) if error["type"] == "document_missing_exception" => {}
-                (404, Kind::Change) if error["type"] == "document_missing_exception" => damaged.push(item.table),
-                _ if status == 409 || is_passing(status) => { again.push(*item); cause = reason(&error); }
-                _ => {
-                    let remedy = if status == 404 { "let only one pgwake use these indexes, and delete none of them" } else { "mend the cause, such as a field in --index-template, and start pgwake again; nothing is lost" };
-                    return Err(Error::halt(format!("the cluster refused version {} of {} with status {status}: {}", item.id.0, name(item.table), reason(&error))).remedy(remedy));
+        let lines: Vec<&[u8]> = left.iter().map(|item| &item.lines[..]).collect();
+        let results: Results = client
+            .call("POST", PATH, &lines.concat())?
+            .json("a bulk request")?;
+        if results.items.len() != left.len() {
+            return Err(Error::unavailable(
+                "the answer to a bulk request does not match it",
+            ));
+        }
+        let mut again = Vec::new();
+        let mut cause = String::new();
+        let results = results.items.into_iter().flat_map(BTreeMap::into_values);
+        for (item, result) in left.iter().zip(results) {
+            match outcome(item.kind, &result) {
+                Outcome::Done => {}
+                Outcome::Lost => damaged.push(item.table),
+                Outcome::Retry => {
+                    again.push(*item);
+                    cause = reason(&result.error);
                 }
+                Outcome::Refused => return Err(refusal(item, &result, names)),
             }
         }
         left = again;
-        if left.is_empty() { Ok(()) } else { Err(Error::unavailable(format!("the cluster put off {} writes: {cause}", left.len()))) }
+        match left.len() {
+            0 => Ok(()),
+            count => Err(Error::unavailable(format!(
+                "the cluster rejected {count} writes: {cause}"
+            ))),
+        }
     })?;
     Ok(damaged)
+}
+
+fn refusal(item: &Item, result: &ItemResult, names: &BTreeMap<TableId, String>) -> Error {
+    let cause = format!(
+        "the cluster refused version {} of {} with status {}: {}",
+        item.id.0,
+        names.get(&item.table).map_or("", String::as_str),
+        result.status,
+        reason(&result.error)
+    );
+    match result.status {
+        // The write alias is gone.
+        404 => Error::fenced(cause)
+            .remedy("let only one pgwake use these indexes, and delete none of them"),
+        _ => Error::precondition(cause).remedy(
+            "fix the cause, such as a field in --index-template, and start pgwake again; nothing \
+             is lost",
+        ),
+    }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use serde_json::Value;
@@ -10,33 +10,38 @@ use tracing::warn;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use super::access::Access;
-use crate::runtime::{Backoff, Shutdown};
-use crate::types::{Error, Result};
+use crate::replica::documents::store::Role;
+use crate::replica::index::assert_not_writing;
+use crate::runtime::{Retry, RetryLimit, Shutdown};
+use crate::types::{Error, ErrorKind, Result};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Longer than the cluster's own minute of waiting for a shard.
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(90);
-const COMMAND_PATIENCE: Duration = Duration::from_secs(3);
+/// How long a command retries.
+const COMMAND_RETRY_TIME: Duration = Duration::from_secs(3);
 /// No document is larger than a request may be, and escaping can double it.
 const ANSWER_BYTES_MAX: u64 = 1 << 30;
 
+/// Sends requests to the nodes, round robin.
 pub struct Client {
     agent: ureq::Agent,
     pub access: Access,
     next_node: AtomicUsize,
     /// The credentials have worked. Elasticsearch refuses good ones while it is starting.
-    was_admitted: AtomicBool,
+    has_authenticated: AtomicBool,
     /// A pipeline retries until this. A command has none, and soon gives up.
     shutdown: Option<Shutdown>,
 }
 
+/// A response, of any status that is not retried.
 pub struct Answer {
     pub status: u16,
     pub body: Vec<u8>,
 }
 
-/// Statuses, of a request or of one item, that say to try again.
-pub fn is_passing(status: u16) -> bool {
+/// Whether the status, of a request or of one item, says to try again.
+pub fn is_retryable(status: u16) -> bool {
     status == 429 || status >= 500
 }
 
@@ -61,17 +66,20 @@ impl Answer {
     }
 
     fn refusal(&self, what: &str) -> Error {
-        let error = Error::halt(format!(
-            "the cluster answered {what} with status {}: {}",
-            self.status,
-            reason(&self.error())
-        ));
-        match self.status {
-            401 | 403 => error.remedy("give the user in --store with PGWAKE_STORE_PASSWORD, or PGWAKE_STORE_API_KEY, with rights on the indexes that start with the prefix"),
-            413 => error.remedy("raise http.max_content_length on the cluster"),
-            status if is_passing(status) => error.remedy("see the cluster's health").with_kind(crate::types::ErrorKind::Unavailable),
-            _ => error.remedy("mend the cause and start pgwake again; nothing is lost"),
+        let status = self.status;
+        let reason = reason(&self.error());
+        let cause = format!("the cluster answered {what} with status {status}: {reason}");
+        if is_retryable(status) {
+            return Error::unavailable(cause).remedy("see the cluster's health");
         }
+        Error::precondition(cause).remedy(match status {
+            401 | 403 => {
+                "give the user in --store with PGWAKE_STORE_PASSWORD, or PGWAKE_STORE_API_KEY, \
+                 with rights on the indexes that start with the prefix"
+            }
+            413 => "raise http.max_content_length on the cluster",
+            _ => "fix the cause and start pgwake again; nothing is lost",
+        })
     }
 
     /// The body of a success.
@@ -84,12 +92,25 @@ impl Answer {
     }
 }
 
-fn trust(access: &Access) -> Result<TlsConfig> {
+/// Whether a node's certificate was refused, which no retry changes.
+fn is_untrusted(error: &ureq::Error) -> bool {
+    let tls = match error {
+        ureq::Error::Rustls(tls) => Some(tls),
+        ureq::Error::Io(io) => io.get_ref().and_then(|inner| inner.downcast_ref()),
+        _ => None,
+    };
+    matches!(
+        tls,
+        Some(rustls::Error::InvalidCertificate(_) | rustls::Error::NoCertificatesPresented)
+    )
+}
+
+fn tls_config(access: &Access) -> Result<TlsConfig> {
     let roots = match &access.authority {
         Some(path) => CertificateDer::pem_file_iter(path)
             .and_then(Iterator::collect)
             .map_err(|error| {
-                Error::halt(format!("cannot use {} for TLS: {error}", path.display()))
+                Error::invalid_input(format!("cannot use {} for TLS: {error}", path.display()))
                     .remedy("point --store-ca at a PEM file")
             })?,
         None if access.nodes.iter().any(|node| node.starts_with("https")) => {
@@ -110,13 +131,14 @@ fn trust(access: &Access) -> Result<TlsConfig> {
 }
 
 impl Client {
-    pub fn new(access: &Access, shutdown: Option<&Shutdown>) -> Result<Self> {
-        // No redirects and no proxy from the environment: rows and credentials go only where --store says.
+    pub fn new(access: &Access, role: Role<'_>) -> Result<Self> {
+        // No redirects and no proxy from the environment: rows and credentials go only where
+        // --store says.
         let config = ureq::Agent::config_builder()
             .http_status_as_error(false)
             .max_redirects(0)
             .proxy(None)
-            .tls_config(trust(access)?)
+            .tls_config(tls_config(access)?)
             .timeout_connect(Some(CONNECT_TIMEOUT))
             .timeout_global(Some(REQUEST_TIMEOUT))
             .max_idle_connections_per_host(8);
@@ -124,8 +146,11 @@ impl Client {
             agent: config.build().into(),
             access: access.clone(),
             next_node: AtomicUsize::new(0),
-            was_admitted: AtomicBool::new(false),
-            shutdown: shutdown.cloned(),
+            has_authenticated: AtomicBool::new(false),
+            shutdown: match role {
+                Role::Pipeline(shutdown) => Some(shutdown.clone()),
+                Role::Command | Role::Reader => None,
+            },
         })
     }
 
@@ -163,64 +188,62 @@ impl Client {
         })
     }
 
-    /// Repeats `work` for as long as its fault may pass.
+    /// Repeats `work` while its error is retryable: a pipeline until its shutdown, which gives
+    /// `Cancelled`, and a command for a few seconds.
     pub fn retry<T>(&self, mut work: impl FnMut() -> Result<T>) -> Result<T> {
-        let (started, mut backoff) = (Instant::now(), Backoff::default());
-        loop {
-            let error = match work() {
-                Err(error) if error.is_retryable() => error,
-                outcome => return outcome,
-            };
-            let pause = backoff.next_pause();
-            match &self.shutdown {
-                Some(shutdown) if !shutdown.is_requested() => {
-                    warn!(
-                        "the store will be tried again in {pause:?}: {}",
-                        error.cause
-                    );
-                    shutdown.sleep(pause);
-                }
-                None if started.elapsed() < COMMAND_PATIENCE => std::thread::sleep(pause),
-                _ => return Err(error),
-            }
-        }
+        let Some(shutdown) = &self.shutdown else {
+            let retry = Retry::new(RetryLimit::Time(COMMAND_RETRY_TIME));
+            return retry.run(&Shutdown::default(), |_| work(), |_, _| {});
+        };
+        let report = |error: &Error, pause| {
+            warn!("the store will be retried in {pause:?}: {}", error.cause);
+        };
+        Retry::new(RetryLimit::Unlimited).run(shutdown, |_| work(), report)
     }
 
-    /// The nodes take turns, and one that fails hands the request to the next at once.
+    /// Sends a request. If a node fails, the next is tried at once, and only then is there a pause.
     pub fn call(&self, method: &str, path: &str, body: &[u8]) -> Result<Answer> {
+        assert_not_writing();
         let nodes = &self.access.nodes;
-        let once = |node: &String| match self.attempt(node, method, path, body) {
-            Ok(answer) if is_passing(answer.status) => {
+        self.retry(|| {
+            let first = self.next_node.fetch_add(1, Ordering::Relaxed);
+            let call_nth = |nth: usize| {
+                let node = &nodes[first.wrapping_add(nth) % nodes.len()];
+                self.call_node(node, method, path, body)
+            };
+            let mut outcome = call_nth(0);
+            for nth in 1..nodes.len() {
+                if outcome.as_ref().is_err_and(Error::is_retryable) {
+                    outcome = call_nth(nth);
+                }
+            }
+            outcome
+        })
+    }
+
+    /// One attempt, with whatever calls for another as a retryable error.
+    fn call_node(&self, node: &str, method: &str, path: &str, body: &[u8]) -> Result<Answer> {
+        match self.attempt(node, method, path, body) {
+            Ok(answer) if is_retryable(answer.status) => {
                 Err(answer.refusal(&format!("{method} /{path:.100}")))
             }
-            Ok(answer) if answer.status == 401 && self.was_admitted.load(Ordering::Relaxed) => {
-                Err(answer
-                    .refusal(method)
-                    .with_kind(crate::types::ErrorKind::Unavailable))
+            Ok(answer)
+                if answer.status == 401 && self.has_authenticated.load(Ordering::Relaxed) =>
+            {
+                Err(answer.refusal(method).with_kind(ErrorKind::Unavailable))
             }
             Ok(answer) => {
-                self.was_admitted
+                self.has_authenticated
                     .fetch_or(answer.status < 300, Ordering::Relaxed);
                 Ok(answer)
             }
-            Err(error) if error.to_string().contains("certificate") => {
-                Err(Error::halt(format!("TLS to {node} failed: {error}"))
-                    .remedy("point --store-ca at the authority that signs its certificate"))
-            }
+            Err(error) if is_untrusted(&error) => Err(Error::precondition(format!(
+                "TLS to {node} failed: {error}"
+            ))
+            .remedy("point --store-ca at the authority that signs its certificate")),
             Err(error) => Err(Error::unavailable(format!("cannot reach {node}: {error}"))
                 .remedy("check --store, and that the cluster is running")),
-        };
-        self.retry(|| {
-            let first = self.next_node.fetch_add(1, Ordering::Relaxed);
-            let node = |nth: usize| &nodes[first.wrapping_add(nth) % nodes.len()];
-            (1..nodes.len()).fold(once(node(0)), |outcome, nth| {
-                if outcome.as_ref().is_err_and(|error| error.is_retryable()) {
-                    once(node(nth))
-                } else {
-                    outcome
-                }
-            })
-        })
+        }
     }
 
     /// A request that must succeed.
@@ -233,7 +256,7 @@ impl Client {
         .json(&format!("{method} /{path:.100}"))
     }
 
-    /// One that every shard it names must carry out.
+    /// A POST that every shard it names must carry out.
     pub fn on_all_shards(&self, path: &str, body: Option<&Value>) -> Result<Value> {
         self.retry(|| match self.json("POST", path, body)? {
             answer
@@ -248,27 +271,27 @@ impl Client {
         })
     }
 
-    /// A shard that has no copy at the moment counts as neither a success nor a failure, like a missing replica.
+    /// Makes every write to `indexes` visible to searches. A shard that has no copy at the moment
+    /// counts as neither a success nor a failure, like a missing replica; only the health tells the
+    /// two apart.
     pub fn refresh(&self, indexes: &str) -> Result<()> {
-        let is_whole = || {
-            let answer = self.on_all_shards(&format!("{indexes}/_refresh"), None)?;
-            Ok::<bool, Error>(answer["_shards"]["successful"] == answer["_shards"]["total"])
-        };
-        self.retry(|| match is_whole()? {
-            true => Ok(()),
-            false
-                if self.json("GET", &format!("_cluster/health/{indexes}"), None)?["status"]
-                    == "red" =>
-            {
-                Err(Error::unavailable(format!(
-                    "some shards of {indexes:.100} have no copy"
-                )))
+        let refresh = || self.on_all_shards(&format!("{indexes}/_refresh"), None);
+        self.retry(|| {
+            let answer = refresh()?;
+            if answer["_shards"]["successful"] == answer["_shards"]["total"] {
+                return Ok(());
             }
-            false => is_whole().map(drop),
+            let health = self.json("GET", &format!("_cluster/health/{indexes}"), None)?;
+            if health["status"] == "red" {
+                let cause = format!("some shards of {indexes:.100} have no copy");
+                return Err(Error::unavailable(cause));
+            }
+            // Every shard has a copy now, but one may have come back since the first refresh.
+            refresh().map(drop)
         })
     }
 
-    /// An index that exists is left as it is.
+    /// Creates an index. One that exists is left as it is.
     pub fn create_index(&self, name: &str, body: &Value) -> Result<()> {
         match self.call("PUT", name, body.to_string().as_bytes())? {
             answer if answer.error()["type"] == "resource_already_exists_exception" => Ok(()),

@@ -15,7 +15,7 @@ const TEMPLATE: &str = include_str!("../../../../migrations/opensearch/0001_vers
 /// A term may have 32,766 bytes, and a character four.
 const KEYWORD_CHARACTERS_MAX: u32 = 8191;
 
-/// The user's own settings and fields, for all tables and for single ones.
+/// `--index-template`: the user's own settings and fields, for all tables and for single ones.
 #[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Overrides {
@@ -24,7 +24,7 @@ pub struct Overrides {
     tables: BTreeMap<String, Overrides>,
 }
 
-/// A value that does not fit its field goes unindexed, and rejects nothing.
+/// The default field for a type. A value that does not fit goes unindexed, and rejects nothing.
 fn of_type(ty: &Type) -> Value {
     let lenient = |kind: &str| json!({"type": kind, "ignore_malformed": true});
     match ty {
@@ -44,7 +44,7 @@ fn of_type(ty: &Type) -> Value {
     }
 }
 
-/// `{"index": {"a": 1}}`, `{"a": 1}` and `{"index.a": 1}` are one setting.
+/// Normalizes settings: `{"index": {"a": 1}}`, `{"a": 1}` and `{"index.a": 1}` are the same.
 fn flatten(name: &str, value: &Value, into: &mut Value) {
     match value.as_object() {
         Some(members) => members
@@ -72,7 +72,7 @@ impl Overrides {
         })
     }
 
-    /// The general ones first.
+    /// The overrides that apply to a table, the general ones first.
     fn layers(&self, table: &Table) -> impl Iterator<Item = &Self> {
         let is_meant = |name: &str| {
             name.parse::<TableName>()
@@ -107,6 +107,7 @@ impl Overrides {
             .collect()
     }
 
+    /// The body of the request that creates the table's index.
     pub fn index(&self, table: &Table) -> Result<Value> {
         let mut body: Value = serde_json::from_str(TEMPLATE)?;
         for (name, value) in self.layers(table).flat_map(|layer| &layer.settings) {

@@ -1,8 +1,33 @@
-//! The store in OpenSearch: an index for each table, a document for each version, and an alias whose filter is the visibility rule.
+//! The store in OpenSearch: an index for each table, a document for each version, and an alias
+//! whose filter is the visibility rule.
 //!
-//! Apply and vacuum work on the SQLite file as ever, which is then only an index of the versions. Their writes
-//! queue in its outbox. The shipper sends them, refreshes, records how far the cluster is, and moves the aliases.
-//! So nothing waits for a search to see a write, and a lost index is built again from the cluster.
+//! OpenSearch has no transactions, and a search sees a write only after a refresh. So nothing is
+//! decided there. Apply and vacuum work on the version index, and their writes queue in its outbox.
+//! A round of `ship` takes one snapshot of the index, and
+//!
+//! 1. sends the queued writes;
+//! 2. refreshes the indexes;
+//! 3. records the snapshot's `State` in the cluster;
+//! 4. moves the filters of all aliases to the snapshot's position, in one call.
+//!
+//! Until step 4, the old filter hides all that was sent: it took effect at a later position, or its
+//! xid is hidden. So a search sees whole transactions, however the writes arrive:
+//!
+//! ```text
+//! shipper                             a search through the alias (commits before 100)
+//! send: v1 gets an xmax at 120
+//! (a refresh)                         v1: its xmax does not count yet
+//! send: v2 is created at 120
+//! refresh; record the state at 130    v1: v2's xmin does not count yet
+//! move the alias to 130               v2
+//! ```
+//!
+//! Step 4 before step 2 would show v1 ended and no v2. Step 4 before step 3 would show a position
+//! that `restore` might take back, since a lost index is built again as of the recorded state.
+//!
+//! A request may be repeated, or arrive after its sender was killed. A document remembers the
+//! sequence number of its latest write and ignores older ones. A deleted document remembers
+//! nothing for long, so writes go through an alias that is replaced before each removal.
 
 mod access;
 mod bulk;
@@ -10,18 +35,18 @@ mod client;
 mod cluster;
 mod document;
 mod indexes;
-mod maintenance;
 mod mapping;
 mod names;
 mod requests;
 mod restore;
+mod search;
 mod ship;
 mod state;
+mod store;
+#[cfg(test)]
+mod tests;
 mod visibility;
 
 pub use access::{Access, Credentials};
-pub use cluster::OpenSearch;
-pub use maintenance::Shipped;
 pub use names::check_prefix;
-pub use ship::Shipper;
 pub use visibility::filter;

@@ -2,13 +2,14 @@
 
 use std::borrow::Cow;
 
+use crate::replica::format::v1::META;
 use crate::replica::mvcc::{Table, TableId};
 use crate::types::{Error, Result};
 
-/// The object that holds a version's own data, beside its columns.
-pub const META: &str = "pgwake";
+/// An alias that would be longer is cut, and gets its table's id. The cluster allows 255 bytes.
 const NAME_BYTES_MAX: usize = 230;
 
+/// Parses `--index-prefix`.
 pub fn check_prefix(prefix: &str) -> Result<String> {
     let is_legal = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_' || c == '-';
     if prefix.len() > 64
@@ -16,7 +17,7 @@ pub fn check_prefix(prefix: &str) -> Result<String> {
         || !prefix.chars().all(is_legal)
     {
         return Err(
-            Error::halt(format!("{prefix:?} cannot start an index name"))
+            Error::invalid_input(format!("{prefix:?} cannot start an index name"))
                 .remedy("use up to 64 lower-case letters, digits, dashes and underscores"),
         );
     }
@@ -41,7 +42,8 @@ fn escape(text: &str, plain: impl Fn(usize, char) -> bool) -> Cow<'_, str> {
     text.char_indices().map(each).collect()
 }
 
-/// A dot would make an object of it, and a leading underscore may be the cluster's own.
+/// A column's field. A dot would make an object of it, and a name with a leading underscore may be
+/// the cluster's own, so those are escaped.
 pub fn field(column: &str) -> Cow<'_, str> {
     escape(column, |at, c| {
         !(c == '.'
@@ -51,6 +53,7 @@ pub fn field(column: &str) -> Cow<'_, str> {
     })
 }
 
+/// The names that one pipeline uses under one prefix.
 #[derive(Clone)]
 pub struct Names {
     pub prefix: String,
@@ -71,7 +74,12 @@ impl Names {
         format!("{}{}", self.stem(), table.0)
     }
 
-    /// Users may have aliases of their own on an index.
+    /// An alias for writes. It starts with the index's name, by which old ones are found.
+    pub fn write_alias(&self, table: TableId, nonce: u64) -> String {
+        format!("{}-door-{nonce:016x}", self.index(table))
+    }
+
+    /// Whether pgwake made this alias. Users may have their own on an index.
     pub fn is_ours(&self, table: TableId, alias: &str) -> bool {
         [
             self.index(table),

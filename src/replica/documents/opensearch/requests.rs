@@ -1,4 +1,4 @@
-//! Keeps several bulk requests under way, so that the cluster does not idle between waves.
+//! Keeps several bulk requests in flight, so that the cluster does not idle between waves.
 
 use std::collections::{BTreeSet, VecDeque};
 use std::ops::RangeInclusive;
@@ -9,9 +9,10 @@ use crate::replica::mvcc::{TableId, VersionId};
 use crate::runtime::join;
 use crate::types::Result;
 
-const AT_ONCE: usize = 4;
-const BYTES_MIN: usize = 64 << 10;
+const IN_FLIGHT_MAX: usize = 4;
+const REQUEST_BYTES_MIN: usize = 64 << 10;
 
+/// A request's result: the tables that lack a document.
 type Damaged = Result<Vec<TableId>>;
 
 /// Sends each wave, up to the first empty one. Returns the tables that lack a document.
@@ -20,7 +21,7 @@ pub fn overlap(
     send: &(dyn Fn(&[Item]) -> Damaged + Sync),
 ) -> Result<BTreeSet<TableId>> {
     std::thread::scope(|scope| {
-        let mut under_way: VecDeque<(RangeInclusive<VersionId>, ScopedJoinHandle<'_, Damaged>)> =
+        let mut in_flight: VecDeque<(RangeInclusive<VersionId>, ScopedJoinHandle<'_, Damaged>)> =
             VecDeque::new();
         let mut damaged = BTreeSet::new();
         loop {
@@ -29,31 +30,34 @@ pub fn overlap(
                 break;
             }
             for items in requests {
-                let (first, last) = (items[0].id, items[items.len() - 1].id);
-                // A write that overtook an earlier one to its version would find no document, or another xmax.
-                while (under_way.len() >= AT_ONCE
-                    || under_way
+                let first = items[0].id;
+                let last = items[items.len() - 1].id;
+                // A write that overtook an earlier one to its version would find no document, or
+                // another xmax.
+                while (in_flight.len() >= IN_FLIGHT_MAX
+                    || in_flight
                         .iter()
                         .any(|(ids, _)| *ids.start() <= last && first <= *ids.end()))
-                    && let Some((_, oldest)) = under_way.pop_front()
+                    && let Some((_, oldest)) = in_flight.pop_front()
                 {
                     damaged.extend(join(oldest)?);
                 }
-                under_way.push_back((first..=last, scope.spawn(move || send(&items))));
+                in_flight.push_back((first..=last, scope.spawn(move || send(&items))));
             }
         }
-        for (_, request) in under_way {
+        for (_, request) in in_flight {
             damaged.extend(join(request)?);
         }
         Ok(damaged)
     })
 }
 
-/// Into requests of about equal size, none of them empty.
+/// Splits a wave into requests of about equal size, none of them empty.
 fn split(wave: Vec<Item>) -> Vec<Vec<Item>> {
     let all: usize = wave.iter().map(|item| item.lines.len()).sum();
-    let share = (all / AT_ONCE + 1).max(BYTES_MIN);
-    let (mut requests, mut bytes) = (Vec::<Vec<Item>>::new(), 0);
+    let share = (all / IN_FLIGHT_MAX + 1).max(REQUEST_BYTES_MIN);
+    let mut requests: Vec<Vec<Item>> = Vec::new();
+    let mut bytes = 0;
     for item in wave {
         let size = item.lines.len();
         match requests.last_mut() {
@@ -77,7 +81,7 @@ mod tests {
     use parking_lot::Mutex;
 
     use super::*;
-    use crate::replica::index::Kind;
+    use crate::replica::format::v1::WriteKind;
 
     #[test]
     fn a_slow_write_is_overtaken_only_by_those_to_other_versions() {
@@ -85,14 +89,12 @@ mod tests {
             vec![Item {
                 table: TableId(1),
                 id: VersionId(id),
-                kind: Kind::Create,
+                kind: WriteKind::Create,
                 lines: vec![nth],
             }]
         };
-        let (mut waves, done) = (
-            [wave(0, 7), wave(1, 8), wave(2, 7)].into_iter(),
-            Mutex::new(Vec::new()),
-        );
+        let mut waves = [wave(0, 7), wave(1, 8), wave(2, 7)].into_iter();
+        let done = Mutex::new(Vec::new());
         let send = |items: &[Item]| {
             if items[0].lines == [0] {
                 while done.lock().is_empty() {

@@ -1,94 +1,66 @@
-//! Builds a lost index again from the cluster. What was shipped after the recorded state is taken back,
-//! since apply is about to do it again.
+//! Builds a lost version index again from the cluster, as of the recorded state. What was shipped
+//! after that state is taken back, since apply is about to do it again.
+//!
+//! The index is filled in one transaction, so that a kill leaves it empty. The versions are first
+//! downloaded into a temporary file, because no request may be made inside that transaction.
 
 use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{BufReader, BufWriter, Seek};
+use std::path::Path;
 
-use serde_json::json;
+use serde_json::{Deserializer, Value};
 use tracing::info;
 
-use super::cluster::OpenSearch;
-use super::document::Meta;
+use super::cluster::{OpenSearch, Recorded};
 use super::indexes::Indexes;
+use super::search;
 use super::state::State;
-use crate::replica::index::{Kind, RowSource};
+use crate::replica::format::v1::{Meta, WriteKind};
 use crate::replica::index::{Store, StoreHandle};
 use crate::replica::mvcc::{Key, Table, TableId, Version, VersionId};
-use crate::types::{Error, Result};
+use crate::types::{Context, Error, Result};
 
-/// Each restoring starts its ids and sequence numbers in a range of its own. The cluster remembers
-/// a deleted id for a while, and would turn away a new version that had it again.
+/// Each restore starts its ids and sequence numbers in a range of its own. The cluster remembers a
+/// deleted id for a while, and would reject a new version that had it again.
 const GENERATION_ID_BITS: u32 = 40;
 const GENERATION_SEQUENCE_BITS: u32 = 48;
 
-/// `store` is empty. Returns the state that it then has, and the version of the state's document.
-pub fn restore(cluster: &OpenSearch, store: &StoreHandle) -> Result<(State, u64)> {
+/// Fills `index`, which is empty, and returns the state that it then has.
+pub fn restore(cluster: &OpenSearch, index: &StoreHandle) -> Result<Recorded> {
     cluster.claim()?;
     let mut indexes = Indexes::load(cluster)?;
-    if !indexes.0.is_empty() {
-        indexes.change_doors(cluster, &[])?;
+    if !indexes.is_empty() {
+        indexes.replace_write_aliases(cluster, &[])?;
         wait_for_writes(cluster)?;
     }
-    // Only now is it settled.
-    let (mut state, version) = cluster.claim()?;
-    cluster.delete_indexes(&cluster.names, |table| !state.tables.contains_key(&table.0))?;
+    // Read again: until now, a killed pgwake's last request could have changed it.
+    let Recorded { mut state, version } = cluster.claim()?;
+    cluster.delete_indexes(&cluster.names, |table| !state.tables.contains_key(&table))?;
     if state.tables.is_empty() {
-        return Ok((state, version));
+        return Ok(Recorded { state, version });
     }
-    info!(
-        "building the local index again from the cluster, as of {}",
-        state.checkpoint.position
-    );
+    let position = state.checkpoint.position;
+    info!("building the local index again from the cluster, as of {position}");
     state.generation += 1;
-    cluster.write_state(&state, version + 1)?;
+    let recorded = cluster.write_state(state, version + 1)?;
     cluster
         .client
         .refresh(&format!("{}*", cluster.names.stem()))?;
-    store.write(|store| fill(cluster, &state, store))?;
-    Ok((state, version + 1))
+    let versions = download(cluster, &recorded.state, index.directory())?;
+    index.write(|store| fill(store, &recorded.state, versions))?;
+    Ok(recorded)
 }
 
-fn fill(cluster: &OpenSearch, state: &State, store: &mut Store) -> Result<()> {
-    let generation = state.generation;
-    store.continue_after(
-        u64::from(generation) << GENERATION_SEQUENCE_BITS,
-        VersionId(i64::from(generation) << GENERATION_ID_BITS),
-    );
-    for (top, hidden) in &state.hidden {
-        // Some of an open transaction's work may have been taken back or overwritten since.
-        store.hide(*top, |entry| {
-            (entry.fate, entry.redo) = (hidden.fate, hidden.redo || hidden.fate.is_open())
-        })?;
-        hidden
-            .aborted_subxids
-            .iter()
-            .try_for_each(|subxid| store.hide_aborted_subxid(*top, *subxid))?;
-    }
-    for (id, table) in &state.tables {
-        let table = Table {
-            id: TableId(*id),
-            ..table.clone()
-        };
-        store.save_table(table.clone())?;
-        restore_table(cluster, state, &table, store)?;
-    }
-    store.begin(state.horizon, state.first_snapshot.as_ref())?;
-    store.set_checkpoint(state.checkpoint)
-}
-
-/// A killed pgwake's last requests may still be at work, and what they wrote after our search would be in no index.
+/// Waits for the bulk requests that are running. They may be a killed pgwake's last, and what they
+/// wrote after our search would be in no index.
 fn wait_for_writes(cluster: &OpenSearch) -> Result<()> {
     let running = || -> Result<BTreeSet<String>> {
-        let answer = cluster.client.json(
-            "GET",
-            "_tasks?actions=indices:data/write/bulk*&group_by=none",
-            None,
-        )?;
-        Ok(answer["tasks"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .map(|task| format!("{}:{}", task["node"], task["id"]))
-            .collect())
+        let path = "_tasks?actions=indices:data/write/bulk*&group_by=none";
+        let answer = cluster.client.json("GET", path, None)?;
+        let tasks = answer["tasks"].as_array().into_iter().flatten();
+        let name = |task: &Value| format!("{}:{}", task["node"], task["id"]);
+        Ok(tasks.map(name).collect())
     };
     let earlier = running()?;
     cluster.client.retry(|| {
@@ -96,55 +68,82 @@ fn wait_for_writes(cluster: &OpenSearch) -> Result<()> {
             Ok(())
         } else {
             Err(Error::unavailable(
-                "earlier bulk requests are still at work",
+                "earlier bulk requests are still running",
             ))
         }
     })
 }
 
-/// Nobody writes meanwhile, so plain pages by id miss nothing.
-fn restore_table(
-    cluster: &OpenSearch,
-    state: &State,
-    table: &Table,
-    store: &mut Store,
-) -> Result<()> {
-    cluster.scan(table.id, &json!({"match_all": {}}), None, |meta| {
-        let meta: Meta = serde_json::from_value(meta)?;
-        let is_later = meta.ending.sequence > state.sequence;
-        let (mut version, digest) = meta.into_version(table.id);
-        if version.id.0 > state.last_id {
-            return store.queue(Kind::Remove, &version, None, 0);
-        }
-        if is_later {
-            version = as_it_was(cluster, state, table, version)?;
-            store.queue(Kind::Change, &version, None, 0)?;
-        }
-        store.adopt(&version, digest)
-    })
+/// Writes each document's table and version, as it was at `state`, to a file with no name. Nobody
+/// writes to the cluster meanwhile, so plain pages miss nothing.
+fn download(cluster: &OpenSearch, state: &State, directory: &Path) -> Result<File> {
+    let failed = || format!("cannot write a temporary file in {}", directory.display());
+    let mut file = BufWriter::new(tempfile::tempfile_in(directory).context(failed)?);
+    for table in state.tables.values() {
+        search::versions(cluster, table.id, |meta| {
+            let sequence = meta.ending.sequence;
+            let (mut version, digest) = meta.into_version(table.id);
+            if version.id <= state.last_id && sequence > state.sequence {
+                version = as_it_was(cluster, state, table, version)?;
+            }
+            let entry = (table.id.0, Meta::of(&version, sequence, digest));
+            let written = serde_json::to_writer(&mut file, &entry);
+            written.map_err(std::io::Error::from).context(failed)
+        })?;
+    }
+    file.rewind().context(failed)?;
+    Ok(file.into_parts().0)
 }
 
-/// A later write has set its xmax, or given it another key.
+/// Undoes the later write to a version, which has set its xmax or given it another key.
 fn as_it_was(
     cluster: &OpenSearch,
     state: &State,
     table: &Table,
-    version: Version,
+    mut version: Version,
 ) -> Result<Version> {
-    if version
-        .xmax
-        .is_some_and(|xmax| !state.checkpoint.position.covers(xmax.at))
-    {
-        return Ok(Version {
-            xmax: None,
-            ..version
-        });
+    let position = state.checkpoint.position;
+    if version.xmax.is_some_and(|xmax| !position.covers(xmax.at)) {
+        version.xmax = None;
+    } else if let Some(row) = search::rows(cluster, &[&version])?.pop().flatten() {
+        version.key = Key::of_row(&table.relation, &row)?;
     }
-    let row = cluster.rows(&[&version])?.pop().flatten();
-    Ok(Version {
-        key: row.map_or(Ok(version.key.clone()), |row| {
-            Key::of_row(&table.relation, &row)
-        })?,
-        ..version
-    })
+    Ok(version)
+}
+
+/// Fills the index from `state` and what `download` wrote, and queues the writes that take the
+/// cluster back to that state.
+fn fill(store: &mut Store, state: &State, versions: File) -> Result<()> {
+    store.continue_after(
+        u64::from(state.generation) << GENERATION_SEQUENCE_BITS,
+        VersionId(i64::from(state.generation) << GENERATION_ID_BITS),
+    );
+    for (top, hidden) in &state.hidden.0 {
+        store.hide(*top, |entry| {
+            entry.fate = hidden.fate;
+            // Some of an open transaction's work may have been taken back or overwritten since.
+            entry.redo = hidden.redo || hidden.fate.is_open();
+        })?;
+        for subxid in &hidden.aborted_subxids {
+            store.hide_aborted_subxid(*top, *subxid)?;
+        }
+    }
+    for table in state.tables.values() {
+        store.save_table(table.clone())?;
+    }
+    for entry in Deserializer::from_reader(BufReader::new(versions)).into_iter() {
+        let (table, meta): (i64, Meta) = entry.map_err(std::io::Error::from)?;
+        let was_changed_later = meta.ending.sequence > state.sequence;
+        let (version, digest) = meta.into_version(TableId(table));
+        if version.id > state.last_id {
+            store.queue(WriteKind::Remove, &version, None, 0)?;
+            continue;
+        }
+        if was_changed_later {
+            store.queue(WriteKind::Change, &version, None, 0)?;
+        }
+        store.adopt(&version, digest)?;
+    }
+    store.begin(state.horizon, state.first_snapshot.as_ref())?;
+    store.set_checkpoint(state.checkpoint)
 }

@@ -1,8 +1,10 @@
 //! The visibility rule as a query clause. Pure.
 
+use std::cmp::Reverse;
+
 use serde_json::{Value, json};
 
-use super::names::META;
+use crate::replica::format::v1::META;
 use crate::replica::mvcc::{Fate, HiddenList, View};
 use crate::types::{Xid, XidRange};
 
@@ -18,7 +20,7 @@ fn any_of(field: &str, mut xids: Vec<Xid>) -> Vec<Value> {
     let mut runs = Vec::new();
     xids.into_iter()
         .for_each(|xid| XidRange::push(&mut runs, xid));
-    runs.sort_by_key(|run| run.start.0.wrapping_sub(run.end.0));
+    runs.sort_by_key(|run| Reverse(run.end.0 - run.start.0));
     let (long, short) = runs.split_at(
         runs.iter()
             .take(RANGES_MAX)
@@ -58,9 +60,12 @@ fn counts(stamp: &str, hidden: &HiddenList, view: &View) -> Value {
             _ => tops.push(*xid),
         }
     }
-    json!({"bool": {"filter": [bound], "must_not": ([any_of(&top, tops), any_of(&xid, subxids)].concat())}})
+    let excluded = [any_of(&top, tops), any_of(&xid, subxids)].concat();
+    json!({"bool": {"filter": [bound], "must_not": excluded}})
 }
 
+/// The clause that matches the versions which `view` sees.
 pub fn filter(hidden: &HiddenList, view: &View) -> Value {
-    json!({"bool": {"filter": [counts("xmin", hidden, view)], "must_not": [counts("xmax", hidden, view)]}})
+    let [created, ended] = ["xmin", "xmax"].map(|stamp| counts(stamp, hidden, view));
+    json!({"bool": {"filter": [created], "must_not": [ended]}})
 }

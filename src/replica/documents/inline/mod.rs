@@ -1,0 +1,74 @@
+//! The store in SQLite: the rows stay in the index's own file, behind a view for each table.
+//!
+//! A row is written in the same transaction as its version, so the commit publishes it, and the
+//! two cannot differ.
+
+use std::sync::Arc;
+
+use super::published::Published;
+use super::store::{Connector, DocumentStore, Role};
+use crate::replica::filter::Filter;
+use crate::replica::index::{FileOnly, Placement, RowSource, Snapshot, StoreHandle};
+use crate::replica::mvcc::{Table, TableId, Version, View};
+use crate::types::Result;
+
+/// `--store sqlite`. It has no settings and no state of its own.
+pub struct Inline;
+
+impl Connector for Inline {
+    fn describe(&self) -> String {
+        "sqlite".into()
+    }
+
+    fn connect(&self, _: &str, _: Role<'_>) -> Result<Arc<dyn DocumentStore>> {
+        Ok(Arc::new(Self))
+    }
+
+    fn diagnose(&self, _: &str) -> Option<(&'static str, Result<String>)> {
+        None
+    }
+}
+
+impl RowSource for Inline {
+    fn rows(&self, versions: &[&Version]) -> Result<Vec<Option<String>>> {
+        FileOnly.rows(versions)
+    }
+}
+
+impl DocumentStore for Inline {
+    fn placement(&self) -> Placement {
+        Placement::Inline
+    }
+
+    fn check_is_free(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn ping(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn publish(&self, _: &StoreHandle, _: &Published) -> Result<()> {
+        Ok(())
+    }
+
+    fn visible_rows(
+        &self,
+        index: &Snapshot,
+        table: &Table,
+        view: &View,
+        each: &mut dyn FnMut(&str) -> Result<()>,
+    ) -> Result<()> {
+        Filter::new(table, &[])?.visible_rows(index, view, each)
+    }
+
+    /// The views show a row only through its version, so none can be stray.
+    fn remove_strays(&self, _: &StoreHandle, _: TableId) -> Result<()> {
+        Ok(())
+    }
+
+    /// The rewrite of the index compacts the rows with it.
+    fn compact(&self) -> Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,106 @@
+//! OpenSearch as a `DocumentStore`.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::access::Access;
+use super::cluster::OpenSearch;
+use super::search;
+use super::ship::Session;
+use crate::replica::documents::published::Published;
+use crate::replica::documents::store::{Connector, DocumentStore, Role};
+use crate::replica::index::{Placement, RowSource, Snapshot, StoreHandle};
+use crate::replica::maintenance::StoreSnapshot;
+use crate::replica::mvcc::{Table, TableId, Version, View};
+use crate::types::Result;
+
+struct OpenSearchStore {
+    cluster: OpenSearch,
+    /// Held for a whole round, and taken before the index's writer lock. `None` until the cluster
+    /// has been read, and again after any error.
+    session: Mutex<Option<Session>>,
+}
+
+impl Connector for Access {
+    fn describe(&self) -> String {
+        self.urls_without_password()
+    }
+
+    fn connect(&self, pipeline_id: &str, role: Role<'_>) -> Result<Arc<dyn DocumentStore>> {
+        Ok(Arc::new(OpenSearchStore {
+            cluster: OpenSearch::new(self, pipeline_id, role)?,
+            session: Mutex::default(),
+        }))
+    }
+
+    fn diagnose(&self, pipeline_id: &str) -> Option<(&'static str, Result<String>)> {
+        let check = || {
+            let cluster = OpenSearch::new(self, pipeline_id, Role::Command)?;
+            cluster.check_prefix_is_free()?;
+            let health = cluster.health()?;
+            Ok(format!(
+                "{} answers, and its health is {health}",
+                self.describe()
+            ))
+        };
+        Some(("opensearch", check()))
+    }
+}
+
+impl RowSource for OpenSearchStore {
+    fn rows(&self, versions: &[&Version]) -> Result<Vec<Option<String>>> {
+        search::rows(&self.cluster, versions)
+    }
+}
+
+impl DocumentStore for OpenSearchStore {
+    fn placement(&self) -> Placement {
+        Placement::External
+    }
+
+    fn check_is_free(&self) -> Result<()> {
+        self.cluster.check_prefix_is_free()
+    }
+
+    /// It reads the state, which needs no right beyond the prefix's own indexes.
+    fn ping(&self) -> Result<()> {
+        self.cluster.read_state().map(drop)
+    }
+
+    fn publish(&self, index: &StoreHandle, published: &Published) -> Result<()> {
+        let mut kept = self.session.lock();
+        self.cluster.client.retry(|| {
+            let mut session = match kept.take() {
+                Some(session) => session,
+                None => Session::open(&self.cluster, index, published)?,
+            };
+            session.round(&self.cluster, index, published)?;
+            *kept = Some(session);
+            Ok(())
+        })
+    }
+
+    fn visible_rows(
+        &self,
+        index: &Snapshot,
+        table: &Table,
+        view: &View,
+        each: &mut dyn FnMut(&str) -> Result<()>,
+    ) -> Result<()> {
+        search::visible_rows(&self.cluster, table, index.hidden(), view, each)
+    }
+
+    fn remove_strays(&self, index: &StoreHandle, table: TableId) -> Result<()> {
+        let is_ours = |id| index.writer.lock().has_written(id);
+        search::remove_strays(&self.cluster, table, is_ours)
+    }
+
+    fn compact(&self) -> Result<()> {
+        let OpenSearch { client, names, .. } = &self.cluster;
+        for step in ["_forcemerge?only_expunge_deletes=true", "_refresh"] {
+            client.on_all_shards(&format!("{}*/{step}", names.stem()), None)?;
+        }
+        Ok(())
+    }
+}

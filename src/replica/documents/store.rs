@@ -1,0 +1,68 @@
+//! The interface of a document store.
+
+use std::sync::Arc;
+
+use super::published::Published;
+use crate::replica::index::{Placement, RowSource, Snapshot, StoreHandle};
+use crate::replica::mvcc::{Table, TableId, View};
+use crate::runtime::Shutdown;
+use crate::types::Result;
+
+/// Keeps the rows of the versions in the index, and shows them to applications.
+///
+/// Apply and vacuum write only to the index. For an `External` store the index queues each write
+/// in its outbox, in the same transaction, and the store takes it from there. No method is called
+/// under the index's writer lock, so any of them may block on a server.
+pub trait DocumentStore: RowSource {
+    fn placement(&self) -> Placement;
+
+    /// Refuses a place that holds another pipeline's rows.
+    fn check_is_free(&self) -> Result<()>;
+
+    /// Fails while the store's server is away.
+    fn ping(&self) -> Result<()>;
+
+    /// Makes all that the index has committed visible to applications, whole transactions at a
+    /// time. Then it advances `published` and clears the outbox. The shipper and vacuum may call
+    /// it at once, and after a crash it gets the same writes again.
+    fn publish(&self, index: &StoreHandle, published: &Published) -> Result<()>;
+
+    /// Visits a table's rows under `view`, found the way that applications find them. Verify
+    /// relies on that: a look-up through the index would not show a stray document.
+    fn visible_rows(
+        &self,
+        index: &Snapshot,
+        table: &Table,
+        view: &View,
+        each: &mut dyn FnMut(&str) -> Result<()>,
+    ) -> Result<()>;
+
+    /// Deletes the table's documents that pgwake did not write.
+    fn remove_strays(&self, index: &StoreHandle, table: TableId) -> Result<()>;
+
+    /// Gives back the space of removed rows, for a full vacuum.
+    fn compact(&self) -> Result<()>;
+}
+
+/// A store's settings, from which it is opened.
+pub trait Connector {
+    /// The value of `--store`, without secrets.
+    fn describe(&self) -> String;
+
+    /// Opens the store. It sends no request: a pipeline must start while its server is away.
+    fn connect(&self, pipeline_id: &str, role: Role<'_>) -> Result<Arc<dyn DocumentStore>>;
+
+    /// For `doctor`: the name of the check and its result, if the store has a server.
+    fn diagnose(&self, pipeline_id: &str) -> Option<(&'static str, Result<String>)>;
+}
+
+/// Who opens a store, which decides how long a server that is away is waited for.
+#[derive(Clone, Copy)]
+pub enum Role<'a> {
+    /// It writes, and retries until this shutdown.
+    Pipeline(&'a Shutdown),
+    /// It may write, and gives up after a few seconds.
+    Command,
+    /// It gives up as soon, and needs none of the settings that are only for writing.
+    Reader,
+}
