@@ -135,3 +135,56 @@ pub fn aborts_named_at(
     }
     Ok(())
 }
+
+#[cfg(test)]
+mod tests {
+    use std::sync::mpsc;
+
+    use super::*;
+    use crate::journal::{self, Appender, Seen};
+    use crate::types::Position;
+
+    /// Far less than `EXPIRY_INTERVAL`, which would wake the stage anyway.
+    const TIMEOUT: Duration = Duration::from_secs(20);
+
+    #[test]
+    fn an_abort_wakes_the_stage_and_the_feed_and_becomes_durable_while_idle() {
+        let home = tempfile::tempdir().unwrap();
+        let (journal, mut builder) =
+            journal::recover(&home.path().join("journal"), u64::MAX).unwrap();
+        let clog = Mutex::new(Clog::open(&home.path().join("clog"), Cursor::default()).unwrap());
+        let progress = Progress::new(Checkpoint::default());
+        let shutdown = Shutdown::default();
+        let event = Event::Abort {
+            xid: Xid(10),
+            seen: Seen::Stream,
+            gid: None,
+            end: Position(100),
+            by: Some(Position(100)),
+            exact: true,
+            time: Timestamp::now(),
+        };
+        builder.push_event(Event::Void);
+        let at = builder.cursor();
+        builder.push_event(event.clone());
+        let (sender, named) = mpsc::channel();
+        let mut send = |xid, _: &[u8]| sender.send(xid).map_err(|_| Error::internal("gone"));
+
+        let (named, durable) = std::thread::scope(|scope| {
+            scope.spawn(|| follow(&clog, &journal, &progress, EXPIRY_INTERVAL, &shutdown).unwrap());
+            scope.spawn(|| aborts_named_at(&clog, &progress, at, &event, &shutdown, &mut send));
+            // So that both are asleep when the journal grows.
+            std::thread::sleep(Duration::from_millis(200));
+            let mut appender = Appender::new(journal.clone());
+            appender.write(&builder.seal().unwrap()).unwrap();
+            appender.sync().unwrap();
+            let named = named.recv_timeout(TIMEOUT);
+            let durable =
+                shutdown.wait_at_most(TIMEOUT, progress.when(|now| now.durable.cursor > at));
+            shutdown.request();
+            (named, durable)
+        });
+        assert_eq!(named, Ok(Xid(10)));
+        assert_eq!(durable.map(|now| now.durable.position), Some(Position(100)));
+    }
+}

@@ -48,7 +48,7 @@ pub struct Checkpoints {
 }
 
 impl Checkpoints {
-    /// Whether the reader has done all that it will do of what lies before `end`.
+    /// Whether the reader has read up to `end`, or has finished before it.
     pub fn has_read(&self, end: Address) -> bool {
         self.is_finished || self.reached.cursor.batch >= end
     }
@@ -73,6 +73,7 @@ impl Progress {
         self.0.borrow().durable
     }
 
+    /// Publishes both checkpoints, and wakes whoever waits for them.
     pub fn set(&self, reached: Checkpoint, durable: Checkpoint) {
         self.0.send_modify(|known| {
             let moved = if known.reached == reached {

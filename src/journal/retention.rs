@@ -45,7 +45,8 @@ impl Retention {
         };
         let being_read = slowest_batch(journal, readers);
         for pair in starts.windows(2) {
-            let (start, end) = (pair[0], pair[1]);
+            let start = pair[0];
+            let end = pair[1];
             let over = journal.size_bytes() > self.bytes_max;
             if !over && !self.is_expired(journal, start)? {
                 break;
@@ -68,6 +69,7 @@ impl Retention {
     }
 }
 
+/// The oldest batch at which a reader would resume, or with none behind, the last one.
 fn slowest_batch(journal: &Journal, readers: &[Progress]) -> Address {
     // A reader that is before the start has yet to find its checkpoint, or will halt by itself.
     readers
@@ -77,7 +79,7 @@ fn slowest_batch(journal: &Journal, readers: &[Progress]) -> Address {
         .max(journal.start())
 }
 
-/// The oldest address that a reader at this batch can be sent back to.
+/// The oldest address that a reader at this batch may need, to read a transaction from its start.
 fn needed_from(journal: &Journal, batch: Address) -> Result<Address> {
     let segment = journal.open_segment(journal.segment_of(batch)?)?;
     Ok(segment
