@@ -99,10 +99,6 @@ impl Progress {
         self.0.send_modify(|known| known.is_finished = true);
     }
 
-    pub fn has_read(&self, end: Address) -> bool {
-        self.0.borrow().has_read(end)
-    }
-
     /// Resolves once `condition` holds, which may be at once.
     pub async fn when(&self, condition: impl FnMut(&Checkpoints) -> bool) -> Checkpoints {
         // The channel cannot close, since `self` is a sender.
