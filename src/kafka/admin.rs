@@ -18,7 +18,7 @@ use crate::types::{Context, Error, Result};
 pub enum Creation {
     Created,
     Existed,
-    /// We may not create it. It may exist all the same; using it will tell.
+    /// We may not create it. It may exist all the same; its first use will show.
     Denied,
 }
 

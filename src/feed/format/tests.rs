@@ -5,7 +5,8 @@ use std::fmt::Debug;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::v1;
+use super::{key_layout, v1};
+use crate::feed::encode::{DecimalMode, Format};
 use crate::feed::sink::kafka::gap::{Behind, Gap};
 use crate::feed::sink::kafka::owner::{Lease, Owner};
 use crate::feed::sink::kafka::receipts::{Receipts, TopicReceipts};
@@ -146,4 +147,19 @@ fn full_receipts_keep_their_bytes() {
         r#""name":{"schema":"public","table":"a"},"is_being_backfilled":true}}}}}}"#,
     );
     assert_stored_as::<v1::Receipts, _>(receipts, json);
+}
+
+#[test]
+fn a_key_layout_keeps_its_text() {
+    for (format, decimal_mode, text) in [
+        (Format::Json, DecimalMode::Precise, "Json Precise crc"),
+        (Format::Debezium, DecimalMode::Double, "Debezium Double crc"),
+        (
+            Format::DebeziumSchema,
+            DecimalMode::String,
+            "DebeziumSchema String crc",
+        ),
+    ] {
+        assert_eq!(key_layout(format, decimal_mode, "crc"), text);
+    }
 }

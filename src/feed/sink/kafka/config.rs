@@ -9,7 +9,7 @@ use super::producer::BATCH_BYTES;
 use super::receipts::Receipts;
 use super::survey::Surveyor;
 use crate::feed::context::FeedContext;
-use crate::feed::format::v1;
+use crate::feed::format::{self, v1};
 use crate::feed::sink::delivery::{Delivery, Guarantee};
 use crate::journal::{Checkpoint, JournalTopic};
 use crate::kafka::{KafkaConfig, Producer, StateTopic};
@@ -76,12 +76,14 @@ impl<'a> KafkaFeed<'a> {
         }
     }
 
-    /// The settings that decide a record's key, and the key's partition. The receipts store this
-    /// text, so a change in its wording would pass for a change of keys.
+    /// The settings that decide a record's key, and the key's partition.
     pub fn key_layout(&self) -> String {
         let style = self.feed.style;
-        let partitioner = self.config.cluster.partitioner();
-        format!("{:?} {:?} {partitioner}", style.format, style.decimal_mode)
+        format::key_layout(
+            style.format,
+            style.decimal_mode,
+            self.config.cluster.partitioner(),
+        )
     }
 
     pub fn read_checkpoint(&self) -> Result<Option<Checkpoint>> {

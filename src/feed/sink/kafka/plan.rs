@@ -169,7 +169,7 @@ impl Situation {
         }
     }
 
-    /// Whether a record's key tells which partition it was sent to.
+    /// Whether a record's key determines which partition it was sent to.
     pub fn can_predict(&self, receipts: &TopicReceipts, partitions: &[PartitionState]) -> bool {
         let has_same_hash = self.knows_partitioner && self.has_same_keys;
         receipts.partition_count == partitions.len() && (partitions.len() == 1 || has_same_hash)

@@ -1,5 +1,4 @@
-//! Brings Kafka, the receipts and the checkpoint to agree, each time that the feed starts a
-//! producer.
+//! Reconciles Kafka, the receipts and the checkpoint, each time that the feed starts a producer.
 //!
 //! ```text
 //! survey ─► locate the last records ─► plan ─► save what is lost ─► resend ─► new checkpoint
@@ -145,11 +144,9 @@ impl Recovery<'_> {
 
     /// Stops the trimming of the journal until the next commit. Returns where it is whole from.
     fn hold_journal(&self) -> Result<Checkpoint> {
-        let journal = self.kafka.feed.journal;
-        self.kafka
-            .feed
-            .progress
-            .set(self.saved, Checkpoint::default());
+        let feed = self.kafka.feed;
+        let journal = feed.journal;
+        feed.progress.set(self.saved, Checkpoint::default());
         let cursor = Cursor {
             batch: journal.start(),
             offset: 0,

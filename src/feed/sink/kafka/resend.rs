@@ -1,5 +1,4 @@
-//! Goes over a stretch of the journal that the feed has sent before, and sends what Kafka lacks of
-//! it.
+//! Rereads a range of the journal that the feed has sent before, and sends what Kafka lacks of it.
 //!
 //! The checkpoint never goes back for it. After a crash, the partitions' last records say how far
 //! it came.
