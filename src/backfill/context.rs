@@ -37,7 +37,7 @@ pub struct Context<S> {
     /// Where temporary files go.
     pub scratch: PathBuf,
     /// Where the scheduler publishes the stale tables.
-    pub board: BackfillStatus,
+    pub status: BackfillStatus,
     pub replica_access: S,
 }
 

@@ -56,9 +56,13 @@ impl BackfillRequest {
             (_, Work::Repair) => Action::DropRows(table.clone()),
             (_, Work::Backfill(_)) => {
                 let reason = table.stale().unwrap_or_default();
+                let remedy = match table.membership {
+                    Membership::Withdrawn => "give it a replica identity; pgwake then copies it",
+                    _ => "give it a replica identity, and add it with ALTER PUBLICATION",
+                };
                 Action::Refuse(
                     Error::precondition(format!("{name} cannot be backfilled: {reason}"))
-                        .remedy("give it a replica identity, and add it with ALTER PUBLICATION"),
+                        .remedy(remedy),
                 )
             }
         }

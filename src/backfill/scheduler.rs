@@ -309,6 +309,6 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
     fn publish_status(&self) {
         let tables = self.watch.tables.all().values();
         let stale = tables.filter_map(|table| Backfill::of(table, self.queue.obstacle(table.oid)));
-        *self.context.board.backfills.lock() = stale.collect();
+        *self.context.status.backfills.lock() = stale.collect();
     }
 }

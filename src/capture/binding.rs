@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use super::mask::Mask;
 use super::selection::{Selection, same_tables};
 use crate::postgres::publication::Entry;
-use crate::postgres::server::Identity;
+use crate::postgres::server::{self, Identity};
 use crate::postgres::{Candidate, Source, Sql, candidates, choose_tables};
 use crate::types::{Error, Result, TableName};
 
@@ -15,7 +15,7 @@ pub struct SourceBinding {
     pub identity: Identity,
     pub slot: String,
     pub publication: String,
-    /// The tables of a publication that pgwake creates, less their heirs; `None` for the user's.
+    /// The tables of a publication that pgwake creates, less their descendants; `None` for the user's.
     pub tables: Option<Vec<TableName>>,
     /// No table was named, so new ones join that publication.
     pub takes_all: bool,
@@ -29,7 +29,7 @@ pub struct SourceBinding {
 }
 
 impl SourceBinding {
-    /// What a publication of pgwake's own starts with: `tables`, and the heirs of those that the
+    /// What a publication of pgwake's own starts with: `tables`, and the descendants of those that the
     /// user named.
     pub async fn tables_to_publish(&self, sql: &Sql) -> Result<Vec<Entry>> {
         let all = candidates(sql).await?;
@@ -73,7 +73,7 @@ impl SourceBinding {
 
     /// Refuses another server or database.
     pub async fn check_source(&self, source: &Source) -> Result<()> {
-        self.identity.check_same(&identity_of(source).await?)
+        self.identity.check_same(&server::identity(source).await?)
     }
 
     /// Refuses a selection that differs from the first start's: it would be ignored.
@@ -109,16 +109,4 @@ impl SourceBinding {
                 .remedy("leave that setting as it was at the first start, or use a new --dir"),
         )
     }
-}
-
-/// Which server and database `source` is. Unlike `server::identify`, it needs no walsender.
-pub async fn identity_of(source: &Source) -> Result<Identity> {
-    let sql = Sql::connect(source).await?;
-    let system = "SELECT system_identifier::text FROM pg_control_system()";
-    Ok(Identity {
-        system: sql.value(system, &[]).await?,
-        database: sql.value("SELECT current_database()::text", &[]).await?,
-        // Only `check_same` is asked of it, which leaves the timeline to the stream.
-        timeline: 0,
-    })
 }

@@ -99,7 +99,12 @@ impl FirstCopy<'_> {
         )
         .await?;
         let mut tables = published_tables(&sql, &binding.publication).await?;
-        tables.retain(|table| self.journal.state().tables.contains_key(&table.outline.oid));
+        tables.retain(|table| {
+            self.journal
+                .state()
+                .tables
+                .contains_key(&table.description.oid)
+        });
         info!(
             "created slot {} at {}; copying {} tables",
             binding.slot,
@@ -121,7 +126,7 @@ impl FirstCopy<'_> {
         for table in &tables {
             let copied = self.table(&snapshot, &mut catalog, table).await;
             if let ControlFlow::Break(reason) =
-                copied.context(|| format!("cannot copy {}", table.outline.name))?
+                copied.context(|| format!("cannot copy {}", table.description.name))?
             {
                 drop(snapshot);
                 warn!("the first copy gives up its snapshot: {reason}");
@@ -153,9 +158,9 @@ impl FirstCopy<'_> {
         table: &Published,
     ) -> Result<Copied> {
         let sql = &snapshot.sql;
-        let oid = table.outline.oid;
-        snapshot.bar.set_message(table.outline.name.to_string());
-        let relation = catalog.describe(sql, &table.outline).await?;
+        let oid = table.description.oid;
+        snapshot.bar.set_message(table.description.name.to_string());
+        let relation = catalog.describe(sql, &table.description).await?;
         let mut masker = self.masks.masker(sql, relation, Basis::Snapshot).await?;
         self.masks.record(self.journal);
         masker.push(
@@ -210,14 +215,14 @@ impl FirstCopy<'_> {
     /// Leaves a table to a backfill. Unless only that table has changed, all later ones are left
     /// too.
     fn leave_to_backfill(&mut self, table: &Published, obstacle: Obstacle) -> Copied {
-        let name = &table.outline.name;
+        let name = &table.description.name;
         match obstacle {
             Obstacle::Changed => {
                 warn!(
                     "{name} was truncated, rewritten or replaced after the snapshot was taken, \
                      so it will be backfilled"
                 );
-                self.journal_progress(table.outline.oid, Some(Work::Backfill(None)));
+                self.journal_progress(table.description.oid, Some(Work::Backfill(None)));
                 ControlFlow::Continue(())
             }
             Obstacle::Locked => ControlFlow::Break(format!("{name} is locked")),

@@ -48,7 +48,7 @@ mod stream;
 mod tracker;
 
 pub use baseline::{resumable_at, resume_copy, take_over};
-pub use binding::{SourceBinding, identity_of};
+pub use binding::SourceBinding;
 pub use continuity::Check;
 pub use copy::FirstCopy;
 pub use copy_text::LineReader;

@@ -33,12 +33,12 @@ pub struct Capture<'a> {
     pub journal: &'a mut Builder,
     pub writer: &'a Writer,
     /// Requests for a fresh mark.
-    pub demands: mpsc::Receiver<MarkRequest>,
+    pub mark_requests: mpsc::Receiver<MarkRequest>,
     pub insertions: Insertions,
     /// Where it publishes the state of its connection.
-    pub link: &'a Mutex<Option<ConnectionState>>,
+    pub connection_state: &'a Mutex<Option<ConnectionState>>,
     /// Where it publishes its counts.
-    pub pulse: &'a Mutex<CaptureStats>,
+    pub stats: &'a Mutex<CaptureStats>,
     pub shutdown: &'a Shutdown,
 }
 
@@ -47,8 +47,8 @@ impl Capture<'_> {
     /// `waits_for_source`, a failure of the very first connection is not retried either.
     pub async fn follow(mut self, waits_for_source: bool) -> Result<()> {
         let Self {
-            link,
-            pulse,
+            connection_state,
+            stats,
             shutdown,
             ..
         } = self;
@@ -64,7 +64,7 @@ impl Capture<'_> {
             };
             let connection = connected?;
             retry.restart(RetryLimit::Unlimited);
-            *link.lock() = Some(ConnectionState::Streaming);
+            *connection_state.lock() = Some(ConnectionState::Streaming);
             self.stream(connection).await
         };
         let report = |error: &Error, pause| {
@@ -72,8 +72,8 @@ impl Capture<'_> {
                 "lost the source, trying again in {pause:?}: {}",
                 error.cause
             );
-            *link.lock() = Some(ConnectionState::Reconnecting(error.cause.clone()));
-            pulse.lock().reconnects += 1;
+            *connection_state.lock() = Some(ConnectionState::Reconnecting(error.cause.clone()));
+            stats.lock().reconnects += 1;
         };
         match Retry::new(limit).run_async(shutdown, attempt, report).await {
             Err(error) if error.is_cancelled() && shutdown.is_requested() => Ok(()),
@@ -164,9 +164,9 @@ impl Capture<'_> {
             writer: self.writer,
             masks: &self.masks,
             until: self.until,
-            mark_requests: &mut self.demands,
+            mark_requests: &mut self.mark_requests,
             insertions: &mut self.insertions,
-            stats: self.pulse,
+            stats: self.stats,
             shutdown: self.shutdown,
         };
         let mut stream = Stream::new(pipeline, connection, self.source.timeout);

@@ -14,7 +14,7 @@ use crate::capture::{Masks, Selection, SourceBinding};
 use crate::clog::Question;
 use crate::datadir::{DataDir, Pin};
 use crate::journal::Journal;
-use crate::postgres::{Source, Sql, candidates, heirs_left_out, published_tables};
+use crate::postgres::{Source, Sql, candidates, descendants_left_out, published_tables};
 use crate::replica::Documents;
 use crate::replica::{Scope, StoreSnapshot};
 use crate::row::TableOid;
@@ -89,12 +89,14 @@ pub async fn verify(directory: &DataDir, arguments: &Verify, out: &mut Output) -
     let published = published_tables(&sql, &binding.publication).await?;
     let mut tables: Vec<(TableName, TableOid)> = published
         .into_iter()
-        .map(|table| (table.outline.name, table.outline.oid))
+        .map(|table| (table.description.name, table.description.oid))
         .collect();
     let oids: std::collections::HashSet<TableOid> = tables.iter().map(|(_, oid)| *oid).collect();
     if arguments.name.is_none() && binding.tables.is_some() && !binding.takes_all {
-        for heir in heirs_left_out(&candidates(&sql).await?, &oids.iter().copied().collect()) {
-            tracing::warn!("{heir}");
+        for descendant in
+            descendants_left_out(&candidates(&sql).await?, &oids.iter().copied().collect())
+        {
+            tracing::warn!("{descendant}");
             out.found_something = true;
         }
     }

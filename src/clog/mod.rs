@@ -26,4 +26,4 @@ pub use outcomes::Clog;
 pub use page::XidState;
 pub use question::{Question, XidReport};
 pub use rolled_back::rolled_back_rows;
-pub use stage::{aborts_named_at as told_at, catch_up, follow};
+pub use stage::{aborts_named_at, catch_up, follow};

@@ -8,8 +8,8 @@ use bytesize::ByteSize;
 use super::{Findings, Level};
 use crate::capture::SourceBinding;
 use crate::postgres::{
-    Candidate, Replication, Source, Sql, candidates, fingerprints, hazards, health, heirs_left_out,
-    publication, published_tables, server, slot, with_heirs,
+    Candidate, Replication, Source, Sql, candidates, descendants_left_out, fingerprints, hazards,
+    health, publication, published_tables, server, slot, with_descendants,
 };
 use crate::row::TableOid;
 use crate::types::{Error, Result, TableName};
@@ -213,7 +213,7 @@ async fn check_published(
     let has_named_tables = wanted
         .binding
         .is_some_and(|binding| binding.tables.is_some() && !binding.takes_all);
-    let lost_rows = heirs_left_out(all, &published);
+    let lost_rows = descendants_left_out(all, &published);
     for hazard in hazards(all, &published) {
         let level = if has_named_tables && lost_rows.contains(&hazard) {
             Level::Error
@@ -243,7 +243,7 @@ fn check_candidates(all: &[Candidate], wanted: &Wanted<'_>, findings: &mut Findi
             Level::Warning,
         ),
         named => {
-            let family = with_heirs(
+            let family = with_descendants(
                 all,
                 named
                     .iter()

@@ -5,23 +5,19 @@ use std::path::PathBuf;
 use super::context::{FeedContext, Pacing};
 use super::encode::Publisher;
 use super::replay::Replay;
-use super::sink::kafka::{self, KafkaSinkConfig, Owner};
+use super::sink::kafka;
 use super::sink::{Delivery, SinkConfig};
 use super::stage;
 use super::style::Style;
 use super::translate::Aborts;
-use crate::journal::{Journal, JournalTopic, Progress};
+use crate::journal::{Journal, Progress};
 use crate::kafka::KafkaConfig;
 use crate::runtime::Shutdown;
 use crate::types::{Position, Result};
 
 /// The live feed's settings.
 pub struct Feed {
-    pub cluster: KafkaConfig,
-    pub delivery: Delivery,
-    pub owner: Owner,
-    pub receipts_path: PathBuf,
-    pub journal_topic: Option<JournalTopic>,
+    pub sink: SinkConfig,
     pub style: Style,
     pub publisher: Publisher,
     pub checkpoint_path: PathBuf,
@@ -57,17 +53,7 @@ impl Feed {
             progress,
             shutdown,
         };
-        stage::follow(feed, &*self.sink().connector(feed)?)
-    }
-
-    fn sink(&self) -> SinkConfig {
-        SinkConfig::Kafka(KafkaSinkConfig {
-            cluster: self.cluster.clone(),
-            delivery: self.delivery.clone(),
-            owner: self.owner.clone(),
-            receipts_path: self.receipts_path.clone(),
-            journal_topic: self.journal_topic.clone(),
-        })
+        stage::follow(feed, &*self.sink.connector(feed)?)
     }
 }
 

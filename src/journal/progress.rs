@@ -2,7 +2,6 @@
 
 use std::time::{Duration, Instant};
 
-use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
 use super::event::Event;
@@ -10,7 +9,7 @@ use super::place::{Address, Cursor};
 use crate::types::Position;
 
 /// Where a reader resumes. It is stored with the reader's output, in one step.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Checkpoint {
     /// Every event before this cursor is done.
     pub cursor: Cursor,

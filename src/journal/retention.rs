@@ -39,7 +39,9 @@ impl Retention {
 
     /// Removes the oldest segments while they are expired or over the limit, and not needed.
     pub(super) fn trim(&self, journal: &Journal, readers: &[Progress]) -> Result<Room> {
-        let starts = journal.segment_starts();
+        let mut starts = journal.segment_starts();
+        // No reader can reach a segment that is not durable yet, so none is behind because of it.
+        starts.retain(|start| *start < journal.tail().end);
         let Some(&newest) = starts.last() else {
             return Ok(Room::Free);
         };

@@ -256,6 +256,11 @@ fn trimming_stops_at_a_slow_reader_and_at_an_unfinished_transaction() {
         trim_behind(journal.tail().end),
         (Room::HeldByTransaction, began)
     );
+    // A mirror trims between writing a new segment and syncing it.
+    let unsynced = journal.tail().end;
+    journal.create_segment(unsynced).unwrap();
+    assert_eq!(trim_behind(unsynced), (Room::HeldByTransaction, began));
+    journal.remove_segment(unsynced).unwrap();
     writing.commit(10);
     assert_eq!(committed(&journal, journal.start()).unwrap(), ["long"]);
     let last = journal.tail().end;

@@ -179,7 +179,7 @@ impl Admin {
     }
 
     /// Refuses a topic that somebody else has created with other settings than these.
-    pub fn insist_on(&self, topic: &str, needed: &[(&str, &str)]) -> Result<()> {
+    pub fn require_settings(&self, topic: &str, needed: &[(&str, &str)]) -> Result<()> {
         let found = self.settings(topic)?;
         for (name, value) in needed {
             match found.get(*name) {

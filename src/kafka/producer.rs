@@ -126,7 +126,7 @@ impl Producer {
 
     /// Makes it fail once `monitor` finds a loss. librdkafka would wait for a deleted topic to
     /// return.
-    pub fn heed(&mut self, monitor: &Monitor) {
+    pub fn fail_on_alarm(&mut self, monitor: &Monitor) {
         self.alarm = monitor.alarm.clone();
     }
 

@@ -42,7 +42,7 @@ impl StateTopic {
         let small = [compact, ("segment.bytes", "16777216")];
         let larger = [compact, ("segment.bytes", "52428800")];
         admin.create_with_first_allowed(&self.name, Some(1), &small, &[&larger, &[compact]])?;
-        admin.insist_on(&self.name, &[compact])
+        admin.require_settings(&self.name, &[compact])
     }
 
     pub fn write(&self, producer: &mut Producer, key: &str, value: &impl Serialize) -> Result<()> {

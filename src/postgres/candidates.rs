@@ -129,7 +129,10 @@ pub async fn candidates(sql: &Sql) -> Result<Vec<Candidate>> {
 }
 
 /// These tables, and their descendants by inheritance.
-pub fn with_heirs(candidates: &[Candidate], mut tables: BTreeSet<TableOid>) -> BTreeSet<TableOid> {
+pub fn with_descendants(
+    candidates: &[Candidate],
+    mut tables: BTreeSet<TableOid>,
+) -> BTreeSet<TableOid> {
     loop {
         let is_heir = |table: &&Candidate| {
             !tables.contains(&table.oid)
@@ -159,7 +162,7 @@ pub fn choose_tables<'a>(
             .map(|candidate| candidate.oid);
         found.ok_or_else(|| name.unknown("the source", candidates.iter().map(|each| &each.name)))
     };
-    let named = with_heirs(candidates, wanted.iter().map(find).collect::<Result<_>>()?);
+    let named = with_descendants(candidates, wanted.iter().map(find).collect::<Result<_>>()?);
     let mut chosen: Vec<&Candidate> = candidates
         .iter()
         .filter(|table| named.contains(&table.oid))
@@ -189,13 +192,16 @@ pub fn hazards(candidates: &[Candidate], published: &BTreeSet<TableOid>) -> Vec<
         .filter(|table| table.is_keyless_root && published.contains(&table.oid));
     keyless
         .map(|root| new_partitions_fail(&root.name))
-        .chain(heirs_left_out(candidates, published))
+        .chain(descendants_left_out(candidates, published))
         .collect()
 }
 
 /// A query on a published table reads these tables too, and the stream has none of their rows.
-pub fn heirs_left_out(candidates: &[Candidate], published: &BTreeSet<TableOid>) -> Vec<Error> {
-    let family = with_heirs(candidates, published.clone());
+pub fn descendants_left_out(
+    candidates: &[Candidate],
+    published: &BTreeSet<TableOid>,
+) -> Vec<Error> {
+    let family = with_descendants(candidates, published.clone());
     let is_left_out =
         |table: &&Candidate| family.contains(&table.oid) && !published.contains(&table.oid);
     candidates
@@ -224,4 +230,20 @@ fn heir_is_left_out(heir: &Candidate) -> Error {
     let remedy = heir.obstacle().and_then(|error| error.remedy.clone());
     Error::precondition(cause)
         .remedy(remedy.unwrap_or_else(|| "add it with ALTER PUBLICATION".into()))
+}
+
+#[cfg(test)]
+impl Candidate {
+    /// A plain table with a primary key.
+    pub fn example(oid: u32, name: &str) -> Self {
+        Self {
+            oid: TableOid(oid),
+            name: name.parse().unwrap(),
+            only_by_name: false,
+            parents: Vec::new(),
+            is_keyless_root: false,
+            unfit: None,
+            unowned: None,
+        }
+    }
 }

@@ -29,7 +29,9 @@ mod stretch;
 mod tls;
 pub mod xacts;
 
-pub use candidates::{Candidate, candidates, choose_tables, hazards, heirs_left_out, with_heirs};
+pub use candidates::{
+    Candidate, candidates, choose_tables, descendants_left_out, hazards, with_descendants,
+};
 pub use conninfo::ConnInfo;
 pub use endpoint::Source;
 pub use guard::{Guard, successor_of};

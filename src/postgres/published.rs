@@ -11,7 +11,7 @@ use crate::types::{Error, Result, TableName, quote_identifier};
 /// One table as the stream will carry it.
 pub struct Published {
     /// The Relation message that the stream would send for it.
-    pub outline: RelationMessage,
+    pub description: RelationMessage,
     pub(super) row_filter: Option<String>,
     pub rows_estimate: u64,
 }
@@ -97,7 +97,7 @@ fn read_published(row: &Row) -> Result<Published> {
     })
     .collect();
     Ok(Published {
-        outline: RelationMessage {
+        description: RelationMessage {
             oid: TableOid(row.try_get(0)?),
             name,
             full_identity: row.try_get(3)?,

@@ -96,7 +96,7 @@ impl<'a> Scan<'a> {
         table: &'a Published,
         rate: Option<u32>,
     ) -> Result<Result<Self, Obstacle>> {
-        let leaves = match sql.rows(LEAVES, &[&table.outline.oid.0]).await {
+        let leaves = match sql.rows(LEAVES, &[&table.description.oid.0]).await {
             Err(error) if error.is_busy() => return Ok(Err(Obstacle::Locked)),
             leaves => leaves?,
         };
@@ -114,12 +114,12 @@ impl<'a> Scan<'a> {
                 pages: leaf.try_get::<_, i64>(4)?.unsigned_abs(),
                 files: vec![(oid.0, leaf.try_get(3)?)],
             });
-            are_readable &= oid == table.outline.oid || leaf.try_get::<_, bool>(5)?;
+            are_readable &= oid == table.description.oid || leaf.try_get::<_, bool>(5)?;
         }
         if !are_readable {
             heaps = vec![Heap {
-                oid: table.outline.oid,
-                name: table.outline.name.clone(),
+                oid: table.description.oid,
+                name: table.description.name.clone(),
                 is_root: true,
                 pages: heaps.iter().map(|heap| heap.pages).max().unwrap_or(0),
                 files: heaps.into_iter().flat_map(|heap| heap.files).collect(),
@@ -136,7 +136,7 @@ impl<'a> Scan<'a> {
 
     /// How many columns each row has.
     pub fn columns(&self) -> usize {
-        self.table.outline.columns.len()
+        self.table.description.columns.len()
     }
 
     /// How many pages the longest partition has.
@@ -257,7 +257,7 @@ impl<'a> Scan<'a> {
     fn select(&self, Piece { heap, slots }: &Piece<'_>, part: &Part) -> String {
         let columns: Vec<String> = self
             .table
-            .outline
+            .description
             .columns
             .iter()
             .map(|column| quote_identifier(&column.name))
@@ -296,7 +296,7 @@ impl<'a> Scan<'a> {
             .collect();
         let columns: Vec<String> = self
             .table
-            .outline
+            .description
             .columns
             .iter()
             .map(|column| quote_literal(&column.name))

@@ -2,6 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::endpoint::Source;
 use super::replication::Replication;
 use super::sql::Sql;
 use crate::types::{Error, Position, Result, quote_identifier};
@@ -108,4 +109,16 @@ impl Identity {
         Err(Error::diverged(cause)
             .remedy("point --source at the original, or follow this one from a new --dir"))
     }
+}
+
+/// Which server and database `source` is. Unlike `identify`, it needs no walsender.
+pub async fn identity(source: &Source) -> Result<Identity> {
+    let sql = Sql::connect(source).await?;
+    let system = "SELECT system_identifier::text FROM pg_control_system()";
+    Ok(Identity {
+        system: sql.value(system, &[]).await?,
+        database: sql.value("SELECT current_database()::text", &[]).await?,
+        // Only `check_same` is asked of it, which leaves the timeline to the stream.
+        timeline: 0,
+    })
 }

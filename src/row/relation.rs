@@ -63,8 +63,7 @@ impl TableOid {
 }
 
 /// A column's type, with domains resolved to their base.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Type {
     Builtin(u32),
     Array {
@@ -99,22 +98,19 @@ impl Type {
 }
 
 /// A published column.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Column {
     pub name: String,
-    #[serde(rename = "type")]
     pub ty: Type,
     pub typmod: i32,
     /// NOT NULL, and the default's expression. The stream has neither, so they are as the catalog
     /// was when the change arrived, which may be later than when it was made.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub required: bool,
-    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub default: Option<String>,
 }
 
 /// A table as it was when a change was made: its name, its columns and its keys.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Relation {
     pub oid: TableOid,
     pub name: TableName,
@@ -126,7 +122,6 @@ pub struct Relation {
     /// Updates and deletes carry every column of the old row, not only its key.
     pub full_identity: bool,
     /// Rows may share their key for a while inside a transaction.
-    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub deferrable: bool,
 }
 

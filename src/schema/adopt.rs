@@ -7,7 +7,7 @@ use tracing::warn;
 use crate::capture::SourceBinding;
 use crate::journal::{Membership, TableState};
 use crate::postgres::fingerprints::Observed;
-use crate::postgres::{Candidate, Guard, Sql, candidates, hazards, with_heirs};
+use crate::postgres::{Candidate, Guard, Sql, candidates, hazards, with_descendants};
 use crate::row::TableOid;
 use crate::types::Result;
 
@@ -80,7 +80,7 @@ impl Adopter {
             .map(|table| table.oid)
             .collect();
         wanted.extend(withdrawn);
-        let family = with_heirs(candidates, wanted.union(published).copied().collect());
+        let family = with_descendants(candidates, wanted.union(published).copied().collect());
         wanted.extend(family.into_iter().filter(|oid| !tracked.contains_key(oid)));
         wanted
     }

@@ -34,7 +34,7 @@ pub struct Catalog {
 #[derive(Debug)]
 pub struct Bound {
     pub binding: SourceBinding,
-    /// Every table that is followed, heirs included.
+    /// Every table that is followed, descendants included.
     pub tables: Vec<TableName>,
     pub warnings: Vec<String>,
 }
@@ -145,8 +145,8 @@ fn users_tables(name: &str, selection: &Selection, catalog: &Catalog) -> Result<
         return Ok(published);
     }
     let family = choose_tables(&catalog.candidates, &selection.tables).unwrap_or_default();
-    let with_heirs: Vec<TableName> = family.iter().map(|table| table.name.clone()).collect();
-    if !family.is_empty() && same_tables(&with_heirs, &names) {
+    let with_descendants: Vec<TableName> = family.iter().map(|table| table.name.clone()).collect();
+    if !family.is_empty() && same_tables(&with_descendants, &names) {
         return Ok(published);
     }
     let cause = format!("publication {name} has other tables than --table names");
@@ -154,7 +154,7 @@ fn users_tables(name: &str, selection: &Selection, catalog: &Catalog) -> Result<
 }
 
 /// For a publication that pgwake creates: the tables that the manifest lists, and those together
-/// with their heirs.
+/// with their descendants.
 fn own_tables(
     selection: &Selection,
     catalog: &Catalog,

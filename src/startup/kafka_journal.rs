@@ -139,10 +139,7 @@ pub(super) async fn take_over(
 ) -> Result<KafkaJournalPublisher> {
     let id = binding.id.clone();
     let readers = config
-        .remote_readers()
-        .into_iter()
-        .map(Stage::name)
-        .collect::<Vec<_>>();
+        .remote_readers();
     let path = directory.journal();
     call(topic, UNTIL_SHUTDOWN, shutdown, move |topic, shutdown| {
         let mut publisher =
@@ -192,7 +189,7 @@ pub(super) async fn leave(topic: &JournalTopic, manifest: &Manifest) -> Result<S
     for stage in feed.into_iter().chain(apply) {
         let id = manifest.binding.id.clone();
         call(topic, ONCE, shutdown, move |topic, shutdown| {
-            topic.write_need(&id, stage.name(), None, shutdown)
+            topic.write_need(&id, stage, None, shutdown)
         })
         .await?;
     }

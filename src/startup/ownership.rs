@@ -1,11 +1,11 @@
 //! When a pipeline takes its topic prefix, and when it gives it back.
 
 use super::kafka_journal::{self, ONCE, UNTIL_SHUTDOWN, call};
-use crate::capture::{SourceBinding, identity_of};
+use crate::capture::SourceBinding;
 use crate::datadir::{Manifest, owner_of};
 use crate::feed::{Arrival, Prefix};
 use crate::kafka::KafkaConfig;
-use crate::postgres::Source;
+use crate::postgres::{Source, server};
 use crate::runtime::Shutdown;
 use crate::settings::Config;
 use crate::types::{Error, Result};
@@ -71,7 +71,7 @@ pub async fn check_may_join(found: &SourceBinding, source: &Source, config: &Con
         .slot
         .as_ref()
         .is_some_and(|slot| *slot != found.slot);
-    let difference = match found.identity.check_same(&identity_of(source).await?) {
+    let difference = match found.identity.check_same(&server::identity(source).await?) {
         Err(error) => error.cause,
         Ok(()) if has_other_slot => "--slot names another".into(),
         Ok(()) => return Ok(()),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::bind::{Catalog, SourceTable, names};
 use super::plan::{Questions, SourceFacts};
-use crate::capture::{MaskTarget, Selection, identity_of};
+use crate::capture::{MaskTarget, Selection};
 use crate::postgres::{
     Replication, Source, Sql, candidates, publication, published_tables, server, slot,
 };
@@ -16,7 +16,7 @@ pub async fn survey(source: Option<&Source>, questions: Questions) -> Result<Sou
     };
     match questions {
         Questions::None => Ok(SourceFacts::None),
-        Questions::Identity => Ok(SourceFacts::Identity(identity_of(source).await?)),
+        Questions::Identity => Ok(SourceFacts::Identity(server::identity(source).await?)),
         Questions::FirstStart {
             selection,
             resumable_slot,
@@ -73,6 +73,6 @@ async fn catalog(source: &Source, sql: &Sql, selection: &Selection) -> Result<Ca
 async fn tables_of(sql: &Sql, publication: &str) -> Result<Vec<SourceTable>> {
     let tables = published_tables(sql, publication).await?.into_iter();
     Ok(tables
-        .map(|table| (table.outline.oid, table.outline.name))
+        .map(|table| (table.description.oid, table.description.name))
         .collect())
 }

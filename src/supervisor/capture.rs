@@ -90,10 +90,7 @@ impl<'a> CaptureSide<'a> {
                 let id = &start.manifest.binding.id;
                 let mirror = Mirror::new(topic.clone(), id, state.journal.clone(), &state.shutdown);
                 let readers = config
-                    .local_readers()
-                    .into_iter()
-                    .map(Stage::name)
-                    .collect::<Vec<_>>();
+                    .local_readers();
                 let mark_requests = inbox.mark_requests;
                 supervisor.spawn(Stage::Journal, move || {
                     mirror.follow(trimmer, &readers, mark_requests)
@@ -165,10 +162,10 @@ impl LocalCapture<'_> {
             until: config.until_position(),
             journal: &mut journal,
             writer: &self.writer,
-            demands: inbox.mark_requests,
+            mark_requests: inbox.mark_requests,
             insertions,
-            link: &state.connection,
-            pulse: &state.capture_stats,
+            connection_state: &state.connection,
+            stats: &state.capture_stats,
             shutdown: &state.shutdown,
         };
         // A service that restarts while its source is down waits for it; a run with an end fails.
@@ -263,7 +260,7 @@ impl LocalCapture<'_> {
             guard,
             journal: state.journal.clone(),
             scratch: state.directory.path().into(),
-            board: state.backfill_status.clone(),
+            status: state.backfill_status.clone(),
             replica_access: LocalReplica::new(self.pipeline, self.config, &binding.id)?,
         });
         // A thread of its own: it must not hold a snapshot while a backfill keeps the thread busy.

@@ -7,7 +7,7 @@ use tracing::debug;
 use super::threads::Supervisor;
 use crate::clog;
 use crate::datadir::Manifest;
-use crate::feed::{Aborts, Feed};
+use crate::feed::{Aborts, Feed, KafkaSinkConfig, SinkConfig};
 use crate::replica::vacuum::Autovacuum;
 use crate::settings::Config;
 use crate::state::{OpenState, Vacuums};
@@ -59,13 +59,11 @@ fn start_feed(
     };
     let settings = &config.settings.feed;
     let directory = &state.directory;
+    let sink = SinkConfig::Kafka(KafkaSinkConfig { cluster: cluster.clone(), delivery: settings.delivery.clone(), owner: manifest.owner(), receipts_path: directory.feed_receipts(), journal_topic: config.journal_topic.clone() });
     let feed = Feed {
-        cluster: cluster.clone(),
+sink,
         style: settings.style.clone(),
-        delivery: settings.delivery.clone(),
         publisher: manifest.publisher(),
-        owner: manifest.owner(),
-        receipts_path: directory.feed_receipts(),
         checkpoint_path: directory.feed_checkpoint(),
         claims_path: directory.feed_claims(),
         full_rows: config.full_rows.then(|| directory.store()),
@@ -74,7 +72,6 @@ fn start_feed(
             .as_ref()
             .map(|replica| replica.applied().clone()),
         aborts: settings.aborts_topic.then(|| aborts_of(state.clone())),
-        journal_topic: config.journal_topic.clone(),
         until: config.until_position(),
     };
     supervisor.spawn(Stage::Feed, move || {
@@ -91,7 +88,7 @@ fn aborts_of(state: Arc<OpenState>) -> Aborts {
             shutdown,
             ..
         } = &*state;
-        clog::told_at(clog, clog_progress, at, event, shutdown, each)
+        clog::aborts_named_at(clog, clog_progress, at, event, shutdown, each)
     })
 }
 

@@ -81,11 +81,6 @@ impl Error {
         }
     }
 
-    /// Not yet given a kind.
-    pub fn halt(cause: impl Into<String>) -> Self {
-        Self::new(ErrorKind::Precondition, cause)
-    }
-
     pub fn unavailable(cause: impl Into<String>) -> Self {
         Self::new(ErrorKind::Unavailable, cause)
     }

@@ -39,7 +39,7 @@ impl<'a> Reading<'a> {
         let snapshot = xacts::snapshot(sql).await?;
         let table = match published_table(sql, publication, oid).await? {
             Some(table) => {
-                let relation = Catalog::default().describe(sql, &table.outline).await?;
+                let relation = Catalog::default().describe(sql, &table.description).await?;
                 Some((table, masks.masker(sql, relation, Basis::Snapshot).await?))
             }
             None => None,

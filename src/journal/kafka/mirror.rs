@@ -13,7 +13,7 @@ use crate::journal::place::Address;
 use crate::journal::retention::Trimmer;
 use crate::journal::segments::{Journal, Tail, trimmed};
 use crate::runtime::{Retry, RetryLimit, Shutdown};
-use crate::types::{Error, Result};
+use crate::types::{Stage, Error, Result};
 
 /// With a backlog, the files are synced after this much.
 const SYNC_BYTES: u64 = 4 << 20;
@@ -67,7 +67,7 @@ impl Mirror {
     pub fn follow(
         mut self,
         mut trimmer: Trimmer,
-        stages: &[&str],
+        stages: &[Stage],
         mut requests: mpsc::Receiver<oneshot::Sender<Tail>>,
     ) -> Result<()> {
         let shutdown = self.shutdown.clone();
@@ -86,7 +86,7 @@ impl Mirror {
     fn attempt(
         &mut self,
         trimmer: &mut Trimmer,
-        stages: &[&str],
+        stages: &[Stage],
         requests: &mut mpsc::Receiver<oneshot::Sender<Tail>>,
     ) -> Result<()> {
         let mut published_need = trimmer.needed()?;
@@ -117,10 +117,10 @@ impl Mirror {
     }
 
     /// Keeps capture from trimming the partition past `from`.
-    fn publish_need(&self, stages: &[&str], from: Address) -> Result<()> {
+    fn publish_need(&self, stages: &[Stage], from: Address) -> Result<()> {
         stages.iter().try_for_each(|stage| {
             self.topic
-                .write_need(&self.id, stage, Some(from), &self.shutdown)
+                .write_need(&self.id, *stage, Some(from), &self.shutdown)
         })
     }
 

@@ -11,7 +11,7 @@ use crate::journal::place::Address;
 use crate::journal::segments::Journal;
 use crate::kafka::{Consumer, Inspector, Isolation, Message, Monitor, Producer, Sent};
 use crate::runtime::{Retry, RetryLimit, Shutdown, failpoint};
-use crate::types::{Error, Result};
+use crate::types::{Stage, Error, Result};
 
 /// The least time between trims of the partition. Each reads the other stages' needs, and nothing
 /// is written meanwhile.
@@ -24,7 +24,7 @@ pub struct KafkaJournalPublisher {
     topic: JournalTopic,
     id: String,
     /// The stages that run in other processes.
-    elsewhere: Vec<&'static str>,
+    elsewhere: Vec<Stage>,
     /// `None` after a failure, until the next attempt has connected.
     producer: Option<Producer>,
     /// Watches for the loss of what the producer has written.
@@ -46,7 +46,7 @@ impl KafkaJournalPublisher {
     pub fn open(
         topic: JournalTopic,
         id: &str,
-        elsewhere: Vec<&'static str>,
+        elsewhere: Vec<Stage>,
         shutdown: &Shutdown,
     ) -> Result<Self> {
         let mut publisher = Self {
@@ -76,7 +76,7 @@ impl KafkaJournalPublisher {
         let monitor = Monitor::start(cluster, name)?;
         monitor.expect(name, 0, 0);
         monitor.expect(self.topic.state().name(), 0, 0);
-        producer.heed(&monitor);
+        producer.fail_on_alarm(&monitor);
         self.monitor = Some(monitor);
         Ok(producer)
     }
@@ -267,7 +267,7 @@ impl KafkaJournalPublisher {
             let needs = self
                 .elsewhere
                 .iter()
-                .map(|stage| self.topic.read_need(&self.id, stage));
+                .map(|stage| self.topic.read_need(&self.id, *stage));
             let keep = needs
                 .collect::<Result<Vec<_>>>()?
                 .into_iter()

@@ -10,7 +10,7 @@ use crate::journal::frame::{self, Header};
 use crate::journal::place::Address;
 use crate::kafka::{Admin, Consumer, KafkaConfig, Producer, StateTopic};
 use crate::runtime::Shutdown;
-use crate::types::{Component, Error, Result};
+use crate::types::{Stage, Component, Error, Result};
 
 /// Only pgwake knows what the stages still need, so it trims the topic itself.
 const SETTINGS: [(&str, &str); 3] = [
@@ -53,7 +53,7 @@ impl JournalTopic {
         let admin = Admin::new(&self.cluster)?;
         self.state().create(&admin)?;
         admin.create(&self.name, Some(1), &SETTINGS)?;
-        admin.insist_on(&self.name, &SETTINGS)
+        admin.require_settings(&self.name, &SETTINGS)
     }
 
     /// Reads a value from the state topic.
@@ -72,16 +72,16 @@ impl JournalTopic {
     pub fn write_need(
         &self,
         id: &str,
-        stage: &str,
+        stage: Stage,
         from: Option<Address>,
         shutdown: &Shutdown,
     ) -> Result<()> {
         let from = from.map(Into::into);
-        self.write(&Need::key(id, stage), &Need { from }, shutdown)
+        self.write(&Need::key(id, stage.name()), &Need { from }, shutdown)
     }
 
-    pub(super) fn read_need(&self, id: &str, stage: &str) -> Result<Option<Address>> {
-        let need = self.read::<Need>(&Need::key(id, stage))?;
+    pub(super) fn read_need(&self, id: &str, stage: Stage) -> Result<Option<Address>> {
+        let need = self.read::<Need>(&Need::key(id, stage.name()))?;
         Ok(need.and_then(|need| need.from).map(Into::into))
     }
 

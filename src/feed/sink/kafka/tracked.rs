@@ -36,7 +36,7 @@ pub struct TrackedProducer<'a> {
 impl<'a> TrackedProducer<'a> {
     /// Its receipts are empty until the caller sets them.
     pub fn new(mut producer: RecordProducer, surveyor: Surveyor<'a>, monitor: Monitor) -> Self {
-        producer.client.heed(&monitor);
+        producer.client.fail_on_alarm(&monitor);
         Self {
             producer,
             receipts: Receipts::default(),
