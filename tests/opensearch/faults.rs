@@ -386,7 +386,7 @@ fn an_outage_holds_no_snapshot_on_the_source_and_stops_no_look_at_the_catalog() 
     let read = pgwake.arm("table-read").reached();
     is_away.store(true, SeqCst);
     drop(read);
-    // Apply now waits for the TOAST value, with the store's lock held.
+    // Apply now waits for the TOAST value.
     database.sql("UPDATE t SET n = 1");
     for table in ["u", "w"] {
         database.sql(&format!(
@@ -408,4 +408,50 @@ fn an_outage_holds_no_snapshot_on_the_source_and_stops_no_look_at_the_catalog() 
     );
     is_away.store(false, SeqCst);
     pgwake.assert_equal(&database, &["t", "u", "w"]);
+}
+
+#[test]
+fn apply_holds_no_lock_while_it_waits_for_toast_values_and_gets_them_in_bulk() {
+    let database = Database::shared(&format!(
+        "{TABLE}; ALTER TABLE t ALTER v SET STORAGE EXTERNAL, ADD n int;
+         INSERT INTO t SELECT g, g || repeat('a', 3000) FROM generate_series(1, 100) g"
+    ));
+    let is_away = Arc::new(AtomicBool::new(true));
+    let answered = Arc::new(AtomicUsize::new(0));
+    let refuses = is_away.clone();
+    let count = answered.clone();
+    let fault_proxy = FaultProxy::new(None, move |request| {
+        if request.path.contains("_mget") {
+            if refuses.load(SeqCst) {
+                return (503, Vec::new());
+            }
+            count.fetch_add(1, SeqCst);
+        }
+        request.forward()
+    });
+    let mut pgwake = Pgwake::follow(&database, &["--store", &fault_proxy.url()]);
+    let store = pgwake.sqlite();
+    eventually("the rows have left the file", || {
+        let sql = "SELECT count(*) FROM pgwake_documents";
+        store
+            .query_row(sql, [], |row| row.get::<_, i64>(0))
+            .unwrap()
+            == 0
+    });
+    database.transaction("INSERT INTO t VALUES (0); UPDATE t SET n = id", "COMMIT");
+    eventually("apply waits for the rows", || {
+        pgwake.log().contains("_mget")
+    });
+
+    // With apply's transaction open, this would time out.
+    let writer = rusqlite::Connection::open(pgwake.dir().join("store.sqlite")).unwrap();
+    writer.execute_batch("BEGIN IMMEDIATE; ROLLBACK").unwrap();
+    drop((store, writer));
+    // It stops in the middle of the transaction, and resumes there.
+    pgwake.stop();
+    is_away.store(false, SeqCst);
+    pgwake = pgwake.started();
+    pgwake.wait();
+    assert_eq!(answered.load(SeqCst), 1);
+    pgwake.assert_equal(&database, &["t"]);
 }
