@@ -138,8 +138,7 @@ pub(super) async fn take_over(
     shutdown: &Shutdown,
 ) -> Result<KafkaJournalPublisher> {
     let id = binding.id.clone();
-    let readers = config
-        .remote_readers();
+    let readers = config.remote_readers();
     let path = directory.journal();
     call(topic, UNTIL_SHUTDOWN, shutdown, move |topic, shutdown| {
         let mut publisher =

@@ -89,8 +89,7 @@ impl<'a> CaptureSide<'a> {
                 state.set_connection(ConnectionState::Mirroring);
                 let id = &start.manifest.binding.id;
                 let mirror = Mirror::new(topic.clone(), id, state.journal.clone(), &state.shutdown);
-                let readers = config
-                    .local_readers();
+                let readers = config.local_readers();
                 let mark_requests = inbox.mark_requests;
                 supervisor.spawn(Stage::Journal, move || {
                     mirror.follow(trimmer, &readers, mark_requests)

@@ -59,9 +59,15 @@ fn start_feed(
     };
     let settings = &config.settings.feed;
     let directory = &state.directory;
-    let sink = SinkConfig::Kafka(KafkaSinkConfig { cluster: cluster.clone(), delivery: settings.delivery.clone(), owner: manifest.owner(), receipts_path: directory.feed_receipts(), journal_topic: config.journal_topic.clone() });
+    let sink = SinkConfig::Kafka(KafkaSinkConfig {
+        cluster: cluster.clone(),
+        delivery: settings.delivery.clone(),
+        owner: manifest.owner(),
+        receipts_path: directory.feed_receipts(),
+        journal_topic: config.journal_topic.clone(),
+    });
     let feed = Feed {
-sink,
+        sink,
         style: settings.style.clone(),
         publisher: manifest.publisher(),
         checkpoint_path: directory.feed_checkpoint(),

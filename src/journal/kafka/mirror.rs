@@ -13,7 +13,7 @@ use crate::journal::place::Address;
 use crate::journal::retention::Trimmer;
 use crate::journal::segments::{Journal, Tail, trimmed};
 use crate::runtime::{Retry, RetryLimit, Shutdown};
-use crate::types::{Stage, Error, Result};
+use crate::types::{Error, Result, Stage};
 
 /// With a backlog, the files are synced after this much.
 const SYNC_BYTES: u64 = 4 << 20;

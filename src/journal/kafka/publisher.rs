@@ -11,7 +11,7 @@ use crate::journal::place::Address;
 use crate::journal::segments::Journal;
 use crate::kafka::{Consumer, Inspector, Isolation, Message, Monitor, Producer, Sent};
 use crate::runtime::{Retry, RetryLimit, Shutdown, failpoint};
-use crate::types::{Stage, Error, Result};
+use crate::types::{Error, Result, Stage};
 
 /// The least time between trims of the partition. Each reads the other stages' needs, and nothing
 /// is written meanwhile.

@@ -10,7 +10,7 @@ use crate::journal::frame::{self, Header};
 use crate::journal::place::Address;
 use crate::kafka::{Admin, Consumer, KafkaConfig, Producer, StateTopic};
 use crate::runtime::Shutdown;
-use crate::types::{Stage, Component, Error, Result};
+use crate::types::{Component, Error, Result, Stage};
 
 /// Only pgwake knows what the stages still need, so it trims the topic itself.
 const SETTINGS: [(&str, &str); 3] = [

@@ -25,6 +25,7 @@ pub enum Write {
     Delete(Vec<Option<String>>),
 }
 
+/// The journal that capture would have written, and the index that it is applied to.
 pub struct History {
     _home: tempfile::TempDir,
     pub journal: Journal,

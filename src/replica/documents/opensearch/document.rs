@@ -43,7 +43,8 @@ impl Accepts {
 /// Whether the cluster's parser takes it. It errs on the safe side: brackets and digits inside
 /// strings count too.
 fn is_parsable(json: &str) -> bool {
-    let (mut depth, mut digits) = (0_usize, 0);
+    let mut depth = 0_usize;
+    let mut digits = 0;
     json.len() <= STRUCTURE_BYTES_MAX
         && json.bytes().all(|byte| {
             digits = if byte.is_ascii_digit() { digits + 1 } else { 0 };

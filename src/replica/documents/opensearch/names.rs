@@ -75,6 +75,7 @@ impl Names {
     }
 
     /// An alias for writes. It starts with the index's name, by which old ones are found.
+    /// The name is stored in the cluster, so it stays as it was released.
     pub fn write_alias(&self, table: TableId, nonce: u64) -> String {
         format!("{}-door-{nonce:016x}", self.index(table))
     }
