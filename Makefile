@@ -24,6 +24,7 @@ test-upgrade:
 lint:
 	scripts/build-tools
 	cargo fmt --check
+	scripts/check-width
 	cargo clippy --locked --all-targets -- -D warnings
 	cargo clippy --locked --test upgrade -- -D warnings
 	cargo check --locked
