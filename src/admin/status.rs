@@ -186,11 +186,7 @@ fn holder(
     applied: Mark,
     oldest: Option<Oldest>,
 ) -> Option<Holder> {
-    let stage = |stage: Stage| {
-        Some(Holder::Stage {
-            stage: stage.name().into(),
-        })
-    };
+    let stage = |stage: Stage| Some(Holder::Stage { stage });
     match oldest.filter(|oldest| oldest.xid == outlook.horizon.xmin) {
         Some(Oldest {
             xid,

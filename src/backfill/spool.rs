@@ -7,9 +7,10 @@ use std::sync::Arc;
 use rusqlite::Connection;
 
 use super::batch::{Batch, Entry};
+use crate::replica::scratch;
 use crate::row::{Cell, Layout, Relation, Tuple, TupleWriter, members, text_of};
 use crate::types::Result;
-use crate::verify::{Difference, scratch};
+use crate::verify::Difference;
 
 /// The size of a batch. Capture stands still while one is written.
 const BATCH_BYTES: usize = 4 << 20;

@@ -153,7 +153,7 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
         let Some(found) = compared.found else {
             return Ok((relation, counts));
         };
-        found.doubts.source_rows(|tuple| spool.complete(tuple))?;
+        found.suspects.source_rows(|tuple| spool.complete(tuple))?;
         tracing::info!(
             "repairing {} rows of {}",
             counts.differences(),

@@ -15,7 +15,8 @@ pub struct SourceBinding {
     pub identity: Identity,
     pub slot: String,
     pub publication: String,
-    /// The tables of a publication that pgwake creates, less their descendants; `None` for the user's.
+    /// The tables of a publication that pgwake creates, less their descendants; `None` for the
+    /// user's.
     pub tables: Option<Vec<TableName>>,
     /// No table was named, so new ones join that publication.
     pub takes_all: bool,
@@ -29,8 +30,8 @@ pub struct SourceBinding {
 }
 
 impl SourceBinding {
-    /// What a publication of pgwake's own starts with: `tables`, and the descendants of those that the
-    /// user named.
+    /// What a publication of pgwake's own starts with: `tables`, and the descendants of those that
+    /// the user named.
     pub async fn tables_to_publish(&self, sql: &Sql) -> Result<Vec<Entry>> {
         let all = candidates(sql).await?;
         let listed = self.tables.as_deref().unwrap_or_default();

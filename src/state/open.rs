@@ -108,9 +108,7 @@ impl OpenState {
     /// Everyone who keeps the horizon from passing a position.
     pub fn holds(&self) -> Vec<Hold> {
         let hold = |stage: Stage, position: Position| Hold {
-            holder: Holder::Stage {
-                stage: stage.name().into(),
-            },
+            holder: Holder::Stage { stage },
             position,
         };
         let feed = self.feed_progress.iter().filter(|_| self.full_rows);

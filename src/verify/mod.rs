@@ -10,7 +10,6 @@ mod overtaken;
 mod reading;
 mod table;
 
-pub use crate::replica::scratch;
 pub use difference::{Difference, Kind};
 pub use reading::Reading;
 pub use table::{Compared, Comparison, Counts, ReplicaTable, StoreSide};

@@ -106,7 +106,7 @@ pub struct Compared {
 
 /// The differences, and the snapshot under which they were found.
 pub struct Found {
-    pub doubts: Suspects,
+    pub suspects: Suspects,
     pub snapshot: XidSnapshot,
     /// The snapshot sees every commit before this.
     pub seen_up_to: Position,
@@ -177,10 +177,10 @@ impl<S: StoreSide> Comparison<'_, S> {
         let relation = reading.relation().cloned();
         let snapshot = reading.snapshot.clone();
         let layout = layout_of(relation.as_ref());
-        let doubts = Suspects::new(self.scratch)?;
+        let suspects = Suspects::new(self.scratch)?;
         let keep =
             |bucket: Bucket, row: &str, tuple: Tuple<'_>| match suspect_buckets.contains(&bucket) {
-                true => doubts.add(&layout, row, Some(tuple)),
+                true => suspects.add(&layout, row, Some(tuple)),
                 false => Ok(()),
             };
         let source = sum_source(reading, keep).await?;
@@ -194,15 +194,15 @@ impl<S: StoreSide> Comparison<'_, S> {
         let suspect_buckets = suspect_buckets.clone();
         blocking(move || {
             let keep = |bucket: Bucket, row: &str| match suspect_buckets.contains(&bucket) {
-                true => doubts.add(&keys, row, None),
+                true => suspects.add(&keys, row, None),
                 false => Ok(()),
             };
             let differing = sum_store(&replica, &layout, keep)?.differing(&source);
-            if doubts.has_differences()? {
-                overtaken::exclude(&journal, seen_up_to, &snapshot, replica.oid, &doubts)?;
+            if suspects.has_differences()? {
+                overtaken::exclude(&journal, seen_up_to, &snapshot, replica.oid, &suspects)?;
             }
-            let found = doubts.has_differences()?.then_some(Found {
-                doubts,
+            let found = suspects.has_differences()?.then_some(Found {
+                suspects,
                 snapshot,
                 seen_up_to,
             });
@@ -270,7 +270,7 @@ impl Compared {
         let Some(found) = &self.found else {
             return Ok(counts);
         };
-        found.doubts.report(name, |difference| {
+        found.suspects.report(name, |difference| {
             *match difference.kind {
                 Kind::Missing => &mut counts.missing,
                 Kind::Extra => &mut counts.extra,

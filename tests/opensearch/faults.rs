@@ -12,14 +12,16 @@ use crate::support::{
 
 const TABLE: &str = "CREATE TABLE t (id int PRIMARY KEY, v text)";
 
-/// Moves money between two tables, a little at a time or from hundreds of accounts; one in three of those is rolled back.
+/// Moves money between two tables, a little at a time or from hundreds of accounts; one in three of
+/// those is rolled back.
 const TRANSFERS: &str = "\\set from random(1, 1500)
 \\set to random(1, 10)
 \\set kind random(1, 120)
 \\set last :from + case when :kind > 3 then 0 else 499 end
 BEGIN;
 UPDATE banks SET balance = balance + :last - :from + 1 WHERE id = :to;
-UPDATE accounts SET balance = balance - 1 WHERE id IN (SELECT id FROM accounts WHERE id BETWEEN :from AND :last ORDER BY id FOR UPDATE);
+UPDATE accounts SET balance = balance - 1 WHERE id IN (SELECT id FROM accounts WHERE id \
+    BETWEEN :from AND :last ORDER BY id FOR UPDATE);
 \\if :kind = 1
 ROLLBACK;
 \\elif :kind = 2
@@ -38,8 +40,12 @@ fn lose_index(pgwake: &Pgwake) {
 
 #[test]
 fn every_aggregation_gives_the_constant_total_across_kills_a_lost_index_and_a_node_restart() {
-    let database = Database::new("CREATE TABLE accounts (id int PRIMARY KEY, balance int); INSERT INTO accounts SELECT g, 100 FROM generate_series(1, 2000) g;
-         CREATE TABLE banks (id int PRIMARY KEY, balance int); INSERT INTO banks SELECT g, 0 FROM generate_series(1, 10) g");
+    let database = Database::new(
+        "CREATE TABLE accounts (id int PRIMARY KEY, balance int); \
+                        INSERT INTO accounts SELECT g, 100 FROM generate_series(1, 2000) g;
+         CREATE TABLE banks (id int PRIMARY KEY, balance int); INSERT INTO banks SELECT g, \
+             0 FROM generate_series(1, 10) g",
+    );
     let mut node = Node::new();
     let (search, flags) = (
         node.search(),
@@ -140,7 +146,8 @@ fn every_aggregation_gives_the_constant_total_across_kills_a_lost_index_and_a_no
 #[test]
 fn a_lost_index_comes_back_from_the_cluster_without_what_was_shipped_after_its_state() {
     let database = Database::new(&format!(
-        "{TABLE}; ALTER TABLE t ALTER v SET STORAGE EXTERNAL; INSERT INTO t SELECT g, repeat('x', 3000) FROM generate_series(1, 400) g"
+        "{TABLE}; ALTER TABLE t ALTER v SET STORAGE EXTERNAL; INSERT INTO t SELECT g, \
+         repeat('x', 3000) FROM generate_series(1, 400) g"
     ));
     let (refuses_state, held) = (
         Arc::new(AtomicBool::new(false)),
@@ -228,7 +235,10 @@ fn failed_items_and_requests_are_tried_again_and_long_keys_stay_apart() {
                 let mut answer: Value = serde_json::from_slice(&rest.forward().1).unwrap();
                 answer["items"].as_array_mut().unwrap().insert(
                     0,
-                    json!({"index": {"status": 429, "error": {"type": "rejected_execution_exception"}}}),
+                    json!({"index": {
+                        "status": 429,
+                        "error": {"type": "rejected_execution_exception"},
+                    }}),
                 );
                 (200, answer.to_string().into())
             }
@@ -239,7 +249,8 @@ fn failed_items_and_requests_are_tried_again_and_long_keys_stay_apart() {
     });
     let pgwake = Pgwake::follow(&database, &["--store", &fault_proxy.url()]);
     database.sql(
-        "INSERT INTO t VALUES (repeat('k', 600), '1'), (repeat('k', 600), '2'), ('x_y', 'z'), ('x', 'y_z')",
+        "INSERT INTO t VALUES (repeat('k', 600), '1'), (repeat('k', 600), '2'), ('x_y', 'z'), \
+         ('x', 'y_z')",
     );
     pgwake.assert_equal(&database, &["t"]);
     assert_eq!(bulks.load(SeqCst), 4);
@@ -367,7 +378,8 @@ fn an_index_that_is_lost_again_while_it_takes_writes_back_gives_no_id_twice() {
 #[test]
 fn an_outage_holds_no_snapshot_on_the_source_and_stops_no_look_at_the_catalog() {
     let database = Database::shared(&format!(
-        "{TABLE}; ALTER TABLE t ALTER v SET STORAGE EXTERNAL, ADD n int; INSERT INTO t VALUES (1, repeat('a', 9000))"
+        "{TABLE}; ALTER TABLE t ALTER v SET STORAGE EXTERNAL, ADD n int; \
+         INSERT INTO t VALUES (1, repeat('a', 9000))"
     ));
     let is_away = Arc::<AtomicBool>::default();
     let refuses = is_away.clone();

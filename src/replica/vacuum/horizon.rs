@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::replica::maintenance::StoreSnapshot;
-use crate::types::{Mark, Position, Result, Timestamp, Xid};
+use crate::types::{Mark, Position, Result, Stage, Timestamp, Xid};
 
 /// What keeps the horizon from moving, as `status` shows it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -27,7 +27,7 @@ pub enum Holder {
         pid: u32,
     },
     Stage {
-        stage: String,
+        stage: Stage,
     },
     Retain {
         seconds: u64,
