@@ -1,3 +1,5 @@
+//! The `pgwake` command.
+
 fn main() -> std::process::ExitCode {
     pgwake::main()
 }

@@ -66,18 +66,13 @@ impl SourceBinding {
         }
     }
 
-    /// The first release took no shadowed mask, so they are allowed and not required.
-    fn has_masks_of(&self, selection: &Selection) -> bool {
-        let bound = self.selection().masks;
-        bound == selection.masks || bound == selection.with_shadowed_masks().masks
-    }
-
     /// Refuses another server or database.
     pub async fn check_source(&self, source: &Source) -> Result<()> {
         self.identity.check_same(&server::identity(source).await?)
     }
 
-    /// Refuses a selection that differs from the first start's: it would be ignored.
+    /// Refuses a selection that differs from the first start's: it would be ignored. It may name
+    /// fewer masks, since that start can have kept some of an earlier one.
     pub fn check_selection(&self, selection: &Selection) -> Result<()> {
         let difference = if selection
             .slot
@@ -98,7 +93,7 @@ impl SourceBinding {
                 .is_some_and(|tables| !same_tables(&selection.tables, tables))
         {
             "other tables than --table names".into()
-        } else if !selection.masks.is_empty() && !self.has_masks_of(selection) {
+        } else if !selection.masks.is_subset(&self.selection().masks) {
             "its tables with other masks".into()
         } else if self.key_check.is_some() && self.key_check != selection.key_check() {
             "its tables with a hash key, and PGWAKE_HASH_KEY is missing or another".into()

@@ -125,7 +125,8 @@ impl DataDir {
     }
 
     pub fn save_earlier_start(&self, start: EarlierStart) -> Result<()> {
-        if start.selection.is_empty() {
+        let has_made_slot = start.selection.slot.is_some() && start.binding.is_some();
+        if start.selection.is_empty() && !has_made_slot {
             return Ok(());
         }
         files::save(

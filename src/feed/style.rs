@@ -5,6 +5,7 @@ use super::topic::{Route, check_prefix};
 use crate::types::parse_list;
 
 // No doc comment: clap would show it as the description of a command.
+/// The settings that decide the records' topics and bytes.
 #[derive(Clone, Debug, clap::Args)]
 pub struct Style {
     /// Topics are named <prefix>.<schema>.<table>

@@ -145,7 +145,9 @@ impl Trimmer {
                 break;
             };
             let moved = reader.when(|now| now.durable.cursor.batch != batch);
-            if self.shutdown.wait(moved).is_none() {
+            // Another reader may have gone back meanwhile, as the feed does to send again.
+            self.shutdown.wait_at_most(TRIM_INTERVAL, moved);
+            if self.shutdown.is_requested() {
                 break;
             }
         }

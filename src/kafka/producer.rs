@@ -302,3 +302,34 @@ impl Drop for Producer {
         }
     }
 }
+
+/// The mock injects the fault: it stores nothing, and librdkafka reports a delivery with no offset.
+#[test]
+fn a_delivery_without_an_offset_is_retried_and_not_committed() {
+    use rdkafka::mocking::MockCluster;
+    use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
+
+    let broker = MockCluster::new(1).unwrap();
+    broker.create_topic("t", 1, 1).unwrap();
+    let config = KafkaConfig {
+        brokers: broker.bootstrap_servers(),
+        properties: Vec::new(),
+        replication: None,
+    };
+    let mut producer = Producer::new(&config, Some("id"), 1 << 16, &Shutdown::default()).unwrap();
+    let message = Message {
+        topic: "t",
+        key: Some(b"k"),
+        value: Some(b"v"),
+        headers: &[],
+        partition: None,
+    };
+    assert!(matches!(producer.send(&message), Ok(Sent::Queued)));
+    producer.commit().unwrap();
+
+    let fault = RDKafkaRespErr::RD_KAFKA_RESP_ERR_DUPLICATE_SEQUENCE_NUMBER;
+    broker.request_errors(RDKafkaApiKey::Produce, &[fault]);
+    assert!(matches!(producer.send(&message), Ok(Sent::Queued)));
+    let error = producer.commit().unwrap_err();
+    assert!(error.is_retryable(), "{error}");
+}

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use rdkafka::config::RDKafkaLogLevel;
 use rdkafka::consumer::ConsumerContext;
 use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
+use rdkafka::message::BorrowedMessage;
 use rdkafka::producer::{DeliveryResult, ProducerContext};
 use rdkafka::{ClientContext, Message};
 use tracing::{debug, warn};
@@ -36,6 +37,16 @@ impl Watcher {
 
     pub fn last_error(&self) -> Option<String> {
         self.last_error.lock().clone()
+    }
+
+    fn refuse(&self, error: &KafkaError, message: &BorrowedMessage<'_>) {
+        self.refusal.lock().get_or_insert_with(|| {
+            let key = show_key(message.key());
+            (
+                error.clone(),
+                format!("the record for {} with key {key}", message.topic()),
+            )
+        });
     }
 }
 
@@ -77,26 +88,23 @@ impl ProducerContext for Watcher {
 
     fn delivery(&self, result: &DeliveryResult<'_>, bytes: usize) {
         match result {
-            // The answer to a retry that the broker took for a repeat may have no offset.
-            Ok(message) if message.offset() < 0 => {}
+            // librdkafka takes a batch for delivered once a later one is, and then has no offset
+            // for it. But a partition that is new to the producer accepts any first sequence
+            // number, so the earlier batch may have been turned away. Committing would lose it in
+            // silence.
+            Ok(message) if message.offset() < 0 => {
+                self.refuse(
+                    &KafkaError::MessageProduction(Code::RequestTimedOut),
+                    message,
+                );
+            }
             Ok(message) => {
                 let ack = Ack::of(message.offset(), message.key(), message.payload());
                 self.acks
                     .lock()
                     .add(message.topic(), message.partition(), ack);
             }
-            Err((error, message)) => {
-                let record = || {
-                    format!(
-                        "the record for {} with key {}",
-                        message.topic(),
-                        show_key(message.key())
-                    )
-                };
-                self.refusal
-                    .lock()
-                    .get_or_insert_with(|| (error.clone(), record()));
-            }
+            Err((error, message)) => self.refuse(error, message),
         }
         self.in_flight_bytes.fetch_sub(bytes, Ordering::SeqCst);
     }

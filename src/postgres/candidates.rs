@@ -134,24 +134,24 @@ pub fn with_descendants(
     mut tables: BTreeSet<TableOid>,
 ) -> BTreeSet<TableOid> {
     loop {
-        let is_heir = |table: &&Candidate| {
+        let is_descendant = |table: &&Candidate| {
             !tables.contains(&table.oid)
                 && table.parents.iter().any(|parent| tables.contains(parent))
         };
-        let heirs: Vec<TableOid> = candidates
+        let descendants: Vec<TableOid> = candidates
             .iter()
-            .filter(is_heir)
+            .filter(is_descendant)
             .map(|table| table.oid)
             .collect();
-        if heirs.is_empty() {
+        if descendants.is_empty() {
             return tables;
         }
-        tables.extend(heirs);
+        tables.extend(descendants);
     }
 }
 
-/// The tables to publish: those `wanted` with their heirs, or all that are fit. An unfit table is
-/// refused if it was asked for, and otherwise left out with a warning.
+/// The tables to publish: those `wanted` with their descendants, or all that are fit. An unfit
+/// table is refused if it was asked for, and otherwise left out with a warning.
 pub fn choose_tables<'a>(
     candidates: &'a [Candidate],
     wanted: &[TableName],
@@ -207,7 +207,7 @@ pub fn descendants_left_out(
     candidates
         .iter()
         .filter(is_left_out)
-        .map(heir_is_left_out)
+        .map(descendant_is_left_out)
         .collect()
 }
 
@@ -222,12 +222,12 @@ fn new_partitions_fail(root: &TableName) -> Error {
     )
 }
 
-fn heir_is_left_out(heir: &Candidate) -> Error {
+fn descendant_is_left_out(descendant: &Candidate) -> Error {
     let cause = format!(
         "{} inherits from a followed table, and its rows are not followed",
-        heir.name
+        descendant.name
     );
-    let remedy = heir.obstacle().and_then(|error| error.remedy.clone());
+    let remedy = descendant.obstacle().and_then(|error| error.remedy.clone());
     Error::precondition(cause)
         .remedy(remedy.unwrap_or_else(|| "add it with ALTER PUBLICATION".into()))
 }

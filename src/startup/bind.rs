@@ -209,7 +209,8 @@ fn resolve_masks(
         match Mask::resolve(name, *treatment, targets, followed) {
             Ok(mask) if before.contains(&mask) => {}
             Ok(mask) => masks.push(mask),
-            Err(error) if error.kind == ErrorKind::NotFound && !before.is_empty() => {}
+            Err(error) if error.kind != ErrorKind::NotFound => return Err(error),
+            Err(_) if !before.is_empty() => {}
             Err(error) if selection.earlier_masks.contains(wanted) => {
                 warnings.push(format!(
                     "an earlier start's mask on {name} is given up: {}",

@@ -49,7 +49,7 @@ pub enum Questions {
     /// A new address must prove to be the same database before it replaces the remembered one.
     Identity,
     FirstStart {
-        selection: Selection,
+        selection: Box<Selection>,
         /// The slot of an unfinished first copy that may be resumed.
         resumable_slot: Option<String>,
     },
@@ -201,7 +201,7 @@ pub fn questions(stored: &Stored, asked: &Asked) -> Questions {
             let resumable = stored.resumable(&selection);
             let resumable_slot = resumable.map(|(manifest, _)| manifest.binding.slot.clone());
             Questions::FirstStart {
-                selection,
+                selection: Box::new(selection),
                 resumable_slot,
             }
         }

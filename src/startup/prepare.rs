@@ -43,7 +43,18 @@ pub async fn prepare(directory: &DataDir, config: &Config, shutdown: &Shutdown) 
     }
     keep_selection(&stored, &asked)?;
 
-    let source = survey(config.source.as_ref(), plan::questions(&stored, &asked)).await?;
+    let source = match survey(config.source.as_ref(), plan::questions(&stored, &asked)).await {
+        Ok(source) => source,
+        Err(error) => {
+            // Its slot would keep WAL for nothing, and its walsender may be what the survey lacked.
+            if let Some(unfinished) = stored.manifest.as_ref().filter(|_| {
+                asked.has_capture && stored.is_first_start() && !stored.first_copy.is_resumable()
+            }) {
+                let _ = discard(directory, unfinished, config).await;
+            }
+            return Err(error);
+        }
+    };
     let plan = plan::plan(
         &stored,
         &asked,
@@ -60,11 +71,14 @@ pub async fn prepare(directory: &DataDir, config: &Config, shutdown: &Shutdown) 
         discard(directory, unfinished, config).await?;
     }
     let start = match plan.action? {
-        Action::Resume(manifest) => Start {
-            manifest: *manifest,
-            replication: None,
-            publisher,
-        },
+        Action::Resume(manifest) => {
+            warn_of_other_masks(&manifest, &asked);
+            Start {
+                manifest: *manifest,
+                replication: None,
+                publisher,
+            }
+        }
         Action::Begin(bound) => {
             let selection = stored.selection(&asked);
             if !selection.has_scope_of(&asked.selection.with_shadowed_masks()) {
@@ -178,6 +192,19 @@ async fn join(
         .extend(found.source.map(|source| ("source".into(), source)));
     directory.save_manifest(&manifest)?;
     Ok(Some(manifest))
+}
+
+/// A mask that is left out stays, and one that only a lower layer adds does not come.
+fn warn_of_other_masks(manifest: &Manifest, asked: &Asked) {
+    let given = asked.selection.with_shadowed_masks().masks;
+    let bound = manifest.binding.selection().masks;
+    if !given.is_empty() && given != bound {
+        let columns: Vec<String> = bound.iter().map(|(name, _)| name.to_string()).collect();
+        warn!(
+            "the masks stay those of the first start: {}",
+            columns.join(", ")
+        );
+    }
 }
 
 async fn discard(directory: &DataDir, unfinished: &Manifest, config: &Config) -> Result<()> {

@@ -208,3 +208,24 @@ fn a_durable_first_copy_is_resumed_without_the_source_unless_its_address_is_new(
         ErrorKind::Diverged
     );
 }
+
+#[test]
+fn an_earlier_mask_is_given_up_only_if_it_names_nothing() {
+    let earlier = EarlierStart {
+        selection: masked_run().selection,
+        binding: None,
+    };
+    let stored = Stored { earlier, ..empty() };
+    let mut corrected = masked_run();
+    corrected.selection.masks.clear();
+    let typo = begun(first_start(&stored, &corrected, catalog(None), None));
+    assert!(typo.binding.masks.is_empty() && typo.warnings[0].contains("t.card is given up"));
+
+    let mut on_key = catalog(Some(1));
+    on_key.mask_targets.get_mut(&card()).unwrap()[0].is_key = true;
+    let refusal = first_start(&stored, &corrected, on_key, None)
+        .unwrap()
+        .action
+        .unwrap_err();
+    assert!(refusal.cause.contains("part of the key"), "{refusal}");
+}

@@ -282,14 +282,18 @@ impl LocalCapture<'_> {
         let is_shared = self.config.journal_topic.is_some();
         let pipeline = self.pipeline.clone();
         supervisor.spawn(Stage::Backfill, move || {
-            pipeline.state.shutdown.run_until(async {
+            // Kept outside the future: a shutdown during the wait for apply must not lose it.
+            let mut halt = None;
+            let outcome = pipeline.state.shutdown.run_until(async {
                 let scheduler =
                     BackfillScheduler::new(&*context, tables, insert, policy, is_shared);
                 let error = scheduler.follow(requests).await;
+                halt = Some(error.clone());
                 let applied = pipeline.catch_up(None, Readers::ClogAndApply);
                 let _ = tokio::time::timeout(STALE_MARK_TIMEOUT, applied).await;
                 error
-            })
+            });
+            halt.map_or(outcome, Err)
         })?;
         Ok(insertions)
     }

@@ -277,6 +277,10 @@ fn the_user_may_choose_a_report_or_a_halt() {
             "--on-schema-change backfill",
         ],
     );
+    assert_mentions(
+        &pgwake.error(&["run", "--until", "now"]),
+        &["public.t: its columns changed"],
+    );
     pgwake.arguments[1] = "report".into();
     pgwake.start();
     pgwake.wait();

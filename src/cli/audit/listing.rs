@@ -7,6 +7,7 @@ use crate::clog::Abort;
 use crate::journal::Seen;
 use crate::types::{Result, XidRange};
 
+/// How the audit is printed.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
     Table,
@@ -28,6 +29,7 @@ const COLUMNS: [&str; 11] = [
     "note",
 ];
 
+/// Prints aborts, one at a time.
 pub struct Listing {
     form: Form,
     has_status: bool,

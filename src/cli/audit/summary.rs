@@ -27,6 +27,7 @@ struct Line {
     status: u64,
 }
 
+/// Aborts, counted for `audit --summary`.
 pub struct Summary {
     interval: i64,
     lines: BTreeMap<i64, Line>,

@@ -41,6 +41,7 @@ pub struct Announcement {
     pub source: Option<Vec<String>>,
 }
 
+/// What a pipeline follows.
 #[derive(Serialize, Deserialize)]
 pub struct SourceBinding {
     pub identity: Identity,
@@ -54,6 +55,7 @@ pub struct SourceBinding {
     pub key_check: Option<String>,
 }
 
+/// The server and the database.
 #[derive(Serialize, Deserialize)]
 pub struct Identity {
     pub system: String,
@@ -61,6 +63,7 @@ pub struct Identity {
     pub database: String,
 }
 
+/// A mask, with the table and the column number that it was bound to.
 #[derive(Serialize, Deserialize)]
 pub struct Mask {
     pub name: ColumnName,
@@ -69,12 +72,14 @@ pub struct Mask {
     pub number: i16,
 }
 
+/// A column, as the user named it.
 #[derive(Serialize, Deserialize)]
 pub struct ColumnName {
     pub table: TableName,
     pub column: String,
 }
 
+/// What a mask does.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Treatment {
@@ -83,6 +88,7 @@ pub enum Treatment {
     Hash,
 }
 
+/// Where a pipeline is in its life.
 #[derive(Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Phase {

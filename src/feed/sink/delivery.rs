@@ -12,6 +12,7 @@ pub enum Guarantee {
 }
 
 // No doc comment: clap would show it as the description of a command.
+/// The settings that decide how records get to the sink.
 #[derive(Clone, Debug, clap::Args)]
 #[group(skip)]
 pub struct Delivery {

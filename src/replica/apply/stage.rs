@@ -27,6 +27,8 @@ pub fn follow(
     shutdown: &Shutdown,
 ) -> Result<()> {
     let mut applier = Applier::new(&store.writer.lock());
+    // A lost index may just have been restored.
+    progress.set(applier.checkpoint, applier.checkpoint);
     let Some(reader) = Reader::once_reached(journal, applier.checkpoint.cursor, shutdown)? else {
         return Ok(());
     };
