@@ -1,6 +1,6 @@
 //! Which tables are followed, and that no change to one is missed.
 
-use crate::support::{Database, Pgwake, assert_mentions, brokers, eventually};
+use crate::support::{Database, Pgwake, Session, assert_mentions, brokers, eventually};
 
 fn published(database: &Database) -> Vec<String> {
     database.column("SELECT prrelid::regclass::text FROM pg_publication_rel ORDER BY 1")
@@ -135,15 +135,24 @@ fn a_table_or_a_column_that_the_user_took_out_stays_out() {
 fn a_transaction_that_rolls_back_while_the_slot_is_created_halts_nothing() {
     let database = Database::new("CREATE TABLE t (id int PRIMARY KEY); INSERT INTO t VALUES (1)");
     let mut pgwake = Pgwake::new(&database.url, &[]);
-    let holder = database.session();
-    holder.sql("BEGIN; INSERT INTO t VALUES (2)");
+    // The slot waits for two generations of transactions. With a third still open, its snapshot
+    // has that one's xid as xmin, and an xmax that only a commit would have raised.
+    let [first, second, third] = [(); 3].map(|()| database.session());
+    let await_slot_behind = |session: &Session| {
+        let pid = session.value("SELECT pg_backend_pid()");
+        let is_blocked = format!("{pid} = ANY (pg_blocking_pids(pid))");
+        eventually("the slot waits", || database.followers(&is_blocked) == 1);
+    };
+    first.sql("BEGIN; INSERT INTO t VALUES (2)");
     pgwake.start();
-    eventually("the slot waits", || {
-        database.followers("wait_event = 'transactionid'") == 1
-    });
-    database.transaction("INSERT INTO t VALUES (3)", "ROLLBACK");
-    holder.sql("ROLLBACK");
+    await_slot_behind(&first);
+    second.sql("BEGIN; INSERT INTO t VALUES (3)");
+    first.sql("ROLLBACK");
+    await_slot_behind(&second);
+    third.sql("BEGIN; INSERT INTO t VALUES (5)");
+    second.sql("ROLLBACK");
     pgwake.wait();
+    third.sql("COMMIT");
     database.sql("INSERT INTO t VALUES (4)");
     pgwake.assert_equal(&database, &["t"]);
 }
