@@ -12,6 +12,7 @@ mod history;
 mod latency;
 mod measure;
 mod opensearch;
+mod released;
 mod scale;
 mod vacuum;
 mod verify;
@@ -34,7 +35,8 @@ const CHARTED: [Part; 8] = [
     ("idle", latency::idle),
 ];
 
-const OTHERS: [Part; 11] = [
+const OTHERS: [Part; 12] = [
+    ("released", |_| released::against_the_last_release()),
     ("steps", latency::step_by_step),
     ("rows", scale::rows),
     ("tables", scale::tables),
