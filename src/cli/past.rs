@@ -209,7 +209,7 @@ async fn seen_by(
     {
         return Err(before_horizon(format_args!("snapshot {snapshot}"), &store));
     }
-    if snapshot.xmax > store.unasked()? {
+    if snapshot.xmax > store.first_unsettled_xid()? {
         return Err(Error::invalid_input(format!(
             "snapshot {snapshot} has xids that the source has not reached"
         ))

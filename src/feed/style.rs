@@ -36,15 +36,17 @@ type RouteList = Vec<Route>;
 
 impl Style {
     pub fn sends_truncates(&self) -> bool {
-        self.truncate_events.unwrap_or(self.format == Format::Json)
+        self.truncate_events
+            .unwrap_or(!self.format.follows_debezium())
     }
 
     /// Debezium follows a delete with a tombstone even where there is no key.
     pub fn sends_keyless_tombstones(&self) -> bool {
-        self.format != Format::Json
+        self.format.follows_debezium()
     }
 
     pub fn sends_context(&self) -> bool {
-        self.context_headers.unwrap_or(self.format != Format::Json)
+        self.context_headers
+            .unwrap_or(self.format.follows_debezium())
     }
 }

@@ -8,7 +8,7 @@ use super::apply;
 use super::config::{Documents, StoreConfig};
 use super::documents::inline::Inline;
 use super::documents::{DocumentStore, Published, Role};
-use super::index::{Placement, RowSource, Snapshot, StoreHandle};
+use super::index::{IndexHandle, Placement, RowSource, Snapshot};
 use super::maintenance::{Action, Maintenance, Step, StoreSnapshot};
 use super::mvcc::{Scope, TableId, Version};
 use crate::journal::{Journal, Progress};
@@ -18,7 +18,7 @@ use crate::types::{Error, Mark, Position, Result, Timestamp, Xid};
 
 /// An open version index, and the document store over it.
 pub struct Replica {
-    index: StoreHandle,
+    index: IndexHandle,
     /// `Inline` until `connect`, which is enough to read the index itself.
     documents: Arc<dyn DocumentStore>,
     /// How far the version index is.
@@ -29,7 +29,7 @@ pub struct Replica {
 
 impl Replica {
     pub fn open(path: &Path, shipped_path: PathBuf, full_rows: bool) -> Result<Self> {
-        let index = StoreHandle::open(path, full_rows)?;
+        let index = IndexHandle::open(path, full_rows)?;
         let applied = Progress::new(index.checkpoint());
         let placement = index.writer.lock().placement();
         Ok(Self {

@@ -28,8 +28,8 @@ pub use documents::opensearch;
 pub use filter::Filter;
 pub use follower::Replica;
 #[cfg(test)]
-pub use index::StoreHandle;
-pub use index::{OldRows, Reader, Shape, Snapshot, Store, scratch};
+pub use index::IndexHandle;
+pub use index::{OldRows, Reader, Shape, Snapshot, VersionIndex, scratch};
 pub use inspect::Inspected;
 pub use maintenance::{AbortedCounts, AbortedWork, StoreSnapshot};
 pub use mvcc::{Fate, Scope, Stamp, Table, View};

@@ -21,7 +21,7 @@ pub struct Config {
     pub selection: Selection,
     /// `None` if apply does not run here.
     pub store: Option<StoreConfig>,
-    /// `None` if the feed does not run here.
+    /// The feed's cluster. `None` if the feed does not run here.
     pub kafka: Option<KafkaConfig>,
     /// The feed runs here, and takes old rows from the store.
     pub full_rows: bool,
@@ -93,9 +93,14 @@ impl Config {
         })
     }
 
+    /// Whether the feed runs here, into whichever sink.
+    pub fn has_feed(&self) -> bool {
+        self.kafka.is_some()
+    }
+
     /// The journal's readers that run in this process, apart from the clog, which every one has.
     pub fn local_readers(&self) -> Vec<Stage> {
-        let feed = self.kafka.as_ref().map(|_| Stage::Feed);
+        let feed = self.has_feed().then_some(Stage::Feed);
         let apply = self.store.as_ref().map(|_| Stage::Apply);
         feed.into_iter().chain(apply).collect()
     }

@@ -21,7 +21,7 @@ use crate::journal::{
     self, Appender, Builder, Change, ChunkKind, Commit, Cursor, Event, Job, Journal, Membership,
     Op, Reader, Settled, TableState, Work,
 };
-use crate::replica::StoreHandle;
+use crate::replica::IndexHandle;
 use crate::replica::vacuum::{Activities, Hold, Holder, Limits, Options, Pass};
 use crate::row::{Fingerprint, Relation};
 use crate::types::{Error, Lsn, Mark, Position, Timestamp, Xid, Xid32, XidRange};
@@ -45,7 +45,7 @@ pub struct Pipeline {
     appender: Appender,
     relation: Arc<Relation>,
     connection: Connection,
-    pub store: StoreHandle,
+    pub store: IndexHandle,
     pub clog: Option<Clog>,
     pub feed: Feed,
     /// The aborted inserts, dead versions and aborted xmaxes that vacuum has removed.
@@ -122,7 +122,7 @@ impl Pipeline {
         let mut pipeline = Self {
             appender: Appender::new(journal.clone()),
             connection: Connection::new(postgres, &relation, START),
-            store: StoreHandle::open(&home.path().join("store"), false).unwrap(),
+            store: IndexHandle::open(&home.path().join("store"), false).unwrap(),
             clog: None,
             feed: Feed::new(home.path(), guarantee),
             vacuumed: [0; 3],
@@ -354,7 +354,7 @@ impl Pipeline {
             "more was confirmed to the slot than is left"
         );
         self.appender = Appender::new(self.journal.clone());
-        self.store = StoreHandle::open(&self.store.path, false).unwrap();
+        self.store = IndexHandle::open(&self.store.path, false).unwrap();
         self.feed.crash();
         self.reconnect(postgres);
     }

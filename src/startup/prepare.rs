@@ -101,7 +101,7 @@ fn asked(config: &Config) -> Asked {
             .map(|topic| topic.name.clone()),
         has_capture: config.source.is_some(),
         has_store: config.store.is_some(),
-        has_feed: config.kafka.is_some(),
+        has_feed: config.has_feed(),
         full_rows: config.full_rows,
         verifies: config.settings.backfill.verifies(),
         is_finite: config.is_finite(),
@@ -221,7 +221,7 @@ async fn discard(directory: &DataDir, unfinished: &Manifest, config: &Config) ->
 
 async fn begin(bound: Bound, config: &Config) -> Result<Start> {
     bound.warnings.iter().for_each(|warning| warn!("{warning}"));
-    if config.kafka.is_some() {
+    if config.has_feed() {
         // Two tables must not come to share a topic.
         let style = &config.settings.feed.style;
         let mut claims = Claims::default();

@@ -2,7 +2,7 @@
 
 use crate::datadir::{DataDir, Manifest, Phase, RunLocks};
 use crate::journal::{Cursor, Journal, Reader};
-use crate::replica::Store;
+use crate::replica::VersionIndex;
 use crate::replica::apply;
 use crate::runtime::{Shutdown, files, progress_bar};
 use crate::types::{Context, Error, Position, Result};
@@ -50,7 +50,7 @@ impl Rebuild {
         let built = self
             .build(&staging, journal, shutdown)
             .and_then(|position| {
-                Store::move_into_place(&staging.store(), &target.store())
+                VersionIndex::move_into_place(&staging.store(), &target.store())
                     .context(|| "cannot put the new store in place")?;
                 Ok(position)
             });
@@ -83,7 +83,7 @@ impl Rebuild {
     }
 
     fn build(&self, staging: &DataDir, journal: &Journal, shutdown: &Shutdown) -> Result<Position> {
-        let mut store = Store::open(&staging.store(), self.full_rows)?;
+        let mut store = VersionIndex::open(&staging.store(), self.full_rows)?;
         let bar = progress_bar("rebuilding {wide_bar} {percent}%");
         bar.set_length(journal.tail().end.0);
         apply::catch_up(

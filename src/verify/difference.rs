@@ -105,7 +105,7 @@ impl Suspects {
             let side = if surplus > 0 {
                 Side::Source
             } else {
-                Side::Store
+                Side::VersionIndex
             };
             let next = Unmatched { key, row, side };
             for _ in 0..surplus.unsigned_abs() {
@@ -126,7 +126,7 @@ impl Suspects {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Side {
     Source,
-    Store,
+    VersionIndex,
 }
 
 /// A row that only one side has.
@@ -147,7 +147,7 @@ impl Unmatched {
         let row = Some(serde_json::from_str(&self.row)?);
         let (kind, source, store) = match self.side {
             Side::Source => (Kind::Missing, row, None),
-            Side::Store => (Kind::Extra, None, row),
+            Side::VersionIndex => (Kind::Extra, None, row),
         };
         Ok(Difference {
             table,
@@ -162,7 +162,7 @@ impl Unmatched {
     fn against<'a>(&'a self, other: &'a Self, table: &'a str) -> Result<Difference<'a>> {
         let (source, store) = match self.side {
             Side::Source => (&self.row, &other.row),
-            Side::Store => (&other.row, &self.row),
+            Side::VersionIndex => (&other.row, &self.row),
         };
         Ok(Difference {
             table,

@@ -33,6 +33,15 @@ pub enum Format {
 }
 
 impl Format {
+    /// Whether it takes Debezium's defaults: no truncates, context headers, and a tombstone even
+    /// where there is no key.
+    pub fn follows_debezium(self) -> bool {
+        match self {
+            Self::Json => false,
+            Self::Debezium | Self::DebeziumSchema => true,
+        }
+    }
+
     pub fn encoder(self, options: &EncoderOptions<'_>) -> Box<dyn Encoder> {
         match self {
             Self::Json => Box::new(JsonEncoder::new(options)),

@@ -19,8 +19,9 @@ pub trait Sink {
     /// With `ExactlyOnce`, `commit` must store the checkpoint in one step with the records.
     fn guarantee(&self) -> Guarantee;
 
-    /// Returns the checkpoint to go on from, given the one that the feed last `saved`. That may be
-    /// behind the sink's own, and is ahead of it only over events that had no records.
+    /// Returns the checkpoint to go on from, given the one that the feed last `saved` in its
+    /// directory. After a crash `saved` may be behind the sink's own. It may also be ahead, since
+    /// events that give no record advance it without a commit.
     fn resume(&mut self, saved: Checkpoint) -> Result<Checkpoint>;
 
     /// Takes a record of the journal event just after `event`. Returns the bytes that it counts

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use super::claim::{Claim, claim};
 use super::tables::Target;
 use crate::journal::Op;
-use crate::replica::index::{Missing, Scan, Shape, Store};
+use crate::replica::index::{Missing, Scan, Shape, VersionIndex};
 use crate::replica::mvcc::{Key, Stamp, Table, Version, VersionId};
 use crate::row::{Cell, Layout, Tuple, TupleWriter, fill_unchanged, json, members};
 use crate::types::{Error, Lsn, Position, Result, Xid};
@@ -47,7 +47,7 @@ enum Match {
 
 /// Applies changes to one table under one stamp.
 pub struct RowWriter<'a> {
-    pub store: &'a mut Store,
+    pub store: &'a mut VersionIndex,
     pub target: &'a Target,
     pub stamp: Stamp,
     /// The LSN of the change itself.
@@ -183,7 +183,7 @@ impl RowWriter<'_> {
         let row = str::from_utf8(self.buffer)
             .map_err(|_| Error::invalid_input("a value is not valid UTF-8"))?;
         let id = self.store.insert(self.target.id, key, self.stamp, row)?;
-        if self.store.keeps_tuples {
+        if self.store.keeps_old_rows {
             self.save_tuple(id, cells, previous)?;
         }
         Ok(Applied::Done)
@@ -262,7 +262,7 @@ impl RowWriter<'_> {
         let Some(version) = current else {
             return self.mismatch("the source changed a row that the store does not have");
         };
-        if self.store.keeps_tuples {
+        if self.store.keeps_old_rows {
             self.store
                 .note_ending(self.lsn, self.stamp.top(), version.id)?;
         }

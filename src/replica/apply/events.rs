@@ -10,7 +10,7 @@ use crate::journal::{
     Change, Checkpoint, Chunk, Commit, Cursor, Event, OpenState, Reader, Transition, Withdrawal,
     read_committed,
 };
-use crate::replica::index::{Missing, Scan, Store};
+use crate::replica::index::{Missing, Scan, VersionIndex};
 use crate::replica::mvcc::{Fate, Stamp};
 use crate::row::Relation;
 use crate::types::{Context, Result, Xid};
@@ -30,7 +30,7 @@ fn open_state(fate: Fate) -> Option<OpenState> {
 }
 
 /// Whether this transaction has staged work, and has not ended.
-fn is_open(store: &Store, xid: Xid) -> bool {
+fn is_open(store: &VersionIndex, xid: Xid) -> bool {
     store
         .hidden()
         .get(xid)
@@ -49,7 +49,7 @@ pub struct Applier {
 }
 
 impl Applier {
-    pub fn new(store: &Store) -> Self {
+    pub fn new(store: &VersionIndex) -> Self {
         Self {
             tables: Tables::new(store),
             buffer: Vec::new(),
@@ -63,7 +63,7 @@ impl Applier {
     /// the same event again.
     pub fn apply(
         &mut self,
-        store: &mut Store,
+        store: &mut VersionIndex,
         reader: &mut Reader,
         at: Cursor,
         event: &Event,
@@ -82,7 +82,7 @@ impl Applier {
 
     fn transition(
         &mut self,
-        store: &mut Store,
+        store: &mut VersionIndex,
         reader: &mut Reader,
         at: Cursor,
         transition: Transition<'_>,
@@ -140,7 +140,7 @@ impl Applier {
 
     fn chunk(
         &mut self,
-        store: &mut Store,
+        store: &mut VersionIndex,
         reader: &mut Reader,
         at: Cursor,
         chunk: &Chunk,
@@ -152,7 +152,11 @@ impl Applier {
         })
     }
 
-    fn withdraw(&self, store: &mut Store, withdrawal: Withdrawal) -> Result<ControlFlow<()>> {
+    fn withdraw(
+        &self,
+        store: &mut VersionIndex,
+        withdrawal: Withdrawal,
+    ) -> Result<ControlFlow<()>> {
         let is_withdrawn = |fate| open_state(fate).is_some_and(|state| withdrawal.withdraws(state));
         let withdrawn = store
             .hidden()
@@ -171,7 +175,7 @@ impl Applier {
     /// Commits a staged transaction: on the hidden list alone, unless it is flagged for redo.
     fn commit(
         &mut self,
-        store: &mut Store,
+        store: &mut VersionIndex,
         reader: &mut Reader,
         commit: &Commit,
     ) -> Result<ControlFlow<()>> {
@@ -207,7 +211,7 @@ impl Applier {
     /// are skipped.
     fn change(
         &mut self,
-        store: &mut Store,
+        store: &mut VersionIndex,
         relation: &Arc<Relation>,
         change: Change<'_>,
         mut stamp: Stamp,
@@ -279,7 +283,7 @@ impl Applier {
     }
 
     /// Undoes a transaction's staged work. It stays hidden meanwhile, so this may stop at any page.
-    fn undo(&self, store: &mut Store, xid: Xid) -> Result<ControlFlow<()>> {
+    fn undo(&self, store: &mut VersionIndex, xid: Xid) -> Result<ControlFlow<()>> {
         for scan in [Scan::CreatedBy(xid), Scan::EndedBy(xid)] {
             loop {
                 let page = store.page(scan, None)?;

@@ -9,7 +9,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use crate::journal::{Change, Checkpoint, Event, Journal, Op, Reader, read_committed};
-use crate::replica::index::{Missing, RowSource, Snapshot, StoreHandle, Wanted};
+use crate::replica::index::{IndexHandle, Missing, RowSource, Snapshot, Wanted};
 use crate::replica::maintenance::StoreSnapshot;
 use crate::replica::mvcc::{Key, Scope, TableId};
 use crate::row::{Cell, Relation, TableOid, fill_unchanged};
@@ -20,7 +20,7 @@ const READ_AHEAD_CHANGES_MAX: u64 = 50_000;
 
 /// Gives the writer what is `missing`. It blocks for as long as the server is away.
 pub fn prefetch(
-    store: &StoreHandle,
+    store: &IndexHandle,
     rows: &Arc<dyn RowSource>,
     journal: &Journal,
     missing: Missing,

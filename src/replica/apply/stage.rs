@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use super::events::Applier;
 use super::prefetch::prefetch;
 use crate::journal::{Checkpoint, Journal, Progress, Reader};
-use crate::replica::index::{Placement, RowSource, Store, StoreHandle};
+use crate::replica::index::{IndexHandle, Placement, RowSource, VersionIndex};
 use crate::runtime::Shutdown;
 use crate::types::{Position, Result};
 
@@ -19,7 +19,7 @@ const GROUP_COMMIT_DELAY: Duration = Duration::from_millis(10);
 
 /// Applies the journal as it grows, up to `until` or a shutdown. `rows` has the shipped rows.
 pub fn follow(
-    store: &StoreHandle,
+    store: &IndexHandle,
     rows: &Arc<dyn RowSource>,
     journal: &Journal,
     progress: &Progress,
@@ -62,7 +62,7 @@ pub fn follow(
 /// Applies what `reader` has to a store that holds its own rows, with no pipeline around it.
 /// `show` gets each checkpoint.
 pub fn catch_up(
-    store: &mut Store,
+    store: &mut VersionIndex,
     mut reader: Reader,
     mut show: impl FnMut(Checkpoint) -> Result<()>,
 ) -> Result<()> {
@@ -77,11 +77,11 @@ pub fn catch_up(
 
 /// The shortest batch, by an applier that remembers nothing, as after a crash.
 #[cfg(test)]
-pub fn step(store: &mut Store, reader: &mut Reader) -> Result<()> {
+pub fn step(store: &mut VersionIndex, reader: &mut Reader) -> Result<()> {
     apply_batch(&mut Applier::new(store), store, reader, Duration::ZERO)
 }
 
-fn batch_time(store: &Store) -> Duration {
+fn batch_time(store: &VersionIndex) -> Duration {
     match store.placement() {
         Placement::Inline => BATCH_TIME,
         Placement::External => SHIPPED_BATCH_TIME,
@@ -91,7 +91,7 @@ fn batch_time(store: &Store) -> Duration {
 /// Applies events until `batch_time` has passed, the journal ends, or a change needs a shipped row.
 fn apply_batch(
     applier: &mut Applier,
-    store: &mut Store,
+    store: &mut VersionIndex,
     reader: &mut Reader,
     batch_time: Duration,
 ) -> Result<()> {

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::journal::{Op, TableState};
-use crate::replica::index::{Missing, Scan, Store};
+use crate::replica::index::{Missing, Scan, VersionIndex};
 use crate::replica::mvcc::{Key, Stamp, Statistics, Table, TableId, Version};
 use crate::row::{Layout, Relation, TableOid};
 use crate::types::{Position, Result, Xid};
@@ -31,7 +31,7 @@ impl Target {
     }
 
     /// Marks the table stale for a change that did not fit it. The first such reason stands.
-    pub fn report_mismatch(&self, store: &mut Store, reason: &str) -> Result<()> {
+    pub fn report_mismatch(&self, store: &mut VersionIndex, reason: &str) -> Result<()> {
         if self.has_mismatch.replace(true) {
             Ok(())
         } else {
@@ -44,7 +44,7 @@ impl Target {
 pub struct Tables(HashMap<TableOid, Target>);
 
 impl Tables {
-    pub fn new(store: &Store) -> Self {
+    pub fn new(store: &VersionIndex) -> Self {
         let target = |table: &Table| Target::new(table.id, &table.relation);
         Self(
             store
@@ -62,7 +62,12 @@ impl Tables {
     ///
     /// A finished job clears only its own mark. One that apply has put in its place since stands
     /// for a mismatch that the job did not see.
-    pub fn apply_state(&self, store: &mut Store, state: &TableState, job_done: bool) -> Result<()> {
+    pub fn apply_state(
+        &self,
+        store: &mut VersionIndex,
+        state: &TableState,
+        job_done: bool,
+    ) -> Result<()> {
         let Some(target) = self.known(state.oid) else {
             return Ok(());
         };
@@ -83,7 +88,7 @@ impl Tables {
     /// What must be fetched before `target` can give the table's versions other keys.
     pub fn missing(
         &mut self,
-        store: &Store,
+        store: &VersionIndex,
         relation: &Arc<Relation>,
         writer: &Stamp,
         op: &Op<'_>,
@@ -104,7 +109,7 @@ impl Tables {
     /// change for a writer that may yet abort.
     pub fn target(
         &mut self,
-        store: &mut Store,
+        store: &mut VersionIndex,
         relation: &Arc<Relation>,
         writer: &Stamp,
         op: &Op<'_>,
@@ -131,7 +136,7 @@ impl Tables {
 
 /// Creates or alters a table, and marks it stale if its rows may no longer be right.
 fn define(
-    store: &mut Store,
+    store: &mut VersionIndex,
     known: Option<TableId>,
     relation: &Arc<Relation>,
     writer: &Stamp,
@@ -201,7 +206,7 @@ fn changes_keys(old: &Relation, new: &Relation) -> bool {
 }
 
 /// After a change of replica identity, later changes find their rows by other columns.
-fn rekey(store: &mut Store, id: TableId, relation: &Relation) -> Result<()> {
+fn rekey(store: &mut VersionIndex, id: TableId, relation: &Relation) -> Result<()> {
     for scan in [Scan::Live(id), Scan::ended_from(id, Position::default())] {
         store.change_each(scan, |store, version| {
             let key = store.key_under(relation, version)?;
@@ -220,7 +225,7 @@ fn rekey(store: &mut Store, id: TableId, relation: &Relation) -> Result<()> {
     Ok(())
 }
 
-fn mark_stale(store: &mut Store, id: TableId, reason: &str) -> Result<()> {
+fn mark_stale(store: &mut VersionIndex, id: TableId, reason: &str) -> Result<()> {
     store.save_table(Table {
         stale: Some(reason.into()),
         ..store.table(id)?.clone()

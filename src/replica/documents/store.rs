@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::published::Published;
-use crate::replica::index::{Placement, RowSource, Snapshot, StoreHandle};
+use crate::replica::index::{IndexHandle, Placement, RowSource, Snapshot};
 use crate::replica::mvcc::{Table, TableId, View};
 use crate::runtime::Shutdown;
 use crate::types::Result;
@@ -25,7 +25,7 @@ pub trait DocumentStore: RowSource {
     /// Makes all that the index has committed visible to applications, whole transactions at a
     /// time. Then it advances `published` and clears the outbox. The shipper and vacuum may call
     /// it at once, and after a crash it gets the same writes again.
-    fn publish(&self, index: &StoreHandle, published: &Published) -> Result<()>;
+    fn publish(&self, index: &IndexHandle, published: &Published) -> Result<()>;
 
     /// Visits a table's rows under `view`, found the way that applications find them. Verify
     /// relies on that: a look-up through the index would not show a stray document.
@@ -38,7 +38,7 @@ pub trait DocumentStore: RowSource {
     ) -> Result<()>;
 
     /// Deletes the table's documents that pgwake did not write.
-    fn remove_strays(&self, index: &StoreHandle, table: TableId) -> Result<()>;
+    fn remove_strays(&self, index: &IndexHandle, table: TableId) -> Result<()>;
 
     /// Gives back the space of removed rows, for a full vacuum.
     fn compact(&self) -> Result<()>;

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use super::reader::Reader;
 use super::snapshot::Snapshot;
-use super::write::Store;
+use super::write::VersionIndex;
 use super::{schema, space};
 use crate::journal::Checkpoint;
 use crate::replica::maintenance::{Action, Maintenance, Step, StoreSnapshot};
@@ -21,21 +21,21 @@ use crate::types::{Mark, Result, Timestamp, Xid};
 const TRUNCATE_LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// An open index: its writer behind a lock, and connections for snapshots.
-pub struct StoreHandle {
+pub struct IndexHandle {
     /// Dropped first: only a writer that closes last checkpoints the log into the file.
     reader: Reader,
     /// Fair, so that apply with a backlog cannot starve vacuum. No other lock is taken under it,
     /// and no server is waited for.
-    pub writer: FairMutex<Store>,
+    pub writer: FairMutex<VersionIndex>,
     pub path: PathBuf,
     /// Whether the outbox is over its limit, as of the last `write`.
     is_backed_up: watch::Sender<bool>,
 }
 
-impl StoreHandle {
-    pub fn open(path: &Path, keeps_tuples: bool) -> Result<Self> {
+impl IndexHandle {
+    pub fn open(path: &Path, keeps_old_rows: bool) -> Result<Self> {
         files::remove(&space::scratch_path(path))?;
-        let store = Store::open(path, keeps_tuples)?;
+        let store = VersionIndex::open(path, keeps_old_rows)?;
         Ok(Self {
             is_backed_up: watch::Sender::new(store.is_backed_up()?),
             reader: Reader::new(path),
@@ -54,7 +54,7 @@ impl StoreHandle {
     }
 
     /// Runs `work` as one transaction, under the lock.
-    pub fn write<T>(&self, work: impl FnOnce(&mut Store) -> Result<T>) -> Result<T> {
+    pub fn write<T>(&self, work: impl FnOnce(&mut VersionIndex) -> Result<T>) -> Result<T> {
         let mut store = self.writer.lock();
         let done = store.transaction(work)?;
         let is_backed_up = store.is_backed_up()?;
@@ -80,7 +80,7 @@ impl StoreHandle {
     }
 }
 
-impl Maintenance for StoreHandle {
+impl Maintenance for IndexHandle {
     fn store_snapshot(&self, scope: Scope) -> Result<impl StoreSnapshot> {
         self.snapshot(scope)
     }

@@ -1,8 +1,8 @@
 //! The version index: one SQLite file in WAL mode, which any client can read while pgwake writes.
 //!
 //! It has every version's key and stamps, the hidden list, the marks and apply's checkpoint. There
-//! is one writer, `Store`, which apply and vacuum share through the lock in `StoreHandle`. Readers
-//! take a `Snapshot`, and no lock.
+//! is one writer, `VersionIndex`, which apply and vacuum share through the lock in `IndexHandle`.
+//! Readers take a `Snapshot`, and no lock.
 //!
 //! The rows are in the file too, for good or until they are shipped: see `rows`. The writer has no
 //! way to a server, so an outage cannot keep its lock held: see `prefetch`.
@@ -27,7 +27,7 @@ mod write;
 
 pub use catalog::Placement;
 pub use fetch::{FileOnly, RowSource};
-pub use handle::StoreHandle;
+pub use handle::IndexHandle;
 pub use old_rows::{OldRows, Shape};
 pub use outbox::Queued;
 pub use prefetch::{Missing, Wanted};
@@ -35,4 +35,4 @@ pub use reader::Reader;
 pub use scan::Scan;
 pub use scratch::scratch;
 pub use snapshot::Snapshot;
-pub use write::{Store, assert_not_writing};
+pub use write::{VersionIndex, assert_not_writing};

@@ -6,7 +6,7 @@ use std::path::Path;
 use rusqlite::{Connection, OptionalExtension};
 
 use super::schema;
-use super::write::Store;
+use super::write::VersionIndex;
 use crate::replica::format::v1;
 use crate::replica::mvcc::VersionId;
 use crate::row::{Relation, Tuple};
@@ -23,7 +23,7 @@ impl Shape {
     }
 }
 
-impl Store {
+impl VersionIndex {
     pub fn save_tuple(&mut self, id: VersionId, shape: Shape, tuple: Tuple<'_>) -> Result<()> {
         self.execute(
             "INSERT INTO pgwake_tuples VALUES (?, ?, ?)",

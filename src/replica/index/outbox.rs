@@ -5,7 +5,7 @@ use rusqlite::Row;
 use super::pending::Write;
 use super::scan;
 use super::snapshot::Snapshot;
-use super::write::Store;
+use super::write::VersionIndex;
 use crate::replica::format::v1::{Digest, WriteKind};
 use crate::replica::mvcc::{TableId, Version, VersionId};
 use crate::types::{Result, Xid};
@@ -20,7 +20,7 @@ pub struct Queued {
     pub row: Option<(String, Digest)>,
 }
 
-impl Store {
+impl VersionIndex {
     /// Whether the server may have this version from us: it is in the index, or its removal has yet
     /// to be shipped. Like `is_backed_up`, it is for between transactions, with nothing pending.
     pub fn has_written(&self, id: VersionId) -> Result<bool> {

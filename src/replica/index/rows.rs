@@ -10,7 +10,7 @@ use super::catalog::Placement;
 use super::fetch::{digest, local_row, lost};
 use super::pending::Write;
 use super::prefetch::{Missing, Prefetched};
-use super::write::Store;
+use super::write::VersionIndex;
 use crate::replica::format::v1::{Digest, WriteKind};
 use crate::replica::mvcc::{Fate, Key, TableId, Version};
 use crate::row::Relation;
@@ -19,7 +19,7 @@ use crate::types::{Result, Xid};
 /// What a queued write counts for, beside its row.
 const WRITE_BYTES: u64 = 300;
 
-impl Store {
+impl VersionIndex {
     pub(super) fn add_row(&mut self, version: &Version, row: &str) -> Result<()> {
         let pending = self.pending.get_mut();
         pending.add_document(&self.db, version.id, row)?;

@@ -54,7 +54,7 @@ impl Snapshot {
     }
 
     /// No xid from here on had ended at the newest mark.
-    pub fn unasked(&self) -> Result<Xid> {
+    pub fn first_unsettled_xid(&self) -> Result<Xid> {
         Ok(Xid(self.db.query_row(
             "SELECT unasked_xid FROM pgwake_state",
             [],

@@ -3,11 +3,11 @@
 use std::ops::ControlFlow;
 
 use super::scan::{self, Scan};
-use super::write::Store;
+use super::write::VersionIndex;
 use crate::replica::mvcc::{Key, Stamp, TableId, Version, VersionId};
 use crate::types::Result;
 
-impl Store {
+impl VersionIndex {
     /// Visits a scan's versions, those of the open transaction included.
     pub fn visit(
         &self,

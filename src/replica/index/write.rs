@@ -18,7 +18,7 @@ use crate::runtime::files;
 use crate::types::{Component, Context, Error, Mark, Result, Xid, XidSnapshot};
 
 thread_local! {
-    /// Whether this thread is inside `Store::transaction`.
+    /// Whether this thread is inside `VersionIndex::transaction`.
     static IS_WRITING: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -32,10 +32,10 @@ pub fn assert_not_writing() {
 }
 
 /// The connection that writes, and the catalog as it has written it.
-pub struct Store {
+pub struct VersionIndex {
     pub(super) db: Connection,
     /// Whether versions are kept in Postgres's own text as well.
-    pub keeps_tuples: bool,
+    pub keeps_old_rows: bool,
     pub(super) catalog: Catalog,
     pub(super) pending: RefCell<Pending>,
     pub(super) prefetched: Prefetched,
@@ -43,13 +43,13 @@ pub struct Store {
     counted: BTreeSet<TableId>,
 }
 
-impl Store {
-    pub fn open(path: &Path, keeps_tuples: bool) -> Result<Self> {
+impl VersionIndex {
+    pub fn open(path: &Path, keeps_old_rows: bool) -> Result<Self> {
         let db = schema::open_for_writing(path)?;
         Ok(Self {
             catalog: Catalog::load(&db, Scope::AllTables)?,
             db,
-            keeps_tuples,
+            keeps_old_rows,
             pending: RefCell::default(),
             prefetched: Prefetched::default(),
             counted: BTreeSet::new(),

@@ -8,7 +8,7 @@ use crate::journal::{
 };
 use crate::replica::apply;
 use crate::replica::filter::Filter;
-use crate::replica::index::{Snapshot, StoreHandle};
+use crate::replica::index::{IndexHandle, Snapshot};
 use crate::replica::maintenance::{Maintenance, StoreSnapshot};
 use crate::replica::mvcc::{Scope, View};
 use crate::replica::vacuum::{Activities, Hold, Holder, Limits, Options, Pass, Report};
@@ -30,7 +30,7 @@ pub struct History {
     _home: tempfile::TempDir,
     pub journal: Journal,
     builder: Builder,
-    pub index: Arc<StoreHandle>,
+    pub index: Arc<IndexHandle>,
     pub relation: Arc<Relation>,
 }
 
@@ -45,7 +45,7 @@ impl History {
         let home = tempfile::tempdir().unwrap();
         let (journal, builder) = journal::recover(&home.path().join("journal"), u64::MAX).unwrap();
         let mut history = Self {
-            index: Arc::new(StoreHandle::open(&home.path().join("store"), false).unwrap()),
+            index: Arc::new(IndexHandle::open(&home.path().join("store"), false).unwrap()),
             _home: home,
             journal,
             builder,

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::history::{History, Write, numbers, rows};
 use crate::journal::Progress;
 use crate::replica::apply;
-use crate::replica::index::{Placement, RowSource, Store, StoreHandle, assert_not_writing};
+use crate::replica::index::{IndexHandle, Placement, RowSource, VersionIndex, assert_not_writing};
 use crate::replica::maintenance::StoreSnapshot;
 use crate::replica::mvcc::{Scope, Version, VersionId, View};
 use crate::row::{Column, Relation, Type, oid};
@@ -18,7 +18,7 @@ use crate::types::{Component, ErrorKind, Result, Xid};
 
 /// Keeps the shipped rows in memory.
 struct Server {
-    index: Arc<StoreHandle>,
+    index: Arc<IndexHandle>,
     rows: Mutex<BTreeMap<VersionId, String>>,
     /// How many rows each request asked for.
     requests: Mutex<Vec<usize>>,
@@ -32,8 +32,9 @@ impl Server {
             let row = queued.row.map(|(row, _)| (queued.write.version.id, row));
             self.rows.lock().extend(row);
         }
-        let clear =
-            |store: &mut Store| store.clear_outbox(snapshot.outbox_end(), snapshot.last_id());
+        let clear = |store: &mut VersionIndex| {
+            store.clear_outbox(snapshot.outbox_end(), snapshot.last_id())
+        };
         self.index.write(clear).unwrap();
     }
 }
@@ -231,7 +232,7 @@ fn apply_waits_for_a_full_outbox_to_be_cleared() {
     external.history.commit(Xid(11));
     external.follow().unwrap();
     let server = external.server.clone();
-    let fill = |store: &mut Store| {
+    let fill = |store: &mut VersionIndex| {
         store.continue_after(1 << 30, VersionId(2));
         Ok(())
     };

@@ -62,8 +62,8 @@ impl Receipts {
         files::save(path, VERSION, &v1::Receipts::from(self.clone()))
     }
 
-    /// Receipts for a feed that has run without keeping any. They name the topics that it may have
-    /// written, and its next start takes their last records.
+    /// Receipts for a feed that has run without keeping any. They only name the topics that it may
+    /// have written; recovery then reads each topic's last record, and takes that as its receipt.
     pub fn presume<'a>(style: &Style, tables: impl Iterator<Item = &'a TableState>) -> Self {
         let mut topics: BTreeMap<String, TopicReceipts> = BTreeMap::new();
         let shared = SharedTopics::new(&style.topic_prefix);

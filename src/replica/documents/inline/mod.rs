@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::published::Published;
 use super::store::{Connector, DocumentStore, Role};
 use crate::replica::filter::Filter;
-use crate::replica::index::{FileOnly, Placement, RowSource, Snapshot, StoreHandle};
+use crate::replica::index::{FileOnly, IndexHandle, Placement, RowSource, Snapshot};
 use crate::replica::mvcc::{Table, TableId, Version, View};
 use crate::types::Result;
 
@@ -48,7 +48,7 @@ impl DocumentStore for Inline {
         Ok(())
     }
 
-    fn publish(&self, _: &StoreHandle, _: &Published) -> Result<()> {
+    fn publish(&self, _: &IndexHandle, _: &Published) -> Result<()> {
         Ok(())
     }
 
@@ -63,7 +63,7 @@ impl DocumentStore for Inline {
     }
 
     /// The views show a row only through its version, so none can be stray.
-    fn remove_strays(&self, _: &StoreHandle, _: TableId) -> Result<()> {
+    fn remove_strays(&self, _: &IndexHandle, _: TableId) -> Result<()> {
         Ok(())
     }
 

@@ -17,7 +17,7 @@ use super::indexes::Indexes;
 use super::search;
 use super::state::State;
 use crate::replica::format::v1::{Meta, WriteKind};
-use crate::replica::index::{Store, StoreHandle};
+use crate::replica::index::{IndexHandle, VersionIndex};
 use crate::replica::mvcc::{Key, Table, TableId, Version, VersionId};
 use crate::types::{Context, Error, Result};
 
@@ -27,7 +27,7 @@ const GENERATION_ID_BITS: u32 = 40;
 const GENERATION_SEQUENCE_BITS: u32 = 48;
 
 /// Fills `index`, which is empty, and returns the state that it then has.
-pub fn restore(cluster: &OpenSearch, index: &StoreHandle) -> Result<Recorded> {
+pub fn restore(cluster: &OpenSearch, index: &IndexHandle) -> Result<Recorded> {
     cluster.claim()?;
     let mut indexes = Indexes::load(cluster)?;
     if !indexes.is_empty() {
@@ -113,7 +113,7 @@ fn as_it_was(
 
 /// Fills the index from `state` and what `download` wrote, and queues the writes that take the
 /// cluster back to that state.
-fn fill(store: &mut Store, state: &State, versions: File) -> Result<()> {
+fn fill(store: &mut VersionIndex, state: &State, versions: File) -> Result<()> {
     store.continue_after(
         u64::from(state.generation) << GENERATION_SEQUENCE_BITS,
         VersionId(i64::from(state.generation) << GENERATION_ID_BITS),

@@ -12,7 +12,7 @@ use super::state::State;
 use super::{bulk, requests};
 use crate::journal::Checkpoint;
 use crate::replica::documents::published::Published;
-use crate::replica::index::{Queued, Snapshot, StoreHandle};
+use crate::replica::index::{IndexHandle, Queued, Snapshot};
 use crate::replica::maintenance::StoreSnapshot;
 use crate::replica::mvcc::{Scope, TableId, VersionId};
 use crate::runtime::join;
@@ -42,7 +42,7 @@ pub struct Session {
 
 impl Session {
     /// Reads the cluster, and restores the version index from it if that is empty.
-    pub fn open(cluster: &OpenSearch, index: &StoreHandle, published: &Published) -> Result<Self> {
+    pub fn open(cluster: &OpenSearch, index: &IndexHandle, published: &Published) -> Result<Self> {
         let recorded = if index.checkpoint() == Checkpoint::default() {
             restore(cluster, index)?
         } else {
@@ -78,7 +78,7 @@ impl Session {
     pub fn round(
         &mut self,
         cluster: &OpenSearch,
-        index: &StoreHandle,
+        index: &IndexHandle,
         published: &Published,
     ) -> Result<()> {
         let snapshot = index.snapshot(Scope::AllTables)?;
@@ -204,7 +204,7 @@ fn diverged(position: Position) -> Error {
 
 /// Clears what has been sent from the outbox, and marks the `damaged` tables stale.
 fn clear(
-    index: &StoreHandle,
+    index: &IndexHandle,
     sequence: u64,
     last_id: VersionId,
     damaged: BTreeSet<TableId>,

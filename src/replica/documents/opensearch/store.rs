@@ -10,7 +10,7 @@ use super::search;
 use super::ship::Session;
 use crate::replica::documents::published::Published;
 use crate::replica::documents::store::{Connector, DocumentStore, Role};
-use crate::replica::index::{Placement, RowSource, Snapshot, StoreHandle};
+use crate::replica::index::{IndexHandle, Placement, RowSource, Snapshot};
 use crate::replica::maintenance::StoreSnapshot;
 use crate::replica::mvcc::{Table, TableId, Version, View};
 use crate::types::Result;
@@ -68,7 +68,7 @@ impl DocumentStore for OpenSearchStore {
         self.cluster.read_state().map(drop)
     }
 
-    fn publish(&self, index: &StoreHandle, published: &Published) -> Result<()> {
+    fn publish(&self, index: &IndexHandle, published: &Published) -> Result<()> {
         let mut kept = self.session.lock();
         self.cluster.client.retry(|| {
             let mut session = match kept.take() {
@@ -91,7 +91,7 @@ impl DocumentStore for OpenSearchStore {
         search::visible_rows(&self.cluster, table, index.hidden(), view, each)
     }
 
-    fn remove_strays(&self, index: &StoreHandle, table: TableId) -> Result<()> {
+    fn remove_strays(&self, index: &IndexHandle, table: TableId) -> Result<()> {
         let is_ours = |id| index.writer.lock().has_written(id);
         search::remove_strays(&self.cluster, table, is_ours)
     }
