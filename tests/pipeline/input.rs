@@ -162,8 +162,9 @@ fn deep_values_pass_and_a_type_nested_past_the_limit_is_refused() {
     let types: String = (1..30)
         .map(|level| format!("CREATE TYPE n{level} AS (x n{});", level - 1))
         .collect();
-    database.sql(&format!(
-        "CREATE TYPE n0 AS (x int); {types} ALTER TABLE t ADD n n29; INSERT INTO t VALUES (3)"
-    ));
+    // Committed first: streamed with the row, they might not be in the catalog when capture asks.
+    database.sql(&format!("CREATE TYPE n0 AS (x int); {types}"));
+    pgwake.expect_repairs(&["its columns changed"]);
+    database.sql("ALTER TABLE t ADD n n29; INSERT INTO t VALUES (3)");
     assert_mentions(&pgwake.halt(), &["public.t", "nested more than 24 levels"]);
 }
