@@ -4,6 +4,7 @@ WORKDIR /src
 COPY Cargo.toml Cargo.lock ./
 COPY migrations migrations
 COPY benches benches
+COPY tests/upgrade tests/upgrade
 COPY src src
 RUN cargo build --release --locked
 
