@@ -79,6 +79,16 @@ fn names_what_is_gone(error: &tokio_postgres::Error) -> bool {
     error.code().is_some_and(|code| codes.contains(code))
 }
 
+/// The time limit can strike while the last row is being sent. The server then ends the copy as if
+/// it had succeeded, and only the next statement shows that the transaction has failed.
+fn has_run_out_of_time(error: &tokio_postgres::Error) -> bool {
+    let codes = [
+        SqlState::QUERY_CANCELED,
+        SqlState::IN_FAILED_SQL_TRANSACTION,
+    ];
+    error.code().is_some_and(|code| codes.contains(code))
+}
+
 fn last_value(messages: &[SimpleQueryMessage]) -> Option<&str> {
     messages.iter().rev().find_map(|message| match message {
         SimpleQueryMessage::Row(row) => row.try_get(0).ok().flatten(),
@@ -357,7 +367,7 @@ impl Sql {
             Ok(Copied::Locked)
         } else if names_what_is_gone(&error) {
             Ok(Copied::Changed)
-        } else if error.code() == Some(&SqlState::QUERY_CANCELED) {
+        } else if has_run_out_of_time(&error) {
             Ok(Copied::Overrun)
         } else {
             Err(error.into())
