@@ -188,16 +188,14 @@ fn due_at(delay: Option<&Delay>, now: Instant) -> Instant {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::journal::{Job, Membership, Work};
+    use crate::journal::{Job, Work};
     use crate::row::Fingerprint;
     use crate::schema::Setup;
 
     fn table(oid: u32) -> TableState {
         TableState {
-            oid: TableOid(oid),
-            fingerprint: Fingerprint::example(),
-            membership: Membership::Published,
             job: Some(Job::new(Work::Repair, "it differs")),
+            ..TableState::new(TableOid(oid), Fingerprint::example())
         }
     }
 

@@ -4,9 +4,7 @@ use tracing::info;
 
 use super::binding::SourceBinding;
 use super::mask::Masks;
-use crate::journal::{
-    Builder, Commit, Cursor, Event, Job, JournalState, Membership, Settled, TableState,
-};
+use crate::journal::{Builder, Commit, Cursor, Event, Job, JournalState, Settled, TableState};
 use crate::postgres::{Source, Sql, fingerprints, slot, xacts};
 use crate::types::{Error, Lsn, Mark, Position, Result, Timestamp, Xid, XidSnapshot};
 
@@ -29,10 +27,8 @@ pub async fn track(
     masks.record(journal);
     for (oid, observed) in fingerprints::observe(sql, &binding.publication).await? {
         let table = TableState {
-            oid,
-            fingerprint: observed.fingerprint,
-            membership: Membership::Published,
             job: job.clone(),
+            ..TableState::new(oid, observed.fingerprint)
         };
         journal.push_event(Event::Table {
             table: Box::new(table),

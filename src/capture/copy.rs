@@ -163,14 +163,7 @@ impl FirstCopy<'_> {
         let relation = catalog.describe(sql, &table.description).await?;
         let mut masker = self.masks.masker(sql, relation, Basis::Snapshot).await?;
         self.masks.record(self.journal);
-        masker.push(
-            self.journal,
-            Change {
-                subxid: None,
-                lsn: snapshot.lsn,
-                op: Op::Declare,
-            },
-        )?;
+        masker.push(self.journal, Change::new(snapshot.lsn, Op::Declare))?;
         self.journal
             .close_chunk(Xid::FROZEN, ChunkKind::Ordinary(snapshot.lsn));
         let scan = match Scan::open(sql, table, None).await? {
@@ -273,14 +266,7 @@ impl FirstCopy<'_> {
         let mut chunk_bytes = 0;
         let push = async |line: &[u8]| {
             let op = Op::Read(reader.read(line, scan.columns())?);
-            masker.push(
-                self.journal,
-                Change {
-                    subxid: None,
-                    lsn,
-                    op,
-                },
-            )?;
+            masker.push(self.journal, Change::new(lsn, op))?;
             rows += 1;
             chunk_bytes += line.len();
             if chunk_bytes >= CHUNK_BYTES {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
-use crate::journal::{Builder, Change, ChunkKind, Commit, Event, Op};
+use crate::journal::{Audience, Builder, Change, ChunkKind, Commit, Event, Op};
 use crate::row::Relation;
 use crate::types::{Lsn, Position, Timestamp, Xid};
 
@@ -29,14 +29,15 @@ pub struct Opening<'a> {
 
 impl Opening<'_> {
     pub fn push(&mut self, relation: &Arc<Relation>, op: Op<'_>) {
-        self.journal.push_change(
-            relation,
-            Change {
-                subxid: None,
-                lsn: self.lsn,
-                op,
-            },
-        );
+        self.push_for(Audience::All, relation, op);
+    }
+
+    pub fn push_for(&mut self, audience: Audience, relation: &Arc<Relation>, op: Op<'_>) {
+        let change = Change {
+            audience,
+            ..Change::new(self.lsn, op)
+        };
+        self.journal.push_change(relation, change);
     }
 
     /// Commits the changes that were pushed as a transaction of `xid`. A reader that has passed it

@@ -284,8 +284,7 @@ impl Tracker {
     }
 
     fn push_without_table(&self, lsn: Lsn, op: Op<'_>, journal: &mut Builder) {
-        let subxid = None;
-        journal.push_change(&self.no_table, Change { subxid, lsn, op });
+        journal.push_change(&self.no_table, Change::new(lsn, op));
     }
 
     fn widen(&mut self, xid: Xid32) -> Xid {
@@ -340,7 +339,13 @@ impl Tracker {
             .maskers
             .get_mut(&table)
             .ok_or_else(|| out_of_order(lsn, self.state))?;
-        masker.push(journal, Change { subxid, lsn, op })
+        masker.push(
+            journal,
+            Change {
+                subxid,
+                ..Change::new(lsn, op)
+            },
+        )
     }
 
     fn stream_abort(

@@ -51,6 +51,9 @@ impl Appender {
             file.write_all(&header.encode(payload))?;
             file.write_all(payload)?;
         }
+        if let Some(outstanding) = &batch.outstanding {
+            self.journal.set_outstanding(outstanding.clone());
+        }
         self.written = Tail {
             end: batch.end(),
             position: batch.position,

@@ -9,6 +9,7 @@ use super::format::{codec, v1, v2};
 use super::frame::{HEADER_BYTES, Header, PAYLOAD_BYTES_MAX, Preface, framed_bytes};
 use super::masked::Masked;
 use super::place::{Address, Cursor};
+use super::sighting::Outstanding;
 use super::state::JournalState;
 use crate::row::{Relation, TableOid};
 use crate::types::{Position, Xid};
@@ -25,6 +26,8 @@ pub struct Sealed {
     pub(super) opens_segment: bool,
     /// What may be confirmed to the slot once this batch is durable.
     pub(super) position: Position,
+    /// As it is after this batch, if that has changed it.
+    pub(super) outstanding: Option<Arc<Outstanding>>,
 }
 
 impl Sealed {
@@ -68,6 +71,7 @@ pub struct Builder {
     described: HashMap<TableOid, (Arc<Relation>, Cursor)>,
     /// The first change that no `Chunk` event has closed yet.
     chunk_start: Option<Cursor>,
+    is_outstanding_changed: bool,
 }
 
 impl Builder {
@@ -86,6 +90,7 @@ impl Builder {
             segment,
             described: HashMap::new(),
             chunk_start: None,
+            is_outstanding_changed: false,
         }
     }
 
@@ -121,10 +126,8 @@ impl Builder {
                 at
             }
         };
-        let at = self.push(&v1::Record::Change {
-            relation: relation.into(),
-            change: change.into(),
-        });
+        let at = self.cursor();
+        codec::append_change(&mut self.payload, relation, change);
         self.chunk_start.get_or_insert(at);
     }
 
@@ -150,8 +153,9 @@ impl Builder {
         );
         self.open_batch();
         self.chunk_start = None;
+        self.is_outstanding_changed |= self.state.is_outstanding_changed_by(&event);
         self.state.apply(self.cursor(), &event);
-        self.push(&v1::Record::Event(event.into()));
+        codec::append_event(&mut self.payload, event);
     }
 
     pub fn push_masked(&mut self, masked: Masked) {
@@ -168,13 +172,11 @@ impl Builder {
         }
         let address = self.address;
         self.address = address.plus(framed_bytes(self.payload.len()));
-        let has_masks = !self.state.masked.is_empty();
+        let outstanding = std::mem::take(&mut self.is_outstanding_changed)
+            .then(|| Arc::new(self.state.outstanding()));
         Some(Sealed {
-            version: if has_masks {
-                v2::VERSION
-            } else {
-                v1::frame::VERSION
-            },
+            version: v2::VERSION,
+            outstanding,
             address,
             preface: self.preface,
             payload: std::mem::take(&mut self.payload),

@@ -10,6 +10,29 @@ pub struct Change<'a> {
     pub subxid: Option<Xid>,
     pub lsn: Lsn,
     pub op: Op<'a>,
+    pub audience: Audience,
+}
+
+/// Which stages take a change. All that the stream carries is for both.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Audience {
+    All,
+    /// The store already has it.
+    Feed,
+    /// Consumers need not get it, or may not.
+    Store,
+}
+
+impl<'a> Change<'a> {
+    /// A change for every stage, of no subtransaction.
+    pub fn new(lsn: Lsn, op: Op<'a>) -> Self {
+        Self {
+            subxid: None,
+            lsn,
+            op,
+            audience: Audience::All,
+        }
+    }
 }
 
 /// What a change does.
@@ -51,6 +74,8 @@ pub enum Op<'a> {
     /// The table is gone, or with `TableOid::NONE`, has left its name to another table. Its
     /// relation has no columns.
     Dropped,
+    /// The catalog has this shape, though the stream has shown no row with it.
+    Reshape,
 }
 
 impl<'a> Op<'a> {

@@ -3,7 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::place::Cursor;
+use super::sighting::Sighted;
 use super::table_state::TableState;
+use crate::row::TableOid;
 use crate::types::{Lsn, Mark, Moment, Position, Timestamp, Xid, XidRange, XidSnapshot};
 
 /// Something that capture has learned. `Transition` says what those about transactions mean.
@@ -69,6 +71,12 @@ pub enum Event {
     Gap,
     /// What follows comes from this server, which has been found to continue what went before.
     Server(Server),
+    /// A transaction has shown something new of a table. It counts once that commits.
+    Sighted {
+        xid: Xid,
+        table: TableOid,
+        what: Sighted,
+    },
 }
 
 /// One run of the source server. A restart or a promotion changes it.
@@ -190,7 +198,8 @@ impl Event {
             | Self::Copying { .. }
             | Self::Table { .. }
             | Self::Gap
-            | Self::Server(_) => Position::default(),
+            | Self::Server(_)
+            | Self::Sighted { .. } => Position::default(),
         }
     }
 }

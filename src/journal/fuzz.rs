@@ -23,6 +23,7 @@ pub fn journal_frames(bytes: &[u8]) {
         payload: rest.into(),
         opens_segment: true,
         position: Position(1),
+        outstanding: None,
     };
     let frames = batch
         .frames(Address(0))

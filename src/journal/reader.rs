@@ -6,8 +6,7 @@ use std::sync::Arc;
 
 use super::change::Change;
 use super::event::Event;
-use super::format::codec;
-use super::format::v2::Record;
+use super::format::codec::{self, Record};
 use super::place::{Address, Cursor};
 use super::progress::Checkpoint;
 use super::segments::{Batch, Journal, Segment, Tail};
@@ -141,7 +140,6 @@ impl Reader {
                 let Record::Event(event) = record else {
                     continue;
                 };
-                let event = Event::from(event);
                 if self.until.is_some_and(|until| event.lies_beyond(until)) {
                     self.cursor = at;
                     self.finished = true;
@@ -163,7 +161,7 @@ impl Reader {
 
     pub(super) fn event_at(&mut self, at: Cursor) -> Result<Event> {
         match decode(&*self.batch(at.batch)?, at)? {
-            (Record::Event(event), _) => Ok(event.into()),
+            (Record::Event(event), _) => Ok(event),
             _ => Err(misplaced(at)),
         }
     }
@@ -189,12 +187,11 @@ impl Reader {
                 else {
                     continue;
                 };
-                let described_at = Cursor::from(described_at);
                 let (_, relation) = match &mut current {
                     Some(known) if known.0 == described_at => known,
                     other => other.insert((described_at, self.relation(described_at)?)),
                 };
-                if each(relation, change.into())?.is_break() {
+                if each(relation, change)?.is_break() {
                     return Ok(ControlFlow::Break(()));
                 }
             }

@@ -6,8 +6,7 @@ use std::path::Path;
 use tracing::warn;
 
 use super::builder::Builder;
-use super::format::codec;
-use super::format::v2::Record;
+use super::format::codec::{self, Record};
 use super::frame::MAGIC;
 use super::place::{Address, Cursor};
 use super::reader::decode;
@@ -25,6 +24,7 @@ pub fn recover(directory: &Path, segment_bytes: u64) -> Result<(Journal, Builder
         let (state, tail) = read_intact(&segment)?;
         cut_tail(&segment, tail.end)?;
         if tail.end > start {
+            journal.set_outstanding(state.outstanding().into());
             journal.publish(tail);
             return Ok((
                 journal,
@@ -66,7 +66,7 @@ fn read_intact(segment: &Segment) -> Result<(JournalState, Tail)> {
             let (record, next) = decode(&batch, at)?;
             match record {
                 Record::State(json) => state = codec::state_from_json(json)?,
-                Record::Event(event) => state.apply(at, &event.into()),
+                Record::Event(event) => state.apply(at, &event),
                 Record::Masked(json) => state.masked = codec::masked_from_json(json)?,
                 Record::Relation(_) | Record::Change { .. } => {}
             }

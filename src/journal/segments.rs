@@ -13,6 +13,7 @@ use tokio::sync::watch;
 
 use super::frame::{self, HEADER_BYTES, Header};
 use super::place::Address;
+use super::sighting::Outstanding;
 use crate::runtime::files;
 use crate::types::{Component, Context, Error, Position, Result};
 
@@ -36,6 +37,7 @@ struct Shared {
     segments: Mutex<BTreeSet<Address>>,
     tail: watch::Sender<Tail>,
     is_copy: AtomicBool,
+    outstanding: Mutex<Arc<Outstanding>>,
 }
 
 /// The payloads of one batch's frames, joined and verified.
@@ -75,6 +77,7 @@ impl Journal {
             segments: Mutex::default(),
             tail: watch::Sender::default(),
             is_copy: AtomicBool::new(false),
+            outstanding: Mutex::default(),
         }));
         journal.list_again().map(|()| journal)
     }
@@ -164,6 +167,15 @@ impl Journal {
 
     pub(super) fn publish(&self, tail: Tail) {
         self.0.tail.send_replace(tail);
+    }
+
+    /// What is outstanding at the tail, or a little later. Only capture's process keeps it current.
+    pub fn outstanding(&self) -> Arc<Outstanding> {
+        self.0.outstanding.lock().clone()
+    }
+
+    pub(super) fn set_outstanding(&self, outstanding: Arc<Outstanding>) {
+        *self.0.outstanding.lock() = outstanding;
     }
 
     pub(super) fn segment_starts(&self) -> Vec<Address> {

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use super::event::{Chunk, Commit, Event, Server};
 use super::masked::Masked;
 use super::place::{Address, Cursor};
-use super::table_state::{Membership, TableState};
+use super::sighting::{self, Outstanding, Sighted, Sighting, Sightings};
+use super::table_state::TableState;
 use super::transition::{OpenState, Transition};
 use crate::row::TableOid;
 use crate::types::{Lsn, Mark, Position, Timestamp, Xid, XidRange, XidSnapshot};
@@ -34,6 +35,7 @@ pub struct JournalState {
     /// can prove that another server continues this history.
     pub witness: Option<(Lsn, Timestamp)>,
     pub masked: Masked,
+    pub sightings: Sightings,
 }
 
 /// A first copy that has started, with what it takes to resume it.
@@ -55,6 +57,8 @@ pub struct Unfinished {
     /// Its GID, once it is prepared. From then on the source will not send its rows again.
     pub prepared: Option<String>,
     pub is_ordinary: bool,
+    /// Its sightings, each with the stream's position at the time.
+    pub sighted: Vec<(TableOid, Sighted, Position)>,
 }
 
 impl Unfinished {
@@ -114,15 +118,58 @@ impl JournalState {
                 if let Some(copy) = &mut self.first_copy {
                     copy.last = last;
                 }
-                match table.membership {
-                    Membership::Dropped => self.tables.remove(&table.oid),
-                    _ => self.tables.insert(table.oid, (**table).clone()),
-                };
+                self.set_table(table);
+            }
+            Event::Sighted { xid, table, what } => {
+                if let Some(transaction) = self.unfinished.get_mut(xid) {
+                    let sighted = (*table, what.clone(), self.position);
+                    transaction.sighted.push(sighted);
+                }
             }
             Event::Server(server) => self.server = Some(*server),
             // The new slot cannot show a commit from before it.
             Event::Gap => self.witness = None,
             _ => {}
+        }
+    }
+
+    fn set_table(&mut self, table: &TableState) {
+        if let Some(sightings) = self.sightings.get_mut(&table.oid) {
+            sightings.retain(|sighting| sighting.to > table.judged_to);
+            if sightings.is_empty() {
+                self.sightings.remove(&table.oid);
+            }
+        }
+        if table.is_forgotten() {
+            self.tables.remove(&table.oid);
+        } else {
+            self.tables.insert(table.oid, table.clone());
+        }
+    }
+
+    /// Whether `event` can change what is `outstanding`.
+    pub(super) fn is_outstanding_changed_by(&self, event: &Event) -> bool {
+        match event {
+            Event::Table { .. } => true,
+            Event::Commit(commit) => (self.unfinished.get(&commit.xid))
+                .is_some_and(|transaction| !transaction.sighted.is_empty()),
+            _ => false,
+        }
+    }
+
+    pub(super) fn outstanding(&self) -> Outstanding {
+        let sighted = self.sightings.values().flatten().filter_map(|sighting| {
+            matches!(sighting.what, Sighted::Shape(_) | Sighted::Truncate(_))
+                .then_some(sighting.from)
+        });
+        // A topic may be behind for months, and must not stop vacuum for so long.
+        let topics = self.tables.values().map(|table| &table.topic);
+        let owed = topics
+            .filter(|topic| topic.behind.is_none())
+            .flat_map(|topic| topic.gone.iter().map(|gone| gone.from));
+        Outstanding {
+            sightings: self.sightings.clone(),
+            keys_needed_from: sighted.chain(owed).min(),
         }
     }
 
@@ -160,10 +207,15 @@ impl JournalState {
 
     fn commit(&mut self, commit: &Commit) {
         self.commit_time = self.commit_time.max(commit.time);
-        let transaction = self.unfinished.remove(&commit.xid);
+        let transaction = self.unfinished.remove(&commit.xid).unwrap_or_default();
+        for (table, what, from) in transaction.sighted {
+            let to = commit.end;
+            let sightings = self.sightings.entry(table).or_default();
+            sighting::add(sightings, Sighting { what, from, to });
+        }
         if commit.has_wal_record() {
             self.last_commit = commit.lsn;
-            if transaction.is_some_and(|transaction| transaction.is_ordinary) {
+            if transaction.is_ordinary {
                 self.witness = Some((commit.lsn, commit.time));
             }
         }

@@ -1,7 +1,10 @@
 //! What the journal remembers of each table between runs.
 
-use crate::row::{Fingerprint, TableOid};
-use crate::types::{Lsn, Xid};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::row::{Fingerprint, Relation, TableOid};
+use crate::types::{Lsn, Position, Xid};
 
 /// One followed table. It is journaled in the same batch as the rows that it accounts for, so a
 /// crash cannot leave a job ahead of its rows.
@@ -12,6 +15,56 @@ pub struct TableState {
     pub fingerprint: Fingerprint,
     pub membership: Membership,
     pub job: Option<Job>,
+    /// The shape that goes with the fingerprint, masked. `None` until a poll has described it.
+    pub shape: Option<Arc<Relation>>,
+    /// The sightings up to here have been judged.
+    pub judged_to: Position,
+    pub topic: TopicState,
+}
+
+/// What the table's consumers are owed. None of it makes the table stale.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct TopicState {
+    /// Keys to delete. They go before a resend.
+    pub gone: Vec<GoneKeys>,
+    pub resend: Option<Resend>,
+    /// Why consumers were not sent what they are owed. Only `pgwake backfill` ends that.
+    pub behind: Option<String>,
+    /// The names of dropped columns that consumers' copies still have. A new column with one of
+    /// them would seem to have the old values.
+    pub dropped_columns: BTreeSet<String>,
+    /// No row has been journaled since the table was first seen, so it needs no truncate.
+    pub is_empty: bool,
+}
+
+/// Rows whose records may have lost their key. Each version that was visible at some point in
+/// `from..to` is owed a delete, unless the topic's present table has a row with that key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct GoneKeys {
+    /// The shape that gave those records their topic and their key.
+    pub shape: Arc<Relation>,
+    pub from: Position,
+    /// `None` for up to now.
+    pub to: Option<Position>,
+}
+
+/// Every row is to be sent again, since consumers' copies would hold a wrong value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Resend {
+    pub reason: String,
+    /// The store's key of the last row that has been sent, as JSON.
+    pub after: Option<String>,
+}
+
+impl TopicState {
+    /// Adds keys to delete. Those of one shape are merged, so the list grows only with the DDL.
+    pub fn add_gone(&mut self, mut new: GoneKeys) {
+        for old in self.gone.extract_if(.., |old| old.shape == new.shape) {
+            new.from = new.from.min(old.from);
+            new.to = new.to.zip(old.to).map(|(new, old)| new.max(old));
+        }
+        self.gone.push(new);
+    }
 }
 
 /// Whether a table is in the publication, and if not, why.
@@ -33,8 +86,11 @@ pub struct Job {
     /// Transactions that were open when the table joined must end first, because the stream leaves
     /// out what they wrote before that.
     pub awaits_writers: bool,
-    /// `--on-schema-change` decides whether it is done.
+    /// `--on-schema-change` decides whether it is done, and `--resend-limit` what consumers get.
     pub is_schema_change: bool,
+    /// For a repair that need not read the whole of a partitioned table: the leaves to compare. It
+    /// also takes the store's rows that no other leaf can hold, so the set may be empty.
+    pub leaves: Option<BTreeSet<TableOid>>,
 }
 
 /// How a job brings a table back in sync.
@@ -64,11 +120,30 @@ impl Job {
             work,
             awaits_writers: false,
             is_schema_change: false,
+            leaves: None,
         }
     }
 }
 
 impl TableState {
+    /// A published table with no job, which has not been described yet.
+    pub fn new(oid: TableOid, fingerprint: Fingerprint) -> Self {
+        Self {
+            oid,
+            fingerprint,
+            membership: Membership::Published,
+            job: None,
+            shape: None,
+            judged_to: Position::default(),
+            topic: TopicState::default(),
+        }
+    }
+
+    /// Whether nothing is left to do for it. A dropped table stays until its deletes are sent.
+    pub fn is_forgotten(&self) -> bool {
+        self.membership == Membership::Dropped && self.topic.gone.is_empty()
+    }
+
     /// Why its replica may differ from the source.
     pub fn stale(&self) -> Option<&str> {
         match self.membership {

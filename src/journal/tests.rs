@@ -27,13 +27,7 @@ struct Writing {
 impl Writing {
     fn open(directory: &Path, segment_bytes: u64) -> Self {
         let (journal, builder) = recover(directory, segment_bytes).unwrap();
-        let columns = vec![Column {
-            name: "v".into(),
-            ty: Type::Builtin(oid::TEXT),
-            typmod: -1,
-            required: false,
-            default: None,
-        }];
+        let columns = vec![Column::new("v", Type::Builtin(oid::TEXT))];
         let relation = Relation {
             oid: TableOid(1),
             name: "t".parse().unwrap(),
@@ -56,8 +50,7 @@ impl Writing {
         tuple.push(Cell::Text(value.as_bytes()));
         let change = Change {
             subxid: subxid.map(Xid),
-            lsn: Lsn(1),
-            op: Op::Insert(tuple.tuple()),
+            ..Change::new(Lsn(1), Op::Insert(tuple.tuple()))
         };
         self.builder.push_change(&self.relation, change);
     }

@@ -172,7 +172,8 @@ impl<'a> Transition<'a> {
             | Event::Began { .. }
             | Event::Copying { .. }
             | Event::Table { .. }
-            | Event::Server(_) => return None,
+            | Event::Server(_)
+            | Event::Sighted { .. } => return None,
         })
     }
 }

@@ -62,11 +62,10 @@ impl Catalog {
             let (required, default) = declared.remove(&column.name).unwrap_or_default();
             let (ty, typmod) = self.resolve(sql, column.type_oid, column.typmod, 0).await?;
             columns.push(Column {
-                name: column.name.clone(),
-                ty,
                 typmod,
                 required,
                 default,
+                ..Column::new(&column.name, ty)
             });
         }
         let mut relation = Relation {

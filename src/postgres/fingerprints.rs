@@ -53,6 +53,7 @@ fn read(row: &Row) -> Result<(TableOid, Observed)> {
             .into_iter()
             .zip(row.try_get::<_, Vec<u32>>("nodes")?)
             .collect(),
+        details: None,
     };
     Ok((
         TableOid(row.try_get(0)?),

@@ -19,6 +19,37 @@ pub struct Fingerprint {
     pub labels: (usize, u64),
     /// The OID and the file of each partition, or of the table itself.
     pub files: Vec<(u32, u32)>,
+    /// `None` in what format 1 has stored.
+    pub details: Option<Details>,
+}
+
+/// The part of a fingerprint that tells what a change costs.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Details {
+    /// The highest column number so far. A column above it is new to the table, and not only to the
+    /// publication.
+    pub last_column: i16,
+    /// What else decides whether its changes are published, with the xids that last wrote that, so
+    /// that a change shows even once it is undone.
+    pub publishing: u64,
+    /// What decides how a value reads, beside its column's type and the enums' labels.
+    pub reading: u64,
+    /// Its unique indexes, from which the feed's key is chosen.
+    pub keys: u64,
+    /// Each partition at any level, with the xid that attached it. By OID.
+    pub links: Vec<(u32, u32)>,
+    /// The labels of the enums that it uses. By OID.
+    pub labels: Vec<Label>,
+}
+
+/// A row of `pg_enum`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Label {
+    pub oid: u32,
+    /// The xid that added it or last renamed it.
+    pub writer: u32,
+    /// A hash, since the label may be a masked value.
+    pub name: u64,
 }
 
 impl Fingerprint {
@@ -33,6 +64,7 @@ impl Fingerprint {
             identity: 0,
             labels: (0, 0),
             files: Vec::new(),
+            details: None,
         }
     }
 

@@ -16,7 +16,7 @@ mod text;
 mod tuple;
 
 pub use document::{Layout, members};
-pub use fingerprint::Fingerprint;
-pub use relation::{Column, Relation, TableOid, Type, oid};
+pub use fingerprint::{Details, Fingerprint, Label};
+pub use relation::{Column, MissingValue, Relation, TableOid, Type, oid};
 pub use text::text_of;
 pub use tuple::{Cell, Tuple, TupleWriter, fill_unchanged};

@@ -1,5 +1,7 @@
 //! What a reader needs to know of a table, with no access to the source.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 
 use crate::types::TableName;
@@ -95,6 +97,43 @@ impl Type {
             _ => self == other,
         }
     }
+
+    /// Whether a value of type `old` has the same text and the same JSON under this type, as after
+    /// a change that Postgres makes without a rewrite.
+    pub fn keeps_values_of(&self, old: &Self) -> bool {
+        self.reads_like(old) || (self.is_plain_text() && old.is_plain_text())
+    }
+
+    fn is_plain_text(&self) -> bool {
+        match self {
+            Self::Builtin(oid) => [oid::TEXT, oid::VARCHAR].contains(oid),
+            Self::Other(name) => name == "citext",
+            _ => false,
+        }
+    }
+}
+
+/// A column's value in the rows from before it was added: Postgres's `attmissingval`.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum MissingValue {
+    /// The column is as old as the replica, or only the source's rows can tell. It reads as NULL.
+    #[default]
+    Unknown,
+    Null,
+    /// In Postgres's text.
+    Text(String),
+    /// The same after the column's mask, which must not be applied a second time.
+    Masked(String),
+}
+
+impl MissingValue {
+    /// `None` for NULL.
+    pub fn text(&self) -> Option<&str> {
+        match self {
+            Self::Unknown | Self::Null => None,
+            Self::Text(text) | Self::Masked(text) => Some(text),
+        }
+    }
 }
 
 /// A published column.
@@ -107,9 +146,40 @@ pub struct Column {
     /// was when the change arrived, which may be later than when it was made.
     pub required: bool,
     pub default: Option<String>,
+    /// Its `attnum`, which a rename keeps and no later column gets. `None` if it could not be told,
+    /// and in what format 1 has stored.
+    pub number: Option<i16>,
+    pub missing: MissingValue,
+    /// For an enum or an array of one: each former label, with the label that it is now. No former
+    /// label is in use, so this can be applied to a value of any age.
+    pub renamed_labels: BTreeMap<String, String>,
 }
 
-/// A table as it was when a change was made: its name, its columns and its keys.
+impl Column {
+    /// A column of which nothing more is known.
+    pub fn new(name: &str, ty: Type) -> Self {
+        Self {
+            name: name.into(),
+            ty,
+            typmod: -1,
+            required: false,
+            default: None,
+            number: None,
+            missing: MissingValue::Unknown,
+            renamed_labels: BTreeMap::new(),
+        }
+    }
+
+    /// Whether both are one column of a table at two times: by number, or failing that by name.
+    pub fn is(&self, other: &Self) -> bool {
+        match self.number.zip(other.number) {
+            Some((ours, theirs)) => ours == theirs,
+            None => self.name == other.name,
+        }
+    }
+}
+
+/// A table's shape when a change was made: its name, its columns and its keys.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Relation {
     pub oid: TableOid,
@@ -129,13 +199,7 @@ impl Relation {
     /// `t (k int8 PRIMARY KEY, v int8)`.
     #[cfg(test)]
     pub fn example() -> Self {
-        let column = |name: &str| Column {
-            name: name.into(),
-            ty: Type::Builtin(oid::INT8),
-            typmod: -1,
-            required: false,
-            default: None,
-        };
+        let column = |name: &str| Column::new(name, Type::Builtin(oid::INT8));
         Self {
             oid: TableOid(1),
             name: "t".parse().unwrap(),
@@ -171,6 +235,37 @@ impl Relation {
                 .iter()
                 .zip(&other.columns)
                 .all(|(a, b)| a.name == b.name && a.ty.reads_like(&b.ty))
+    }
+
+    /// The place of a column of another shape of this table. A match by number comes first.
+    pub fn index_of(&self, column: &Column) -> Option<usize> {
+        let by_number = |ours: &Column| ours.number.is_some() && ours.number == column.number;
+        let columns = || self.columns.iter();
+        columns()
+            .position(by_number)
+            .or_else(|| columns().position(|ours| ours.is(column)))
+    }
+
+    /// Whether every column has its number.
+    pub fn is_numbered(&self) -> bool {
+        self.columns.iter().all(|column| column.number.is_some())
+    }
+
+    /// Whether a change makes the same row and the same record under both. They may still differ in
+    /// what the catalog adds: defaults, constraints, labels and missing values.
+    pub fn is_same_shape(&self, other: &Self) -> bool {
+        let mut pairs = self.columns.iter().zip(&other.columns);
+        self.name == other.name
+            && self.key == other.key
+            && self.record_key == other.record_key
+            && self.has_columns_of(other)
+            && pairs.all(|(ours, theirs)| ours.number == theirs.number)
+    }
+
+    /// The columns of the feed's key, in its order.
+    pub fn record_key_columns(&self) -> impl Iterator<Item = &Column> {
+        let column = |&index: &usize| self.columns.get(index);
+        self.record_key.iter().filter_map(column)
     }
 
     pub fn key_columns(&self) -> impl Iterator<Item = &Column> {

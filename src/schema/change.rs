@@ -75,10 +75,8 @@ pub fn reconcile(
         (old, new) => old.or(new),
     };
     let table = TableState {
-        oid,
-        fingerprint: now.fingerprint.clone(),
-        membership: Membership::Published,
         job,
+        ..TableState::new(oid, now.fingerprint.clone())
     };
     Reconciled {
         table,
@@ -96,6 +94,7 @@ fn merge(old: Job, new: Job) -> Job {
         awaits_writers: old.awaits_writers || new.awaits_writers,
         is_schema_change: old.is_schema_change || new.is_schema_change,
         reason: new.reason,
+        leaves: None,
     }
 }
 

@@ -18,8 +18,8 @@ use crate::capture::{self, Message, Opening, TableMasker, Tracker};
 use crate::clog::{self, Clog};
 use crate::feed::Guarantee;
 use crate::journal::{
-    self, Appender, Builder, Change, ChunkKind, Commit, Cursor, Event, Job, Journal, Membership,
-    Op, Reader, Settled, TableState, Work,
+    self, Appender, Builder, Change, ChunkKind, Commit, Cursor, Event, Job, Journal, Op, Reader,
+    Settled, TableState, Work,
 };
 use crate::replica::IndexHandle;
 use crate::replica::vacuum::{Activities, Hold, Holder, Limits, Options, Pass};
@@ -70,14 +70,7 @@ impl Connection {
 fn begin_history(builder: &mut Builder, relation: &Arc<Relation>, first_xid: Xid) {
     let xid = Xid::FROZEN;
     let lsn = Lsn(START.0 - 1);
-    builder.push_change(
-        relation,
-        Change {
-            subxid: None,
-            lsn,
-            op: Op::Declare,
-        },
-    );
+    builder.push_change(relation, Change::new(lsn, Op::Declare));
     builder.close_chunk(xid, ChunkKind::Ordinary(lsn));
     let last = builder.state().last_link(xid);
     builder.push_event(Event::Commit(Commit {
@@ -159,10 +152,8 @@ impl Pipeline {
         let fingerprint = Fingerprint::example();
         let job = Some(Job::new(Work::Backfill(None), "it is being backfilled"));
         self.builder.push_event(event(&TableState {
-            oid: self.relation.oid,
-            fingerprint,
-            membership: Membership::Published,
             job,
+            ..TableState::new(self.relation.oid, fingerprint)
         }));
     }
 

@@ -136,7 +136,8 @@ impl TableMasker {
             | Op::Message { .. }
             | Op::Origin { .. }
             | Op::DeleteOlderThan(_)
-            | Op::Dropped) => op,
+            | Op::Dropped
+            | Op::Reshape) => op,
         };
         if let Op::Read(row) | Op::Insert(row) | Op::Delete(row) | Op::Update { new: row, .. } = op
         {

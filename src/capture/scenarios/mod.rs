@@ -37,13 +37,7 @@ struct Scenario {
 }
 
 fn connect(major: i32) -> Tracker {
-    let column = Column {
-        name: "value".into(),
-        ty: Type::Builtin(oid::TEXT),
-        typmod: -1,
-        required: false,
-        default: None,
-    };
+    let column = Column::new("value", Type::Builtin(oid::TEXT));
     let relation = Relation {
         oid: TABLE,
         columns: vec![column],

@@ -131,6 +131,7 @@ impl EventBuilder {
         let columns = relation.columns.len();
         match change.op {
             Op::Declare | Op::DeleteOlderThan(_) => out.declare(relation),
+            Op::Reshape => Ok(()),
             Op::Read(row) => self.hold(site, row, out),
             Op::Insert(new) => {
                 let new = new.cells(columns)?;

@@ -1,123 +1,247 @@
-//! Conversions between the working types and the stored ones. That of a change moves only
-//! references and numbers, so it allocates nothing.
+//! Conversions between the working changes and events and the stored ones. That of a change moves
+//! only references and numbers, so it allocates nothing.
 
 use super::{v1, v2};
-use crate::journal::change::{Change, Op};
+use crate::journal::change::{Audience, Change, Op};
 use crate::journal::event::{Chunk, ChunkKind, Commit, Event, Seen, Server, Settled};
-use crate::journal::masked::{Coverage, Masked};
 use crate::journal::place::{Address, Cursor};
 use crate::journal::progress::Checkpoint;
-use crate::journal::state::{JournalState, Unfinished, UnfinishedCopy};
-use crate::journal::table_state::{Job, Membership, Pages, TableState, Work};
-use crate::types::format::{convert_all, convert_both_ways, convert_fields, convert_values};
+use crate::types::format::{convert_all, convert_both_ways, convert_fields};
 
 convert_both_ways!(Address, v1::Address, |address| Self(address.0));
 convert_fields!(Cursor, v1::Cursor, { batch, offset });
 convert_fields!(Checkpoint, v1::Checkpoint, { cursor, changes_done, position });
 convert_fields!(Server, v1::Server, { timeline, started });
-convert_fields!(Pages, v1::Pages, { done, all, xmin, began });
-convert_fields!(Job, v1::Job, { reason, work, awaits_writers, is_schema_change });
-convert_fields!(Coverage, v2::Coverage, { tables, names, shapes, unrelated, positions });
 
-convert_both_ways!(Change<'a>, v1::Change<'a>, |change| Self {
-    subxid: change.subxid,
-    lsn: change.lsn,
-    op: change.op.into(),
+impl<'a> From<v1::Change<'a>> for Change<'a> {
+    #[inline]
+    fn from(stored: v1::Change<'a>) -> Self {
+        Self {
+            subxid: stored.subxid,
+            ..Self::new(stored.lsn, stored.op.into())
+        }
+    }
+}
+
+/// `None` for one that format 1 lacks. The audience is not part of it.
+#[inline]
+pub fn stored_change(change: Change<'_>) -> Option<v1::Change<'_>> {
+    Some(v1::Change {
+        subxid: change.subxid,
+        lsn: change.lsn,
+        op: stored_op(change.op)?,
+    })
+}
+
+convert_both_ways!(Audience, v2::Audience, |audience| match audience {
+    Source::All => Self::All,
+    Source::Feed => Self::Feed,
+    Source::Store => Self::Store,
 });
 
-convert_both_ways!(Op<'a>, v1::Op<'a>, |op| match op {
-    Source::Declare => Self::Declare,
-    Source::Read(new) => Self::Read(new),
-    Source::Insert(new) => Self::Insert(new),
-    Source::Update { old, new } => Self::Update { old, new },
-    Source::Delete(old) => Self::Delete(old),
-    Source::Truncate => Self::Truncate,
-    Source::Message {
-        transactional,
-        prefix,
-        content,
-    } => {
-        Self::Message {
+impl<'a> From<v1::Op<'a>> for Op<'a> {
+    #[inline]
+    fn from(op: v1::Op<'a>) -> Self {
+        match op {
+            v1::Op::Declare => Self::Declare,
+            v1::Op::Read(new) => Self::Read(new),
+            v1::Op::Insert(new) => Self::Insert(new),
+            v1::Op::Update { old, new } => Self::Update { old, new },
+            v1::Op::Delete(old) => Self::Delete(old),
+            v1::Op::Truncate => Self::Truncate,
+            v1::Op::Message {
+                transactional,
+                prefix,
+                content,
+            } => Self::Message {
+                transactional,
+                prefix,
+                content,
+            },
+            v1::Op::Origin { name, lsn } => Self::Origin { name, lsn },
+            v1::Op::Reconcile { row, rows, had } => Self::Reconcile { row, rows, had },
+            v1::Op::DeleteOlderThan(lsn) => Self::DeleteOlderThan(lsn),
+            v1::Op::Dropped => Self::Dropped,
+        }
+    }
+}
+
+/// `None` for the one that format 1 lacks.
+#[inline]
+fn stored_op(op: Op<'_>) -> Option<v1::Op<'_>> {
+    Some(match op {
+        Op::Declare => v1::Op::Declare,
+        Op::Read(new) => v1::Op::Read(new),
+        Op::Insert(new) => v1::Op::Insert(new),
+        Op::Update { old, new } => v1::Op::Update { old, new },
+        Op::Delete(old) => v1::Op::Delete(old),
+        Op::Truncate => v1::Op::Truncate,
+        Op::Message {
             transactional,
             prefix,
             content,
+        } => v1::Op::Message {
+            transactional,
+            prefix,
+            content,
+        },
+        Op::Origin { name, lsn } => v1::Op::Origin { name, lsn },
+        Op::Reconcile { row, rows, had } => v1::Op::Reconcile { row, rows, had },
+        Op::DeleteOlderThan(lsn) => v1::Op::DeleteOlderThan(lsn),
+        Op::Dropped => v1::Op::Dropped,
+        Op::Reshape => return None,
+    })
+}
+
+impl From<v1::Event> for Event {
+    #[inline]
+    fn from(event: v1::Event) -> Self {
+        match event {
+            v1::Event::Chunk(chunk) => Self::Chunk(chunk.into()),
+            v1::Event::SubAbort {
+                xid,
+                subxid,
+                previous,
+                by,
+                time,
+                late,
+            } => Self::SubAbort {
+                xid,
+                subxid,
+                previous: previous.map(Into::into),
+                by,
+                time,
+                late,
+            },
+            v1::Event::Prepare {
+                xid,
+                gid,
+                lsn,
+                end,
+                time,
+            } => Self::Prepare {
+                xid,
+                gid,
+                lsn,
+                end,
+                time,
+            },
+            v1::Event::Commit(commit) => Self::Commit(commit.into()),
+            v1::Event::Abort {
+                xid,
+                seen,
+                gid,
+                end,
+                by,
+                exact,
+                time,
+            } => Self::Abort {
+                xid,
+                seen: seen.into(),
+                gid,
+                end,
+                by,
+                exact,
+                time,
+            },
+            v1::Event::Progress(position) => Self::Progress(position),
+            v1::Event::Mark { mark, settled } => Self::Mark {
+                mark: mark.into(),
+                settled: settled.into(),
+            },
+            v1::Event::Void => Self::Void,
+            v1::Event::Began { mark, snapshot } => Self::Began {
+                mark: mark.into(),
+                snapshot: snapshot.map(Into::into),
+            },
+            v1::Event::Copying { mark, snapshot } => Self::Copying {
+                mark: mark.into(),
+                snapshot: snapshot.into(),
+            },
+            v1::Event::Table { table, job_done } => Self::Table {
+                table: Box::new((*table).into()),
+                job_done,
+            },
+            v1::Event::Gap => Self::Gap,
+            v1::Event::Server(server) => Self::Server(server.into()),
         }
     }
-    Source::Origin { name, lsn } => Self::Origin { name, lsn },
-    Source::Reconcile { row, rows, had } => Self::Reconcile { row, rows, had },
-    Source::DeleteOlderThan(lsn) => Self::DeleteOlderThan(lsn),
-    Source::Dropped => Self::Dropped,
-});
+}
 
-convert_both_ways!(Event, v1::Event, |event| match event {
-    Source::Chunk(chunk) => Self::Chunk(chunk.into()),
-    Source::SubAbort {
-        xid,
-        subxid,
-        previous,
-        by,
-        time,
-        late,
-    } => Self::SubAbort {
-        xid,
-        subxid,
-        previous: previous.map(Into::into),
-        by,
-        time,
-        late,
-    },
-    Source::Prepare {
-        xid,
-        gid,
-        lsn,
-        end,
-        time,
-    } => Self::Prepare {
-        xid,
-        gid,
-        lsn,
-        end,
-        time
-    },
-    Source::Commit(commit) => Self::Commit(commit.into()),
-    Source::Abort {
-        xid,
-        seen,
-        gid,
-        end,
-        by,
-        exact,
-        time,
-    } => Self::Abort {
-        xid,
-        seen: seen.into(),
-        gid,
-        end,
-        by,
-        exact,
-        time,
-    },
-    Source::Progress(position) => Self::Progress(position),
-    Source::Mark { mark, settled } => Self::Mark {
-        mark: mark.into(),
-        settled: settled.into()
-    },
-    Source::Void => Self::Void,
-    Source::Began { mark, snapshot } => Self::Began {
-        mark: mark.into(),
-        snapshot: snapshot.map(Into::into),
-    },
-    Source::Copying { mark, snapshot } => Self::Copying {
-        mark: mark.into(),
-        snapshot: snapshot.into(),
-    },
-    Source::Table { table, job_done } => Self::Table {
-        table: Box::new((*table).into()),
-        job_done
-    },
-    Source::Gap => Self::Gap,
-    Source::Server(server) => Self::Server(server.into()),
-});
+/// `None` for the one that format 1 lacks.
+#[inline]
+pub fn stored_event(event: Event) -> Option<v1::Event> {
+    Some(match event {
+        Event::Chunk(chunk) => v1::Event::Chunk(chunk.into()),
+        Event::SubAbort {
+            xid,
+            subxid,
+            previous,
+            by,
+            time,
+            late,
+        } => v1::Event::SubAbort {
+            xid,
+            subxid,
+            previous: previous.map(Into::into),
+            by,
+            time,
+            late,
+        },
+        Event::Prepare {
+            xid,
+            gid,
+            lsn,
+            end,
+            time,
+        } => v1::Event::Prepare {
+            xid,
+            gid,
+            lsn,
+            end,
+            time,
+        },
+        Event::Commit(commit) => v1::Event::Commit(commit.into()),
+        Event::Abort {
+            xid,
+            seen,
+            gid,
+            end,
+            by,
+            exact,
+            time,
+        } => v1::Event::Abort {
+            xid,
+            seen: seen.into(),
+            gid,
+            end,
+            by,
+            exact,
+            time,
+        },
+        Event::Progress(position) => v1::Event::Progress(position),
+        Event::Mark { mark, settled } => v1::Event::Mark {
+            mark: mark.into(),
+            settled: settled.into(),
+        },
+        Event::Void => v1::Event::Void,
+        Event::Began { mark, snapshot } => v1::Event::Began {
+            mark: mark.into(),
+            snapshot: snapshot.map(Into::into),
+        },
+        Event::Copying { mark, snapshot } => v1::Event::Copying {
+            mark: mark.into(),
+            snapshot: snapshot.into(),
+        },
+        Event::Table { table, job_done } => v1::Event::Table {
+            table: Box::new((*table).into()),
+            job_done,
+        },
+        Event::Gap => v1::Event::Gap,
+        Event::Server(server) => v1::Event::Server(server.into()),
+        Event::Sighted { .. } => return None,
+    })
+}
 
 convert_both_ways!(Chunk, v1::Chunk, |chunk| Self {
     xid: chunk.xid,
@@ -156,84 +280,3 @@ convert_both_ways!(Settled, v1::Settled, |settled| Self {
     next: settled.next,
     complete_to: settled.complete_to,
 });
-
-convert_both_ways!(TableState, v1::TableState, |table| Self {
-    oid: table.oid,
-    fingerprint: table.fingerprint.into(),
-    membership: table.membership.into(),
-    job: table.job.map(Into::into),
-});
-
-convert_both_ways!(Membership, v1::Membership, |membership| match membership {
-    Source::Published => Self::Published,
-    Source::Left => Self::Left,
-    Source::Withdrawn => Self::Withdrawn,
-    Source::Dropped => Self::Dropped,
-});
-
-convert_both_ways!(Work, v1::Work, |work| match work {
-    Source::Repair => Self::Repair,
-    Source::Backfill(pages) => Self::Backfill(pages.map(Into::into)),
-});
-
-convert_both_ways!(Unfinished, v1::Unfinished, |transaction| Self {
-    since: transaction.since.map(Into::into),
-    last: transaction.last.map(Into::into),
-    prepared: transaction.prepared,
-    is_ordinary: transaction.is_ordinary,
-});
-
-convert_both_ways!(UnfinishedCopy, v1::UnfinishedCopy, |copy| Self {
-    mark: copy.mark.into(),
-    snapshot: copy.snapshot.into(),
-    last: copy.last.map(Into::into),
-});
-
-convert_both_ways!(Masked, v2::Masked, |masked| Self {
-    coverage: convert_all(masked.coverage),
-    to_repair: masked.to_repair,
-});
-
-impl From<JournalState> for v2::JournalState {
-    fn from(state: JournalState) -> Self {
-        let base = v1::JournalState {
-            position: state.position,
-            commit_time: state.commit_time,
-            commit_end: state.commit_end,
-            unfinished: convert_values(state.unfinished),
-            mark: state.mark.into(),
-            running: convert_all(state.running),
-            unasked: state.unasked,
-            tables: convert_values(state.tables),
-            first_copy: state.first_copy.map(Into::into),
-            server: state.server.map(Into::into),
-            last_commit: state.last_commit,
-            witness: state.witness,
-        };
-        let masked = (!state.masked.is_empty()).then(|| state.masked.into());
-        Self {
-            base,
-            masks: v2::StateMasks { masked },
-        }
-    }
-}
-
-impl From<v2::JournalState> for JournalState {
-    fn from(v2::JournalState { base, masks }: v2::JournalState) -> Self {
-        Self {
-            position: base.position,
-            commit_time: base.commit_time,
-            commit_end: base.commit_end,
-            unfinished: convert_values(base.unfinished),
-            mark: base.mark.into(),
-            running: convert_all(base.running),
-            unasked: base.unasked,
-            tables: convert_values(base.tables),
-            first_copy: base.first_copy.map(Into::into),
-            server: base.server.map(Into::into),
-            last_commit: base.last_commit,
-            witness: base.witness,
-            masked: masks.masked.map(Into::into).unwrap_or_default(),
-        }
-    }
-}

@@ -2,6 +2,7 @@
 
 pub(super) mod codec;
 mod convert;
+mod convert_state;
 pub mod v1;
 pub(super) mod v2;
 

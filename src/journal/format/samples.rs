@@ -44,11 +44,7 @@ fn snapshot() -> XidSnapshot {
 pub fn changes() -> Samples<Change<'static>> {
     let old = Tuple::from_bytes(b"\0\x01n");
     let new = Tuple::from_bytes(b"\0\x01t\0\0\0\x01a");
-    let change = |op| Change {
-        subxid: None,
-        lsn: Lsn(500),
-        op,
-    };
+    let change = |op| Change::new(Lsn(500), op);
     let message = Op::Message {
         transactional: true,
         prefix: "p",
@@ -179,12 +175,12 @@ fn tables() -> [TableState; 4] {
         identity: 14,
         labels: (15, u64::MAX),
         files: vec![(17, 18)],
+        details: None,
     };
     let table = |oid, membership, job| TableState {
-        oid: TableOid(oid),
-        fingerprint: fingerprint.clone(),
         membership,
         job,
+        ..TableState::new(TableOid(oid), fingerprint.clone())
     };
     let pages = Pages {
         done: 21,
@@ -283,6 +279,7 @@ pub fn states() -> Samples<JournalState> {
         last: Some(cursor(4)),
         prepared: Some("g".into()),
         is_ordinary: true,
+        sighted: Vec::new(),
     };
     let copy = |last| {
         Some(UnfinishedCopy {
@@ -305,6 +302,7 @@ pub fn states() -> Samples<JournalState> {
         last_commit: Lsn(570),
         witness: Some((Lsn(560), Timestamp(35))),
         masked: Masked::default(),
+        sightings: Default::default(),
     };
     let with_masks = JournalState {
         masked: masked(),

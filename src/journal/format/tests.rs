@@ -1,7 +1,7 @@
 //! Pins the journal's bytes. Those in `golden.txt` were written by the released formats' code.
 
-use super::v2::Record;
-use super::{codec, samples, v1};
+use super::codec::{self, Record};
+use super::{samples, v1, v2};
 use crate::journal::frame::Header;
 use crate::runtime::files::{from_versioned_json, to_versioned_json};
 use crate::types::format::golden::{bytes, check};
@@ -26,21 +26,20 @@ fn text(bytes: &[u8]) -> &str {
 
 #[test]
 fn changes_keep_their_bytes() {
-    let relation = samples::cursor(1).into();
+    let relation = samples::cursor(1);
     check(
         GOLDEN,
         samples::changes(),
         |change| {
-            write(&v1::Record::Change {
-                relation,
-                change: change.into(),
-            })
+            let mut payload = Vec::new();
+            codec::append_change(&mut payload, relation, change);
+            payload
         },
         |bytes| match read(bytes) {
             Record::Change {
                 relation: found,
                 change,
-            } if found == relation => change.into(),
+            } if found == relation => change,
             _ => panic!("not a change of that relation"),
         },
     );
@@ -51,9 +50,13 @@ fn events_keep_their_bytes() {
     check(
         GOLDEN,
         [samples::transaction_events(), samples::other_events()].concat(),
-        |event| write(&v1::Record::Event(event.into())),
+        |event| {
+            let mut payload = Vec::new();
+            codec::append_event(&mut payload, event);
+            payload
+        },
         |bytes| match read(bytes) {
-            Record::Event(event) => event.into(),
+            Record::Event(event) => event,
             _ => panic!("not an event"),
         },
     );
@@ -65,7 +68,7 @@ fn records_of_json_keep_their_tags() {
         ["record-state", "record-relation", "record-masked"].map(|name| bytes(GOLDEN, name));
     assert_eq!(write(&v1::Record::State("{}")), state);
     assert_eq!(write(&v1::Record::Relation("{}")), relation);
-    assert_eq!(write(&Record::Masked("{}")), masked);
+    assert_eq!(write(&v2::Record::Masked("{}")), masked);
     assert!(matches!(read(state), Record::State("{}")));
     assert!(matches!(read(relation), Record::Relation("{}")));
     assert!(matches!(read(masked), Record::Masked("{}")));

@@ -1,8 +1,5 @@
-//! What format 2 of the journal adds: the masks' coverage. It is released, so nothing here may
-//! change.
-//!
-//! A journal without masks is still written in format 1. One with masks has to be refused by a
-//! pgwake that knows only format 1, which would forget what must stay masked.
+//! What format 2 of the journal adds: the masks' coverage, tables' shapes and sightings, and changes
+//! for one stage. All that format 1 can hold is still written as it has it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -10,11 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use super::v1;
 use crate::row::TableOid;
+use crate::row::format::v2::{Details, Relation};
+use crate::types::{Lsn, Position, Xid};
 
 /// The version in a frame's header, whose layout is that of format 1.
 pub const VERSION: u8 = 2;
 
-/// A record of either format: the variants of `v1::Record`, in their order, and then `Masked`.
+/// A record of either format: the variants of `v1::Record`, in their order, and then its own.
 #[derive(Serialize, Deserialize)]
 pub enum Record<'a> {
     State(&'a str),
@@ -27,6 +26,36 @@ pub enum Record<'a> {
     Event(v1::Event),
     /// A `Masked` as JSON. Unlike an event, it may stand inside a chunk.
     Masked(&'a str),
+    /// A change that names its audience.
+    Addressed {
+        relation: v1::Cursor,
+        change: v1::Change<'a>,
+        audience: Audience,
+    },
+    Reshape {
+        relation: v1::Cursor,
+        lsn: Lsn,
+    },
+    /// The event of that name, with `TableAdditions` as JSON.
+    Table {
+        table: v1::TableState,
+        job_done: bool,
+        additions: &'a str,
+    },
+    /// The event of that name, with a `Sighted` as JSON.
+    Sighted {
+        xid: Xid,
+        table: TableOid,
+        what: &'a str,
+    },
+}
+
+/// A stored [`crate::journal::Audience`].
+#[derive(Serialize, Deserialize)]
+pub enum Audience {
+    All,
+    Feed,
+    Store,
 }
 
 /// The state that opens a segment: one JSON object with the members of both parts. They are parsed
@@ -36,14 +65,81 @@ pub struct JournalState {
     #[serde(flatten)]
     pub base: v1::JournalState,
     #[serde(flatten)]
-    pub masks: StateMasks,
+    pub additions: StateAdditions,
 }
 
-/// The member that format 2 adds to the state.
-#[derive(Serialize, Deserialize)]
-pub struct StateMasks {
+/// The members that format 2 adds to the state.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct StateAdditions {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub masked: Option<Masked>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub table_additions: BTreeMap<TableOid, TableAdditions>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub sightings: BTreeMap<TableOid, Vec<Sighting>>,
+    /// Those of the unfinished transactions.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub sighted: Vec<(Xid, TableOid, Sighted, Position)>,
+}
+
+/// What format 2 adds to a table's state.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct TableAdditions {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub details: Option<Details>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub shape: Option<Relation>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub judged_to: Option<Position>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub job_leaves: Option<BTreeSet<TableOid>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub topic: Option<TopicState>,
+}
+
+/// A stored [`crate::journal::TopicState`].
+#[derive(Serialize, Deserialize)]
+pub struct TopicState {
+    pub gone: Vec<GoneKeys>,
+    pub resend: Option<Resend>,
+    pub behind: Option<String>,
+    pub dropped_columns: BTreeSet<String>,
+    pub is_empty: bool,
+}
+
+/// A stored [`crate::journal::GoneKeys`].
+#[derive(Serialize, Deserialize)]
+pub struct GoneKeys {
+    pub shape: Relation,
+    pub from: Position,
+    pub to: Option<Position>,
+}
+
+/// A stored [`crate::journal::Resend`].
+#[derive(Serialize, Deserialize)]
+pub struct Resend {
+    pub reason: String,
+    pub after: Option<String>,
+}
+
+/// A stored [`crate::journal::Sighting`].
+#[derive(Serialize, Deserialize)]
+pub struct Sighting {
+    pub what: Sighted,
+    pub from: Position,
+    pub to: Position,
+}
+
+/// A stored [`crate::journal::Sighted`].
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Sighted {
+    Shape(Relation),
+    Leaf(TableOid),
+    Label(u64),
+    Truncate(Relation),
 }
 
 /// A stored [`crate::journal::Masked`].

@@ -183,6 +183,7 @@ impl Mirror {
             payload: Vec::new(),
             opens_segment: header.opens_segment,
             position: header.reached,
+            outstanding: None,
         });
         batch.payload.extend_from_slice(&payload);
         if header.continues {

@@ -72,7 +72,7 @@ impl RowWriter<'_> {
     pub fn apply(&mut self, op: Op<'_>) -> Result<Applied> {
         let columns = self.target.layout.relation.columns.len();
         match op {
-            Op::Message { .. } | Op::Origin { .. } => Ok(Applied::Done),
+            Op::Message { .. } | Op::Origin { .. } | Op::Reshape => Ok(Applied::Done),
             Op::Declare => self.redo_open_transactions(),
             Op::Reconcile { row, rows, .. } => self.reconcile(&row.cells(columns)?, rows),
             Op::DeleteOlderThan(began) => self.end_all_before(began),

@@ -7,8 +7,8 @@ use std::time::Instant;
 use super::changes::{Applied, RowWriter};
 use super::tables::Tables;
 use crate::journal::{
-    Change, Checkpoint, Chunk, Commit, Cursor, Event, OpenState, Reader, Transition, Withdrawal,
-    read_committed,
+    Audience, Change, Checkpoint, Chunk, Commit, Cursor, Event, OpenState, Reader, Transition,
+    Withdrawal, read_committed,
 };
 use crate::replica::index::{Missing, Scan, VersionIndex};
 use crate::replica::mvcc::{Fate, Stamp};
@@ -218,7 +218,8 @@ impl Applier {
         index: &mut u64,
     ) -> Result<ControlFlow<()>> {
         *index += 1;
-        if *index <= self.checkpoint.changes_done || !change.op.has_table() {
+        let is_ours = change.op.has_table() && change.audience != Audience::Feed;
+        if *index <= self.checkpoint.changes_done || !is_ours {
             return Ok(ControlFlow::Continue(()));
         }
         if let Some(top) = stamp.staged_by {

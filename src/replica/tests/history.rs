@@ -62,8 +62,13 @@ impl History {
 
     fn push(&mut self, op: Op<'_>, subxid: Option<Xid>) {
         let lsn = Lsn(0);
-        self.builder
-            .push_change(&self.relation, Change { subxid, lsn, op });
+        self.builder.push_change(
+            &self.relation,
+            Change {
+                subxid,
+                ..Change::new(lsn, op)
+            },
+        );
     }
 
     /// Adds a change to the chunk that `stage` or `commit` will close.

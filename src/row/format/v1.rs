@@ -35,10 +35,10 @@ pub struct Column {
 
 /// A stored [`crate::row::Relation`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Relation {
+pub struct Relation<C = Column> {
     pub oid: TableOid,
     pub name: TableName,
-    pub columns: Vec<Column>,
+    pub columns: Vec<C>,
     pub key: Vec<usize>,
     pub record_key: Vec<usize>,
     pub full_identity: bool,

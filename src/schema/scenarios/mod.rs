@@ -79,12 +79,8 @@ impl Scenario {
         };
         hash_labels(&mut table);
         if command.name == "follow" {
-            self.tracked.set(TableState {
-                oid,
-                fingerprint: table.fingerprint.clone(),
-                membership: Membership::Published,
-                job: None,
-            });
+            self.tracked
+                .set(TableState::new(oid, table.fingerprint.clone()));
         }
         self.tables.insert(oid, table);
         Ok(())

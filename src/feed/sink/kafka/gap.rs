@@ -101,15 +101,13 @@ impl Gap {
 
 #[test]
 fn only_a_backfill_that_began_after_the_gap_closes_it() {
-    use crate::journal::{Job, Membership};
+    use crate::journal::Job;
     use crate::row::Fingerprint;
 
     let name: TableName = "t".parse().unwrap();
     let table = |work| TableState {
-        oid: TableOid(1),
-        fingerprint: Fingerprint::example(),
-        membership: Membership::Published,
         job: Some(Job::new(work, "")),
+        ..TableState::new(TableOid(1), Fingerprint::example())
     };
     let mut gap = Gap::new(
         Position(10)..Position(20),

@@ -10,7 +10,6 @@ use bytes::{Buf, BufMut};
 use super::place::Address;
 use crate::types::{Position, Timestamp};
 
-pub const VERSION: u8 = 1;
 pub const MAGIC: [u8; 2] = *b"pw";
 pub const HEADER_BYTES: usize = 60;
 /// Leaves room under the 1 MB that a Kafka broker accepts by default.

@@ -9,7 +9,7 @@ use crate::row::Tuple;
 use crate::types::format::v1::{Mark, XidRange, XidSnapshot};
 use crate::types::{Lsn, Position, Timestamp, Xid};
 
-/// One record. It is read back as a `v2::Record`, which has all of these and one more.
+/// One record. It is read back as a `v2::Record`, which has all of these and more.
 #[derive(Serialize)]
 pub enum Record<'a> {
     /// A `JournalState` as JSON. It opens each segment, so recovery reads only the last segment.
