@@ -15,7 +15,7 @@ use std::sync::Arc;
 use super::batch::{Batch, check_unaltered};
 use super::spool::Spool;
 use crate::capture::Opening;
-use crate::journal::{Cursor, Event, Journal, Op, Reader, read_committed};
+use crate::journal::{Audience, Cursor, Event, Journal, Op, Reader, read_committed};
 use crate::row::{Relation, TableOid, TupleWriter, fill_unchanged};
 use crate::types::{Error, Lsn, Moment, Position, Result, XidSnapshot};
 
@@ -113,6 +113,7 @@ pub struct CatchUp {
     spool: Spool,
     unseen: Unseen,
     truncation: Truncation,
+    audience: Audience,
 }
 
 /// A batch that is up to date with the journal as it was a moment ago.
@@ -121,6 +122,7 @@ pub struct Prepared {
     reader: Reader,
     unseen: Unseen,
     truncation: Truncation,
+    audience: Audience,
     pub is_last: bool,
 }
 
@@ -131,11 +133,12 @@ pub struct Written {
 }
 
 impl CatchUp {
-    pub fn new(spool: Spool, unseen: Unseen, truncation: Truncation) -> Self {
+    pub fn new(spool: Spool, unseen: Unseen, truncation: Truncation, audience: Audience) -> Self {
         Self {
             spool,
             unseen,
             truncation,
+            audience,
         }
     }
 
@@ -152,6 +155,7 @@ impl CatchUp {
             reader: self.unseen.reader(journal)?,
             unseen: self.unseen.clone(),
             truncation: self.truncation,
+            audience: self.audience,
             // More rows may arrive before the truncate has its place.
             is_last: is_last && !truncates,
         };
@@ -203,11 +207,13 @@ impl Prepared {
         self.replay()?;
         let start = opening.journal.cursor();
         let relation: &Arc<Relation> = self.batch.relation();
-        opening.push(relation, Op::Declare);
+        opening.push_for(self.audience, relation, Op::Declare);
         if self.truncation == Truncation::Due {
-            opening.push(relation, Op::Truncate);
+            opening.push_for(self.audience, relation, Op::Truncate);
         }
-        self.batch.ops().for_each(|op| opening.push(relation, op));
+        self.batch
+            .ops()
+            .for_each(|op| opening.push_for(self.audience, relation, op));
         Ok(Written {
             lsn: opening.lsn,
             range: (start, opening.journal.cursor()),

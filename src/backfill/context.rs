@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use indicatif::ProgressBar;
 
+use super::consumers::Consumers;
 use super::status::BackfillStatus;
 use crate::capture::{Masks, SourceBinding};
 use crate::journal::Journal;
@@ -38,6 +39,9 @@ pub struct Context<S> {
     pub scratch: PathBuf,
     /// Where the scheduler publishes the stale tables.
     pub status: BackfillStatus,
+    pub consumers: Consumers,
+    /// `--backfill-rate`, in rows a second.
+    pub rate: Option<u32>,
     pub replica_access: S,
 }
 

@@ -8,7 +8,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::catch_up::CatchUp;
 use crate::capture::{Insertion, Opening};
-use crate::journal::{Event, Journal, Op, TableState};
+use crate::journal::{Audience, Event, Journal, Op, TableState};
 use crate::postgres::{Sql, xacts};
 use crate::row::Relation;
 use crate::runtime::failpoint;
@@ -94,13 +94,14 @@ impl JournalInjector {
     pub async fn write(
         &self,
         sql: &Sql,
+        audience: Audience,
         changes: Vec<(Arc<Relation>, Op<'static>)>,
         events: Vec<Event>,
     ) -> Result<Lsn> {
         let write = move |opening: &mut Opening<'_>| {
             changes
                 .iter()
-                .for_each(|(relation, op)| opening.push(relation, *op));
+                .for_each(|(relation, op)| opening.push_for(audience, relation, *op));
             Ok(())
         };
         Ok(self.insert(sql, events, write).await?.0)

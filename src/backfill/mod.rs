@@ -31,6 +31,7 @@
 
 mod batch;
 mod catch_up;
+mod consumers;
 mod context;
 mod injector;
 mod queue;
@@ -41,6 +42,7 @@ mod spool;
 mod status;
 mod worker;
 
+pub use consumers::Consumers;
 pub use context::{Context, ReplicaAccess};
 pub use requests::{BackfillHandle, BackfillRequest, Incoming};
 pub use scheduled_verify::{Schedule, Verification};

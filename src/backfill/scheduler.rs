@@ -16,7 +16,7 @@ use super::requests::{Action, Awaited, BackfillRequest, Incoming, Reply};
 use super::status::Backfill;
 use super::worker::{Step, Worker};
 use crate::capture::Insertion;
-use crate::journal::{Job, TableState, Work};
+use crate::journal::{Audience, Job, TableState, Work};
 use crate::postgres::{Sql, xacts};
 use crate::row::TableOid;
 use crate::runtime::{Backoff, failpoint};
@@ -156,7 +156,9 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
         } else {
             let vacated = self.watch.tables.vacated(&polled.changed);
             let events = polled.changed.values().map(event).collect();
-            self.injector.write(sql, vacated, events).await?;
+            self.injector
+                .write(sql, Audience::All, vacated, events)
+                .await?;
             self.queue.clear_all_delays();
         }
         self.watch.note_journaled(polled);
@@ -175,13 +177,13 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
                 }
                 Action::StartJob(table) => {
                     self.injector
-                        .write(sql, Vec::new(), vec![event(&table)])
+                        .write(sql, Audience::All, Vec::new(), vec![event(&table)])
                         .await?;
                     Ok(self.note_requested(table))
                 }
                 Action::DropRows(table) => {
                     self.injector
-                        .write(sql, vec![dropped(&table)], Vec::new())
+                        .write(sql, Audience::All, vec![dropped(&table)], Vec::new())
                         .await?;
                     Ok(self.note_requested(table))
                 }
@@ -245,7 +247,9 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
                 let Some(now) = self.watch.tables.may_end_job(table, generation) else {
                     return Ok(());
                 };
-                self.injector.write(sql, changes, job_done(now)).await?;
+                self.injector
+                    .write(sql, Audience::All, changes, job_done(now))
+                    .await?;
                 failpoint::hold("job-ended");
                 info!("{} is in sync with the source again", now.fingerprint.name);
                 let done = TableState {

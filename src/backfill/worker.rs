@@ -9,7 +9,7 @@ use super::catch_up::{CatchUp, Truncation, Unseen};
 use super::context::{Context, ReplicaAccess};
 use super::injector::{JournalInjector, event};
 use super::spool::Spool;
-use crate::journal::{Event, Job, Op, Pages, TableState, Work};
+use crate::journal::{Audience, Event, Job, Op, Pages, TableState, Work};
 use crate::postgres::{Part, Sql, xacts};
 use crate::row::{Relation, TableOid};
 use crate::runtime::failpoint;
@@ -116,7 +116,12 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
         reading.pages().await?;
         reading.end().await?;
         self.injector
-            .write(self.sql, vec![(relation, Op::Declare)], vec![event(table)])
+            .write(
+                self.sql,
+                Audience::All,
+                vec![(relation, Op::Declare)],
+                vec![event(table)],
+            )
             .await
     }
 
@@ -133,7 +138,7 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
         self.injector
             .write_rows(
                 self.sql,
-                CatchUp::new(spool, open.unseen, truncation),
+                CatchUp::new(spool, open.unseen, truncation, Audience::All),
                 vec![event(after)],
             )
             .await
@@ -163,7 +168,7 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
         self.injector
             .write_rows(
                 self.sql,
-                CatchUp::new(spool, unseen, Truncation::None),
+                CatchUp::new(spool, unseen, Truncation::None, Audience::All),
                 events,
             )
             .await?;

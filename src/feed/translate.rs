@@ -12,7 +12,7 @@ use super::previous::Previous;
 use super::record::{Record, Subject};
 use super::style::Style;
 use super::topic::{Claims, Router};
-use crate::journal::{Change, Commit, Cursor, Event, Reader, read_committed};
+use crate::journal::{Audience, Change, Commit, Cursor, Event, Reader, read_committed};
 use crate::row::Relation;
 use crate::runtime::Shutdown;
 use crate::types::{Context, Result, TableName, Xid};
@@ -102,6 +102,9 @@ impl Translator {
                 return Ok(ControlFlow::Break(()));
             }
             done += 1;
+            if change.audience == Audience::Store {
+                return Ok(ControlFlow::Continue(()));
+            }
             let mut push = |relation: &_, change: Change<'_>| {
                 events.push(commit, relation, change, &mut sending)
             };

@@ -1,11 +1,12 @@
 //! The settings that keep the tables in sync with the source.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 use clap::{Args, value_parser};
 
 use super::persistence::Persistence;
-use super::values::{duration, positive_duration};
+use super::values::{Limit, duration, positive_duration, row_limit, row_rate};
 use crate::backfill::{Policy, Schedule};
 use crate::datadir::DataDir;
 
@@ -21,6 +22,12 @@ pub struct BackfillSettings {
     /// How often to look at the source's catalog for such changes
     #[arg(long, default_value = "3s", value_parser = positive_duration, value_name = "DURATION")]
     pub schema_poll: Duration,
+    /// Send at most this many rows or deletes for one such change; 0 is what Debezium does
+    #[arg(long, default_value = "none", value_parser = row_limit, value_name = "ROWS")]
+    pub resend_limit: Limit<u64>,
+    /// Have backfills and resends send at most this many rows a second
+    #[arg(long, default_value = "none", value_parser = row_rate, value_name = "ROWS")]
+    pub backfill_rate: Limit<NonZeroU32>,
     /// After a lost slot: make a new one, and send the rows that differ
     #[arg(long, default_value = "false", action = clap::ArgAction::Set, add = Persistence::OneRun)]
     pub resync: bool,

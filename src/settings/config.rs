@@ -3,6 +3,7 @@
 use super::chosen::Chosen;
 use super::run::{JournalKind, RunSettings, Until};
 use super::token::Token;
+use crate::backfill::Consumers;
 use crate::capture::Selection;
 use crate::datadir::SettingValues;
 use crate::journal::{JournalTopic, Retention};
@@ -96,6 +97,21 @@ impl Config {
     /// Whether the feed runs here, into whichever sink.
     pub fn has_feed(&self) -> bool {
         self.kafka.is_some()
+    }
+
+    /// What the jobs may take for granted of the feed, wherever it runs.
+    pub fn consumers(&self) -> Consumers {
+        let style = &self.settings.feed.style;
+        let is_local = self.has_feed();
+        Consumers {
+            has_feed: is_local || self.journal_topic.is_some(),
+            sends_truncates: match is_local {
+                true => style.sends_truncates(),
+                false => style.truncate_events == Some(true),
+            },
+            take_json: is_local && !style.format.follows_debezium(),
+            resend_limit: self.settings.backfill.resend_limit.0,
+        }
     }
 
     /// The journal's readers that run in this process, apart from the clog, which every one has.

@@ -1,5 +1,6 @@
-//! Durations, sizes and addresses, as users write them.
+//! Durations, sizes, limits and addresses, as users write them.
 
+use std::num::NonZeroU32;
 use std::time::Duration;
 
 /// A bare number is seconds.
@@ -26,6 +27,25 @@ pub fn size(text: &str) -> Result<u64, String> {
         .parse()
         .map(|bytesize::ByteSize(bytes)| bytes)
         .map_err(|_| "write a size like 64kB, 4MiB or 10GB".into())
+}
+
+/// A bound that may be absent. `none` lifts one that an earlier run was given.
+#[derive(Clone, Copy)]
+pub struct Limit<T>(pub Option<T>);
+
+fn limit<T: std::str::FromStr>(text: &str) -> Result<Limit<T>, T::Err> {
+    match text.trim() {
+        "none" => Ok(Limit(None)),
+        number => number.parse().map(|number| Limit(Some(number))),
+    }
+}
+
+pub fn row_limit(text: &str) -> Result<Limit<u64>, String> {
+    limit(text).map_err(|_| "write a number of rows, or none".into())
+}
+
+pub fn row_rate(text: &str) -> Result<Limit<NonZeroU32>, String> {
+    limit(text).map_err(|_| "write a number of rows that is more than zero, or none".into())
 }
 
 /// A bare port is on loopback.

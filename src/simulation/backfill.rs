@@ -10,7 +10,7 @@ use super::postgres::Postgres;
 use super::table::{Action, Identity, PAGES, Row};
 use crate::backfill::{CatchUp, Prepared, Spool, Truncation, Unseen, event, job_done};
 use crate::capture::Opening;
-use crate::journal::{Job, Journal, Op, Pages, TableState, Work};
+use crate::journal::{Audience, Job, Journal, Op, Pages, TableState, Work};
 use crate::row::Relation;
 use crate::types::{Lsn, Position, Xid};
 
@@ -119,7 +119,7 @@ impl Backfill {
         } else {
             Truncation::None
         };
-        self.sending = Some(CatchUp::new(spool, unseen, truncation));
+        self.sending = Some(CatchUp::new(spool, unseen, truncation, Audience::All));
         self.afterwards = Some(afterwards);
     }
 

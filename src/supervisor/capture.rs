@@ -260,6 +260,8 @@ impl LocalCapture<'_> {
             journal: state.journal.clone(),
             scratch: state.directory.path().into(),
             status: state.backfill_status.clone(),
+            consumers: self.config.consumers(),
+            rate: settings.backfill_rate.0.map(u32::from),
             replica_access: LocalReplica::new(self.pipeline, self.config, &binding.id)?,
         });
         // A thread of its own: it must not hold a snapshot while a backfill keeps the thread busy.
