@@ -167,7 +167,7 @@ impl TableStatus {
                 .iter()
                 .find(|activity| activity.table.as_ref() == Some(&name))
                 .map(|activity| activity.phase.clone()),
-            stale: table.stale.clone(),
+            stale: table.stale_reason().map(Into::into),
             behind: false,
             key: table
                 .relation

@@ -60,10 +60,10 @@ pub async fn query(
     let (store, view) = past.open(directory).await?;
     let store = rows.store.connect(directory, store)?;
     let table = Table::find(store.tables(), &rows.name)?;
-    if let Some(reason) = &table.stale {
+    if let Some(reason) = table.stale_reason() {
         tracing::warn!("the replica of {} is stale: {reason}", table.name());
     }
-    let filter = Filter::new(table, &rows.conditions)?;
+    let filter = Filter::in_shape(table, table.shape_at(&view), &rows.conditions)?;
     filter.visible_rows(&store, &view, |row| out.line(row))
 }
 

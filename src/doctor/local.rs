@@ -41,7 +41,7 @@ pub fn check_store(path: &Path, config: &StoreConfig, pipeline_id: &str, finding
             store.checkpoint().position
         ),
     );
-    for (name, reason) in tables().filter_map(|table| Some((table.name(), table.stale.as_ref()?))) {
+    for (name, reason) in tables().filter_map(|table| Some((table.name(), table.stale_reason()?))) {
         findings.warn(
             "store",
             format!("{name} is stale: {reason}"),

@@ -7,6 +7,7 @@ use super::documents::opensearch::Access;
 use super::documents::{Connector, DocumentStore, Role};
 use super::index::{Placement, Snapshot};
 use super::mvcc::{Table, View};
+use crate::row::Relation;
 use crate::types::{Error, Result};
 
 /// Where the rows are kept. The version index is always SQLite.
@@ -92,9 +93,10 @@ impl Documents {
         &self,
         store: &Snapshot,
         table: &Table,
+        shape: &Arc<Relation>,
         view: &View,
         mut each: impl FnMut(&str) -> Result<()>,
     ) -> Result<()> {
-        self.0.visible_rows(store, table, view, &mut each)
+        self.0.visible_rows(store, table, shape, view, &mut each)
     }
 }

@@ -1,16 +1,19 @@
 //! Selects a table's rows by `COLUMN=VALUE` conditions, by index where they name the key.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use super::index::{Scan, Snapshot};
 use super::maintenance::StoreSnapshot;
 use super::mvcc::{Key, Table, Version, View};
-use crate::row::{Relation, json, members};
+use crate::row::{Projection, Relation, json, members};
 use crate::types::{Error, Position, Result};
 
 /// The conditions of `query`, `inspect` or the API on one table. All must hold.
 pub struct Filter<'a> {
     table: &'a Table,
+    /// The shape that the conditions name, and that the rows come in.
+    shape: Arc<Relation>,
     conditions: Vec<Condition>,
     /// Every key that the conditions may mean, if they name all of the key's columns.
     keys: Option<Vec<Key>>,
@@ -27,14 +30,24 @@ struct Condition {
 const INDEXED_COLUMNS_MAX: usize = 8;
 
 impl<'a> Filter<'a> {
+    /// For rows in the table's present shape.
     pub fn new(table: &'a Table, conditions: &[String]) -> Result<Self> {
+        Self::in_shape(table, &table.relation, conditions)
+    }
+
+    pub fn in_shape(
+        table: &'a Table,
+        shape: &Arc<Relation>,
+        conditions: &[String],
+    ) -> Result<Self> {
         let conditions = conditions
             .iter()
-            .map(|text| parse(table, text))
+            .map(|text| parse(shape, text))
             .collect::<Result<Vec<_>>>()?;
         Ok(Self {
             table,
-            keys: possible_keys(&table.relation, &conditions),
+            shape: shape.clone(),
+            keys: possible_keys(&table.relation, shape, &conditions),
             conditions,
         })
     }
@@ -50,7 +63,7 @@ impl<'a> Filter<'a> {
         let mut visit = |scan, keep: &dyn Fn(&Version) -> bool| {
             let visible =
                 |version: &Version| keep(version) && store.hidden().is_visible(version, view);
-            store.visit(scan, visible, |_, row| {
+            store.visit_as(self.table, &self.shape, scan, visible, |_, row| {
                 if self.matches(row)? {
                     each(row)
                 } else {
@@ -89,7 +102,9 @@ impl<'a> Filter<'a> {
             .as_ref()
             .map_or(vec![None], |keys| keys.iter().map(Some).collect());
         keys.into_iter().try_for_each(|key| {
-            store.visit(
+            store.visit_as(
+                self.table,
+                &self.shape,
                 Scan::History(self.table.id, key),
                 |_| true,
                 |version, row| {
@@ -110,7 +125,7 @@ impl<'a> Filter<'a> {
         let members = members(row)?;
         let holds = |condition: &Condition| {
             let value = members
-                .get(&self.table.relation.columns[condition.column].name)
+                .get(&self.shape.columns[condition.column].name)
                 .map_or("null", |value| value.get());
             condition.spellings.iter().any(|text| text == value)
         };
@@ -118,9 +133,19 @@ impl<'a> Filter<'a> {
     }
 }
 
-/// The key for each combination of spellings. `None` unless the conditions name the whole key.
-fn possible_keys(relation: &Relation, conditions: &[Condition]) -> Option<Vec<Key>> {
-    let on_column = |column: &usize| conditions.iter().find(|each| each.column == *column);
+/// The key for each combination of spellings. `None` unless the conditions, which are on `shape`,
+/// name the whole key with the values that it has now: the index has no other.
+fn possible_keys(
+    relation: &Relation,
+    shape: &Relation,
+    conditions: &[Condition],
+) -> Option<Vec<Key>> {
+    let on_column = |&place: &usize| {
+        let index = Projection::source_of(shape, relation, place)?;
+        let (then, now) = (&shape.columns[index], &relation.columns[place]);
+        let is_same = then.renamed_labels == now.renamed_labels && then.missing == now.missing;
+        conditions.iter().find(|on| is_same && on.column == index)
+    };
     let on_key: Vec<&Condition> = relation.key.iter().map(on_column).collect::<Option<_>>()?;
     if !(1..=INDEXED_COLUMNS_MAX).contains(&on_key.len()) {
         return None;
@@ -140,8 +165,8 @@ fn possible_keys(relation: &Relation, conditions: &[Condition]) -> Option<Vec<Ke
 }
 
 /// A column's name may itself hold `=`, so the columns decide where the value starts.
-fn parse(table: &Table, condition: &str) -> Result<Condition> {
-    let columns = &table.relation.columns;
+fn parse(shape: &Relation, condition: &str) -> Result<Condition> {
+    let columns = &shape.columns;
     let named = columns.iter().enumerate().filter_map(|(index, column)| {
         Some((
             index,
@@ -152,7 +177,7 @@ fn parse(table: &Table, condition: &str) -> Result<Condition> {
         let names: Vec<&str> = columns.iter().map(|column| &*column.name).collect();
         return Err(Error::invalid_input(format!(
             "--where {condition:?} names no column of {}",
-            table.name()
+            shape.name
         ))
         .remedy(format!(
             "write COLUMN=VALUE with one of: {}",

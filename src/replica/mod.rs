@@ -32,4 +32,4 @@ pub use index::IndexHandle;
 pub use index::{OldRows, Reader, Shape, Snapshot, VersionIndex, scratch};
 pub use inspect::Inspected;
 pub use maintenance::{AbortedCounts, AbortedWork, StoreSnapshot};
-pub use mvcc::{Fate, Scope, Stamp, Table, View};
+pub use mvcc::{Fate, Projector, Scope, Stamp, Table, View};

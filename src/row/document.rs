@@ -6,13 +6,26 @@ use std::sync::Arc;
 use serde_json::value::RawValue;
 
 use super::json::{write_string, write_value};
-use super::relation::Relation;
+use super::relation::{Column, Relation};
 use super::tuple::Cell;
 use crate::types::Result;
 
 /// A stored row's values by column name, each exactly as it was written.
 pub fn members(row: &str) -> Result<HashMap<String, &RawValue>> {
     Ok(serde_json::from_str(row)?)
+}
+
+/// Takes the next member off `rest` and gives its value, if it has this label.
+fn take_member<'a>(rest: &mut &'a str, label: &[u8]) -> Option<&'a str> {
+    // Past the brace or the comma.
+    let after = rest
+        .get(1..)
+        .filter(|rest| rest.as_bytes().starts_with(label))?
+        .get(label.len()..)?;
+    let mut values = serde_json::Deserializer::from_str(after).into_iter();
+    let value: &RawValue = values.next()?.ok()?;
+    *rest = after.get(value.get().len()..)?;
+    Some(value.get())
 }
 
 /// A relation with its JSON member names, escaped once instead of once a row.
@@ -91,21 +104,24 @@ impl Layout {
             .enumerate()
             .take(self.relation.key.last()? + 1)
         {
-            // Past the brace or the comma.
-            rest = rest
-                .get(1..)
-                .filter(|rest| rest.as_bytes().starts_with(label))?
-                .get(label.len()..)?;
-            let value: &RawValue = serde_json::Deserializer::from_str(rest)
-                .into_iter()
-                .next()?
-                .ok()?;
-            rest = rest.get(value.get().len()..)?;
+            let value = take_member(&mut rest, label)?;
             if self.relation.key.contains(&index) {
-                out.extend_from_slice(value.get().as_bytes());
+                out.extend_from_slice(value.as_bytes());
             }
         }
         Some(())
+    }
+
+    /// The JSON of each column in a stored row, or `None` where the row lacks it.
+    pub fn values<'a>(&self, row: &'a str) -> Result<Vec<Option<&'a str>>> {
+        let mut rest = row;
+        let next = |label: &Vec<u8>| take_member(&mut rest, label).map(Some);
+        if let Some(in_order) = self.labels.iter().map(next).collect() {
+            return Ok(in_order);
+        }
+        let members = members(row)?;
+        let value = |column: &Column| members.get(&column.name).map(|value| value.get());
+        Ok(self.relation.columns.iter().map(value).collect())
     }
 
     /// What identifies a row: its key as JSON, or for a keyless table all of it.

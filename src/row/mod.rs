@@ -9,14 +9,18 @@ pub mod format;
 pub mod json;
 mod json_column;
 mod json_syntax;
+mod labels;
 pub mod literal;
 mod number;
+mod projection;
 mod relation;
 mod text;
 mod tuple;
 
 pub use document::{Layout, members};
 pub use fingerprint::{Details, Fingerprint, Label};
+pub use labels::labels_of;
+pub use projection::{Origin, Projection};
 pub use relation::{Column, MissingValue, Relation, TableOid, Type, oid};
 pub use text::text_of;
 pub use tuple::{Cell, Tuple, TupleWriter, fill_unchanged};

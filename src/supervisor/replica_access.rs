@@ -110,7 +110,7 @@ impl ReplicaAccess for LocalReplica {
             .tables()
             .filter(|_| store.checkpoint().position >= position);
         Ok(tables
-            .filter_map(|table| Some((table.relation.oid, table.stale.clone()?)))
+            .filter_map(|table| Some((table.relation.oid, table.stale_reason()?.into())))
             .collect())
     }
 

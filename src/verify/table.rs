@@ -59,13 +59,18 @@ impl ReplicaTable {
             .find(|table| table.relation.oid == self.oid)
     }
 
-    fn read(&self, each: impl FnMut(&str) -> Result<()>) -> Result<()> {
-        match self.table() {
-            Some(table) => self
-                .documents
-                .visible_rows(&self.store, table, &self.view, each),
-            None => Ok(()),
-        }
+    /// Visits the rows in the shape that the source has under the same snapshot, which the store
+    /// may have passed or not yet heard of.
+    fn read(&self, source: &Relation, each: impl FnMut(&str) -> Result<()>) -> Result<()> {
+        let Some(table) = self.table() else {
+            return Ok(());
+        };
+        let shape = match source.oid {
+            TableOid::NONE => table.relation.clone(),
+            _ => table.reading_of(source),
+        };
+        self.documents
+            .visible_rows(&self.store, table, &shape, &self.view, each)
     }
 }
 
@@ -252,7 +257,7 @@ fn sum_store(
     mut each: impl FnMut(Bucket, &str) -> Result<()>,
 ) -> Result<Buckets> {
     let mut buckets = Buckets::new();
-    replica.read(|row| each(buckets.add(layout, row), row))?;
+    replica.read(&layout.relation, |row| each(buckets.add(layout, row), row))?;
     Ok(buckets)
 }
 

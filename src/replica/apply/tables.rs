@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::journal::{Op, TableState};
 use crate::replica::index::{Missing, Scan, VersionIndex};
-use crate::replica::mvcc::{Key, Stamp, Statistics, Table, TableId, Version};
+use crate::replica::mvcc::{Cause, Key, Stale, Stamp, Statistics, Table, TableId, Version};
 use crate::row::{Layout, Relation, TableOid};
 use crate::types::{Position, Result, Xid};
 
@@ -73,9 +73,9 @@ impl Tables {
         };
         let table = store.table(target.id)?;
         let stale = match (state.stale(), job_done) {
-            (Some(job), true) if table.stale.as_deref() != Some(job) => return Ok(()),
+            (Some(job), true) if table.stale_reason() != Some(job) => return Ok(()),
             (_, true) => None,
-            (Some(reason), false) => Some(reason.into()),
+            (Some(reason), false) => Some(Stale::new(Cause::Journal, reason)),
             (None, false) => return Ok(()),
         };
         target.has_mismatch.set(false);
@@ -158,11 +158,8 @@ fn define(
             ..Statistics::default()
         };
         store.save_table(Table {
-            id,
-            relation,
-            stale: None,
-            replaced: false,
             statistics,
+            ..Table::new(id, relation)
         })?;
         if writer.xid != Xid::FROZEN {
             mark_stale(
@@ -227,7 +224,7 @@ fn rekey(store: &mut VersionIndex, id: TableId, relation: &Relation) -> Result<(
 
 fn mark_stale(store: &mut VersionIndex, id: TableId, reason: &str) -> Result<()> {
     store.save_table(Table {
-        stale: Some(reason.into()),
+        stale: Some(Stale::new(Cause::Values, reason)),
         ..store.table(id)?.clone()
     })
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::published::Published;
 use crate::replica::index::{IndexHandle, Placement, RowSource, Snapshot};
 use crate::replica::mvcc::{Table, TableId, View};
+use crate::row::Relation;
 use crate::runtime::Shutdown;
 use crate::types::Result;
 
@@ -27,12 +28,14 @@ pub trait DocumentStore: RowSource {
     /// it at once, and after a crash it gets the same writes again.
     fn publish(&self, index: &IndexHandle, published: &Published) -> Result<()>;
 
-    /// Visits a table's rows under `view`, found the way that applications find them. Verify
-    /// relies on that: a look-up through the index would not show a stray document.
+    /// Visits a table's rows under `view`, projected onto `shape`, and found the way that
+    /// applications find them. Verify relies on that: a look-up through the index would not show a
+    /// stray document.
     fn visible_rows(
         &self,
         index: &Snapshot,
         table: &Table,
+        shape: &Arc<Relation>,
         view: &View,
         each: &mut dyn FnMut(&str) -> Result<()>,
     ) -> Result<()>;

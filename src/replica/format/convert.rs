@@ -1,13 +1,16 @@
 //! Between the working types of `mvcc` and the stored ones.
 
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
-use super::v1;
+use super::{v1, v2};
 use crate::replica::mvcc::{
-    Fate, Hidden, Key, Stamp, Statistics, Table, TableId, Version, VersionId,
+    Cause, Fate, Hidden, Key, Shape, Stale, Stamp, Start, Statistics, Table, TableId, Version,
+    VersionId,
 };
-use crate::types::Lsn;
-use crate::types::format::convert_fields;
+use crate::row::format as stored;
+use crate::types::format::{convert_both_ways, convert_fields};
+use crate::types::{Component, Error, Lsn, Result};
 
 convert_fields!(Hidden, v1::Hidden, { fate, redo, aborted_subxids });
 convert_fields!(Statistics, v1::Statistics, {
@@ -54,25 +57,136 @@ impl From<v1::Key> for Key {
     }
 }
 
-impl From<&Table> for v1::TableDefinition {
+convert_both_ways!(Start, v2::Start, |start| Self {
+    first_id: start.first_id.into(),
+    lsn: start.lsn,
+    xid: start.xid,
+    checksum: start.checksum,
+});
+
+impl From<i64> for VersionId {
+    fn from(id: i64) -> Self {
+        Self(id)
+    }
+}
+
+impl From<VersionId> for i64 {
+    fn from(id: VersionId) -> Self {
+        id.0
+    }
+}
+
+/// The same relation with its columns in another form.
+fn with_columns<A, B>(
+    relation: stored::v1::Relation<A>,
+    column: impl FnMut(A) -> B,
+) -> stored::v1::Relation<B> {
+    stored::v1::Relation {
+        oid: relation.oid,
+        name: relation.name,
+        columns: relation.columns.into_iter().map(column).collect(),
+        key: relation.key,
+        record_key: relation.record_key,
+        full_identity: relation.full_identity,
+        deferrable: relation.deferrable,
+    }
+}
+
+impl From<&Table> for v2::TableDefinition {
     fn from(table: &Table) -> Self {
+        let mut earlier_columns: Vec<stored::v2::Column> = Vec::new();
+        let mut by_name: HashMap<String, Vec<usize>> = HashMap::new();
+        let mut index_of = |column: stored::v2::Column| {
+            let namesakes = by_name.entry(column.base.name.clone()).or_default();
+            let known = namesakes.iter().rfind(|at| earlier_columns[**at] == column);
+            known.copied().unwrap_or_else(|| {
+                namesakes.push(earlier_columns.len());
+                earlier_columns.push(column);
+                earlier_columns.len() - 1
+            })
+        };
+        let shape = |shape: &Shape| v2::Shape {
+            relation: with_columns((&*shape.relation).into(), &mut index_of),
+            start: shape.start.into(),
+        };
+        let cause = |stale: &Stale| match stale.cause {
+            Cause::Journal => Some(v2::Cause::Journal),
+            Cause::Rows => Some(v2::Cause::Rows),
+            Cause::Values => Some(v2::Cause::Values),
+            Cause::Unknown => None,
+        };
         Self {
             relation: (&*table.relation).into(),
-            stale: table.stale.clone(),
+            stale: table.stale_reason().map(Into::into),
             replaced: table.replaced,
+            stale_cause: table.stale.as_ref().and_then(cause),
+            start: (table.start != Start::first(&table.relation)).then(|| table.start.into()),
+            earlier: table.earlier.iter().map(shape).collect(),
+            earlier_columns,
         }
     }
 }
 
-impl v1::TableDefinition {
+impl v2::TableDefinition {
     /// The id and the statistics are stored beside it.
-    pub fn into_table(self, id: TableId, statistics: Statistics) -> Table {
-        Table {
-            id,
-            relation: Arc::new(self.relation.into()),
-            stale: self.stale,
+    pub fn into_table(self, id: TableId, statistics: Statistics) -> Result<Table> {
+        let columns = self.earlier_columns;
+        let shape = |shape: v2::Shape| {
+            if shape.relation.columns.iter().any(|at| *at >= columns.len()) {
+                let cause = format!("a shape of table {} has a column that is not stored", id.0);
+                return Err(Error::corrupt(Component::Store, cause));
+            }
+            Ok(Shape {
+                relation: Arc::new(with_columns(shape.relation, |at| columns[at].clone()).into()),
+                start: shape.start.into(),
+            })
+        };
+        let cause = match self.stale_cause {
+            Some(v2::Cause::Journal) => Cause::Journal,
+            Some(v2::Cause::Rows) => Cause::Rows,
+            Some(v2::Cause::Values) => Cause::Values,
+            None => Cause::Unknown,
+        };
+        let first = Table::new(id, Arc::new(self.relation.into()));
+        Ok(Table {
+            start: self.start.map_or(first.start, Into::into),
+            earlier: self.earlier.into_iter().map(shape).collect::<Result<_>>()?,
+            stale: self.stale.map(|reason| Stale { reason, cause }),
             replaced: self.replaced,
             statistics,
+            ..first
+        })
+    }
+}
+
+impl From<v1::TableDefinition> for v2::TableDefinition {
+    fn from(old: v1::TableDefinition) -> Self {
+        let column = |base| stored::v2::Column {
+            base,
+            number: None,
+            missing: None,
+            renamed_labels: BTreeMap::new(),
+        };
+        Self {
+            relation: with_columns(old.relation, column),
+            stale: old.stale,
+            replaced: old.replaced,
+            stale_cause: None,
+            start: None,
+            earlier: Vec::new(),
+            earlier_columns: Vec::new(),
+        }
+    }
+}
+
+/// It leaves out all that version 2 adds.
+impl From<&Table> for v1::TableDefinition {
+    fn from(table: &Table) -> Self {
+        let relation = stored::v2::Relation::from(&*table.relation);
+        Self {
+            relation: with_columns(relation, |column| column.base),
+            stale: table.stale_reason().map(Into::into),
+            replaced: table.replaced,
         }
     }
 }

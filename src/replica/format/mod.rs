@@ -4,3 +4,4 @@ mod convert;
 #[cfg(test)]
 mod tests;
 pub mod v1;
+pub mod v2;

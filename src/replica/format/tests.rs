@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use super::v1;
+use super::{v1, v2};
 use crate::journal::{Address, Checkpoint, Cursor};
-use crate::replica::mvcc::{Key, Statistics, Table, TableId};
+use crate::replica::mvcc::{Cause, Key, Stale, Statistics, Table, TableId};
 use crate::row::{Relation, Type, oid};
 use crate::runtime::files;
 use crate::types::{Lsn, Position, Timestamp, Xid};
@@ -15,15 +15,9 @@ fn golden<const N: usize>(file: &str) -> [&str; N] {
 
 #[test]
 fn table_definitions() {
-    let plain = Table {
-        id: TableId(3),
-        relation: Arc::new(Relation::example()),
-        stale: None,
-        replaced: false,
-        statistics: Statistics::default(),
-    };
+    let plain = Table::new(TableId(3), Arc::new(Relation::example()));
     let stale = Table {
-        stale: Some("why".into()),
+        stale: Some(Stale::new(Cause::Unknown, "why")),
         replaced: true,
         ..plain.clone()
     };
@@ -31,10 +25,11 @@ fn table_definitions() {
         .iter()
         .zip(golden::<2>(include_str!("golden/tables.jsonl")))
     {
-        let stored = v1::TableDefinition::from(table);
+        let stored: v1::TableDefinition = serde_json::from_str(json).unwrap();
         assert_eq!(serde_json::to_string(&stored).unwrap(), json);
-        let read: v1::TableDefinition = serde_json::from_str(json).unwrap();
-        assert_eq!(read.into_table(table.id, table.statistics), *table);
+        let read: v2::TableDefinition = serde_json::from_str(json).unwrap();
+        assert_eq!(read, stored.into());
+        assert_eq!(read.into_table(table.id, table.statistics).unwrap(), *table);
     }
 }
 

@@ -6,7 +6,7 @@ use rusqlite::{Connection, Row, params_from_iter};
 use serde::de::DeserializeOwned;
 
 use crate::journal::{Address, Checkpoint, Cursor};
-use crate::replica::format::v1;
+use crate::replica::format::{v1, v2};
 use crate::replica::mvcc::{Hidden, HiddenList, Scope, Table, TableId, VersionId};
 use crate::types::{Component, Error, Mark, Position, Result, Timestamp, Xid};
 
@@ -98,9 +98,9 @@ fn tables(db: &Connection, scope: Scope) -> Result<BTreeMap<TableId, Table>> {
     ))?;
     let read = |row: &Row<'_>| -> Result<(TableId, Table)> {
         let id = TableId(row.get(0)?);
-        let definition: v1::TableDefinition = json_column(row, 1)?;
+        let definition: v2::TableDefinition = json_column(row, 1)?;
         let statistics: v1::Statistics = json_column(row, 2)?;
-        Ok((id, definition.into_table(id, statistics.into())))
+        Ok((id, definition.into_table(id, statistics.into())?))
     };
     statement
         .query_and_then(params_from_iter(oid), read)?

@@ -12,7 +12,8 @@ use super::reader::{Lease, Reader};
 use super::scan::{self, Scan};
 use crate::journal::Checkpoint;
 use crate::replica::maintenance::{AbortedCounts, Candidates, StoreSnapshot};
-use crate::replica::mvcc::{Fate, HiddenList, Scope, Table, TableId, Version};
+use crate::replica::mvcc::{Fate, HiddenList, Projector, Scope, Table, TableId, Version};
+use crate::row::Relation;
 use crate::types::{Mark, Position, Result, Timestamp, Xid, XidSnapshot};
 
 /// One read transaction on the index. While it is kept, SQLite cannot reuse its log.
@@ -87,7 +88,22 @@ impl Snapshot {
             .collect()
     }
 
-    /// Visits the versions that `keep` picks, with their rows.
+    /// Visits the versions of `table` that `keep` picks, with their rows projected onto `shape`.
+    pub fn visit_as(
+        &self,
+        table: &Table,
+        shape: &Arc<Relation>,
+        scan: Scan<'_>,
+        keep: impl Fn(&Version) -> bool,
+        mut each: impl FnMut(&Version, &str) -> Result<()>,
+    ) -> Result<()> {
+        let mut projector = Projector::new(table, shape);
+        self.visit(scan, keep, |version, row| {
+            each(version, projector.row(version.id, row)?)
+        })
+    }
+
+    /// Visits the versions that `keep` picks, with their rows as they are stored.
     pub fn visit(
         &self,
         scan: Scan<'_>,

@@ -12,7 +12,7 @@ use super::pending::Pending;
 use super::prefetch::Prefetched;
 use super::{schema, views};
 use crate::journal::Checkpoint;
-use crate::replica::format::v1;
+use crate::replica::format::{v1, v2};
 use crate::replica::mvcc::{Hidden, HiddenList, Scope, Statistics, Table, TableId};
 use crate::runtime::files;
 use crate::types::{Component, Context, Error, Mark, Result, Xid, XidSnapshot};
@@ -226,7 +226,7 @@ impl VersionIndex {
     /// Adds or changes a table, with its views.
     pub fn save_table(&mut self, table: Table) -> Result<()> {
         let sql = "INSERT OR REPLACE INTO pgwake_tables VALUES (?, ?, ?)";
-        let definition = serde_json::to_string(&v1::TableDefinition::from(&table))?;
+        let definition = serde_json::to_string(&v2::TableDefinition::from(&table))?;
         self.execute(sql, (table.id.0, definition, statistics_json(&table)?))?;
         let same_views =
             |old: &Table| old.relation == table.relation && old.replaced == table.replaced;

@@ -6,12 +6,16 @@
 
 mod hidden;
 mod key;
+mod shapes;
+mod stale;
 mod table;
 mod version;
 mod visibility;
 
 pub use hidden::{Fate, Hidden, HiddenList};
 pub use key::Key;
-pub use table::{Scope, Statistics, Table, TableId};
-pub use version::{Stamp, Version, VersionId};
+pub use shapes::Projector;
+pub use stale::{Cause, Stale};
+pub use table::{Scope, Shape, Start, Statistics, Table};
+pub use version::{Stamp, TableId, Version, VersionId};
 pub use visibility::View;

@@ -2,12 +2,11 @@
 
 use std::sync::Arc;
 
+use super::stale::Stale;
+use super::version::{TableId, VersionId};
+use crate::replica::format::v1;
 use crate::row::{Relation, TableOid};
-use crate::types::{Result, TableName, Timestamp, Xid};
-
-/// The replica's own number for a table. It stays through a rename, and is never used twice.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct TableId(pub i64);
+use crate::types::{Lsn, Result, TableName, Timestamp, Xid};
 
 /// Which tables a snapshot loads. Work that goes from table to table must not load them all each
 /// time, which would be quadratic.
@@ -23,13 +22,48 @@ pub enum Scope {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Table {
     pub id: TableId,
-    /// As the latest committed change described it.
+    /// Its present shape, as the latest committed change described it.
     pub relation: Arc<Relation>,
-    /// Why the replica of this table may differ from the source.
-    pub stale: Option<String>,
+    /// Where that shape begins.
+    pub start: Start,
+    /// The shapes before it that a version or a reader of the past may need, oldest first.
+    pub earlier: Vec<Shape>,
+    pub stale: Option<Stale>,
     /// It was dropped, or another table has taken its name.
     pub replaced: bool,
     pub statistics: Statistics,
+}
+
+/// A shape that a table had.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Shape {
+    pub relation: Arc<Relation>,
+    pub start: Start,
+}
+
+/// Where a shape begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Start {
+    /// The table's versions from this id on have it, up to the first id of the next shape.
+    pub first_id: VersionId,
+    /// The commit with which it took effect.
+    pub lsn: Lsn,
+    pub xid: Xid,
+    /// What its versions' tuples are stored under. Format 1 kept only a table's last shape, so a
+    /// tuple with another checksum has columns that are no longer known.
+    pub checksum: u32,
+}
+
+impl Start {
+    /// That of a table's first shape.
+    pub fn first(relation: &Relation) -> Self {
+        Self {
+            first_id: VersionId::default(),
+            lsn: Lsn(0),
+            xid: Xid::FROZEN,
+            checksum: v1::shape(&relation.columns),
+        }
+    }
 }
 
 /// A table's counters, for `status` and autovacuum.
@@ -51,6 +85,24 @@ pub struct Statistics {
 }
 
 impl Table {
+    /// A table with one shape and no versions.
+    pub fn new(id: TableId, relation: Arc<Relation>) -> Self {
+        Self {
+            id,
+            start: Start::first(&relation),
+            relation,
+            earlier: Vec::new(),
+            stale: None,
+            replaced: false,
+            statistics: Statistics::default(),
+        }
+    }
+
+    /// Why its replica may differ from the source.
+    pub fn stale_reason(&self) -> Option<&str> {
+        self.stale.as_ref().map(|stale| &*stale.reason)
+    }
+
     pub fn name(&self) -> &TableName {
         &self.relation.name
     }

@@ -1,8 +1,11 @@
 //! A version of a row, and the stamps that say when it began and ended.
 
 use super::key::Key;
-use super::table::TableId;
 use crate::types::{Lsn, Xid};
+
+/// The replica's own number for a table. It stays through a rename, and is never used twice.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct TableId(pub i64);
 
 /// A version's number. It grows with each version, and is never used twice.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

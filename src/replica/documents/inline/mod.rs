@@ -10,6 +10,7 @@ use super::store::{Connector, DocumentStore, Role};
 use crate::replica::filter::Filter;
 use crate::replica::index::{FileOnly, IndexHandle, Placement, RowSource, Snapshot};
 use crate::replica::mvcc::{Table, TableId, Version, View};
+use crate::row::Relation;
 use crate::types::Result;
 
 /// `--store sqlite`. It has no settings and no state of its own.
@@ -56,10 +57,11 @@ impl DocumentStore for Inline {
         &self,
         index: &Snapshot,
         table: &Table,
+        shape: &Arc<Relation>,
         view: &View,
         each: &mut dyn FnMut(&str) -> Result<()>,
     ) -> Result<()> {
-        Filter::new(table, &[])?.visible_rows(index, view, each)
+        Filter::in_shape(table, shape, &[])?.visible_rows(index, view, each)
     }
 
     /// The views show a row only through its version, so none can be stray.

@@ -18,7 +18,7 @@ use super::search;
 use super::state::State;
 use crate::replica::format::v1::{Meta, WriteKind};
 use crate::replica::index::{IndexHandle, VersionIndex};
-use crate::replica::mvcc::{Key, Table, TableId, Version, VersionId};
+use crate::replica::mvcc::{Table, TableId, Version, VersionId};
 use crate::types::{Context, Error, Result};
 
 /// Each restore starts its ids and sequence numbers in a range of its own. The cluster remembers a
@@ -106,7 +106,7 @@ fn as_it_was(
     if version.xmax.is_some_and(|xmax| !position.covers(xmax.at)) {
         version.xmax = None;
     } else if let Some(row) = search::rows(cluster, &[&version])?.pop().flatten() {
-        version.key = Key::of_row(&table.relation, &row)?;
+        version.key = table.key_of(version.id, &row)?;
     }
     Ok(version)
 }

@@ -1,5 +1,7 @@
 //! Reads documents back: by id, or a page at a time by search.
 
+use std::sync::Arc;
+
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -8,7 +10,10 @@ use super::client::reason;
 use super::cluster::OpenSearch;
 use super::visibility::filter;
 use crate::replica::format::v1::{META, Meta};
-use crate::replica::mvcc::{HiddenList, Statistics, Table, TableId, Version, VersionId, View};
+use crate::replica::mvcc::{
+    HiddenList, Projector, Statistics, Table, TableId, Version, VersionId, View,
+};
+use crate::row::Relation;
 use crate::types::{Component, Error, Result};
 
 /// The size of one page of a search, going by the average row.
@@ -103,6 +108,7 @@ pub fn versions(
 pub fn visible_rows(
     cluster: &OpenSearch,
     table: &Table,
+    shape: &Arc<Relation>,
     hidden: &HiddenList,
     view: &View,
     mut each: impl FnMut(&str) -> Result<()>,
@@ -116,8 +122,11 @@ pub fn visible_rows(
         "size": (PAGE_BYTES / (row_bytes + HIT_BYTES)).max(1),
         "_source": {"includes": [META], "excludes": []},
     });
+    let mut projector = Projector::new(table, shape);
     each_hit(cluster, table.id, body, 0, |hit| {
-        each(hit["_source"][META]["row"].as_str().unwrap_or("{}"))
+        let meta = &hit["_source"][META];
+        let id = VersionId(meta["id"].as_i64().unwrap_or(i64::MAX));
+        each(projector.row(id, meta["row"].as_str().unwrap_or("{}"))?)
     })
 }
 

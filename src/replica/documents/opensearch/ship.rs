@@ -14,7 +14,7 @@ use crate::journal::Checkpoint;
 use crate::replica::documents::published::Published;
 use crate::replica::index::{IndexHandle, Queued, Snapshot};
 use crate::replica::maintenance::StoreSnapshot;
-use crate::replica::mvcc::{Scope, TableId, VersionId};
+use crate::replica::mvcc::{Cause, Scope, Stale, TableId, VersionId};
 use crate::runtime::join;
 use crate::types::{Component, Error, Lsn, Position, Result};
 
@@ -213,7 +213,9 @@ fn clear(
         for id in damaged {
             let mut table = store.table(id)?.clone();
             warn!("the replica of {} is stale: {LOST_DOCUMENT}", table.name());
-            table.stale.get_or_insert_with(|| LOST_DOCUMENT.into());
+            table
+                .stale
+                .get_or_insert_with(|| Stale::new(Cause::Values, LOST_DOCUMENT));
             store.save_table(table)?;
         }
         store.clear_outbox(sequence, last_id)

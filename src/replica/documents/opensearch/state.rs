@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::journal::Checkpoint;
-use crate::replica::format::v1;
+use crate::replica::format::{v1, v2};
 use crate::replica::index::Snapshot;
 use crate::replica::maintenance::StoreSnapshot;
 use crate::replica::mvcc::{HiddenList, Statistics, Table, TableId, VersionId};
@@ -79,7 +79,10 @@ impl State {
         let hidden = stored.hidden.into_iter();
         let table = |(id, definition): (i64, v1::TableDefinition)| {
             let id = TableId(id);
-            (id, definition.into_table(id, Statistics::default()))
+            Ok((
+                id,
+                v2::TableDefinition::from(definition).into_table(id, Statistics::default())?,
+            ))
         };
         Ok(Self {
             pipeline_id: stored.pipeline_id,
@@ -90,7 +93,11 @@ impl State {
             horizon: stored.horizon.into(),
             first_snapshot: stored.first_snapshot.map(Into::into),
             hidden: HiddenList(hidden.map(|(top, hidden)| (top, hidden.into())).collect()),
-            tables: stored.tables.into_iter().map(table).collect(),
+            tables: stored
+                .tables
+                .into_iter()
+                .map(table)
+                .collect::<Result<_>>()?,
         })
     }
 }

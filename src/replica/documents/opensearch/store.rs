@@ -13,6 +13,7 @@ use crate::replica::documents::store::{Connector, DocumentStore, Role};
 use crate::replica::index::{IndexHandle, Placement, RowSource, Snapshot};
 use crate::replica::maintenance::StoreSnapshot;
 use crate::replica::mvcc::{Table, TableId, Version, View};
+use crate::row::Relation;
 use crate::types::Result;
 
 struct OpenSearchStore {
@@ -85,10 +86,11 @@ impl DocumentStore for OpenSearchStore {
         &self,
         index: &Snapshot,
         table: &Table,
+        shape: &Arc<Relation>,
         view: &View,
         each: &mut dyn FnMut(&str) -> Result<()>,
     ) -> Result<()> {
-        search::visible_rows(&self.cluster, table, index.hidden(), view, each)
+        search::visible_rows(&self.cluster, table, shape, index.hidden(), view, each)
     }
 
     fn remove_strays(&self, index: &IndexHandle, table: TableId) -> Result<()> {

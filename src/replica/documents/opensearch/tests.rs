@@ -10,7 +10,7 @@ use super::state::State;
 use crate::journal::{Address, Checkpoint, Cursor};
 use crate::replica::format::v1::{Digest, META, Meta};
 use crate::replica::mvcc::{
-    Fate, Hidden, HiddenList, Key, Stamp, Statistics, Table, TableId, Version, VersionId,
+    Cause, Fate, Hidden, HiddenList, Key, Stale, Stamp, Table, TableId, Version, VersionId,
 };
 use crate::row::Relation;
 use crate::types::{Lsn, Mark, Position, Timestamp, Xid};
@@ -70,11 +70,9 @@ fn states_of_format_1() {
         (Xid(top), hidden)
     };
     let table = Table {
-        id: TableId(3),
-        relation: Arc::new(Relation::example()),
-        stale: Some("why".into()),
+        stale: Some(Stale::new(Cause::Unknown, "why")),
         replaced: true,
-        statistics: Statistics::default(),
+        ..Table::new(TableId(3), Arc::new(Relation::example()))
     };
     let full = State {
         pipeline_id: "p".into(),

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use sha2::{Digest as _, Sha256};
 
-use crate::row::format::v2::Relation;
+use crate::row::format::v1::Relation;
 use crate::row::{Column, Type};
 use crate::types::{Lsn, Timestamp, Xid};
 
