@@ -47,7 +47,7 @@ groups:
         expr: pgwake_topics_behind > 0
         labels: { severity: critical }
         annotations:
-          summary: Kafka has lost records that the feed cannot send again. pgwake status names them.
+          summary: A topic lacks records that Kafka lost or that pgwake withheld. pgwake status says why, and what to backfill.
       - alert: PgwakeReplicaDiffers
         expr: sum without (kind) (pgwake_verify_differences) + pgwake_verify_failed_tables > 0
         labels: { severity: critical }

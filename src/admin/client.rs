@@ -102,8 +102,14 @@ impl Client {
 
     fn open(&self) -> Result<OpenState> {
         let manifest = self.directory.manifest()?;
-        let (journal, _) = journal::recover(&self.directory.journal(), u64::MAX)?;
-        let mut state = OpenState::open(&self.directory, &manifest, journal, Shutdown::default())?;
+        let (journal, builder) = journal::recover(&self.directory.journal(), u64::MAX)?;
+        let mut state = OpenState::open(
+            &self.directory,
+            &manifest,
+            journal,
+            builder.state(),
+            Shutdown::default(),
+        )?;
         if let (Some(replica), Some(store)) = (&mut state.replica, &self.writes_to) {
             replica.connect(store, &manifest.binding.id, None)?;
         }

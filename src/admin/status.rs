@@ -1,19 +1,20 @@
 //! What `status` reports.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::Serialize;
 
-use crate::backfill::{Backfill, Verification};
+use crate::backfill::{Backfill, Behind, Resending, Verification};
 use crate::capture::{CaptureStats, ConnectionState};
-use crate::datadir::{DataDir, Phase};
-use crate::feed::Receipts;
+use crate::datadir::{DataDir, Phase, SettingValues};
+use crate::feed::{DEFAULT_PREFIX, Receipts, TopicNames, backfill_command};
 use crate::journal::{Journal, Retained};
 use crate::postgres::health::{Health, Oldest, Transactions, Wal, Wraparound};
 use crate::replica::vacuum::{Activity, Holder, Outlook};
 use crate::replica::{AbortedCounts, AbortedWork, Snapshot, StoreSnapshot, Table};
 use crate::state::{Positions, StagePosition, seconds};
-use crate::types::{Mark, Position, Result, Stage, Timestamp, Xid};
+use crate::types::{Mark, Position, Result, Stage, Timestamp, Xid, parse_list};
 
 /// Capture's lag and counts.
 #[derive(Debug, Serialize)]
@@ -83,7 +84,9 @@ pub struct Status {
     pub wraparound: Option<Wraparound>,
     pub warnings: Vec<String>,
     pub backfills: Vec<Backfill>,
+    pub resends: Vec<Resending>,
     pub topic_gaps: Vec<TopicGap>,
+    pub topics_behind: Vec<TopicBehind>,
     /// The last scheduled one.
     pub verification: Option<Verification>,
     pub vacuum: Vec<Activity>,
@@ -104,6 +107,15 @@ pub struct TopicGap {
     /// They were committed at `from` or later, and before `to`.
     pub from: Position,
     pub to: Position,
+}
+
+/// A topic that has not been sent the rows or the deletes that a change to its table called for.
+#[derive(Debug, Serialize)]
+pub struct TopicBehind {
+    pub topic: String,
+    /// The table to backfill, by its present name.
+    pub table: String,
+    pub reason: String,
 }
 
 /// A transaction on the hidden list.
@@ -129,7 +141,7 @@ pub struct TableStatus {
     /// Of the vacuum that is at it now.
     pub phase: Option<String>,
     pub stale: Option<String>,
-    /// Its topic has a gap.
+    /// Its topic has a gap, or is behind.
     pub behind: bool,
 }
 
@@ -226,6 +238,17 @@ fn holder(
     }
 }
 
+/// The topics' names under the last run's settings.
+fn topic_names(settings: &SettingValues) -> TopicNames {
+    let values = |name: &str| settings.get(name).into_iter().flatten();
+    let prefix = values("topic-prefix").next();
+    let routes = values("topic-name").filter_map(|routes| parse_list(routes).ok());
+    TopicNames {
+        prefix: prefix.map_or(DEFAULT_PREFIX, String::as_str).into(),
+        routes: routes.collect(),
+    }
+}
+
 impl Status {
     pub fn gather(
         directory: &DataDir,
@@ -290,7 +313,9 @@ impl Status {
             clog_cut: positions.clog_cut,
             vacuum: positions.vacuum.clone(),
             backfills: positions.backfills.clone(),
+            resends: positions.resends.clone(),
             topic_gaps: Vec::new(),
+            topics_behind: Vec::new(),
             verification: Verification::load(&directory.verified())?,
             journal_bytes: positions.journal_bytes,
             // A segment may be trimmed while this looks, and that is no reason to report nothing.
@@ -339,7 +364,30 @@ impl Status {
         if manifest.has_feed {
             status.add_gaps(&Receipts::load(&directory.feed_receipts())?.unwrap_or_default());
         }
+        let topics = topic_names(&manifest.settings);
+        for behind in &positions.behind {
+            status.add_behind(behind, &topics);
+        }
         Ok(status)
+    }
+
+    fn add_behind(&mut self, behind: &Behind, topics: &TopicNames) {
+        let Behind { table, reason, .. } = behind;
+        let name = table.to_string();
+        let topics: BTreeSet<String> = behind.names.iter().map(|name| topics.of(name)).collect();
+        for table in &mut self.tables {
+            table.behind |= table.table == name;
+        }
+        for topic in topics {
+            let command = backfill_command(table);
+            self.warnings
+                .push(format!("topic {topic} is behind: {reason}; run {command}"));
+            self.topics_behind.push(TopicBehind {
+                topic,
+                table: name.clone(),
+                reason: reason.clone(),
+            });
+        }
     }
 
     fn add_gaps(&mut self, receipts: &Receipts) {

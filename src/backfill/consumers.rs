@@ -9,6 +9,8 @@ pub struct Consumers {
     pub sends_truncates: bool,
     /// A record has no more of a value than its JSON, which is what the store keeps.
     pub take_json: bool,
+    /// A delete has the whole row, whatever the replica identity: `--full-rows`.
+    pub take_full_rows: bool,
     /// `--resend-limit`.
     pub resend_limit: Option<u64>,
 }

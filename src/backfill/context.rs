@@ -8,6 +8,7 @@ use indicatif::ProgressBar;
 use super::consumers::Consumers;
 use super::status::BackfillStatus;
 use crate::capture::{Masks, SourceBinding};
+use crate::feed::TopicNames;
 use crate::journal::Journal;
 use crate::postgres::{Guard, Source, Sql};
 use crate::row::TableOid;
@@ -40,6 +41,7 @@ pub struct Context<S> {
     /// Where the scheduler publishes the stale tables.
     pub status: BackfillStatus,
     pub consumers: Consumers,
+    pub topics: TopicNames,
     /// `--backfill-rate`, in rows a second.
     pub rate: Option<u32>,
     pub replica_access: S,

@@ -47,7 +47,7 @@ pub use context::{Context, ReplicaAccess};
 pub use requests::{BackfillHandle, BackfillRequest, Incoming};
 pub use scheduled_verify::{Schedule, Verification};
 pub use scheduler::{BackfillScheduler, Policy};
-pub use status::{Backfill, BackfillStatus};
+pub use status::{Backfill, BackfillStatus, Behind, Resending};
 #[cfg(test)]
 pub use {
     catch_up::{CatchUp, Prepared, Truncation, Unseen},

@@ -49,16 +49,17 @@ pub async fn carry_out(directory: &DataDir, request: BackfillRequest) -> Result<
         if let Ok(answer) = tokio::time::timeout(Duration::from_millis(200), &mut answer).await {
             return answer.ok_or_else(not_running)?;
         }
-        if let Some(Ok(Positions { backfills, .. })) = client.ask_running(&Request::Positions).await
-            && let Some(first) = backfills.first()
-        {
+        let Some(Ok(positions)) = client.ask_running::<Positions>(&Request::Positions).await else {
+            continue;
+        };
+        if let Some(first) = positions.backfills.first() {
             bar.set_length(first.pages.max(1));
             bar.set_position(first.pages_done);
-            bar.set_message(printable(&format!(
-                "{}: {}",
-                first.table,
-                first.obstacle.as_ref().unwrap_or(&first.reason)
-            )));
+            let why = first.obstacle.as_ref().unwrap_or(&first.reason);
+            bar.set_message(printable(&format!("{}: {why}", first.table)));
+        } else if let Some(first) = positions.resends.first() {
+            let (table, sent) = (&first.table, first.sent);
+            bar.set_message(printable(&format!("{table}: {sent} records sent")));
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 
-use crate::backfill::{Backfill, Verification};
+use crate::backfill::{Backfill, Resending, Verification};
 use crate::postgres::Sql;
 use crate::postgres::health::{self, Transactions};
 use crate::settings::{RetainSetting, SourceSettings};
@@ -194,6 +194,19 @@ fn print_mending(status: &Status, out: &mut Output) -> Result<()> {
             .unwrap_or_default();
         out.line(printable(&format!(
             "backfill  {table}{share}: {reason}{obstacle}"
+        )))?;
+    }
+    for Resending {
+        table,
+        reason,
+        sent,
+        obstacle,
+    } in status.resends.iter().take(BACKFILLS_SHOWN_MAX)
+    {
+        let obstacle = obstacle.as_ref().map(|obstacle| format!("; {obstacle}"));
+        out.line(printable(&format!(
+            "resend    {table}, {sent} sent: {reason}{}",
+            obstacle.unwrap_or_default()
         )))?;
     }
     status.verification.iter().try_for_each(

@@ -156,6 +156,10 @@ async fn explain(directory: &DataDir) -> Result<String> {
                 first.obstacle.as_ref().unwrap_or(&first.reason)
             )
         }
+        (_, None) if let Some(first) = positions.resends.first() => {
+            let why = first.obstacle.as_ref().unwrap_or(&first.reason);
+            format!("{} is being resent: {why}", first.table)
+        }
         (_, Some(slowest)) => {
             format!(
                 "{} is at {}, capture at {}",

@@ -32,10 +32,10 @@ pub use encode::fuzz;
 pub use files::load_checkpoint;
 pub use record::Record;
 pub use replay::Replay;
-pub use sink::kafka::{Arrival, KafkaSinkConfig, Owner, Prefix, Receipts};
+pub use sink::kafka::{Arrival, KafkaSinkConfig, Owner, Prefix, Receipts, backfill_command};
 pub use sink::{Delivery, Destination, SinkConfig};
 pub use style::Style;
-pub use topic::Claims;
+pub use topic::{Claims, DEFAULT_PREFIX, TopicNames};
 pub use translate::Aborts;
 #[cfg(test)]
 pub use {

@@ -26,6 +26,16 @@ pub struct Record<'a> {
 }
 
 impl Record<'_> {
+    /// Whether it is a truncate that deletes can stand in for: that of a table with a key, whose
+    /// other records all have one, or of a table that is gone.
+    pub fn is_optional_truncate(&self) -> bool {
+        match self.subject {
+            Subject::Table(relation) => self.key.is_none() && !relation.record_key.is_empty(),
+            Subject::DroppedTable => true,
+            Subject::NoTable => false,
+        }
+    }
+
     /// The tombstone that follows this record of a delete.
     pub fn tombstone(&self) -> Self {
         Self {

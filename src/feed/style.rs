@@ -1,7 +1,7 @@
 //! `Style`: the settings that decide what the feed's records look like.
 
 use super::encode::{DecimalMode, Format};
-use super::topic::{Route, check_prefix};
+use super::topic::{DEFAULT_PREFIX, Route, TopicNames, check_prefix};
 use crate::types::parse_list;
 
 // No doc comment: clap would show it as the description of a command.
@@ -9,7 +9,7 @@ use crate::types::parse_list;
 #[derive(Clone, Debug, clap::Args)]
 pub struct Style {
     /// Topics are named <prefix>.<schema>.<table>
-    #[arg(long, default_value = "pgwake", value_parser = check_prefix, value_name = "PREFIX")]
+    #[arg(long, default_value = DEFAULT_PREFIX, value_parser = check_prefix, value_name = "PREFIX")]
     pub topic_prefix: String,
     /// Send a table to <prefix>.<NAME> instead; may be repeated
     #[arg(long, value_name = "SCHEMA.TABLE=NAME", value_parser = parse_list::<Route>)]
@@ -35,6 +35,13 @@ pub struct Style {
 type RouteList = Vec<Route>;
 
 impl Style {
+    pub fn topic_names(&self) -> TopicNames {
+        TopicNames {
+            prefix: self.topic_prefix.clone(),
+            routes: self.topic_name.clone(),
+        }
+    }
+
     pub fn sends_truncates(&self) -> bool {
         self.truncate_events
             .unwrap_or(!self.format.follows_debezium())

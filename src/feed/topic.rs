@@ -9,6 +9,9 @@ use super::relation_cache::RelationCache;
 use crate::row::{Relation, TableOid};
 use crate::types::{Error, Result, TableName};
 
+/// The default of `--topic-prefix`.
+pub const DEFAULT_PREFIX: &str = "pgwake";
+
 fn is_legal(c: char) -> bool {
     c.is_ascii_alphanumeric() || matches!(c, '.' | '_' | '-')
 }
@@ -99,6 +102,22 @@ impl Claims {
         let table = table.clone();
         self.topics.insert(key, Claim { table, oid });
         Ok(topic)
+    }
+}
+
+/// The settings that give each table its topic, for those who do not send to it.
+#[derive(Clone, Debug)]
+pub struct TopicNames {
+    pub prefix: String,
+    pub routes: Vec<Vec<Route>>,
+}
+
+impl TopicNames {
+    pub fn of(&self, table: &TableName) -> String {
+        // With no claims, no topic is refused.
+        Claims::default()
+            .topic(&self.prefix, &self.routes, table, None)
+            .unwrap_or_default()
     }
 }
 

@@ -55,7 +55,9 @@ pub use search::Retained;
 pub use segments::{Journal, Tail};
 pub use sighting::{Outstanding, Sighted, Sighting, Sightings};
 pub use state::JournalState;
-pub use table_state::{GoneKeys, Job, Membership, Pages, Resend, TableState, TopicState, Work};
+pub use table_state::{
+    Clearance, GoneKeys, Job, Membership, Pages, Resend, TableState, TopicState, Work,
+};
 pub use transaction::{read_chain, read_committed};
 pub use transition::{AbortPosition, Aborted, OpenState, SubAborted, Transition, Withdrawal};
 pub use writer::Writer;

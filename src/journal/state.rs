@@ -6,7 +6,7 @@ use super::event::{Chunk, Commit, Event, Server};
 use super::masked::Masked;
 use super::place::{Address, Cursor};
 use super::sighting::{self, Outstanding, Sighted, Sighting, Sightings};
-use super::table_state::TableState;
+use super::table_state::{Clearance, TableState};
 use super::transition::{OpenState, Transition};
 use crate::row::TableOid;
 use crate::types::{Lsn, Mark, Position, Timestamp, Xid, XidRange, XidSnapshot};
@@ -165,7 +165,7 @@ impl JournalState {
         // A topic may be behind for months, and must not stop vacuum for so long.
         let topics = self.tables.values().map(|table| &table.topic);
         let owed = topics
-            .filter(|topic| topic.behind.is_none())
+            .filter(|topic| topic.clearance != Clearance::Withheld)
             .flat_map(|topic| topic.gone.iter().map(|gone| gone.from));
         Outstanding {
             sightings: self.sightings.clone(),

@@ -30,11 +30,24 @@ pub struct TopicState {
     pub resend: Option<Resend>,
     /// Why consumers were not sent what they are owed. Only `pgwake backfill` ends that.
     pub behind: Option<String>,
+    pub clearance: Clearance,
     /// The names of dropped columns that consumers' copies still have. A new column with one of
     /// them would seem to have the old values.
     pub dropped_columns: BTreeSet<String>,
     /// No row has been journaled since the table was first seen, so it needs no truncate.
     pub is_empty: bool,
+}
+
+/// Whether a table's `gone` and `resend` may be sent.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Clearance {
+    /// If they are within `--resend-limit`.
+    #[default]
+    Limited,
+    /// They were over it, and wait for `pgwake backfill`.
+    Withheld,
+    /// `pgwake backfill` has asked for them. It reads the source once the deletes are sent.
+    Requested,
 }
 
 /// Rows whose records may have lost their key. Each version that was visible at some point in

@@ -170,14 +170,6 @@ impl Admin {
         Ok(HashMap::new())
     }
 
-    /// The topic's `max.message.bytes`, or `None` where we may not ask.
-    pub fn record_bytes_max(&self, topic: &str) -> Result<Option<usize>> {
-        Ok(self
-            .settings(topic)?
-            .get("max.message.bytes")
-            .and_then(|bytes| bytes.parse().ok()))
-    }
-
     /// Refuses a topic that somebody else has created with other settings than these.
     pub fn require_settings(&self, topic: &str, needed: &[(&str, &str)]) -> Result<()> {
         let found = self.settings(topic)?;

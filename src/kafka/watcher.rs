@@ -135,7 +135,8 @@ pub fn classify(code: Code, cause: String) -> Error {
         Code::InvalidReplicationFactor => "lower --topic-replication to the number of brokers",
         Code::PolicyViolation => "create the topic yourself, with settings that the cluster allows",
         Code::InvalidRecord => {
-            "a compacted topic refuses records without a key; change its cleanup.policy"
+            "a compacted topic refuses records without a key; change its cleanup.policy, \
+             or for a truncate event, grant DescribeConfigs on it"
         }
         Code::BrokerTransportFailure
         | Code::AllBrokersDown

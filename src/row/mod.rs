@@ -22,5 +22,5 @@ pub use fingerprint::{Details, Fingerprint, Label};
 pub use labels::labels_of;
 pub use projection::{Origin, Projection};
 pub use relation::{Column, MissingValue, Relation, TableOid, Type, oid};
-pub use text::text_of;
+pub use text::{always_survives, survives, text_of};
 pub use tuple::{Cell, Tuple, TupleWriter, fill_unchanged};

@@ -1,5 +1,8 @@
-//! A stored value back to text that Postgres could have printed. A repair needs it to delete a row
-//! that only the store has.
+//! A stored value back to the text that Postgres prints. Consumers need it for a row that comes
+//! from the store.
+//!
+//! `to_jsonb` drops a little: whether a null is JSON's or SQL's, the spelling of a `json` value, an
+//! array's bounds, and the sign of a zero. `survives` says when it has not.
 
 use serde_json::value::RawValue;
 
@@ -28,7 +31,10 @@ pub fn text_of(ty: &Type, json: &str) -> Option<String> {
                 inner if inner.starts_with('[') && !is_json => {
                     text_of(ty, inner).unwrap_or_default()
                 }
-                value => quoted(text_of(element, value), "NULL"),
+                value => match text_of(element, value) {
+                    Some(text) => array_element(text, *delimiter),
+                    None => "NULL".into(),
+                },
             };
             format!(
                 "{{{}}}",
@@ -42,10 +48,8 @@ pub fn text_of(ty: &Type, json: &str) -> Option<String> {
         Type::Composite(fields) => {
             let values = members(json).ok()?;
             let field = |(name, ty): &(String, Type)| {
-                quoted(
-                    values.get(name).and_then(|value| text_of(ty, value.get())),
-                    "",
-                )
+                let text = values.get(name).and_then(|value| text_of(ty, value.get()));
+                text.map(composite_field).unwrap_or_default()
             };
             format!(
                 "({})",
@@ -62,7 +66,13 @@ pub fn text_of(ty: &Type, json: &str) -> Option<String> {
             pairs.sort_by_key(|(key, _)| key.len());
             pairs
                 .into_iter()
-                .map(|(key, value)| format!("{}=>{}", quoted(Some(key), ""), quoted(value, "NULL")))
+                .map(|(key, value)| {
+                    format!(
+                        "{}=>{}",
+                        quoted(&key),
+                        value.as_deref().map_or("NULL".into(), quoted)
+                    )
+                })
                 .collect::<Vec<_>>()
                 .join(", ")
         }
@@ -70,8 +80,108 @@ pub fn text_of(ty: &Type, json: &str) -> Option<String> {
     })
 }
 
-fn quoted(text: Option<String>, null: &str) -> String {
-    text.map_or(null.into(), |text| {
-        format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
-    })
+fn quoted(text: &str) -> String {
+    format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""))
+}
+
+/// Whether an element or a field needs quotes, where `special` is the syntax around it.
+fn needs_quotes(text: &str, special: &[u8]) -> bool {
+    let is_special = |byte: u8| b"\"\\ \t\n\r\x0B\x0C".contains(&byte) || special.contains(&byte);
+    text.is_empty() || text.bytes().any(is_special)
+}
+
+/// As `array_out` prints it.
+fn array_element(text: String, delimiter: u8) -> String {
+    match needs_quotes(&text, &[b'{', b'}', delimiter]) || text.eq_ignore_ascii_case("NULL") {
+        true => quoted(&text),
+        false => text,
+    }
+}
+
+/// As `record_out` prints it.
+fn composite_field(text: String) -> String {
+    match needs_quotes(&text, b"(),") {
+        true => format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\"\"")),
+        false => text,
+    }
+}
+
+/// Whether `text_of` gives every value of this type back as it was.
+pub fn always_survives(ty: &Type) -> bool {
+    match ty {
+        Type::Builtin(oid::FLOAT4 | oid::FLOAT8 | oid::JSON | oid::JSONB) | Type::Array { .. } => {
+            false
+        }
+        Type::Composite(fields) => fields.iter().all(|(_, ty)| always_survives(ty)),
+        _ => true,
+    }
+}
+
+/// Whether `text_of` makes of `json` a text that every format encodes as it does `text`, which
+/// `json` was made of. It errs towards no, and allocates nothing: apply asks it of every value.
+pub fn survives(ty: &Type, text: &[u8], json: &[u8]) -> bool {
+    let has = |part: &[u8]| memchr::memmem::find(text, part).is_some();
+    match ty {
+        Type::Builtin(oid::FLOAT4 | oid::FLOAT8) => text != b"-0",
+        Type::Builtin(oid::JSONB) => text != b"null",
+        Type::Builtin(oid::JSON) => text != b"null" && text == json,
+        Type::Array { .. } if text == b"{}" => true,
+        Type::Array { .. } if text.starts_with(b"[") => false,
+        // An array with two dimensions may be sent as its text, in which an exponent shows.
+        Type::Array { element, .. } => match **element {
+            Type::Builtin(oid::FLOAT4 | oid::FLOAT8) => {
+                !(has(b"-0,") || has(b"-0}") || (text.starts_with(b"{{") && has(b"e")))
+            }
+            _ => always_survives(element),
+        },
+        _ => always_survives(ty),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::row::json::write_value;
+
+    /// The texts are as Postgres prints them.
+    #[test]
+    fn a_value_comes_back_as_it_was_or_is_known_not_to() {
+        let array = |element| Type::Array {
+            element: Box::new(element),
+            delimiter: b',',
+        };
+        let [text, float, json, jsonb] =
+            [oid::TEXT, oid::FLOAT8, oid::JSON, oid::JSONB].map(Type::Builtin);
+        let time = Type::Builtin(oid::TIMESTAMPTZ);
+        let pair = Type::Composite(vec![("a".into(), text.clone()), ("b".into(), time)]);
+        for (ty, value, is_kept) in [
+            (
+                &array(text.clone()),
+                r#"{a,"",NULL,"null","a b","\"\\"}"#,
+                true,
+            ),
+            (&array(text.clone()), "{{a},{(b)}}", true),
+            (&array(text), "[0:0]={a}", false),
+            (&pair, r#"("a""\\","2020-01-02 03:04:05+00 BC")"#, true),
+            (&pair, "({a},)", true),
+            (&array(pair.clone()), r#"{"(\"\",infinity)"}"#, true),
+            (&Type::Hstore, r#""b"=>NULL, "aa"=>"\"""#, true),
+            (&float, "-0.5", true),
+            (&float, "-0", false),
+            (&array(float.clone()), "{-0.5,NaN}", true),
+            (&array(float.clone()), "{1,-0}", false),
+            (&array(float.clone()), "{{1e+30}}", false),
+            (&json, r#"{"a":[1]}"#, true),
+            (&json, r#"{"b": 1, "a": 1}"#, false),
+            (&jsonb, r#"{"a": null}"#, true),
+            (&jsonb, "null", false),
+            (&array(jsonb.clone()), r#"{"null"}"#, false),
+        ] {
+            let mut stored = Vec::new();
+            assert!(write_value(&mut stored, ty, value.as_bytes()));
+            let back = text_of(ty, str::from_utf8(&stored).unwrap());
+            assert_eq!(back.as_deref() == Some(value), is_kept, "{value}: {back:?}");
+            assert_eq!(survives(ty, value.as_bytes(), &stored), is_kept, "{value}");
+        }
+    }
 }

@@ -110,6 +110,7 @@ impl Config {
                 false => style.truncate_events == Some(true),
             },
             take_json: is_local && !style.format.follows_debezium(),
+            take_full_rows: self.full_rows || !is_local,
             resend_limit: self.settings.backfill.resend_limit.0,
         }
     }

@@ -6,9 +6,9 @@ use tokio::sync::oneshot;
 use crate::backfill::BackfillStatus;
 use crate::capture::{CaptureStats, ConnectionState};
 use crate::clog::Clog;
-use crate::datadir::{DataDir, Manifest, pins};
+use crate::datadir::{DataDir, Manifest, Phase, pins};
 use crate::feed;
-use crate::journal::{Cursor, Journal, Progress};
+use crate::journal::{Cursor, Journal, JournalState, Progress};
 use crate::replica::vacuum::{Activities, Hold, Holder};
 use crate::replica::{Replica, Scope, Snapshot};
 use crate::runtime::Shutdown;
@@ -30,6 +30,8 @@ pub struct OpenState {
     pub shutdown: Shutdown,
     /// The feed takes old rows from the store, and so holds the horizon back.
     full_rows: bool,
+    /// The deletes that consumers are owed come from this store, and so hold the horizon back.
+    sends_deletes: bool,
     /// Last, so that it is dropped once the files above are closed.
     on_close: Option<oneshot::Sender<()>>,
 }
@@ -39,6 +41,7 @@ impl OpenState {
         directory: &DataDir,
         manifest: &Manifest,
         journal: Journal,
+        recovered: &JournalState,
         shutdown: Shutdown,
     ) -> Result<Self> {
         let start = Cursor {
@@ -54,6 +57,12 @@ impl OpenState {
             )
         };
         let open_feed = || feed::load_checkpoint(&directory.feed_checkpoint()).map(Progress::new);
+        // A copy of the journal has the same tables, but another process acts on them.
+        let is_captured_here = manifest.has_capture && manifest.phase != Phase::Dropped;
+        let backfill_status = BackfillStatus::default();
+        if is_captured_here {
+            backfill_status.set_behind(recovered.tables.values());
+        }
         Ok(Self {
             directory: directory.clone(),
             journal,
@@ -63,10 +72,11 @@ impl OpenState {
             feed_progress: manifest.has_feed.then(open_feed).transpose()?,
             connection: Mutex::default(),
             capture_stats: Mutex::default(),
-            backfill_status: BackfillStatus::default(),
+            backfill_status,
             vacuum_activities: Activities::default(),
             shutdown,
             full_rows: manifest.full_rows,
+            sends_deletes: is_captured_here,
             on_close: None,
         })
     }
@@ -116,7 +126,10 @@ impl OpenState {
         // Searches are readers too, at the position that the aliases show.
         let searches = self.replica.iter().filter_map(Replica::held_at);
         let searches = searches.map(|position| hold(Stage::Apply, position));
+        let keys = self.journal.outstanding().keys_needed_from;
+        let keys = keys.filter(|_| self.sends_deletes);
         feed.chain(searches)
+            .chain(keys.map(|position| hold(Stage::Backfill, position)))
             .chain(pins::holds(&self.directory))
             .collect()
     }

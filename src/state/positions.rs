@@ -5,7 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::open::OpenState;
-use crate::backfill::Backfill;
+use crate::backfill::{Backfill, Behind, Resending};
 use crate::capture::{CaptureStats, ConnectionState};
 use crate::journal::{Journal, Progress, Tail};
 use crate::replica::vacuum::{Activity, Hold};
@@ -28,6 +28,10 @@ pub struct Positions {
     pub clog_cut: Xid,
     pub holds: Vec<Hold>,
     pub backfills: Vec<Backfill>,
+    #[serde(default)]
+    pub resends: Vec<Resending>,
+    #[serde(default)]
+    pub behind: Vec<Behind>,
     pub vacuum: Vec<Activity>,
 }
 
@@ -95,6 +99,8 @@ impl Positions {
             holds: state.holds(),
             vacuum: state.vacuum_activities.list(),
             backfills: state.backfill_status.backfills.lock().clone(),
+            resends: state.backfill_status.resends.lock().clone(),
+            behind: state.backfill_status.behind.lock().clone(),
         }
     }
 

@@ -5,8 +5,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use parking_lot::Mutex;
 
 use super::open::OpenState;
-use crate::replica::vacuum::{Autovacuum, Limits, Options, Pass, Report};
-use crate::types::{Error, Result, Timestamp};
+use crate::replica::vacuum::{Autovacuum, Hold, Holder, Limits, Options, Pass, Report};
+use crate::types::{Error, Result, Stage, Timestamp};
 
 /// The right to vacuum. A command waits for it, and autovacuum yields it to a command.
 #[derive(Default)]
@@ -63,10 +63,20 @@ impl Vacuums {
             }
             Ok(())
         };
+        // Before the holds are read. A later TRUNCATE is not among them, so the horizon must not
+        // pass it.
+        let journaled = Hold {
+            holder: Holder::Stage {
+                stage: Stage::Capture,
+            },
+            position: state.journal.tail().position,
+        };
+        let mut holds = state.holds();
+        holds.extend(state.connection.lock().is_some().then_some(journaled));
         let pass = Pass {
             store: &replica.maintenance(),
             limits,
-            holds: state.holds(),
+            holds,
             activities: &state.vacuum_activities,
             check: &check,
         };

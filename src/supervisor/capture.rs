@@ -261,6 +261,7 @@ impl LocalCapture<'_> {
             scratch: state.directory.path().into(),
             status: state.backfill_status.clone(),
             consumers: self.config.consumers(),
+            topics: self.config.settings.feed.style.topic_names(),
             rate: settings.backfill_rate.0.map(u32::from),
             replica_access: LocalReplica::new(self.pipeline, self.config, &binding.id)?,
         });

@@ -100,7 +100,13 @@ fn open(
     let segment_bytes = config.retention().segment_bytes();
     let (journal, builder) = journal::recover(&directory.journal(), segment_bytes)?;
     Clog::set_aside_if_damaged(&directory.clog(), &journal)?;
-    let mut state = OpenState::open(directory, manifest, journal, shutdown.clone())?;
+    let mut state = OpenState::open(
+        directory,
+        manifest,
+        journal,
+        builder.state(),
+        shutdown.clone(),
+    )?;
     if let (Some(replica), Some(store)) = (&mut state.replica, &config.store) {
         replica.connect(store, &manifest.binding.id, Some(shutdown))?;
     }

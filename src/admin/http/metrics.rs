@@ -1,5 +1,7 @@
 //! The status in Prometheus's text format.
 
+use std::collections::BTreeSet;
+
 use metrics::{counter, describe_counter, describe_gauge, gauge};
 use metrics_exporter_prometheus::PrometheusBuilder;
 
@@ -131,13 +133,21 @@ fn record_flow(status: &Status) {
 }
 
 fn record_gaps(status: &Status) {
-    let help = "Topics that lack records which the feed cannot send again.";
-    set("topics_behind", help, &[], status.topic_gaps.len() as f64);
-    let behind = status
+    let gaps = status
         .topic_gaps
         .iter()
         .flat_map(|gap| gap.tables.iter().map(|table| (&gap.topic, table)));
-    for (topic, table) in behind.take(TABLES_MAX) {
+    let withheld = status.topics_behind.iter();
+    let withheld = withheld.map(|behind| (&behind.topic, &behind.table));
+    let topics = status.topic_gaps.iter().map(|gap| &gap.topic);
+    let topics: BTreeSet<_> = topics
+        .chain(withheld.clone().map(|(topic, _)| topic))
+        .collect();
+    let help = "Topics that lack records which the feed does not send by itself.";
+    set("topics_behind", help, &[], topics.len() as f64);
+    let help = "Tables whose rows or deletes are being sent to consumers after a change.";
+    set("resending_tables", help, &[], status.resends.len() as f64);
+    for (topic, table) in gaps.chain(withheld).take(TABLES_MAX) {
         let help = "1 for each table whose topic lacks records until it is backfilled.";
         set(
             "table_behind",

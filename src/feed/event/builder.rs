@@ -150,7 +150,8 @@ impl EventBuilder {
             Op::Reconcile { row, rows, had } => {
                 self.reconcile(site, &row.cells(columns)?, rows, had, out)
             }
-            Op::Truncate | Op::Dropped => self.truncate(site, out),
+            Op::Truncate => self.truncate(site, !commit.has_wal_record(), out),
+            Op::Dropped => self.truncate(site, false, out),
             Op::Message {
                 prefix, content, ..
             } => self.message(site, prefix, content, out),
@@ -214,13 +215,19 @@ impl EventBuilder {
     }
 
     /// One that is not sent still takes an ordinal, so that the setting renumbers no other event.
-    fn truncate(&mut self, site: Site<'_>, out: &mut impl EventConsumer) -> Result<()> {
-        if self.sends_truncates {
+    /// The one that `opens_copy` of a keyless table is always sent, or every row would be doubled.
+    fn truncate(
+        &mut self,
+        site: Site<'_>,
+        opens_copy: bool,
+        out: &mut impl EventConsumer,
+    ) -> Result<()> {
+        if self.sends_truncates || (opens_copy && site.relation.record_key.is_empty()) {
             return self.row(site, Operation::Truncate, Images::default(), out);
         }
         if out.wants(Some(&site.relation.name)) {
             warn!(
-                "{} was emptied at {}; consumers get an event only with --truncate-events",
+                "{} was emptied at {}; consumers get a truncate event only with --truncate-events",
                 site.relation.name, site.lsn
             );
         }

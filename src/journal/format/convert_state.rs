@@ -7,7 +7,7 @@ use crate::journal::masked::{Coverage, Masked};
 use crate::journal::sighting::{Sighted, Sighting};
 use crate::journal::state::{JournalState, Unfinished, UnfinishedCopy};
 use crate::journal::table_state::{
-    GoneKeys, Job, Membership, Pages, Resend, TableState, TopicState, Work,
+    Clearance, GoneKeys, Job, Membership, Pages, Resend, TableState, TopicState, Work,
 };
 use crate::row::{self, Relation};
 use crate::types::Position;
@@ -42,8 +42,15 @@ convert_both_ways!(TopicState, v2::TopicState, |topic| Self {
     gone: convert_all(topic.gone),
     resend: topic.resend.map(Into::into),
     behind: topic.behind,
+    clearance: topic.clearance.into(),
     dropped_columns: topic.dropped_columns,
     is_empty: topic.is_empty,
+});
+
+convert_both_ways!(Clearance, v2::Clearance, |clearance| match clearance {
+    Source::Limited => Self::Limited,
+    Source::Withheld => Self::Withheld,
+    Source::Requested => Self::Requested,
 });
 
 convert_both_ways!(Membership, v1::Membership, |membership| match membership {

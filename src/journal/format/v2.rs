@@ -105,8 +105,17 @@ pub struct TopicState {
     pub gone: Vec<GoneKeys>,
     pub resend: Option<Resend>,
     pub behind: Option<String>,
+    pub clearance: Clearance,
     pub dropped_columns: BTreeSet<String>,
     pub is_empty: bool,
+}
+
+/// A stored [`crate::journal::Clearance`].
+#[derive(Serialize, Deserialize)]
+pub enum Clearance {
+    Limited,
+    Withheld,
+    Requested,
 }
 
 /// A stored [`crate::journal::GoneKeys`].

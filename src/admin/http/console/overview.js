@@ -66,7 +66,8 @@ function showOverview(status, choose) {
   showState(status.state, ["streaming", "mirroring"].includes(status.state) ? "green" : "amber");
   Object.assign(byId("source"), { textContent: `slot ${status.slot}, publication ${status.publication}`, title: status.source });
   const backfills = status.backfills.slice(0, 5).map((/** @type {any} */ each) => `${each.table} is stale: ${each.obstacle ?? each.reason}`);
-  const notices = [status.cause, ...status.warnings, ...backfills].filter(Boolean);
+  const resends = status.resends.slice(0, 5).map((/** @type {any} */ each) => `${each.table} is being resent: ${each.obstacle ?? each.reason}`);
+  const notices = [status.cause, ...status.warnings, ...backfills, ...resends].filter(Boolean);
   byId("notices").replaceChildren(...notices.map((notice) => element("li", "", notice)));
   showPipeline(status);
 

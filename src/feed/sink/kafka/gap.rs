@@ -68,6 +68,8 @@ impl Gap {
             return false;
         };
         match table.job.as_ref().map(|job| job.work) {
+            // Its rows may have gone to the store alone.
+            _ if table.topic.behind.is_some() => behind.is_being_backfilled = false,
             _ if job_is_done && behind.is_being_backfilled => {
                 return self.remove_is_last(table.oid);
             }
@@ -81,13 +83,7 @@ impl Gap {
     /// What is missing from `topic`, and the remedy.
     pub fn describe(&self, topic: &str) -> String {
         let Self { from, to, .. } = self;
-        let command = |table: &TableName| {
-            format!(
-                "`pgwake backfill '{}'`",
-                table.to_string().replace('\'', "'\\''")
-            )
-        };
-        let commands: Vec<String> = self.tables().map(command).collect();
+        let commands: Vec<String> = self.tables().map(backfill_command).collect();
         let remedy = if commands.is_empty() {
             "no backfill restores them, and this notice ends when pgwake is restarted".into()
         } else {
@@ -97,6 +93,12 @@ impl Gap {
             "topic {topic} is behind: Kafka has lost its records from {from} up to {to}; {remedy}"
         )
     }
+}
+
+/// The command that brings a table's topic up to date, as a shell takes it.
+pub fn backfill_command(table: &TableName) -> String {
+    let name = table.to_string().replace('\'', "'\\''");
+    format!("`pgwake backfill '{name}'`")
 }
 
 #[test]

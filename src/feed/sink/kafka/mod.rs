@@ -27,6 +27,7 @@ mod tracked;
 
 pub use config::KafkaSinkConfig;
 pub use connection::start;
+pub use gap::backfill_command;
 pub use owner::{Arrival, Owner, Prefix};
 pub use receipts::Receipts;
 pub use replay::replay_destination;

@@ -1,4 +1,4 @@
-//! Puts records on their topics. It creates the topics, and handles records that are too large.
+//! Puts records on their topics. It creates the topics, and handles what a topic would refuse.
 
 use std::cell::Cell;
 use std::collections::HashMap;
@@ -22,13 +22,22 @@ pub const BATCH_BYTES: usize = 512 << 10;
 const TOO_LARGE_REMEDY: &str = "raise max.message.bytes on the topic (and message.max.bytes, \
     if --kafka-property sets it), or pass --dead-letter FILE; then start pgwake again";
 
+/// What a topic refuses.
+#[derive(Clone, Copy)]
+struct Limits {
+    /// Its `max.message.bytes`.
+    record_bytes: usize,
+    /// It then refuses a record with no key. `None` where we may not ask.
+    is_compacted: Option<bool>,
+}
+
 /// A Kafka producer of the feed's records.
 pub struct RecordProducer {
     pub client: Producer,
     pub admin: Admin,
     delivery: Delivery,
-    /// The topics in use, each with its `max.message.bytes`.
-    limits: HashMap<String, usize>,
+    /// Of the topics in use.
+    limits: HashMap<String, Limits>,
     /// The client's `batch.size`. It is lowered here for the next producer.
     batch_bytes: Rc<Cell<usize>>,
 }
@@ -66,10 +75,21 @@ impl RecordProducer {
             headers,
             partition: key.is_none().then_some(0),
         };
-        let limit = match self.limits.get(topic) {
-            Some(limit) => *limit,
-            None => self.open_topic(topic)?.1,
+        let is_optional = record.is_optional_truncate();
+        let limits = match self.limits.get(topic) {
+            // Compaction may have been turned on since, and a refusal would halt the feed.
+            Some(limits) if is_optional && limits.is_compacted.is_some() => self.ask(topic)?,
+            Some(limits) => *limits,
+            None => self.create(topic).and_then(|_| self.ask(topic))?,
         };
+        if key.is_none() && limits.is_compacted == Some(true) {
+            if !is_optional {
+                return Err(needs_key(topic));
+            }
+            warn!("topic {topic} is compacted, and gets no truncate event, since that has no key");
+            return Ok(0);
+        }
+        let limit = limits.record_bytes;
         let bytes = message.bytes();
         // Judged before compression, so that the same record is always treated the same.
         if bytes <= limit && self.client.send(&message)? == Sent::Queued {
@@ -88,13 +108,24 @@ impl RecordProducer {
         Ok(bytes)
     }
 
-    /// Creates the topic if it is missing. Also returns its `max.message.bytes`.
-    pub fn open_topic(&mut self, topic: &str) -> Result<(Creation, usize)> {
-        let creation = self
-            .admin
-            .create(topic, self.delivery.topic_partitions, &[])?;
+    /// Creates the topic if it is missing.
+    pub fn open_topic(&mut self, topic: &str) -> Result<Creation> {
+        let creation = self.create(topic)?;
+        self.ask(topic).map(|_| creation)
+    }
+
+    fn create(&self, topic: &str) -> Result<Creation> {
+        self.admin
+            .create(topic, self.delivery.topic_partitions, &[])
+    }
+
+    /// Reads the topic's limits, and remembers them.
+    fn ask(&mut self, topic: &str) -> Result<Limits> {
+        let settings = self.admin.settings(topic)?;
+        let limit = settings.get("max.message.bytes");
         // With no known limit the broker decides, and its refusal is not retried.
-        let limit = self.admin.record_bytes_max(topic)?.unwrap_or(usize::MAX);
+        let limit = limit.and_then(|bytes| bytes.parse().ok());
+        let limit = limit.unwrap_or(usize::MAX);
         // The limit is on batches, so one of many small records could be refused too.
         if limit / 2 < self.batch_bytes.get() {
             self.batch_bytes.set(limit / 2);
@@ -102,9 +133,19 @@ impl RecordProducer {
                 "topic {topic} needs smaller batches"
             )));
         }
-        self.limits.insert(topic.into(), limit);
-        Ok((creation, limit))
+        let policy = settings.get("cleanup.policy");
+        let limits = Limits {
+            record_bytes: limit,
+            is_compacted: policy.map(|policy| policy.contains("compact")),
+        };
+        self.limits.insert(topic.into(), limits);
+        Ok(limits)
     }
+}
+
+fn needs_key(topic: &str) -> Error {
+    let cause = format!("topic {topic} is compacted, and refuses the records of a keyless table");
+    Error::precondition(cause).remedy("set cleanup.policy=delete on it, and start pgwake again")
 }
 
 /// Durable on return, because the checkpoint is about to pass the record.

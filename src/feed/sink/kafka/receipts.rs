@@ -7,7 +7,7 @@ use super::gap::Gap;
 use crate::feed::context::FeedContext;
 use crate::feed::format::v1::{self, VERSION};
 use crate::feed::style::Style;
-use crate::feed::topic::{Claims, SharedTopics};
+use crate::feed::topic::SharedTopics;
 use crate::journal::{Checkpoint, Membership, TableState};
 use crate::kafka::Ack;
 use crate::row::TableOid;
@@ -42,13 +42,6 @@ pub(in crate::feed) struct TopicReceipts {
     pub gap: Option<Gap>,
 }
 
-/// The topic that `style` sends `table` to.
-fn topic_of(style: &Style, table: &TableName) -> Option<String> {
-    Claims::default()
-        .topic(&style.topic_prefix, &style.topic_name, table, None)
-        .ok()
-}
-
 impl Receipts {
     pub fn load(path: &Path) -> Result<Option<Self>> {
         let remedy = "delete that file; the feed then takes its topics' last records for receipts";
@@ -74,15 +67,14 @@ impl Receipts {
         {
             topics.insert(topic, TopicReceipts::default());
         }
-        for table in tables.filter(|table| table.membership != Membership::Left) {
+        let names = style.topic_names();
+        let is_sent = |table: &&TableState| {
+            !matches!(table.membership, Membership::Left | Membership::Dropped)
+        };
+        for table in tables.filter(is_sent) {
             let name = &table.fingerprint.name;
-            if let Some(topic) = topic_of(style, name) {
-                topics
-                    .entry(topic)
-                    .or_default()
-                    .tables
-                    .insert(table.oid, name.clone());
-            }
+            let receipts = topics.entry(names.of(name)).or_default();
+            receipts.tables.insert(table.oid, name.clone());
         }
         Self {
             topics,
@@ -106,8 +98,9 @@ impl Receipts {
                 || (*topic == shared.transaction && style.transaction_topic)
                 || (*topic == shared.aborts && feed.aborts.is_some())
         };
+        let names = style.topic_names();
         self.topics.retain(|topic, receipts| {
-            receipts.keep_tables(|_, name| topic_of(style, name).as_ref() == Some(topic));
+            receipts.keep_tables(|_, name| names.of(name) == *topic);
             !receipts.tables.is_empty() || is_shared_and_on(topic)
         });
     }

@@ -77,7 +77,7 @@ impl<'a> TrackedProducer<'a> {
             return Ok(());
         }
         if !self.receipts.topics.contains_key(topic) {
-            let (creation, _) = self.producer.open_topic(topic)?;
+            let creation = self.producer.open_topic(topic)?;
             let receipts = TopicReceipts {
                 since: if creation == Creation::Created {
                     event
