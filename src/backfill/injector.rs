@@ -12,6 +12,7 @@ use crate::journal::{Audience, Event, Journal, Op, TableState};
 use crate::postgres::{Sql, xacts};
 use crate::row::Relation;
 use crate::runtime::failpoint;
+use crate::schema::Polled;
 use crate::types::{Error, Lsn, Position, Result};
 
 /// The least time between two nudges for one insertion, since each takes an xid.
@@ -105,6 +106,22 @@ impl JournalInjector {
             Ok(())
         };
         Ok(self.insert(sql, events, write).await?.0)
+    }
+
+    /// Journals what a poll has found. It returns once that is durable, and the sightings that it
+    /// judged are no longer outstanding.
+    pub async fn write_polled(&self, sql: &Sql, polled: &Polled) -> Result<()> {
+        let changes = polled.changes.clone();
+        let write = move |opening: &mut Opening<'_>| {
+            for (audience, relation, op) in changes.at(opening.journal.state())? {
+                opening.push_for(audience, &relation, op);
+            }
+            Ok(())
+        };
+        let events = polled.changed.values().map(event).collect();
+        let (lsn, ()) = self.insert(sql, events, write).await?;
+        self.journal.when(|tail| tail.position.covers(lsn)).await;
+        Ok(())
     }
 
     /// Journals a spool's rows, a batch to a transaction. The last has the `events`.

@@ -202,6 +202,9 @@ mod tests {
     fn with_jobs(oids: &[u32]) -> TrackedTables {
         let setup = Setup {
             has_store: true,
+            has_local_store: true,
+            has_feed: true,
+            resend_limit: None,
             holds_schema_changes: false,
         };
         let tables = oids.iter().map(|oid| (TableOid(*oid), table(*oid)));

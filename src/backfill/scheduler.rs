@@ -65,6 +65,9 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
     ) -> Self {
         let setup = Setup {
             has_store: is_shared || context.replica_access.has_store(),
+            has_local_store: context.replica_access.has_store(),
+            has_feed: context.consumers.has_feed,
+            resend_limit: context.consumers.resend_limit,
             holds_schema_changes: policy != Policy::Backfill,
         };
         let tables = TrackedTables::new(tracked, setup);
@@ -74,7 +77,13 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
             poll_interval,
             poll_due: Instant::now(),
             injector: JournalInjector::new(insertions, context.journal.clone()),
-            watch: SchemaWatch::new(tables, &context.binding, &context.masks, &context.guard),
+            watch: SchemaWatch::new(
+                tables,
+                &context.binding,
+                &context.masks,
+                &context.guard,
+                &context.journal,
+            ),
             queue: JobQueue::default(),
             requests: Vec::new(),
             waiting: Vec::new(),
@@ -123,7 +132,10 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
     /// One pass of the loop. A step's error is its job's, and is not returned.
     async fn run_once(&mut self) -> Result<()> {
         let sql = Sql::reuse(&mut self.sql, &self.context.source).await?;
-        if !self.requests.is_empty() || Instant::now() >= self.poll_due {
+        if !self.requests.is_empty()
+            || self.watch.has_sightings()
+            || Instant::now() >= self.poll_due
+        {
             self.poll(&sql, None).await?;
         }
         self.take_requests(&sql).await?;
@@ -144,21 +156,18 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
     /// stale. Polling takes at most a twentieth of the time, however many tables there are.
     async fn poll(&mut self, sql: &Sql, ending: Option<TableOid>) -> Result<()> {
         let started = Instant::now();
-        let mut polled = self.watch.poll(sql, ending).await?;
+        // First, so that the poll sees the DDL that may have caused a mark.
         let stale = self
             .context
             .replica_access
             .stale_tables(self.injector.position())?;
+        let mut polled = self.watch.poll(sql, &ending.into_iter().collect()).await?;
         self.watch.tables.repair_stale(&mut polled.changed, stale);
         let mut pause = self.poll_interval;
-        if polled.changed.is_empty() {
+        if polled.changed.is_empty() && polled.changes.is_empty() {
             pause = pause.max(started.elapsed() * 20);
         } else {
-            let vacated = self.watch.tables.vacated(&polled.changed);
-            let events = polled.changed.values().map(event).collect();
-            self.injector
-                .write(sql, Audience::All, vacated, events)
-                .await?;
+            self.injector.write_polled(sql, &polled).await?;
             self.queue.clear_all_delays();
         }
         self.watch.note_journaled(polled);

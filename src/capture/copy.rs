@@ -6,6 +6,7 @@
 //! thrown away, or committed as far as it came, with the rest left to backfills.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use indicatif::ProgressBar;
@@ -21,7 +22,7 @@ use crate::postgres::{
     Obstacle, Part, Published, Replication, Scan, Source, Sql, publication, published_tables, slot,
     xacts,
 };
-use crate::row::TableOid;
+use crate::row::Relation;
 use crate::runtime::{failpoint, progress_bar};
 use crate::types::{Context, Error, Lsn, Mark, Result, Timestamp, Xid};
 
@@ -158,7 +159,6 @@ impl FirstCopy<'_> {
         table: &Published,
     ) -> Result<Copied> {
         let sql = &snapshot.sql;
-        let oid = table.description.oid;
         snapshot.bar.set_message(table.description.name.to_string());
         let relation = catalog.describe(sql, &table.description).await?;
         let mut masker = self.masks.masker(sql, relation, Basis::Snapshot).await?;
@@ -168,7 +168,7 @@ impl FirstCopy<'_> {
             .close_chunk(Xid::FROZEN, ChunkKind::Ordinary(snapshot.lsn));
         let scan = match Scan::open(sql, table, None).await? {
             Ok(scan) => scan,
-            Err(obstacle) => return Ok(self.leave_to_backfill(table, obstacle)),
+            Err(obstacle) => return Ok(self.leave_to_backfill(&masker.relation, obstacle)),
         };
         let mut pages = Pages {
             done: 0,
@@ -189,17 +189,17 @@ impl FirstCopy<'_> {
                 .await
             {
                 Ok(None) => {}
-                Ok(Some(obstacle)) => return Ok(self.leave_to_backfill(table, obstacle)),
+                Ok(Some(obstacle)) => return Ok(self.leave_to_backfill(&masker.relation, obstacle)),
                 Err(error) if error.is_busy() => return Ok(ControlFlow::Break(error.cause)),
                 Err(error) => return Err(error),
             }
             if pages.done >= pages.all {
-                self.journal_progress(oid, None);
+                self.journal_progress(&masker.relation, None);
                 return Ok(ControlFlow::Continue(()));
             }
             // Without a key, a later snapshot could not tell which of its rows have been copied.
             if !masker.relation.key.is_empty() {
-                self.journal_progress(oid, Some(Work::Backfill(Some(pages))));
+                self.journal_progress(&masker.relation, Some(Work::Backfill(Some(pages))));
             }
             failpoint::hold("copy-round-done");
         }
@@ -207,15 +207,15 @@ impl FirstCopy<'_> {
 
     /// Leaves a table to a backfill. Unless only that table has changed, all later ones are left
     /// too.
-    fn leave_to_backfill(&mut self, table: &Published, obstacle: Obstacle) -> Copied {
-        let name = &table.description.name;
+    fn leave_to_backfill(&mut self, table: &Arc<Relation>, obstacle: Obstacle) -> Copied {
+        let name = &table.name;
         match obstacle {
             Obstacle::Changed => {
                 warn!(
                     "{name} was truncated, rewritten or replaced after the snapshot was taken, \
                      so it will be backfilled"
                 );
-                self.journal_progress(table.description.oid, Some(Work::Backfill(None)));
+                self.journal_progress(table, Some(Work::Backfill(None)));
                 ControlFlow::Continue(())
             }
             Obstacle::Locked => ControlFlow::Break(format!("{name} is locked")),
@@ -290,9 +290,10 @@ impl FirstCopy<'_> {
     }
 
     /// Journals what would be left to do if the copy ended here.
-    fn journal_progress(&mut self, oid: TableOid, work: Option<Work>) {
-        if let Some(table) = self.journal.state().tables.get(&oid).cloned() {
+    fn journal_progress(&mut self, shape: &Arc<Relation>, work: Option<Work>) {
+        if let Some(table) = self.journal.state().tables.get(&shape.oid).cloned() {
             let table = Box::new(TableState {
+                shape: Some(shape.clone()),
                 job: work.map(|work| Job::new(work, INTERRUPTED)),
                 ..table
             });

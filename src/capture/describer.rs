@@ -1,13 +1,17 @@
-//! Turns the stream's Relation messages into maskers, and makes those again when the masks may have
-//! changed.
+//! Turns the stream's Relation messages into maskers, and makes those again when the masks, or what
+//! the last poll knew of the table, may have changed.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
 
+use super::lookout::Lookout;
 use super::mask::{Basis, Masks, TableMasker};
-use crate::journal::Builder;
-use crate::postgres::Sql;
+use super::tracker::Transaction;
+use crate::journal::{Builder, JournalState};
 use crate::postgres::catalog::{Catalog, RelationMessage};
-use crate::row::TableOid;
+use crate::postgres::numbering::StreamPlace;
+use crate::postgres::{Sql, missing};
+use crate::row::{Relation, TableOid};
 use crate::types::{Context, Mark, Result};
 
 /// What a table's masker was made from.
@@ -17,14 +21,25 @@ struct Described {
     revision: u64,
     /// The newest mark, if a column was masked in doubt. A later one may settle that.
     in_doubt_at: Option<Mark>,
+    polled: Polled,
+}
+
+/// What a description takes from the last poll: the shape, and the hash of the enums' labels.
+type Polled = Option<(Option<Arc<Relation>>, u64)>;
+
+fn polled(state: &JournalState, oid: TableOid) -> Polled {
+    let table = state.tables.get(&oid)?;
+    Some((table.shape.clone(), table.fingerprint.labels.1))
 }
 
 /// Describes the stream's tables. It lives as long as one connection.
 pub struct Describer {
     pub catalog: Catalog,
+    pub lookout: Lookout,
     masks: Masks,
-    /// Empty without masks, since a masker then never goes out of date.
     described: HashMap<TableOid, Described>,
+    /// The tables that a poll has changed since they were described.
+    repolled: HashSet<TableOid>,
 }
 
 impl Describer {
@@ -32,7 +47,9 @@ impl Describer {
         Self {
             catalog: Catalog::default(),
             masks,
+            lookout: Lookout::default(),
             described: HashMap::new(),
+            repolled: HashSet::new(),
         }
     }
 
@@ -41,45 +58,77 @@ impl Describer {
         &mut self,
         sql: &Sql,
         message: &RelationMessage,
+        transaction: Transaction,
         journal: &mut Builder,
     ) -> Result<TableMasker> {
         let revision = self.masks.revision();
-        let describe = async {
-            let relation = self.catalog.describe(sql, message).await?;
-            self.masks
-                .masker(sql, relation, Basis::Stream(journal.state()))
-                .await
-        };
-        let masker = describe
+        let masker = self
+            .masker(sql, message, transaction, journal.state())
             .await
             .context(|| format!("cannot describe {}", message.name))?;
         if !self.masks.is_empty() {
             self.masks.record(journal);
-            let in_doubt_at = masker.is_in_doubt.then_some(journal.state().mark);
-            let described = Described {
-                message: message.clone(),
-                revision,
-                in_doubt_at,
-            };
-            if self
-                .described
-                .insert(message.oid, described)
-                .is_some_and(|old| old.in_doubt_at.is_some())
-            {
-                // Rows have been masked in doubt up to now.
-                self.masks.note_remasked(message.oid);
-            }
+        }
+        let described = Described {
+            message: message.clone(),
+            revision,
+            in_doubt_at: masker.is_in_doubt.then_some(journal.state().mark),
+            polled: polled(journal.state(), message.oid),
+        };
+        self.repolled.remove(&message.oid);
+        let old = self.described.insert(message.oid, described);
+        if old.is_some_and(|old| old.in_doubt_at.is_some()) {
+            // Rows have been masked in doubt up to now.
+            self.masks.note_remasked(message.oid);
         }
         Ok(masker)
     }
 
+    async fn masker(
+        &mut self,
+        sql: &Sql,
+        message: &RelationMessage,
+        transaction: Transaction,
+        state: &JournalState,
+    ) -> Result<TableMasker> {
+        let table = state.tables.get(&message.oid);
+        let place = StreamPlace {
+            xid: transaction.xid,
+            commits: transaction.commits,
+            had_ended: &|xid| state.had_ended(xid),
+            known: table.and_then(|table| table.shape.as_deref()),
+        };
+        let mut source = self.catalog.describe_at(sql, message, &place).await?;
+        if let Some(table) = table {
+            missing::fill(sql, &mut source, &table.fingerprint).await?;
+        }
+        if let Some(known) = place.known {
+            source.inherit(known);
+        }
+        let masker = self.masks.masker(sql, source.clone(), Basis::Stream(state));
+        let masker = masker.await?;
+        self.lookout.describe(&source, &masker.relation, state);
+        Ok(masker)
+    }
+
+    /// Takes note that tables may have been journaled anew.
+    pub fn note_opening(&mut self, state: &JournalState) {
+        let changed = (self.described.iter())
+            .filter(|(oid, described)| described.polled != polled(state, **oid));
+        self.repolled.extend(changed.map(|(oid, _)| *oid));
+    }
+
     /// The table's last Relation message, if it has to be described again before its next change.
     pub fn outdated(&self, table: TableOid, journal: &Builder) -> Option<RelationMessage> {
+        let is_repolled = self.repolled.contains(&table);
+        if self.masks.is_empty() && !is_repolled {
+            return None;
+        }
         let described = self.described.get(&table)?;
         let may_be_settled = described
             .in_doubt_at
             .is_some_and(|mark| mark != journal.state().mark);
-        (may_be_settled || described.revision != self.masks.revision())
+        (is_repolled || may_be_settled || described.revision != self.masks.revision())
             .then(|| described.message.clone())
     }
 }

@@ -34,6 +34,7 @@ mod copy_text;
 mod describer;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod lookout;
 mod marks;
 mod mask;
 mod opening;

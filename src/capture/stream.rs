@@ -17,10 +17,11 @@ use super::pgoutput::{self, Message};
 use super::sampler::{MarkRequest, Sampler};
 use super::stats::CaptureStats;
 use super::tracker::{self, Tracker};
-use crate::journal::{Builder, Event, Writer};
+use crate::journal::{Builder, Event, Op, Writer};
 use crate::postgres::catalog::RelationMessage;
 use crate::postgres::xacts::{self, Uncommitted};
 use crate::postgres::{Inbound, Sql};
+use crate::row::TableOid;
 use crate::runtime::Shutdown;
 use crate::types::{Error, Lsn, Position, Result, Timestamp};
 
@@ -220,16 +221,22 @@ impl<'a> Stream<'a> {
             self.open_before(commit, sent).await?;
         }
         match &message {
-            Message::Relation(relation) => self.describe(relation).await?,
+            Message::Relation(relation) => {
+                self.describer.lookout.note_message(relation.oid);
+                self.describe(relation).await?
+            }
             Message::Type { oid, schema, name } => {
                 self.describer
                     .catalog
                     .announce(*oid, schema.clone(), name.clone())
             }
-            Message::Change { table, .. } => {
+            Message::Change { table, op, .. } => {
                 self.stats.changes += 1;
-                if let Some(relation) = self.describer.outdated(*table, self.pipeline.journal) {
-                    self.describe(&relation).await?;
+                self.look_at(*table, *op).await?;
+            }
+            Message::Truncate { tables, .. } => {
+                for table in tables {
+                    self.look_at(*table, Op::Truncate).await?;
                 }
             }
             Message::Commit(ending)
@@ -259,10 +266,21 @@ impl<'a> Stream<'a> {
         self.tracker.step(message, lsn, sent, self.pipeline.journal)
     }
 
+    /// Brings a change's masker up to date, and reports what the change shows of its table.
+    async fn look_at(&mut self, table: TableOid, op: Op<'_>) -> Result<()> {
+        if let Some(relation) = self.describer.outdated(table, self.pipeline.journal) {
+            self.describe(&relation).await?;
+        }
+        let state = self.pipeline.journal.state();
+        let report = |what| self.tracker.sight(table, what);
+        self.describer.lookout.look(table, op, state, report)
+    }
+
     async fn describe(&mut self, relation: &RelationMessage) -> Result<()> {
+        let transaction = self.tracker.transaction();
         let masker = self
             .describer
-            .describe(&self.sql, relation, self.pipeline.journal)
+            .describe(&self.sql, relation, transaction, self.pipeline.journal)
             .await?;
         self.tracker.describe(masker);
         Ok(())
@@ -288,6 +306,7 @@ impl<'a> Stream<'a> {
                 lsn: Lsn(next.0 - 1),
                 time,
             });
+            self.describer.note_opening(self.pipeline.journal.state());
             self.pipeline.writer.append(self.pipeline.journal).await?;
         }
         Ok(())

@@ -8,7 +8,7 @@ use tracing::warn;
 
 use super::mask::TableMasker;
 use super::pgoutput::{Ending, Message};
-use crate::journal::{Builder, Change, ChunkKind, Commit, Event, Op, Seen, Settled};
+use crate::journal::{Builder, Change, ChunkKind, Commit, Event, Op, Seen, Settled, Sighted};
 use crate::postgres::xacts::NUDGE_PREFIX;
 use crate::row::{Relation, TableOid};
 use crate::types::{Error, Lsn, Mark, Position, Result, Timestamp, Xid, Xid32, XidRange, XidSet};
@@ -34,6 +34,14 @@ enum State {
     },
 }
 
+/// The transaction that the stream is in.
+#[derive(Clone, Copy)]
+pub struct Transaction {
+    pub xid: Xid,
+    /// It is neither streamed nor being prepared.
+    pub commits: bool,
+}
+
 /// The state machine of one connection's stream. A message that does not fit its state, or a commit
 /// that the journal has passed, is `Diverged`.
 pub struct Tracker {
@@ -44,6 +52,8 @@ pub struct Tracker {
     no_table: Arc<Relation>,
     /// For each streamed transaction, the subxids that made changes and were not reported aborted.
     subxids: HashMap<Xid, XidSet>,
+    /// The open chunk's sightings. An event cannot stand inside a chunk.
+    sighted: Vec<(TableOid, Sighted)>,
     /// Postgres 15 sends Commit Prepared alone for a transaction that changed no row; 18 sends
     /// nothing.
     commits_empty_prepared: bool,
@@ -57,6 +67,7 @@ impl Tracker {
             maskers: HashMap::new(),
             no_table: Arc::new(Relation::none()),
             subxids: HashMap::new(),
+            sighted: Vec::new(),
             commits_empty_prepared: server_version < 18_00_00,
         }
     }
@@ -73,6 +84,33 @@ impl Tracker {
             self.state,
             State::Streamed { .. } | State::Repeated { streamed: true }
         )
+    }
+
+    /// Outside a transaction whose changes count, it gives one that is older than any.
+    pub fn transaction(&self) -> Transaction {
+        let (xid, commits) = match self.state {
+            State::Ordinary { xid, .. } => (xid, true),
+            State::Streamed { xid } | State::Preparing { xid } => (xid, false),
+            State::Between | State::Repeated { .. } => (Xid::FROZEN, false),
+        };
+        Transaction { xid, commits }
+    }
+
+    /// Has a sighting journaled with the open chunk.
+    pub fn sight(&mut self, table: TableOid, what: Sighted) {
+        let sighted = (table, what);
+        if !matches!(self.state, State::Repeated { .. }) {
+            self.sighted.retain(|earlier| *earlier != sighted);
+            self.sighted.push(sighted);
+        }
+    }
+
+    fn close_chunk(&mut self, xid: Xid, kind: ChunkKind, journal: &mut Builder) {
+        journal.close_chunk(xid, kind);
+        for (table, what) in self.sighted.drain(..) {
+            journal.push_event(Event::Sighted { xid, table, what });
+        }
+        self.state = State::Between;
     }
 
     /// Sets the masker through which a table's next changes go.
@@ -200,17 +238,14 @@ impl Tracker {
                 };
             }
             (State::Ordinary { xid, commit_lsn }, Message::Commit(ending)) => {
-                journal.close_chunk(xid, ChunkKind::Ordinary(commit_lsn));
-                self.state = State::Between;
+                self.close_chunk(xid, ChunkKind::Ordinary(commit_lsn), journal);
                 commit(xid, ending, sent, journal)?;
             }
             (State::Streamed { xid }, Message::StreamStop) => {
-                journal.close_chunk(xid, ChunkKind::Staged);
-                self.state = State::Between;
+                self.close_chunk(xid, ChunkKind::Staged, journal);
             }
             (State::Preparing { xid }, Message::Prepare { gid, ending, .. }) => {
-                journal.close_chunk(xid, ChunkKind::Staged);
-                self.state = State::Between;
+                self.close_chunk(xid, ChunkKind::Staged, journal);
                 prepare(xid, gid, ending, journal);
             }
             (State::Between, Message::Prepare { xid, gid, ending }) => {

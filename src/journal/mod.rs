@@ -53,7 +53,7 @@ pub use recovery::recover;
 pub use retention::{Retention, Trimmer};
 pub use search::Retained;
 pub use segments::{Journal, Tail};
-pub use sighting::{Outstanding, Sighted, Sighting, Sightings};
+pub use sighting::{Sighted, Sighting, Sightings};
 pub use state::JournalState;
 pub use table_state::{
     Clearance, GoneKeys, Job, Membership, Pages, Resend, TableState, TopicState, Work,

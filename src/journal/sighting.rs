@@ -1,13 +1,18 @@
 //! Sightings: what the stream has shown of a table that the last poll of the catalog did not.
 //!
 //! A change that is undone between two polls leaves no trace in the catalog, but the rows that were
-//! written meanwhile keep its effect. So capture journals what it sees, and the next poll judges it.
+//! written meanwhile keep its effect. So capture journals what it sees, and the next poll judges
+//! it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::row::{Relation, TableOid};
-use crate::types::Position;
+use crate::types::{Position, Xid};
+
+/// A table's sightings are merged from this many on. A merged one cannot be judged until its latest
+/// transaction is visible.
+const UNMERGED_MAX: usize = 64;
 
 /// What was seen.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,6 +23,8 @@ pub enum Sighted {
     Leaf(TableOid),
     /// A value had the enum label with this hash.
     Label(u64),
+    /// Its transaction was open while a label was renamed, and may have written the old one.
+    OldLabels,
     /// The table was truncated while it had this shape.
     Truncate(Arc<Relation>),
 }
@@ -26,6 +33,8 @@ pub enum Sighted {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sighting {
     pub what: Sighted,
+    /// The latest of its transactions.
+    pub xid: Xid,
     pub from: Position,
     pub to: Position,
 }
@@ -42,10 +51,12 @@ pub struct Outstanding {
     pub keys_needed_from: Option<Position>,
 }
 
-/// Adds a sighting. One that is seen again moves to the end, so the list grows only with the DDL.
+/// Adds a sighting. In a long list it takes the place of equal ones, so that grows only with DDL.
 pub(super) fn add(sightings: &mut Vec<Sighting>, mut new: Sighting) {
-    for old in sightings.extract_if(.., |old| old.what == new.what) {
-        new.from = new.from.min(old.from);
+    if sightings.len() >= UNMERGED_MAX {
+        for old in sightings.extract_if(.., |old| old.what == new.what) {
+            new.from = new.from.min(old.from);
+        }
     }
     sightings.push(new);
 }

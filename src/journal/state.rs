@@ -62,6 +62,14 @@ pub struct Unfinished {
 }
 
 impl Unfinished {
+    /// Each chunk may report the same again. Only a shape's place in the order matters.
+    fn sight(&mut self, table: TableOid, what: &Sighted, at: Position) {
+        let is_same = |(of, seen, _): &mut (_, Sighted, _)| *of == table && seen == what;
+        let earlier = self.sighted.extract_if(.., is_same).map(|(_, _, at)| at);
+        let at = earlier.min().unwrap_or(at);
+        self.sighted.push((table, what.clone(), at));
+    }
+
     pub(super) fn state(&self) -> OpenState {
         match self.prepared {
             Some(_) => OpenState::Prepared,
@@ -122,8 +130,7 @@ impl JournalState {
             }
             Event::Sighted { xid, table, what } => {
                 if let Some(transaction) = self.unfinished.get_mut(xid) {
-                    let sighted = (*table, what.clone(), self.position);
-                    transaction.sighted.push(sighted);
+                    transaction.sight(*table, what, self.position);
                 }
             }
             Event::Server(server) => self.server = Some(*server),
@@ -139,6 +146,17 @@ impl JournalState {
             if sightings.is_empty() {
                 self.sightings.remove(&table.oid);
             }
+        }
+        let renames = |table: &TableState| {
+            let columns = table.shape.iter().flat_map(|shape| &shape.columns);
+            Vec::from_iter(columns.flat_map(|column| column.renamed_labels.clone()))
+        };
+        if (self.tables.get(&table.oid)).is_some_and(|old| renames(old) != renames(table)) {
+            let staged = self
+                .unfinished
+                .values_mut()
+                .filter(|each| !each.is_ordinary);
+            staged.for_each(|each| each.sight(table.oid, &Sighted::OldLabels, self.position));
         }
         if table.is_forgotten() {
             self.tables.remove(&table.oid);
@@ -209,9 +227,13 @@ impl JournalState {
         self.commit_time = self.commit_time.max(commit.time);
         let transaction = self.unfinished.remove(&commit.xid).unwrap_or_default();
         for (table, what, from) in transaction.sighted {
-            let to = commit.end;
-            let sightings = self.sightings.entry(table).or_default();
-            sighting::add(sightings, Sighting { what, from, to });
+            let sighting = Sighting {
+                what,
+                xid: commit.xid,
+                from,
+                to: commit.end,
+            };
+            sighting::add(self.sightings.entry(table).or_default(), sighting);
         }
         if commit.has_wal_record() {
             self.last_commit = commit.lsn;

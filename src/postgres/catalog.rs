@@ -1,38 +1,15 @@
-//! Completes the stream's description of a table from the source's catalog: its key and its types.
+//! Completes the stream's description of a table from the catalog: its numbers, keys and types.
 
 use std::collections::HashMap;
 
+pub use super::message::{MessageColumn, RelationMessage};
+use super::numbering::{self, Numbered, StreamPlace};
 use super::sql::Sql;
-use crate::row::{Column, Relation, TableOid, Type, oid};
-use crate::types::{Error, Result, TableName};
+use crate::row::{Column, Relation, Type, oid};
+use crate::types::{Error, Result};
 
 /// How deep arrays and composites may be nested. The encoder recurses this deep.
 const NESTING_MAX: usize = 24;
-
-/// A table as pgoutput describes it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct RelationMessage {
-    pub oid: TableOid,
-    pub name: TableName,
-    pub full_identity: bool,
-    pub columns: Vec<MessageColumn>,
-}
-
-impl RelationMessage {
-    fn indexes(&self, keep: impl Fn(&MessageColumn) -> bool) -> Vec<usize> {
-        let all = 0..self.columns.len();
-        all.filter(|&index| keep(&self.columns[index])).collect()
-    }
-}
-
-/// A column of a Relation message. It has no number: only its name and its place identify it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct MessageColumn {
-    pub name: String,
-    pub type_oid: u32,
-    pub typmod: i32,
-    pub in_identity: bool,
-}
 
 /// Resolves types for one connection. Only built-in ones are cached, since the user's can be
 /// altered.
@@ -49,22 +26,84 @@ impl Catalog {
         self.announced.insert(type_oid, (schema, name));
     }
 
-    /// Completes a Relation message. The catalog is read as it is now, which may be later than the
-    /// message.
+    /// Completes a description that was made under the connection's own snapshot.
     pub async fn describe(&mut self, sql: &Sql, message: &RelationMessage) -> Result<Relation> {
-        let query = include_str!("queries/column_declarations.sql");
-        let mut declared: HashMap<String, (bool, Option<String>)> = HashMap::new();
-        for row in sql.rows(query, &[&message.oid.0]).await? {
-            declared.insert(row.try_get(0)?, (row.try_get(1)?, row.try_get(2)?));
+        let declared = declarations(sql, message).await?;
+        let numbered = by_name(message, |name| Some(declared.get(name)?.number));
+        self.complete(sql, message, &numbered, declared).await
+    }
+
+    /// Completes a Relation message of the stream. The catalog is read as it is now, which may be
+    /// much later.
+    pub async fn describe_at(
+        &mut self,
+        sql: &Sql,
+        message: &RelationMessage,
+        place: &StreamPlace<'_>,
+    ) -> Result<Relation> {
+        let Some(numbered) = numbering::number(sql, message, place).await? else {
+            return self.describe_absent(sql, message, place.known).await;
+        };
+        let declared = declarations(sql, message).await?;
+        let mut relation = self.complete(sql, message, &numbered, declared).await?;
+        // The index may be gone since, and the order of its columns with it.
+        if let Some(known) = place
+            .known
+            .and_then(|known| places(&known.record_key, known, &relation))
+            && relation.record_key != known
+            && known.len() == relation.key.len()
+            && known.iter().all(|index| relation.key.contains(index))
+            && record_key(sql, &relation, &numbered).await?.is_none()
+        {
+            relation.record_key = known;
         }
+        Ok(relation)
+    }
+
+    /// For a table that is dropped, or not yet committed. Its records must keep the key that they
+    /// had, and only the last poll still knows that.
+    async fn describe_absent(
+        &mut self,
+        sql: &Sql,
+        message: &RelationMessage,
+        known: Option<&Relation>,
+    ) -> Result<Relation> {
+        let number = |name: &str| known?.columns.iter().find(|each| each.name == name)?.number;
+        let numbered = by_name(message, number);
+        let mut relation = self
+            .complete(sql, message, &numbered, HashMap::new())
+            .await?;
+        if let Some(known) = known {
+            let key = places(&known.key, known, &relation).unwrap_or_default();
+            if message.full_identity {
+                relation.key.clone_from(&key);
+                relation.deferrable = known.deferrable && !key.is_empty();
+            }
+            if relation.key == key {
+                relation.record_key = places(&known.record_key, known, &relation).unwrap_or(key);
+            }
+        }
+        Ok(relation)
+    }
+
+    async fn complete(
+        &mut self,
+        sql: &Sql,
+        message: &RelationMessage,
+        numbered: &[Numbered],
+        mut declared: HashMap<String, Declaration>,
+    ) -> Result<Relation> {
         let mut columns = Vec::with_capacity(message.columns.len());
-        for column in &message.columns {
-            let (required, default) = declared.remove(&column.name).unwrap_or_default();
+        for (column, numbered) in message.columns.iter().zip(numbered) {
+            let present_name = numbered.present_name.as_ref();
+            let declaration = present_name.and_then(|name| declared.remove(name));
+            let declaration = declaration.unwrap_or_default();
             let (ty, typmod) = self.resolve(sql, column.type_oid, column.typmod, 0).await?;
             columns.push(Column {
                 typmod,
-                required,
-                default,
+                required: declaration.required,
+                default: declaration.default,
+                number: numbered.number,
                 ..Column::new(&column.name, ty)
             });
         }
@@ -81,16 +120,15 @@ impl Catalog {
             // The stream flags every column, so the primary key has to come from the catalog.
             let query = include_str!("queries/full_identity_key.sql");
             let row = sql.row(query, &[&message.oid.0]).await?;
-            let primary: Vec<String> = row.try_get(0)?;
-            relation.key = message.indexes(|column| primary.contains(&column.name));
-            if relation.key.len() != primary.len() {
-                relation.key.clear();
-            }
+            relation.key =
+                indexes_of(numbered, &row.try_get::<_, Vec<&str>>(0)?).unwrap_or_default();
+            relation.key.sort_unstable();
             // A partition that is not FULL itself sends its key and false NULLs.
             relation.full_identity = row.try_get(1)?;
             relation.deferrable = !relation.key.is_empty() && row.try_get(2)?;
         }
-        relation.record_key = record_key(sql, &relation).await?;
+        let record_key = record_key(sql, &relation, numbered).await?;
+        relation.record_key = record_key.unwrap_or_else(|| relation.key.clone());
         Ok(relation)
     }
 
@@ -184,28 +222,69 @@ impl Catalog {
     }
 }
 
+/// What the catalog says of a column, and the stream does not.
+#[derive(Default)]
+struct Declaration {
+    number: i16,
+    required: bool,
+    default: Option<String>,
+}
+
+/// By the columns' present names.
+async fn declarations(
+    sql: &Sql,
+    message: &RelationMessage,
+) -> Result<HashMap<String, Declaration>> {
+    let query = include_str!("queries/column_declarations.sql");
+    let mut declared = HashMap::new();
+    for row in sql.rows(query, &[&message.oid.0]).await? {
+        let declaration = Declaration {
+            number: row.try_get(1)?,
+            required: row.try_get(2)?,
+            default: row.try_get(3)?,
+        };
+        declared.insert(row.try_get(0)?, declaration);
+    }
+    Ok(declared)
+}
+
+fn by_name(message: &RelationMessage, number: impl Fn(&str) -> Option<i16>) -> Vec<Numbered> {
+    let numbered = |column: &MessageColumn| Numbered {
+        number: number(&column.name),
+        present_name: Some(column.name.clone()),
+    };
+    message.columns.iter().map(numbered).collect()
+}
+
+/// The places of the columns that have these names now, if all are there.
+fn indexes_of(numbered: &[Numbered], names: &[&str]) -> Option<Vec<usize>> {
+    let is = |column: &Numbered, name: &str| column.present_name.as_deref() == Some(name);
+    let index = |name: &&str| numbered.iter().position(|column| is(column, name));
+    names.iter().map(index).collect()
+}
+
+/// The places in `relation` of these columns of `known`, if all are there.
+fn places(indexes: &[usize], known: &Relation, relation: &Relation) -> Option<Vec<usize>> {
+    let place = |&index: &usize| relation.index_of(known.columns.get(index)?);
+    indexes.iter().map(place).collect()
+}
+
 /// The key of the feed's records, as Debezium chooses it: the primary key, or else the first unique
 /// index by name. But it must tell all rows apart, and an old row must carry it.
-async fn record_key(sql: &Sql, relation: &Relation) -> Result<Vec<usize>> {
+async fn record_key(
+    sql: &Sql,
+    relation: &Relation,
+    numbered: &[Numbered],
+) -> Result<Option<Vec<usize>>> {
     let query = include_str!("queries/unique_keys.sql");
+    let is_carried = |index: &usize| {
+        relation.full_identity || relation.key.is_empty() || relation.key.contains(index)
+    };
     for row in sql.rows(query, &[&relation.oid.0]).await? {
-        let place = |name: &&str| {
-            relation
-                .columns
-                .iter()
-                .position(|column| column.name == *name)
-        };
-        let carried = |index: &usize| {
-            relation.full_identity || relation.key.is_empty() || relation.key.contains(index)
-        };
-        let key: Option<Vec<usize>> = row
-            .try_get::<_, Vec<&str>>(0)?
-            .iter()
-            .map(|name| place(name).filter(carried))
-            .collect();
-        if let Some(key) = key {
+        let key = indexes_of(numbered, &row.try_get::<_, Vec<&str>>(0)?);
+        if key.as_ref().is_some_and(|key| key.iter().all(is_carried)) {
             return Ok(key);
         }
     }
-    Ok(relation.key.clone())
+    Ok(None)
 }

@@ -1,4 +1,4 @@
-//! Tables' columns by number, with who last changed each, for the masks. It locks no table.
+//! Tables' columns by number, with who last changed each. It locks no table.
 
 use tokio_postgres::Row;
 
@@ -32,6 +32,8 @@ pub struct CatalogTable {
 pub struct CatalogColumn {
     pub number: i16,
     pub name: String,
+    /// Its type's `typlen`.
+    pub length: i16,
     pub is_dropped: bool,
     pub is_generated: bool,
     /// The columns that it is generated from.
@@ -76,6 +78,7 @@ pub async fn read(
         let column = CatalogColumn {
             number: row.try_get("attnum")?,
             name: row.try_get("attname")?,
+            length: row.try_get("attlen")?,
             is_dropped: row.try_get("attisdropped")?,
             is_generated: row.try_get("generated")?,
             inputs: row.try_get("inputs")?,

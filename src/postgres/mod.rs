@@ -3,6 +3,7 @@
 //! `Sql` is an ordinary connection and `Replication` a walsender's. The longer statements are in
 //! `queries/`, and `errors` gives each of the server's errors its kind.
 
+pub mod align;
 mod candidates;
 pub mod catalog;
 mod coalescing;
@@ -16,6 +17,9 @@ mod guard;
 pub mod health;
 pub mod history;
 mod members;
+mod message;
+pub mod missing;
+pub mod numbering;
 mod passfile;
 pub mod publication;
 mod published;
@@ -35,7 +39,7 @@ pub use candidates::{
 pub use conninfo::ConnInfo;
 pub use endpoint::Source;
 pub use guard::{Guard, successor_of};
-pub use published::{Published, published_table, published_tables};
+pub use published::{Published, published_table, published_tables, relation_message};
 pub use replication::{Inbound, Outbound, Replication};
 pub use scan::{Obstacle, Part, Scan};
 pub use sql::Sql;

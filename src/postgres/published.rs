@@ -18,7 +18,8 @@ pub struct Published {
 
 /// The publication's tables. Refuses one that the role cannot read whole.
 pub async fn published_tables(sql: &Sql, publication: &str) -> Result<Vec<Published>> {
-    find(sql, publication, None).await
+    let rows = find(sql, publication, None).await?;
+    rows.iter().map(read_published).collect()
 }
 
 /// One table, if it is published.
@@ -27,10 +28,21 @@ pub async fn published_table(
     publication: &str,
     oid: TableOid,
 ) -> Result<Option<Published>> {
-    Ok(find(sql, publication, Some(oid)).await?.pop())
+    let rows = find(sql, publication, Some(oid)).await?;
+    rows.first().map(read_published).transpose()
 }
 
-async fn find(sql: &Sql, publication: &str, only: Option<TableOid>) -> Result<Vec<Published>> {
+/// The message that the stream would send for a table, whether or not the role can read it.
+pub async fn relation_message(
+    sql: &Sql,
+    publication: &str,
+    oid: TableOid,
+) -> Result<Option<RelationMessage>> {
+    let rows = find(sql, publication, Some(oid)).await?;
+    rows.first().map(read_message).transpose()
+}
+
+async fn find(sql: &Sql, publication: &str, only: Option<TableOid>) -> Result<Vec<Row>> {
     // Before 18 no generated column is sent.
     let sent = match sql.version {
         ..18_00_00 => "attgenerated = '' AND (attnum = ANY (list)) IS NOT FALSE",
@@ -45,27 +57,18 @@ async fn find(sql: &Sql, publication: &str, only: Option<TableOid>) -> Result<Ve
         members = with_members(sql.version, about),
         sent = sent,
     );
-    let rows = match only {
-        Some(oid) => sql.rows(&query, &[&publication, &oid.0]).await?,
+    match only {
+        Some(oid) => sql.rows(&query, &[&publication, &oid.0]).await,
         None => {
             sql.rows_without_loops(&query, &[&publication, &None::<u32>])
-                .await?
+                .await
         }
-    };
-    rows.iter().map(read_published).collect()
+    }
 }
 
 fn read_published(row: &Row) -> Result<Published> {
-    fn list<'a, T: tokio_postgres::types::FromSql<'a>>(
-        row: &'a Row,
-        index: usize,
-    ) -> Result<Vec<T>> {
-        Ok(row.try_get::<_, Option<Vec<T>>>(index)?.unwrap_or_default())
-    }
-    let name = TableName {
-        schema: row.try_get(1)?,
-        table: row.try_get(2)?,
-    };
+    let description = read_message(row)?;
+    let name = &description.name;
     let me: &str = row.try_get(12)?;
     if !row.try_get::<_, bool>(10)? {
         let schema = quote_identifier(&name.schema);
@@ -84,6 +87,20 @@ fn read_published(row: &Row) -> Result<Published> {
         ))
         .remedy(format!("run ALTER ROLE {me} BYPASSRLS;")));
     }
+    Ok(Published {
+        description,
+        row_filter: row.try_get(4)?,
+        rows_estimate: row.try_get::<_, i64>(5)? as u64,
+    })
+}
+
+fn read_message(row: &Row) -> Result<RelationMessage> {
+    fn list<'a, T: tokio_postgres::types::FromSql<'a>>(
+        row: &'a Row,
+        index: usize,
+    ) -> Result<Vec<T>> {
+        Ok(row.try_get::<_, Option<Vec<T>>>(index)?.unwrap_or_default())
+    }
     let columns = (list(row, 6)?
         .into_iter()
         .zip(list(row, 7)?)
@@ -96,14 +113,13 @@ fn read_published(row: &Row) -> Result<Published> {
         in_identity,
     })
     .collect();
-    Ok(Published {
-        description: RelationMessage {
-            oid: TableOid(row.try_get(0)?),
-            name,
-            full_identity: row.try_get(3)?,
-            columns,
+    Ok(RelationMessage {
+        oid: TableOid(row.try_get(0)?),
+        name: TableName {
+            schema: row.try_get(1)?,
+            table: row.try_get(2)?,
         },
-        row_filter: row.try_get(4)?,
-        rows_estimate: row.try_get::<_, i64>(5)? as u64,
+        full_identity: row.try_get(3)?,
+        columns,
     })
 }

@@ -1,5 +1,6 @@
 //! A digest of a table's catalog entries, to notice the DDL that the stream does not carry.
 
+use super::relation::TableOid;
 use crate::types::TableName;
 
 /// One table as a catalog poll saw it. Each `u64` is a hash of what its field describes.
@@ -32,8 +33,8 @@ pub struct Details {
     /// What else decides whether its changes are published, with the xids that last wrote that, so
     /// that a change shows even once it is undone.
     pub publishing: u64,
-    /// What decides how a value reads, beside its column's type and the enums' labels.
-    pub reading: u64,
+    /// Each of the user's types that it uses, with what decides how its values read. By OID.
+    pub types: Vec<(u32, u64)>,
     /// Its unique indexes, from which the feed's key is chosen.
     pub keys: u64,
     /// Each partition at any level, with the xid that attached it. By OID.
@@ -55,7 +56,11 @@ pub struct Label {
 impl Fingerprint {
     #[cfg(test)]
     pub fn example() -> Self {
-        let name = "t".parse().unwrap();
+        Self::of_name("t".parse().unwrap())
+    }
+
+    /// For a table that no poll has seen.
+    pub fn of_name(name: TableName) -> Self {
         Self {
             name,
             membership: 0,
@@ -68,15 +73,22 @@ impl Fingerprint {
         }
     }
 
-    /// Whether it differs by more than new partitions, or a column's defaults and constraints.
-    pub fn is_altered_from(&self, old: &Self) -> bool {
-        self.has_lost_file_of(old)
-            || *self
-                != Self {
-                    writers: self.writers,
-                    files: self.files.clone(),
-                    ..old.clone()
-                }
+    /// Takes the place in the publication of one that is known to have missed no change.
+    pub fn take_membership_of(&mut self, other: &Self) {
+        self.membership = other.membership;
+        if let Some((ours, theirs)) = self.details.as_mut().zip(other.details.as_ref()) {
+            ours.publishing = theirs.publishing;
+        }
+    }
+
+    /// The file of one leaf, if that is the table or one of its partitions.
+    pub fn file_of(&self, leaf: u32) -> Option<u32> {
+        let found = self.files.binary_search_by_key(&leaf, |(oid, _)| *oid);
+        found.ok().map(|index| self.files[index].1)
+    }
+
+    pub fn has_leaf(&self, leaf: TableOid) -> bool {
+        self.file_of(leaf.0).is_some()
     }
 
     /// Whether the table or a partition has been rewritten or removed since `old`.

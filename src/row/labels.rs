@@ -1,11 +1,13 @@
-//! Gives the values of an enum, or of an array of one, the labels that they have now.
+//! The labels in the values of an enum, or of an array of one, and their renames.
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 
+use twox_hash::XxHash3_128;
+
 use super::json::write_string;
 use super::literal::{self, ArrayToken};
-use super::relation::Type;
+use super::relation::{Column, Type};
 
 /// Former labels, each with the label that it is now.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -22,6 +24,25 @@ pub fn labels_of(ty: &Type) -> Option<&[String]> {
         Type::Array { element, .. } => labels_of(element),
         _ => None,
     }
+}
+
+/// Visits the labels in a value of such a type.
+pub fn each_in(ty: &Type, text: &[u8], each: &mut impl FnMut(&[u8])) {
+    let Type::Array { element, delimiter } = ty else {
+        return each(text);
+    };
+    literal::array(text, *delimiter, |token| {
+        if let ArrayToken::Element(Some(text)) = token {
+            each_in(element, &text, each);
+        }
+        Some(())
+    });
+}
+
+/// Stands for one label in one column, without giving away what may be a masked value.
+pub fn label_hash(column: &Column, label: &[u8]) -> u64 {
+    let seed = column.number.unwrap_or_default().unsigned_abs();
+    XxHash3_128::oneshot_with_seed(seed.into(), label) as u64
 }
 
 impl Renames {

@@ -9,7 +9,7 @@ pub mod format;
 pub mod json;
 mod json_column;
 mod json_syntax;
-mod labels;
+pub mod labels;
 pub mod literal;
 mod number;
 mod projection;

@@ -246,6 +246,23 @@ impl Relation {
             .or_else(|| columns().position(|ours| ours.is(column)))
     }
 
+    /// Takes over what the catalog cannot say a second time from an earlier shape of the table.
+    pub fn inherit(&mut self, known: &Self) {
+        for column in &mut self.columns {
+            let is_same = |old: &&Column| old.number.is_some() && old.number == column.number;
+            let Some(old) = known.columns.iter().find(is_same) else {
+                continue;
+            };
+            let is_text = matches!(old.missing, MissingValue::Text(_));
+            if !is_text || column.ty.keeps_values_of(&old.ty) {
+                column.missing = old.missing.clone();
+            }
+            if column.ty.reads_like(&old.ty) {
+                column.renamed_labels = old.renamed_labels.clone();
+            }
+        }
+    }
+
     /// Whether every column has its number.
     pub fn is_numbered(&self) -> bool {
         self.columns.iter().all(|column| column.number.is_some())

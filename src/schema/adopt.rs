@@ -56,6 +56,13 @@ impl Adopter {
         hazards(&candidates, &members)
             .iter()
             .for_each(|hazard| self.warn_once(hazard.to_string()));
+        for table in published.values().filter(|table| table.has_unlogged_leaf) {
+            self.warn_once(format!(
+                "{} has an unlogged partition, whose changes Postgres does not publish; \
+                 give it ALTER TABLE … SET LOGGED",
+                table.fingerprint.name
+            ));
+        }
         Ok(members != before)
     }
 
@@ -70,9 +77,11 @@ impl Adopter {
     ) -> BTreeSet<TableOid> {
         let named = binding.tables.as_deref().unwrap_or_default();
         let is_wanted = |table: &&Candidate| match tracked.get(&table.oid) {
-            Some(known) => known.membership == Membership::Withdrawn,
-            None if binding.takes_all => !table.only_by_name,
-            None => named.contains(&table.name),
+            Some(known) if known.membership != Membership::Dropped => {
+                known.membership == Membership::Withdrawn
+            }
+            _ if binding.takes_all => !table.only_by_name,
+            _ => named.contains(&table.name),
         };
         let mut wanted: BTreeSet<TableOid> = candidates
             .iter()

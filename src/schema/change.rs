@@ -1,8 +1,16 @@
-//! What one table's change in the catalog calls for: nothing, a repair or a backfill. Pure.
+//! What one table's change calls for: a new shape, and at most one job. Pure.
 
-use crate::journal::{Job, Membership, TableState, Work};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::description::Description;
+use super::labels::{self, LabelChange};
+use super::partitions::LeafChanges;
+use super::topic::{self, History};
+use crate::journal::{Job, Membership, Sighting, TableState, Work};
 use crate::postgres::fingerprints::Observed;
-use crate::row::{Fingerprint, TableOid};
+use crate::row::{Column, Details, Fingerprint, MissingValue, Relation, TableOid};
+use crate::types::Position;
 
 const BACKFILL: Work = Work::Backfill(None);
 
@@ -12,76 +20,157 @@ pub struct Setup {
     /// A store follows the journal, here or in another process. Only a comparison with it can find
     /// the rows that consumers must delete.
     pub has_store: bool,
+    /// The store is in this process, so that the keys of removed rows can be read from it.
+    pub has_local_store: bool,
+    pub has_feed: bool,
+    pub resend_limit: Option<u64>,
     /// `--on-schema-change` asks for a report or a halt.
     pub holds_schema_changes: bool,
 }
 
-/// The reason of the job for `may_have_lost_partition`.
+impl Setup {
+    /// Whether consumers may be sent anything for a change that the stream did not carry.
+    pub fn resends(self) -> bool {
+        self.resend_limit != Some(0)
+    }
+
+    /// Whether each key of this shape gets a delete once it is gone. A truncate would then only
+    /// race with the rows on the other partitions.
+    pub fn deletes_keys_of(self, shape: &Relation) -> bool {
+        self.has_feed && self.has_local_store && self.resends() && !shape.record_key.is_empty()
+    }
+}
+
+/// The reason of the job for a leaf whose rows may be gone.
 pub const LOST_PARTITION: &str = "a partition may have been truncated, detached or dropped";
 
-/// Whether one of a partitioned table's files is gone. TRUNCATE of the root, which the stream does
-/// carry, and VACUUM FULL look the same.
-pub fn may_have_lost_partition(oid: TableOid, old: &Fingerprint, new: &Fingerprint) -> bool {
-    old.files.iter().any(|(leaf, _)| *leaf != oid.0) && new.has_lost_file_of(old)
+/// All that one poll has found of one published table.
+pub struct Findings<'a> {
+    pub oid: TableOid,
+    pub now: &'a Observed,
+    /// `None` if nothing that bears on its shape has changed, or it could not be described.
+    pub description: Option<&'a Description>,
+    pub sightings: &'a [Sighting],
+    pub empty_leaves: &'a BTreeSet<TableOid>,
+    /// Rows may have been sent with other masks than the table has now.
+    pub is_remasked: bool,
+    /// Where the journal was before the catalog was read.
+    pub polled_at: Position,
 }
 
 /// The outcome of comparing one table with the catalog.
 pub struct Reconciled {
     /// The table as it is to be tracked from now on.
     pub table: TableState,
-    /// A job that is under way has not seen this change, and must not end as if it had.
+    /// Work that is under way has not seen this change, and must not end as if it had.
     pub has_new_need: bool,
+    /// Its records without a key must be cleared away before it is sent again with one.
+    pub has_gained_a_key: bool,
+    /// Rows may have left that no job will look for.
+    pub has_unknown_loss: bool,
 }
 
-/// Compares a published table, as it is `now`, with what is `known` of it. `is_remasked` says that
-/// rows may have been sent with other masks than the table has now.
-pub fn reconcile(
-    oid: TableOid,
-    known: Option<&TableState>,
-    now: &Observed,
-    is_remasked: bool,
-    setup: Setup,
-) -> Reconciled {
-    let needed = match known.filter(|known| known.membership == Membership::Published) {
-        Some(known) => match job_for_change(oid, &known.fingerprint, now, setup) {
-            // An open transaction may have changes that were masked in doubt.
-            needed if is_remasked => {
-                Some(after_writers(needed.unwrap_or_else(|| {
-                    Job::new(Work::Repair, "its masks changed")
-                })))
-            }
-            needed => needed,
-        },
-        None => {
-            // A table that is created in a published schema has had all its rows streamed, and
-            // one that comes back has had most.
-            let is_unseen = now.is_listed && known.is_none();
-            let work = if is_unseen { BACKFILL } else { Work::Repair };
-            Some(after_writers(Job::new(work, "it joined the publication")))
-        }
+/// Compares a published table with what is `known` of it.
+pub fn reconcile(known: Option<&TableState>, found: &Findings<'_>, setup: Setup) -> Reconciled {
+    let Findings { oid, now, .. } = *found;
+    let mut table = match known {
+        Some(known) => known.clone(),
+        None => TableState::new(oid, now.fingerprint.clone()),
     };
+    table.topic.is_empty = (known.is_none() || table.topic.is_empty) && found.sightings.is_empty();
+    let old = std::mem::replace(&mut table.fingerprint, now.fingerprint.clone());
+    let old_shape = table.shape.clone();
+    let mut label_change = LabelChange::None;
+    if let Some(description) = found.description {
+        let mut shape = Relation::clone(&description.shape);
+        let known = old_shape.as_deref();
+        label_change = labels::judge(&old, now, description, found.sightings, &mut shape, known);
+        table.shape = Some(Arc::new(shape)).filter(|new| Some(new) != old_shape.as_ref());
+        table.shape = table.shape.or(old_shape.clone());
+    }
+    let history = History::new(old_shape.as_ref(), found.sightings, found.polled_at);
+    let leaves = LeafChanges::find(oid, &old, now, found.empty_leaves, found.sightings);
+    let change = Change {
+        old: &old,
+        now,
+        is_described: old_shape.is_some(),
+        shapes: &history.shapes,
+        shape: table.shape.as_deref(),
+        label_change,
+        leaves: &leaves,
+        setup,
+    };
+    let was_published = known.is_some_and(|known| known.membership == Membership::Published);
+    let mut needed = match was_published {
+        true => change.job(),
+        false => Some(job_for_joining(known.is_none(), now)),
+    };
+    // An open transaction may have changes that were masked in doubt.
+    if found.is_remasked && was_published {
+        let job = after_writers(Job::new(Work::Repair, "its masks changed"));
+        needed = Some(needed.map_or(job.clone(), |needed| merge(job, needed)));
+    }
+    let has_unknown_loss = was_published && !setup.has_store && leaves.may_have_lost_rows();
+    let owed_before = table.topic.gone.clone();
+    let mut must_resend = false;
+    if let Some(shape) = &table.shape {
+        must_resend = history.add_resend(&mut table.topic, shape);
+        if setup.has_feed {
+            history.add_gone(&mut table.topic, Some(shape));
+        }
+    }
+    if setup.has_feed && setup.has_local_store {
+        topic::add_truncated(&mut table.topic, found.sightings);
+    }
+    // One pass over the source can do for both the store and the consumers.
+    if let Some(job) = &mut needed
+        && must_resend
+        && setup.has_feed
+        && job.is_schema_change
+        && job.leaves.is_none()
+    {
+        job.work = BACKFILL;
+    }
+    // A pending repair has to know of every leaf that may have taken a lost one's values.
+    let is_of_leaves = table.job.as_ref().is_some_and(|job| job.leaves.is_some());
+    if is_of_leaves && leaves.has_new {
+        let job = Job {
+            leaves: Some(leaves.heirs.clone()),
+            ..table
+                .job
+                .clone()
+                .unwrap_or(Job::new(Work::Repair, LOST_PARTITION))
+        };
+        needed = Some(needed.map_or(job.clone(), |needed| merge(job, needed)));
+    }
     // A backfill's page numbers mean nothing in another file.
-    let has_new_need = needed.is_some()
-        || known.is_some_and(|known| now.fingerprint.has_lost_file_of(&known.fingerprint));
-    let mut running = known.and_then(|known| known.job.clone());
-    if let Some(job) = &mut running
-        && has_new_need
+    let must_restart = needed.is_some() || must_resend || table.fingerprint.has_lost_file_of(&old);
+    if let Some(job) = &mut table.job
+        && must_restart
         && job.work != Work::Repair
     {
         job.work = BACKFILL;
     }
-    let job = match (running, needed) {
+    table.job = match (table.job, needed) {
         (Some(old), Some(new)) => Some(merge(old, new)),
         (old, new) => old.or(new),
     };
-    let table = TableState {
-        job,
-        ..TableState::new(oid, now.fingerprint.clone())
-    };
+    table.membership = Membership::Published;
     Reconciled {
+        has_new_need: must_restart || table.topic.gone != owed_before,
+        has_gained_a_key: (table.shape.as_ref())
+            .is_some_and(|shape| history.has_gained_a_key(shape)),
+        has_unknown_loss,
         table,
-        has_new_need,
     }
+}
+
+/// A table that is created in a published schema has had all its rows streamed, and one that comes
+/// back has had most.
+fn job_for_joining(is_new: bool, now: &Observed) -> Job {
+    let is_unseen = is_new && now.is_listed;
+    let work = if is_unseen { BACKFILL } else { Work::Repair };
+    after_writers(Job::new(work, "it joined the publication"))
 }
 
 /// One job that meets both needs. A backfill does all that a repair would.
@@ -93,8 +182,8 @@ fn merge(old: Job, new: Job) -> Job {
         },
         awaits_writers: old.awaits_writers || new.awaits_writers,
         is_schema_change: old.is_schema_change || new.is_schema_change,
+        leaves: old.leaves.zip(new.leaves).map(|(old, new)| &old | &new),
         reason: new.reason,
-        leaves: None,
     }
 }
 
@@ -105,63 +194,138 @@ fn after_writers(job: Job) -> Job {
     }
 }
 
-fn schema_change(job: Job) -> Job {
+fn schema_change(work: Work, reason: &str) -> Job {
     Job {
         is_schema_change: true,
-        ..job
+        ..Job::new(work, reason)
     }
 }
 
-/// The job for a table that was published at the last poll too. The first rule that holds wins.
-/// The reasons are journaled and shown by `status`, so their text is fixed.
-fn job_for_change(oid: TableOid, old: &Fingerprint, now: &Observed, setup: Setup) -> Option<Job> {
-    let new = &now.fingerprint;
-    let old_labels = now
-        .labels
-        .get(..old.labels.0)
-        .map(|labels| Fingerprint::hash(&labels.join("\0")));
-    let is_attached = |(leaf, _): &(u32, u32)| {
-        old.files
-            .binary_search_by_key(leaf, |(old, _)| *old)
-            .is_err()
-            && !now.born_inside.contains(leaf)
-    };
-    let attached = new.files.iter().any(is_attached);
-    let rejoined = old.membership != new.membership;
-    let job = match () {
-        () if old.columns != new.columns => {
-            schema_change(Job::new(BACKFILL, "its columns changed"))
-        }
-        () if new.has_lost_file_of(old) && old.writers != new.writers => {
-            schema_change(Job::new(BACKFILL, "it was rewritten"))
-        }
-        () if old_labels != Some(old.labels.1) => {
-            schema_change(Job::new(BACKFILL, "an enum label was renamed"))
-        }
-        () if old.name != new.name => Job::new(BACKFILL, "it was renamed"),
-        () if attached => schema_change(Job::new(Work::Repair, "a partition was attached")),
-        () if rejoined => Job::new(Work::Repair, "its place in the publication changed"),
-        () if (setup.has_store || setup.holds_schema_changes)
-            && may_have_lost_partition(oid, old, new) =>
-        {
-            schema_change(Job::new(Work::Repair, LOST_PARTITION))
-        }
-        () if !setup.has_store => return None,
-        // Only a table that is not listed by name can be made unlogged while it is published.
-        () if !now.is_listed && new.has_lost_file_of(old) => {
-            Job::new(Work::Repair, "it may have been unlogged for a while")
-        }
-        () if old.identity != new.identity => {
-            Job::new(Work::Repair, "its replica identity changed")
-        }
-        () if old.labels != new.labels => Job::new(
-            Work::Repair,
-            "an enum has a new label, which may have had another name",
-        ),
-        () => return None,
-    };
-    Some(Job {
-        awaits_writers: attached || rejoined,
-        ..job
-    })
+/// A table that was published at the last poll too.
+struct Change<'a> {
+    old: &'a Fingerprint,
+    now: &'a Observed,
+    /// The last poll knew its shape. One of format 1 did not.
+    is_described: bool,
+    /// Those that its rows have been written under, and the one that it has now.
+    shapes: &'a [&'a Arc<Relation>],
+    shape: Option<&'a Relation>,
+    label_change: LabelChange,
+    leaves: &'a LeafChanges,
+    setup: Setup,
+}
+
+impl Change<'_> {
+    /// The reasons are journaled and shown by `status`.
+    fn job(&self) -> Option<Job> {
+        let jobs = [
+            self.for_leaves(),
+            self.for_doubt(),
+            self.for_values(),
+            self.for_membership(),
+        ];
+        jobs.into_iter().flatten().reduce(merge)
+    }
+
+    fn details(&self) -> Option<(&Details, &Details)> {
+        (self.old.details.as_ref()).zip(self.now.fingerprint.details.as_ref())
+    }
+
+    /// Changes were not published for a while.
+    fn for_membership(&self) -> Option<Job> {
+        let has_changed = self.old.membership != self.now.fingerprint.membership
+            || (self.details()).is_some_and(|(old, new)| old.publishing != new.publishing);
+        let reason = "its place in the publication changed";
+        has_changed.then(|| after_writers(Job::new(Work::Repair, reason)))
+    }
+
+    /// Stored values may have become wrong. The first rule that holds wins.
+    fn for_values(&self) -> Option<Job> {
+        let (old, new) = (self.old, &self.now.fingerprint);
+        let old_labels = self.now.labels.get(..old.labels.0);
+        let has_old_labels =
+            old_labels.is_some_and(|labels| Fingerprint::hash(&labels.join("\0")) == old.labels.1);
+        // Whoever asks for a report or a halt wants to hear of every change of columns.
+        let goes_by_hash = !self.is_described || self.setup.holds_schema_changes;
+        // A rewrite gives every leaf a new file. So does TRUNCATE, but that writes no column's row.
+        let has_kept_a_file =
+            (old.files.iter()).any(|&(leaf, file)| new.file_of(leaf) == Some(file));
+        let (work, reason) = match () {
+            () if goes_by_hash && old.columns != new.columns => (BACKFILL, "its columns changed"),
+            () if goes_by_hash && !has_old_labels => (BACKFILL, "an enum label was renamed"),
+            () if !self.is_described && old.name != new.name => {
+                return Some(Job::new(BACKFILL, "it was renamed"));
+            }
+            () if !old.files.is_empty() && !has_kept_a_file && old.writers != new.writers => {
+                (Work::Repair, "it was rewritten")
+            }
+            () if self.shapes.iter().any(|shape| !shape.is_numbered()) => (
+                Work::Repair,
+                "its columns changed, and rows were written whose columns cannot be told apart",
+            ),
+            () if !self.keeps_values() => {
+                (Work::Repair, "its columns changed, and so may its values")
+            }
+            () if self.label_change == LabelChange::Untraceable => {
+                (Work::Repair, "an enum label was renamed")
+            }
+            () => return None,
+        };
+        Some(schema_change(work, reason))
+    }
+
+    /// Whether every row that is stored can be projected onto the present shape.
+    fn keeps_values(&self) -> bool {
+        let is_kept = |old: &Relation, column: &Column| match old.index_of(column) {
+            Some(index) => column.ty.keeps_values_of(&old.columns[index].ty),
+            None => column.missing != MissingValue::Unknown,
+        };
+        let types_read_the_same = self.details().is_none_or(|(old, new)| {
+            let has_changed = |(oid, hash): &(u32, u64)| {
+                (old.types.iter()).any(|(old_oid, old_hash)| old_oid == oid && old_hash != hash)
+            };
+            !new.types.iter().any(has_changed)
+        });
+        let mut columns = self.shape.iter().flat_map(|shape| &shape.columns);
+        types_read_the_same
+            && columns.all(|column| self.shapes.iter().all(|old| is_kept(old, column)))
+    }
+
+    fn for_leaves(&self) -> Option<Job> {
+        let is_noticed = self.setup.has_store || self.setup.holds_schema_changes;
+        let (reason, leaves) = match () {
+            () if self.leaves.attached.is_empty() => {
+                let is_needed = is_noticed && self.leaves.may_have_lost_rows();
+                (is_needed.then_some(LOST_PARTITION)?, self.leaves.to_read())
+            }
+            () if is_noticed => ("a partition was attached", self.leaves.to_read()),
+            () => ("a partition was attached", self.leaves.attached.clone()),
+        };
+        Some(Job {
+            awaits_writers: !self.leaves.attached.is_empty(),
+            leaves: Some(leaves),
+            ..schema_change(Work::Repair, reason)
+        })
+    }
+
+    /// A mere suspicion, which only a comparison with a store can settle.
+    fn for_doubt(&self) -> Option<Job> {
+        let (old, new) = (self.old, &self.now.fingerprint);
+        let is_refiled = self.now.partitions.is_empty() && new.has_lost_file_of(old);
+        let reason = match () {
+            () if !self.setup.has_store => return None,
+            // Only a table that is not listed by name can be made unlogged while it is published.
+            () if !self.now.is_listed && is_refiled => "it may have been unlogged for a while",
+            () if !self.is_described && old.identity != new.identity => {
+                "its replica identity changed"
+            }
+            () if self.label_change == LabelChange::Doubt
+                || (!self.is_described && old.labels != new.labels) =>
+            {
+                "an enum has a new label, which may have had another name"
+            }
+            () => return None,
+        };
+        Some(Job::new(Work::Repair, reason))
+    }
 }

@@ -5,28 +5,50 @@ use std::sync::Arc;
 
 use tracing::warn;
 
-use super::change::{LOST_PARTITION, Setup, may_have_lost_partition, reconcile};
-use crate::journal::{Job, Membership, Op, TableState, Work};
+use super::change::{Findings, LOST_PARTITION, Setup, reconcile};
+use super::description::Description;
+use super::topic::{self, History};
+use crate::journal::{
+    Audience, Job, Membership, Op, Sighted, Sighting, Sightings, TableState, Work,
+};
 use crate::postgres::fingerprints::Observed;
-use crate::row::{Relation, TableOid};
-use crate::types::TableName;
+use crate::row::{Fingerprint, Relation, TableOid};
+use crate::types::{Position, TableName};
 
 /// The tables that are no longer as they are tracked, each in its new state.
 pub type Changed = BTreeMap<TableOid, TableState>;
+
+/// A change that needs no row, with whom it is for.
+pub type TableChange = (Audience, Arc<Relation>, Op<'static>);
 
 /// What one poll found in the source's catalog.
 #[derive(Default)]
 pub struct CatalogState {
     pub published: BTreeMap<TableOid, Observed>,
-    /// Tracked tables that are not published, and have not been dropped.
+    /// The published tables whose shape may have changed.
+    pub descriptions: BTreeMap<TableOid, Description>,
+    /// New partitions that have no page.
+    pub empty_leaves: BTreeSet<TableOid>,
+    /// Tracked or sighted tables that are not published, and have not been dropped.
     pub unpublished: BTreeSet<TableOid>,
     /// Tables that pgwake itself took out of the publication.
     pub withdrawn: BTreeSet<TableOid>,
-    /// Tables whose entry in the publication is the same, or is new only because the guard replaced
-    /// the publication. The stream has missed none of their changes.
+    /// Tables whose entry in the publication is new only because the guard replaced the
+    /// publication. The stream has missed none of their changes.
     pub still_members: BTreeSet<TableOid>,
     /// Tables of which rows may have been sent with other masks than they have now.
     pub remasked: BTreeSet<TableOid>,
+    /// What the stream has shown of the transactions that this poll sees.
+    pub sightings: Sightings,
+    /// Where the journal was before the catalog was read.
+    pub polled_at: Position,
+}
+
+/// What a poll is to journal.
+#[derive(Default)]
+pub struct Diff {
+    pub changed: Changed,
+    pub changes: Vec<TableChange>,
 }
 
 /// Counts a table's needs. A job ends only for the generation that its last step began with. A
@@ -51,14 +73,19 @@ pub fn dropped(table: &TableState) -> (Arc<Relation>, Op<'static>) {
     (Arc::new(relation), Op::Dropped)
 }
 
-/// The change that empties a name's topic for its next holder. It names no table, so the store
+/// The change that empties a name's topic for the rows that follow. It names no table, so the store
 /// keeps the rows of the one that had the name.
-fn name_taken(name: &TableName) -> (Arc<Relation>, Op<'static>) {
+fn emptied(name: &TableName) -> TableChange {
     let relation = Relation {
         name: name.clone(),
         ..Relation::none()
     };
-    (Arc::new(relation), Op::Dropped)
+    (Audience::All, Arc::new(relation), Op::Dropped)
+}
+
+/// The name of the topic that a change empties, if it does.
+pub fn emptied_topic((audience, relation, op): &TableChange) -> Option<&TableName> {
+    (*op == Op::Dropped && *audience != Audience::Store).then_some(&relation.name)
 }
 
 impl TrackedTables {
@@ -78,9 +105,14 @@ impl TrackedTables {
         self.tables.get(&oid)
     }
 
-    /// Takes note of a table that a job or a request has journaled.
+    /// Takes note of a table that has been journaled.
     pub fn set(&mut self, table: TableState) {
-        self.tables.insert(table.oid, table);
+        if table.is_forgotten() {
+            self.generations.remove(&table.oid);
+            self.tables.remove(&table.oid);
+        } else {
+            self.tables.insert(table.oid, table);
+        }
     }
 
     pub fn generation(&self, oid: TableOid) -> Generation {
@@ -88,69 +120,220 @@ impl TrackedTables {
     }
 
     /// The table as it is now, if its job may end: no need has arisen since its last step began
-    /// with the table as `before`, at `generation`.
+    /// with the table as `before`, at `generation`. Its last changes have the shape of that time.
     pub fn may_end_job(&self, before: &TableState, generation: Generation) -> Option<&TableState> {
         self.get(before.oid).filter(|now| {
             now.job == before.job
-                && !now.fingerprint.is_altered_from(&before.fingerprint)
+                && now.shape == before.shape
                 && self.generation(now.oid) == generation
         })
     }
 
     /// Compares the catalog with the tracked tables, and raises the generation of each that has a
-    /// new need. The result is to be journaled, and then given to `apply`.
+    /// new need. The result is to be journaled, and its tables then given to `apply`.
     ///
-    /// `ending` is a table whose job is about to end. Journaling it now would wipe a stale mark
+    /// `ending` are tables whose job is about to end. Journaling one now would wipe a stale mark
     /// that apply has set since the job's last snapshot. So a change to it that needs nothing is
     /// tracked at once, and left for the end of the job to journal.
-    pub fn diff(&mut self, catalog: &CatalogState, ending: Option<TableOid>) -> Changed {
-        let ending = ending.map(|oid| (oid, self.generation(oid)));
-        let mut changed = Changed::new();
-        for (&oid, now) in &catalog.published {
-            changed.insert(oid, self.published(oid, now, catalog));
+    pub fn diff(&mut self, catalog: &CatalogState, ending: &BTreeSet<TableOid>) -> Diff {
+        let generations = self.generations.clone();
+        let mut diff = Diff::default();
+        let others = self.tables.keys().chain(catalog.sightings.keys());
+        let oids: BTreeSet<TableOid> = catalog.published.keys().chain(others).copied().collect();
+        for oid in oids {
+            let sightings = catalog.sightings.get(&oid).map_or(&[][..], Vec::as_slice);
+            let mut table = match catalog.published.get(&oid) {
+                Some(now) => self.published(oid, now, sightings, catalog, &mut diff),
+                None => self.unpublished(oid, sightings, catalog, &mut diff),
+            };
+            table.judged_to = sightings.last().map_or(table.judged_to, |last| last.to);
+            if self.get(oid) != Some(&table) {
+                diff.changed.insert(oid, table);
+            }
         }
-        for known in self.tables.values() {
-            changed
-                .entry(known.oid)
-                .or_insert_with(|| unpublished(known, catalog));
+        self.empty_taken_topics(catalog, &mut diff);
+        self.refill_emptied_topics(&mut diff);
+        for oid in ending {
+            let needs_nothing = |table: &TableState| {
+                is_published(table)
+                    && self.get(*oid).is_some_and(|old| old.shape == table.shape)
+                    && generations.get(oid) == self.generations.get(oid)
+            };
+            if diff.changed.get(oid).is_some_and(needs_nothing) {
+                self.tables.extend(diff.changed.remove_entry(oid));
+            }
         }
-        changed.retain(|oid, table| self.tables.get(oid) != Some(table));
-        self.backfill_vacated(&mut changed);
-        if let Some((oid, generation)) = ending
-            && generation == self.generation(oid)
-            && changed.get(&oid).is_some_and(is_published)
-        {
-            self.tables.extend(changed.remove_entry(&oid));
-        }
-        changed
+        diff
     }
 
-    fn published(&mut self, oid: TableOid, now: &Observed, catalog: &CatalogState) -> TableState {
+    fn raise_generation(&mut self, oid: TableOid) {
+        self.generations.entry(oid).or_default().0 += 1;
+    }
+
+    fn published(
+        &mut self,
+        oid: TableOid,
+        now: &Observed,
+        sightings: &[Sighting],
+        catalog: &CatalogState,
+        diff: &mut Diff,
+    ) -> TableState {
         let mut known = self.get(oid).cloned();
         if let Some(known) = &mut known
             && catalog.still_members.contains(&oid)
         {
-            known.fingerprint.membership = now.fingerprint.membership;
+            known.fingerprint.take_membership_of(&now.fingerprint);
         }
-        let is_remasked = catalog.remasked.contains(&oid);
-        let reconciled = reconcile(oid, known.as_ref(), now, is_remasked, self.setup);
+        let found = Findings {
+            oid,
+            now,
+            description: catalog.descriptions.get(&oid),
+            sightings,
+            empty_leaves: &catalog.empty_leaves,
+            is_remasked: catalog.remasked.contains(&oid),
+            polled_at: catalog.polled_at,
+        };
+        let reconciled = reconcile(known.as_ref(), &found, self.setup);
+        let table = reconciled.table;
+        let name = &table.fingerprint.name;
         if reconciled.has_new_need {
-            self.generations.entry(oid).or_default().0 += 1;
+            self.raise_generation(oid);
         }
-        reconciled.table
+        if reconciled.has_unknown_loss {
+            warn!(
+                "{name}: {LOST_PARTITION}; without a store, consumers get no deletes for its rows"
+            );
+        }
+        // After a sighting, the store has the stream's last shape, which need not be this one.
+        let is_reshaped = known.is_some_and(|known| known.shape != table.shape)
+            || sighted_shapes(sightings).next().is_some();
+        if let Some(shape) = table.shape.as_ref().filter(|_| is_reshaped) {
+            (diff.changes).push((Audience::All, shape.clone(), Op::Reshape));
+        }
+        if reconciled.has_gained_a_key && self.setup.resends() {
+            diff.changes.push(emptied(name));
+        }
+        table
     }
 
-    /// A table that takes a vacated name must send every row: its topic is about to be emptied,
-    /// with any rows that it has already been sent.
-    fn backfill_vacated(&self, changed: &mut Changed) {
-        let vacated = self.vacated(changed);
-        for table in changed.values_mut() {
-            let name = &table.fingerprint.name;
-            if let Some(job) = &mut table.job
-                && vacated.iter().any(|(relation, _)| relation.name == *name)
-            {
-                job.work = Work::Backfill(None);
+    /// The new state of a table that is not in the publication. No job can run on it. It may have
+    /// come and gone since the last poll, so that only its sightings tell of it.
+    fn unpublished(
+        &mut self,
+        oid: TableOid,
+        sightings: &[Sighting],
+        catalog: &CatalogState,
+        diff: &mut Diff,
+    ) -> TableState {
+        let mut table = self.get(oid).cloned().unwrap_or_else(|| {
+            let shape = sighted_shapes(sightings).last();
+            let name = shape.map_or(Relation::none().name, |shape| shape.name.clone());
+            TableState::new(oid, Fingerprint::of_name(name))
+        });
+        let was_dropped = table.membership == Membership::Dropped && sightings.is_empty();
+        table.job = None;
+        table.membership = match table.membership {
+            _ if was_dropped || !catalog.unpublished.contains(&oid) => Membership::Dropped,
+            _ if catalog.withdrawn.contains(&oid) => Membership::Withdrawn,
+            Membership::Published | Membership::Dropped => Membership::Left,
+            same => same,
+        };
+        let known_shape = table.shape.clone();
+        let history = History::new(known_shape.as_ref(), sightings, catalog.polled_at);
+        let last = history.shapes.last().copied();
+        if table.membership != Membership::Dropped {
+            // What its consumers are owed so far waits for its return.
+            if let Some(last) = last.filter(|_| !sightings.is_empty()) {
+                history.add_resend(&mut table.topic, last);
+                if self.setup.has_feed {
+                    history.add_gone(&mut table.topic, Some(last));
+                }
+                if self.setup.has_feed && self.setup.has_local_store {
+                    topic::add_truncated(&mut table.topic, sightings);
+                }
             }
+        } else if !was_dropped {
+            self.raise_generation(oid);
+            table.topic.resend = None;
+            table.topic.behind = None;
+            if let Some(last) = last {
+                table.fingerprint.name = last.name.clone();
+            }
+            let is_deleted = |shape: &&Arc<Relation>| self.setup.deletes_keys_of(shape);
+            if history.shapes.iter().any(is_deleted) {
+                history.add_gone(&mut table.topic, None);
+            } else {
+                table.topic.gone.clear();
+            }
+            let is_all_deleted = last.is_some() && history.shapes.iter().all(is_deleted);
+            let audience = if is_all_deleted {
+                Audience::Store
+            } else {
+                Audience::All
+            };
+            let (relation, op) = dropped(&table);
+            diff.changes.push((audience, relation, op));
+        }
+        table
+    }
+
+    /// Empties the topic of each name that another table has taken, unless the rows of the one that
+    /// had it get deletes.
+    fn empty_taken_topics(&self, catalog: &CatalogState, diff: &mut Diff) {
+        let holders: BTreeMap<&TableName, TableOid> = (diff.changed.values())
+            .filter(|table| is_published(table))
+            .map(|table| (&table.fingerprint.name, table.oid))
+            .collect();
+        let mut taken = BTreeSet::new();
+        for table in self.tables.values().chain(diff.changed.values()) {
+            let sightings = catalog
+                .sightings
+                .get(&table.oid)
+                .map_or(&[][..], Vec::as_slice);
+            let known = (&table.fingerprint.name, table.shape.as_ref());
+            let sighted = sighted_shapes(sightings).map(|shape| (&shape.name, Some(shape)));
+            for (name, shape) in sighted.chain([known]) {
+                let is_new_holder = |holder: &TableOid| {
+                    let had_name = |before: &TableState| before.fingerprint.name == *name;
+                    *holder != table.oid && !self.get(*holder).is_some_and(had_name)
+                };
+                let now = diff.changed.get(&table.oid).unwrap_or(table);
+                let is_deleted =
+                    is_in_use(now) && shape.is_some_and(|shape| self.setup.deletes_keys_of(shape));
+                if holders.get(name).is_some_and(is_new_holder) && !is_deleted {
+                    taken.insert(name.clone());
+                }
+            }
+        }
+        taken.retain(|name| {
+            !(diff.changes.iter()).any(|change| emptied_topic(change) == Some(name))
+        });
+        if self.setup.resends() {
+            diff.changes.extend(taken.iter().map(emptied));
+        }
+    }
+
+    /// A table whose topic is about to be emptied must send every row, with any that it has
+    /// already been sent.
+    fn refill_emptied_topics(&mut self, diff: &mut Diff) {
+        let emptied: BTreeSet<&TableName> = diff.changes.iter().filter_map(emptied_topic).collect();
+        let is_holder =
+            |table: &&TableState| is_published(table) && emptied.contains(&table.fingerprint.name);
+        let unchanged =
+            (self.tables.values()).filter(|table| !diff.changed.contains_key(&table.oid));
+        let holders = unchanged.chain(diff.changed.values()).filter(is_holder);
+        for mut table in Vec::from_iter(holders.cloned()) {
+            match &mut table.job {
+                Some(job) if job.leaves.is_none() => job.work = Work::Backfill(None),
+                _ if table
+                    .topic
+                    .resend
+                    .as_ref()
+                    .is_some_and(|resend| resend.after.is_none()) => {}
+                _ => topic::resend(&mut table.topic, "its topic was emptied"),
+            }
+            self.raise_generation(table.oid);
+            diff.changed.insert(table.oid, table);
         }
     }
 
@@ -171,53 +354,16 @@ impl TrackedTables {
         }
     }
 
-    /// The changes that tell consumers of each table that is gone, and of each name that another
-    /// table has taken.
-    pub fn vacated(&self, changed: &Changed) -> Vec<(Arc<Relation>, Op<'static>)> {
-        let holders: BTreeMap<&TableName, TableOid> = changed
-            .values()
-            .filter(|table| is_published(table))
-            .map(|table| (&table.fingerprint.name, table.oid))
-            .collect();
-        let vacate = |known: &TableState| {
-            let now = changed.get(&known.oid);
-            if now.is_some_and(|now| now.membership == Membership::Dropped) {
-                return Some(dropped(known));
-            }
-            let name = &known.fingerprint.name;
-            let holder = *holders.get(name)?;
-            let had_name = |before: &TableState| before.fingerprint.name == *name;
-            (!self.get(holder).is_some_and(had_name)).then(|| name_taken(name))
-        };
-        self.tables.values().filter_map(vacate).collect()
-    }
-
     /// Takes note of changes that have been journaled, and warns of each table that they make
     /// stale.
     pub fn apply(&mut self, changed: Changed) {
         for (oid, table) in changed {
-            let known = self.get(oid);
-            let name = &table.fingerprint.name;
-            let has_lost = |known: &TableState| {
-                may_have_lost_partition(oid, &known.fingerprint, &table.fingerprint)
-            };
-            if !self.setup.has_store && known.is_some_and(has_lost) {
-                warn!(
-                    "{name}: {LOST_PARTITION}; \
-                     without a store, consumers get no deletes for its rows"
-                );
-            }
             if let Some(reason) = table.stale()
-                && known.and_then(TableState::stale) != Some(reason)
+                && self.get(oid).and_then(TableState::stale) != Some(reason)
             {
-                warn!("{name} is stale: {reason}");
+                warn!("{} is stale: {reason}", table.fingerprint.name);
             }
-            if table.membership == Membership::Dropped {
-                self.generations.remove(&oid);
-                self.tables.remove(&oid);
-            } else {
-                self.set(table);
-            }
+            self.set(table);
         }
     }
 }
@@ -226,17 +372,19 @@ fn is_published(table: &TableState) -> bool {
     table.membership == Membership::Published
 }
 
-/// The new state of a tracked table that is not in the publication. No job can run on it.
-fn unpublished(known: &TableState, catalog: &CatalogState) -> TableState {
-    let membership = match known.membership {
-        _ if !catalog.unpublished.contains(&known.oid) => Membership::Dropped,
-        _ if catalog.withdrawn.contains(&known.oid) => Membership::Withdrawn,
-        Membership::Published => Membership::Left,
-        same => same,
-    };
-    TableState {
-        membership,
-        job: None,
-        ..known.clone()
-    }
+/// One that has left the publication keeps its rows, and so gets no deletes for them.
+fn is_in_use(table: &TableState) -> bool {
+    matches!(
+        table.membership,
+        Membership::Published | Membership::Dropped
+    )
+}
+
+fn sighted_shapes(sightings: &[Sighting]) -> impl Iterator<Item = &Arc<Relation>> {
+    sightings
+        .iter()
+        .filter_map(|sighting| match &sighting.what {
+            Sighted::Shape(shape) => Some(shape),
+            _ => None,
+        })
 }

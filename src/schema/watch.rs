@@ -1,14 +1,24 @@
-//! Polls the source's catalog. It takes no lock on any table.
+//! Polls the source's catalog. It holds no lock on any table.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use tracing::debug;
 
 use super::adopt::Adopter;
-use super::tracked::{CatalogState, Changed, TrackedTables};
+use super::description::Description;
+use super::tracked::{CatalogState, Changed, Diff, TableChange, TrackedTables, emptied_topic};
 use crate::capture::{Masks, SourceBinding};
+use crate::journal::{Journal, JournalState, Membership, Op, Sighted, Sighting, TableState};
+use crate::postgres::catalog::Catalog;
 use crate::postgres::fingerprints::{self, Observed};
 use crate::postgres::{Guard, Sql, publication, xacts};
-use crate::row::TableOid;
-use crate::types::{Error, Result, XidSnapshot};
+use crate::row::{Relation, TableOid};
+use crate::runtime::failpoint;
+use crate::types::{Error, Position, Result, XidSnapshot};
+
+/// For how long a poll's snapshot waits for a lock on the catalog.
+const LOCK_WAIT_MAX: Duration = Duration::from_millis(500);
 
 /// Keeps the tracked tables, the publication and the masks up to date with the catalog.
 pub struct SchemaWatch<'a> {
@@ -16,6 +26,7 @@ pub struct SchemaWatch<'a> {
     binding: &'a SourceBinding,
     masks: &'a Masks,
     guard: &'a Guard,
+    journal: &'a Journal,
     adopter: Adopter,
     /// The source's snapshot at the last poll. No DDL has committed while it stays the same.
     polled_at: Option<XidSnapshot>,
@@ -24,7 +35,45 @@ pub struct SchemaWatch<'a> {
 /// What a poll found. Until it is given to `note_journaled`, the next poll finds it again.
 pub struct Polled {
     pub changed: Changed,
+    pub changes: PolledChanges,
     snapshot: XidSnapshot,
+}
+
+/// The changes that go with a poll's tables. They are settled only at their place in the journal.
+#[derive(Clone)]
+pub struct PolledChanges {
+    changes: Vec<TableChange>,
+    /// For each table, up to where the poll has judged its sightings.
+    judged_to: BTreeMap<TableOid, Position>,
+}
+
+impl PolledChanges {
+    pub fn is_empty(&self) -> bool {
+        self.changes.is_empty()
+    }
+
+    /// The changes to push where the journal is in `state`. The stream may have shown later DDL
+    /// since the poll: a shape must then not be taken back, nor a topic be emptied of new rows.
+    pub fn at(mut self, state: &JournalState) -> Result<Vec<TableChange>> {
+        let unjudged = state.sightings.iter().flat_map(|(oid, sightings)| {
+            let judged_to = self.judged_to.get(oid).copied().unwrap_or_default();
+            (sightings.iter()).filter(move |sighting| sighting.to > judged_to)
+        });
+        let newer: Vec<&Relation> = unjudged
+            .filter_map(|sighting| match &sighting.what {
+                Sighted::Shape(shape) => Some(&**shape),
+                _ => None,
+            })
+            .collect();
+        let mut emptied = self.changes.iter().filter_map(emptied_topic);
+        if let Some(name) = emptied.find(|name| newer.iter().any(|shape| shape.name == **name)) {
+            return Err(Error::unavailable(format!("{name} has changed again")));
+        }
+        self.changes.retain(|(_, relation, op)| {
+            *op != Op::Reshape || newer.iter().all(|shape| shape.oid != relation.oid)
+        });
+        Ok(self.changes)
+    }
 }
 
 impl<'a> SchemaWatch<'a> {
@@ -33,28 +82,48 @@ impl<'a> SchemaWatch<'a> {
         binding: &'a SourceBinding,
         masks: &'a Masks,
         guard: &'a Guard,
+        journal: &'a Journal,
     ) -> Self {
         Self {
             tables,
             binding,
             masks,
             guard,
+            journal,
             adopter: Adopter::default(),
             polled_at: None,
         }
     }
 
-    /// Finds the tables that have changed. On an idle source it costs one small query. `ending` is
-    /// as for `TrackedTables::diff`.
-    pub async fn poll(&mut self, sql: &Sql, ending: Option<TableOid>) -> Result<Polled> {
+    /// Whether the stream has shown something that no poll has judged.
+    pub fn has_sightings(&self) -> bool {
+        !self.sighted_tables().is_empty()
+    }
+
+    /// Finds the tables that have changed. On an idle source it costs one small query. If any has,
+    /// it waits for the stream to pass the change. `ending` is as for `TrackedTables::diff`.
+    pub async fn poll(&mut self, sql: &Sql, ending: &BTreeSet<TableOid>) -> Result<Polled> {
         let snapshot = xacts::snapshot(sql).await?;
-        let has_work_left = self.adopter.must_retry || !self.masks.claim_repairs().is_empty();
-        let mut changed = Changed::new();
-        if has_work_left || self.polled_at.as_ref() != Some(&snapshot) {
-            let catalog = self.read_catalog(sql).await?;
-            changed = self.tables.diff(&catalog, ending);
+        let has_work_left = self.adopter.must_retry
+            || !self.masks.claim_repairs().is_empty()
+            || self.has_sightings();
+        let mut diff = Diff::default();
+        let mut judged_to = BTreeMap::new();
+        if (has_work_left || self.polled_at.as_ref() != Some(&snapshot))
+            && let Some(catalog) = self.read_catalog(sql).await?
+        {
+            diff = self.tables.diff(&catalog, ending);
+            let tables = self.tables.all().values().chain(diff.changed.values());
+            judged_to.extend(tables.map(|table| (table.oid, table.judged_to)));
         }
-        Ok(Polled { changed, snapshot })
+        Ok(Polled {
+            changed: diff.changed,
+            changes: PolledChanges {
+                changes: diff.changes,
+                judged_to,
+            },
+            snapshot,
+        })
     }
 
     /// Takes note that what a poll found is in the journal.
@@ -64,40 +133,164 @@ impl<'a> SchemaWatch<'a> {
         self.masks.note_repairs_journaled();
     }
 
-    async fn read_catalog(&mut self, sql: &Sql) -> Result<CatalogState> {
+    /// A table's sightings that no poll has judged. The journal drops the others a little later.
+    fn unjudged<'s>(
+        &self,
+        oid: TableOid,
+        all: &'s [Sighting],
+    ) -> impl Iterator<Item = &'s Sighting> {
+        let judged_to = self.tables.get(oid).map(|table| table.judged_to);
+        (all.iter()).filter(move |sighting| Some(sighting.to) > judged_to)
+    }
+
+    fn sighted_tables(&self) -> BTreeSet<TableOid> {
+        let outstanding = self.journal.outstanding();
+        let sighted = (outstanding.sightings.iter())
+            .filter(|(oid, all)| self.unjudged(**oid, all).next().is_some());
+        sighted.map(|(oid, _)| *oid).collect()
+    }
+
+    /// `None` if every table is as it is tracked.
+    async fn read_catalog(&mut self, sql: &Sql) -> Result<Option<CatalogState>> {
+        failpoint::note("polls", format_args!("the catalog"));
+        let polled_at = self.journal.tail().position;
         let published = self.adjust_publication(sql).await?;
+        let sighted = self.sighted_tables();
+        let catalog = self.survey(sql, published, &sighted).await?;
+        if self.is_as_tracked(&catalog) && sighted.is_empty() {
+            return Ok(None);
+        }
+        // Once more, so that the fingerprints and the shapes are of one moment.
+        sql.begin_snapshot(LOCK_WAIT_MAX).await?;
+        let snapshot = xacts::snapshot(sql).await?;
+        let published = fingerprints::observe(sql, &self.binding.publication).await?;
+        let mut catalog = self.survey(sql, published, &sighted).await?;
+        catalog.polled_at = polled_at;
+        self.describe(sql, &mut catalog, &sighted).await?;
+        sql.end_snapshot().await?;
+        let end = xacts::wal_end(sql).await?.inserted;
+        xacts::nudge(sql).await?;
+        self.journal.when(|tail| tail.position >= end).await;
+        failpoint::hold("catalog-read");
+        for (oid, all) in &self.journal.outstanding().sightings {
+            // Of any other, it is not known whether the snapshot has it, or in which shape.
+            let is_examined = sighted.contains(oid)
+                || catalog.descriptions.contains_key(oid)
+                || self.tables.get(*oid).is_some();
+            let seen = (self.unjudged(*oid, all)).take_while(|sighting| {
+                let needs_labels = matches!(sighting.what, Sighted::Label(_) | Sighted::OldLabels);
+                let is_described = sighted.contains(oid) || catalog.descriptions.contains_key(oid);
+                is_examined && snapshot.sees(sighting.xid) && (is_described || !needs_labels)
+            });
+            let seen: Vec<Sighting> = seen.cloned().collect();
+            if !seen.is_empty() {
+                catalog.sightings.insert(*oid, seen);
+            }
+        }
+        Ok(Some(catalog))
+    }
+
+    /// Finds out what has become of the tables that are not `published`, and of the masks.
+    async fn survey(
+        &self,
+        sql: &Sql,
+        published: BTreeMap<TableOid, Observed>,
+        sighted: &BTreeSet<TableOid>,
+    ) -> Result<CatalogState> {
         let tracked = self.tables.all();
         // After the tables were listed, so that each of them has been judged as new.
         self.masks
             .survey(sql, |oid| !tracked.contains_key(&oid))
             .await?;
-        let remasked = self.masks.claim_repairs();
-        let mut still_members = BTreeSet::new();
-        let mut absent = Vec::new();
-        for (&oid, known) in tracked {
-            match published.get(&oid) {
-                Some(now)
-                    if self
-                        .guard
-                        .is_same_membership(&known.fingerprint, &now.fingerprint) =>
-                {
-                    still_members.insert(oid);
-                }
-                Some(_) => {}
-                None => absent.push(oid),
-            }
-        }
+        let is_replaced = |known: &&TableState| {
+            published.get(&known.oid).is_some_and(|now| {
+                let (old, new) = (&known.fingerprint, &now.fingerprint);
+                old.membership != new.membership && self.guard.is_same_membership(old, new)
+            })
+        };
+        let absent: Vec<TableOid> = (tracked.keys().chain(sighted).copied())
+            .filter(|oid| !published.contains_key(oid))
+            .collect();
         let mut unpublished = BTreeSet::new();
         if !absent.is_empty() {
             unpublished.extend(fingerprints::existing(sql, &absent).await?);
         }
         Ok(CatalogState {
+            still_members: tracked
+                .values()
+                .filter(is_replaced)
+                .map(|known| known.oid)
+                .collect(),
             published,
             unpublished,
             withdrawn: self.adopter.withdrawn.clone(),
-            still_members,
-            remasked,
+            remasked: self.masks.claim_repairs(),
+            ..CatalogState::default()
         })
+    }
+
+    fn is_as_tracked(&self, catalog: &CatalogState) -> bool {
+        let is_unchanged = |known: &TableState| {
+            let oid = &known.oid;
+            let now = catalog.published.get(oid);
+            let is_withdrawn = catalog.withdrawn.contains(oid);
+            match known.membership {
+                Membership::Published => {
+                    known.shape.is_some()
+                        && now.is_some_and(|now| now.fingerprint == known.fingerprint)
+                        && !catalog.remasked.contains(oid)
+                }
+                Membership::Left => catalog.unpublished.contains(oid) && !is_withdrawn,
+                Membership::Withdrawn => catalog.unpublished.contains(oid),
+                Membership::Dropped => now.is_none(),
+            }
+        };
+        let tracked = self.tables.all();
+        tracked.values().all(is_unchanged)
+            && catalog
+                .published
+                .keys()
+                .all(|oid| tracked.contains_key(oid))
+    }
+
+    /// Describes each table that may have another shape, and measures each new partition.
+    async fn describe(
+        &self,
+        sql: &Sql,
+        catalog: &mut CatalogState,
+        sighted: &BTreeSet<TableOid>,
+    ) -> Result<()> {
+        let mut types = Catalog::default();
+        let mut new_leaves = Vec::new();
+        for (&oid, now) in &catalog.published {
+            let known = self.tables.get(oid);
+            let is_unchanged = known
+                .is_some_and(|known| known.shape.is_some() && known.fingerprint == now.fingerprint);
+            if is_unchanged && !sighted.contains(&oid) && !catalog.remasked.contains(&oid) {
+                continue;
+            }
+            let pipeline = (&*self.binding.publication, self.masks);
+            match Description::read(sql, &mut types, pipeline, oid, known).await {
+                Ok(description) => catalog
+                    .descriptions
+                    .extend(description.map(|each| (oid, each))),
+                Err(error) if error.is_retryable() => return Err(error),
+                // Capture, or the table's job, meets the same error and reports it.
+                Err(error) => debug!("cannot describe {}: {}", now.fingerprint.name, error.cause),
+            }
+            let leaves = now
+                .fingerprint
+                .files
+                .iter()
+                .map(|(leaf, _)| TableOid(*leaf));
+            let is_new =
+                |leaf: &TableOid| known.is_some_and(|old| !old.fingerprint.has_leaf(*leaf));
+            new_leaves.extend(leaves.filter(is_new));
+        }
+        if !new_leaves.is_empty() {
+            catalog.empty_leaves = fingerprints::empty(sql, &new_leaves).await?;
+        }
+        Ok(())
     }
 
     /// Adopts and withdraws tables, and returns those that are published afterwards.

@@ -172,7 +172,8 @@ fn a_store_in_another_process_is_swept() {
     let apply = capture
         .beside(&database.url, &["--journal", "kafka", "--stage", "apply"])
         .started();
-    database.unseen("DELETE FROM t WHERE id % 3 = 0;\nVACUUM t");
+    database.unseen("DELETE FROM t WHERE id % 3 = 0");
+    database.sql("VACUUM t");
     assert_mentions(
         &apply.error(&["backfill", "t"]),
         &["capture runs elsewhere"],

@@ -40,11 +40,17 @@ impl Session {
             .map_err(|error| format!("{error:?}"))
     }
 
-    /// Makes changes that publication `p` leaves out.
+    /// Makes changes that the stream leaves out, with no trace that pgwake could notice. Decoding
+    /// skips a table while it looks like the scratch copy of a rewrite.
     pub fn unseen(&self, statements: &str) {
-        self.sql("ALTER PUBLICATION p SET (publish = '')");
+        let tables = "WHERE relkind = 'r' AND oid >= 16384";
+        self.sql(&format!(
+            "BEGIN; UPDATE pg_class SET relrewrite = oid {tables}"
+        ));
         self.sql(statements);
-        self.sql("ALTER PUBLICATION p SET (publish = 'insert, update, delete, truncate')");
+        self.sql(&format!(
+            "UPDATE pg_class SET relrewrite = 0 {tables}; COMMIT"
+        ));
     }
 
     /// How many of pgwake's connections to this database match a condition on `pg_stat_activity`.

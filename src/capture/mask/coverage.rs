@@ -6,9 +6,9 @@
 
 use std::collections::BTreeSet;
 
-use super::align::Aligner;
 use super::setting::Mask;
 use crate::journal::Coverage;
+use crate::postgres::align::Aligner;
 use crate::postgres::columns::CatalogTable;
 use crate::row::{Relation, TableOid, Type};
 use crate::types::TableName;

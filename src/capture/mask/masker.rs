@@ -1,13 +1,14 @@
 //! Masks one table's rows on their way into the journal.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::setting::{HashKey, Treatment};
 use crate::journal::{Builder, Change, Op};
-use crate::row::{Cell, Column, Layout, Relation, Tuple, TupleWriter, Type, oid};
+use crate::row::{Cell, Column, Layout, MissingValue, Relation, Tuple, TupleWriter, Type, oid};
 use crate::types::{Error, Result};
 
-const REDACTED: &[u8] = b"********";
+const REDACTED: &str = "********";
 
 /// A table's only way into the journal, so that no change can miss its masks.
 pub struct TableMasker {
@@ -46,12 +47,20 @@ impl TableMasker {
                 .unwrap_or_default()
         };
         let column = |(column, treatment): (&Column, &Option<Treatment>)| match treatment {
-            None => Some(column.clone()),
+            None => Some(Column {
+                missing: match &column.missing {
+                    MissingValue::Masked(_) => MissingValue::Unknown,
+                    clear => clear.clone(),
+                },
+                ..column.clone()
+            }),
             Some(Treatment::Exclude) => None,
-            Some(_) => Some(Column {
+            Some(treatment) => Some(Column {
                 ty: Type::Builtin(oid::TEXT),
                 typmod: -1,
                 default: None,
+                missing: mask_missing(&column.missing, *treatment, key.as_ref()),
+                renamed_labels: BTreeMap::new(),
                 ..column.clone()
             }),
         };
@@ -148,6 +157,17 @@ impl TableMasker {
     }
 }
 
+fn mask_missing(value: &MissingValue, treatment: Treatment, key: Option<&HashKey>) -> MissingValue {
+    match (value, treatment, key) {
+        (MissingValue::Text(text), Treatment::Hash, Some(key)) => {
+            MissingValue::Masked(key.hash(text.as_bytes()).to_string())
+        }
+        (MissingValue::Text(_), Treatment::Hash, None) => MissingValue::Unknown,
+        (MissingValue::Text(_), ..) => MissingValue::Masked(REDACTED.into()),
+        (other, ..) => other.clone(),
+    }
+}
+
 fn check_size(relation: &Arc<Relation>, row: Tuple<'_>, bytes_max: usize) -> Result<()> {
     let bytes = row.bytes().len();
     if bytes <= bytes_max {
@@ -184,7 +204,7 @@ fn mask<'a>(
         match (treatment, cell) {
             (Some(Treatment::Exclude), _) => {}
             (Some(Treatment::Redact), Cell::Text(_) | Cell::Unchanged) => {
-                out.push(Cell::Text(REDACTED))
+                out.push(Cell::Text(REDACTED.as_bytes()))
             }
             (Some(Treatment::Hash), Cell::Text(text)) => {
                 let key = key.ok_or_else(|| {

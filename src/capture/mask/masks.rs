@@ -7,12 +7,12 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 use tracing::warn;
 
-use super::align::Aligner;
 use super::coverage::{Reach, Verdict};
 use super::masker::TableMasker;
 use super::setting::{HashKey, Mask, Treatment};
 use crate::journal::{Builder, Coverage, JournalState, Masked};
 use crate::postgres::Sql;
+use crate::postgres::align::Aligner;
 use crate::postgres::columns::{self, CatalogTable};
 use crate::row::{Relation, TableOid};
 use crate::types::{Error, Result, Xid};

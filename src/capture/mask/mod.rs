@@ -4,7 +4,7 @@
 //! to wherever that column's values can be expected. What it has once matched is journaled.
 //!
 //! The stream describes a table by its columns' names as they were then, and the catalog has their
-//! numbers as they are now. `align` works out which numbers each name can have stood for:
+//! numbers as they are now. `Aligner` works out which numbers each name can have stood for:
 //!
 //! ```text
 //! source                              stream            catalog by the time capture asks
@@ -16,7 +16,6 @@
 //! `old` can only have been number 2, which is masked, and number 3 has taken a masked name. Where
 //! a column may or may not be a masked one, it is masked, and its table is repaired afterwards.
 
-mod align;
 mod coverage;
 mod masker;
 mod masks;

@@ -17,7 +17,7 @@ convert_fields!(Pages, v1::Pages, { done, all, xmin, began });
 convert_fields!(Coverage, v2::Coverage, { tables, names, shapes, unrelated, positions });
 convert_fields!(Resend, v2::Resend, { reason, after });
 convert_fields!(GoneKeys, v2::GoneKeys, { shape, from, to });
-convert_fields!(Sighting, v2::Sighting, { what, from, to });
+convert_fields!(Sighting, v2::Sighting, { what, xid, from, to });
 
 impl From<Arc<Relation>> for row::format::v2::Relation {
     fn from(shape: Arc<Relation>) -> Self {
@@ -35,6 +35,7 @@ convert_both_ways!(Sighted, v2::Sighted, |sighted| match sighted {
     Source::Shape(shape) => Self::Shape(shape.into()),
     Source::Leaf(oid) => Self::Leaf(oid),
     Source::Label(hash) => Self::Label(hash),
+    Source::OldLabels => Self::OldLabels,
     Source::Truncate(shape) => Self::Truncate(shape.into()),
 });
 

@@ -9,4 +9,6 @@ pub(super) mod v2;
 #[cfg(test)]
 mod samples;
 #[cfg(test)]
+mod samples_v2;
+#[cfg(test)]
 mod tests;

@@ -1,7 +1,7 @@
 //! Pins the journal's bytes. Those in `golden.txt` were written by the released formats' code.
 
 use super::codec::{self, Record};
-use super::{samples, v1, v2};
+use super::{samples, samples_v2, v1, v2};
 use crate::journal::frame::Header;
 use crate::runtime::files::{from_versioned_json, to_versioned_json};
 use crate::types::format::golden::{bytes, check};
@@ -29,7 +29,7 @@ fn changes_keep_their_bytes() {
     let relation = samples::cursor(1);
     check(
         GOLDEN,
-        samples::changes(),
+        [samples::changes(), samples_v2::changes()].concat(),
         |change| {
             let mut payload = Vec::new();
             codec::append_change(&mut payload, relation, change);
@@ -49,7 +49,12 @@ fn changes_keep_their_bytes() {
 fn events_keep_their_bytes() {
     check(
         GOLDEN,
-        [samples::transaction_events(), samples::other_events()].concat(),
+        [
+            samples::transaction_events(),
+            samples::other_events(),
+            samples_v2::events(),
+        ]
+        .concat(),
         |event| {
             let mut payload = Vec::new();
             codec::append_event(&mut payload, event);
@@ -78,7 +83,7 @@ fn records_of_json_keep_their_tags() {
 fn the_state_and_the_masks_keep_their_json() {
     check(
         GOLDEN,
-        samples::states(),
+        [samples::states(), samples_v2::states()].concat(),
         |state| codec::state_to_json(&state).into(),
         |bytes| codec::state_from_json(text(bytes)).unwrap(),
     );

@@ -1,5 +1,5 @@
-//! What format 2 of the journal adds: the masks' coverage, tables' shapes and sightings, and changes
-//! for one stage. All that format 1 can hold is still written as it has it.
+//! What format 2 of the journal adds: the masks' coverage, tables' shapes and sightings, and
+//! changes for one stage. All that format 1 can hold is still written as it has it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -137,6 +137,7 @@ pub struct Resend {
 #[derive(Serialize, Deserialize)]
 pub struct Sighting {
     pub what: Sighted,
+    pub xid: Xid,
     pub from: Position,
     pub to: Position,
 }
@@ -148,6 +149,7 @@ pub enum Sighted {
     Shape(Relation),
     Leaf(TableOid),
     Label(u64),
+    OldLabels,
     Truncate(Relation),
 }
 

@@ -12,7 +12,7 @@ SELECT c.oid, nspname::text, relname::text, relispartition, c.xmax::text::int8 A
        EXISTS (SELECT FROM pg_publication_rel r WHERE prrelid = c.oid
                AND to_jsonb(r) ->> 'prattrs' IS NOT NULL) AS has_column_list,
        pg_snapshot_xmax(pg_current_snapshot())::text::int8 AS near,
-       attnum, attname::text, attisdropped, attgenerated <> '' AS generated,
+       attnum, attname::text, attlen, attisdropped, attgenerated <> '' AS generated,
        a.xmin::text::int8 AS xmin, a.xmax::text::int8 AS xmax,
        -- A column that is as its table was created has the xmin and cmin of the system columns.
        (SELECT s.xmin = a.xmin AND s.cmin = a.cmin FROM pg_attribute s

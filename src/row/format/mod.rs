@@ -14,7 +14,7 @@ convert_fields!(Label, v2::Label, { oid, writer, name });
 convert_both_ways!(Details, v2::Details, |details| Self {
     last_column: details.last_column,
     publishing: details.publishing,
-    reading: details.reading,
+    types: details.types,
     keys: details.keys,
     links: details.links,
     labels: convert_all(details.labels),

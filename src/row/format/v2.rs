@@ -37,7 +37,7 @@ pub enum MissingValue {
 pub struct Details {
     pub last_column: i16,
     pub publishing: u64,
-    pub reading: u64,
+    pub types: Vec<(u32, u64)>,
     pub keys: u64,
     pub links: Vec<(u32, u32)>,
     pub labels: Vec<Label>,

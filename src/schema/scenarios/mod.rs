@@ -1,115 +1,92 @@
 //! Golden scenarios for what a change in the catalog calls for.
 //!
-//! Most commands change a model of the catalog, as the DDL that they are named for would. `poll`
+//! Most commands change a model of the catalog, and `write` and `truncate` add a sighting. `poll`
 //! runs the real comparison, and prints what it would journal. "By policy" marks a job that
-//! `--on-schema-change` may hold. Run with `UPDATE_GOLDENFILES=1` to
-//! write the output anew, and review it as code.
+//! `--on-schema-change` may hold. What consumers are owed is printed once, and then taken as sent.
+
+mod catalog;
 
 use std::collections::BTreeMap;
-use std::error::Error;
 
 use goldenscript::{Command, Context, Runner};
 
+use self::catalog::{ModelTable, Outcome};
 use super::change::Setup;
-use super::tracked::{CatalogState, Generation, TrackedTables};
-use crate::journal::{Membership, Pages, TableState, Work};
-use crate::postgres::fingerprints::Observed;
-use crate::row::{Fingerprint, Relation, TableOid};
+use super::tracked::{CatalogState, Generation, TableChange, TrackedTables};
+use crate::journal::{Audience, Job, Op, Pages, Sighting, TableState, Work};
+use crate::row::{Column, Relation, TableOid};
 use crate::types::{Lsn, TableName, Xid};
 
-type Outcome<T> = Result<T, Box<dyn Error>>;
+const SETUP: Setup = Setup {
+    has_store: true,
+    has_local_store: true,
+    has_feed: true,
+    resend_limit: None,
+    holds_schema_changes: false,
+};
 
 struct Scenario {
     tracked: TrackedTables,
     /// Every table that exists, published or not.
-    tables: BTreeMap<TableOid, Observed>,
-    /// Its `published` is filled in by each poll.
+    tables: BTreeMap<TableOid, ModelTable>,
+    /// What it has of the `tables` is filled in by each poll.
     catalog: CatalogState,
     /// What apply has marked stale.
     stale: Vec<(TableOid, String)>,
     /// A table as it was when its job's last step began.
     step: Option<(TableState, Generation)>,
-    /// The source of OIDs and file numbers.
-    last_number: u32,
+    last_oid: u32,
 }
 
 impl Scenario {
     fn new() -> Self {
-        let setup = Setup {
-            has_store: true,
-            holds_schema_changes: false,
-        };
         Self {
-            tracked: TrackedTables::new(BTreeMap::new(), setup),
+            tracked: TrackedTables::new(BTreeMap::new(), SETUP),
             tables: BTreeMap::new(),
             catalog: CatalogState::default(),
             stale: Vec::new(),
             step: None,
-            last_number: 0,
+            last_oid: 100,
         }
     }
 
-    fn next_number(&mut self) -> u32 {
-        self.last_number += 1;
-        self.last_number
+    fn create(&mut self, command: &Command, name: TableName) -> Outcome<TableOid> {
+        self.last_oid += 1;
+        let oid = TableOid(self.last_oid);
+        let is_listed = command.consume_args().take_key("listed") != Some("false");
+        self.tables
+            .insert(oid, ModelTable::new(oid, name, is_listed));
+        Ok(oid)
     }
 
-    /// `create` makes a published table. `follow` makes one that is already tracked, and in sync.
-    fn create(&mut self, command: &Command, name: TableName) -> Outcome<()> {
-        let mut args = command.consume_args();
-        let oid = TableOid(self.next_number());
-        let partitions: usize = args.take_key("partitions").unwrap_or("0").parse()?;
-        let leaves: Vec<u32> = match partitions {
-            0 => vec![oid.0],
-            _ => (0..partitions).map(|_| self.next_number()).collect(),
-        };
-        let mut table = Observed {
-            fingerprint: Fingerprint {
-                name,
-                files: leaves.iter().map(|leaf| (*leaf, *leaf)).collect(),
-                ..Fingerprint::example()
-            },
-            labels: args
-                .take_key("labels")
-                .map(String::from)
-                .into_iter()
-                .collect(),
-            born_inside: leaves,
-            is_listed: args.take_key("listed").unwrap_or("true").parse()?,
-        };
-        hash_labels(&mut table);
-        if command.name == "follow" {
-            self.tracked
-                .set(TableState::new(oid, table.fingerprint.clone()));
+    /// Tracks a table as it is now, and in sync.
+    fn follow(&mut self, command: &Command, oid: TableOid) {
+        let table = &self.tables[&oid];
+        let mut state = TableState::new(oid, table.now.fingerprint.clone());
+        match command.consume_args().take_key("format") {
+            Some("1") => state.fingerprint.details = None,
+            _ => state.shape = Some(table.describe(None).shape),
         }
-        self.tables.insert(oid, table);
-        Ok(())
+        self.tracked.set(state);
     }
 
-    /// Changes one table of the model.
-    fn alter(&mut self, command: &Command, oid: TableOid, value: &str) -> Outcome<()> {
-        let number = self.next_number();
+    /// Changes one table of the model, or what else a poll finds of it.
+    fn alter(&mut self, command: &Command, oid: TableOid, values: [&str; 2]) -> Outcome<()> {
         let table = self.tables.get_mut(&oid).ok_or("no such table")?;
-        let fingerprint = &mut table.fingerprint;
         match &*command.name {
-            "add_column" => fingerprint.columns += 1,
-            "write_column_row" => fingerprint.writers += 1,
-            "set_identity" => fingerprint.identity += 1,
-            "new_file" => fingerprint.files[0].1 = number,
-            "rename" => fingerprint.name = value.parse()?,
-            "add_label" => table.labels.push(value.into()),
-            "rename_label" => table.labels[0] = value.into(),
-            "attach_partition" => fingerprint.files.push((number, number)),
-            "detach_partition" => _ = fingerprint.files.pop(),
-            "create_partition" => {
-                fingerprint.files.push((number, number));
-                table.born_inside.push(number);
-            }
-            "new_entry" => {
-                fingerprint.membership += 1;
-                if command.consume_args().take_key("by_guard") == Some("true") {
-                    self.catalog.still_members.insert(oid);
-                }
+            "write" | "truncate" => {
+                self.catalog.polled_at.0 += 1;
+                let sighting = Sighting {
+                    what: table.write(command, self.tracked.get(oid))?,
+                    xid: Xid(3),
+                    from: self.catalog.polled_at,
+                    to: self.catalog.polled_at,
+                };
+                self.catalog
+                    .sightings
+                    .entry(oid)
+                    .or_default()
+                    .push(sighting);
             }
             "publish" => _ = self.catalog.unpublished.remove(&oid),
             "unpublish" => _ = self.catalog.unpublished.insert(oid),
@@ -119,27 +96,39 @@ impl Scenario {
             }
             "remask" => _ = self.catalog.remasked.insert(oid),
             "mark_stale" => self.stale.push((oid, "a row is missing".into())),
-            other => return Err(format!("unknown command {other}").into()),
+            _ => table.alter(command, values)?,
         }
-        hash_labels(table);
+        if command.consume_args().take_key("by_guard") == Some("true") {
+            self.catalog.still_members.insert(oid);
+        }
         Ok(())
     }
 
     fn poll(&mut self, ending: Option<TableOid>) -> Vec<String> {
-        let mut published = self.tables.clone();
-        published.retain(|oid, _| !self.catalog.unpublished.contains(oid));
-        self.catalog.published = published;
-        let mut changed = self.tracked.diff(&self.catalog, ending);
+        let catalog = &mut self.catalog;
+        catalog.published.clear();
+        for (&oid, table) in &self.tables {
+            if !catalog.unpublished.contains(&oid) {
+                catalog.published.insert(oid, table.now.clone());
+                (catalog.descriptions).insert(oid, table.describe(self.tracked.get(oid)));
+                catalog.empty_leaves.extend(&table.empty_leaves);
+            }
+        }
+        let mut diff = self.tracked.diff(catalog, &ending.into_iter().collect());
         self.tracked
-            .repair_stale(&mut changed, std::mem::take(&mut self.stale));
-        let vacated = self.tracked.vacated(&changed);
-        let vacated = vacated
-            .iter()
-            .map(|(relation, _)| describe_vacated(relation));
-        let lines = vacated.chain(changed.values().map(describe)).collect();
-        self.tracked.apply(changed);
-        self.catalog.remasked.clear();
-        self.catalog.still_members.clear();
+            .repair_stale(&mut diff.changed, std::mem::take(&mut self.stale));
+        let changes = diff.changes.iter().map(describe_change);
+        let lines = changes
+            .chain(diff.changed.values().flat_map(describe))
+            .collect();
+        for table in diff.changed.values_mut() {
+            table.topic.resend = None;
+            table.topic.gone.clear();
+        }
+        self.tracked.apply(diff.changed);
+        catalog.remasked.clear();
+        catalog.still_members.clear();
+        catalog.sightings.clear();
         lines
     }
 
@@ -185,14 +174,18 @@ impl Scenario {
             let found = self
                 .tables
                 .iter()
-                .find(|(_, table)| table.fingerprint.name == name);
+                .find(|(_, table)| table.shape.name == name);
             found.map(|(oid, _)| *oid).ok_or("no such table")
         };
         match &*command.name {
             "setup" => {
+                let has_store = args.take_key("store").unwrap_or("true").parse()?;
                 let setup = Setup {
-                    has_store: args.take_key("store").unwrap_or("true").parse()?,
+                    has_store,
+                    has_local_store: has_store,
+                    resend_limit: args.take_key("limit").map(str::parse).transpose()?,
                     holds_schema_changes: args.take_key("holds").unwrap_or("false").parse()?,
+                    ..SETUP
                 };
                 self.tracked = TrackedTables::new(self.tracked.all().clone(), setup);
             }
@@ -204,7 +197,12 @@ impl Scenario {
                     lines
                 });
             }
-            "create" | "follow" => self.create(command, name??)?,
+            "create" => _ = self.create(command, name??)?,
+            "follow" => {
+                let name = name??;
+                let oid = find(name.clone()).or_else(|_| self.create(command, name))?;
+                self.follow(command, oid);
+            }
             "drop" => {
                 let oid = find(name??)?;
                 self.tables.remove(&oid);
@@ -213,41 +211,74 @@ impl Scenario {
             "begin_step" => self.step = Some(self.begin_step(find(name??)?)?),
             "advance" => self.advance(find(name??)?)?,
             "end_job" => return self.end_job(find(name??)?),
-            _ => self.alter(command, find(name??)?, args.next_pos().unwrap_or_default())?,
+            _ => {
+                let values = [(); 2].map(|()| args.next_pos().unwrap_or_default());
+                self.alter(command, find(name??)?, values)?
+            }
         }
         Ok(Vec::new())
     }
 }
 
-fn hash_labels(table: &mut Observed) {
-    let hash = Fingerprint::hash(&table.labels.join("\0"));
-    table.fingerprint.labels = (table.labels.len(), hash);
-}
-
-fn describe_vacated(relation: &Relation) -> String {
-    match relation.oid == Relation::none().oid {
-        true => format!("the topic of {} is emptied", relation.name),
-        false => format!("the rows of {} are dropped", relation.name),
+fn describe_change((audience, relation, op): &TableChange) -> String {
+    let name = &relation.name;
+    let column = |column: &Column| {
+        let missing = column.missing.text().map(|text| format!(" = {text}"));
+        let renamed = (column.renamed_labels.iter()).map(|(from, to)| format!(" {from}>{to}"));
+        String::from_iter(
+            [column.name.clone()]
+                .into_iter()
+                .chain(missing)
+                .chain(renamed),
+        )
+    };
+    match (op, audience) {
+        (Op::Reshape, _) => {
+            let columns = Vec::from_iter(relation.columns.iter().map(column));
+            format!("new shape: {name} ({})", columns.join(", "))
+        }
+        _ if relation.oid == TableOid::NONE => format!("the topic of {name} is emptied"),
+        (_, Audience::Store) => format!("the rows of {name} are dropped from the store"),
+        _ => format!("the rows of {name} are dropped, and its topic is emptied"),
     }
 }
 
-fn describe(table: &TableState) -> String {
+fn describe_key(shape: &Relation) -> String {
+    let names = Vec::from_iter(shape.record_key_columns().map(|column| &*column.name));
+    format!("{} by ({})", shape.name, names.join(", "))
+}
+
+fn describe(table: &TableState) -> Vec<String> {
     let name = &table.fingerprint.name;
-    let Some(job) = &table.job else {
-        return format!("{name}: {:?}, no job", table.membership);
+    let job = match &table.job {
+        Some(job) => format!("{name}: {}", describe_job(job)),
+        None => format!("{name}: {:?}, no job", table.membership),
     };
+    let gone =
+        (table.topic.gone.iter()).map(|gone| format!("  deletes: {}", describe_key(&gone.shape)));
+    let resend = (table.topic.resend.iter()).map(|resend| format!("  resend: {}", resend.reason));
+    [job].into_iter().chain(gone).chain(resend).collect()
+}
+
+fn describe_job(job: &Job) -> String {
     let mut work = match job.work {
         Work::Repair => "repair".into(),
         Work::Backfill(None) => "backfill".into(),
         Work::Backfill(Some(pages)) => format!("backfill from page {}", pages.done),
     };
+    if let Some(leaves) = job.leaves.as_ref().filter(|_| job.work == Work::Repair) {
+        work += &format!(
+            " of leaves {:?}",
+            Vec::from_iter(leaves.iter().map(|leaf| leaf.0))
+        );
+    }
     if job.awaits_writers {
         work += ", after open writers";
     }
     if job.is_schema_change {
         work += ", by policy";
     }
-    format!("{name}: {work}: {}", job.reason)
+    format!("{work}: {}", job.reason)
 }
 
 impl Runner for Scenario {
@@ -271,6 +302,10 @@ macro_rules! scenarios {
 
 scenarios!(
     columns,
+    rewrites,
+    undone_between_polls,
+    keys,
+    format_1,
     enum_labels,
     partitions,
     without_a_store,

@@ -6,7 +6,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::postgres::columns::{CatalogColumn, CatalogTable};
+use super::columns::{CatalogColumn, CatalogTable};
 use crate::types::Xid;
 
 /// What one column of the catalog can have been in the message.
@@ -14,6 +14,8 @@ struct Place<'a> {
     number: i16,
     /// `None` if it may have had any name.
     name: Option<&'a str>,
+    /// Its type's `typlen`, or 0 if that is not known.
+    length: i16,
     may_be_sent: bool,
     /// Dropped by then, or not published.
     may_be_skipped: bool,
@@ -36,7 +38,13 @@ impl<'a> Aligner<'a> {
     pub fn align(&self, names: &[&str]) -> Option<Vec<BTreeSet<i16>>> {
         [false, true]
             .into_iter()
-            .find_map(|is_lenient| solve(&self.places(names, is_lenient), names))
+            .find_map(|is_lenient| solve(&self.places(names, is_lenient), names, &[]))
+    }
+
+    /// The same, given each name's `typlen`. A column keeps that even once it is dropped, unless
+    /// the table is rewritten, so the answer holds only where a rewrite is noticed anyway.
+    pub fn align_by_length(&self, names: &[&str], lengths: &[i16]) -> Option<Vec<BTreeSet<i16>>> {
+        solve(&self.places(names, false), names, lengths)
     }
 
     fn is_open(&self, xid: Option<Xid>) -> bool {
@@ -61,6 +69,7 @@ impl<'a> Aligner<'a> {
             Place {
                 number: column.number,
                 name: is_settled.then_some(&column.name),
+                length: column.length,
                 may_be_sent: !(is_settled && column.is_dropped)
                     && (self.sends_generated || !column.is_generated),
                 may_be_skipped,
@@ -74,6 +83,7 @@ impl<'a> Aligner<'a> {
             places.extend((next..).take(names.len()).map(|number| Place {
                 number,
                 name: None,
+                length: 0,
                 may_be_sent: true,
                 may_be_skipped: true,
                 may_be_later: true,
@@ -84,9 +94,11 @@ impl<'a> Aligner<'a> {
 }
 
 /// Finds each pairing of a name and a place that is part of some whole alignment.
-fn solve(places: &[Place<'_>], names: &[&str]) -> Option<Vec<BTreeSet<i16>>> {
+fn solve(places: &[Place<'_>], names: &[&str], lengths: &[i16]) -> Option<Vec<BTreeSet<i16>>> {
     let fits = |name: usize, place: usize| {
+        let length = lengths.get(name).copied().unwrap_or(0);
         places[place].may_be_sent
+            && (length == 0 || [0, length].contains(&places[place].length))
             && places[place]
                 .name
                 .is_none_or(|settled| settled == names[name])
@@ -148,6 +160,7 @@ mod tests {
                 return table.columns.push(CatalogColumn {
                     number: table.columns.len() as i16 + 1,
                     name: name.into(),
+                    length: random.i16(1..3),
                     is_dropped: false,
                     is_generated: false,
                     inputs: Vec::new(),
@@ -193,10 +206,15 @@ mod tests {
                 .live_columns()
                 .map(|column| &*column.name)
                 .collect();
-            let answers = aligner.align(&names).unwrap();
-            for (column, numbers) in history[sent].live_columns().zip(answers) {
-                assert!(numbers.contains(&column.number), "seed {seed}");
-                assert!(marked < 19 || numbers.len() == 1, "seed {seed}");
+            let lengths = Vec::from_iter(history[sent].live_columns().map(|each| each.length));
+            for answers in [
+                aligner.align(&names),
+                aligner.align_by_length(&names, &lengths),
+            ] {
+                for (column, numbers) in history[sent].live_columns().zip(answers.unwrap()) {
+                    assert!(numbers.contains(&column.number), "seed {seed}");
+                    assert!(marked < 19 || numbers.len() == 1, "seed {seed}");
+                }
             }
         }
     }

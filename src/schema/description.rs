@@ -1,0 +1,80 @@
+//! Describes a table as a poll's snapshot sees it.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use crate::capture::{Basis, Masks};
+use crate::journal::TableState;
+use crate::postgres::catalog::Catalog;
+use crate::postgres::{Sql, missing, relation_message};
+use crate::row::labels::{label_hash, labels_of};
+use crate::row::{Column, Relation, TableOid, Type};
+use crate::types::Result;
+
+/// A table's shape, and what its masks hide of its enums.
+#[derive(Clone)]
+pub struct Description {
+    pub shape: Arc<Relation>,
+    /// The `label_hash` of every label that a column can have.
+    pub labels: BTreeSet<u64>,
+    /// An enum may be inside a composite or a range, where capture does not look for labels.
+    pub has_nested_labels: bool,
+    pub has_masked_labels: bool,
+}
+
+impl Description {
+    /// `source` is the table before its masks, and `shape` after.
+    pub fn new(source: &Relation, shape: Arc<Relation>) -> Self {
+        let enums = || {
+            let columns = source.columns.iter();
+            columns.filter_map(|column| Some((column, labels_of(&column.ty)?)))
+        };
+        let is_masked = |column: &Column| {
+            let index = shape.index_of(column);
+            index.is_some_and(|index| shape.columns[index].ty != column.ty)
+        };
+        let hashes = enums().flat_map(|(column, labels)| {
+            (labels.iter()).map(move |label| label_hash(column, label.as_bytes()))
+        });
+        Self {
+            labels: hashes.collect(),
+            has_nested_labels: (source.columns.iter())
+                .any(|column| labels_of(&column.ty).is_none() && may_hold_labels(&column.ty)),
+            has_masked_labels: enums().any(|(column, _)| is_masked(column)),
+            shape,
+        }
+    }
+
+    /// `None` if the table is not published.
+    pub async fn read(
+        sql: &Sql,
+        catalog: &mut Catalog,
+        (publication, masks): (&str, &Masks),
+        oid: TableOid,
+        known: Option<&TableState>,
+    ) -> Result<Option<Self>> {
+        let Some(message) = relation_message(sql, publication, oid).await? else {
+            return Ok(None);
+        };
+        let mut source = catalog.describe(sql, &message).await?;
+        if let Some(known) = known {
+            missing::fill(sql, &mut source, &known.fingerprint).await?;
+            known.shape.iter().for_each(|shape| source.inherit(shape));
+        }
+        let masker = masks.masker(sql, source.clone(), Basis::Snapshot).await?;
+        Ok(Some(Self::new(&source, masker.relation)))
+    }
+}
+
+fn may_hold_labels(ty: &Type) -> bool {
+    match ty {
+        Type::Enum(_) => true,
+        // A range of the user's is known only by its name, as an extension's types are.
+        Type::Other(name) => {
+            !["citext", "ltree", "vector", "geometry", "geography"].contains(&&**name)
+        }
+        Type::Array { element, .. } => may_hold_labels(element),
+        Type::Composite(fields) => fields.iter().any(|(_, ty)| may_hold_labels(ty)),
+        Type::Builtin(_) | Type::Hstore | Type::Unresolved(_) => false,
+    }
+}
