@@ -8,6 +8,7 @@ mod support;
 mod audit;
 mod autovacuum;
 mod backfill;
+mod catalog;
 mod commands;
 mod connections;
 mod console;

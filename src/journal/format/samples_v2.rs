@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::journal::state::Unfinished;
 use crate::journal::{
-    Audience, Change, Event, GoneKeys, Job, JournalState, Op, Resend, Sighted, Sighting,
+    Audience, Change, Clearance, Event, GoneKeys, Job, JournalState, Op, Resend, Sighted, Sighting,
     TableState, TopicState, Work,
 };
 use crate::row::{Details, Fingerprint, Label, Relation, TableOid};
@@ -64,6 +64,7 @@ fn full_table() -> TableState {
                 after: Some("14".into()),
             }),
             behind: Some("b".into()),
+            clearance: Clearance::Withheld,
             dropped_columns: ["c".into()].into(),
             is_empty: true,
         },
