@@ -1,13 +1,13 @@
 -- The start of a query about publication $1; members.rs fills in the braces. `t` has the tables
 -- that are sent under their own names.
-WITH RECURSIVE p AS (SELECT * FROM pg_publication WHERE pubname = $1),
+WITH RECURSIVE p AS (SELECT xmin AS writer, * FROM pg_publication WHERE pubname = $1),
 member AS (
     -- A table that comes with its schema is sent whole, whatever its own entry says.
     SELECT c.oid, r.oid AS entry, {list} AS list,
            CASE WHEN {schema_entry} IS NULL THEN {filter} END AS filter,
            concat_ws(':', p.oid, r.oid, {schema_entry}, {filter_text}, {list}) AS membership,
            -- The xids that show a change of options or of schema, even once it is undone.
-           concat(p.xmin, ':', CASE WHEN {schema_entry} IS NOT NULL THEN (
+           concat(p.writer, ':', CASE WHEN {schema_entry} IS NOT NULL THEN (
                SELECT min(xmin::text) FROM pg_depend WHERE classid = c.tableoid AND objid = c.oid
                AND refclassid = 'pg_namespace'::regclass) END) AS publishing
     FROM p CROSS JOIN pg_class c
