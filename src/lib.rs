@@ -19,6 +19,7 @@ mod feed;
 pub mod fuzz;
 mod journal;
 mod kafka;
+mod partition;
 mod postgres;
 mod replica;
 mod row;

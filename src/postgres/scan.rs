@@ -6,24 +6,23 @@
 //! describes.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use futures_util::future::try_join_all;
 use tokio::sync::mpsc;
 
+use super::heaps::{self, Heap, Size};
 use super::published::Published;
 use super::sql::{Copied, LOCK_PAUSE, Sql};
 use super::stretch::{self, Measure, Pace, Slot};
 use crate::row::TableOid;
 use crate::runtime::failpoint;
-use crate::types::{Error, Result, TableName, Xid, quote_identifier, quote_literal};
+use crate::types::{Error, Result, Xid, quote_identifier, quote_literal};
 
 /// The connections share a thread with whoever takes their rows, which yields to them this often.
 const ROWS_PER_YIELD: usize = 256;
-
-const LEAVES: &str = include_str!("queries/leaves.sql");
 
 /// Which of a table's rows to read.
 pub enum Part {
@@ -32,6 +31,8 @@ pub enum Part {
     Pages(Range<u64>),
     /// The rows that this xid or a later one wrote.
     WrittenSince(Xid),
+    /// One page in every `Size::sample_stride`.
+    Sample,
 }
 
 /// Why a table cannot be read under this snapshot, with the connection still sound.
@@ -60,18 +61,6 @@ impl From<Obstacle> for Error {
     }
 }
 
-/// What a `FROM` clause names: a table or a partition, or a root whose partitions the role may
-/// read only through it.
-struct Heap {
-    oid: TableOid,
-    name: TableName,
-    is_root: bool,
-    /// The pages of its longest partition.
-    pages: u64,
-    /// The OID and the file of each table that holds its rows.
-    files: Vec<(u32, u32)>,
-}
-
 /// Rows that are still to be read.
 struct Piece<'a> {
     heap: &'a Heap,
@@ -82,6 +71,7 @@ struct Piece<'a> {
 pub struct Scan<'a> {
     table: &'a Published,
     heaps: Vec<Heap>,
+    size: Size,
     pace: Cell<Pace>,
     /// The most rows that are read in a second.
     rate: Option<u32>,
@@ -96,39 +86,34 @@ impl<'a> Scan<'a> {
         table: &'a Published,
         rate: Option<u32>,
     ) -> Result<Result<Self, Obstacle>> {
-        let leaves = match sql.rows(LEAVES, &[&table.description.oid.0]).await {
+        Self::new(table, heaps::all(sql, table).await, rate)
+    }
+
+    /// The same for some of the table's leaves. It locks no other, unless the role may read a hash
+    /// partition only through its root.
+    pub async fn open_leaves(
+        sql: &Sql,
+        table: &'a Published,
+        leaves: &BTreeSet<TableOid>,
+        rate: Option<u32>,
+    ) -> Result<Result<Self, Obstacle>> {
+        Self::new(table, heaps::chosen(sql, table, leaves).await, rate)
+    }
+
+    fn new(
+        table: &'a Published,
+        listed: Result<(Vec<Heap>, Size)>,
+        rate: Option<u32>,
+    ) -> Result<Result<Self, Obstacle>> {
+        let (heaps, size) = match listed {
             Err(error) if error.is_busy() => return Ok(Err(Obstacle::Locked)),
-            leaves => leaves?,
+            listed => listed?,
         };
-        let mut heaps = Vec::new();
-        let mut are_readable = true;
-        for leaf in leaves {
-            let oid = TableOid(leaf.try_get(0)?);
-            heaps.push(Heap {
-                oid,
-                name: TableName {
-                    schema: leaf.try_get(1)?,
-                    table: leaf.try_get(2)?,
-                },
-                is_root: false,
-                pages: leaf.try_get::<_, i64>(4)?.unsigned_abs(),
-                files: vec![(oid.0, leaf.try_get(3)?)],
-            });
-            are_readable &= oid == table.description.oid || leaf.try_get::<_, bool>(5)?;
-        }
-        if !are_readable {
-            heaps = vec![Heap {
-                oid: table.description.oid,
-                name: table.description.name.clone(),
-                is_root: true,
-                pages: heaps.iter().map(|heap| heap.pages).max().unwrap_or(0),
-                files: heaps.into_iter().flat_map(|heap| heap.files).collect(),
-            }];
-        }
         Ok(Ok(Self {
             table,
+            size,
+            pace: Cell::new(Pace::new(rate, heaps.iter().any(|heap| heap.is_root))),
             heaps,
-            pace: Cell::new(Pace::new(rate, !are_readable)),
             rate,
             paused: Cell::default(),
         }))
@@ -141,7 +126,11 @@ impl<'a> Scan<'a> {
 
     /// How many pages the longest partition has.
     pub fn pages(&self) -> u64 {
-        self.heaps.iter().map(|heap| heap.pages).max().unwrap_or(0)
+        self.size.longest
+    }
+
+    pub fn size(&self) -> Size {
+        self.size
     }
 
     /// Gives `each` every row of `part` as a line of `COPY` text, in no order if there are several
@@ -152,30 +141,57 @@ impl<'a> Scan<'a> {
         part: &Part,
         mut each: impl AsyncFnMut(&[u8]) -> Result<()>,
     ) -> Result<Result<(), Obstacle>> {
-        let pages = match part {
-            Part::Pages(pages) => pages.clone(),
-            Part::All | Part::WrittenSince(_) => 0..u64::MAX,
-        };
-        // A table with no page is read too: only that shows whether it was truncated.
-        let piece = |heap: &'_ Heap| {
-            Slot::of_page(pages.start)..Slot::of_page(pages.end.min(heap.pages.max(1)))
-        };
-        let pieces = self.heaps.iter().map(|heap| Piece {
-            heap,
-            slots: piece(heap),
-        });
-        let queue = RefCell::new(pieces.filter(|piece| !piece.slots.is_empty()).collect());
-        let (sender, mut stretches) = mpsc::channel::<Vec<u8>>(1);
+        self.read_by_leaf(connections, part, async |_, line: &[u8]| each(line).await)
+            .await
+    }
+
+    fn pieces(&self, part: &Part) -> VecDeque<Piece<'_>> {
+        let mut pieces = VecDeque::new();
+        let stride = self.size.sample_stride;
+        let mut sampled = stride / 2;
+        for heap in &self.heaps {
+            let mut add = |pages: Range<u64>| {
+                // A table with no page is read too: only that shows whether it was truncated.
+                let end = pages.end.min(heap.pages.max(1));
+                let slots = Slot::of_page(pages.start)..Slot::of_page(end);
+                if !slots.is_empty() {
+                    pieces.push_back(Piece { heap, slots });
+                }
+            };
+            match part {
+                Part::Pages(pages) => add(pages.clone()),
+                Part::All | Part::WrittenSince(_) => add(0..u64::MAX),
+                Part::Sample => {
+                    while sampled < heap.pages {
+                        add(sampled..sampled + 1);
+                        sampled += stride;
+                    }
+                    sampled -= heap.pages;
+                }
+            }
+        }
+        pieces
+    }
+
+    /// The same as `read`, with each row's leaf. After `open_leaves` that is always known.
+    pub async fn read_by_leaf(
+        &self,
+        connections: &[&Sql],
+        part: &Part,
+        mut each: impl AsyncFnMut(Option<TableOid>, &[u8]) -> Result<()>,
+    ) -> Result<Result<(), Obstacle>> {
+        let queue = RefCell::new(self.pieces(part));
+        let (sender, mut stretches) = mpsc::channel(1);
         let fetchers: Vec<_> = connections
             .iter()
             .map(|sql| self.fetch(sql, part, &queue, sender.clone()))
             .collect();
         drop(sender);
         let take = async {
-            while let Some(lines) = stretches.recv().await {
+            while let Some((leaf, lines)) = stretches.recv().await {
                 let mut start = 0;
                 for (nth, end) in memchr::memchr_iter(b'\n', &lines).enumerate() {
-                    each(&lines[start..=end]).await?;
+                    each(leaf, &lines[start..=end]).await?;
                     start = end + 1;
                     if nth.is_multiple_of(ROWS_PER_YIELD) {
                         tokio::task::yield_now().await;
@@ -194,7 +210,7 @@ impl<'a> Scan<'a> {
         sql: &Sql,
         part: &Part,
         queue: &RefCell<VecDeque<Piece<'s>>>,
-        stretches: mpsc::Sender<Vec<u8>>,
+        stretches: mpsc::Sender<(Option<TableOid>, Vec<u8>)>,
     ) -> Result<Result<(), Obstacle>> {
         let mut locked_since = None;
         let obstacle = loop {
@@ -226,7 +242,7 @@ impl<'a> Scan<'a> {
                     );
                     self.pace.set(pace);
                     locked_since = None;
-                    let _ = keeping_alive(sql, stretches.send(lines)).await?;
+                    let _ = keeping_alive(sql, stretches.send((piece.heap.leaf(), lines))).await?;
                     if let Some(rate) = self.rate.filter(|_| !queue.borrow().is_empty()) {
                         let due = Duration::from_secs_f64(rows as f64 / f64::from(rate));
                         let pause = due.saturating_sub(started.elapsed());
@@ -273,6 +289,7 @@ impl<'a> Scan<'a> {
                 .iter()
                 .map(|filter| format!("({filter})")),
         );
+        conditions.extend(heap.condition.clone());
         if let Part::WrittenSince(xid) = part {
             conditions.push(format!("age(xmin) <= age('{}'::xid)", xid.0 as u32));
         }

@@ -1,4 +1,5 @@
--- Table $1 or its partitions, each with its file, its pages, and whether the role can read it.
+-- Table $1 or its partitions, each with its file, its pages, whether the role can read it, and the
+-- pages of its TOAST table.
 WITH RECURSIVE tree(oid) AS (
     SELECT $1::oid
     UNION ALL
@@ -8,6 +9,7 @@ WITH RECURSIVE tree(oid) AS (
 SELECT c.oid, nspname::text, relname::text, relfilenode,
        coalesce(pg_relation_size(c.oid), 0) / current_setting('block_size')::int,
        (relkind = 'r' AND has_table_privilege(c.oid, 'select') AND NOT row_security_active(c.oid)
-        AND has_schema_privilege(n.oid, 'usage')) IS TRUE
+        AND has_schema_privilege(n.oid, 'usage')) IS TRUE,
+       coalesce(pg_relation_size(reltoastrelid), 0) / current_setting('block_size')::int
 FROM tree JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = relnamespace
 WHERE relkind <> 'p' ORDER BY c.oid
