@@ -209,7 +209,15 @@ impl Prepared {
         let relation: &Arc<Relation> = self.batch.relation();
         opening.push_for(self.audience, relation, Op::Declare);
         if self.truncation == Truncation::Due {
-            opening.push_for(self.audience, relation, Op::Truncate);
+            // Consumers who have had no row need none, and a sink may have no table for it yet.
+            let state = opening.journal.state();
+            let has_had_no_row = !state.sightings.contains_key(&relation.oid)
+                && (state.tables.get(&relation.oid)).is_some_and(|table| table.topic.is_empty);
+            let audience = match has_had_no_row {
+                true => Audience::Store,
+                false => self.audience,
+            };
+            opening.push_for(audience, relation, Op::Truncate);
         }
         self.batch
             .ops()

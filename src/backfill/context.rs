@@ -61,6 +61,7 @@ impl<S: ReplicaAccess> Context<S> {
             sql,
             publication: &self.binding.publication,
             oid,
+            shape: None,
             masks: &self.masks,
             store: &self.replica_access,
             scratch: &self.scratch,

@@ -124,11 +124,13 @@ impl JournalInjector {
         Ok(())
     }
 
-    /// Journals a spool's rows, a batch to a transaction. The last has the `events`.
+    /// Journals a spool's rows, a batch to a transaction. The last has the `events`; the first, if
+    /// it is not the last, has the `opening_events`.
     pub async fn write_rows(
         &self,
         sql: &Sql,
         mut catch_up: CatchUp,
+        mut opening_events: Vec<Event>,
         events: Vec<Event>,
     ) -> Result<()> {
         loop {
@@ -140,8 +142,9 @@ impl JournalInjector {
                     .await
                     .map(drop);
             }
+            let events = std::mem::take(&mut opening_events);
             let (_, written) = self
-                .insert(sql, Vec::new(), |opening| batch.write(opening))
+                .insert(sql, events, |opening| batch.write(opening))
                 .await?;
             failpoint::hold("backfill-batch-written");
             catch_up.note_written(&self.journal, written)?;

@@ -26,15 +26,19 @@
 //! no new need: otherwise a change during the job would count as repaired.
 //!
 //! `scheduler` takes `requests` and the schema watch's findings, and `queue` picks the next job.
-//! `worker` runs one step: source, `spool`, `catch_up`, `injector`, journal. `scheduled_verify` is
-//! a client of all this, on a thread of its own.
+//! `worker` runs one step of a `repair` or a `copy`, within its `cost`: source, `spool`, `catch_up`,
+//! `injector`, journal. `scheduled_verify` is a client of all this, on a thread of its own.
 
 mod batch;
 mod catch_up;
 mod consumers;
 mod context;
+mod copy;
+mod cost;
 mod injector;
+mod omitted;
 mod queue;
+mod repair;
 mod requests;
 mod scheduled_verify;
 mod scheduler;

@@ -14,9 +14,9 @@ use super::injector::{JournalInjector, event, job_done};
 use super::queue::{JobProgress, JobQueue, PAUSE_AFTER_FAILURE};
 use super::requests::{Action, Awaited, BackfillRequest, Incoming, Reply};
 use super::status::Backfill;
-use super::worker::{Step, Worker};
+use super::worker::{Ending, Step, Worker};
 use crate::capture::Insertion;
-use crate::journal::{Audience, Job, TableState, Work};
+use crate::journal::{Audience, TableState};
 use crate::postgres::{Sql, xacts};
 use crate::row::TableOid;
 use crate::runtime::{Backoff, failpoint};
@@ -38,6 +38,7 @@ pub enum Policy {
 pub struct BackfillScheduler<'a, S> {
     context: &'a Context<S>,
     policy: Policy,
+    is_shared: bool,
     poll_interval: Duration,
     poll_due: Instant,
     injector: JournalInjector,
@@ -74,6 +75,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
         Self {
             context,
             policy,
+            is_shared,
             poll_interval,
             poll_due: Instant::now(),
             injector: JournalInjector::new(insertions, context.journal.clone()),
@@ -232,53 +234,51 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
         failpoint::note("jobs", format_args!("{name}: {}", job.reason));
         let generation = self.watch.tables.generation(oid);
         let reader = Sql::reuse(&mut self.reader, &self.context.source).await?;
+        let mut worker = Worker {
+            context: self.context,
+            injector: &self.injector,
+            reader: &reader,
+            sql,
+            is_shared: self.is_shared,
+            table: table.clone(),
+        };
         let step = if !job.is_schema_change || self.policy == Policy::Backfill {
-            let worker = Worker {
-                context: self.context,
-                injector: &self.injector,
-                reader: &reader,
-                sql,
-            };
-            worker.step(table, job.work).await?
-        } else if self.is_false_alarm(oid, job, &reader).await? {
-            Step::Last(Vec::new())
+            worker.step(job.work).await
+        } else if worker.is_false_alarm().await? {
+            Ok(Step::Last(Ending::default()))
         } else {
             self.queue.hold(oid);
             return Ok(());
         };
+        let table = &worker.table.clone();
+        self.watch.tables.set(table.clone());
+        let step = step?;
         self.reader = Some(reader);
         self.queue.clear_delay(oid);
         match step {
-            Step::Advanced(table) => self.watch.tables.set(table),
-            Step::Last(changes) => {
+            Step::Advanced => {}
+            Step::Last(ending) => {
                 failpoint::hold("job-ending");
                 self.poll(sql, Some(oid)).await?;
                 let Some(now) = self.watch.tables.may_end_job(table, generation) else {
                     return Ok(());
                 };
+                let mut now = now.clone();
+                if let Some(gone) = ending.gone {
+                    now.topic.add_gone(gone);
+                }
+                if ending.has_sent_all {
+                    (now.topic.resend, now.topic.behind) = (None, None);
+                }
                 self.injector
-                    .write(sql, Audience::All, changes, job_done(now))
+                    .write(sql, Audience::All, ending.changes, job_done(&now))
                     .await?;
                 failpoint::hold("job-ended");
                 info!("{} is in sync with the source again", now.fingerprint.name);
-                let done = TableState {
-                    job: None,
-                    ..now.clone()
-                };
-                self.watch.tables.set(done);
+                self.watch.tables.set(TableState { job: None, ..now });
             }
         }
         Ok(())
-    }
-
-    /// Whether a suspected schema change has left store and source equal, as VACUUM FULL of a
-    /// partition does. The policy then has nothing to report.
-    async fn is_false_alarm(&self, oid: TableOid, job: &Job, reader: &Sql) -> Result<bool> {
-        if job.work != Work::Repair || !self.context.replica_access.has_store() {
-            return Ok(false);
-        }
-        let compared = self.context.compare(reader, oid, None).await?;
-        Ok(compared.found.is_none())
     }
 
     fn note_error(&mut self, oid: TableOid, error: Error) {

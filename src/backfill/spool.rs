@@ -120,6 +120,13 @@ impl Spool {
             .map(drop)?)
     }
 
+    /// Whether every difference has a row to send. One of the store may have values that no text of
+    /// the present types would give, and then cannot be named for a delete.
+    pub fn is_complete(&self) -> Result<bool> {
+        let sql = "SELECT NOT EXISTS (SELECT 1 FROM entries WHERE tuple IS NULL)";
+        Ok(self.db.query_row(sql, [], |row| row.get(0))?)
+    }
+
     /// Turns a row of the store back from JSON into Postgres's text.
     fn tuple_of(&self, row: &str) -> Option<TupleWriter> {
         let values = members(row).ok()?;

@@ -230,6 +230,7 @@ impl Verifier<'_> {
             sql: &sql,
             publication: &self.binding.publication,
             oid,
+            shape: None,
             masks: &self.masks,
             store: self,
             scratch: self.directory.path(),

@@ -10,6 +10,7 @@
 //! - `follower` and `config`: what the rest of pgwake uses.
 
 pub mod apply;
+mod by_key;
 mod config;
 mod documents;
 mod filter;
@@ -23,6 +24,7 @@ mod mvcc;
 mod tests;
 pub mod vacuum;
 
+pub use by_key::Keys;
 pub use config::{Documents, StoreConfig};
 pub use documents::opensearch;
 pub use filter::Filter;
@@ -32,4 +34,4 @@ pub use index::IndexHandle;
 pub use index::{OldRows, Reader, Shape, Snapshot, VersionIndex, scratch};
 pub use inspect::Inspected;
 pub use maintenance::{AbortedCounts, AbortedWork, StoreSnapshot};
-pub use mvcc::{Fate, Projector, Scope, Stamp, Table, View};
+pub use mvcc::{Fate, Key, Projector, Scope, Stamp, Table, View};

@@ -44,6 +44,9 @@ impl Setup {
 /// The reason of the job for a leaf whose rows may be gone.
 pub const LOST_PARTITION: &str = "a partition may have been truncated, detached or dropped";
 
+const UNKNOWN_DELETES: &str =
+    "a partition was detached or dropped, and without a store its rows get no deletes";
+
 /// All that one poll has found of one published table.
 pub struct Findings<'a> {
     pub oid: TableOid,
@@ -103,7 +106,7 @@ pub fn reconcile(known: Option<&TableState>, found: &Findings<'_>, setup: Setup)
     let was_published = known.is_some_and(|known| known.membership == Membership::Published);
     let mut needed = match was_published {
         true => change.job(),
-        false => Some(job_for_joining(known.is_none(), now)),
+        false => Some(job_for_joining(known.is_none(), found, setup)),
     };
     // An open transaction may have changes that were masked in doubt.
     if found.is_remasked && was_published {
@@ -111,6 +114,9 @@ pub fn reconcile(known: Option<&TableState>, found: &Findings<'_>, setup: Setup)
         needed = Some(needed.map_or(job.clone(), |needed| merge(job, needed)));
     }
     let has_unknown_loss = was_published && !setup.has_store && leaves.may_have_lost_rows();
+    if has_unknown_loss && leaves.has_left && setup.has_feed {
+        table.topic.behind = Some(UNKNOWN_DELETES.into());
+    }
     let owed_before = table.topic.gone.clone();
     let mut must_resend = false;
     if let Some(shape) = &table.shape {
@@ -166,9 +172,10 @@ pub fn reconcile(known: Option<&TableState>, found: &Findings<'_>, setup: Setup)
 }
 
 /// A table that is created in a published schema has had all its rows streamed, and one that comes
-/// back has had most.
-fn job_for_joining(is_new: bool, now: &Observed) -> Job {
-    let is_unseen = is_new && now.is_listed;
+/// back has had most. A keyless one is compared if it can be, since its backfill takes a truncate.
+fn job_for_joining(is_new: bool, found: &Findings<'_>, setup: Setup) -> Job {
+    let is_keyless = (found.description).is_some_and(|table| table.shape.key.is_empty());
+    let is_unseen = is_new && found.now.is_listed && !(is_keyless && setup.has_local_store);
     let work = if is_unseen { BACKFILL } else { Work::Repair };
     after_writers(Job::new(work, "it joined the publication"))
 }

@@ -11,11 +11,11 @@ use super::buckets::{Bucket, Buckets};
 use super::difference::{Difference, Kind, Suspects};
 use super::overtaken;
 use super::reading::Reading;
+use super::stored::ReplicaTable;
 use crate::capture::Masks;
 use crate::journal::Journal;
 use crate::postgres::{Part, Sql, xacts};
-use crate::replica::{Documents, Snapshot, StoreSnapshot, Table, View};
-use crate::row::{Layout, Relation, TableOid, Tuple};
+use crate::row::{Cell, Layout, Relation, TableOid, Tuple};
 use crate::runtime::blocking;
 use crate::types::{Error, Position, Result, XidSnapshot};
 
@@ -44,36 +44,6 @@ impl Counts {
     }
 }
 
-/// The store's side, once it has all that the snapshot sees.
-pub struct ReplicaTable {
-    pub store: Snapshot,
-    pub documents: Documents,
-    pub oid: TableOid,
-    pub view: View,
-}
-
-impl ReplicaTable {
-    fn table(&self) -> Option<&Table> {
-        self.store
-            .tables()
-            .find(|table| table.relation.oid == self.oid)
-    }
-
-    /// Visits the rows in the shape that the source has under the same snapshot, which the store
-    /// may have passed or not yet heard of.
-    fn read(&self, source: &Relation, each: impl FnMut(&str) -> Result<()>) -> Result<()> {
-        let Some(table) = self.table() else {
-            return Ok(());
-        };
-        let shape = match source.oid {
-            TableOid::NONE => table.relation.clone(),
-            _ => table.reading_of(source),
-        };
-        self.documents
-            .visible_rows(&self.store, table, &shape, &self.view, each)
-    }
-}
-
 /// What a comparison needs of the pipeline. None of it is waited for in a way that holds a snapshot
 /// open on the source.
 pub trait StoreSide {
@@ -91,6 +61,8 @@ pub struct Comparison<'a, S> {
     pub sql: &'a Sql,
     pub publication: &'a str,
     pub oid: TableOid,
+    /// For a job: the journal's shape of the table, which the source must have.
+    pub shape: Option<Arc<Relation>>,
     pub masks: &'a Masks,
     pub store: &'a S,
     /// Where temporary files go.
@@ -104,7 +76,8 @@ pub struct Comparison<'a, S> {
 pub struct Compared {
     /// `None` if the table is not in the publication.
     pub relation: Option<Arc<Relation>>,
-    rows: u64,
+    /// How many were read from the source.
+    pub rows: u64,
     /// `None` if nothing differs.
     pub found: Option<Found>,
 }
@@ -117,13 +90,34 @@ pub struct Found {
     pub seen_up_to: Position,
 }
 
+impl Found {
+    /// `None` if the `suspects`, which have both sides' rows, show no difference.
+    pub(super) fn among(
+        suspects: Suspects,
+        journal: &Journal,
+        oid: TableOid,
+        snapshot: XidSnapshot,
+        seen_up_to: Position,
+    ) -> Result<Option<Self>> {
+        if !suspects.has_differences()? {
+            return Ok(None);
+        }
+        overtaken::exclude(journal, seen_up_to, &snapshot, oid, &suspects)?;
+        Ok(suspects.has_differences()?.then_some(Self {
+            suspects,
+            snapshot,
+            seen_up_to,
+        }))
+    }
+}
+
 /// Both sides under one snapshot.
 struct Pass {
     compared: Compared,
     differing: BTreeSet<Bucket>,
 }
 
-impl<S: StoreSide> Comparison<'_, S> {
+impl<'a, S: StoreSide> Comparison<'a, S> {
     /// Compares the table. After an error the connection must be dropped.
     pub async fn run(&self) -> Result<Compared> {
         let mut pass = self.sum().await?;
@@ -140,11 +134,23 @@ impl<S: StoreSide> Comparison<'_, S> {
         ))
     }
 
-    async fn begin(&self) -> Result<Reading<'_>> {
+    async fn begin(&self) -> Result<Reading<'a>> {
         let mut reading = Reading::begin(self.sql, self.publication, self.oid, self.masks).await?;
         reading.rate = self.rate;
         reading.bar = self.bar.clone();
+        if let Some(shape) = &self.shape {
+            reading.adopt(shape)?;
+            reading.is_one_of_many = true;
+        }
         Ok(reading)
+    }
+
+    /// A new snapshot, and a position before which it sees every commit. Finding that waits for
+    /// the clog, so it is asked of an earlier snapshot that nothing holds.
+    pub async fn begin_placed(&self) -> Result<(Reading<'a>, Position)> {
+        let earlier = xacts::snapshot(self.sql).await?;
+        let seen_up_to = self.store.seen_up_to(&earlier).await?;
+        Ok((self.begin().await?, seen_up_to))
     }
 
     /// The first pass only adds both sides up. The source's side ends its snapshot by itself.
@@ -174,11 +180,7 @@ impl<S: StoreSide> Comparison<'_, S> {
     /// last one was released before the store had answered.
     async fn examine(&self, suspect_buckets: &BTreeSet<Bucket>) -> Result<Pass> {
         let _pin = self.store.pin();
-        let seen_up_to = self
-            .store
-            .seen_up_to(&xacts::snapshot(self.sql).await?)
-            .await?;
-        let reading = self.begin().await?;
+        let (reading, seen_up_to) = self.begin_placed().await?;
         let relation = reading.relation().cloned();
         let snapshot = reading.snapshot.clone();
         let layout = layout_of(relation.as_ref());
@@ -203,14 +205,7 @@ impl<S: StoreSide> Comparison<'_, S> {
                 false => Ok(()),
             };
             let differing = sum_store(&replica, &layout, keep)?.differing(&source);
-            if suspects.has_differences()? {
-                overtaken::exclude(&journal, seen_up_to, &snapshot, replica.oid, &suspects)?;
-            }
-            let found = suspects.has_differences()?.then_some(Found {
-                suspects,
-                snapshot,
-                seen_up_to,
-            });
+            let found = Found::among(suspects, &journal, replica.oid, snapshot, seen_up_to)?;
             Ok(Pass {
                 differing,
                 compared: Compared {
@@ -224,12 +219,23 @@ impl<S: StoreSide> Comparison<'_, S> {
     }
 }
 
-fn layout_of(relation: Option<&Arc<Relation>>) -> Layout {
+pub(super) fn layout_of(relation: Option<&Arc<Relation>>) -> Layout {
     Layout::new(
         relation
             .cloned()
             .unwrap_or_else(|| Arc::new(Relation::none())),
     )
+}
+
+/// A row of the source as the store would have it, in the buffer `json`.
+pub(super) fn write_row<'a>(
+    json: &'a mut Vec<u8>,
+    layout: &Layout,
+    cells: &[Cell<'_>],
+) -> Result<&'a str> {
+    json.clear();
+    layout.write_cells(json, 0..cells.len(), cells);
+    str::from_utf8(json).map_err(|_| Error::invalid_input("a value is not valid UTF-8"))
 }
 
 async fn sum_source(
@@ -241,10 +247,7 @@ async fn sum_source(
     let mut buckets = Buckets::new();
     let mut json = Vec::new();
     let add = |tuple: Tuple<'_>| {
-        json.clear();
-        layout.write_cells(&mut json, 0..columns, &tuple.cells(columns)?);
-        let row = str::from_utf8(&json)
-            .map_err(|_| Error::invalid_input("a value is not valid UTF-8"))?;
+        let row = write_row(&mut json, &layout, &tuple.cells(columns)?)?;
         each(buckets.add(&layout, row), row, tuple)
     };
     reading.read(&Part::All, add).await?;

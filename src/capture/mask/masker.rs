@@ -99,6 +99,11 @@ impl TableMasker {
         )
     }
 
+    /// Whether the source's column with this index is masked in any way.
+    pub fn is_masked(&self, index: usize) -> bool {
+        self.treatments.get(index).is_some_and(Option::is_some)
+    }
+
     /// The row as the journal would get it.
     pub fn mask_row<'a>(&'a mut self, row: Tuple<'a>) -> Result<Tuple<'a>> {
         let row = match self.treatments.is_empty() {

@@ -16,6 +16,8 @@ const PAGE_VERSIONS: usize = 2000;
 pub enum Scan<'a> {
     /// Without an xmax, in key order.
     Live(TableId),
+    /// The same, with an integer key from the first to the last.
+    LiveBetween(TableId, i64, i64),
     /// With an xmax that took effect in `from..to`, in that order.
     Ended {
         table: TableId,
@@ -88,6 +90,7 @@ macro_rules! ended {
 }
 
 const LIVE: &str = live!("WHERE table_id = ? AND (key, id) > (?, ?) ORDER BY key, id");
+const LIVE_BETWEEN: &str = live!("WHERE table_id = ? AND key BETWEEN ? AND ? ORDER BY key, id");
 const ENDED: &str =
     ended!("WHERE table_id = ? AND (xmax_at, id) > (?, ?) AND xmax_at < ? ORDER BY xmax_at, id");
 const HISTORY: &str = concat!(
@@ -169,6 +172,7 @@ pub fn visit(
     };
     match scan {
         Scan::Live(table) => run(LIVE, &[&table.0, last_key, &last_id]),
+        Scan::LiveBetween(table, first, last) => run(LIVE_BETWEEN, &[&table.0, &first, &last]),
         Scan::Ended { table, from, to } => run(
             ENDED,
             &[&table.0, &last_end.unwrap_or(from.0), &last_id, &to.0],
