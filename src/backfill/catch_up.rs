@@ -15,14 +15,30 @@ use std::sync::Arc;
 use super::batch::{Batch, check_unaltered};
 use super::spool::Spool;
 use crate::capture::Opening;
-use crate::journal::{Audience, Cursor, Event, Journal, Op, Reader, read_committed};
+use crate::journal::{Audience, Commit, Cursor, Event, Journal, Op, Reader, read_committed};
 use crate::row::{Relation, TableOid, TupleWriter, fill_unchanged};
 use crate::types::{Error, Lsn, Moment, Position, Result, XidSnapshot};
+
+/// A reader that has not passed the first commit which `from` does not cover.
+pub fn reader_from(journal: &Journal, from: Position) -> Result<Reader> {
+    let from = Moment::Position(from);
+    if !journal
+        .retained()?
+        .is_some_and(|retained| retained.reaches_back_to(from))
+    {
+        return Err(
+            Error::unavailable("the journal was trimmed past its snapshot")
+                .remedy("raise --journal-max-size"),
+        );
+    }
+    journal.reader_near(from)
+}
 
 /// The commits that a snapshot does not see.
 #[derive(Clone)]
 pub struct Unseen {
-    snapshot: XidSnapshot,
+    /// The source's. `None` for one of the store, which sees just those before `from`.
+    snapshot: Option<XidSnapshot>,
     /// None of them is before this.
     pub from: Position,
     /// The journal ranges that hold this backfill's own batches. They are skipped; otherwise each
@@ -33,24 +49,29 @@ pub struct Unseen {
 impl Unseen {
     pub fn new(snapshot: XidSnapshot, from: Position) -> Self {
         Self {
-            snapshot,
-            from,
+            snapshot: Some(snapshot),
+            ..Self::after(from)
+        }
+    }
+
+    /// Those that the store lacked when it was at `position`.
+    pub fn after(position: Position) -> Self {
+        Self {
+            snapshot: None,
+            from: position,
             own: Vec::new(),
         }
     }
 
-    fn reader(&self, journal: &Journal) -> Result<Reader> {
-        let from = Moment::Position(self.from);
-        if !journal
-            .retained()?
-            .is_some_and(|retained| retained.reaches_back_to(from))
-        {
-            return Err(
-                Error::unavailable("the journal was trimmed past its snapshot")
-                    .remedy("raise --journal-max-size"),
-            );
+    fn includes(&self, commit: &Commit) -> bool {
+        match &self.snapshot {
+            Some(snapshot) => !snapshot.sees(commit.xid),
+            None => !self.from.covers(commit.lsn),
         }
-        journal.reader_near(from)
+    }
+
+    fn reader(&self, journal: &Journal) -> Result<Reader> {
+        reader_from(journal, self.from)
     }
 
     /// Visits these commits' changes to one table, each with its commit LSN, from where `reader` is
@@ -71,7 +92,7 @@ impl Unseen {
             }
             match reader.next_event()? {
                 Some((_, Event::Commit(commit)))
-                    if commit.has_wal_record() && !self.snapshot.sees(commit.xid) =>
+                    if commit.has_wal_record() && self.includes(&commit) =>
                 {
                     let _ = read_committed(reader, &commit, |relation, change| {
                         if relation.oid == oid {
@@ -130,6 +151,7 @@ pub struct Prepared {
 pub struct Written {
     lsn: Lsn,
     range: (Cursor, Cursor),
+    pub rows: u64,
 }
 
 impl CatchUp {
@@ -213,11 +235,11 @@ impl Prepared {
             let state = opening.journal.state();
             let has_had_no_row = !state.sightings.contains_key(&relation.oid)
                 && (state.tables.get(&relation.oid)).is_some_and(|table| table.topic.is_empty);
-            let audience = match has_had_no_row {
-                true => Audience::Store,
-                false => self.audience,
-            };
-            opening.push_for(audience, relation, Op::Truncate);
+            match (has_had_no_row, self.audience) {
+                (true, Audience::Feed) => {}
+                (true, _) => opening.push_for(Audience::Store, relation, Op::Truncate),
+                (false, audience) => opening.push_for(audience, relation, Op::Truncate),
+            }
         }
         self.batch
             .ops()
@@ -225,6 +247,7 @@ impl Prepared {
         Ok(Written {
             lsn: opening.lsn,
             range: (start, opening.journal.cursor()),
+            rows: self.batch.ops().count() as u64,
         })
     }
 }

@@ -11,6 +11,7 @@ use crate::capture::{Masks, SourceBinding};
 use crate::feed::TopicNames;
 use crate::journal::Journal;
 use crate::postgres::{Guard, Source, Sql};
+use crate::replica::{Scope, Snapshot};
 use crate::row::TableOid;
 use crate::types::{Position, Result};
 use crate::verify::{Compared, Comparison, StoreSide};
@@ -22,6 +23,8 @@ pub trait ReplicaAccess: StoreSide {
     fn has_store(&self) -> bool;
     /// Fails if the store is away or stalled, so that the source is not read for nothing.
     async fn check_store(&self) -> Result<()>;
+    /// The store as it is now, with its rows.
+    fn snapshot(&self, scope: Scope) -> Result<Snapshot>;
     /// The tables that the store has marked stale, each with the reason. None until apply has
     /// reached `position`, since an earlier mark may have been repaired since.
     fn stale_tables(&self, position: Position) -> Result<Vec<(TableOid, String)>>;

@@ -42,7 +42,7 @@ impl JournalInjector {
     }
 
     /// Commits what `write` pushes, with `events`. If it fails, it must have pushed nothing.
-    async fn insert<T: Send + 'static>(
+    pub async fn insert<T: Send + 'static>(
         &self,
         sql: &Sql,
         events: Vec<Event>,
@@ -134,22 +134,40 @@ impl JournalInjector {
         events: Vec<Event>,
     ) -> Result<()> {
         loop {
-            let batch = catch_up.prepare(&self.journal)?;
-            failpoint::hold("backfill-batch-prepared");
-            if batch.is_last {
-                return self
-                    .insert(sql, events, |opening| batch.write(opening))
-                    .await
-                    .map(drop);
+            let first = std::mem::take(&mut opening_events);
+            if (self.write_batch(sql, &mut catch_up, first, &events).await?).is_last {
+                return Ok(());
             }
-            let events = std::mem::take(&mut opening_events);
-            let (_, written) = self
-                .insert(sql, events, |opening| batch.write(opening))
-                .await?;
+        }
+    }
+
+    /// Journals a spool's next batch, with the `events` if it is the last, and else the `others`.
+    pub async fn write_batch(
+        &self,
+        sql: &Sql,
+        catch_up: &mut CatchUp,
+        others: Vec<Event>,
+        events: &[Event],
+    ) -> Result<WrittenBatch> {
+        let batch = catch_up.prepare(&self.journal)?;
+        failpoint::hold("backfill-batch-prepared");
+        let is_last = batch.is_last;
+        let events = if is_last { events.to_vec() } else { others };
+        let written = self.insert(sql, events, |opening| batch.write(opening));
+        let (_, written) = written.await?;
+        let rows = written.rows;
+        if !is_last {
             failpoint::hold("backfill-batch-written");
             catch_up.note_written(&self.journal, written)?;
         }
+        Ok(WrittenBatch { rows, is_last })
     }
+}
+
+/// One batch of a spool, once it is in the journal.
+pub struct WrittenBatch {
+    pub rows: u64,
+    pub is_last: bool,
 }
 
 /// Journals a table as it is now. In the store, that also replaces apply's own reason for a stale

@@ -25,21 +25,27 @@
 //! rows. A crash repeats at most one step. A job ends only if the catalog, polled once more, shows
 //! no new need: otherwise a change during the job would count as repaired.
 //!
-//! `scheduler` takes `requests` and the schema watch's findings, and `queue` picks the next job.
-//! `worker` runs one step of a `repair` or a `copy`, within its `cost`: source, `spool`, `catch_up`,
-//! `injector`, journal. `scheduled_verify` is a client of all this, on a thread of its own.
+//! `scheduler` takes `requests` and the schema watch's findings. `agenda` says what each table has
+//! to do, and `queue` whose turn it is. `worker` runs one step of a `repair` or a `copy`, within
+//! its `cost`: source, `spool`, `catch_up`, `injector`, journal. `finished` has the jobs that wait
+//! for that last poll. `resend` sends consumers what they are owed besides. `scheduled_verify` is a
+//! client of all this, on a thread of its own.
 
+mod agenda;
 mod batch;
 mod catch_up;
 mod consumers;
 mod context;
 mod copy;
 mod cost;
+mod finished;
 mod injector;
+mod link;
 mod omitted;
 mod queue;
 mod repair;
 mod requests;
+mod resend;
 mod scheduled_verify;
 mod scheduler;
 mod spool;

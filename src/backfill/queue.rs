@@ -1,15 +1,15 @@
-//! Which job runs next, and why the others wait. It does no I/O, and nothing in it is stored.
+//! Which table steps next, and why the others wait. It does no I/O, and nothing in it is stored.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use tracing::{info, warn};
 
+use super::agenda::{Agenda, Duty};
 use super::requests::Awaited;
 use crate::journal::TableState;
 use crate::row::TableOid;
 use crate::runtime::Backoff;
-use crate::schema::TrackedTables;
 use crate::types::{Context, Error};
 
 /// A job is reported as failed after this many retryable errors in a row. It is still retried.
@@ -44,57 +44,81 @@ struct Delay {
     is_held: bool,
 }
 
-/// Gives the tracked tables' jobs one step each, round robin.
+/// Gives the agenda's tables one step each, round robin.
 #[derive(Default)]
 pub struct JobQueue {
     delays: BTreeMap<TableOid, Delay>,
     last_stepped: Option<TableOid>,
+    /// `--backfill-rate` lets no deletes and no resend go on before this.
+    throttled_until: Option<Instant>,
 }
 
 impl JobQueue {
-    /// The tables whose job is not held, each with its delay.
+    /// The tables that can take a step, each with when.
     fn runnable<'a>(
         &'a self,
-        tables: &'a TrackedTables,
-    ) -> impl Iterator<Item = (TableOid, Option<&'a Delay>)> {
-        let with_jobs = tables.all().values().filter(|table| table.job.is_some());
-        with_jobs
-            .map(|table| (table.oid, self.delays.get(&table.oid)))
-            .filter(|(_, delay)| !delay.is_some_and(|delay| delay.is_held))
+        agenda: &'a Agenda,
+        now: Instant,
+    ) -> impl Iterator<Item = (TableOid, Instant)> {
+        agenda.iter().filter_map(move |(oid, duty)| {
+            let delay = self.delays.get(oid);
+            let until = delay.and_then(|delay| delay.until);
+            let until = match duty {
+                Duty::After(_) => return None,
+                Duty::Job if delay.is_some_and(|delay| delay.is_held) => return None,
+                Duty::Job => until,
+                Duty::Deletes | Duty::Resend => until.max(self.throttled_until),
+            };
+            Some((*oid, until.unwrap_or(now)))
+        })
     }
 
-    /// The table to step now, if any is due.
-    pub fn pick(&mut self, tables: &TrackedTables) -> Option<TableOid> {
+    /// The table whose turn it is, if any is due.
+    pub fn next(&self, agenda: &Agenda) -> Option<TableOid> {
         let now = Instant::now();
-        let due: Vec<TableOid> = self
-            .runnable(tables)
-            .filter(|(_, delay)| due_at(*delay, now) <= now)
-            .map(|(oid, _)| oid)
-            .collect();
-        let after_last = due.iter().find(|oid| Some(**oid) > self.last_stepped);
-        let oid = *after_last.or(due.first())?;
+        let due = || {
+            let due = self.runnable(agenda, now).filter(|(_, at)| *at <= now);
+            due.map(|(oid, _)| oid)
+        };
+        let after_last = due().find(|oid| Some(*oid) > self.last_stepped);
+        after_last.or_else(|| due().next())
+    }
+
+    pub fn note_turn(&mut self, oid: TableOid) {
         self.last_stepped = Some(oid);
-        Some(oid)
     }
 
-    /// When the next step is due; `None` if no job can run.
-    pub fn next_due(&self, tables: &TrackedTables) -> Option<Instant> {
-        let now = Instant::now();
-        self.runnable(tables)
-            .map(|(_, delay)| due_at(delay, now))
-            .min()
+    /// When the next step is due; `None` if no table can take one.
+    pub fn next_due(&self, agenda: &Agenda) -> Option<Instant> {
+        let runnable = self.runnable(agenda, Instant::now());
+        runnable.map(|(_, at)| at).min()
     }
 
-    /// A held job counts as done: it waits for the operator, and no command waits for it.
-    pub fn progress(&self, tables: &TrackedTables, awaited: Awaited) -> JobProgress {
+    /// Takes note that a step which began at `started` has sent consumers so many `records`.
+    pub fn throttle(&mut self, started: Instant, records: u64, rate: u32) {
+        let due = Duration::from_secs_f64(records as f64 / f64::from(rate));
+        self.throttled_until = Some(started + due);
+    }
+
+    /// A held job counts as done: it waits for the operator, and no command waits for it. A table
+    /// that waits for another is as far as that one.
+    pub fn progress(&self, agenda: &Agenda, awaited: &Awaited) -> JobProgress {
         let mut first_failure = None;
-        for (_, delay) in self
-            .runnable(tables)
-            .filter(|(oid, _)| awaited.includes(*oid))
-        {
-            match delay.and_then(|delay| delay.failure.as_ref()) {
-                Some(failure) => first_failure = first_failure.or(Some(failure)),
-                None => return JobProgress::Running,
+        for (oid, duty) in agenda {
+            if !awaited.includes(*oid, *duty) {
+                continue;
+            }
+            let delay = match duty {
+                Duty::After(other) => self.delays.get(other),
+                _ => self.delays.get(oid),
+            };
+            match delay {
+                Some(Delay { is_held: true, .. }) => {}
+                Some(Delay {
+                    failure: Some(failure),
+                    ..
+                }) => first_failure = first_failure.or(Some(failure)),
+                _ => return JobProgress::Running,
             }
         }
         first_failure
@@ -127,16 +151,20 @@ impl JobQueue {
     /// Puts a job off after an error. A `Busy` one never counts towards its failure.
     pub fn note_error(&mut self, table: &TableState, error: Error) {
         let name = &table.fingerprint.name;
+        let work = match table.job {
+            Some(_) => "backfill",
+            None => "resend",
+        };
         let delay = self.delays.entry(table.oid).or_default();
         if error.is_busy() {
             delay.until = Some(Instant::now() + delay.backoff.next_pause());
             if delay.blocked_by.is_none() {
-                info!("the backfill of {name} waits: {}", error.cause);
+                info!("the {work} of {name} waits: {}", error.cause);
             }
             delay.blocked_by = Some(error.cause);
             return;
         }
-        warn!("the backfill of {name} will be retried: {error}");
+        warn!("the {work} of {name} will be retried: {error}");
         delay.attempts += 1;
         let limit = match error.is_retryable() {
             true => ATTEMPTS,
@@ -148,7 +176,7 @@ impl JobQueue {
         } else {
             delay.until = Some(Instant::now() + PAUSE_AFTER_FAILURE);
             delay.failure = Err::<(), _>(error)
-                .context(|| format!("cannot backfill {name}"))
+                .context(|| format!("cannot {work} {name}"))
                 .err();
         }
     }
@@ -181,16 +209,11 @@ impl JobQueue {
     }
 }
 
-fn due_at(delay: Option<&Delay>, now: Instant) -> Instant {
-    delay.and_then(|delay| delay.until).unwrap_or(now)
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
     use crate::journal::{Job, Work};
     use crate::row::Fingerprint;
-    use crate::schema::Setup;
 
     fn table(oid: u32) -> TableState {
         TableState {
@@ -199,16 +222,8 @@ mod tests {
         }
     }
 
-    fn with_jobs(oids: &[u32]) -> TrackedTables {
-        let setup = Setup {
-            has_store: true,
-            has_local_store: true,
-            has_feed: true,
-            resend_limit: None,
-            holds_schema_changes: false,
-        };
-        let tables = oids.iter().map(|oid| (TableOid(*oid), table(*oid)));
-        TrackedTables::new(tables.collect(), setup)
+    fn with_jobs(oids: &[u32]) -> Agenda {
+        oids.iter().map(|oid| (TableOid(*oid), Duty::Job)).collect()
     }
 
     #[test]
@@ -216,8 +231,25 @@ mod tests {
         let tables = with_jobs(&[1, 2, 3]);
         let mut queue = JobQueue::default();
         queue.hold(TableOid(2));
-        let picked = [(); 3].map(|()| queue.pick(&tables).unwrap().0);
+        let picked = [(); 3].map(|()| {
+            let oid = queue.next(&tables).unwrap();
+            queue.note_turn(oid);
+            oid.0
+        });
         assert_eq!(picked, [1, 3, 1]);
+    }
+
+    #[test]
+    fn the_rate_puts_off_resends_and_no_job() {
+        let mut agenda = Agenda::from([(TableOid(1), Duty::Resend)]);
+        let mut queue = JobQueue::default();
+        let started = Instant::now();
+        queue.throttle(started, 36_000, 10);
+        let in_an_hour = started + Duration::from_secs(3600);
+        assert_eq!(queue.next_due(&agenda), Some(in_an_hour));
+        assert_eq!(queue.next(&agenda), None);
+        agenda.insert(TableOid(2), Duty::Job);
+        assert_eq!(queue.next(&agenda), Some(TableOid(2)));
     }
 
     #[test]
@@ -228,15 +260,15 @@ mod tests {
             queue.note_error(&table(1), Error::unavailable("it is away"));
             queue.note_error(&table(2), Error::busy("it is locked"));
         }
-        let progress = |awaited| match queue.progress(&tables, awaited) {
+        let progress = |awaited| match queue.progress(&tables, &awaited) {
             JobProgress::Running => "running".into(),
             JobProgress::Done => "done".into(),
             JobProgress::Failed(error) => error.cause,
         };
-        let failed = progress(Awaited::Table(TableOid(1)));
+        let failed = progress(Awaited::jobs([TableOid(1)]));
         assert_eq!(failed, "cannot backfill public.t: it is away");
-        assert_eq!(progress(Awaited::Table(TableOid(2))), "running");
-        assert_eq!(progress(Awaited::AllTables), "running");
-        assert_eq!(progress(Awaited::Nothing), "done");
+        assert_eq!(progress(Awaited::jobs([TableOid(2)])), "running");
+        assert_eq!(progress(Awaited::ALL), "running");
+        assert_eq!(progress(Awaited::jobs([])), "done");
     }
 }

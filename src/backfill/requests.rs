@@ -1,21 +1,27 @@
 //! What commands ask of the backfill scheduler, and what each request calls for.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
-use crate::journal::{Job, Membership, TableState, Work};
+use super::agenda::Duty;
+use super::resend::{REQUESTED, requested};
+use crate::journal::{Clearance, Job, Membership, TableState, Work};
 use crate::row::TableOid;
 use crate::schema::TrackedTables;
 use crate::types::{Error, Position, Result, TableName};
 
 const QUEUED_MAX: usize = 512;
 
-/// A request to the scheduler. It is answered once the catalog has been polled and its table has no
-/// job left. Its JSON goes over the control socket.
+/// A request to the scheduler. It is answered once the catalog has been polled and its table has
+/// nothing left to do. Its JSON goes over the control socket.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum BackfillRequest {
-    /// Only wait: for one table's job, or for all.
+    /// Only wait: for one table, or for all.
     Settle(Option<TableName>),
+    /// The same, but not for what only consumers are owed.
+    SettleStore(Option<TableName>),
     Backfill(TableName),
     Repair(TableName),
 }
@@ -24,49 +30,92 @@ impl BackfillRequest {
     /// The request that waits for the same tables, and starts nothing.
     pub fn settle(self) -> Self {
         match self {
-            Self::Settle(name) => Self::Settle(name),
-            Self::Backfill(name) | Self::Repair(name) => Self::Settle(Some(name)),
+            Self::Settle(_) | Self::SettleStore(_) => self,
+            Self::Backfill(name) => Self::Settle(Some(name)),
+            Self::Repair(name) => Self::SettleStore(Some(name)),
         }
     }
 
     /// What the request calls for. Pure.
     pub(super) fn action(&self, tracked: &TrackedTables) -> Action {
-        // A table that has left may have the same name as a published one.
-        let mut tables: Vec<&TableState> = tracked.all().values().collect();
+        // A table that has left, or is dropped, may have the same name as a published one.
+        let is_dropped = |table: &&TableState| table.membership == Membership::Dropped;
+        let (dropped, mut tables): (Vec<_>, Vec<_>) = tracked.all().values().partition(is_dropped);
         tables.sort_by_key(|table| table.membership != Membership::Published);
         let find = |name: &TableName| name.find(&tables, |table| &table.fingerprint.name).copied();
-        let (name, job) = match self {
-            Self::Settle(None) => return Action::Wait(Awaited::AllTables),
-            Self::Settle(Some(name)) => {
-                let awaited = find(name).map(|table| Awaited::Table(table.oid));
-                return Action::Wait(awaited.unwrap_or(Awaited::Nothing));
-            }
-            Self::Backfill(name) => (
-                name,
-                Job::new(Work::Backfill(None), "it is being backfilled"),
-            ),
-            Self::Repair(name) => (name, Job::new(Work::Repair, "verify found differences")),
+        let dropped_as = |name: &TableName| -> Vec<&TableState> {
+            let has_name = |table: &&TableState| {
+                (name.find(&[table], |table| &table.fingerprint.name)).is_some()
+            };
+            dropped.iter().copied().filter(has_name).collect()
         };
-        let Some(table) = find(name) else {
+        let unknown = |name: &TableName| {
             let known = tables.iter().map(|table| &table.fingerprint.name);
-            return Action::Refuse(name.unknown("what is followed", known));
+            Action::Refuse(name.unknown("what is followed", known))
         };
-        match (table.membership, job.work) {
-            (Membership::Published, _) => Action::StartJob(with_job(table, job)),
-            (_, Work::Repair) => Action::DropRows(table.clone()),
-            (_, Work::Backfill(_)) => {
-                let reason = table.stale().unwrap_or_default();
-                let remedy = match table.membership {
-                    Membership::Withdrawn => "give it a replica identity; pgwake then copies it",
-                    _ => "give it a replica identity, and add it with ALTER PUBLICATION",
+        match self {
+            Self::Settle(name) | Self::SettleStore(name) => {
+                let named = |name| find(name).into_iter().chain(dropped_as(name));
+                Action::Wait(Awaited {
+                    tables: (name.as_ref()).map(|name| named(name).map(|each| each.oid).collect()),
+                    includes_topics: matches!(self, Self::Settle(_)),
+                })
+            }
+            Self::Repair(name) => match find(name) {
+                Some(table) if table.membership == Membership::Published => {
+                    let table = with_job(table, Job::new(Work::Repair, "verify found differences"));
+                    let awaited = Awaited::jobs([table.oid]);
+                    Action::Start(vec![table], awaited)
+                }
+                Some(table) => Action::DropRows(table.clone()),
+                None => unknown(name),
+            },
+            Self::Backfill(name) => {
+                let table = find(name);
+                let published = table.filter(|table| table.membership == Membership::Published);
+                let dropped = dropped_as(name).into_iter().map(requested);
+                let started: Vec<_> = dropped.chain(published.map(with_backfill)).collect();
+                let awaited = Awaited {
+                    tables: Some(started.iter().map(|table| table.oid).collect()),
+                    includes_topics: true,
                 };
-                Action::Refuse(
-                    Error::precondition(format!("{name} cannot be backfilled: {reason}"))
-                        .remedy(remedy),
-                )
+                match table {
+                    _ if !started.is_empty() => Action::Start(started, awaited),
+                    Some(table) => Action::Refuse(unpublished(name, table)),
+                    None => unknown(name),
+                }
             }
         }
     }
+}
+
+fn unpublished(name: &TableName, table: &TableState) -> Error {
+    let reason = table.stale().unwrap_or_default();
+    let remedy = match table.membership {
+        Membership::Withdrawn => "give it a replica identity; pgwake then copies it",
+        _ => "give it a replica identity, and add it with ALTER PUBLICATION",
+    };
+    Error::precondition(format!("{name} cannot be backfilled: {reason}")).remedy(remedy)
+}
+
+/// The table once `pgwake backfill` has been given for it.
+fn with_backfill(table: &TableState) -> TableState {
+    let mut asked = requested(table);
+    // The deletes come first, and need the store to be right.
+    if asked.topic.clearance == Clearance::Requested {
+        asked
+            .job
+            .iter_mut()
+            .for_each(|job| job.is_schema_change = false);
+        return asked;
+    }
+    // The pages that are done may not have reached consumers, or not as they now are.
+    if let Some(job) = &mut asked.job
+        && (table.topic.behind.is_some() || table.topic.resend.is_some())
+    {
+        job.work = Work::Repair;
+    }
+    with_job(&asked, Job::new(Work::Backfill(None), REQUESTED))
 }
 
 /// The table with a job that was asked for, which `--on-schema-change` does not hold. A backfill
@@ -76,6 +125,7 @@ fn with_job(table: &TableState, job: Job) -> TableState {
     let job = Job {
         is_schema_change: false,
         awaits_writers: table.job.as_ref().is_some_and(|old| old.awaits_writers),
+        leaves: None,
         ..under_way.unwrap_or(job)
     };
     TableState {
@@ -87,29 +137,38 @@ fn with_job(table: &TableState, job: Job) -> TableState {
 /// What the scheduler does about a request.
 pub(super) enum Action {
     Wait(Awaited),
-    /// Journal the table with this job, and wait for it.
-    StartJob(TableState),
+    /// Journal these tables, and wait.
+    Start(Vec<TableState>, Awaited),
     /// The repair of a table that is no longer published: the stages forget its rows.
     DropRows(TableState),
     Refuse(Error),
 }
 
-/// Whose jobs must end before a request is answered.
-#[derive(Clone, Copy)]
-pub(super) enum Awaited {
-    AllTables,
-    Table(TableOid),
-    /// The table that was named is not followed.
-    Nothing,
+/// What must be done before a request is answered.
+pub(super) struct Awaited {
+    /// `None` for all.
+    tables: Option<BTreeSet<TableOid>>,
+    /// Beside their jobs, what their consumers are owed.
+    includes_topics: bool,
 }
 
 impl Awaited {
-    pub fn includes(self, oid: TableOid) -> bool {
-        match self {
-            Self::AllTables => true,
-            Self::Table(awaited) => awaited == oid,
-            Self::Nothing => false,
+    #[cfg(test)]
+    pub const ALL: Self = Self {
+        tables: None,
+        includes_topics: true,
+    };
+
+    pub fn jobs(tables: impl IntoIterator<Item = TableOid>) -> Self {
+        Self {
+            tables: Some(tables.into_iter().collect()),
+            includes_topics: false,
         }
+    }
+
+    pub fn includes(&self, oid: TableOid, duty: Duty) -> bool {
+        (self.includes_topics || duty == Duty::Job)
+            && (self.tables.as_ref()).is_none_or(|tables| tables.contains(&oid))
     }
 }
 

@@ -1,4 +1,4 @@
-//! The backfill thread's loop: polls the catalog, takes requests, and runs one step of one job.
+//! The backfill thread's loop: polls the catalog, takes requests, and runs one table's step.
 //!
 //! All three share the thread, so the tracked tables need no lock. In return a poll waits for the
 //! step that is running.
@@ -6,17 +6,21 @@
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use tokio::sync::mpsc;
+use tokio::sync::{OnceCell, mpsc};
 use tracing::{debug, info, warn};
 
+use super::agenda::{Agenda, Duty, agenda};
 use super::context::{Context, ReplicaAccess};
+use super::finished::Finished;
 use super::injector::{JournalInjector, event, job_done};
+use super::link::Link;
 use super::queue::{JobProgress, JobQueue, PAUSE_AFTER_FAILURE};
 use super::requests::{Action, Awaited, BackfillRequest, Incoming, Reply};
-use super::status::Backfill;
+use super::resend::{Sender, Transfers};
+use super::status::{Backfill, Resending};
 use super::worker::{Ending, Step, Worker};
 use crate::capture::Insertion;
-use crate::journal::{Audience, TableState};
+use crate::journal::{Audience, GoneKeys, TableState};
 use crate::postgres::{Sql, xacts};
 use crate::row::TableOid;
 use crate::runtime::{Backoff, failpoint};
@@ -43,7 +47,11 @@ pub struct BackfillScheduler<'a, S> {
     poll_due: Instant,
     injector: JournalInjector,
     watch: SchemaWatch<'a>,
+    /// As of the last change to the tracked tables.
+    agenda: Agenda,
     queue: JobQueue,
+    finished: Finished,
+    transfers: Transfers,
     /// Requests that have not been acted on yet.
     requests: Vec<(BackfillRequest, Reply)>,
     /// Requests that wait for jobs to end.
@@ -86,7 +94,10 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
                 &context.guard,
                 &context.journal,
             ),
+            agenda: Agenda::new(),
             queue: JobQueue::default(),
+            finished: Finished::default(),
+            transfers: Transfers::default(),
             requests: Vec::new(),
             waiting: Vec::new(),
             sql: None,
@@ -101,14 +112,18 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
             self.requests.retain(|(_, reply)| !reply.is_closed());
             self.requests
                 .extend(std::iter::from_fn(|| incoming.try_recv().ok()));
-            let next = match self.run_once().await {
+            let outcome = self.run_once().await;
+            self.plan();
+            // Before any answer, after which a command may look.
+            self.publish_status();
+            let next = match outcome {
                 Ok(()) => {
                     backoff = Backoff::default();
                     if let Some(error) = self.reason_to_halt() {
                         return error;
                     }
                     self.reply_to_waiting();
-                    let step_due = self.queue.next_due(&self.watch.tables);
+                    let step_due = self.queue.next_due(&self.agenda);
                     step_due.map_or(self.poll_due, |due| due.min(self.poll_due))
                 }
                 Err(error) if error.is_retryable() => {
@@ -123,7 +138,6 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
                     Instant::now() + PAUSE_AFTER_FAILURE
                 }
             };
-            self.publish_status();
             tokio::select! {
                 Some(request) = incoming.recv() => self.requests.push(request),
                 () = tokio::time::sleep_until(next.into()) => {}
@@ -134,36 +148,56 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
     /// One pass of the loop. A step's error is its job's, and is not returned.
     async fn run_once(&mut self) -> Result<()> {
         let sql = Sql::reuse(&mut self.sql, &self.context.source).await?;
+        let next = self.queue.next(&self.agenda);
         if !self.requests.is_empty()
             || self.watch.has_sightings()
             || Instant::now() >= self.poll_due
+            || (self.finished).are_due(next.and_then(|oid| self.watch.tables.get(oid)))
         {
-            self.poll(&sql, None).await?;
+            self.poll(&sql).await?;
+            self.end_jobs(&sql).await?;
+            self.take_requests(&sql).await?;
+            self.plan();
+            self.publish_status();
+            self.take_turn(self.queue.next(&self.agenda), sql).await;
+        } else {
+            self.take_turn(next, sql).await;
         }
-        self.take_requests(&sql).await?;
-        match self.queue.pick(&self.watch.tables) {
-            Some(oid) => {
-                if let Err(error) = self.step(oid, &sql).await {
-                    self.note_error(oid, error);
-                    return Ok(());
-                }
-            }
-            None => self.reader = None,
-        }
-        self.sql = Some(sql);
         Ok(())
+    }
+
+    fn plan(&mut self) {
+        self.agenda = agenda(self.watch.tables.all(), &self.context.topics);
+        self.transfers.fit(&mut self.agenda);
+    }
+
+    async fn take_turn(&mut self, next: Option<TableOid>, sql: Sql) {
+        let Some(oid) = next else {
+            self.reader = None;
+            self.sql = Some(sql);
+            return;
+        };
+        self.queue.note_turn(oid);
+        let stepped = match self.agenda.get(&oid) {
+            Some(Duty::Job) => self.step(oid, &sql).await,
+            _ => self.send_owed(oid, &sql).await,
+        };
+        match stepped {
+            Ok(()) => self.sql = Some(sql),
+            Err(error) => self.note_error(oid, error),
+        }
     }
 
     /// Journals what has changed in the catalog, and a repair for each table that apply has marked
     /// stale. Polling takes at most a twentieth of the time, however many tables there are.
-    async fn poll(&mut self, sql: &Sql, ending: Option<TableOid>) -> Result<()> {
+    async fn poll(&mut self, sql: &Sql) -> Result<()> {
         let started = Instant::now();
         // First, so that the poll sees the DDL that may have caused a mark.
         let stale = self
             .context
             .replica_access
             .stale_tables(self.injector.position())?;
-        let mut polled = self.watch.poll(sql, &ending.into_iter().collect()).await?;
+        let mut polled = self.watch.poll(sql, &self.finished.tables()).await?;
         self.watch.tables.repair_stale(&mut polled.changed, stale);
         let mut pause = self.poll_interval;
         if polled.changed.is_empty() && polled.changes.is_empty() {
@@ -186,17 +220,20 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
                     self.queue.clear_failures();
                     Ok(awaited)
                 }
-                Action::StartJob(table) => {
+                Action::Start(tables, awaited) => {
+                    let events = tables.iter().map(event).collect();
                     self.injector
-                        .write(sql, Audience::All, Vec::new(), vec![event(&table)])
+                        .write(sql, Audience::All, Vec::new(), events)
                         .await?;
-                    Ok(self.note_requested(table))
+                    for table in tables {
+                        self.queue.clear_delay(table.oid);
+                        self.watch.tables.set(table);
+                    }
+                    Ok(awaited)
                 }
                 Action::DropRows(table) => {
-                    self.injector
-                        .write(sql, Audience::All, vec![dropped(&table)], Vec::new())
-                        .await?;
-                    Ok(self.note_requested(table))
+                    self.drop_rows(table, sql).await?;
+                    Ok(Awaited::jobs([]))
                 }
                 Action::Refuse(refusal) => Err(refusal),
             };
@@ -210,14 +247,75 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
         Ok(())
     }
 
-    fn note_requested(&mut self, table: TableState) -> Awaited {
-        let oid = table.oid;
-        self.queue.clear_delay(oid);
+    /// Has the stages forget a table's rows, as if it were dropped.
+    async fn drop_rows(&mut self, mut table: TableState, sql: &Sql) -> Result<()> {
+        let setup = self.watch.tables.setup();
+        let (changes, mut events) = (vec![dropped(&table)], Vec::new());
+        let mut audience = Audience::All;
+        if let Some(shape) = (table.shape.clone()).filter(|shape| setup.deletes_keys_of(shape)) {
+            let from = self.context.journal.tail().position;
+            table.topic.add_gone(GoneKeys {
+                shape,
+                from,
+                to: None,
+            });
+            self.transfers.forget(table.oid);
+            events.push(event(&table));
+            audience = Audience::Store;
+        }
+        self.injector.write(sql, audience, changes, events).await?;
         self.watch.tables.set(table);
-        Awaited::Table(oid)
+        Ok(())
     }
 
-    /// Runs one step of a table's job, and ends the job if that was its last.
+    /// Runs one step of a table's deletes or of its resend.
+    async fn send_owed(&mut self, oid: TableOid, sql: &Sql) -> Result<()> {
+        let Some(table) = self.watch.tables.get(oid).cloned() else {
+            return Ok(());
+        };
+        let started = Instant::now();
+        let reader = OnceCell::new_with(self.reader.take());
+        let mut sender = Sender {
+            link: Link {
+                context: self.context,
+                injector: &self.injector,
+                sql,
+                reader: &reader,
+            },
+            tables: &mut self.watch.tables,
+            transfers: &mut self.transfers,
+        };
+        let records = sender.step(&table).await?;
+        self.reader = reader.into_inner();
+        self.queue.clear_delay(oid);
+        if let Some(rate) = self.context.rate {
+            self.queue.throttle(started, records, rate);
+        }
+        Ok(())
+    }
+
+    /// Ends the jobs that were finished before the last poll, unless that has found a new need.
+    async fn end_jobs(&mut self, sql: &Sql) -> Result<()> {
+        let (tables, changes) = self.finished.take(&self.watch.tables);
+        if tables.is_empty() {
+            return Ok(());
+        }
+        let events = tables.iter().flat_map(job_done).collect();
+        self.injector
+            .write(sql, Audience::All, changes, events)
+            .await?;
+        failpoint::hold("job-ended");
+        for table in tables {
+            info!(
+                "{} is in sync with the source again",
+                table.fingerprint.name
+            );
+            self.watch.tables.set(TableState { job: None, ..table });
+        }
+        Ok(())
+    }
+
+    /// Runs one step of a table's job.
     async fn step(&mut self, oid: TableOid, sql: &Sql) -> Result<()> {
         let Some(table @ TableState { job: Some(job), .. }) = &self.watch.tables.get(oid).cloned()
         else {
@@ -259,23 +357,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
             Step::Advanced => {}
             Step::Last(ending) => {
                 failpoint::hold("job-ending");
-                self.poll(sql, Some(oid)).await?;
-                let Some(now) = self.watch.tables.may_end_job(table, generation) else {
-                    return Ok(());
-                };
-                let mut now = now.clone();
-                if let Some(gone) = ending.gone {
-                    now.topic.add_gone(gone);
-                }
-                if ending.has_sent_all {
-                    (now.topic.resend, now.topic.behind) = (None, None);
-                }
-                self.injector
-                    .write(sql, Audience::All, ending.changes, job_done(&now))
-                    .await?;
-                failpoint::hold("job-ended");
-                info!("{} is in sync with the source again", now.fingerprint.name);
-                self.watch.tables.set(TableState { job: None, ..now });
+                self.finished.add(table.clone(), generation, ending);
             }
         }
         Ok(())
@@ -294,7 +376,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
 
     fn reply_to_waiting(&mut self) {
         for (awaited, reply) in std::mem::take(&mut self.waiting) {
-            match self.queue.progress(&self.watch.tables, awaited) {
+            match self.queue.progress(&self.agenda, &awaited) {
                 JobProgress::Done => _ = reply.send(Ok(self.injector.position())),
                 JobProgress::Failed(error) => _ = reply.send(Err(error)),
                 JobProgress::Running if reply.is_closed() => {}
@@ -322,6 +404,21 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
     fn publish_status(&self) {
         let tables = self.watch.tables.all().values();
         let stale = tables.filter_map(|table| Backfill::of(table, self.queue.obstacle(table.oid)));
-        *self.context.status.backfills.lock() = stale.collect();
+        let status = &self.context.status;
+        *status.backfills.lock() = stale.collect();
+        let tables = self.watch.tables.all();
+        let resends = self.agenda.iter().filter_map(|(oid, duty)| {
+            let obstacle = match duty {
+                Duty::Job => Some("it waits for the table's repair or backfill".into()),
+                Duty::After(other) => Some(format!(
+                    "it waits for {}",
+                    tables.get(other)?.fingerprint.name
+                )),
+                Duty::Deletes | Duty::Resend => self.queue.obstacle(*oid),
+            };
+            Resending::of(tables.get(oid)?, self.transfers.sent(*oid), obstacle)
+        });
+        *status.resends.lock() = resends.collect();
+        status.set_behind(tables.values());
     }
 }

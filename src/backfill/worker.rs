@@ -16,7 +16,7 @@ use super::context::{Context, ReplicaAccess};
 use super::cost::{self, Load};
 use super::injector::{JournalInjector, event};
 use super::spool::Spool;
-use crate::journal::{Audience, GoneKeys, Job, Op, TableState, Work};
+use crate::journal::{Audience, Clearance, GoneKeys, Job, Op, TableState, Work};
 use crate::postgres::Sql;
 use crate::row::Relation;
 use crate::types::{Error, Lsn, Position, Result};
@@ -194,6 +194,7 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
             warn!("the topic of {} is behind: {reason}", relation.name);
         }
         self.table.topic.behind = Some(reason);
+        self.table.topic.clearance = Clearance::Withheld;
         Audience::Store
     }
 

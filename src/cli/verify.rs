@@ -76,7 +76,7 @@ pub async fn verify(directory: &DataDir, arguments: &Verify, out: &mut Output) -
         .documents(directory, &local.take(Scope::NoTable)?)?;
     let (client, settle) = (
         Client::new(directory.clone()),
-        Request::Backfill(BackfillRequest::Settle(arguments.name.clone())),
+        Request::Backfill(BackfillRequest::SettleStore(arguments.name.clone())),
     );
     // A table whose backfill is stuck is compared as it is.
     match tokio::time::timeout(arguments.timeout, client.ask_running::<Position>(&settle)).await {

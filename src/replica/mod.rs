@@ -7,6 +7,7 @@
 //! - `index`: the version index, one SQLite file with one writer. It talks to no server.
 //! - `documents`: where the rows are kept: in that file, or in OpenSearch.
 //! - `apply` and `vacuum`: the two that write, from the journal and up to the horizon.
+//! - `outgoing`: its rows as text again, for consumers.
 //! - `follower` and `config`: what the rest of pgwake uses.
 
 pub mod apply;
@@ -20,6 +21,7 @@ mod index;
 mod inspect;
 mod maintenance;
 mod mvcc;
+mod outgoing;
 #[cfg(test)]
 mod tests;
 pub mod vacuum;
@@ -35,3 +37,4 @@ pub use index::{OldRows, Reader, Shape, Snapshot, VersionIndex, scratch};
 pub use inspect::Inspected;
 pub use maintenance::{AbortedCounts, AbortedWork, StoreSnapshot};
 pub use mvcc::{Fate, Key, Projector, Scope, Stamp, Table, View};
+pub use outgoing::{Fidelity, LastKey, Outgoing};

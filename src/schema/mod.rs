@@ -31,5 +31,5 @@ mod tracked;
 mod watch;
 
 pub use change::Setup;
-pub use tracked::{TrackedTables, dropped};
+pub use tracked::{Generation, TrackedTables, dropped};
 pub use watch::{Polled, SchemaWatch};

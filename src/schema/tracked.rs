@@ -9,7 +9,7 @@ use super::change::{Findings, LOST_PARTITION, Setup, reconcile};
 use super::description::Description;
 use super::topic::{self, History};
 use crate::journal::{
-    Audience, Job, Membership, Op, Sighted, Sighting, Sightings, TableState, Work,
+    Audience, Clearance, Job, Membership, Op, Sighted, Sighting, Sightings, TableState, Work,
 };
 use crate::postgres::fingerprints::Observed;
 use crate::row::{Fingerprint, Relation, TableOid};
@@ -99,6 +99,10 @@ impl TrackedTables {
 
     pub fn all(&self) -> &BTreeMap<TableOid, TableState> {
         &self.tables
+    }
+
+    pub fn setup(&self) -> Setup {
+        self.setup
     }
 
     pub fn get(&self, oid: TableOid) -> Option<&TableState> {
@@ -255,15 +259,18 @@ impl TrackedTables {
         } else if !was_dropped {
             self.raise_generation(oid);
             table.topic.resend = None;
-            table.topic.behind = None;
             if let Some(last) = last {
                 table.fingerprint.name = last.name.clone();
             }
             let is_deleted = |shape: &&Arc<Relation>| self.setup.deletes_keys_of(shape);
             if history.shapes.iter().any(is_deleted) {
                 history.add_gone(&mut table.topic, None);
+                topic::add_truncated(&mut table.topic, sightings);
             } else {
                 table.topic.gone.clear();
+            }
+            if table.topic.gone.is_empty() || table.topic.clearance != Clearance::Withheld {
+                table.topic.behind = None;
             }
             let is_all_deleted = last.is_some() && history.shapes.iter().all(is_deleted);
             let audience = if is_all_deleted {

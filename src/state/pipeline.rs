@@ -58,7 +58,10 @@ impl Pipeline {
         readers: Readers,
     ) -> Result<Position> {
         let Some(backfills) = &self.backfills else {
-            if matches!(request, BackfillRequest::Settle(_)) {
+            if matches!(
+                request,
+                BackfillRequest::Settle(_) | BackfillRequest::SettleStore(_)
+            ) {
                 return self.catch_up(position, readers).await;
             }
             return Err(Error::precondition("capture runs elsewhere")

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::backfill::ReplicaAccess;
 use crate::datadir::Pin;
 use crate::journal::Journal;
-use crate::replica::{Documents, Scope, StoreConfig, StoreSnapshot, View};
+use crate::replica::{Documents, Scope, Snapshot, StoreConfig, StoreSnapshot, View};
 use crate::row::TableOid;
 use crate::runtime::blocking;
 use crate::settings::Config;
@@ -99,6 +99,10 @@ impl ReplicaAccess for LocalReplica {
             Err(error) if error.is_retryable() => Err(Error::busy(error.cause)),
             answer => answer,
         }
+    }
+
+    fn snapshot(&self, scope: Scope) -> Result<Snapshot> {
+        Ok(self.documents.attach(self.pipeline.state.snapshot(scope)?))
     }
 
     fn stale_tables(&self, position: Position) -> Result<Vec<(TableOid, String)>> {

@@ -103,7 +103,7 @@ impl<S: ReplicaAccess> Pass<'_, S> {
     }
 
     async fn verify(&mut self, oid: TableOid, name: &TableName) -> Result<()> {
-        let settle = BackfillRequest::Settle(Some(name.clone()));
+        let settle = BackfillRequest::SettleStore(Some(name.clone()));
         self.scheduler.submit(settle).await?;
         let counts = self.compare(oid).await?;
         self.totals.counts.add(counts);

@@ -119,6 +119,7 @@ impl From<&Table> for v2::TableDefinition {
             relation: (&*table.relation).into(),
             stale: table.stale_reason().map(Into::into),
             replaced: table.replaced,
+            has_exact_texts: table.has_exact_texts,
             stale_cause: table.stale.as_ref().and_then(cause),
             start: (table.start != Start::first(&table.relation)).then(|| table.start.into()),
             earlier: table.earlier.iter().map(shape).collect(),
@@ -153,6 +154,7 @@ impl v2::TableDefinition {
             earlier: self.earlier.into_iter().map(shape).collect::<Result<_>>()?,
             stale: self.stale.map(|reason| Stale { reason, cause }),
             replaced: self.replaced,
+            has_exact_texts: self.has_exact_texts,
             statistics,
             ..first
         })
@@ -171,6 +173,7 @@ impl From<v1::TableDefinition> for v2::TableDefinition {
             relation: with_columns(old.relation, column),
             stale: old.stale,
             replaced: old.replaced,
+            has_exact_texts: false,
             stale_cause: None,
             start: None,
             earlier: Vec::new(),

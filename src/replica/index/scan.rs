@@ -35,6 +35,12 @@ pub enum Scan<'a> {
     /// With an xmax staged by this transaction.
     EndedBy(Xid),
     EndedByInTable(Xid, TableId),
+    /// Every version with a key in `after..=through`, less `after` itself, in key order.
+    Keys {
+        table: TableId,
+        after: Option<&'a Key>,
+        through: Option<&'a Key>,
+    },
     /// Every version of the table, or of one key, by key and then by age.
     History(TableId, Option<&'a Key>),
 }
@@ -100,6 +106,16 @@ const HISTORY: &str = concat!(
 const HISTORY_BY_KEY: &str = concat!(
     live!("WHERE table_id = ?1 AND key = ?2 UNION ALL "),
     ended!("INDEXED BY pgwake_ended_by_key WHERE table_id = ?1 AND key = ?2 ORDER BY id")
+);
+// SQLite sorts a blob after every key.
+const KEYS: &str = concat!(
+    live!("WHERE table_id = ?1 AND key > coalesce(?2, -9e99) AND key <= coalesce(?3, x'')"),
+    " UNION ALL ",
+    ended!(
+        "INDEXED BY pgwake_ended_by_key
+         WHERE table_id = ?1 AND key > coalesce(?2, -9e99) AND key <= coalesce(?3, x'')
+         ORDER BY key"
+    )
 );
 const LIVE_BY_KEY: &str = live!("WHERE table_id = ? AND key = ? ORDER BY id");
 const ENDED_BY_KEY: &str =
@@ -179,6 +195,11 @@ pub fn visit(
         ),
         Scan::History(table, None) => run(HISTORY, &[&table.0]),
         Scan::History(table, Some(key)) => run(HISTORY_BY_KEY, &[&table.0, key]),
+        Scan::Keys {
+            table,
+            after,
+            through,
+        } => run(KEYS, &[&table.0, &after, &through]),
         Scan::LiveByKey(table, key) => run(LIVE_BY_KEY, &[&table.0, key]),
         Scan::EndedByKey(table, key) => run(ENDED_BY_KEY, &[&table.0, key]),
         Scan::CreatedBy(top) => run(CREATED_BY, &[&top.0, &last_table, last_key, &last_id]),

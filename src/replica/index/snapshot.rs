@@ -12,7 +12,9 @@ use super::reader::{Lease, Reader};
 use super::scan::{self, Scan};
 use crate::journal::Checkpoint;
 use crate::replica::maintenance::{AbortedCounts, Candidates, StoreSnapshot};
-use crate::replica::mvcc::{Fate, HiddenList, Projector, Scope, Table, TableId, Version};
+use crate::replica::mvcc::{
+    Fate, HiddenList, Projector, Scope, Start, Table, TableId, Version, VersionId,
+};
 use crate::row::Relation;
 use crate::types::{Mark, Position, Result, Timestamp, Xid, XidSnapshot};
 
@@ -123,6 +125,29 @@ impl Snapshot {
             Ok(ControlFlow::Continue(()))
         })?;
         fetcher.flush()
+    }
+
+    /// Visits a scan's versions without their rows.
+    pub fn scan(
+        &self,
+        scan: Scan<'_>,
+        each: impl FnMut(Version) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        scan::visit(&self.db, scan, None, each)
+    }
+
+    /// Whether any version is kept in Postgres's own text too, as with `--full-rows`.
+    pub fn has_tuples(&self) -> Result<bool> {
+        let sql = "SELECT EXISTS (SELECT 1 FROM pgwake_tuples)";
+        Ok(self.db.query_row(sql, [], |row| row.get(0))?)
+    }
+
+    /// That text of a version, whose shape begins at `start`.
+    pub fn tuple(&self, id: VersionId, start: &Start) -> Result<Option<Vec<u8>>> {
+        let sql = "SELECT tuple FROM pgwake_tuples WHERE id = ? AND shape = ?";
+        let mut statement = self.db.prepare_cached(sql)?;
+        let found = statement.query_row((id.0, start.checksum), |row| row.get(0));
+        Ok(found.optional()?)
     }
 
     pub(super) fn fetcher<F>(&self, each: F) -> Fetcher<'_, F>

@@ -31,6 +31,9 @@ pub struct Table {
     pub stale: Option<Stale>,
     /// It was dropped, or another table has taken its name.
     pub replaced: bool,
+    /// Every value that it has been given `survives` as JSON, so its rows can stand in for the
+    /// source's in any format. Not known of a table from format 1.
+    pub has_exact_texts: bool,
     pub statistics: Statistics,
 }
 
@@ -94,6 +97,7 @@ impl Table {
             earlier: Vec::new(),
             stale: None,
             replaced: false,
+            has_exact_texts: false,
             statistics: Statistics::default(),
         }
     }

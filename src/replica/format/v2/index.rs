@@ -14,6 +14,8 @@ pub struct TableDefinition {
     /// Version 1 did not record it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stale_cause: Option<Cause>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_exact_texts: bool,
     /// Left out while the table has only the shape that it began with.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub start: Option<Start>,
