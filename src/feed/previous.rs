@@ -9,8 +9,8 @@ use std::time::Duration;
 use tracing::warn;
 
 use crate::journal::{Change, Commit, Op, Progress};
-use crate::replica::{OldRows, Shape};
-use crate::row::{Relation, TableOid, Tuple};
+use crate::replica::{OldRows, Projector};
+use crate::row::{Cell, Relation, TableOid, Tuple, TupleWriter, fill_unchanged};
 use crate::runtime::Shutdown;
 use crate::types::{Position, Result};
 
@@ -22,8 +22,23 @@ struct Known {
     given: Arc<Relation>,
     /// The same, as if it were FULL.
     full: Arc<Relation>,
-    shape: Shape,
+    /// Onto `given`. It is loaded at the first change that needs it, which apply has then done: so
+    /// it has the shape of every version that a change under `given` can end.
+    projector: Option<Projector>,
     has_warned: bool,
+}
+
+impl Known {
+    /// Warns, once. Returns the relation for a change that goes without its old row.
+    fn lacks_old_row(&mut self) -> &Arc<Relation> {
+        if !std::mem::replace(&mut self.has_warned, true) {
+            warn!(
+                "the store lacks an old row of {} in its present columns; it is sent without",
+                self.given.name
+            );
+        }
+        &self.given
+    }
 }
 
 /// The source of old rows. It has a transaction's only once apply has done that transaction.
@@ -83,7 +98,7 @@ impl Previous {
                 full_identity: true,
                 ..(**relation).clone()
             }),
-            shape: Shape::of(relation),
+            projector: None,
             has_warned: false,
         };
         let known = self.relations.entry(relation.oid).or_insert_with(describe);
@@ -93,24 +108,46 @@ impl Previous {
         if !matches!(change.op, Op::Update { .. } | Op::Delete(_)) {
             return take(&known.full, change);
         }
-        let bytes = self.rows.ended_by(change.lsn, known.shape)?;
-        let op = match (bytes.as_deref().and_then(Tuple::split), change.op) {
-            (Some((old, _)), Op::Update { new, .. }) => Op::Update {
-                old: Some(old),
-                new,
-            },
-            (Some((old, _)), _) => Op::Delete(old),
-            (None, _) => {
-                if !std::mem::replace(&mut known.has_warned, true) {
-                    warn!(
-                        "the store lacks an old row of {} in its present columns; \
-                         it is sent without",
-                        relation.name
-                    );
-                }
-                return take(relation, change);
-            }
+        if known.projector.is_none() {
+            let table = self.rows.table(relation.oid)?;
+            known.projector = table.map(|table| Projector::new(&table, relation));
+        }
+        let Some(projector) = &mut known.projector else {
+            return take(known.lacks_old_row(), change);
         };
-        take(&known.full, Change { op, ..change })
+        let ended = self.rows.ended_by(projector.table(), change.lsn)?;
+        let stored = ended.as_ref().and_then(|old| Tuple::split(&old.tuple));
+        let Some((ended, (stored, _))) = ended.as_ref().zip(stored) else {
+            return take(known.lacks_old_row(), change);
+        };
+        let projection = projector.projection(ended.id);
+        let (columns, mut writer) = (relation.columns.len(), TupleWriter::default());
+        let old = projection.tuple(stored, &mut writer)?;
+        let is_whole = old == stored || !old.cells(columns)?.contains(&Cell::Unchanged);
+        match change.op {
+            Op::Update { old: key, new } if ended.is_in_doubt || !is_whole => {
+                // The TOAST values of the columns that kept their type are still right.
+                let mut kept = old.cells(columns)?;
+                for place in (0..columns).filter(|place| !projection.is_exact(*place)) {
+                    kept[place] = Cell::Unchanged;
+                }
+                let mut new = new.cells(columns)?;
+                fill_unchanged(&mut new, &kept);
+                let writer = TupleWriter::of(&new);
+                let new = writer.tuple();
+                let op = Op::Update { old: key, new };
+                take(known.lacks_old_row(), Change { op, ..change })
+            }
+            _ if ended.is_in_doubt || !is_whole => take(known.lacks_old_row(), change),
+            Op::Update { new, .. } => {
+                let old = Some(old);
+                let op = Op::Update { old, new };
+                take(&known.full, Change { op, ..change })
+            }
+            _ => {
+                let op = Op::Delete(old);
+                take(&known.full, Change { op, ..change })
+            }
+        }
     }
 }

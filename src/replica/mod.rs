@@ -33,7 +33,7 @@ pub use filter::Filter;
 pub use follower::Replica;
 #[cfg(test)]
 pub use index::IndexHandle;
-pub use index::{OldRows, Reader, Shape, Snapshot, VersionIndex, scratch};
+pub use index::{OldRows, Reader, Snapshot, VersionIndex, scratch};
 pub use inspect::Inspected;
 pub use maintenance::{AbortedCounts, AbortedWork, StoreSnapshot};
 pub use mvcc::{Fate, Key, Projector, Scope, Stamp, Table, View};

@@ -64,10 +64,6 @@ impl Renames {
         self.text.is_empty()
     }
 
-    pub fn pairs(&self) -> &BTreeMap<String, String> {
-        &self.text
-    }
-
     /// Appends a JSON value with each of its strings renamed.
     pub fn write_json(&self, out: &mut Vec<u8>, mut json: &[u8]) {
         while !self.is_empty()

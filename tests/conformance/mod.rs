@@ -7,6 +7,7 @@ mod masks;
 mod membership;
 mod rows;
 mod schema;
+mod shapes;
 mod transactions;
 mod vacuum;
 mod values;

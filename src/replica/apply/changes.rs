@@ -3,11 +3,12 @@
 use std::ops::ControlFlow;
 
 use super::claim::{Claim, claim};
-use super::tables::Target;
+use super::stored::Comparison;
+use super::tables::{Target, mark_stale};
 use crate::journal::Op;
-use crate::replica::index::{Missing, Scan, Shape, VersionIndex};
-use crate::replica::mvcc::{Key, Stamp, Table, Version, VersionId};
-use crate::row::{Cell, Layout, Tuple, TupleWriter, fill_unchanged, json, members};
+use crate::replica::index::{Missing, Scan, VersionIndex};
+use crate::replica::mvcc::{Cause, Key, Stamp, Table, Version};
+use crate::row::{Cell, Layout, Tuple, fill_unchanged, json, members};
 use crate::types::{Error, Lsn, Position, Result, Xid};
 
 /// What came of a change.
@@ -95,10 +96,10 @@ impl RowWriter<'_> {
                 self.insert(&new.cells(columns)?, None, check)
             }
             Op::Update { old, new } => self.update(old, new.cells(columns)?),
-            Op::Delete(old) => {
-                let current = self.find(&old.cells(columns)?, Image::Old)?;
-                self.end_current(current.as_ref())
-            }
+            Op::Delete(old) => match self.find(&old.cells(columns)?, Image::Old)? {
+                Ok(current) => self.end_current(current.as_ref()),
+                Err(missing) => Ok(Applied::NeedsFetch(missing)),
+            },
             Op::Truncate => self.end_all_before(Lsn(u64::MAX)),
         }
     }
@@ -106,12 +107,16 @@ impl RowWriter<'_> {
     fn update<'t>(&mut self, old: Option<Tuple<'t>>, mut new: Vec<Cell<'t>>) -> Result<Applied> {
         // The source sends no old row while the key stays the same.
         let old = old.map(|old| old.cells(new.len())).transpose()?;
-        let previous = match &old {
+        let found = match &old {
             Some(old) => {
                 fill_unchanged(&mut new, old);
                 self.find(old, Image::Old)?
             }
             None => self.find(&new, Image::New)?,
+        };
+        let previous = match found {
+            Ok(previous) => previous,
+            Err(missing) => return Ok(Applied::NeedsFetch(missing)),
         };
         if let Some(previous) = &previous
             && new.contains(&Cell::Unchanged)
@@ -136,7 +141,7 @@ impl RowWriter<'_> {
         let keeps_key = previous.is_some_and(|previous| previous.key == key);
         if check == KeyCheck::Needed && !keeps_key && self.is_taken(&key)? {
             let reason = "the source wrote a row under a key that the store already has";
-            if let Applied::NeedsRedo = self.mismatch(reason)? {
+            if let Applied::NeedsRedo = self.mismatch(Cause::Rows, reason)? {
                 return Ok(Applied::NeedsRedo);
             }
         }
@@ -152,31 +157,34 @@ impl RowWriter<'_> {
         let layout = &self.target.layout;
         let previous = previous.filter(|_| cells.contains(&Cell::Unchanged));
         let previous_row = previous
-            .map(|previous| self.store.row(previous))
+            .map(|previous| self.target.row(self.store, previous))
             .transpose()?;
         let kept = previous_row.as_deref().map(members).transpose()?;
         let mut inexact = None;
         self.buffer.clear();
         layout.write_object(self.buffer, 0..cells.len(), |out, index| {
             let name = &layout.relation.columns[index].name;
-            let exact = match cells[index] {
+            let cause = match cells[index] {
+                Cell::Unchanged if previous.is_some_and(|old| self.target.lacks(old, index)) => {
+                    Some(Cause::Values)
+                }
                 Cell::Unchanged => {
                     let value = kept.as_ref().and_then(|kept| kept.get(name));
-                    value
-                        .map(|value| out.extend_from_slice(value.get().as_bytes()))
-                        .is_some()
+                    out.extend_from_slice(value.map_or("", |value| value.get()).as_bytes());
+                    // The row is missing, or was when it was last updated.
+                    value.is_none().then_some(Cause::Rows)
                 }
-                _ => write_cell(out, layout, cells, index),
+                _ => (!write_cell(out, layout, cells, index)).then_some(Cause::Values),
             };
-            if !exact {
-                inexact = Some(name);
+            if !matches!(inexact, Some((Cause::Values, _))) {
+                inexact = cause.map(|cause| (cause, name)).or(inexact);
             }
         });
-        if let Some(column) = inexact {
+        if let Some((cause, column)) = inexact {
             let reason = format!(
                 "a value of column {column:?} was not sent, or does not fit the type in the catalog"
             );
-            if let Applied::NeedsRedo = self.mismatch(&reason)? {
+            if let Applied::NeedsRedo = self.mismatch(cause, &reason)? {
                 return Ok(Applied::NeedsRedo);
             }
         }
@@ -184,7 +192,7 @@ impl RowWriter<'_> {
             .map_err(|_| Error::invalid_input("a value is not valid UTF-8"))?;
         let id = self.store.insert(self.target.id, key, self.stamp, row)?;
         if self.store.keeps_old_rows {
-            self.save_tuple(id, cells, previous)?;
+            self.target.save_tuple(self.store, id, cells, previous)?;
         }
         Ok(Applied::Done)
     }
@@ -220,58 +228,40 @@ impl RowWriter<'_> {
         Ok(is_taken)
     }
 
-    /// Keeps the row as the source's text too, from which the feed takes whole old rows.
-    fn save_tuple(
-        &mut self,
-        id: VersionId,
-        cells: &[Cell<'_>],
-        previous: Option<&Version>,
-    ) -> Result<()> {
-        let shape = Shape::of(&self.target.layout.relation);
-        let old = previous
-            .map(|previous| self.store.tuple(previous.id, shape))
-            .transpose()?
-            .flatten();
-        let mut cells = cells.to_vec();
-        if let Some((old, _)) = old.as_deref().and_then(Tuple::split) {
-            let old = old.cells(cells.len())?;
-            fill_unchanged(&mut cells, &old);
-        }
-        self.store
-            .save_tuple(id, shape, TupleWriter::of(&cells).tuple())
-    }
-
     fn key(&self, cells: &[Cell<'_>]) -> Key {
         Key::of_cells(&self.target.layout.relation, cells)
     }
 
     /// Handles a change that does not fit. A committed one is still applied as well as it can be,
     /// and the table is marked stale.
-    fn mismatch(&mut self, reason: &str) -> Result<Applied> {
+    fn mismatch(&mut self, cause: Cause, reason: &str) -> Result<Applied> {
         match self.stamp.staged_by {
             Some(_) => Ok(Applied::NeedsRedo),
-            None => self
-                .target
-                .report_mismatch(self.store, reason)
-                .map(|()| Applied::Done),
+            None => mark_stale(self.store, self.target.id, cause, reason).map(|()| Applied::Done),
         }
     }
 
     /// Ends the version that `find` has found.
     fn end_current(&mut self, current: Option<&Version>) -> Result<Applied> {
         let Some(version) = current else {
-            return self.mismatch("the source changed a row that the store does not have");
+            let reason = "the source changed a row that the store does not have";
+            return self.mismatch(Cause::Rows, reason);
         };
         if self.store.keeps_old_rows {
+            let is_in_doubt = self.target.is_in_doubt(self.store, version)?;
             self.store
-                .note_ending(self.lsn, self.stamp.top(), version.id)?;
+                .note_ending(self.lsn, self.stamp.top(), version.id, is_in_doubt)?;
         }
         self.end(version)
     }
 
     /// The current version that `cells` identify. Where rows can share a key (no key at all, or a
     /// deferrable one), the source sends the whole old row, and an equal one is preferred.
-    fn find(&mut self, cells: &[Cell<'_>], image: Image) -> Result<Option<Version>> {
+    fn find(
+        &mut self,
+        cells: &[Cell<'_>],
+        image: Image,
+    ) -> Result<Result<Option<Version>, Missing>> {
         let layout = &self.target.layout;
         let table = self.target.id;
         let key = self.key(cells);
@@ -285,7 +275,7 @@ impl RowWriter<'_> {
             .recent(table, &key)
             .filter(|recent| claim(recent, &self.stamp, self.store.hidden()) == Claim::Free)
         {
-            return Ok(Some(recent));
+            return Ok(Ok(Some(recent)));
         }
         // Of equal rows, its own come first: an older one may be what another writer has deleted.
         let own = self
@@ -293,7 +283,9 @@ impl RowWriter<'_> {
             .staged_by
             .filter(|_| whole)
             .map(|top| Scan::CreatedByWithKey(top, table, &key));
+        let shares_keys = layout.relation.key.is_empty() || layout.relation.deferrable;
         let mut best: Option<(Match, Version)> = None;
+        let mut missing = None;
         for scan in own
             .into_iter()
             .chain([Scan::LiveByKey(table, &key), Scan::EndedByKey(table, &key)])
@@ -303,7 +295,16 @@ impl RowWriter<'_> {
                 if claim == Claim::Unseen {
                     return Ok(ControlFlow::Continue(()));
                 }
-                let differs = whole && !self.store.has_row(&version, self.buffer)?;
+                let compare = || self.target.compare(self.store, &version, self.buffer);
+                let differs = match whole.then(compare).transpose()? {
+                    Some(Comparison::NeedsFetch(wanted)) if shares_keys => {
+                        missing = Some(wanted);
+                        return Ok(ControlFlow::Break(()));
+                    }
+                    // A unique key is enough, and worth no request.
+                    None | Some(Comparison::Equal | Comparison::NeedsFetch(_)) => false,
+                    Some(Comparison::Different) => true,
+                };
                 let rank = match (claim, differs) {
                     (Claim::Free, false) => Match::Free,
                     (_, false) => Match::Held,
@@ -319,11 +320,14 @@ impl RowWriter<'_> {
                     ControlFlow::Continue(())
                 })
             })?;
+            if let Some(missing) = missing {
+                return Ok(Err(missing));
+            }
             if matches!(best, Some((Match::Free, _))) {
                 break;
             }
         }
-        Ok(best.map(|(_, version)| version))
+        Ok(Ok(best.map(|(_, version)| version)))
     }
 
     /// Sets a version's xmax, if the writer may.
@@ -368,18 +372,24 @@ impl RowWriter<'_> {
         }
         let mut kept = 0;
         let mut surplus = Vec::new();
+        let mut missing = None;
         for scan in [Scan::LiveByKey(table, &key), Scan::EndedByKey(table, &key)] {
             self.store.visit(scan, |version| {
-                let is_current = claim(&version, &self.stamp, self.store.hidden()) != Claim::Unseen;
-                if is_current && (!keyless || self.store.has_row(&version, self.buffer)?) {
-                    if keyless && kept < rows {
-                        kept += 1
-                    } else {
-                        surplus.push(version)
-                    }
+                if claim(&version, &self.stamp, self.store.hidden()) == Claim::Unseen {
+                    return Ok(ControlFlow::Continue(()));
+                }
+                let compare = || self.target.compare(self.store, &version, self.buffer);
+                match keyless.then(compare).transpose()? {
+                    Some(Comparison::Equal) if kept < rows => kept += 1,
+                    Some(Comparison::Equal) | None => surplus.push(version),
+                    Some(Comparison::Different) => {}
+                    Some(Comparison::NeedsFetch(wanted)) => missing = Some(wanted),
                 }
                 Ok(ControlFlow::Continue(()))
             })?;
+        }
+        if let Some(missing) = missing {
+            return Ok(Applied::NeedsFetch(missing));
         }
         // A repair is committed, so none of these needs a redo.
         for version in &surplus {

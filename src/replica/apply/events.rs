@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::changes::{Applied, RowWriter};
-use super::tables::Tables;
+use super::tables::{Found, Tables, Turn};
 use crate::journal::{
     Audience, Change, Checkpoint, Chunk, Commit, Cursor, Event, OpenState, Reader, Transition,
     Withdrawal, read_committed,
 };
 use crate::replica::index::{Missing, Scan, VersionIndex};
 use crate::replica::mvcc::{Fate, Stamp};
-use crate::row::Relation;
+use crate::row::{Relation, TupleWriter};
 use crate::types::{Context, Result, Xid};
 
 /// A buffer that one huge row has grown is not kept.
@@ -148,7 +148,7 @@ impl Applier {
     ) -> Result<ControlFlow<()>> {
         let mut index = 0;
         reader.read_chunk(chunk.start, at, |relation, change| {
-            self.change(store, relation, change, stamp, &mut index)
+            self.change(store, relation, change, stamp, Turn::InOrder, &mut index)
         })
     }
 
@@ -198,7 +198,7 @@ impl Applier {
         let mut index = 0;
         if self.undo(store, commit.xid)?.is_break()
             || read_committed(reader, commit, |relation, change| {
-                self.change(store, relation, change, stamp, &mut index)
+                self.change(store, relation, change, stamp, Turn::Redone, &mut index)
             })?
             .is_break()
         {
@@ -215,6 +215,7 @@ impl Applier {
         relation: &Arc<Relation>,
         change: Change<'_>,
         mut stamp: Stamp,
+        turn: Turn,
         index: &mut u64,
     ) -> Result<ControlFlow<()>> {
         *index += 1;
@@ -232,29 +233,30 @@ impl Applier {
             }
             stamp.xid = change.subxid.unwrap_or(top);
         }
-        if let Some(missing) = self.tables.missing(store, relation, &stamp, &change.op)? {
-            return Ok(self.stop_before(*index, missing));
-        }
-        let applied = match self.tables.target(store, relation, &stamp, &change.op)? {
-            Some(target) => {
-                let applied = RowWriter {
+        let applied = match self
+            .tables
+            .target(store, relation, &stamp, &change.op, turn)?
+        {
+            Found::Target(target) => {
+                let mut relabelled = <[TupleWriter; 2]>::default();
+                let mut writer = RowWriter {
                     store,
                     target,
                     stamp,
                     lsn: change.lsn,
                     buffer: &mut self.buffer,
-                }
-                .apply(change.op);
-                applied.context(|| {
+                };
+                let op = target.relabel(change.op, &mut relabelled);
+                op.and_then(|op| writer.apply(op)).context(|| {
                     format!(
                         "cannot apply the change to {} at {}",
                         relation.name, change.lsn
                     )
                 })?
             }
-            None if stamp.staged_by.is_some() => Applied::NeedsRedo,
-            // The drop of a table that the store never had.
-            None => Applied::Done,
+            Found::Nothing => Applied::Done,
+            Found::NeedsRedo => Applied::NeedsRedo,
+            Found::NeedsFetch(missing) => Applied::NeedsFetch(missing),
         };
         match applied {
             Applied::Done => {}

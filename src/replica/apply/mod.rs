@@ -28,6 +28,9 @@
 //! At the second chunk, apply cannot know which of the two has aborted. Had 11 taken the row while
 //! 10 was the one to commit, both `a` and `b` would be visible.
 //!
+//! A change is written under the shape that it carries, and older versions are projected onto that
+//! shape when it needs them. Only committed work changes a table's shape.
+//!
 //! A void or a gap undoes the staged work of the transactions that it withdraws, since they may
 //! come again in another form. The checkpoint commits in one store transaction with the work, and
 //! may lie inside a long event, so a crash neither repeats nor loses a change. That is also how
@@ -39,6 +42,7 @@ mod claim;
 mod events;
 mod prefetch;
 mod stage;
+mod stored;
 mod tables;
 
 #[cfg(test)]

@@ -4,11 +4,11 @@
 //! of the coming updates as well. That is only a guess: a row that it leaves out costs one more
 //! round, and never a wrong value.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use crate::journal::{Change, Checkpoint, Event, Journal, Op, Reader, read_committed};
+use crate::journal::{Audience, Change, Checkpoint, Event, Journal, Op, Reader, read_committed};
 use crate::replica::index::{IndexHandle, Missing, RowSource, Snapshot, Wanted};
 use crate::replica::maintenance::StoreSnapshot;
 use crate::replica::mvcc::{Key, Scope, TableId};
@@ -17,6 +17,8 @@ use crate::types::Result;
 
 /// How far it reads ahead for rows that are rare.
 const READ_AHEAD_CHANGES_MAX: u64 = 50_000;
+/// The limit of the keys in memory, beside their number.
+const KEYS_BYTES_MAX: usize = 4 << 20;
 
 /// Gives the writer what is `missing`. It blocks for as long as the server is away.
 pub fn prefetch(
@@ -31,40 +33,76 @@ pub fn prefetch(
     match missing {
         Missing::Row(version) => {
             let mut wanted = Wanted::new(&snapshot, version)?;
-            read_ahead(journal, &snapshot, &mut wanted)?;
+            add_carried_over(journal, &snapshot, &mut wanted)?;
             prefetched.load_rows(wanted)?;
         }
-        Missing::Keys(table, relation) => {
-            prefetched.load_keys(&snapshot, table, relation, store.directory())?;
+        Missing::Keys(table) => prefetched.load_keys(&snapshot, &table, store.directory())?,
+        Missing::Digests(id, key) => {
+            let table = store.writer.lock().table(id)?.clone();
+            let mut keys = BTreeSet::from([key]);
+            add_compared(journal, &snapshot, &table.relation, &mut keys)?;
+            prefetched.load_digests(&snapshot, &table, &keys, store.directory())?;
         }
     }
     store.writer.lock().set_prefetched(prefetched);
     Ok(())
 }
 
-/// Adds the versions from which the changes after the snapshot's checkpoint carry values over.
-fn read_ahead(journal: &Journal, snapshot: &Snapshot, wanted: &mut Wanted<'_>) -> Result<()> {
-    let Checkpoint {
-        cursor,
-        changes_done,
-        ..
-    } = snapshot.checkpoint();
+/// Adds the versions from which the coming changes carry values over.
+fn add_carried_over(journal: &Journal, snapshot: &Snapshot, wanted: &mut Wanted<'_>) -> Result<()> {
     let tables: HashMap<TableOid, TableId> = snapshot
         .tables()
         .map(|table| (table.relation.oid, table.id))
         .collect();
     let mut seen = HashSet::new();
-    let mut count = 0;
-    let mut look = |relation: &Arc<Relation>, change: Change<'_>| {
-        count += 1;
-        if count > changes_done
-            && let Some(key) = carried_over_from(relation, change.op)?
+    read_ahead(journal, snapshot, |relation, op| {
+        if let Some(key) = carried_over_from(relation, op)?
             && let Some(&table) = tables.get(&relation.oid)
             && seen.insert((table, key.clone()))
         {
             wanted.add_current(table, &key)?;
         }
-        let is_done = wanted.is_full() || count >= changes_done + READ_AHEAD_CHANGES_MAX;
+        Ok(wanted.is_full())
+    })
+}
+
+/// Adds the keys under which the coming changes of one table compare whole rows.
+fn add_compared(
+    journal: &Journal,
+    snapshot: &Snapshot,
+    table: &Relation,
+    keys: &mut BTreeSet<Key>,
+) -> Result<()> {
+    let mut bytes = 0;
+    read_ahead(journal, snapshot, |relation, op| {
+        if let Op::Update { old: Some(row), .. } | Op::Delete(row) | Op::Reconcile { row, .. } = op
+            && relation.oid == table.oid
+        {
+            let key = Key::of_cells(relation, &row.cells(relation.columns.len())?);
+            bytes += key.heap_bytes();
+            keys.insert(key);
+        }
+        Ok(bytes >= KEYS_BYTES_MAX)
+    })
+}
+
+/// Gives `each` the changes after the snapshot's checkpoint, until it says that it has enough.
+fn read_ahead(
+    journal: &Journal,
+    snapshot: &Snapshot,
+    mut each: impl FnMut(&Relation, Op<'_>) -> Result<bool>,
+) -> Result<()> {
+    let Checkpoint {
+        cursor,
+        changes_done,
+        ..
+    } = snapshot.checkpoint();
+    let mut count = 0;
+    let mut look = |relation: &Arc<Relation>, change: Change<'_>| {
+        count += 1;
+        let is_coming = count > changes_done && change.audience != Audience::Feed;
+        let is_done = (is_coming && each(relation, change.op)?)
+            || count >= changes_done + READ_AHEAD_CHANGES_MAX;
         Ok(match is_done {
             true => ControlFlow::Break(()),
             false => ControlFlow::Continue(()),

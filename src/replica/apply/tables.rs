@@ -1,43 +1,93 @@
 //! Keeps the store's tables in step with the relations that changes carry.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use crate::journal::{Op, TableState};
 use crate::replica::index::{Missing, Scan, VersionIndex};
-use crate::replica::mvcc::{Cause, Key, Stale, Stamp, Statistics, Table, TableId, Version};
-use crate::row::{Layout, Relation, TableOid};
+use crate::replica::mvcc::{
+    Cause, Key, Projector, Reshaped, Stamp, Start, Statistics, Table, TableId, Version, stale,
+};
+use crate::row::{Layout, Projection, Relation, TableOid, Tuple, TupleWriter};
 use crate::types::{Position, Result, Xid};
 
 /// A table that changes are applied to, with what apply caches of it.
 pub struct Target {
     pub id: TableId,
+    /// Of the relation that its changes carry.
     pub layout: Layout,
-    /// Its stale mark is apply's own, so a further mismatch need not write it again.
-    has_mismatch: Cell<bool>,
+    /// Where its present shape begins.
+    pub start: Start,
+    /// Onto that shape.
+    pub projector: RefCell<Projector>,
+    /// Renames former labels in a change, if the table has any.
+    relabelling: Option<Projection>,
     /// No live version has a higher key. `None` until it is needed.
     pub highest_key: RefCell<Option<Key>>,
 }
 
 impl Target {
-    fn new(id: TableId, relation: &Arc<Relation>) -> Self {
+    fn new(table: &Table, relation: &Arc<Relation>) -> Self {
+        let present = &table.relation;
+        let mut columns = present.columns.iter();
+        let has_renames = columns.any(|column| !column.renamed_labels.is_empty());
         Self {
-            id,
+            id: table.id,
             layout: Layout::new(relation.clone()),
-            has_mismatch: Cell::new(false),
+            start: table.start,
+            projector: RefCell::new(Projector::new(table, present)),
+            relabelling: has_renames.then(|| Projection::new(present, present)),
             highest_key: RefCell::default(),
         }
     }
 
-    /// Marks the table stale for a change that did not fit it. The first such reason stands.
-    pub fn report_mismatch(&self, store: &mut VersionIndex, reason: &str) -> Result<()> {
-        if self.has_mismatch.replace(true) {
-            Ok(())
-        } else {
-            mark_stale(store, self.id, reason)
-        }
+    /// `op` with the labels that the table has now. The stream has those of the time of the
+    /// change, and under a former one it would not find its row.
+    pub fn relabel<'a>(&self, op: Op<'a>, writers: &'a mut [TupleWriter; 2]) -> Result<Op<'a>> {
+        let Some(projection) = &self.relabelling else {
+            return Ok(op);
+        };
+        let [first, second] = writers;
+        Ok(match op {
+            Op::Read(row) => Op::Read(projection.tuple(row, first)?),
+            Op::Insert(row) => Op::Insert(projection.tuple(row, first)?),
+            Op::Update { old, new } => Op::Update {
+                old: match old {
+                    Some(old) => Some(projection.tuple(old, first)?),
+                    None => None,
+                },
+                new: projection.tuple(new, second)?,
+            },
+            Op::Delete(row) => Op::Delete(projection.tuple(row, first)?),
+            Op::Reconcile { row, rows, had } => Op::Reconcile {
+                row: projection.tuple(row, first)?,
+                rows,
+                had,
+            },
+            without_row => without_row,
+        })
     }
+}
+
+/// When a change is applied, which says whether its relation is the newest.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Turn {
+    /// At its place in the journal.
+    InOrder,
+    /// At its transaction's commit, after whatever was journaled in between.
+    Redone,
+}
+
+/// What came of looking for a change's table.
+pub enum Found<'a> {
+    Target(&'a Target),
+    /// The store lacks it, and the change is none that creates one.
+    Nothing,
+    /// It would have to change for a writer that may yet abort.
+    NeedsRedo,
+    /// Its versions need other keys, for which shipped rows must be read. Nothing has been written.
+    NeedsFetch(Missing),
 }
 
 /// The store's tables, by their OID on the source.
@@ -45,168 +95,154 @@ pub struct Tables(HashMap<TableOid, Target>);
 
 impl Tables {
     pub fn new(store: &VersionIndex) -> Self {
-        let target = |table: &Table| Target::new(table.id, &table.relation);
-        Self(
-            store
-                .tables()
-                .map(|table| (table.relation.oid, target(table)))
-                .collect(),
-        )
-    }
-
-    fn known(&self, oid: TableOid) -> Option<&Target> {
-        self.0.get(&oid)
+        let entry = |table: &Table| (table.relation.oid, Target::new(table, &table.relation));
+        Self(store.tables().map(entry).collect())
     }
 
     /// Sets or clears the table's stale mark as the journal says.
-    ///
-    /// A finished job clears only its own mark. One that apply has put in its place since stands
-    /// for a mismatch that the job did not see.
     pub fn apply_state(
         &self,
         store: &mut VersionIndex,
         state: &TableState,
         job_done: bool,
     ) -> Result<()> {
-        let Some(target) = self.known(state.oid) else {
+        let Some(target) = self.0.get(&state.oid) else {
             return Ok(());
         };
         let table = store.table(target.id)?;
-        let stale = match (state.stale(), job_done) {
-            (Some(job), true) if table.stale_reason() != Some(job) => return Ok(()),
-            (_, true) => None,
-            (Some(reason), false) => Some(Stale::new(Cause::Journal, reason)),
-            (None, false) => return Ok(()),
-        };
-        target.has_mismatch.set(false);
+        let stale = stale::after_state(table.stale.as_ref(), state, job_done);
+        if stale == table.stale {
+            return Ok(());
+        }
         store.save_table(Table {
             stale,
             ..table.clone()
         })
     }
 
-    /// What must be fetched before `target` can give the table's versions other keys.
-    pub fn missing(
-        &mut self,
-        store: &VersionIndex,
-        relation: &Arc<Relation>,
-        writer: &Stamp,
-        op: &Op<'_>,
-    ) -> Result<Option<Missing>> {
-        let Some(target) = self.0.get_mut(&relation.oid) else {
-            return Ok(None);
-        };
-        let is_rekeyed = !target.layout.describes(relation)
-            && *op != Op::Dropped
-            && writer.staged_by.is_none()
-            && changes_keys(&store.table(target.id)?.relation, relation);
-        Ok(is_rekeyed
-            .then(|| store.missing_keys(target.id, relation))
-            .flatten())
-    }
-
-    /// The table for a change, created or altered to match its relation. `None` if it would have to
-    /// change for a writer that may yet abort.
+    /// The table for a change, created or altered to match its relation.
     pub fn target(
         &mut self,
         store: &mut VersionIndex,
         relation: &Arc<Relation>,
         writer: &Stamp,
         op: &Op<'_>,
-    ) -> Result<Option<&Target>> {
-        if *op == Op::Dropped {
-            return Ok(self.known(relation.oid));
-        }
+        turn: Turn,
+    ) -> Result<Found<'_>> {
         let known = self
             .0
             .get_mut(&relation.oid)
             .map(|target| (target.id, target.layout.describes(relation)));
         // A table that was replaced may be back under the same description.
-        let returns = |id| *op == Op::Declare && store.table(id).is_ok_and(|table| table.replaced);
-        if !matches!(known, Some((id, true)) if !returns(id)) {
-            if writer.staged_by.is_some() {
-                return Ok(None);
+        let returns = |id| {
+            matches!(op, Op::Declare | Op::Reshape)
+                && store.table(id).is_ok_and(|table| table.replaced)
+        };
+        let changed = match known {
+            Some((id, true)) if !returns(id) => None,
+            Some(_) if *op == Op::Dropped => None,
+            _ if writer.staged_by.is_some() => return Ok(Found::NeedsRedo),
+            None if matches!(op, Op::Dropped | Op::Reshape) => None,
+            None => Some(create(store, relation, writer)?),
+            Some((id, _)) => {
+                let reshaped = reshaped(store, id, relation, writer, turn)?;
+                if reshaped.changes_keys
+                    && let Some(missing) = store.missing_keys(&reshaped.table)
+                {
+                    return Ok(Found::NeedsFetch(missing));
+                }
+                alter(store, reshaped)?;
+                Some(id)
             }
-            let id = define(store, known.map(|(id, _)| id), relation, writer)?;
-            self.0.insert(relation.oid, Target::new(id, relation));
+        };
+        if let Some(id) = changed {
+            let target = Target::new(store.table(id)?, relation);
+            self.0.insert(relation.oid, target);
         }
-        Ok(self.0.get(&relation.oid))
+        let target = self.0.get(&relation.oid);
+        Ok(target.map_or(Found::Nothing, Found::Target))
     }
 }
 
-/// Creates or alters a table, and marks it stale if its rows may no longer be right.
-fn define(
-    store: &mut VersionIndex,
-    known: Option<TableId>,
+fn create(store: &mut VersionIndex, relation: &Arc<Relation>, writer: &Stamp) -> Result<TableId> {
+    let id = store.unused_table_id();
+    let statistics = Statistics {
+        frozen: store.horizon().xmin,
+        ..Statistics::default()
+    };
+    let table = Table {
+        statistics,
+        ..Table::new(id, relation.clone())
+    };
+    save_under_its_name(store, table)?;
+    if writer.xid != Xid::FROZEN {
+        let reason = "it joined after the first copy, so any rows that it already had are missing";
+        mark_stale(store, id, Cause::Values, reason)?;
+    }
+    Ok(id)
+}
+
+fn reshaped(
+    store: &VersionIndex,
+    id: TableId,
     relation: &Arc<Relation>,
     writer: &Stamp,
-) -> Result<TableId> {
-    let id = known.unwrap_or(store.unused_table_id());
+    turn: Turn,
+) -> Result<Reshaped> {
+    let table = store.table(id)?;
+    let start = Start {
+        first_id: store.next_id(),
+        lsn: writer.at,
+        xid: writer.xid,
+        ..Start::first(relation)
+    };
+    Ok(match turn {
+        Turn::InOrder => table.reshaped(relation, start),
+        Turn::Redone => table.reshaped(&table.with_present_labels(relation), start),
+    })
+}
+
+/// Stores a table's new shape. It reads no row, unless keys change.
+fn alter(store: &mut VersionIndex, reshaped: Reshaped) -> Result<()> {
+    let id = reshaped.table.id;
+    if reshaped.table.earlier.len() > store.table(id)?.earlier.len() {
+        store.close_shape(id)?;
+    }
+    save_under_its_name(store, reshaped.table)?;
+    if !reshaped.is_exact {
+        let reason = "its columns changed, and rows not written since still have the old ones";
+        mark_stale(store, id, Cause::Values, reason)?;
+    }
+    if reshaped.changes_keys {
+        rekey(store, id)?;
+    }
+    Ok(())
+}
+
+/// Saves a table, and takes its name from any other that has it.
+fn save_under_its_name(store: &mut VersionIndex, table: Table) -> Result<()> {
     let namesake = store
         .tables()
-        .find(|table| table.id != id && !table.replaced && *table.name() == relation.name);
+        .find(|other| other.id != table.id && !other.replaced && other.name() == table.name());
     if let Some(namesake) = namesake {
         store.save_table(Table {
             replaced: true,
             ..namesake.clone()
         })?;
     }
-    let relation = relation.clone();
-    if known.is_none() {
-        let statistics = Statistics {
-            frozen: store.horizon().xmin,
-            ..Statistics::default()
-        };
-        store.save_table(Table {
-            statistics,
-            ..Table::new(id, relation)
-        })?;
-        if writer.xid != Xid::FROZEN {
-            mark_stale(
-                store,
-                id,
-                "it joined after the first copy, so any rows that it already had are missing",
-            )?;
-        }
-        return Ok(id);
-    }
-    let old = store.table(id)?.clone();
     store.save_table(Table {
-        relation: relation.clone(),
         replaced: false,
-        ..old.clone()
-    })?;
-    if !old.relation.has_columns_of(&relation) {
-        mark_stale(
-            store,
-            id,
-            "its columns changed, and rows not written since still have the old ones",
-        )?;
-    }
-    if changes_keys(&old.relation, &relation) {
-        rekey(store, id, &relation)?;
-    }
-    Ok(id)
+        ..table
+    })
 }
 
-fn changes_keys(old: &Relation, new: &Relation) -> bool {
-    let names = |relation: &Relation| {
-        relation
-            .key_columns()
-            .map(|column| column.name.clone())
-            .collect::<Vec<_>>()
-    };
-    let plain = |relation: &Relation| Key::plain_column(relation).is_some();
-    // A renamed key column keeps its place, and its old rows do not know the new name.
-    let moved = old.key != new.key && names(old) != names(new);
-    moved || plain(old) != plain(new)
-}
-
-/// After a change of replica identity, later changes find their rows by other columns.
-fn rekey(store: &mut VersionIndex, id: TableId, relation: &Relation) -> Result<()> {
+/// Gives each version the key that it has under the present shape, by which later changes find it.
+fn rekey(store: &mut VersionIndex, id: TableId) -> Result<()> {
+    let table = store.table(id)?;
+    let mut projector = Projector::new(table, &table.relation);
     for scan in [Scan::Live(id), Scan::ended_from(id, Position::default())] {
         store.change_each(scan, |store, version| {
-            let key = store.key_under(relation, version)?;
+            let key = store.key_under(&mut projector, version)?;
             if key != version.key {
                 store.replace(
                     version,
@@ -222,9 +258,14 @@ fn rekey(store: &mut VersionIndex, id: TableId, relation: &Relation) -> Result<(
     Ok(())
 }
 
-fn mark_stale(store: &mut VersionIndex, id: TableId, reason: &str) -> Result<()> {
-    store.save_table(Table {
-        stale: Some(Stale::new(Cause::Values, reason)),
-        ..store.table(id)?.clone()
-    })
+/// Marks a table stale for a change that did not fit it.
+pub fn mark_stale(store: &mut VersionIndex, id: TableId, cause: Cause, reason: &str) -> Result<()> {
+    let table = store.table(id)?;
+    match stale::after_mismatch(table.stale.as_ref(), cause, reason) {
+        None => Ok(()),
+        stale => store.save_table(Table {
+            stale,
+            ..table.clone()
+        }),
+    }
 }

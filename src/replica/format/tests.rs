@@ -1,10 +1,11 @@
-//! Pins version 1. The files in `golden/` and the numbers here are what the released code wrote.
+//! Pins the formats. For version 1, the files in `golden/` and the numbers here are what the
+//! released code wrote.
 
 use std::sync::Arc;
 
 use super::{v1, v2};
 use crate::journal::{Address, Checkpoint, Cursor};
-use crate::replica::mvcc::{Cause, Key, Stale, Statistics, Table, TableId};
+use crate::replica::mvcc::{Cause, Key, Stale, Start, Statistics, Table, TableId, VersionId};
 use crate::row::{Relation, Type, oid};
 use crate::runtime::files;
 use crate::types::{Lsn, Position, Timestamp, Xid};
@@ -31,6 +32,38 @@ fn table_definitions() {
         assert_eq!(read, stored.into());
         assert_eq!(read.into_table(table.id, table.statistics).unwrap(), *table);
     }
+}
+
+#[test]
+fn table_definitions_with_shapes() {
+    let mut relation = Relation::example();
+    let mut table = Table::new(TableId(3), Arc::new(relation.clone()));
+    for (nth, name) in [(1, "w"), (2, "x")] {
+        relation.columns[1].name = name.into();
+        let start = Start {
+            first_id: VersionId(nth as i64),
+            lsn: Lsn(nth << 4),
+            xid: Xid(nth + 10),
+            checksum: 7,
+        };
+        table = table.reshaped(&Arc::new(relation.clone()), start).table;
+    }
+    let marked = |cause| Table {
+        stale: Some(Stale::new(cause, "why")),
+        ..Table::new(TableId(3), Arc::new(Relation::none()))
+    };
+    let [journal, rows, values] = [Cause::Journal, Cause::Rows, Cause::Values].map(marked);
+    let lines = golden::<4>(include_str!("golden/tables-2.jsonl"));
+    let read = |json: &str| {
+        let stored: v2::TableDefinition = serde_json::from_str(json).unwrap();
+        stored.into_table(TableId(3), Statistics::default())
+    };
+    for (table, json) in [table, journal, rows, values].iter().zip(lines) {
+        let stored = v2::TableDefinition::from(table);
+        assert_eq!(serde_json::to_string(&stored).unwrap(), json);
+        assert_eq!(read(json).unwrap(), *table);
+    }
+    assert!(read(&lines[0].replace("[0,2]", "[0,3]")).is_err());
 }
 
 #[test]

@@ -80,7 +80,7 @@ fn json_column<T: DeserializeOwned>(row: &Row<'_>, column: usize) -> Result<T> {
         .map_err(|error| Error::corrupt(Component::Store, format!("malformed JSON: {error}")))
 }
 
-fn tables(db: &Connection, scope: Scope) -> Result<BTreeMap<TableId, Table>> {
+pub fn tables(db: &Connection, scope: Scope) -> Result<BTreeMap<TableId, Table>> {
     let (clause, oid) = match scope {
         Scope::AllTables => ("", None),
         Scope::Table(oid) => (

@@ -127,6 +127,7 @@ impl Maintenance for IndexHandle {
                         statistics.inserted = 0;
                     }
                 });
+                store.forget_shapes(*table)?;
             }
             Ok(())
         })

@@ -3,60 +3,62 @@
 
 use std::path::Path;
 
-use rusqlite::{Connection, OptionalExtension};
+use rusqlite::{Connection, OptionalExtension, Row};
 
-use super::schema;
 use super::write::VersionIndex;
-use crate::replica::format::v1;
-use crate::replica::mvcc::VersionId;
-use crate::row::{Relation, Tuple};
+use super::{catalog, schema};
+use crate::replica::mvcc::{Scope, Start, Table, VersionId};
+use crate::row::{TableOid, Tuple};
 use crate::types::{Lsn, Position, Result, Xid};
 
-/// A checksum of a list of columns. A tuple has no names or types, so it means nothing under
-/// another list.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Shape(u32);
-
-impl Shape {
-    pub fn of(relation: &Relation) -> Self {
-        Self(v1::shape(&relation.columns))
-    }
+/// A tuple has no names or types, so it means nothing under other columns than its own.
+fn checksum(table: &Table, id: VersionId) -> u32 {
+    table.shape(table.place_of(id)).0.checksum
 }
 
 impl VersionIndex {
-    pub fn save_tuple(&mut self, id: VersionId, shape: Shape, tuple: Tuple<'_>) -> Result<()> {
+    /// Stores the tuple of a version, whose shape begins at `start`.
+    pub fn save_tuple(&mut self, id: VersionId, start: &Start, tuple: Tuple<'_>) -> Result<()> {
         self.execute(
             "INSERT INTO pgwake_tuples VALUES (?, ?, ?)",
-            (id.0, shape.0, tuple.bytes()),
+            (id.0, start.checksum, tuple.bytes()),
         )
         .map(drop)
     }
 
-    pub fn tuple(&self, id: VersionId, shape: Shape) -> Result<Option<Vec<u8>>> {
-        read(
-            &self.db,
-            "SELECT tuple FROM pgwake_tuples WHERE id = ? AND shape = ?",
-            id.0,
-            shape,
-        )
+    /// A version's tuple, in that version's shape.
+    pub fn tuple(&self, table: &Table, id: VersionId) -> Result<Option<Vec<u8>>> {
+        Ok(self
+            .db
+            .prepare_cached("SELECT tuple FROM pgwake_tuples WHERE id = ? AND shape = ?")?
+            .query_row((id.0, checksum(table, id)), |row| row.get(0))
+            .optional()?)
     }
 
     /// Records which version a change ended. Each update or delete has a WAL record to itself, so
     /// its LSN names it.
-    pub fn note_ending(&mut self, change: Lsn, top: Xid, ended: VersionId) -> Result<()> {
+    pub fn note_ending(
+        &mut self,
+        change: Lsn,
+        top: Xid,
+        ended: VersionId,
+        is_in_doubt: bool,
+    ) -> Result<()> {
         self.execute(
-            "INSERT OR REPLACE INTO pgwake_endings VALUES (?, ?, ?)",
-            (change.0, top.0, ended.0),
+            "INSERT OR REPLACE INTO pgwake_endings VALUES (?, ?, ?, ?)",
+            (change.0, top.0, ended.0, is_in_doubt),
         )
         .map(drop)
     }
 }
 
-fn read(db: &Connection, sql: &str, key: i64, shape: Shape) -> Result<Option<Vec<u8>>> {
-    Ok(db
-        .prepare_cached(sql)?
-        .query_row((key, shape.0), |row| row.get(0))
-        .optional()?)
+/// The version that a change ended.
+pub struct OldRow {
+    pub id: VersionId,
+    /// In that version's shape.
+    pub tuple: Vec<u8>,
+    /// It is from before a rewrite, and had not been compared with the source's row since.
+    pub is_in_doubt: bool,
 }
 
 /// The feed's own connection to the index, for the rows that updates and deletes replaced.
@@ -77,10 +79,26 @@ impl OldRows {
         ))
     }
 
-    /// The tuple of the version that the change at this LSN ended.
-    pub fn ended_by(&self, change: Lsn, shape: Shape) -> Result<Option<Vec<u8>>> {
-        let sql = "SELECT tuple FROM pgwake_endings JOIN pgwake_tuples USING (id)
-                   WHERE lsn = ? AND shape = ?";
-        read(&self.0, sql, change.0 as i64, shape)
+    /// A table with its shapes so far.
+    pub fn table(&self, oid: TableOid) -> Result<Option<Table>> {
+        let mut tables = catalog::tables(&self.0, Scope::Table(oid))?;
+        Ok(tables.pop_last().map(|(_, table)| table))
+    }
+
+    /// The version of `table` that the change at this LSN ended.
+    pub fn ended_by(&self, table: &Table, change: Lsn) -> Result<Option<OldRow>> {
+        let sql = "SELECT t.id, t.shape, t.tuple, e.*
+                   FROM pgwake_endings e JOIN pgwake_tuples t USING (id) WHERE lsn = ?";
+        let read = |row: &Row<'_>| {
+            let old = OldRow {
+                id: VersionId(row.get(0)?),
+                tuple: row.get(2)?,
+                // A file of version 1, which only its writer migrates, has no such column.
+                is_in_doubt: row.get(6).unwrap_or(false),
+            };
+            Ok((row.get::<_, u32>(1)? == checksum(table, old.id)).then_some(old))
+        };
+        let mut statement = self.0.prepare_cached(sql)?;
+        Ok(statement.query_row([change.0], read).optional()?.flatten())
     }
 }

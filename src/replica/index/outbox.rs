@@ -56,6 +56,7 @@ impl VersionIndex {
     pub fn adopt(&mut self, version: &Version, digest: Digest) -> Result<()> {
         self.pending.get_mut().add_digest(version.id, digest);
         self.change_statistics(version.table, |statistics| statistics.bytes += digest.bytes);
+        self.count_in_shape(version, 1)?;
         self.link(version.clone())
     }
 }

@@ -4,16 +4,13 @@
 //! once it is shipped, and only its digest stays; each write to its version is queued in the
 //! outbox, in the same transaction.
 
-use std::sync::Arc;
-
 use super::catalog::Placement;
 use super::fetch::{digest, local_row, lost};
 use super::pending::Write;
 use super::prefetch::{Missing, Prefetched};
 use super::write::VersionIndex;
 use crate::replica::format::v1::{Digest, WriteKind};
-use crate::replica::mvcc::{Fate, Key, TableId, Version};
-use crate::row::Relation;
+use crate::replica::mvcc::{Fate, Key, Projector, Table, Version};
 use crate::types::{Result, Xid};
 
 /// What a queued write counts for, beside its row.
@@ -64,7 +61,7 @@ impl VersionIndex {
         self.change_statistics(version.table, |statistics| statistics.bytes -= bytes);
         self.execute("DELETE FROM pgwake_documents WHERE id = ?", id)?;
         self.execute("DELETE FROM pgwake_tuples WHERE id = ?", id)?;
-        Ok(())
+        self.count_in_shape(version, -1)
     }
 
     /// Adds a write to the outbox of an external store.
@@ -85,13 +82,31 @@ impl VersionIndex {
         self.pending.get_mut().queue(&self.db, write)
     }
 
-    /// Whether the version's row is `row`. It never needs a shipped row.
+    /// Whether the version's stored row is `row`. It never needs a shipped row.
     pub fn has_row(&self, version: &Version, row: &[u8]) -> Result<bool> {
         self.pending.borrow_mut().write_documents(&self.db)?;
         Ok(match self.placement() {
             Placement::Inline => self.row(version)?.as_bytes() == row,
             Placement::External => digest(&self.db, version.id)? == Digest::of(row),
         })
+    }
+
+    /// Whether the version's row is `row` once it is projected. `None` until its digest has been
+    /// fetched, if the row is shipped.
+    pub fn reads_as(
+        &self,
+        projector: &mut Projector,
+        version: &Version,
+        row: &[u8],
+    ) -> Result<Option<bool>> {
+        if self.missing_row(version)?.is_none() {
+            let stored = self.row(version)?;
+            return Ok(Some(projector.row(version.id, &stored)?.as_bytes() == row));
+        }
+        let fetched = self
+            .prefetched
+            .digest(self.table(version.table)?, version.id)?;
+        Ok(fetched.map(|digest| digest == Digest::of(row)))
     }
 
     /// What must be fetched before `row` can answer.
@@ -114,20 +129,18 @@ impl VersionIndex {
         local_row(&self.db, version.id)?.ok_or_else(|| lost(version.id))
     }
 
-    /// What must be fetched before `key_under` can answer for this table.
-    pub fn missing_keys(&self, table: TableId, relation: &Arc<Relation>) -> Option<Missing> {
+    /// What must be fetched before `key_under` can answer for a table that is to be like this.
+    pub fn missing_keys(&self, table: &Table) -> Option<Missing> {
         let is_at_hand = self.placement() == Placement::Inline
-            || self
-                .prefetched
-                .has_keys(table, relation, self.catalog.last_id);
-        (!is_at_hand).then(|| Missing::Keys(table, relation.clone()))
+            || self.prefetched.has_keys(table, self.catalog.last_id);
+        (!is_at_hand).then(|| Missing::Keys(Box::new(table.clone())))
     }
 
-    /// The key that a version has under `relation`. Ask `missing_keys` first.
-    pub fn key_under(&self, relation: &Relation, version: &Version) -> Result<Key> {
+    /// The key that a version has once it is projected. Ask `missing_keys` first.
+    pub fn key_under(&self, projector: &mut Projector, version: &Version) -> Result<Key> {
         match self.prefetched.key(version.id)? {
             Some(key) => Ok(key),
-            None => Key::of_row(relation, &self.row(version)?),
+            None => projector.key(version.id, &self.row(version)?),
         }
     }
 

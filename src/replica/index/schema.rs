@@ -3,12 +3,16 @@
 use std::path::Path;
 use std::time::Duration;
 
-use rusqlite::{Connection, ErrorCode, OpenFlags};
+use rusqlite::{Connection, ErrorCode, OpenFlags, Transaction, TransactionBehavior};
 
+use crate::runtime::failpoint;
 use crate::types::{Component, Context, Error, ErrorKind, Result};
 
 /// The format version is the number of migrations applied, kept in `user_version`.
-const MIGRATIONS: [&str; 1] = [include_str!("../../../migrations/sqlite/0001_versions.sql")];
+const MIGRATIONS: [&str; 2] = [
+    include_str!("../../../migrations/sqlite/0001_versions.sql"),
+    include_str!("../../../migrations/sqlite/0002_shapes.sql"),
+];
 
 /// FULL, because the journal is trimmed behind each commit. `auto_vacuum` can only be chosen when
 /// the file is created.
@@ -41,33 +45,53 @@ impl From<rusqlite::Error> for Error {
     }
 }
 
+fn version(db: &Connection) -> Result<usize> {
+    let version: u32 = db.pragma_query_value(None, "user_version", |row| row.get(0))?;
+    Error::check_version("the store", version, MIGRATIONS.len() as u32)?;
+    Ok(version as usize)
+}
+
 /// Returns the connection and the file's format version.
 fn open(path: &Path, flags: OpenFlags) -> Result<(Connection, usize)> {
     let open = || -> Result<(Connection, usize)> {
         let db = Connection::open_with_flags(path, flags | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
         db.busy_timeout(Duration::from_secs(30))?;
         db.set_prepared_statement_cache_capacity(64);
-        let version: u32 = db.pragma_query_value(None, "user_version", |row| row.get(0))?;
-        Error::check_version("the store", version, MIGRATIONS.len() as u32)?;
-        Ok((db, version as usize))
+        let version = version(&db)?;
+        Ok((db, version))
     };
     open().context(|| format!("cannot open {}", path.display()))
 }
 
+/// It creates a new file's schema, and leaves an older one to `migrate`.
 pub fn open_for_writing(path: &Path) -> Result<Connection> {
     let (db, version) = open(
         path,
         OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE,
     )?;
     db.execute_batch(WRITER_PRAGMAS)?;
-    for (index, migration) in MIGRATIONS.iter().enumerate().skip(version) {
-        let number = index + 1;
-        db.execute_batch(&format!(
-            "BEGIN IMMEDIATE; {migration}; PRAGMA user_version = {number}; COMMIT"
-        ))
-        .context(|| format!("cannot migrate {} to version {number}", path.display()))?;
+    if version == 0 {
+        migrate(&db)?;
     }
     Ok(db)
+}
+
+/// Brings the schema up to date, in one transaction. All that only reads must work without that:
+/// `status` is no reason to close a file to the release that wrote it.
+pub fn migrate(db: &Connection) -> Result<()> {
+    let (old, new) = (version(db)?, MIGRATIONS.len());
+    if old == new {
+        return Ok(());
+    }
+    let migrate = || -> Result<()> {
+        let transaction = Transaction::new_unchecked(db, TransactionBehavior::Immediate)?;
+        db.execute_batch(&MIGRATIONS[old..].concat())?;
+        db.execute_batch(&format!("PRAGMA user_version = {new}"))?;
+        failpoint::hold("store-migrating");
+        Ok(transaction.commit()?)
+    };
+    let path = db.path().unwrap_or("the store");
+    migrate().context(|| format!("cannot migrate {path} to version {new}"))
 }
 
 /// `None` while there is no store yet.

@@ -82,7 +82,13 @@ impl Snapshot {
     /// What any SQLite client sees.
     #[cfg(test)]
     pub fn rows_of_the_view(&self) -> Vec<String> {
-        let mut statement = self.db.prepare("SELECT row FROM pgwake_rows").unwrap();
+        self.select("SELECT row FROM pgwake_rows")
+    }
+
+    /// The first column of a query's result.
+    #[cfg(test)]
+    pub fn select(&self, sql: &str) -> Vec<String> {
+        let mut statement = self.db.prepare(sql).unwrap();
         statement
             .query_map([], |row| row.get(0))
             .unwrap()

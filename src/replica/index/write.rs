@@ -1,5 +1,5 @@
-//! The index's one writer, with its transactions and its small tables. `versions`, `rows`, `outbox`
-//! and `old_rows` have the rest of its methods.
+//! The index's one writer, with its transactions and its small tables. `versions`, `rows`,
+//! `shapes`, `outbox` and `old_rows` have the rest of its methods.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
@@ -41,6 +41,8 @@ pub struct VersionIndex {
     pub(super) prefetched: Prefetched,
     /// Tables whose counts have changed in this transaction.
     counted: BTreeSet<TableId>,
+    /// Whether the schema is known to be up to date. The first write sees to that.
+    is_migrated: bool,
 }
 
 impl VersionIndex {
@@ -53,6 +55,7 @@ impl VersionIndex {
             pending: RefCell::default(),
             prefetched: Prefetched::default(),
             counted: BTreeSet::new(),
+            is_migrated: false,
         })
     }
 
@@ -98,6 +101,10 @@ impl VersionIndex {
 
     /// Every write goes through here. Readers see all of `work`, durably, or none of it.
     pub fn transaction<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
+        if !self.is_migrated {
+            schema::migrate(&self.db)?;
+            self.is_migrated = true;
+        }
         self.execute("BEGIN IMMEDIATE", [])
             .context(|| "cannot write the store")?;
         let was_writing = IS_WRITING.replace(true);
@@ -229,7 +236,7 @@ impl VersionIndex {
         let definition = serde_json::to_string(&v2::TableDefinition::from(&table))?;
         self.execute(sql, (table.id.0, definition, statistics_json(&table)?))?;
         let same_views =
-            |old: &Table| old.relation == table.relation && old.replaced == table.replaced;
+            |old: &Table| old.shapes().eq(table.shapes()) && old.replaced == table.replaced;
         let has_views = self.placement() == Placement::Inline;
         if has_views && !self.catalog.tables.get(&table.id).is_some_and(same_views) {
             views::replace(&self.db, &table)

@@ -6,14 +6,16 @@
 
 mod hidden;
 mod key;
+mod reshape;
 mod shapes;
-mod stale;
+pub mod stale;
 mod table;
 mod version;
 mod visibility;
 
 pub use hidden::{Fate, Hidden, HiddenList};
 pub use key::Key;
+pub use reshape::Reshaped;
 pub use shapes::Projector;
 pub use stale::{Cause, Stale};
 pub use table::{Scope, Shape, Start, Statistics, Table};

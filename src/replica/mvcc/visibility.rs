@@ -1,7 +1,7 @@
 //! The visibility rule: a version is visible if its xmin counts and its xmax does not.
 //!
-//! It is stated twice more, and the three must agree: in SQL by the view `pgwake_rows`, for the
-//! applied position only, and as a query clause in `documents/opensearch/visibility.rs`.
+//! It is stated twice more, and the three must agree: in SQL by the view `pgwake_visible`, for
+//! the applied position only, and as a query clause in `documents/opensearch/visibility.rs`.
 
 use super::hidden::{Fate, Hidden, HiddenList};
 use super::version::{Stamp, Version};

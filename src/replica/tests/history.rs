@@ -45,7 +45,7 @@ impl History {
         let home = tempfile::tempdir().unwrap();
         let (journal, builder) = journal::recover(&home.path().join("journal"), u64::MAX).unwrap();
         let mut history = Self {
-            index: Arc::new(IndexHandle::open(&home.path().join("store"), false).unwrap()),
+            index: Arc::new(IndexHandle::open(&home.path().join("store"), true).unwrap()),
             _home: home,
             journal,
             builder,
@@ -60,7 +60,7 @@ impl History {
         self.builder.state().position
     }
 
-    fn push(&mut self, op: Op<'_>, subxid: Option<Xid>) {
+    pub fn push(&mut self, op: Op<'_>, subxid: Option<Xid>) {
         let lsn = Lsn(0);
         self.builder.push_change(
             &self.relation,

@@ -1,6 +1,10 @@
 //! Tests that play a source's history through a real journal into a real index.
 
 mod history;
+mod model;
 mod prefetch;
 mod scenario;
+mod server;
+mod shapes;
+mod transitions;
 mod vacuum;

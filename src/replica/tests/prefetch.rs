@@ -1,60 +1,16 @@
 //! Apply over an external store: it gets shipped rows back in bulk, and never under the lock.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-
 use super::history::{History, Write, numbers, rows};
+use super::server::Server;
 use crate::journal::Progress;
-use crate::replica::apply;
-use crate::replica::index::{IndexHandle, Placement, RowSource, VersionIndex, assert_not_writing};
+use crate::replica::index::{VersionIndex, assert_not_writing};
 use crate::replica::maintenance::StoreSnapshot;
-use crate::replica::mvcc::{Scope, Version, VersionId, View};
+use crate::replica::mvcc::{VersionId, View};
 use crate::row::{Column, Relation, Type, oid};
-use crate::runtime::{Shutdown, join};
 use crate::types::{Component, ErrorKind, Result, Xid};
-
-/// Keeps the shipped rows in memory.
-struct Server {
-    index: Arc<IndexHandle>,
-    rows: Mutex<BTreeMap<VersionId, String>>,
-    /// How many rows each request asked for.
-    requests: Mutex<Vec<usize>>,
-}
-
-impl Server {
-    /// Takes all rows out of the index's file.
-    fn ship(&self) {
-        let snapshot = self.index.snapshot(Scope::NoTable).unwrap();
-        for queued in snapshot.queued(0, u64::MAX).unwrap() {
-            let row = queued.row.map(|(row, _)| (queued.write.version.id, row));
-            self.rows.lock().extend(row);
-        }
-        let clear = |store: &mut VersionIndex| {
-            store.clear_outbox(snapshot.outbox_end(), snapshot.last_id())
-        };
-        self.index.write(clear).unwrap();
-    }
-}
-
-impl RowSource for Server {
-    fn rows(&self, versions: &[&Version]) -> Result<Vec<Option<String>>> {
-        assert!(
-            !self.index.writer.is_locked(),
-            "a request under the writer's lock"
-        );
-        self.requests.lock().push(versions.len());
-        // As the shipper may at any such moment.
-        self.ship();
-        let rows = self.rows.lock();
-        Ok(versions
-            .iter()
-            .map(|version| rows.get(&version.id).cloned())
-            .collect())
-    }
-}
 
 /// A table `t (k, v, body)` whose rows are all shipped.
 struct External {
@@ -73,17 +29,7 @@ impl External {
             ..relation.columns[1].clone()
         });
         let history = History::new(relation);
-        history
-            .index
-            .writer
-            .lock()
-            .set_placement(Placement::External)
-            .unwrap();
-        let server = Arc::new(Server {
-            index: history.index.clone(),
-            rows: Mutex::default(),
-            requests: Mutex::default(),
-        });
+        let server = Server::of(&history);
         let mut external = Self {
             history,
             server,
@@ -111,26 +57,8 @@ impl External {
         self.history.write(&Write::Update(values), subxid);
     }
 
-    /// Runs the apply stage, with `meanwhile` beside it, until it has read all.
-    fn follow_beside(&mut self, meanwhile: impl FnOnce(&Progress)) -> Result<()> {
-        self.history.flush();
-        let History { journal, index, .. } = &self.history;
-        let source: Arc<dyn RowSource> = self.server.clone();
-        let progress = Progress::new(index.checkpoint());
-        let shutdown = Shutdown::default();
-        let follow = || apply::follow(index, &source, journal, &progress, None, &shutdown);
-        std::thread::scope(|scope| {
-            let stage = scope.spawn(|| shutdown.request_on_failure(follow));
-            meanwhile(&progress);
-            let has_read = progress.when(|now| now.has_read(journal.tail().end));
-            shutdown.wait_at_most(Duration::from_secs(120), has_read);
-            shutdown.request();
-            join(stage)
-        })
-    }
-
     fn follow(&mut self) -> Result<()> {
-        self.follow_beside(|_| {})
+        self.server.follow(&mut self.history, |_| {})
     }
 
     /// The visible rows are these `(k, v)`, each with its own body, and so many have `ended`.
@@ -246,7 +174,7 @@ fn apply_waits_for_a_full_outbox_to_be_cleared() {
         while_full = Some(progress.reached());
         server.ship();
     };
-    external.follow_beside(clear).unwrap();
+    server.follow(&mut external.history, clear).unwrap();
     assert_eq!(while_full, Some(before));
     external.assert_holds([(1, 1), (2, 2), (3, 3)], 0);
 }
