@@ -21,6 +21,17 @@ CREATE TABLE pgwake_shapes (
 -- Set if the ended row was from before a rewrite, and had not been compared with the source's yet.
 ALTER TABLE pgwake_endings ADD in_doubt INTEGER NOT NULL DEFAULT 0;
 
+-- A dropped table's entry goes once the horizon has passed. No new table gets an id up to this one.
+ALTER TABLE pgwake_state ADD reserved_table_id INTEGER NOT NULL DEFAULT 0;
+
+-- Version 1 did not tell a dropped table from one that had lost its name. Either has nothing to
+-- lose if it has no rows.
+UPDATE pgwake_tables SET definition = json_set(definition, '$.dropped', json_object(
+    'lsn', (SELECT printf('%X/%X', position >> 32, position & 0xFFFFFFFF) FROM pgwake_state),
+    'xid', 2))
+WHERE json_extract(definition, '$.replaced') AND json_extract(statistics, '$.live') = 0
+  AND NOT EXISTS (SELECT 1 FROM pgwake_rows WHERE table_id = pgwake_tables.id);
+
 -- The next three tell the views how to project. They follow from the definitions.
 -- A version below this id may not be stored as it reads now.
 CREATE TABLE pgwake_projected (table_id INTEGER PRIMARY KEY, below_id INTEGER NOT NULL);

@@ -12,7 +12,7 @@ use crate::feed::{DEFAULT_PREFIX, Receipts, TopicNames, backfill_command};
 use crate::journal::{Journal, Retained};
 use crate::postgres::health::{Health, Oldest, Transactions, Wal, Wraparound};
 use crate::replica::vacuum::{Activity, Holder, Outlook};
-use crate::replica::{AbortedCounts, AbortedWork, Snapshot, StoreSnapshot, Table};
+use crate::replica::{AbortedCounts, AbortedWork, RefillStatus, Snapshot, StoreSnapshot, Table};
 use crate::state::{Positions, StagePosition, seconds};
 use crate::types::{Mark, Position, Result, Stage, Timestamp, Xid, parse_list};
 
@@ -85,6 +85,8 @@ pub struct Status {
     pub warnings: Vec<String>,
     pub backfills: Vec<Backfill>,
     pub resends: Vec<Resending>,
+    /// The tables that are getting a new index in OpenSearch.
+    pub refills: Vec<RefillStatus>,
     pub topic_gaps: Vec<TopicGap>,
     pub topics_behind: Vec<TopicBehind>,
     /// The last scheduled one.
@@ -314,6 +316,7 @@ impl Status {
             vacuum: positions.vacuum.clone(),
             backfills: positions.backfills.clone(),
             resends: positions.resends.clone(),
+            refills: positions.refills.clone(),
             topic_gaps: Vec::new(),
             topics_behind: Vec::new(),
             verification: Verification::load(&directory.verified())?,

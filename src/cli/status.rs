@@ -209,6 +209,9 @@ fn print_mending(status: &Status, out: &mut Output) -> Result<()> {
             obstacle.unwrap_or_default()
         )))?;
     }
+    for refill in status.refills.iter().take(BACKFILLS_SHOWN_MAX) {
+        out.line(printable(&format!("refill    {refill}")))?;
+    }
     status.verification.iter().try_for_each(
         |Verification {
              finished,

@@ -110,6 +110,9 @@ async fn has_caught_up(positions: &Positions, wait: &Wait) -> bool {
     if positions.connection.is_some() || slowest == Position::default() {
         return false;
     }
+    if !positions.refills.is_empty() {
+        return false;
+    }
     if let Some(wanted) = wait.lsn {
         return slowest >= wanted;
     }
@@ -149,6 +152,7 @@ async fn explain(directory: &DataDir) -> Result<String> {
     Ok(match (positions.connection, slowest) {
         (Some(ConnectionState::Copying), _) => "the first copy is not done".into(),
         (Some(ConnectionState::Reconnecting(cause)), _) => format!("the source is away: {cause}"),
+        _ if let Some(first) = positions.refills.first() => first.to_string(),
         (_, None) if let Some(first) = positions.backfills.first() => {
             format!(
                 "{} is stale: {}",

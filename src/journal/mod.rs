@@ -47,7 +47,7 @@ pub use event::{Chunk, ChunkKind, Commit, Event, Seen, Server, Settled};
 pub use kafka::{JournalTopic, KafkaJournalPublisher, Mirror};
 pub use masked::{Coverage, Masked};
 pub use place::{Address, Cursor};
-pub use progress::{Checkpoint, Progress};
+pub use progress::{Checkpoint, Checkpoints, Progress};
 pub use reader::Reader;
 pub use recovery::recover;
 pub use retention::{Retention, Trimmer};

@@ -3,18 +3,22 @@
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::apply;
 use super::config::{Documents, StoreConfig};
 use super::documents::inline::Inline;
-use super::documents::{DocumentStore, Published, Role};
+use super::documents::{DocumentStore, Effort, Published, RefillStatus, Role};
 use super::index::{IndexHandle, Placement, RowSource, Snapshot};
 use super::maintenance::{Action, Maintenance, Step, StoreSnapshot};
 use super::mvcc::{Scope, TableId, Version};
-use crate::journal::{Journal, Progress};
+use crate::journal::{Checkpoints, Journal, Progress};
 use crate::row::TableOid;
 use crate::runtime::{Shutdown, join};
 use crate::types::{Error, Mark, Position, Result, Timestamp, Xid};
+
+/// The most time between two rounds while a refill has only to wait.
+const REFILL_IDLE_TIME: Duration = Duration::from_millis(200);
 
 /// An open version index, and the document store over it.
 pub struct Replica {
@@ -63,6 +67,16 @@ impl Replica {
     /// Apply's progress in the version index itself, where the old rows are.
     pub fn applied(&self) -> &Progress {
         &self.applied
+    }
+
+    /// The tables that searches see in an older shape, or that still have their old index.
+    pub fn refills(&self) -> Vec<RefillStatus> {
+        self.published.refills()
+    }
+
+    /// Resolves once there is no refill, which may be at once.
+    pub async fn refilled(&self) {
+        self.published.when_refills(false).await;
     }
 
     /// The position that a server shows to its readers. They have no snapshot of the index, so
@@ -122,29 +136,34 @@ impl Replica {
         })
     }
 
-    /// The shipper: publishes whatever apply commits, until apply has finished or a shutdown.
+    /// The shipper: publishes whatever apply commits, with a step of the refills between each two
+    /// rounds. It returns once apply and the refills have finished, or at a shutdown.
     fn ship(&self, shutdown: &Shutdown) -> Result<()> {
         let mut shipped = None;
         loop {
-            let moved = self
-                .applied
-                .when(|now| now.is_finished || Some(now.reached) != shipped);
+            let has_news = |now: &Checkpoints| Some(now.reached) != shipped;
+            if !self.refills().is_empty() && self.documents.refill(&self.index)? == Effort::Idle {
+                shutdown.wait_at_most(REFILL_IDLE_TIME, self.applied.when(has_news));
+            }
+            let moved = self.applied.when(|now| now.is_finished || has_news(now));
             let has_work = async {
                 tokio::select! {
+                    biased;
                     now = moved => Some(now),
                     // Undoing staged work can fill the outbox without moving the checkpoint.
                     () = self.index.outbox_is_full() => None,
+                    () = self.published.when_refills(true) => None,
                 }
             };
             let Some(applied) = shutdown.wait(has_work) else {
                 return Ok(());
             };
             self.publish()?;
-            if applied.is_some_and(|applied| applied.is_finished) {
+            if applied.is_some_and(|applied| applied.is_finished) && self.refills().is_empty() {
                 self.progress().finish();
                 return Ok(());
             }
-            shipped = applied.map(|applied| applied.reached);
+            shipped = applied.map(|applied| applied.reached).or(shipped);
         }
     }
 
@@ -174,6 +193,11 @@ impl Maintenance for Publishing<'_> {
 
     fn forget(&self, tops: &[Xid]) -> Result<()> {
         self.0.index.forget(tops)?;
+        self.0.publish()
+    }
+
+    fn remove_tables(&self, tables: &[TableId]) -> Result<()> {
+        self.0.index.remove_tables(tables)?;
         self.0.publish()
     }
 

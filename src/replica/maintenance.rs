@@ -84,6 +84,9 @@ pub trait Maintenance: Sync {
     /// Takes transactions off the hidden list.
     fn forget(&self, tops: &[Xid]) -> Result<()>;
 
+    /// Takes out these tables, which have expired and have no version left.
+    fn remove_tables(&self, tables: &[TableId]) -> Result<()>;
+
     /// Notes that these tables have nothing left to do below `xmin`, and when they were `vacuumed`
     /// if that took a vacuum.
     fn freeze(&self, tables: &[TableId], xmin: Xid, vacuumed: Option<Timestamp>) -> Result<()>;

@@ -28,7 +28,7 @@ pub mod vacuum;
 
 pub use by_key::Keys;
 pub use config::{Documents, StoreConfig};
-pub use documents::opensearch;
+pub use documents::{RefillStatus, opensearch};
 pub use filter::Filter;
 pub use follower::Replica;
 #[cfg(test)]

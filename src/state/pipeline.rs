@@ -97,5 +97,9 @@ impl Pipeline {
                     .await;
             }
         }
+        // Only searches see a table's old shape meanwhile, so pgwake's own readers need not wait.
+        if let (Readers::All, Some(replica)) = (readers, &self.state.replica) {
+            replica.refilled().await;
+        }
     }
 }

@@ -9,6 +9,7 @@ use crate::backfill::{Backfill, Behind, Resending};
 use crate::capture::{CaptureStats, ConnectionState};
 use crate::journal::{Journal, Progress, Tail};
 use crate::replica::vacuum::{Activity, Hold};
+use crate::replica::{RefillStatus, Replica};
 use crate::types::{Mark, Position, Stage, Timestamp, Xid};
 
 /// The part of `status` that only the process with the journal open knows. It crosses the control
@@ -33,6 +34,8 @@ pub struct Positions {
     #[serde(default)]
     pub behind: Vec<Behind>,
     pub vacuum: Vec<Activity>,
+    #[serde(default)]
+    pub refills: Vec<RefillStatus>,
 }
 
 /// One reader of the journal, as `status --json` shows it.
@@ -98,6 +101,7 @@ impl Positions {
             clog_cut,
             holds: state.holds(),
             vacuum: state.vacuum_activities.list(),
+            refills: state.replica.iter().flat_map(Replica::refills).collect(),
             backfills: state.backfill_status.backfills.lock().clone(),
             resends: state.backfill_status.resends.lock().clone(),
             behind: state.backfill_status.behind.lock().clone(),

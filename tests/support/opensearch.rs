@@ -1,8 +1,10 @@
 //! An application's view of the cluster, and a node of one test's own.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::process::{Child, Command};
 
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 
 use super::{eventually, free_port, variable};
@@ -80,29 +82,99 @@ impl Search {
             .unwrap()
     }
 
-    /// The exact rows of the documents that match.
-    pub fn rows(&self, alias: &str, query: &Value) -> Vec<String> {
-        let (mut rows, mut after) = (Vec::new(), json!([0]));
+    /// The `_source` of the documents that match.
+    pub fn documents(&self, alias: &str, query: &Value) -> Vec<Value> {
+        let (mut documents, mut after) = (Vec::new(), json!([0]));
         loop {
             let body = json!({
                 "query": query,
                 "size": 5000,
                 "sort": ["pgwake.id"],
                 "search_after": after,
-                "_source": ["pgwake.row"],
             });
-            let page = self.call("POST", &format!("{alias}/_search"), body);
-            let hits = page["hits"]["hits"].as_array().unwrap();
-            let Some(last) = hits.last() else { return rows };
+            let mut page = self.call("POST", &format!("{alias}/_search"), body);
+            let hits = page["hits"]["hits"].as_array_mut().unwrap();
+            let Some(last) = hits.last() else {
+                return documents;
+            };
             after = last["sort"].clone();
-            rows.extend(hits.iter().map(|hit| {
-                hit["_source"]["pgwake"]["row"]
-                    .as_str()
-                    .unwrap()
-                    .to_string()
-            }));
+            documents.extend(hits.iter_mut().map(|hit| hit["_source"].take()));
         }
     }
+
+    /// The exact rows of the documents that match, each in the shape that it was written in.
+    pub fn rows(&self, alias: &str, query: &Value) -> Vec<String> {
+        let row = |document: &Value| document["pgwake"]["row"].as_str().unwrap().to_string();
+        self.documents(alias, query).iter().map(row).collect()
+    }
+
+    /// The rows that an alias shows in the fields of these columns. A missing field is NULL.
+    pub fn shown_rows(&self, alias: &str, columns: &[String]) -> Vec<String> {
+        let documents = self.documents(alias, &json!({"match_all": {}}));
+        let row = |document: &Value| shown_row(document, columns);
+        documents.iter().map(row).collect()
+    }
+
+    /// The indexes that an alias or a pattern stands for.
+    pub fn indexes(&self, name: &str) -> Vec<String> {
+        let found = self.call("GET", &format!("{name}/_alias"), Value::Null);
+        found.as_object().unwrap().keys().cloned().collect()
+    }
+}
+
+/// A field may have its value rounded, or as a string. Where it stands for one of the stored row's
+/// values, that is taken, to be compared digit for digit.
+fn shown_row(document: &Value, columns: &[String]) -> String {
+    let stored: BTreeMap<String, &RawValue> =
+        serde_json::from_str(document["pgwake"]["row"].as_str().unwrap()).unwrap();
+    let member = |column: &String| {
+        let shown = &document[field(column)];
+        let mut candidates = stored.get(column).into_iter().chain(stored.values());
+        let is_renamed = !stored.contains_key(column);
+        let exact = candidates
+            .find(|value| stands_for(shown, value))
+            .filter(|value| is_renamed || std::ptr::eq(**value, stored[column]));
+        let value = exact.map_or(shown.to_string(), |value| value.get().into());
+        format!("{}:{value}", json!(column))
+    };
+    let members: Vec<String> = columns.iter().map(member).collect();
+    format!("{{{}}}", members.join(","))
+}
+
+fn stands_for(shown: &Value, exact: &RawValue) -> bool {
+    let exact = exact.get();
+    match shown {
+        Value::String(text) if text == exact => true,
+        Value::Number(number) => exact
+            .parse::<f64>()
+            .is_ok_and(|exact| (number.as_f64().unwrap() - exact).abs() <= exact.abs() * 1e-15),
+        Value::Array(elements) => serde_json::from_str(exact).is_ok_and(|exact: Vec<&RawValue>| {
+            let mut pairs = elements.iter().zip(&exact);
+            elements.len() == exact.len() && pairs.all(|(shown, exact)| stands_for(shown, exact))
+        }),
+        Value::Object(members) => {
+            serde_json::from_str(exact).is_ok_and(|exact: BTreeMap<String, &RawValue>| {
+                let is_shown =
+                    |(name, exact): (&String, &&RawValue)| stands_for(&shown[name], exact);
+                members.len() == exact.len() && exact.iter().all(is_shown)
+            })
+        }
+        _ => serde_json::from_str(exact).is_ok_and(|exact: Value| exact == *shown),
+    }
+}
+
+/// A column's field, as the manual gives it.
+fn field(column: &str) -> String {
+    let escape = |(at, c): (usize, char)| {
+        let is_reserved = at == 0 && (c == '_' || c.is_whitespace() || column == "pgwake");
+        let text = c.to_string();
+        if is_reserved || c == '.' || c == '~' || c.is_control() {
+            text.bytes().map(|byte| format!("~{byte:02x}")).collect()
+        } else {
+            text
+        }
+    };
+    column.char_indices().map(escape).collect()
 }
 
 /// A single-node OpenSearch cluster in a temporary folder. Dropping it kills the process.

@@ -401,10 +401,11 @@ impl Pgwake {
         for table in tables {
             source.assert_rows(table, &self.lines(&["query", table]));
             if let Some(search) = &self.search {
-                source.assert_rows(
-                    table,
-                    &search.rows(&self.alias(table), &serde_json::json!({"match_all": {}})),
-                );
+                let columns = source.column(&format!(
+                    "SELECT attname FROM pg_attribute WHERE attrelid = $${table}$$::regclass \
+                     AND attnum > 0 AND NOT attisdropped"
+                ));
+                source.assert_rows(table, &search.shown_rows(&self.alias(table), &columns));
                 continue;
             }
             let (sqlite, view) = (self.sqlite(), table.replace('"', ""));

@@ -7,7 +7,7 @@ use super::stored::Comparison;
 use super::tables::{Target, mark_stale};
 use crate::journal::Op;
 use crate::replica::index::{Missing, Scan, VersionIndex};
-use crate::replica::mvcc::{Cause, Key, Stamp, Table, Version};
+use crate::replica::mvcc::{Cause, Dropped, Key, Stamp, Table, Version};
 use crate::row::{Cell, Layout, Tuple, fill_unchanged, json, members};
 use crate::types::{Error, Lsn, Position, Result, Xid};
 
@@ -79,8 +79,10 @@ impl RowWriter<'_> {
             Op::DeleteOlderThan(began) => self.end_all_before(began),
             Op::Dropped => {
                 let table = self.store.table(self.target.id)?.clone();
+                let Stamp { xid, at: lsn, .. } = self.stamp;
                 self.store.save_table(Table {
                     replaced: true,
+                    dropped: Some(Dropped { lsn, xid }),
                     stale: None,
                     ..table
                 })?;

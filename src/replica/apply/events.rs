@@ -39,7 +39,7 @@ fn is_open(store: &VersionIndex, xid: Xid) -> bool {
 
 /// Applies events in order. A new one can resume from the store alone.
 pub struct Applier {
-    tables: Tables,
+    pub tables: Tables,
     buffer: Vec<u8>,
     pub checkpoint: Checkpoint,
     /// When this passes, a long event is left half done, so that the store can commit.

@@ -96,6 +96,7 @@ fn apply_batch(
     batch_time: Duration,
 ) -> Result<()> {
     applier.deadline = Instant::now() + batch_time;
+    applier.tables.forget_expired(store);
     while let Some((at, event)) = reader.next_after(&mut applier.checkpoint)? {
         if applier.apply(store, reader, at, &event)?.is_break() {
             reader.seek(at);

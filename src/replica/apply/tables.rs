@@ -99,6 +99,13 @@ impl Tables {
         Self(store.tables().map(entry).collect())
     }
 
+    /// Lets go of the tables that have expired. Vacuum may remove them between two transactions.
+    pub fn forget_expired(&mut self, store: &VersionIndex) {
+        let is_kept = |table: &Table| !table.has_expired(&store.horizon());
+        self.0
+            .retain(|_, target| store.table(target.id).is_ok_and(is_kept));
+    }
+
     /// Sets or clears the table's stale mark as the journal says.
     pub fn apply_state(
         &self,
@@ -232,6 +239,7 @@ fn save_under_its_name(store: &mut VersionIndex, table: Table) -> Result<()> {
     }
     store.save_table(Table {
         replaced: false,
+        dropped: None,
         ..table
     })
 }

@@ -5,5 +5,5 @@ pub mod opensearch;
 mod published;
 mod store;
 
-pub use published::Published;
-pub use store::{Connector, DocumentStore, Role};
+pub use published::{Published, RefillStatus};
+pub use store::{Connector, DocumentStore, Effort, Role};

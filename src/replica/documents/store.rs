@@ -28,6 +28,9 @@ pub trait DocumentStore: RowSource {
     /// it at once, and after a crash it gets the same writes again.
     fn publish(&self, index: &IndexHandle, published: &Published) -> Result<()>;
 
+    /// Does a bounded part of the refills that `publish` has reported, which then shows the result.
+    fn refill(&self, index: &IndexHandle) -> Result<Effort>;
+
     /// Visits a table's rows under `view`, projected onto `shape`, and found the way that
     /// applications find them. Verify relies on that: a look-up through the index would not show a
     /// stray document.
@@ -45,6 +48,14 @@ pub trait DocumentStore: RowSource {
 
     /// Gives back the space of removed rows, for a full vacuum.
     fn compact(&self) -> Result<()>;
+}
+
+/// Whether a step of a refill found anything to do.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Effort {
+    Worked,
+    /// What is left waits for time to pass.
+    Idle,
 }
 
 /// A store's settings, from which it is opened.

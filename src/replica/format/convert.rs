@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use super::{v1, v2};
 use crate::replica::mvcc::{
-    Cause, Fate, Hidden, Key, Shape, Stale, Stamp, Start, Statistics, Table, TableId, Version,
-    VersionId,
+    Cause, Dropped, Fate, Hidden, Key, Shape, Stale, Stamp, Start, Statistics, Table, TableId,
+    Version, VersionId,
 };
 use crate::row::format as stored;
 use crate::types::format::{convert_both_ways, convert_fields};
 use crate::types::{Component, Error, Lsn, Result};
 
+convert_fields!(Dropped, v2::Dropped, { lsn, xid });
 convert_fields!(Hidden, v1::Hidden, { fate, redo, aborted_subxids });
 convert_fields!(Statistics, v1::Statistics, {
     live, ended, bytes, inserted, changed, frozen, vacuumed
@@ -119,6 +120,7 @@ impl From<&Table> for v2::TableDefinition {
             relation: (&*table.relation).into(),
             stale: table.stale_reason().map(Into::into),
             replaced: table.replaced,
+            dropped: table.dropped.map(Into::into),
             has_exact_texts: table.has_exact_texts,
             stale_cause: table.stale.as_ref().and_then(cause),
             start: (table.start != Start::first(&table.relation)).then(|| table.start.into()),
@@ -154,6 +156,7 @@ impl v2::TableDefinition {
             earlier: self.earlier.into_iter().map(shape).collect::<Result<_>>()?,
             stale: self.stale.map(|reason| Stale { reason, cause }),
             replaced: self.replaced,
+            dropped: self.dropped.map(Into::into),
             has_exact_texts: self.has_exact_texts,
             statistics,
             ..first
@@ -173,6 +176,7 @@ impl From<v1::TableDefinition> for v2::TableDefinition {
             relation: with_columns(old.relation, column),
             stale: old.stale,
             replaced: old.replaced,
+            dropped: None,
             has_exact_texts: false,
             stale_cause: None,
             start: None,

@@ -32,6 +32,8 @@ pub struct Catalog {
     /// The sequence number of the latest write that was queued.
     pub outbox_end: u64,
     pub last_id: VersionId,
+    /// No new table gets an id up to this one, though `tables` may lack them.
+    pub reserved_table_id: TableId,
 }
 
 /// Reads `xmin, position, time` from the row's first three columns.
@@ -47,6 +49,10 @@ impl Catalog {
     pub fn load(db: &Connection, scope: Scope) -> Result<Self> {
         let tables = tables(db, scope)?;
         let hidden = hidden(db)?;
+        // Version 1 has no such column, and never removed a table.
+        let reserved = |row: &Row<'_>| Ok(row.get("reserved_table_id").unwrap_or(0));
+        let reserved_table_id =
+            TableId(db.query_row("SELECT * FROM pgwake_state", [], reserved)?);
         let read = |row: &Row<'_>| {
             let sequence: Option<u64> = row.get(7)?;
             Ok(Self {
@@ -62,11 +68,24 @@ impl Catalog {
                 placement: sequence.map_or(Placement::Inline, |_| Placement::External),
                 outbox_end: sequence.unwrap_or_default(),
                 last_id: VersionId(row.get(8)?),
+                reserved_table_id,
                 tables,
                 hidden,
             })
         };
-        Ok(db.query_row(STATE, [], read)?)
+        let mut catalog = db.query_row(STATE, [], read)?;
+        if let Scope::Table(_) = scope {
+            // Its OID may be another table's by now.
+            let horizon = catalog.horizon;
+            catalog.tables.retain(|_, it| !it.has_expired(&horizon));
+        }
+        Ok(catalog)
+    }
+
+    /// The highest id that a table has had, if all tables are loaded.
+    pub fn last_table_id(&self) -> TableId {
+        let last = self.tables.keys().next_back().copied();
+        last.unwrap_or_default().max(self.reserved_table_id)
     }
 
     /// `pgwake_state.sequence`, which is NULL for inline rows.

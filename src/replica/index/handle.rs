@@ -117,6 +117,10 @@ impl Maintenance for IndexHandle {
         self.write(|store| tops.iter().try_for_each(|top| store.unhide(*top)))
     }
 
+    fn remove_tables(&self, tables: &[TableId]) -> Result<()> {
+        self.write(|store| tables.iter().try_for_each(|id| store.remove_table(*id)))
+    }
+
     fn freeze(&self, tables: &[TableId], xmin: Xid, vacuumed: Option<Timestamp>) -> Result<()> {
         self.write(|store| {
             for table in tables {

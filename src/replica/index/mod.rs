@@ -32,6 +32,7 @@ pub use fetch::{FileOnly, RowSource};
 pub use handle::IndexHandle;
 pub use old_rows::OldRows;
 pub use outbox::Queued;
+pub use pending::Write;
 pub use prefetch::{Missing, Wanted};
 pub use reader::Reader;
 pub use scan::Scan;

@@ -1,13 +1,13 @@
 //! The outbox as an external store uses it: the writes that it has yet to get.
 
-use rusqlite::Row;
+use rusqlite::{OptionalExtension, Row};
 
 use super::pending::Write;
 use super::scan;
 use super::snapshot::Snapshot;
 use super::write::VersionIndex;
 use crate::replica::format::v1::{Digest, WriteKind};
-use crate::replica::mvcc::{TableId, Version, VersionId};
+use crate::replica::mvcc::{Table, TableId, Version, VersionId};
 use crate::types::{Result, Xid};
 
 /// With more than this in the outbox, apply waits.
@@ -69,6 +69,24 @@ impl Snapshot {
 
     pub fn last_id(&self) -> VersionId {
         self.catalog.last_id
+    }
+
+    /// The tables that the server is to have.
+    pub fn unexpired_tables(&self) -> impl Iterator<Item = &Table> {
+        let tables = self.catalog.tables.values();
+        tables.filter(|table| !table.has_expired(&self.catalog.horizon))
+    }
+
+    /// The highest id that a table has had. The snapshot must be of all tables.
+    pub fn last_table_id(&self) -> TableId {
+        self.catalog.last_table_id()
+    }
+
+    /// The size of a version's row, or `None` if there is no such version.
+    pub fn row_bytes(&self, id: VersionId) -> Result<Option<i64>> {
+        let sql = "SELECT bytes FROM pgwake_digests WHERE id = ?";
+        let mut statement = self.db.prepare_cached(sql)?;
+        Ok(statement.query_row([id.0], |row| row.get(0)).optional()?)
     }
 
     pub fn tables_with_removals(&self) -> Result<Vec<TableId>> {

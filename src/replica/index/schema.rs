@@ -77,11 +77,11 @@ pub fn open_for_writing(path: &Path) -> Result<Connection> {
 }
 
 /// Brings the schema up to date, in one transaction. All that only reads must work without that:
-/// `status` is no reason to close a file to the release that wrote it.
-pub fn migrate(db: &Connection) -> Result<()> {
+/// `status` is no reason to close a file to the release that wrote it. Says whether it migrated.
+pub fn migrate(db: &Connection) -> Result<bool> {
     let (old, new) = (version(db)?, MIGRATIONS.len());
     if old == new {
-        return Ok(());
+        return Ok(false);
     }
     let migrate = || -> Result<()> {
         let transaction = Transaction::new_unchecked(db, TransactionBehavior::Immediate)?;
@@ -91,7 +91,8 @@ pub fn migrate(db: &Connection) -> Result<()> {
         Ok(transaction.commit()?)
     };
     let path = db.path().unwrap_or("the store");
-    migrate().context(|| format!("cannot migrate {path} to version {new}"))
+    migrate().context(|| format!("cannot migrate {path} to version {new}"))?;
+    Ok(true)
 }
 
 /// `None` while there is no store yet.

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use rusqlite::{Connection, Params};
 
-use super::catalog::{Catalog, Placement};
+use super::catalog::{self, Catalog, Placement};
 use super::pending::Pending;
 use super::prefetch::Prefetched;
 use super::{schema, views};
@@ -102,7 +102,9 @@ impl VersionIndex {
     /// Every write goes through here. Readers see all of `work`, durably, or none of it.
     pub fn transaction<T>(&mut self, work: impl FnOnce(&mut Self) -> Result<T>) -> Result<T> {
         if !self.is_migrated {
-            schema::migrate(&self.db)?;
+            if schema::migrate(&self.db)? {
+                self.catalog.tables = catalog::tables(&self.db, Scope::AllTables)?;
+            }
             self.is_migrated = true;
         }
         self.execute("BEGIN IMMEDIATE", [])
@@ -222,12 +224,28 @@ impl VersionIndex {
     }
 
     pub fn unused_table_id(&self) -> TableId {
-        TableId(
-            self.catalog
-                .tables
-                .last_key_value()
-                .map_or(1, |(id, _)| id.0 + 1),
-        )
+        TableId(self.catalog.last_table_id().0 + 1)
+    }
+
+    /// Keeps the ids up to `last` from new tables. A reader or a late request may still have one.
+    pub fn reserve_table_ids(&mut self, last: TableId) -> Result<()> {
+        let last = last.max(self.catalog.reserved_table_id);
+        self.catalog.reserved_table_id = last;
+        let sql = "UPDATE pgwake_state SET reserved_table_id = ?";
+        self.execute(sql, [last.0]).map(drop)
+    }
+
+    /// Takes out a dropped table that has no version left. Its views went when it was dropped.
+    pub fn remove_table(&mut self, id: TableId) -> Result<()> {
+        self.reserve_table_ids(id)?;
+        self.catalog.tables.remove(&id);
+        self.counted.remove(&id);
+        for part in ["shapes", "projected", "members", "labels"] {
+            let sql = format!("DELETE FROM pgwake_{part} WHERE table_id = ?");
+            self.execute(&sql, [id.0])?;
+        }
+        self.execute("DELETE FROM pgwake_tables WHERE id = ?", [id.0])
+            .map(drop)
     }
 
     /// Adds or changes a table, with its views.

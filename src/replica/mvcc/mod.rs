@@ -18,6 +18,6 @@ pub use key::Key;
 pub use reshape::Reshaped;
 pub use shapes::Projector;
 pub use stale::{Cause, Stale};
-pub use table::{Scope, Shape, Start, Statistics, Table};
+pub use table::{Dropped, Scope, Shape, Start, Statistics, Table};
 pub use version::{Stamp, TableId, Version, VersionId};
 pub use visibility::View;

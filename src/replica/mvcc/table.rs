@@ -6,7 +6,7 @@ use super::stale::Stale;
 use super::version::{TableId, VersionId};
 use crate::replica::format::v1;
 use crate::row::{Relation, TableOid};
-use crate::types::{Lsn, Result, TableName, Timestamp, Xid};
+use crate::types::{Lsn, Mark, Result, TableName, Timestamp, Xid};
 
 /// Which tables a snapshot loads. Work that goes from table to table must not load them all each
 /// time, which would be quadratic.
@@ -31,10 +31,19 @@ pub struct Table {
     pub stale: Option<Stale>,
     /// It was dropped, or another table has taken its name.
     pub replaced: bool,
+    /// Set if it is the former. A table that has only lost its name keeps its rows.
+    pub dropped: Option<Dropped>,
     /// Every value that it has been given `survives` as JSON, so its rows can stand in for the
     /// source's in any format. Not known of a table from format 1.
     pub has_exact_texts: bool,
     pub statistics: Statistics,
+}
+
+/// The commit that dropped a table, and ended all of its versions.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Dropped {
+    pub lsn: Lsn,
+    pub xid: Xid,
 }
 
 /// A shape that a table had.
@@ -97,6 +106,7 @@ impl Table {
             earlier: Vec::new(),
             stale: None,
             replaced: false,
+            dropped: None,
             has_exact_texts: false,
             statistics: Statistics::default(),
         }
@@ -105,6 +115,17 @@ impl Table {
     /// Why its replica may differ from the source.
     pub fn stale_reason(&self) -> Option<&str> {
         self.stale.as_ref().map(|stale| &*stale.reason)
+    }
+
+    /// Whether every reader from `horizon` on sees it dropped. It is then only waiting for vacuum,
+    /// and if its OID comes back, that is a new table.
+    pub fn has_expired(&self, horizon: &Mark) -> bool {
+        self.dropped
+            .is_some_and(|drop| horizon.position.covers(drop.lsn) && drop.xid < horizon.xmin)
+    }
+
+    pub fn has_versions(&self) -> bool {
+        self.statistics.live + self.statistics.ended > 0
     }
 
     pub fn name(&self) -> &TableName {

@@ -98,6 +98,14 @@ impl Autovacuum {
         let hidden: usize = known.map(|(_, hidden)| hidden.aborted_count()).sum();
         let mut triage = Triage::default();
         for table @ Table { id, statistics, .. } in store_snapshot.tables() {
+            // No threshold would ever be reached by a table that gets no more writes.
+            if table.has_expired(horizon) {
+                self.counted.remove(id);
+                if table.has_versions() {
+                    triage.due.push((*id, table.name().to_string()));
+                }
+                continue;
+            }
             let thresholds = self.policy.of(table.name());
             let aborted: Vec<u64> = aborted_counts
                 .get(id)

@@ -1,4 +1,4 @@
-//! One pass: the horizon, the chosen tables, rule 4, and then the store's space and statistics.
+//! One pass: the horizon, the chosen tables, rules 4 and 5, and then the store's upkeep.
 
 use std::collections::BTreeSet;
 use std::ops::ControlFlow;
@@ -182,7 +182,7 @@ impl<S: Maintenance> Pass<'_, S> {
         )
     }
 
-    /// Rule 4, and then the planner's statistics and the file's size.
+    /// Rules 4 and 5, and then the planner's statistics and the file's size.
     fn finish(&self, plan: &Plan, mut report: Report) -> Result<Report> {
         // Taken after the other rules' writes are durable, to count the aborted work that is left.
         let store_snapshot = self.store.store_snapshot(Scope::AllTables)?;
@@ -215,12 +215,20 @@ impl<S: Maintenance> Pass<'_, S> {
         let needs_analysis = store_snapshot
             .tables()
             .any(|table| table.statistics.changed as i64 > 1000 + table.statistics.live / 10);
+        let emptied: Vec<TableId> = store_snapshot
+            .tables()
+            .filter(|table| table.has_expired(&plan.horizon) && !table.has_versions())
+            .map(|table| table.id)
+            .collect();
         drop(store_snapshot);
         if plan.mode == Mode::DryRun {
             return Ok(report);
         }
         tops.chunks(FORGET_STEP)
             .try_for_each(|some| self.store.forget(some))?;
+        if !emptied.is_empty() {
+            self.store.remove_tables(&emptied)?;
+        }
         let activity = self.activities.enter(None);
         if needs_analysis {
             activity.show("analyzing", 0, 0);

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::published::Published;
-use super::store::{Connector, DocumentStore, Role};
+use super::store::{Connector, DocumentStore, Effort, Role};
 use crate::replica::filter::Filter;
 use crate::replica::index::{FileOnly, IndexHandle, Placement, RowSource, Snapshot};
 use crate::replica::mvcc::{Table, TableId, Version, View};
@@ -51,6 +51,11 @@ impl DocumentStore for Inline {
 
     fn publish(&self, _: &IndexHandle, _: &Published) -> Result<()> {
         Ok(())
+    }
+
+    /// A view takes a new shape at once.
+    fn refill(&self, _: &IndexHandle) -> Result<Effort> {
+        Ok(Effort::Idle)
     }
 
     fn visible_rows(

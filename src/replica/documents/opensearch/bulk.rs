@@ -8,10 +8,12 @@ use serde_json::{Value, json};
 
 use super::client::{Client, is_retryable, reason};
 use super::document;
-use super::indexes::Indexes;
+use super::indexes::{Index, Indexes};
+use super::names::IndexId;
+use super::plan::{Fill, Plans, ShapedIndex};
 use crate::replica::format::v1::{Ending, Meta, WriteKind};
 use crate::replica::index::Queued;
-use crate::replica::mvcc::{TableId, VersionId};
+use crate::replica::mvcc::{Projector, Table, TableId, VersionId};
 use crate::types::{Component, Error, Result};
 
 /// Changes or removes a document, unless it has had this write or a later one, or its xmin and xmax
@@ -30,34 +32,99 @@ pub struct Item {
     pub table: TableId,
     pub id: VersionId,
     pub kind: WriteKind,
+    /// It goes to a new index that the version may not have been copied to yet.
+    pub is_ahead_of_copy: bool,
     pub lines: Vec<u8>,
 }
 
-/// Merges the writes into one item for each version, sorted by id. So the order in which the items
-/// and their retries are carried out does not matter.
-pub fn items(queued: Vec<Queued>, indexes: &Indexes) -> Result<Vec<Item>> {
-    let mut merged: BTreeMap<VersionId, Queued> = BTreeMap::new();
-    for mut next in queued {
-        let id = next.write.version.id;
-        if let Some(earlier) = merged.get_mut(&id) {
-            next.row = earlier.row.take();
-            // The xmax that it expects has not been shipped.
-            next.write.expected_xmax = None;
-        }
-        merged.insert(id, next);
-    }
-    merged
-        .into_values()
-        .map(|queued| item(&queued, indexes))
-        .collect()
+/// An index that gets a table's writes.
+struct Destination<'a> {
+    table: &'a Table,
+    index: &'a Index,
+    shaped: &'a ShapedIndex,
+    /// Set if the index is still being filled.
+    fill: Option<&'a Fill>,
+    /// Made for the first row: most tables have none in most rounds.
+    projector: Option<Projector>,
 }
 
-fn item(Queued { write, row }: &Queued, indexes: &Indexes) -> Result<Item> {
+impl<'a> Destination<'a> {
+    fn new(
+        indexes: &'a Indexes,
+        table: &'a Table,
+        shaped: &'a ShapedIndex,
+        fill: Option<&'a Fill>,
+    ) -> Result<Self> {
+        let id = IndexId {
+            table: table.id,
+            number: shaped.number,
+        };
+        let index = indexes.get(id).ok_or_else(|| {
+            let cause = format!("the cluster has lost an index of {}", table.name());
+            Error::corrupt(Component::Store, cause)
+        })?;
+        Ok(Self {
+            table,
+            index,
+            shaped,
+            fill,
+            projector: None,
+        })
+    }
+}
+
+/// Where each table's writes go. Those of any other table go nowhere: its index is deleted whole.
+pub struct Destinations<'a>(BTreeMap<TableId, Vec<Destination<'a>>>);
+
+impl<'a> Destinations<'a> {
+    /// Every index that `plans` have for these tables.
+    pub fn new(indexes: &'a Indexes, tables: &[&'a Table], plans: &'a Plans) -> Result<Self> {
+        let mut all = BTreeMap::new();
+        for table in tables {
+            let Some(plan) = plans.get(&table.id) else {
+                continue;
+            };
+            let mut own = vec![Destination::new(indexes, table, &plan.serving, None)?];
+            if let Some(fill) = plan.fill() {
+                own.push(Destination::new(indexes, table, &fill.index, Some(fill))?);
+            }
+            all.insert(table.id, own);
+        }
+        Ok(Self(all))
+    }
+
+    /// Only the index that is being filled.
+    pub fn of_fill(indexes: &'a Indexes, table: &'a Table, fill: &'a Fill) -> Result<Self> {
+        let only = Destination::new(indexes, table, &fill.index, Some(fill))?;
+        Ok(Self([(table.id, vec![only])].into()))
+    }
+
+    /// Merges the writes into one item for each version and index, sorted by id. So the order in
+    /// which the items and their retries are carried out does not matter.
+    pub fn items(&mut self, queued: Vec<Queued>) -> Result<Vec<Item>> {
+        let mut merged: BTreeMap<VersionId, Queued> = BTreeMap::new();
+        for mut next in queued {
+            let id = next.write.version.id;
+            if let Some(earlier) = merged.get_mut(&id) {
+                next.row = earlier.row.take();
+                // The xmax that it expects has not been shipped.
+                next.write.expected_xmax = None;
+            }
+            merged.insert(id, next);
+        }
+        let mut items = Vec::with_capacity(merged.len());
+        for queued in merged.into_values() {
+            let own = self.0.get_mut(&queued.write.version.table);
+            for destination in own.into_iter().flatten() {
+                items.push(item(&queued, destination)?);
+            }
+        }
+        Ok(items)
+    }
+}
+
+fn item(Queued { write, row }: &Queued, to: &mut Destination<'_>) -> Result<Item> {
     let version = &write.version;
-    let index = indexes.get(version.table).ok_or_else(|| {
-        let cause = format!("the store has lost its table {}", version.table.0);
-        Error::corrupt(Component::Store, cause)
-    })?;
     let row_bytes = row.as_ref().map_or(0, |(row, _)| row.len());
     // A document has its row twice, once of them escaped.
     let mut lines = Vec::with_capacity(400 + row_bytes * 9 / 4);
@@ -65,7 +132,7 @@ fn item(Queued { write, row }: &Queued, indexes: &Indexes) -> Result<Item> {
         WriteKind::Create => ("index", CREATE_OPTIONS, "\n"),
         WriteKind::Change | WriteKind::Remove => ("update", UPDATE_OPTIONS, "}\n"),
     };
-    let alias = &index.write_alias;
+    let alias = &to.index.write_alias;
     let id = version.id.0;
     writeln!(
         lines,
@@ -87,13 +154,17 @@ fn item(Queued { write, row }: &Queued, indexes: &Indexes) -> Result<Item> {
     }
     if let Some((row, digest)) = row {
         let meta = Meta::of(version, write.sequence, *digest);
-        document::write(&mut lines, &index.fields, &meta, row)?;
+        let new_projector = || Projector::new(to.table, &to.shaped.shape);
+        let projector = to.projector.get_or_insert_with(new_projector);
+        let shown = projector.row(version.id, row)?;
+        document::write(&mut lines, &to.index.fields, &meta, shown, row)?;
     }
     lines.extend_from_slice(end.as_bytes());
     Ok(Item {
         table: version.table,
         id: version.id,
         kind: write.kind,
+        is_ahead_of_copy: to.fill.is_some_and(|fill| fill.awaits(version.id)),
         lines,
     })
 }
@@ -120,11 +191,12 @@ enum Outcome {
     Refused,
 }
 
-fn outcome(kind: WriteKind, result: &ItemResult) -> Outcome {
+fn outcome(item: &Item, result: &ItemResult) -> Outcome {
     let is_missing = || result.error["type"] == "document_missing_exception";
-    match (result.status, kind) {
+    match (result.status, item.kind) {
         (200..300, _) | (409, WriteKind::Create) => Outcome::Done,
         (404, WriteKind::Remove) if is_missing() => Outcome::Done,
+        (404, WriteKind::Change) if is_missing() && item.is_ahead_of_copy => Outcome::Done,
         (404, WriteKind::Change) if is_missing() => Outcome::Lost,
         (status, _) if status == 409 || is_retryable(status) => Outcome::Retry,
         _ => Outcome::Refused,
@@ -154,7 +226,7 @@ pub fn send(
         let mut cause = String::new();
         let results = results.items.into_iter().flat_map(BTreeMap::into_values);
         for (item, result) in left.iter().zip(results) {
-            match outcome(item.kind, &result) {
+            match outcome(item, &result) {
                 Outcome::Done => {}
                 Outcome::Lost => damaged.push(item.table),
                 Outcome::Retry => {

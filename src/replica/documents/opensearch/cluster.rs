@@ -1,14 +1,13 @@
 //! One pipeline's place in the cluster: its prefix, its state document and its list of indexes.
 
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use super::access::Access;
 use super::client::Client;
 use super::mapping::Overrides;
-use super::names::Names;
+use super::names::{IndexId, Names};
 use super::state::State;
 use crate::replica::documents::store::Role;
-use crate::replica::mvcc::TableId;
 use crate::types::{Error, Position, Result};
 
 const STATE_TEMPLATE: &str = include_str!("../../../../migrations/opensearch/0001_state.json");
@@ -138,24 +137,43 @@ impl OpenSearch {
     }
 
     /// Each index of the pipeline with these `names`, with its aliases, mappings and settings.
-    pub fn describe(&self, names: &Names) -> Result<Vec<(TableId, Value)>> {
+    pub fn describe(&self, names: &Names) -> Result<Vec<(IndexId, Value)>> {
         let stem = names.stem();
         let Value::Object(all) = self.client.json("GET", &format!("{stem}*"), None)? else {
             return Ok(Vec::new());
         };
-        let by_table = |(name, index): (String, Value)| {
-            Some((TableId(name.strip_prefix(&stem)?.parse().ok()?), index))
-        };
-        Ok(all.into_iter().filter_map(by_table).collect())
+        let by_id = |(name, index): (String, Value)| Some((names.parse_index(&name)?, index));
+        Ok(all.into_iter().filter_map(by_id).collect())
     }
 
-    pub fn delete_indexes(&self, names: &Names, wanted: impl Fn(TableId) -> bool) -> Result<()> {
-        for (table, _) in self.describe(names)? {
-            if wanted(table) {
-                let path = format!("{}?ignore_unavailable=true", names.index(table));
-                self.client.json("DELETE", &path, None)?;
+    /// Each alias of an index, with its definition. One that is gone has none.
+    pub fn aliases_of(&self, index: &str) -> Result<Map<String, Value>> {
+        let path = format!("{index}/_alias?ignore_unavailable=true");
+        let answer = self.client.json("GET", &path, None)?;
+        let aliases = answer[index]["aliases"].as_object();
+        Ok(aliases.cloned().unwrap_or_default())
+    }
+
+    pub fn delete_indexes(&self, names: &Names, wanted: impl Fn(IndexId) -> bool) -> Result<()> {
+        for (id, _) in self.describe(names)? {
+            let name = names.index(id);
+            if wanted(id) && !self.delete_index(&name)? {
+                let cause = format!("index {name} cannot be deleted during a snapshot of it");
+                return Err(Error::unavailable(cause));
             }
         }
         Ok(())
+    }
+
+    /// Says whether the index is gone. It cannot go while a snapshot of it is being taken, which
+    /// may be for hours.
+    pub fn delete_index(&self, name: &str) -> Result<bool> {
+        let path = format!("{name}?ignore_unavailable=true");
+        let answer = self.client.call("DELETE", &path, &[])?;
+        if answer.error()["type"] == "snapshot_in_progress_exception" {
+            return Ok(false);
+        }
+        let what = format!("the deletion of {name}");
+        answer.json::<Value>(&what).map(|_| true)
     }
 }

@@ -2,13 +2,12 @@
 //! back exactly.
 
 use std::borrow::Cow;
-use std::collections::HashMap;
 
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
-use serde_json::Value;
 use serde_json::value::RawValue;
 
+use super::mapping::{Accepts, Fields};
 use super::names::field;
 use crate::replica::format::v1::{META, Meta};
 use crate::row::json::{write_joined, write_string};
@@ -19,26 +18,6 @@ use crate::types::Result;
 const DIGITS_MAX: usize = 300;
 const DEPTH_MAX: usize = 50;
 const STRUCTURE_BYTES_MAX: usize = 50_000;
-
-/// What a field can be given. It follows the index's mapping, which stays when a column changes
-/// its type.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Accepts {
-    Booleans,
-    Scalars,
-    Anything,
-}
-
-impl Accepts {
-    pub fn of(mapping: &Value) -> Self {
-        match mapping["type"].as_str() {
-            Some("boolean") => Self::Booleans,
-            None | Some("object" | "nested" | "flat_object" | "flattened") => Self::Anything,
-            Some("geo_point" | "geo_shape") => Self::Anything,
-            Some(_) => Self::Scalars,
-        }
-    }
-}
 
 /// Whether the cluster's parser takes it. It errs on the safe side: brackets and digits inside
 /// strings count too.
@@ -98,24 +77,22 @@ impl<'a> Visitor<'a> for Columns {
     }
 }
 
-/// Appends the document of a version.
+/// Appends the document of a version. `shown` is its `row` in the shape of the index.
 pub fn write(
     out: &mut Vec<u8>,
-    fields: &HashMap<String, Accepts>,
+    fields: &Fields,
     meta: &Meta,
+    shown: &str,
     row: &str,
 ) -> Result<()> {
+    let columns = serde_json::Deserializer::from_str(shown).deserialize_map(Columns)?;
     out.push(b'{');
-    for (Name(column), value) in serde_json::Deserializer::from_str(row).deserialize_map(Columns)? {
+    for (Name(column), value) in columns {
         let name = field(&column);
         write_string(out, name.as_bytes());
         out.push(b':');
-        write_value(
-            out,
-            fields.get(&*name).copied().unwrap_or(Accepts::Scalars),
-            value.get(),
-            0,
-        );
+        let accepts = fields.get(&*name).map(|field| field.accepts);
+        write_value(out, accepts.unwrap_or(Accepts::Scalars), value.get(), 0);
         out.push(b',');
     }
     write_string(out, META.as_bytes());

@@ -1,36 +1,39 @@
-//! Keeps the cluster's indexes, mappings and aliases in sync with the replica's tables.
+//! Keeps the cluster's indexes and their mappings in sync with the plans.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Map, Value, json};
 
 use super::cluster::OpenSearch;
-use super::document::Accepts;
-use super::names::{Names, field};
-use super::state::State;
-use super::visibility::filter;
+use super::mapping::{Field, Fields};
+use super::names::{IndexId, Names, field};
+use super::plan::ShapedIndex;
 use crate::replica::format::v1::{self, META};
-use crate::replica::mvcc::{Table, TableId, View};
+use crate::replica::mvcc::Table;
 use crate::types::{Context, Error, Result};
 
-/// One table's index.
+/// One index of a table.
 #[derive(Default)]
 pub struct Index {
     /// Writes go through this alias and need it to exist, so replacing it rejects every request
     /// that is still in flight. Empty until this session has made one.
     pub write_alias: String,
-    pub fields: HashMap<String, Accepts>,
+    pub fields: Fields,
     /// Those that are pgwake's.
-    aliases: BTreeSet<String>,
+    pub(super) aliases: BTreeSet<String>,
 }
 
-/// The pipeline's indexes, as they are in the cluster.
-pub struct Indexes(BTreeMap<TableId, Index>);
+/// The pipeline's indexes, as they are in the cluster. `aliases` has the rest of its methods.
+pub struct Indexes {
+    pub(super) all: BTreeMap<IndexId, Index>,
+    /// The aliases that the next change of aliases must find.
+    pub(super) fences: Vec<String>,
+}
 
 impl Index {
     /// From the cluster's description of it.
-    fn read(names: &Names, table: TableId, described: &Value) -> Result<Self> {
-        let name = names.index(table);
+    fn read(names: &Names, id: IndexId, described: &Value) -> Result<Self> {
+        let name = names.index(id);
         let mappings = &described["mappings"];
         let version = mappings["_meta"]["pgwake_version"]
             .as_u64()
@@ -44,9 +47,9 @@ impl Index {
             .flat_map(Map::keys);
         Ok(Self {
             write_alias: String::new(),
-            fields: fields.flat_map(accepted).collect(),
+            fields: fields.flat_map(columns_fields).collect(),
             aliases: aliases
-                .filter(|alias| names.is_ours(table, alias))
+                .filter(|alias| names.is_ours(id.table, alias))
                 .cloned()
                 .collect(),
         })
@@ -55,39 +58,55 @@ impl Index {
 
 impl Indexes {
     pub fn load(cluster: &OpenSearch) -> Result<Self> {
-        let mut indexes = BTreeMap::new();
-        for (table, described) in cluster.describe(&cluster.names)? {
-            indexes.insert(table, Index::read(&cluster.names, table, &described)?);
+        // First, so that a late change of aliases makes our next one fail if we have not seen it.
+        let fences = cluster.aliases_of(&cluster.names.state())?;
+        let mut all = BTreeMap::new();
+        for (id, described) in cluster.describe(&cluster.names)? {
+            all.insert(id, Index::read(&cluster.names, id, &described)?);
         }
-        Ok(Self(indexes))
+        let fences = fences.into_iter().map(|(alias, _)| alias);
+        let stem = cluster.names.fence_stem();
+        Ok(Self {
+            all,
+            fences: fences.filter(|alias| alias.starts_with(&stem)).collect(),
+        })
     }
 
-    pub fn get(&self, table: TableId) -> Option<&Index> {
-        self.0.get(&table)
+    pub fn get(&self, id: IndexId) -> Option<&Index> {
+        self.all.get(&id)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.all.is_empty()
     }
 
-    pub fn tables(&self) -> impl Iterator<Item = TableId> {
-        self.0.keys().copied()
+    pub fn ids(&self) -> impl Iterator<Item = IndexId> {
+        self.all.keys().copied()
     }
 
-    /// Creates the table's index, or adds the fields that it lacks.
-    pub fn provide(&mut self, cluster: &OpenSearch, table: &Table) -> Result<()> {
-        let known = self.get(table.id);
+    /// Creates an index of the table, or adds the fields that it lacks.
+    pub fn provide(
+        &mut self,
+        cluster: &OpenSearch,
+        table: &Table,
+        ShapedIndex { number, shape }: &ShapedIndex,
+    ) -> Result<()> {
+        let id = IndexId {
+            table: table.id,
+            number: *number,
+        };
+        let known = self.get(id);
         let has_every_column = |index: &Index| {
-            let mut columns = table.relation.columns.iter();
+            let mut columns = shape.columns.iter();
             columns.all(|column| index.fields.contains_key(&*field(&column.name)))
         };
         if known.is_some_and(has_every_column) {
             return Ok(());
         }
-        let name = cluster.names.index(table.id);
-        let mut fields = cluster.overrides.fields(table);
+        let name = cluster.names.index(id);
+        let mut fields = cluster.overrides.fields(shape);
         let provided = match known {
-            None => create(cluster, &name, table),
+            None => create(cluster, &name, &cluster.overrides.index(shape)?),
             Some(index) => {
                 fields.retain(|name, _| !index.fields.contains_key(name));
                 let body = json!({"properties": fields});
@@ -96,84 +115,33 @@ impl Indexes {
             }
         };
         provided.context(|| format!("cannot map {}", table.name()))?;
-        let index = self.0.entry(table.id).or_default();
-        index.fields.extend(accepted(&fields));
+        let index = self.all.entry(id).or_default();
+        index.fields.extend(columns_fields(&fields));
         Ok(())
     }
 
-    /// Gives a new write alias to these tables, and to any that has none.
-    pub fn replace_write_aliases(
-        &mut self,
-        cluster: &OpenSearch,
-        tables: &[TableId],
-    ) -> Result<()> {
-        let mut actions = Vec::new();
-        for (table, index) in &mut self.0 {
-            if !index.write_alias.is_empty() && !tables.contains(table) {
-                continue;
-            }
-            let name = cluster.names.index(*table);
-            index.write_alias = cluster.names.write_alias(*table, fastrand::u64(..));
-            let old = index
-                .aliases
-                .extract_if(.., |alias| alias.starts_with(&name));
-            actions.extend(old.map(|alias| json!({"remove": {"index": name, "alias": alias}})));
-            actions.push(json!({"add": {"index": name, "alias": index.write_alias}}));
-            index.aliases.insert(index.write_alias.clone());
+    /// Says whether the index is gone.
+    pub fn delete(&mut self, cluster: &OpenSearch, id: IndexId) -> Result<bool> {
+        let is_gone = cluster.delete_index(&cluster.names.index(id))?;
+        if is_gone {
+            self.all.remove(&id);
         }
-        change_aliases(cluster, actions)
-    }
-
-    /// Moves every table's alias in one call, so that a search of several sees whole transactions.
-    pub fn move_aliases(&mut self, cluster: &OpenSearch, state: &State) -> Result<()> {
-        let rule = filter(&state.hidden, &View::At(state.checkpoint.position));
-        let mut actions = Vec::new();
-        for (id, index) in &mut self.0 {
-            let name = cluster.names.index(*id);
-            let table = state.tables.get(id).filter(|table| !table.replaced);
-            let wanted = table.map(|table| cluster.names.aliases(table));
-            let old = index.aliases.extract_if(.., |alias| {
-                *alias != index.write_alias && !wanted.iter().flatten().any(|each| each == alias)
-            });
-            actions.extend(old.map(|alias| json!({"remove": {"index": name, "alias": alias}})));
-            if let Some([visible, all]) = wanted {
-                actions.push(json!({"add": {
-                    "index": name, "alias": visible, "filter": rule, "is_write_index": false
-                }}));
-                actions
-                    .push(json!({"add": {"index": name, "alias": all, "is_write_index": false}}));
-                index.aliases.extend([visible, all]);
-            }
-        }
-        change_aliases(cluster, actions)
+        Ok(is_gone)
     }
 }
 
-fn accepted(fields: &Map<String, Value>) -> impl Iterator<Item = (String, Accepts)> {
-    fields
+fn columns_fields(mappings: &Map<String, Value>) -> impl Iterator<Item = (String, Field)> {
+    mappings
         .iter()
         .filter(|(name, _)| *name != META)
-        .map(|(name, mapping)| (name.clone(), Accepts::of(mapping)))
+        .map(|(name, mapping)| (name.clone(), Field::of(mapping)))
 }
 
-fn create(cluster: &OpenSearch, name: &str, table: &Table) -> Result<()> {
+fn create(cluster: &OpenSearch, name: &str, body: &Value) -> Result<()> {
     let client = &cluster.client;
-    client.create_index(name, &cluster.overrides.index(table)?)?;
+    client.create_index(name, body)?;
     let settings = client.json("GET", &format!("{name}/_settings"), None)?;
     check_replication(name, &settings[name])
-}
-
-fn change_aliases(cluster: &OpenSearch, actions: Vec<Value>) -> Result<()> {
-    if actions.is_empty() {
-        return Ok(());
-    }
-    let body = json!({"actions": actions});
-    if cluster.client.json("POST", "_aliases", Some(&body))?["acknowledged"] == true {
-        return Ok(());
-    }
-    // A plain repeat would change nothing and be acknowledged at once. So the whole round is
-    // retried, with new write aliases.
-    Err(Error::unavailable("not every node has the aliases yet"))
 }
 
 /// Refuses segment replication, under which a refresh returns before the replicas have its

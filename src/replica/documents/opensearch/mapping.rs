@@ -1,14 +1,13 @@
 //! What a table's index is created with.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 
 use super::names::field;
-use crate::replica::mvcc::Table;
-use crate::row::{Type, oid};
+use crate::row::{Column, Relation, Type, oid};
 use crate::types::{Context, Result, TableName};
 
 const TEMPLATE: &str = include_str!("../../../../migrations/opensearch/0001_versions.json");
@@ -24,23 +23,94 @@ pub struct Overrides {
     tables: BTreeMap<String, Overrides>,
 }
 
-/// The default field for a type. A value that does not fit goes unindexed, and rejects nothing.
-fn of_type(ty: &Type) -> Value {
-    let lenient = |kind: &str| json!({"type": kind, "ignore_malformed": true});
-    match ty {
-        Type::Array { element, .. } => of_type(element),
-        Type::Builtin(oid::BOOL) => json!({"type": "boolean"}),
-        Type::Builtin(oid::INT2 | oid::INT4 | oid::INT8 | oid::INT2VECTOR) => lenient("long"),
-        Type::Builtin(oid::FLOAT4 | oid::FLOAT8 | oid::NUMERIC) => lenient("double"),
-        Type::Builtin(oid::DATE | oid::TIMESTAMP | oid::TIMESTAMPTZ) => lenient("date"),
-        Type::Builtin(oid::TEXT | oid::VARCHAR | oid::BPCHAR) => {
-            json!({"type": "text", "fields": {"keyword": {"type": "keyword", "ignore_above": 256}}})
+/// The mappings that pgwake chooses from.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Boolean,
+    Long,
+    Double,
+    Date,
+    Text,
+    /// Kept, and never parsed, so that data cannot grow the mapping or conflict with it.
+    Unindexed,
+    Keyword,
+}
+
+impl Kind {
+    const ALL: [Self; 7] = [
+        Self::Boolean,
+        Self::Long,
+        Self::Double,
+        Self::Date,
+        Self::Text,
+        Self::Unindexed,
+        Self::Keyword,
+    ];
+
+    fn of(ty: &Type) -> Self {
+        match ty {
+            Type::Array { element, .. } => Self::of(element),
+            Type::Builtin(oid::BOOL) => Self::Boolean,
+            Type::Builtin(oid::INT2 | oid::INT4 | oid::INT8 | oid::INT2VECTOR) => Self::Long,
+            Type::Builtin(oid::FLOAT4 | oid::FLOAT8 | oid::NUMERIC) => Self::Double,
+            Type::Builtin(oid::DATE | oid::TIMESTAMP | oid::TIMESTAMPTZ) => Self::Date,
+            Type::Builtin(oid::TEXT | oid::VARCHAR | oid::BPCHAR) => Self::Text,
+            Type::Builtin(oid::JSON | oid::JSONB) | Type::Composite(_) | Type::Hstore => {
+                Self::Unindexed
+            }
+            _ => Self::Keyword,
         }
-        // Kept, and never parsed, so that data cannot grow the mapping or conflict with it.
-        Type::Builtin(oid::JSON | oid::JSONB) | Type::Composite(_) | Type::Hstore => {
-            json!({"type": "object", "enabled": false})
+    }
+
+    /// A value that does not fit goes unindexed, and rejects nothing.
+    fn mapping(self) -> Value {
+        let lenient = |kind: &str| json!({"type": kind, "ignore_malformed": true});
+        match self {
+            Self::Boolean => json!({"type": "boolean"}),
+            Self::Long => lenient("long"),
+            Self::Double => lenient("double"),
+            Self::Date => lenient("date"),
+            Self::Text => json!({
+                "type": "text",
+                "fields": {"keyword": {"type": "keyword", "ignore_above": 256}},
+            }),
+            Self::Unindexed => json!({"type": "object", "enabled": false}),
+            Self::Keyword => json!({"type": "keyword", "ignore_above": KEYWORD_CHARACTERS_MAX}),
         }
-        _ => json!({"type": "keyword", "ignore_above": KEYWORD_CHARACTERS_MAX}),
+    }
+}
+
+/// What a field can be given. It follows the index's mapping, not the column's type: a version may
+/// be older or newer than the mapping.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Accepts {
+    Booleans,
+    Scalars,
+    Anything,
+}
+
+/// A field as an index has it.
+#[derive(Clone, Copy)]
+pub struct Field {
+    pub accepts: Accepts,
+    /// `None` for a mapping of the user's own.
+    kind: Option<Kind>,
+}
+
+/// An index's fields by name, those of former columns included.
+pub type Fields = HashMap<String, Field>;
+
+impl Field {
+    pub fn of(mapping: &Value) -> Self {
+        let accepts = match mapping["type"].as_str() {
+            Some("boolean") => Accepts::Booleans,
+            None | Some("object" | "nested" | "flat_object" | "flattened") => Accepts::Anything,
+            Some("geo_point" | "geo_shape") => Accepts::Anything,
+            Some(_) => Accepts::Scalars,
+        };
+        let mut kinds = Kind::ALL.into_iter();
+        let kind = kinds.find(|kind| kind.mapping() == *mapping);
+        Self { accepts, kind }
     }
 }
 
@@ -73,10 +143,10 @@ impl Overrides {
     }
 
     /// The overrides that apply to a table, the general ones first.
-    fn layers(&self, table: &Table) -> impl Iterator<Item = &Self> {
-        let is_meant = |name: &str| {
+    fn layers(&self, table: &TableName) -> impl Iterator<Item = &Self> {
+        let is_meant = move |name: &str| {
             name.parse::<TableName>()
-                .is_ok_and(|name| name.find(&[table.name()], |each| each).is_some())
+                .is_ok_and(|name| name.find(&[table], |each| each).is_some())
         };
         std::iter::once(self).chain(
             self.tables
@@ -86,37 +156,47 @@ impl Overrides {
         )
     }
 
-    /// A field for each column.
-    pub fn fields(&self, table: &Table) -> Map<String, Value> {
-        let own = |name: &String| {
-            self.layers(table)
-                .filter_map(|layer| layer.fields.get(name))
-                .last()
-                .cloned()
-        };
-        table
-            .relation
-            .columns
-            .iter()
-            .map(|column| {
-                (
-                    field(&column.name).into(),
-                    own(&column.name).unwrap_or_else(|| of_type(&column.ty)),
-                )
-            })
-            .collect()
+    /// The user's own mapping for a column.
+    fn own(&self, table: &TableName, column: &Column) -> Option<&Value> {
+        let layers = self.layers(table);
+        layers
+            .filter_map(|layer| layer.fields.get(&column.name))
+            .last()
     }
 
-    /// The body of the request that creates the table's index.
-    pub fn index(&self, table: &Table) -> Result<Value> {
+    /// Whether a `column` that was `old` needs another field than it is `mapped` to. One that the
+    /// user has chosen does not depend on the type.
+    pub fn changes_field(
+        &self,
+        table: &TableName,
+        old: &Column,
+        column: &Column,
+        mapped: &Field,
+    ) -> bool {
+        let has = mapped.kind.unwrap_or(Kind::of(&old.ty));
+        has != Kind::of(&column.ty) && self.own(table, column).is_none()
+    }
+
+    /// A field for each column.
+    pub fn fields(&self, shape: &Relation) -> Map<String, Value> {
+        let entry = |column: &Column| {
+            let own = self.own(&shape.name, column).cloned();
+            let mapping = own.unwrap_or_else(|| Kind::of(&column.ty).mapping());
+            (field(&column.name).into(), mapping)
+        };
+        shape.columns.iter().map(entry).collect()
+    }
+
+    /// The body of the request that creates an index of this shape.
+    pub fn index(&self, shape: &Relation) -> Result<Value> {
         let mut body: Value = serde_json::from_str(TEMPLATE)?;
-        for (name, value) in self.layers(table).flat_map(|layer| &layer.settings) {
+        for (name, value) in self.layers(&shape.name).flat_map(|layer| &layer.settings) {
             flatten(name, value, &mut body["settings"]);
         }
         if body["settings"].get("index.number_of_replicas").is_some() {
             body["settings"]["index.auto_expand_replicas"] = false.into();
         }
-        for (name, mapping) in self.fields(table) {
+        for (name, mapping) in self.fields(shape) {
             body["mappings"]["properties"][name] = mapping;
         }
         Ok(body)

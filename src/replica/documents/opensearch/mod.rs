@@ -8,7 +8,8 @@
 //! 1. sends the queued writes;
 //! 2. refreshes the indexes;
 //! 3. records the snapshot's `State` in the cluster;
-//! 4. moves the filters of all aliases to the snapshot's position, in one call.
+//! 4. moves the filters of the aliases to the snapshot's position, in one call. It leaves out those
+//!    that would show the same rows: see `moves`.
 //!
 //! Until step 4, the old filter hides all that was sent: it took effect at a later position, or its
 //! xid is hidden. So a search sees whole transactions, however the writes arrive:
@@ -28,15 +29,22 @@
 //! A request may be repeated, or arrive after its sender was killed. A document remembers the
 //! sequence number of its latest write and ignores older ones. A deleted document remembers
 //! nothing for long, so writes go through an alias that is replaced before each removal.
+//!
+//! A field cannot change its type or its name. Where a table's new shape calls for that, `plan`
+//! gives it a new index, which `refill` fills from the old one.
 
 mod access;
+mod aliases;
 mod bulk;
 mod client;
 mod cluster;
 mod document;
 mod indexes;
 mod mapping;
+mod moves;
 mod names;
+mod plan;
+mod refill;
 mod requests;
 mod restore;
 mod search;

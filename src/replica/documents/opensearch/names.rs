@@ -53,6 +53,13 @@ pub fn field(column: &str) -> Cow<'_, str> {
     })
 }
 
+/// One index of a table. The first has number 0, and each refill takes a higher one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct IndexId {
+    pub table: TableId,
+    pub number: u32,
+}
+
 /// The names that one pipeline uses under one prefix.
 #[derive(Clone)]
 pub struct Names {
@@ -70,25 +77,54 @@ impl Names {
         format!("{}-{}-", self.prefix, self.pipeline_id)
     }
 
-    pub fn index(&self, table: TableId) -> String {
+    /// What the aliases of the state's index start with.
+    pub fn fence_stem(&self) -> String {
+        format!("{}-fence-", self.state())
+    }
+
+    /// Every other index of the table starts with this name, and so does each of pgwake's own
+    /// aliases on them.
+    pub fn first_index(&self, table: TableId) -> String {
         format!("{}{}", self.stem(), table.0)
     }
 
-    /// An alias for writes. It starts with the index's name, by which old ones are found.
-    /// The name is stored in the cluster, so it stays as it was released.
-    pub fn write_alias(&self, table: TableId, nonce: u64) -> String {
-        format!("{}-door-{nonce:016x}", self.index(table))
+    pub fn index(&self, id: IndexId) -> String {
+        match id.number {
+            0 => self.first_index(id.table),
+            number => format!("{}-r{number}", self.first_index(id.table)),
+        }
+    }
+
+    /// The inverse of `index`.
+    pub fn parse_index(&self, name: &str) -> Option<IndexId> {
+        let rest = name.strip_prefix(&self.stem())?;
+        let (table, number) = rest.split_once("-r").unwrap_or((rest, "0"));
+        let id = IndexId {
+            table: TableId(table.parse().ok()?),
+            number: number.parse().ok()?,
+        };
+        (self.index(id) == name).then_some(id)
+    }
+
+    /// An alias for writes. The name is stored in the cluster, so it stays as it was released.
+    pub fn write_alias(&self, id: IndexId, nonce: u64) -> String {
+        format!("{}-door-{nonce:016x}", self.index(id))
+    }
+
+    /// The alias by which pgwake's readers find the serving index, in whichever process they are.
+    pub fn rows_alias(&self, table: TableId) -> String {
+        format!("{}-rows", self.first_index(table))
     }
 
     /// Whether pgwake made this alias. Users may have their own on an index.
     pub fn is_ours(&self, table: TableId, alias: &str) -> bool {
-        [
-            self.index(table),
-            format!("{}.", self.prefix),
-            format!("{}-versions.", self.prefix),
-        ]
-        .iter()
-        .any(|start| alias.starts_with(start))
+        self.is_for_searches(alias) || alias.starts_with(&self.first_index(table))
+    }
+
+    /// Whether it is one of some table's `aliases`.
+    pub fn is_for_searches(&self, alias: &str) -> bool {
+        let rest = alias.strip_prefix(&self.prefix).unwrap_or_default();
+        rest.starts_with('.') || rest.starts_with("-versions.")
     }
 
     /// The alias that shows the visible versions, and the one that shows all.

@@ -61,7 +61,8 @@ fn split(wave: Vec<Item>) -> Vec<Vec<Item>> {
     for item in wave {
         let size = item.lines.len();
         match requests.last_mut() {
-            Some(open) if bytes < share => {
+            // Apart, a version's items for two indexes would wait for each other.
+            Some(open) if bytes < share || open.last().is_some_and(|last| last.id == item.id) => {
                 open.push(item);
                 bytes += size;
             }
@@ -90,6 +91,7 @@ mod tests {
                 table: TableId(1),
                 id: VersionId(id),
                 kind: WriteKind::Create,
+                is_ahead_of_copy: false,
                 lines: vec![nth],
             }]
         };

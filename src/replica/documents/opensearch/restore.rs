@@ -14,8 +14,10 @@ use tracing::info;
 
 use super::cluster::{OpenSearch, Recorded};
 use super::indexes::Indexes;
+use super::plan::{Plan, serving};
 use super::search;
 use super::state::State;
+use crate::journal::Checkpoint;
 use crate::replica::format::v1::{Meta, WriteKind};
 use crate::replica::index::{IndexHandle, VersionIndex};
 use crate::replica::mvcc::{Table, TableId, Version, VersionId};
@@ -28,17 +30,26 @@ const GENERATION_SEQUENCE_BITS: u32 = 48;
 
 /// Fills `index`, which is empty, and returns the state that it then has.
 pub fn restore(cluster: &OpenSearch, index: &IndexHandle) -> Result<Recorded> {
-    cluster.claim()?;
+    let plans = cluster.claim()?.state.plans;
     let mut indexes = Indexes::load(cluster)?;
     if !indexes.is_empty() {
-        indexes.replace_write_aliases(cluster, &[])?;
+        indexes.route(cluster, &plans, &[])?;
         wait_for_writes(cluster)?;
     }
     // Read again: until now, a killed pgwake's last request could have changed it.
-    let Recorded { mut state, version } = cluster.claim()?;
-    cluster.delete_indexes(&cluster.names, |table| !state.tables.contains_key(&table))?;
-    if state.tables.is_empty() {
-        return Ok(Recorded { state, version });
+    let found = cluster.claim()?;
+    let (mut state, version) = (found.state.clone(), found.version);
+    state.plans.retain(|id, _| state.tables.contains_key(id));
+    // Either index of a refill may have writes that the other lacks, and only the serving one is
+    // read. So a refill starts over.
+    state.plans.values_mut().for_each(Plan::abandon_fill);
+    // Their ids are about to be given to other tables.
+    cluster.delete_indexes(&cluster.names, |id| !state.tables.contains_key(&id.table))?;
+    if state.checkpoint == Checkpoint::default() && state.tables.is_empty() {
+        return match state == found.state {
+            true => Ok(found),
+            false => cluster.write_state(state, version + 1),
+        };
     }
     let position = state.checkpoint.position;
     info!("building the local index again from the cluster, as of {position}");
@@ -80,11 +91,15 @@ fn download(cluster: &OpenSearch, state: &State, directory: &Path) -> Result<Fil
     let failed = || format!("cannot write a temporary file in {}", directory.display());
     let mut file = BufWriter::new(tempfile::tempfile_in(directory).context(failed)?);
     for table in state.tables.values() {
-        search::versions(cluster, table.id, |meta| {
+        let Some(index) = serving(&state.plans, table.id) else {
+            continue;
+        };
+        let index = cluster.names.index(index);
+        search::versions(cluster, &index, |meta| {
             let sequence = meta.ending.sequence;
             let (mut version, digest) = meta.into_version(table.id);
             if version.id <= state.last_id && sequence > state.sequence {
-                version = as_it_was(cluster, state, table, version)?;
+                version = as_it_was(cluster, &index, state, table, version)?;
             }
             let entry = (table.id.0, Meta::of(&version, sequence, digest));
             let written = serde_json::to_writer(&mut file, &entry);
@@ -98,6 +113,7 @@ fn download(cluster: &OpenSearch, state: &State, directory: &Path) -> Result<Fil
 /// Undoes the later write to a version, which has set its xmax or given it another key.
 fn as_it_was(
     cluster: &OpenSearch,
+    index: &str,
     state: &State,
     table: &Table,
     mut version: Version,
@@ -105,8 +121,10 @@ fn as_it_was(
     let position = state.checkpoint.position;
     if version.xmax.is_some_and(|xmax| !position.covers(xmax.at)) {
         version.xmax = None;
-    } else if let Some(row) = search::rows(cluster, &[&version])?.pop().flatten() {
-        version.key = table.key_of(version.id, &row)?;
+    } else if let [stored] = &search::stored(cluster, index, &[version.id].into())?[..]
+        && let Some(row) = stored["row"].as_str()
+    {
+        version.key = table.key_of(version.id, row)?;
     }
     Ok(version)
 }
@@ -128,6 +146,7 @@ fn fill(store: &mut VersionIndex, state: &State, versions: File) -> Result<()> {
             store.hide_aborted_subxid(*top, *subxid)?;
         }
     }
+    store.reserve_table_ids(state.last_table_id)?;
     for table in state.tables.values() {
         store.save_table(table.clone())?;
     }

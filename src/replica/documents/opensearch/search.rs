@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use std::collections::BTreeSet;
+
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -14,7 +16,7 @@ use crate::replica::mvcc::{
     HiddenList, Projector, Statistics, Table, TableId, Version, VersionId, View,
 };
 use crate::row::Relation;
-use crate::types::{Component, Error, Result};
+use crate::types::{Component, Error, ErrorKind, Result};
 
 /// The size of one page of a search, going by the average row.
 const PAGE_BYTES: i64 = 2 << 20;
@@ -30,24 +32,59 @@ struct Fetched {
 
 /// The versions' rows. It gets them by id, which unlike a search needs no refresh.
 pub fn rows(cluster: &OpenSearch, versions: &[&Version]) -> Result<Vec<Option<String>>> {
-    let OpenSearch { client, names, .. } = cluster;
-    let address = |version: &&Version| {
-        let id = version.id.0.to_string();
-        json!({"_index": names.index(version.table), "_id": id})
+    let names = &cluster.names;
+    let rows_in = |index: &dyn Fn(TableId) -> String| {
+        let addresses = versions.iter().map(|each| (index(each.table), each.id));
+        get(cluster, addresses, &format!("{META}.row"))
     };
-    let docs: Vec<Value> = versions.iter().map(address).collect();
+    let found = match rows_in(&|table| names.rows_alias(table)) {
+        Err(error) if error.kind == ErrorKind::Corrupt(Component::Store) => {
+            // Format 1 has no such alias, and it stays so until the next run.
+            rows_in(&|table| names.first_index(table))
+        }
+        found => found,
+    };
+    let row = |mut stored: Value| match stored.get_mut("row").map(Value::take) {
+        Some(Value::String(row)) => Some(row),
+        _ => None,
+    };
+    Ok(found?.into_iter().map(row).collect())
+}
+
+/// The `META` object of each of these documents that the index has, with its row.
+pub fn stored(cluster: &OpenSearch, index: &str, ids: &BTreeSet<VersionId>) -> Result<Vec<Value>> {
+    if ids.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut found = get(cluster, ids.iter().map(|id| (index.into(), *id)), META)?;
+    found.retain(|stored| !stored.is_null());
+    Ok(found)
+}
+
+/// As much of each document's `META` object as is `included`. Null for a document that is gone.
+fn get(
+    cluster: &OpenSearch,
+    addresses: impl Iterator<Item = (String, VersionId)>,
+    included: &str,
+) -> Result<Vec<Value>> {
+    let address =
+        |(index, id): (String, VersionId)| json!({"_index": index, "_id": id.0.to_string()});
+    let docs: Vec<Value> = addresses.map(address).collect();
     let body = json!({"docs": docs}).to_string();
-    let path = format!("_mget?_source_includes={META}.row");
-    client.retry(|| {
-        let answer = client.call("POST", &path, body.as_bytes())?;
+    let path = format!("_mget?_source_includes={included}");
+    cluster.client.retry(|| {
+        let answer = cluster.client.call("POST", &path, body.as_bytes())?;
         let fetched: Fetched = answer.json("the reading of rows")?;
-        fetched.docs.iter().map(row_of).collect()
+        fetched.docs.into_iter().map(meta_of).collect()
     })
 }
 
-fn row_of(document: &Value) -> Result<Option<String>> {
+fn meta_of(mut document: Value) -> Result<Value> {
     let Some(error) = document.get("error") else {
-        return Ok(document["_source"][META]["row"].as_str().map(String::from));
+        let meta = document
+            .get_mut("_source")
+            .and_then(|source| source.get_mut(META));
+        return Ok(meta.map(Value::take).unwrap_or_default());
     };
     let reason = reason(error);
     Err(if error["type"] == "index_not_found_exception" {
@@ -61,22 +98,60 @@ fn row_of(document: &Value) -> Result<Option<String>> {
     })
 }
 
+/// A name for the table's serving index that stays good through a refill.
+fn serving(cluster: &OpenSearch, table: TableId) -> Result<String> {
+    let alias = cluster.names.rows_alias(table);
+    let answer = cluster
+        .client
+        .call("GET", &format!("{alias}/_alias"), &[])?;
+    Ok(match answer.status {
+        404 => cluster.names.first_index(table),
+        _ => alias,
+    })
+}
+
+/// The first `count` versions of an index that are above `after` and not above `end`, in order.
+pub fn ids(
+    cluster: &OpenSearch,
+    index: &str,
+    after: VersionId,
+    end: VersionId,
+    count: usize,
+) -> Result<Vec<VersionId>> {
+    let id = format!("{META}.id");
+    let body = json!({
+        "query": {"range": {&id: {"gt": after.0, "lte": end.0}}},
+        "sort": [id],
+        "size": count,
+        "_source": false,
+        "stored_fields": "_none_",
+        "track_total_hits": false,
+    });
+    let page = search(cluster, index, &body)?;
+    let hits = page["hits"]["hits"].as_array().into_iter().flatten();
+    let ids = hits.filter_map(|hit| hit["sort"][0].as_i64().map(VersionId));
+    Ok(ids.filter(|id| *id > after).collect())
+}
+
+fn search(cluster: &OpenSearch, index: &str, body: &Value) -> Result<Value> {
+    let path = format!("{index}/_search?allow_partial_search_results=false");
+    cluster.client.on_all_shards(&path, Some(body))
+}
+
 /// Visits the hits of a search in the order of their versions' ids, from the first above `after`.
 /// The pages share no snapshot, so the caller must know that its hits stay the same meanwhile.
 fn each_hit(
     cluster: &OpenSearch,
-    table: TableId,
+    index: &str,
     mut body: Value,
     after: i64,
     mut each: impl FnMut(&mut Value) -> Result<()>,
 ) -> Result<()> {
-    let index = cluster.names.index(table);
-    let path = format!("{index}/_search?allow_partial_search_results=false");
     body["sort"] = json!([format!("{META}.id")]);
     body["search_after"] = json!([after]);
     body["track_total_hits"] = false.into();
     loop {
-        let mut page = cluster.client.on_all_shards(&path, Some(&body))?;
+        let mut page = search(cluster, index, &body)?;
         let hits = page["hits"]["hits"].as_array_mut();
         let Some(hits) = hits.filter(|hits| !hits.is_empty()) else {
             return Ok(());
@@ -88,10 +163,10 @@ fn each_hit(
     }
 }
 
-/// Visits the version of each of the table's documents.
+/// Visits the version of each of the index's documents.
 pub fn versions(
     cluster: &OpenSearch,
-    table: TableId,
+    index: &str,
     mut each: impl FnMut(Meta) -> Result<()>,
 ) -> Result<()> {
     let body = json!({
@@ -99,7 +174,7 @@ pub fn versions(
         "size": PAGE_BYTES / HIT_BYTES,
         "_source": {"includes": [META], "excludes": [format!("{META}.row")]},
     });
-    each_hit(cluster, table, body, 0, |hit| {
+    each_hit(cluster, index, body, 0, |hit| {
         each(serde_json::from_value(hit["_source"][META].take())?)
     })
 }
@@ -123,7 +198,7 @@ pub fn visible_rows(
         "_source": {"includes": [META], "excludes": []},
     });
     let mut projector = Projector::new(table, shape);
-    each_hit(cluster, table.id, body, 0, |hit| {
+    each_hit(cluster, &serving(cluster, table.id)?, body, 0, |hit| {
         let meta = &hit["_source"][META];
         let id = VersionId(meta["id"].as_i64().unwrap_or(i64::MAX));
         each(projector.row(id, meta["row"].as_str().unwrap_or("{}"))?)
@@ -137,9 +212,9 @@ pub fn remove_strays(
     table: TableId,
     is_ours: impl Fn(VersionId) -> Result<bool>,
 ) -> Result<()> {
-    let index = cluster.names.index(table);
+    let index = serving(cluster, table)?;
     let body = json!({"size": PAGE_IDS, "_source": false});
-    each_hit(cluster, table, body, -1, |hit| {
+    each_hit(cluster, &index, body, -1, |hit| {
         let id = hit["_id"].as_str().unwrap_or_default();
         if !id.parse().map_or(Ok(false), |id| is_ours(VersionId(id)))? {
             let id = utf8_percent_encode(id, NON_ALPHANUMERIC);

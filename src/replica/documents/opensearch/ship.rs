@@ -1,27 +1,34 @@
 //! Brings the cluster in sync with the version index, a round at a time.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use tracing::warn;
+use tracing::{info, warn};
 
+use super::bulk::{self, Destinations};
 use super::cluster::{OpenSearch, Recorded};
 use super::indexes::Indexes;
+use super::moves::Moves;
+use super::plan::{Planner, serving};
+use super::refill::{Retired, Step};
+use super::requests;
 use super::restore::restore;
 use super::state::State;
-use super::{bulk, requests};
 use crate::journal::Checkpoint;
 use crate::replica::documents::published::Published;
-use crate::replica::index::{IndexHandle, Queued, Snapshot};
+use crate::replica::documents::store::Effort;
+use crate::replica::index::{IndexHandle, Queued, Snapshot, VersionIndex};
 use crate::replica::maintenance::StoreSnapshot;
-use crate::replica::mvcc::{Cause, Scope, Stale, TableId, VersionId};
-use crate::runtime::join;
-use crate::types::{Component, Error, Lsn, Position, Result};
+use crate::replica::mvcc::{Cause, Scope, Stale, Table, TableId, VersionId};
+use crate::runtime::{failpoint, join};
+use crate::types::{Component, Error, Position, Result};
 
 /// How much of the outbox is read at once. One wave is sent while the next is made ready.
 const WAVE_BYTES: u64 = 3 << 20;
 /// The indexes to one refresh. Their names are in a request's first line, which may have 4 kB.
 const REFRESH_INDEXES_MAX: usize = 30;
+/// For how long the refills may keep the next round waiting.
+const STEP_TIME: Duration = Duration::from_millis(500);
 /// A table's stale mark, which is stored.
 const LOST_DOCUMENT: &str = "the cluster has lost a document";
 
@@ -31,13 +38,16 @@ pub struct Session {
     recorded: Recorded,
     /// The outbox has nothing up to this number.
     cleared: u64,
-    /// What the aliases show, and since when. `None` until this session has moved them.
-    shown: Option<(State, Instant)>,
-    /// The latest LSN at which a shipped write takes effect. Once the aliases are past it, a new
-    /// position alone is no reason to move them.
-    latest: Lsn,
+    moves: Moves,
+    /// When this session last moved an alias.
+    moved: Option<Instant>,
     /// The tables with writes that searches may not see yet.
     unrefreshed: BTreeSet<TableId>,
+    /// Whether this session has compared the mappings with the tables.
+    has_planned: bool,
+    /// The table whose refill had the last step. They take turns.
+    stepped: TableId,
+    retired: Retired,
 }
 
 impl Session {
@@ -55,7 +65,8 @@ impl Session {
         };
         let indexes = Indexes::load(cluster)?;
         let mut tables = recorded.state.tables.values();
-        if let Some(table) = tables.find(|table| indexes.get(table.id).is_none()) {
+        let index_of = |table: &Table| indexes.get(serving(&recorded.state.plans, table.id)?);
+        if let Some(table) = tables.find(|table| index_of(table).is_none()) {
             let cause = format!("the cluster has lost the index of {}", table.name());
             return Err(Error::corrupt(Component::Store, cause).remedy(format!(
                 "delete the index {} and store.sqlite*, to have the store built again from the \
@@ -63,14 +74,18 @@ impl Session {
                 cluster.names.state()
             )));
         }
+        let now = index.snapshot(Scope::NoTable)?;
+        let tables = || indexes.ids().map(|id| id.table);
         Ok(Self {
-            unrefreshed: indexes.tables().collect(),
+            moves: Moves::unknown(tables(), now.hidden(), now.checkpoint().position),
+            moved: None,
+            unrefreshed: tables().collect(),
             indexes,
             recorded,
             cleared: 0,
-            shown: None,
-            // An earlier run may have shipped part of a transaction.
-            latest: index.checkpoint().position.first_uncovered(),
+            has_planned: false,
+            stepped: TableId::default(),
+            retired: Retired::default(),
         })
     }
 
@@ -82,22 +97,24 @@ impl Session {
         published: &Published,
     ) -> Result<()> {
         let snapshot = index.snapshot(Scope::AllTables)?;
+        let tables: Vec<&Table> = snapshot.unexpired_tables().collect();
+        let mut removals = snapshot.tables_with_removals()?;
+        removals.retain(|id| tables.binary_search_by_key(id, |table| table.id).is_ok());
+        self.plan(cluster, &snapshot, &tables, &removals)?;
         let state = State::of(&snapshot, &self.recorded.state)?;
-        for table in snapshot.tables() {
-            self.indexes.provide(cluster, table)?;
-        }
-        let removals = snapshot.tables_with_removals()?;
-        if !removals.is_empty() {
-            // The horizon is stored before anything is removed, as in the version index.
-            let with_horizon = State {
-                horizon: state.horizon,
-                ..self.recorded.state.clone()
-            };
-            self.record(cluster, with_horizon)?;
+        for table in &tables {
+            for shaped in state
+                .plans
+                .get(&table.id)
+                .iter()
+                .flat_map(|it| it.written())
+            {
+                self.indexes.provide(cluster, table, shaped)?;
+            }
         }
         // Or a late repeat of a creation would bring a removed version back.
-        self.indexes.replace_write_aliases(cluster, &removals)?;
-        let damaged = self.send(cluster, &snapshot)?;
+        self.indexes.route(cluster, &state.plans, &removals)?;
+        let damaged = self.send(cluster, &snapshot, &tables)?;
         drop(snapshot);
         let State {
             sequence,
@@ -111,29 +128,100 @@ impl Session {
                 .then(|| scope.spawn(move || clear(index, sequence, last_id, damaged)));
             self.cleared = sequence;
             let shown = self.show(cluster, state, &removals);
-            let advanced = shown.and_then(|()| published.advance(checkpoint));
+            let advanced = shown.and_then(|()| {
+                let state = &self.recorded.state;
+                self.retired
+                    .sweep(cluster, &mut self.indexes, &state.plans)?;
+                published.advance(checkpoint, self.retired.statuses(state))
+            });
             advanced.and(clearing.map_or(Ok(()), join))
         })
     }
 
+    /// Records what must be in the cluster before the round's writes are: the plans, and if
+    /// anything is to be removed the horizon, as in the version index.
+    fn plan(
+        &mut self,
+        cluster: &OpenSearch,
+        snapshot: &Snapshot,
+        tables: &[&Table],
+        removals: &[TableId],
+    ) -> Result<()> {
+        let recorded = &self.recorded.state;
+        let planner = Planner {
+            overrides: &cluster.overrides,
+            fields: &|id| self.indexes.get(id).map(|index| &index.fields),
+            last_id: snapshot.last_id(),
+            distrusts_mappings: !self.has_planned,
+        };
+        let mut plans = recorded.plans.clone();
+        planner.update(&mut plans, tables);
+        self.has_planned = true;
+        let horizon = match removals {
+            [] => recorded.horizon,
+            _ => snapshot.horizon(),
+        };
+        if plans == recorded.plans && horizon == recorded.horizon {
+            return Ok(());
+        }
+        let mut reached = None;
+        for table in tables {
+            let Some((old, new)) = recorded.plans.get(&table.id).zip(plans.get(&table.id)) else {
+                continue;
+            };
+            let name = table.name();
+            if let Some(id) = serving(&plans, table.id).filter(|id| id.number != old.serving.number)
+            {
+                cluster.client.refresh(&cluster.names.index(id))?;
+                info!("the new index of {name} is filled");
+                reached = Some("refill-switched");
+            } else if let Some(refill) = &new.refill
+                && new.last_number != old.last_number
+            {
+                info!("filling a new index for {name}: {}", refill.reason);
+                reached = Some("refill-planned");
+            }
+        }
+        let planned = State {
+            horizon,
+            plans,
+            ..recorded.clone()
+        };
+        self.record(cluster, planned)?;
+        reached.into_iter().for_each(failpoint::hold);
+        Ok(())
+    }
+
     /// Sends the snapshot's outbox. Returns the tables that turned out to lack a document.
-    fn send(&mut self, cluster: &OpenSearch, snapshot: &Snapshot) -> Result<BTreeSet<TableId>> {
-        let names: BTreeMap<TableId, String> = snapshot
-            .tables()
+    fn send(
+        &mut self,
+        cluster: &OpenSearch,
+        snapshot: &Snapshot,
+        tables: &[&Table],
+    ) -> Result<BTreeSet<TableId>> {
+        let names: BTreeMap<TableId, String> = tables
+            .iter()
             .map(|table| (table.id, table.name().to_string()))
             .collect();
+        let mut destinations =
+            Destinations::new(&self.indexes, tables, &self.recorded.state.plans)?;
+        let position = snapshot.checkpoint().position;
         let mut after = 0;
-        let mut next_wave = || {
-            let queued = snapshot.queued(after, WAVE_BYTES)?;
+        let mut next_wave = || loop {
+            let mut queued = snapshot.queued(after, WAVE_BYTES)?;
+            let Some(last) = queued.last() else {
+                return Ok(Vec::new());
+            };
+            after = last.write.sequence;
+            queued.retain(|each| names.contains_key(&each.write.version.table));
             for Queued { write, .. } in &queued {
-                let version = &write.version;
-                after = write.sequence;
-                for stamp in version.xmax.iter().chain([&version.xmin]) {
-                    self.latest = self.latest.max(stamp.at);
-                }
-                self.unrefreshed.insert(version.table);
+                self.moves.note(&write.version, snapshot.hidden(), position);
+                self.unrefreshed.insert(write.version.table);
             }
-            bulk::items(queued, &self.indexes)
+            // An empty wave would be taken for the last.
+            if !queued.is_empty() {
+                return destinations.items(queued);
+            }
         };
         let client = &cluster.client;
         requests::overlap(&mut next_wave, &|items| bulk::send(client, items, &names))
@@ -142,48 +230,85 @@ impl Session {
     /// Refreshes, records the state, and then moves the aliases. A filter must never be ahead of
     /// what searches see, or of where a lost index would resume.
     fn show(&mut self, cluster: &OpenSearch, state: State, removals: &[TableId]) -> Result<()> {
-        let moves_aliases = self.changes_what_is_shown(&state);
-        if moves_aliases || !removals.is_empty() {
+        let position = state.checkpoint.position;
+        self.moves.retain(|table| state.tables.contains_key(&table));
+        let mut due = BTreeSet::new();
+        // Nothing is shown during the first copy.
+        if position != Position::default() {
+            due = self.moves.take_due(&state.hidden, position);
+            due.extend(self.indexes.misplaced(&cluster.names, &state));
+        }
+        // A filter that is made from now on would take an unrefreshed stamp of that xid to count.
+        let mut listed = self.recorded.state.hidden.0.keys();
+        let forgets_xid = listed.any(|top| state.hidden.get(*top).is_none());
+        if !due.is_empty() || !removals.is_empty() || forgets_xid {
             let tables = std::mem::take(&mut self.unrefreshed).into_iter();
-            let names: Vec<String> = tables.map(|table| cluster.names.index(table)).collect();
+            let ids = tables.filter_map(|table| serving(&state.plans, table));
+            let names: Vec<String> = ids.map(|id| cluster.names.index(id)).collect();
             for some in names.chunks(REFRESH_INDEXES_MAX) {
                 cluster.client.refresh(&some.join(","))?;
             }
         }
         self.record(cluster, state)?;
-        if moves_aliases {
-            if let Some((_, since)) = &self.shown {
-                // Pacing by --index-refresh: each move is a change of the cluster's state.
-                std::thread::sleep(
-                    cluster
-                        .client
-                        .access
-                        .refresh
-                        .saturating_sub(since.elapsed()),
-                );
-            }
-            self.indexes.move_aliases(cluster, &self.recorded.state)?;
-            self.shown = Some((self.recorded.state.clone(), Instant::now()));
+        if due.is_empty() {
+            return Ok(());
         }
+        if let Some(moved) = self.moved {
+            // Pacing by --index-refresh: each move is a change of the cluster's state.
+            let pace = cluster.client.access.refresh;
+            std::thread::sleep(pace.saturating_sub(moved.elapsed()));
+        }
+        self.indexes
+            .move_aliases(cluster, &self.recorded.state, &due)?;
+        self.moved = Some(Instant::now());
         Ok(())
     }
 
-    fn changes_what_is_shown(&self, state: &State) -> bool {
-        let position = state.checkpoint.position;
-        // Nothing is shown during the first copy.
-        if position == Position::default() {
-            return false;
+    /// Copies some more of the tables that are being refilled. It must follow a round, which has
+    /// created their indexes and shipped every version that they are to get by copying.
+    pub fn step(&mut self, cluster: &OpenSearch, index: &IndexHandle) -> Result<Effort> {
+        let deadline = Instant::now() + STEP_TIME;
+        let snapshot = index.snapshot(Scope::AllTables)?;
+        let mut tables: Vec<&Table> = snapshot.tables().filter(|table| !table.replaced).collect();
+        tables.sort_by_key(|table| table.id <= self.stepped);
+        let mut plans = self.recorded.state.plans.clone();
+        let mut damaged = BTreeSet::new();
+        let mut effort = Effort::Idle;
+        for table in tables {
+            let Some((source, fill)) = serving(&plans, table.id)
+                .zip(plans.get_mut(&table.id).and_then(|plan| plan.fill_mut()))
+            else {
+                continue;
+            };
+            if effort == Effort::Worked && Instant::now() >= deadline {
+                break;
+            }
+            let source = cluster.names.index(source);
+            if self.unrefreshed.remove(&table.id) {
+                cluster.client.refresh(&source)?;
+            }
+            let step = Step {
+                cluster,
+                indexes: &self.indexes,
+                snapshot: &snapshot,
+                table,
+                source: &source,
+                deadline,
+            };
+            let stepped = step.run(fill)?;
+            *fill = stepped.fill;
+            damaged.extend(stepped.is_damaged.then_some(table.id));
+            (effort, self.stepped) = (Effort::Worked, table.id);
         }
-        let Some((shown, _)) = &self.shown else {
-            return true;
-        };
-        let shown_at = shown.checkpoint.position;
-        let passes_writes = position > shown_at && !shown_at.covers(self.latest);
-        let fates = |state: &State| -> Vec<_> {
-            let hidden = state.hidden.0.iter();
-            hidden.map(|(top, hidden)| (*top, hidden.fate)).collect()
-        };
-        passes_writes || fates(shown) != fates(state) || shown.tables != state.tables
+        drop(snapshot);
+        if !damaged.is_empty() {
+            index.write(|store| mark_damaged(store, damaged))?;
+        }
+        if effort == Effort::Worked {
+            let recorded = self.recorded.state.clone();
+            self.record(cluster, State { plans, ..recorded })?;
+        }
+        Ok(effort)
     }
 
     fn record(&mut self, cluster: &OpenSearch, state: State) -> Result<()> {
@@ -210,14 +335,22 @@ fn clear(
     damaged: BTreeSet<TableId>,
 ) -> Result<()> {
     index.write(|store| {
-        for id in damaged {
-            let mut table = store.table(id)?.clone();
-            warn!("the replica of {} is stale: {LOST_DOCUMENT}", table.name());
-            table
-                .stale
-                .get_or_insert_with(|| Stale::new(Cause::Values, LOST_DOCUMENT));
-            store.save_table(table)?;
-        }
+        mark_damaged(store, damaged)?;
         store.clear_outbox(sequence, last_id)
     })
+}
+
+fn mark_damaged(store: &mut VersionIndex, tables: BTreeSet<TableId>) -> Result<()> {
+    for id in tables {
+        // It may have been dropped since.
+        let Some(table) = store.table(id).ok().filter(|it| it.dropped.is_none()) else {
+            continue;
+        };
+        let mut table = table.clone();
+        warn!("the replica of {} is stale: {LOST_DOCUMENT}", table.name());
+        let lost = || Stale::new(Cause::Values, LOST_DOCUMENT);
+        table.stale.get_or_insert_with(lost);
+        store.save_table(table)?;
+    }
+    Ok(())
 }

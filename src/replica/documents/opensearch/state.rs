@@ -1,7 +1,9 @@
 //! How far the cluster is: all that a lost index needs beside the documents themselves.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
+use super::plan::{Fill, Plan, Plans, Refill, ShapedIndex};
 use crate::journal::Checkpoint;
 use crate::replica::format::{v1, v2};
 use crate::replica::index::Snapshot;
@@ -24,8 +26,12 @@ pub struct State {
     pub horizon: Mark,
     pub first_snapshot: Option<XidSnapshot>,
     pub hidden: HiddenList,
-    /// Without their statistics.
+    /// Without their statistics, and without those that have expired.
     pub tables: BTreeMap<TableId, Table>,
+    /// The highest id that any table has had.
+    pub last_table_id: TableId,
+    /// These are recorded ahead of the rest, so they may have a newer shape or table.
+    pub plans: Plans,
 }
 
 impl State {
@@ -35,6 +41,12 @@ impl State {
             statistics: Statistics::default(),
             ..table.clone()
         };
+        let tables: BTreeMap<TableId, Table> = index
+            .unexpired_tables()
+            .map(|table| (table.id, without_statistics(table)))
+            .collect();
+        let mut plans = recorded.plans.clone();
+        plans.retain(|id, _| tables.contains_key(id));
         Ok(Self {
             pipeline_id: recorded.pipeline_id.clone(),
             generation: recorded.generation,
@@ -44,16 +56,20 @@ impl State {
             horizon: index.horizon(),
             first_snapshot: index.first_snapshot()?,
             hidden: index.hidden().clone(),
-            tables: index
-                .tables()
-                .map(|table| (table.id, without_statistics(table)))
-                .collect(),
+            tables,
+            last_table_id: index.last_table_id(),
+            plans,
         })
     }
 
     pub fn to_json(&self) -> Result<Vec<u8>> {
         let hidden = self.hidden.0.iter();
-        let stored = v1::State {
+        let is_implied = |id: &TableId, plan: &Plan| {
+            let table = self.tables.get(id);
+            table.is_some_and(|table| *plan == Plan::first(table))
+        };
+        let plans = self.plans.iter().filter(|(id, plan)| !is_implied(id, plan));
+        let stored = v2::State {
             pipeline_id: self.pipeline_id.clone(),
             generation: self.generation,
             checkpoint: self.checkpoint.into(),
@@ -69,21 +85,31 @@ impl State {
                 .iter()
                 .map(|(id, table)| (id.0, table.into()))
                 .collect(),
+            last_table_id: self.last_table_id.0,
+            plans: plans.map(|(id, plan)| (id.0, plan.into())).collect(),
         };
-        files::to_versioned_json(v1::VERSION, &stored)
+        files::to_versioned_json(v2::STATE_VERSION, &stored)
     }
 
-    /// `what` names its place in an error.
+    /// Reads version 1 or 2. `what` names its place in an error.
     pub fn from_json(what: &str, json: &[u8]) -> Result<Self> {
-        let stored: v1::State = files::from_versioned_json(what, v1::VERSION, json)?;
-        let hidden = stored.hidden.into_iter();
-        let table = |(id, definition): (i64, v1::TableDefinition)| {
-            let id = TableId(id);
-            Ok((
-                id,
-                v2::TableDefinition::from(definition).into_table(id, Statistics::default())?,
-            ))
+        // The first attempt refuses any later version, and the second says what is wrong.
+        let stored = match files::from_versioned_json::<v1::State>(what, v1::VERSION, json) {
+            Ok(old) => v2::State::from(old),
+            Err(_) => files::from_versioned_json(what, v2::STATE_VERSION, json)?,
         };
+        let hidden = stored.hidden.into_iter();
+        let table = |(id, definition): (i64, v2::TableDefinition)| {
+            let id = TableId(id);
+            Ok((id, definition.into_table(id, Statistics::default())?))
+        };
+        let tables: Result<BTreeMap<TableId, Table>> =
+            stored.tables.into_iter().map(table).collect();
+        let tables = tables?;
+        let implied = tables.values().map(|table| (table.id, Plan::first(table)));
+        let mut plans: Plans = implied.collect();
+        let listed = stored.plans.into_iter();
+        plans.extend(listed.map(|(id, plan)| (TableId(id), plan.into())));
         Ok(Self {
             pipeline_id: stored.pipeline_id,
             generation: stored.generation,
@@ -93,11 +119,57 @@ impl State {
             horizon: stored.horizon.into(),
             first_snapshot: stored.first_snapshot.map(Into::into),
             hidden: HiddenList(hidden.map(|(top, hidden)| (top, hidden.into())).collect()),
-            tables: stored
-                .tables
-                .into_iter()
-                .map(table)
-                .collect::<Result<_>>()?,
+            tables,
+            last_table_id: TableId(stored.last_table_id),
+            plans,
         })
+    }
+}
+
+impl From<&Plan> for v2::Plan {
+    fn from(plan: &Plan) -> Self {
+        let index = |index: &ShapedIndex| v2::ShapedIndex {
+            number: index.number,
+            shape: (&*index.shape).into(),
+        };
+        let fill = |fill: &Fill| v2::Fill {
+            index: index(&fill.index),
+            after: fill.after.0,
+            end: fill.end.0,
+            done: fill.done,
+            all: fill.all,
+        };
+        Self {
+            serving: index(&plan.serving),
+            refill: plan.refill.as_ref().map(|refill| v2::Refill {
+                reason: refill.reason.clone(),
+                fill: refill.fill.as_ref().map(fill),
+            }),
+            last_number: plan.last_number,
+        }
+    }
+}
+
+impl From<v2::Plan> for Plan {
+    fn from(stored: v2::Plan) -> Self {
+        let index = |index: v2::ShapedIndex| ShapedIndex {
+            number: index.number,
+            shape: Arc::new(index.shape.into()),
+        };
+        let fill = |fill: v2::Fill| Fill {
+            index: index(fill.index),
+            after: VersionId(fill.after),
+            end: VersionId(fill.end),
+            done: fill.done,
+            all: fill.all,
+        };
+        Self {
+            serving: index(stored.serving),
+            refill: stored.refill.map(|refill| Refill {
+                reason: refill.reason,
+                fill: refill.fill.map(fill),
+            }),
+            last_number: stored.last_number,
+        }
     }
 }

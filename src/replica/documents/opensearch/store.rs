@@ -9,7 +9,7 @@ use super::cluster::OpenSearch;
 use super::search;
 use super::ship::Session;
 use crate::replica::documents::published::Published;
-use crate::replica::documents::store::{Connector, DocumentStore, Role};
+use crate::replica::documents::store::{Connector, DocumentStore, Effort, Role};
 use crate::replica::index::{IndexHandle, Placement, RowSource, Snapshot};
 use crate::replica::maintenance::StoreSnapshot;
 use crate::replica::mvcc::{Table, TableId, Version, View};
@@ -80,6 +80,18 @@ impl DocumentStore for OpenSearchStore {
             *kept = Some(session);
             Ok(())
         })
+    }
+
+    fn refill(&self, index: &IndexHandle) -> Result<Effort> {
+        let mut kept = self.session.lock();
+        // Without a session, or after an error, a round must come first.
+        let Some(mut session) = kept.take() else {
+            return Ok(Effort::Idle);
+        };
+        match session.step(&self.cluster, index) {
+            Err(error) if error.is_retryable() => Ok(Effort::Idle),
+            done => done.inspect(|_| *kept = Some(session)),
+        }
     }
 
     fn visible_rows(

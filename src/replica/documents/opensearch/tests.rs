@@ -1,4 +1,4 @@
-//! Pins what is stored in the cluster against `format/golden/`, which the released code wrote.
+//! Pins what is stored in the cluster against `format/golden/`. The released code wrote version 1.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -6,11 +6,14 @@ use std::sync::Arc;
 use serde_json::Value;
 
 use super::document;
+use super::plan::{Fill, Plan, Refill, ShapedIndex};
 use super::state::State;
-use crate::journal::{Address, Checkpoint, Cursor};
+use crate::journal::{Address, Checkpoint, Cursor, Progress};
+use crate::replica::documents::published::{Published, RefillPhase, RefillStatus};
 use crate::replica::format::v1::{Digest, META, Meta};
+use crate::replica::index::Placement;
 use crate::replica::mvcc::{
-    Cause, Fate, Hidden, HiddenList, Key, Stale, Stamp, Table, TableId, Version, VersionId,
+    Cause, Dropped, Fate, Hidden, HiddenList, Key, Stale, Stamp, Table, TableId, Version, VersionId,
 };
 use crate::row::Relation;
 use crate::types::{Lsn, Mark, Position, Timestamp, Xid};
@@ -50,7 +53,7 @@ fn documents_of_format_1() {
         let json = golden.next().unwrap();
         let mut written = Vec::new();
         let meta = Meta::of(&version, 6, digest);
-        document::write(&mut written, &HashMap::new(), &meta, row).unwrap();
+        document::write(&mut written, &HashMap::new(), &meta, row, row).unwrap();
         assert_eq!(str::from_utf8(&written), Ok(json));
         let mut document: Value = serde_json::from_str(json).unwrap();
         let read: Meta = serde_json::from_value(document[META].take()).unwrap();
@@ -60,7 +63,7 @@ fn documents_of_format_1() {
 }
 
 #[test]
-fn states_of_format_1() {
+fn states_of_formats_1_and_2() {
     let hidden = |top, fate, subxids: &[u64]| {
         let hidden = Hidden {
             fate,
@@ -102,12 +105,70 @@ fn states_of_format_1() {
             ]
             .into(),
         ),
+        last_table_id: table.id,
+        plans: [(table.id, Plan::first(&table))].into(),
         tables: [(table.id, table)].into(),
     };
     let mut golden = include_str!("../../format/golden/states.jsonl").lines();
-    for state in [full, State::default()] {
+    for state in [full.clone(), State::default()] {
         let json = golden.next().unwrap();
-        assert_eq!(str::from_utf8(&state.to_json().unwrap()), Ok(json));
         assert_eq!(State::from_json("it", json.as_bytes()), Ok(state));
     }
+
+    let index = |number| ShapedIndex {
+        number,
+        shape: Arc::new(Relation::example()),
+    };
+    let fill = Fill {
+        index: index(4),
+        after: VersionId(5),
+        end: VersionId(6),
+        done: 7,
+        all: 8,
+    };
+    let plan = Plan {
+        serving: index(1),
+        refill: Some(Refill {
+            reason: "why".into(),
+            fill: Some(fill),
+        }),
+        last_number: 4,
+    };
+    let mut refilling = full;
+    refilling.plans.insert(TableId(9), plan);
+    refilling.last_table_id = TableId(9);
+    refilling.tables.get_mut(&TableId(3)).unwrap().dropped = Some(Dropped {
+        lsn: Lsn(10),
+        xid: Xid(11),
+    });
+    let json = include_str!("../../format/golden/state_2.json").trim_end();
+    assert_eq!(str::from_utf8(&refilling.to_json().unwrap()), Ok(json));
+    assert_eq!(State::from_json("it", json.as_bytes()), Ok(refilling));
+}
+
+#[test]
+fn shipped_json_of_formats_1_and_2() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("shipped.json");
+    let applied = Progress::new(Checkpoint::default());
+    let open = || Published::open(Placement::External, &applied, path.clone()).unwrap();
+    std::fs::write(&path, include_str!("../../format/golden/shipped.json")).unwrap();
+    let checkpoint = open().progress().durable();
+    assert_eq!(checkpoint.position, Position(0x1_0000_000A));
+    let status = |phase, reason: Option<&str>| RefillStatus {
+        table: "public.t".into(),
+        phase,
+        reason: reason.map(Into::into),
+        done: 1,
+        all: 2,
+    };
+    let refills = vec![
+        status(RefillPhase::Waiting, Some("why")),
+        status(RefillPhase::Copying, Some("why")),
+        status(RefillPhase::Retiring, None),
+    ];
+    open().advance(checkpoint, refills.clone()).unwrap();
+    let json = include_str!("../../format/golden/shipped_2.json").trim_end();
+    assert_eq!(std::fs::read_to_string(&path).unwrap(), json);
+    assert_eq!(open().refills(), refills);
 }

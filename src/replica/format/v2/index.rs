@@ -11,6 +11,8 @@ pub struct TableDefinition {
     pub relation: v2::Relation,
     pub stale: Option<String>,
     pub replaced: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dropped: Option<Dropped>,
     /// Version 1 did not record it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stale_cause: Option<Cause>,
@@ -41,6 +43,13 @@ pub struct Start {
     pub lsn: Lsn,
     pub xid: Xid,
     pub checksum: u32,
+}
+
+/// A stored [`crate::replica::mvcc::Dropped`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Dropped {
+    pub lsn: Lsn,
+    pub xid: Xid,
 }
 
 /// A stored [`crate::replica::mvcc::Cause`] that is known.
