@@ -32,7 +32,7 @@ COMMIT;
 \\endif
 ";
 
-fn lose_index(pgwake: &Pgwake) {
+pub fn lose_index(pgwake: &Pgwake) {
     for suffix in ["", "-wal", "-shm"] {
         let _ = std::fs::remove_file(pgwake.dir().join(format!("store.sqlite{suffix}")));
     }

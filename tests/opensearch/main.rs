@@ -6,5 +6,7 @@ mod conformance;
 mod support;
 
 mod access;
+mod aliases;
 mod faults;
+mod refill;
 mod searching;
