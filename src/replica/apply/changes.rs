@@ -146,6 +146,7 @@ impl RowWriter<'_> {
             if let Applied::NeedsRedo = self.mismatch(Cause::Rows, reason)? {
                 return Ok(Applied::NeedsRedo);
             }
+            self.end_holders(&key)?;
         }
         if let Some(highest) = self
             .target
@@ -197,6 +198,22 @@ impl RowWriter<'_> {
             self.target.save_tuple(self.store, id, cells, previous)?;
         }
         Ok(Applied::Done)
+    }
+
+    /// Ends the versions under a key that the source has just given to a new row. Otherwise the
+    /// next change to that key could end one of them, and leave the new row for good. A whole old
+    /// row tells them apart, and its table's key may be newer than the change.
+    fn end_holders(&mut self, key: &Key) -> Result<()> {
+        if self.target.layout.relation.full_identity {
+            return Ok(());
+        }
+        let mut holders = Vec::new();
+        let scan = Scan::LiveByKey(self.target.id, key);
+        self.store.visit(scan, |version| {
+            holders.push(version);
+            Ok(ControlFlow::Continue(()))
+        })?;
+        (holders.iter()).try_for_each(|holder| self.end(holder).map(drop))
     }
 
     /// Whether a current version has this key, though the source allows only one.
