@@ -19,6 +19,7 @@ use super::spool::Spool;
 use crate::journal::{Audience, Clearance, GoneKeys, Job, Op, TableState, Work};
 use crate::postgres::Sql;
 use crate::row::Relation;
+use crate::runtime::failpoint;
 use crate::types::{Error, Lsn, Position, Result};
 use crate::verify::{Comparison, Reading};
 
@@ -75,6 +76,7 @@ pub(super) fn unpublished() -> Error {
 impl<'a, S: ReplicaAccess> Worker<'a, S> {
     /// Runs the step that `work` is at. Without a store, a repair is a backfill.
     pub async fn step(&mut self, work: Work) -> Result<Step> {
+        failpoint::hold("job-beginning");
         let is_midway = matches!(work, Work::Backfill(Some(pages)) if pages.done < pages.all);
         // A job may end with a comparison. Each try that failed there would send the same rows.
         if self.has_store() && !is_midway {

@@ -23,7 +23,8 @@ type Column = (&'static str, &'static str, &'static str, &'static str);
 const INTEGERS: &str = "-32768|-2|-1|0|1|2|3|7|100|32767";
 const TEXTS: &str = "|a|a |A|B|b|it's|NULL|null|1|x\\y|\"q\"|a, b)|é|€uro|eleven char|twelve chars|\
                      thirteen char|some more than twenty-four bytes";
-const TIMES: &str = "-infinity|4713-01-01 00:00 BC|0005-02-29 12:00 BC|0001-12-31 23:59:59.999999 BC|\
+const TIMES: &str = "-infinity|4713-01-01 00:00 BC|0005-02-29 12:00 BC|\
+                     0001-12-31 23:59:59.999999 BC|\
                      0001-01-01 00:00|1900-03-01 00:00|1999-12-31 23:59:59.5|2000-01-01 00:00|\
                      2024-02-29 01:02:03.04|2100-03-01 00:00|10000-01-01 00:00|\
                      294276-12-31 23:59:59|infinity";

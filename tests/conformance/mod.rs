@@ -6,6 +6,7 @@ mod history;
 mod jobs;
 mod masks;
 mod membership;
+mod partitions;
 mod rows;
 mod schema;
 mod shapes;
