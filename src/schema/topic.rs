@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use crate::journal::{GoneKeys, Resend, Sighted, Sighting, TopicState};
-use crate::row::{Column, Relation};
+use crate::row::{Column, Relation, Type, oid};
 use crate::types::Position;
 
 /// The shapes that a table's records have had since the last poll, oldest first.
@@ -41,13 +41,13 @@ impl<'a> History<'a> {
     /// Owes a delete for the keys of every shape up to the last that differs from `now` in topic
     /// or key. One before that may look the same, but has missed the deletes in between.
     pub fn add_gone(&self, topic: &mut TopicState, now: Option<&Relation>) {
-        let is_current = |shape: &Relation| now.is_some_and(|now| has_same_keys(shape, now));
+        let is_current = |shape: &Relation| now.is_some_and(|now| spells_keys_as(shape, now));
         let Some(last) = self.shapes.iter().rposition(|shape| !is_current(shape)) else {
             return;
         };
         let shapes = &self.shapes[..=last];
         for (nth, shape) in shapes.iter().enumerate() {
-            let is_repeated = (shapes[nth + 1..].iter()).any(|later| has_same_keys(shape, later));
+            let is_repeated = (shapes[nth + 1..].iter()).any(|later| spells_keys_as(shape, later));
             if !shape.record_key.is_empty() && !is_repeated {
                 topic.add_gone(GoneKeys {
                     shape: Arc::clone(shape),
@@ -107,6 +107,15 @@ fn has_same_keys(old: &Relation, new: &Relation) -> bool {
     old.name == new.name
         && old.record_key.len() == new.record_key.len()
         && (old.record_key_columns().zip(new.record_key_columns())).all(is_same)
+}
+
+/// The same, and in the same JSON. Only its own shape can name a key whose type has changed since.
+fn spells_keys_as(old: &Relation, new: &Relation) -> bool {
+    let is_integer = |ty: &Type| matches!(ty, Type::Builtin(oid::INT2 | oid::INT4 | oid::INT8));
+    let is_kept = |(old, new): (&Column, &Column)| {
+        new.ty.keeps_values_of(&old.ty) || (is_integer(&old.ty) && is_integer(&new.ty))
+    };
+    has_same_keys(old, new) && (old.record_key_columns().zip(new.record_key_columns())).all(is_kept)
 }
 
 fn reason_to_resend(old: &Relation, new: &Relation, topic: &TopicState) -> Option<&'static str> {
