@@ -11,12 +11,13 @@ const TABLES: &str = r#"CREATE TYPE hue AS ENUM ('red', 'a,b');
     CREATE TABLE t (id int PRIMARY KEY, n int, s varchar(5), h hue, hs hue[], d numeric, big text);
     ALTER TABLE t ALTER big SET STORAGE EXTERNAL;
     INSERT INTO t SELECT g, g, 's', 'red', '{{red,NULL},{"a,b",red}}',
-        12345678901234567890.10, repeat(g::text, 3000) FROM generate_series(1, 20) g"#;
+        12345678901234567890.10, repeat(g::text, 3000) FROM generate_series(1, 22) g"#;
 
 /// Each is run on a table whose name stands for `{t}`.
-const CHANGES: [&str; 8] = [
+const CHANGES: [&str; 9] = [
     "ALTER TABLE {t} ADD note text",
     r#"ALTER TABLE {t} ADD "q""\" numeric DEFAULT 0.10, ADD dh hue DEFAULT 'red'"#,
+    "ALTER TABLE {t} ALTER s TYPE varchar(9)",
     "ALTER TABLE {t} ALTER s TYPE text",
     "ALTER TABLE {t} RENAME big TO large; ALTER TABLE {t} RENAME d TO big",
     "ALTER TABLE {t} DROP s",
@@ -99,8 +100,8 @@ fn every_reader_follows_the_catalog_and_no_version_is_written() {
                  WHERE ctid = (SELECT min(ctid) FROM {table} WHERE n = {nth} + 10)"
             ));
         }
+        pgwake.wait();
         if nth == 6 {
-            pgwake.wait();
             pgwake.kill_and_start();
         }
     }
@@ -113,8 +114,8 @@ fn every_reader_follows_the_catalog_and_no_version_is_written() {
 
     let [flag, first] = &past[0].0;
     let count = |more: &[&str]| pgwake.lines(&[&["query", "t"], more].concat()).len();
-    assert_eq!(count(&["--where", "key=20", "--where", "s=5"]), 1);
-    assert_eq!(count(&["--where", "dh=ro\"se"]), 11);
+    assert_eq!(count(&["--where", "key=22", "--where", "s=5"]), 1);
+    assert_eq!(count(&["--where", "dh=ro\"se"]), 12);
     assert_eq!(
         count(&[flag, first, "--where", "id=11", "--where", "h=red"]),
         1

@@ -373,7 +373,7 @@ fn an_old_row_is_not_read_as_a_type_that_it_never_had() {
         "CREATE TABLE t (id int PRIMARY KEY, c text); INSERT INTO t VALUES (1, 'hello')",
     );
     let pgwake = Pgwake::feed(&database, &["--full-rows"]);
-    pgwake.expect_repairs(&["its columns changed"]);
+    pgwake.expect_repairs(&["it was rewritten"]);
     database.sql("ALTER TABLE t ALTER c TYPE int USING length(c); UPDATE t SET c = c + 1");
     pgwake.wait();
     let update = pgwake.topics().records("t")[1].json();

@@ -93,6 +93,20 @@ fn assert_views(home: &Path, table: &str) {
     }
 }
 
+/// The feed is what it was, with the old rows that `--full-rows` takes from the store.
+#[track_caller]
+fn assert_replays(pgwake: &Pgwake, home: &Path) {
+    let ours = format!(r#""version":"{}""#, env!("CARGO_PKG_VERSION"));
+    let replayed = pgwake
+        .lines(&["replay", "--dir", "sqlite"])
+        .join("\n")
+        .replace(&ours, r#""version":"""#);
+    assert_eq!(
+        replayed + "\n",
+        fs::read_to_string(home.join("replay.jsonl")).unwrap()
+    );
+}
+
 #[test]
 fn a_store_of_version_1_is_migrated_by_its_first_write_and_survives_a_kill_in_that() {
     let pgwake = Pgwake::new("", &[]);
@@ -111,6 +125,7 @@ fn a_store_of_version_1_is_migrated_by_its_first_write_and_survives_a_kill_in_th
         assert_views(&home, "keyless");
         assert_eq!(select::<u32>(&home, "PRAGMA user_version"), [version]);
     };
+    assert_replays(&pgwake, &home);
     assert_whole(1);
 
     let vacuum = ["vacuum", "--dir", "sqlite"];
@@ -187,14 +202,6 @@ fn each_fixture_opens_with_all_its_data() {
         pgwake.lines(&["rebuild", "--dir", "sqlite"]);
         tables.iter().for_each(|table| assert_views(&home, table));
         assert_rows(&["--dir", "sqlite"]);
-        let ours = format!(r#""version":"{}""#, env!("CARGO_PKG_VERSION"));
-        let replayed = pgwake
-            .lines(&["replay", "--dir", "sqlite"])
-            .join("\n")
-            .replace(&ours, r#""version":"""#);
-        assert_eq!(
-            replayed + "\n",
-            fs::read_to_string(home.join("replay.jsonl")).unwrap()
-        );
+        assert_replays(&pgwake, &home);
     }
 }
