@@ -43,7 +43,8 @@ impl Session {
     /// Makes changes that the stream leaves out, with no trace that pgwake could notice. Decoding
     /// skips a table while it looks like the scratch copy of a rewrite.
     pub fn unseen(&self, statements: &str) {
-        let tables = "WHERE relkind = 'r' AND oid >= 16384";
+        // TOAST chunks that are decoded without their row can hang the walsender for good.
+        let tables = "WHERE relkind IN ('r', 't') AND oid >= 16384";
         self.sql(&format!(
             "BEGIN; UPDATE pg_class SET relrewrite = oid {tables}"
         ));
