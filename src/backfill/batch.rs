@@ -59,6 +59,10 @@ impl Batch {
         &self.layout.relation
     }
 
+    pub fn entry_count(&self) -> usize {
+        self.entries.len()
+    }
+
     pub fn add(&mut self, identity: Vec<u8>, entry: Entry) -> Result<()> {
         let relation = &self.layout.relation;
         if entry.rows == 0 && relation.key.is_empty() && !relation.record_key.is_empty() {

@@ -49,7 +49,7 @@ impl Finished {
         })
     }
 
-    /// After the poll: the tables whose job may end, as they are now, with those jobs' last changes.
+    /// After the poll: the tables whose job may end, as they are now, and those jobs' changes.
     /// The others have a new need, and run again.
     pub fn take(&mut self, tables: &TrackedTables) -> (Vec<TableState>, LastChanges) {
         let (mut ending, mut changes) = (Vec::new(), Vec::new());

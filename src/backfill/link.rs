@@ -17,7 +17,7 @@ pub struct Link<'a, S> {
     pub context: &'a Context<S>,
     pub injector: &'a JournalInjector,
     pub sql: &'a Sql,
-    /// The connection for snapshots, which most steps never open. It must be dropped after an error.
+    /// The connection for snapshots, which most steps never open. An error must drop it.
     pub reader: &'a OnceCell<Sql>,
 }
 

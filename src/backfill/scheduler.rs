@@ -76,6 +76,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
             has_store: is_shared || context.replica_access.has_store(),
             has_local_store: context.replica_access.has_store(),
             has_feed: context.consumers.has_feed,
+            sends_truncates: context.consumers.sends_truncates,
             resend_limit: context.consumers.resend_limit,
             holds_schema_changes: policy != Policy::Backfill,
         };

@@ -23,6 +23,7 @@ pub struct Spool {
     /// those that it has.
     last_taken: [i64; 2],
     pub batch_bytes: usize,
+    pub batch_rows: usize,
 }
 
 impl Spool {
@@ -36,6 +37,7 @@ impl Spool {
             layout: Layout::new(relation),
             last_taken: [0; 2],
             batch_bytes: BATCH_BYTES,
+            batch_rows: usize::MAX,
         })
     }
 
@@ -158,7 +160,7 @@ impl Spool {
         for (is_in_source, last_taken) in [false, true].into_iter().zip(&mut self.last_taken) {
             let mut rows = statement.query((is_in_source, *last_taken))?;
             while let Some(row) = rows.next()? {
-                if batch.bytes >= self.batch_bytes {
+                if batch.bytes >= self.batch_bytes || batch.entry_count() >= self.batch_rows {
                     return Ok((batch, false));
                 }
                 *last_taken = row.get(0)?;

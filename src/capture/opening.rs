@@ -28,6 +28,7 @@ pub struct Opening<'a> {
 }
 
 impl Opening<'_> {
+    #[cfg(test)]
     pub fn push(&mut self, relation: &Arc<Relation>, op: Op<'_>) {
         self.push_for(Audience::All, relation, op);
     }

@@ -23,6 +23,8 @@ pub struct Setup {
     /// The store is in this process, so that the keys of removed rows can be read from it.
     pub has_local_store: bool,
     pub has_feed: bool,
+    /// Consumers get truncate events.
+    pub sends_truncates: bool,
     pub resend_limit: Option<u64>,
     /// `--on-schema-change` asks for a report or a halt.
     pub holds_schema_changes: bool,

@@ -198,7 +198,7 @@ impl TrackedTables {
             polled_at: catalog.polled_at,
         };
         let reconciled = reconcile(known.as_ref(), &found, self.setup);
-        let table = reconciled.table;
+        let mut table = reconciled.table;
         let name = &table.fingerprint.name;
         if reconciled.has_new_need {
             self.raise_generation(oid);
@@ -215,7 +215,14 @@ impl TrackedTables {
             (diff.changes).push((Audience::All, shape.clone(), Op::Reshape));
         }
         if reconciled.has_gained_a_key && self.setup.resends() {
-            diff.changes.push(emptied(name));
+            if self.setup.sends_truncates || !self.setup.has_feed {
+                diff.changes.push(emptied(name));
+            } else if !table.topic.is_empty {
+                let reason = "its records without a key can be cleared only with --truncate-events";
+                warn!("the topic of {name} is behind: {reason}");
+                table.topic.behind = Some(reason.into());
+                table.topic.clearance = Clearance::Withheld;
+            }
         }
         table
     }

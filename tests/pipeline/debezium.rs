@@ -222,7 +222,8 @@ fn the_records_equal_debeziums() {
     let start = |(nth, (format, (flags, _))): (usize, &(&str, (&str, &str)))| {
         let usual = format!(
             "--slot ours{nth} --publication everything --store none --logical-messages \
-             --schema-poll 1h --on-schema-change report --topic-partitions {}",
+             --schema-poll 1h --on-schema-change report --resend-limit 0 \
+             --topic-partitions {}",
             Debezium::PARTITIONS
         );
         Pgwake::feed(

@@ -27,6 +27,7 @@ mod ownership;
 mod publications;
 mod refusals;
 mod replay;
+mod resend;
 mod slot;
 mod soak;
 mod sqlite;

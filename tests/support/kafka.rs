@@ -364,17 +364,19 @@ impl Topics {
 
 fn rebuild(changes: Vec<Record>) -> Vec<String> {
     let mut rows: BTreeMap<String, Vec<String>> = BTreeMap::new();
+    let mut truncated = BTreeMap::new();
     for record in changes {
         let (before, after) = (record.image("before"), record.image("after"));
         let op = record.image("op").replace('"', "");
         if op == "t" {
-            rows.clear();
+            truncated.append(&mut rows);
         }
         if op == "u" || op == "d" {
             let key = record.key.clone().unwrap_or(before);
-            rows.entry(key)
-                .or_default()
-                .pop()
+            // A key that a truncate has removed gets a delete too.
+            let of_truncate = || truncated.get_mut(&key).filter(|_| op == "d")?.pop();
+            (rows.get_mut(&key).and_then(Vec::pop))
+                .or_else(of_truncate)
                 .unwrap_or_else(|| panic!("no row for {record:?}"));
         }
         if after != "null" {

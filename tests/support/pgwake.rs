@@ -252,6 +252,12 @@ impl Pgwake {
         self.repairs.steps()
     }
 
+    /// The lines that pgwake has noted at this failpoint.
+    pub fn notes(&self, name: &str) -> Vec<String> {
+        let notes = fs::read_to_string(self.failpoints.path().join(name)).unwrap_or_default();
+        notes.lines().map(String::from).collect()
+    }
+
     /// The same as `expect_repairs`, for the start.
     pub fn expecting_repairs(self, expected: &[&str]) -> Self {
         self.expect_repairs(expected);

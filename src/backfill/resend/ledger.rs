@@ -80,7 +80,6 @@ pub fn note_all_sent(table: &mut TableState) {
     }
     if topic.clearance == Clearance::Limited && !topic.gone.iter().any(has_other_key) {
         topic.resend = None;
-        topic.behind = None;
     }
 }
 

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::backfill::catch_up::{CatchUp, Truncation, Unseen};
 use crate::backfill::context::ReplicaAccess;
+use crate::backfill::cost::chunk_pages;
 use crate::backfill::link::Link;
 use crate::backfill::spool::Spool;
 use crate::journal::{Audience, TableState};
@@ -16,7 +17,6 @@ use crate::types::{Error, Result, Xid};
 
 /// A kill repeats at most one chunk.
 const CHUNK_ROWS: u64 = 10_000;
-const CHUNK_PAGES: u64 = 256;
 
 /// How far a resend has come: the JSON in `Resend::after`. One that cannot be read, or that no
 /// longer fits the table, only means that the table is sent from its start.
@@ -41,40 +41,21 @@ pub struct Chunk {
     pub after: Option<String>,
 }
 
-/// A spool that knows how large its rows are.
-struct Filling {
-    spool: Spool,
-    rows: u64,
-    bytes: u64,
-}
-
-impl Filling {
-    fn new(spool: Spool) -> Self {
-        Self {
-            spool,
-            rows: 0,
-            bytes: 0,
-        }
-    }
-
-    fn add(&mut self, tuple: Tuple<'_>) -> Result<()> {
-        self.rows += 1;
-        self.bytes += tuple.bytes().len() as u64;
-        self.spool.add(tuple)
-    }
-
+impl Chunk {
     /// Under a `rate`, no batch has more than a second's rows.
-    fn finish(mut self, unseen: Unseen, next: Option<Place>, rate: Option<u32>) -> Result<Chunk> {
-        if let Some(rate) = rate {
-            let bytes = self.bytes / self.rows.max(1) * u64::from(rate);
-            self.spool.batch_bytes = self.spool.batch_bytes.min(bytes as usize).max(1);
-        }
-        let truncation = match is_keyless(self.spool.relation()) {
+    fn new(
+        mut spool: Spool,
+        unseen: Unseen,
+        next: Option<Place>,
+        rate: Option<u32>,
+    ) -> Result<Self> {
+        spool.batch_rows = rate.map_or(usize::MAX, |rate| rate as usize);
+        let truncation = match is_keyless(spool.relation()) {
             true => Truncation::Due,
             false => Truncation::None,
         };
-        Ok(Chunk {
-            catch_up: CatchUp::new(self.spool, unseen, truncation, Audience::Feed),
+        Ok(Self {
+            catch_up: CatchUp::new(spool, unseen, truncation, Audience::Feed),
             after: next.as_ref().map(serde_json::to_string).transpose()?,
         })
     }
@@ -97,6 +78,7 @@ pub async fn count(
     }
     let mut rows = 0;
     let mut done = 0;
+    let pages = chunk_pages(None);
     // A stretch at a time, so that a large table is not read to its end.
     loop {
         let (reading, _) = link.read(table.oid).await?;
@@ -105,8 +87,8 @@ pub async fn count(
             rows += 1;
             Ok(())
         };
-        (reading.read(&Part::Pages(done..done + CHUNK_PAGES), count)).await?;
-        done += CHUNK_PAGES;
+        (reading.read(&Part::Pages(done..done + pages), count)).await?;
+        done += pages;
         if done >= all || rows > limit {
             return Ok(rows);
         }
@@ -161,12 +143,12 @@ async fn from_store(
         let rows = rate.map_or(CHUNK_ROWS, |rate| CHUNK_ROWS.min(rate.into()));
         let rows = (!is_keyless(relation)).then_some(rows);
         let after = after.as_ref().filter(|_| rows.is_some());
-        let mut filling = Filling::new(Spool::new(&scratch, relation.clone())?);
+        let spool = Spool::new(&scratch, relation.clone())?;
         let mut is_enough = true;
         let visited = stored.visit_chunk(after, rows, |row| {
             is_enough = row.fidelity >= needed;
             match is_enough {
-                true => filling.add(row.tuple),
+                true => spool.add(row.tuple),
                 false => Err(Error::cancelled("the store's JSON is not enough")),
             }
         });
@@ -174,7 +156,7 @@ async fn from_store(
             return Ok(None);
         }
         let unseen = Unseen::after(stored.position());
-        (filling.finish(unseen, visited?.map(Place::Store), rate)).map(Some)
+        Chunk::new(spool, unseen, visited?.map(Place::Store), rate).map(Some)
     })
     .await
 }
@@ -199,21 +181,22 @@ async fn from_source(
         }) if then == files => (done, all, xmin),
         _ => (0, reading.size().await?.longest, reading.snapshot.xmin),
     };
-    let (part, next) = if is_keyless(&relation) || all <= CHUNK_PAGES {
+    let pages = chunk_pages(context.rate);
+    let (part, next) = if is_keyless(&relation) || (done == 0 && all <= pages) {
         (Part::All, None)
     } else if done < all {
         let next = Place::Source {
-            done: done + CHUNK_PAGES,
+            done: done + pages,
             all,
             xmin,
             files,
         };
-        (Part::Pages(done..done + CHUNK_PAGES), Some(next))
+        (Part::Pages(done..done + pages), Some(next))
     } else {
         (Part::WrittenSince(xmin), None)
     };
     let unseen = Unseen::new(reading.snapshot.clone(), from);
-    let mut filling = Filling::new(Spool::new(&context.scratch, relation)?);
-    reading.read(&part, |tuple| filling.add(tuple)).await?;
-    filling.finish(unseen, next, context.rate)
+    let spool = Spool::new(&context.scratch, relation)?;
+    reading.read(&part, |tuple| spool.add(tuple)).await?;
+    Chunk::new(spool, unseen, next, context.rate)
 }

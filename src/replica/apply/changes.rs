@@ -8,7 +8,7 @@ use super::tables::{Target, mark_stale};
 use crate::journal::Op;
 use crate::replica::index::{Missing, Scan, VersionIndex};
 use crate::replica::mvcc::{Cause, Dropped, Key, Stamp, Table, Version};
-use crate::row::{Cell, Layout, Tuple, fill_unchanged, json, members};
+use crate::row::{Cell, Layout, Tuple, fill_unchanged, json, members, survives};
 use crate::types::{Error, Lsn, Position, Result, Xid};
 
 /// What came of a change.
@@ -164,9 +164,11 @@ impl RowWriter<'_> {
             .transpose()?;
         let kept = previous_row.as_deref().map(members).transpose()?;
         let mut inexact = None;
+        let mut keeps_texts = true;
         self.buffer.clear();
         layout.write_object(self.buffer, 0..cells.len(), |out, index| {
             let name = &layout.relation.columns[index].name;
+            let start = out.len();
             let cause = match cells[index] {
                 Cell::Unchanged if previous.is_some_and(|old| self.target.lacks(old, index)) => {
                     Some(Cause::Values)
@@ -179,6 +181,9 @@ impl RowWriter<'_> {
                 }
                 _ => (!write_cell(out, layout, cells, index)).then_some(Cause::Values),
             };
+            if let Cell::Text(text) = cells[index] {
+                keeps_texts &= survives(&layout.relation.columns[index].ty, text, &out[start..]);
+            }
             if !matches!(inexact, Some((Cause::Values, _))) {
                 inexact = cause.map(|cause| (cause, name)).or(inexact);
             }
@@ -190,6 +195,13 @@ impl RowWriter<'_> {
             if let Applied::NeedsRedo = self.mismatch(cause, &reason)? {
                 return Ok(Applied::NeedsRedo);
             }
+        }
+        if !keeps_texts && self.store.table(self.target.id)?.has_exact_texts {
+            let table = self.store.table(self.target.id)?.clone();
+            self.store.save_table(Table {
+                has_exact_texts: false,
+                ..table
+            })?;
         }
         let row = str::from_utf8(self.buffer)
             .map_err(|_| Error::invalid_input("a value is not valid UTF-8"))?;

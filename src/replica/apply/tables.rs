@@ -179,6 +179,7 @@ fn create(store: &mut VersionIndex, relation: &Arc<Relation>, writer: &Stamp) ->
     };
     let table = Table {
         statistics,
+        has_exact_texts: true,
         ..Table::new(id, relation.clone())
     };
     save_under_its_name(store, table)?;

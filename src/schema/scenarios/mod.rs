@@ -22,6 +22,7 @@ const SETUP: Setup = Setup {
     has_local_store: true,
     has_feed: true,
     resend_limit: None,
+    sends_truncates: true,
     holds_schema_changes: false,
 };
 
