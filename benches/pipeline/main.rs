@@ -6,6 +6,7 @@ mod support;
 
 mod chart;
 mod connect;
+mod ddl;
 mod drain;
 mod first_copy;
 mod history;
@@ -35,7 +36,7 @@ const CHARTED: [Part; 8] = [
     ("idle", latency::idle),
 ];
 
-const OTHERS: [Part; 12] = [
+const OTHERS: [Part; 13] = [
     ("released", |_| released::against_the_last_release()),
     ("steps", latency::step_by_step),
     ("rows", scale::rows),
@@ -43,6 +44,7 @@ const OTHERS: [Part; 12] = [
     ("rounds", scale::rounds),
     ("open", scale::open_transactions),
     ("verify", |_| verify::against_copy()),
+    ("ddl", |_| ddl::on_a_large_table()),
     ("opensearch", |_| opensearch::inserts()),
     ("vacuum", |_| vacuum::cost()),
     ("autovacuum", |_| vacuum::beside_apply()),
