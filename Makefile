@@ -1,7 +1,7 @@
 # POSTGRES=14 to 18 takes that version of Postgres in place of the system's.
 export POSTGRES
 
-.PHONY: build demo test test-upgrade lint soak fuzz bench services services-stop
+.PHONY: build demo test test-upgrade test-regress lint soak fuzz bench services services-stop
 
 build:
 	scripts/build-tools
@@ -21,12 +21,18 @@ test-upgrade:
 	released="$$(scripts/released-bin)" && PGWAKE_TEST_RELEASED="$$released" \
 		scripts/services run cargo test --locked --test upgrade -- --test-threads=3 $(ONLY)
 
+test-regress:
+	scripts/build-tools
+	cargo test --locked --test regress --no-run
+	suite="$$(scripts/regress-sql)" && PGWAKE_TEST_REGRESS="$$suite" \
+		scripts/services run cargo test --locked --test regress -- --nocapture --test-threads=1 $(ONLY)
+
 lint:
 	scripts/build-tools
 	cargo fmt --check
 	scripts/check-width
 	cargo clippy --locked --all-targets -- -D warnings
-	cargo clippy --locked --test upgrade -- -D warnings
+	cargo clippy --locked --test upgrade --test regress -- -D warnings
 	cargo check --locked
 
 FAULTS = 500

@@ -5,6 +5,7 @@ COPY Cargo.toml Cargo.lock ./
 COPY migrations migrations
 COPY benches benches
 COPY tests/upgrade tests/upgrade
+COPY tests/regress tests/regress
 COPY src src
 RUN cargo build --release --locked
 

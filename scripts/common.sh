@@ -18,3 +18,9 @@ install_packages() {
     "${elevate[@]}" apt-get update -qq >&2
     "${elevate[@]}" apt-get install -y -qq --no-install-recommends "$@" >&2
 }
+
+# Prints the major version of Debian's Postgres server, which is installed if need be.
+debian_postgres() {
+    compgen -G '/usr/lib/postgresql/*/bin/postgres' >/dev/null || install_packages postgresql
+    printf '%s\n' /usr/lib/postgresql/*/bin/postgres | cut -d/ -f5 | sort -n | tail -n 1
+}

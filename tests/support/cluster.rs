@@ -25,7 +25,16 @@ fn is_root() -> bool {
 
 impl Cluster {
     pub fn new(settings: &str) -> Self {
-        let binaries = variable("PGWAKE_TEST_POSTGRES_BIN");
+        Self::of(variable("PGWAKE_TEST_POSTGRES_BIN"), settings)
+    }
+
+    /// Debian's Postgres, whatever version the other tests use. Only it has pg_partman and
+    /// pg_repack.
+    pub fn with_tools() -> Self {
+        Self::of(variable("PGWAKE_TEST_TOOLS_BIN"), "")
+    }
+
+    fn of(binaries: String, settings: &str) -> Self {
         let cluster = Self {
             binaries: binaries.into(),
             home: tempfile::tempdir().unwrap(),
