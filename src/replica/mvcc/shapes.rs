@@ -63,10 +63,9 @@ impl Table {
             let ours = |(_, shape): (_, &Arc<Relation>)| {
                 Some(shape.columns[shape.index_of(column)?].clone())
             };
-            let known: Vec<Column> = self.shapes().filter_map(ours).collect();
-            if let Some(newest) = known.last() {
-                column.missing = newest.missing.clone();
-                rename_labels_of(column, &known);
+            if let Some(newest) = self.shapes().rev().find_map(ours) {
+                rename_labels_of(column, &newest);
+                column.missing = newest.missing;
             }
         }
         Arc::new(wanted)
@@ -78,8 +77,9 @@ impl Table {
     }
 }
 
-/// Gives `column` the renames that lead to its own labels, from the same column in other shapes.
-fn rename_labels_of(column: &mut Column, known: &[Column]) {
+/// Gives `column` the renames that lead to its own labels, from the store's newest shape of it.
+/// An older one must not count: readers know no rename from it that the newest lacks.
+fn rename_labels_of(column: &mut Column, ours: &Column) {
     let Some(labels) = labels_of(&column.ty) else {
         return;
     };
@@ -89,17 +89,15 @@ fn rename_labels_of(column: &mut Column, known: &[Column]) {
             renames.insert(former.clone(), label.clone());
         }
     };
-    for ours in known {
-        // Labels are neither removed nor moved, so two lists of one length pair them up.
-        let paired = labels_of(&ours.ty).filter(|ours| ours.len() == labels.len());
-        for (former, label) in paired.unwrap_or_default().iter().zip(labels) {
-            add(former, label);
-            let older = ours.renamed_labels.iter().filter(|(_, to)| *to == former);
-            older.for_each(|(older, _)| add(older, label));
-        }
-        for (former, label) in &ours.renamed_labels {
-            add(former, label);
-        }
+    // Labels are neither removed nor moved, so two lists of one length pair them up.
+    let paired = labels_of(&ours.ty).filter(|ours| ours.len() == labels.len());
+    for (former, label) in paired.unwrap_or_default().iter().zip(labels) {
+        add(former, label);
+        let older = ours.renamed_labels.iter().filter(|(_, to)| *to == former);
+        older.for_each(|(older, _)| add(older, label));
+    }
+    for (former, label) in &ours.renamed_labels {
+        add(former, label);
     }
     column.renamed_labels = renames;
 }
