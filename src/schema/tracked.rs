@@ -155,6 +155,7 @@ impl TrackedTables {
                 diff.changed.insert(oid, table);
             }
         }
+        self.restore_lent_names(catalog, &mut diff);
         self.empty_taken_topics(catalog, &mut diff);
         self.refill_emptied_topics(&mut diff);
         for oid in ending {
@@ -291,8 +292,34 @@ impl TrackedTables {
         table
     }
 
+    /// Gives a table its name back, in the store and in its topic, if another has written rows
+    /// under it since the last poll.
+    fn restore_lent_names(&mut self, catalog: &CatalogState, diff: &mut Diff) {
+        let mut writers: BTreeMap<&TableName, BTreeSet<TableOid>> = BTreeMap::new();
+        for shape in (catalog.sightings.values()).flat_map(|all| sighted_shapes(all)) {
+            writers.entry(&shape.name).or_default().insert(shape.oid);
+        }
+        let lent = |before: &TableState| {
+            let (name, now) = (&before.fingerprint.name, diff.changed.get(&before.oid));
+            let now = now.unwrap_or(before);
+            let is_lent = writers.get(name)?.iter().any(|oid| *oid != now.oid);
+            (is_lent && is_published(now) && now.fingerprint.name == *name).then(|| now.clone())
+        };
+        for mut table in Vec::from_iter(self.tables.values().filter_map(lent)) {
+            let reshape = |shape| (Audience::All, shape, Op::Reshape);
+            diff.changes.extend(table.shape.clone().map(reshape));
+            topic::resend(&mut table.topic, "another table had its name for a while");
+            if let Some(job) = table.job.as_mut().filter(|job| job.work != Work::Repair) {
+                job.work = Work::Backfill(None);
+            }
+            self.raise_generation(table.oid);
+            diff.changed.insert(table.oid, table);
+        }
+    }
+
     /// Empties the topic of each name that another table has taken, unless the rows of the one that
-    /// had it get deletes.
+    /// had it get deletes. Records without a key get none, so their topic is emptied as soon as
+    /// their table has left it.
     fn empty_taken_topics(&self, catalog: &CatalogState, diff: &mut Diff) {
         let holders: BTreeMap<&TableName, TableOid> = (diff.changed.values())
             .filter(|table| is_published(table))
@@ -314,7 +341,9 @@ impl TrackedTables {
                 let now = diff.changed.get(&table.oid).unwrap_or(table);
                 let is_deleted =
                     is_in_use(now) && shape.is_some_and(|shape| self.setup.deletes_keys_of(shape));
-                if holders.get(name).is_some_and(is_new_holder) && !is_deleted {
+                let is_abandoned = shape.is_some_and(|shape| shape.record_key.is_empty())
+                    && now.fingerprint.name != *name;
+                if is_abandoned || holders.get(name).is_some_and(is_new_holder) && !is_deleted {
                     taken.insert(name.clone());
                 }
             }
