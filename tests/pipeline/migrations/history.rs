@@ -41,7 +41,7 @@ pub struct History {
     open: BTreeMap<u32, Transaction>,
     is_running: bool,
     serial: u32,
-    /// The steps that have committed in this round.
+    /// The steps that have committed.
     committed: Vec<Kind>,
 }
 
@@ -87,7 +87,7 @@ impl History {
     /// A round has only a few kinds of DDL. Otherwise each would excuse every repair, and a repair
     /// hides what went wrong before it.
     fn round(&mut self) {
-        let mut kinds = Vec::new();
+        let (mut kinds, earlier) = (Vec::new(), self.committed.len());
         for _ in 0..self.random.u8(1..4) {
             let group = self.random.choice(GROUPS).unwrap();
             kinds.extend(group.iter().filter(|_| self.random.u8(..3) > 0));
@@ -107,7 +107,8 @@ impl History {
         if !std::mem::replace(&mut self.is_running, true) {
             self.player.play("start");
         }
-        let reasons = reasons::of(&std::mem::take(&mut self.committed));
+        let (before, steps) = self.committed.split_at(earlier);
+        let reasons = reasons::of(steps, before);
         self.player.play(&format!("check {}", reasons.join("; ")));
     }
 

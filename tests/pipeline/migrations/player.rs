@@ -17,7 +17,7 @@ use serde_json::Value;
 use super::steps::CONNECTIONS;
 use super::table::Table;
 use crate::support::{
-    Consumer, Database, Pgwake, Search, Session, UNAVAILABLE, brokers, eventually, sorted,
+    Consumer, Database, Pgwake, Record, Search, Session, UNAVAILABLE, brokers, eventually, sorted,
 };
 
 /// A source, its pipeline, and the lines so far, which are printed if the test fails.
@@ -158,8 +158,14 @@ impl Player {
         let pgwake = self.pgwake.as_ref().unwrap();
         let has_full_rows = pgwake.arguments.iter().any(|it| it == "--full-rows");
         let mut random = fastrand::Rng::with_seed(self.lines.len() as u64);
-        for name in &self.names {
-            let records = pgwake.topics().changes(name);
+        // Most of a reader's time goes into connecting.
+        let topics = &pgwake.topics();
+        let all: Vec<Vec<Record>> = std::thread::scope(|scope| {
+            let read = |name| scope.spawn(move || topics.changes(name));
+            let readers = Vec::from_iter(self.names.iter().map(String::as_str).map(read));
+            readers.into_iter().map(|it| it.join().unwrap()).collect()
+        });
+        for (name, records) in self.names.iter().zip(all) {
             for record in records.iter().filter(|_| has_full_rows) {
                 let lacks_value = record.value.as_ref().unwrap().contains(UNAVAILABLE);
                 assert!(!lacks_value, "{name} has a placeholder: {record:?}");

@@ -178,6 +178,7 @@ impl Step<'_> {
         let label = self.random.choice(&self.labels).unwrap();
         match ty {
             "boolean" => "true".into(),
+            "numeric(8,2)" | "numeric(12,2)" => format!("{}.25", self.serial),
             "mood" => format!("'{label}'"),
             "mood[]" => format!("'{{{label}}}'"),
             _ => format!("'{}'", self.serial),
