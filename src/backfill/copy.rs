@@ -130,6 +130,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
         if self.admit_all(&relation, estimate).is_none() {
             return Ok(Step::Last(Ending::default()));
         }
+        let is_joining = (self.table.job.as_ref()).is_some_and(|job| job.awaits_writers);
         // The feed takes a job with no pages to mean that every row is still to come.
         let began = (self.declare(&relation, self.at(Work::Backfill(None)))).await?;
         let is_one_step = is_one_chunk || relation.key.is_empty();
@@ -143,6 +144,14 @@ impl<S: ReplicaAccess> Worker<'_, S> {
             xmin: open.reading.snapshot.xmin,
             began,
         };
+        // Nobody has a row of it, and there is none to read. A migration may create thousands.
+        if is_joining && self.table.topic.is_empty && pages.all == 0 {
+            open.reading.end().await?;
+            return Ok(Step::Last(Ending {
+                has_sent_all: true,
+                ..Ending::default()
+            }));
+        }
         if !is_one_step {
             return self.chunk(open, pages).await;
         }

@@ -185,8 +185,8 @@ fn truncate_is_atomic_across_tables_and_can_be_rolled_back() {
     database.sql(&format!("{work} COMMIT"));
     pgwake.assert_equal(&database, &["t", "c"]);
     assert_eq!(
-        pgwake.topics().story("t"),
-        [r#"r{"id":1}"#, r#"c{"id":2}"#, "t", r#"c{"id":3}"#]
+        pgwake.topics().story("t").join(" "),
+        r#"r{"id":1} c{"id":2} t c{"id":3} d{"id":1} -{"id":1} d{"id":2} -{"id":2}"#
     );
     pgwake.vacuum();
     pgwake.assert_equal(&database, &["t", "c"]);

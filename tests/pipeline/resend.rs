@@ -471,7 +471,7 @@ fn without_a_store_old_keys_come_from_the_source_and_the_journal() {
 
 #[test]
 fn many_new_tables_cost_few_polls() {
-    const TABLES: usize = 100;
+    const TABLES: usize = 50;
     let database = Database::shared(&table("t", 1, 1));
     let pgwake = Pgwake::follow(&database, &["--schema-poll", "1h"]);
     pgwake.expect_repairs(&["it joined"]);

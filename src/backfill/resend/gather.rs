@@ -63,7 +63,10 @@ impl<S: ReplicaAccess> Gathering<'_, S> {
         if let Some(table) =
             tables.find(|table| table.stale.is_some() && needed.contains(&table.relation.oid))
         {
-            return Err(Error::busy(format!("{} needs a repair", table.name())));
+            return Err(Error::unavailable(format!(
+                "{} needs a repair",
+                table.name()
+            )));
         }
         drop(tables);
         let gone = self.table.topic.gone.clone();

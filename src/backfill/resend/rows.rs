@@ -137,7 +137,7 @@ async fn from_store(
             return Ok(None);
         };
         if stored.table.stale.is_some() {
-            return Err(Error::busy("it needs a repair"));
+            return Err(Error::unavailable("it needs a repair"));
         }
         let relation = &stored.table.relation;
         let rows = rate.map_or(CHUNK_ROWS, |rate| CHUNK_ROWS.min(rate.into()));
