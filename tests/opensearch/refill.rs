@@ -7,7 +7,9 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::faults::lose_index;
-use crate::support::{Database, FaultProxy, Pgwake, Request, Search, assert_mentions, eventually};
+use crate::support::{
+    Database, Failpoint, FaultProxy, Pgwake, Request, Search, Session, assert_mentions, eventually,
+};
 
 /// The one index behind the table's alias.
 #[track_caller]
@@ -150,7 +152,7 @@ const ROWS: u32 = 4500;
 
 /// Moves money from `t` to `bank` until `done`. Some transactions are streamed and rolled back.
 fn transfer(url: &str, done: &AtomicBool) {
-    let session = crate::support::Session::open(url);
+    let session = Session::open(url);
     let mut random = fastrand::Rng::with_seed(3);
     while !done.load(SeqCst) {
         let id = random.u32(100..ROWS - 400);
@@ -223,7 +225,7 @@ fn a_refill_under_writes_survives_kills_vacuum_late_requests_and_another_change(
         scope.spawn(|| transfer(&url, &done));
         scope.spawn(|| watch(&aliases, &done));
         // Kills at `point`, and has the next run stop at `next`.
-        let kill_at = |pgwake: &mut Pgwake, point: crate::support::Failpoint, next: &str| {
+        let kill_at = |pgwake: &mut Pgwake, point: Failpoint, next: &str| {
             let point = point.reached();
             pgwake.kill();
             drop(point);
@@ -236,9 +238,12 @@ fn a_refill_under_writes_survives_kills_vacuum_late_requests_and_another_change(
         database.sql("ALTER TABLE t RENAME a TO b");
         let read = kill_at(&mut pgwake, planned, "refill-read");
         let mut sent = kill_at(&mut pgwake, read, "refill-sent");
-        // With the step's time used up, it sends one wave.
+        // The wait uses up the step's time, so it sends one wave.
         let read = pgwake.arm("refill-read").reached();
-        std::thread::sleep(Duration::from_millis(500));
+        assert_mentions(
+            &pgwake.error(&["wait", "--timeout", "1s"]),
+            &["public.t has 0 of"],
+        );
         drop(read);
         sent = sent.reached();
 
@@ -303,7 +308,9 @@ fn a_refill_under_writes_survives_kills_vacuum_late_requests_and_another_change(
         let read = kill_at(&mut pgwake, shown, "refill-read").reached();
         database.sql("ALTER TABLE t RENAME c TO d; UPDATE t SET d = 8 WHERE id < 5");
         let planned = pgwake.arm("refill-planned");
-        std::thread::sleep(Duration::from_millis(500));
+        eventually("apply has the new shape", || {
+            pgwake.json(&["query", "t", "--where", "id=1"])[0]["d"] == 8
+        });
         drop(read);
         let sent = kill_at(&mut pgwake, planned, "refill-sent").reached();
         pgwake.kill();

@@ -70,7 +70,7 @@ fn columns_and_tables_may_come_change_and_be_renamed() {
         search.count(&pgwake.alias("~54~2e%C3%A9"), json!({"match_all": {}})),
         1
     );
-    pgwake.expect_repairs(&["its columns changed"]);
+    pgwake.expect_repairs(&["it was rewritten"]);
     database.sql(concat!(
         "ALTER TABLE t ADD w text, ALTER b TYPE text, ALTER n TYPE jsonb USING NULL; ",
         "ALTER TABLE t RENAME TO u; ",
