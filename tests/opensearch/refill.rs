@@ -184,6 +184,26 @@ fn watch(aliases: &str, done: &AtomicBool) {
     }
 }
 
+/// Writes to the newest index of a refill as a round does that is cut short: it creates one version
+/// and ends another. Returns that index.
+fn add_unrecorded_writes(pgwake: &Pgwake) -> String {
+    let search = Search::shared();
+    let index = search.indexes(&format!("{}-*-r*", pgwake.prefix));
+    let index = index.into_iter().max().unwrap();
+    let path = format!("{index}/_doc/60");
+    let mut ended = search.call("GET", &path, Value::Null)["_source"].take();
+    ended["pgwake"]["sequence"] = json!(1_u64 << 40);
+    let mut created = ended.clone();
+    created["balance"] = json!(0);
+    created["pgwake"]["id"] = json!(9_000_000);
+    for (field, value) in [("xmax", 3), ("xmax_top", 3), ("xmax_at", 1)] {
+        ended["pgwake"][field] = json!(value);
+    }
+    search.call("PUT", &path, ended);
+    search.call("PUT", &format!("{index}/_doc/9000000"), created);
+    index
+}
+
 #[test]
 fn a_refill_under_writes_survives_kills_vacuum_late_requests_and_another_change() {
     let database = Database::new(&format!(
@@ -316,8 +336,10 @@ fn a_refill_under_writes_survives_kills_vacuum_late_requests_and_another_change(
         pgwake.kill();
         drop(sent);
         lose_index(&pgwake);
+        let filling = add_unrecorded_writes(&pgwake);
         pgwake.start();
         pgwake.wait();
+        assert_eq!(index_of(&pgwake, "t"), filling);
     });
     pgwake.assert_equal(&database, &["t", "bank", "other"]);
     assert_finds(&pgwake, &database, json!({"term": {"d": 7}}), "d = 7");

@@ -146,6 +146,12 @@ impl OpenSearch {
         Ok(all.into_iter().filter_map(by_id).collect())
     }
 
+    /// Whether there is an index or an alias of this name.
+    pub fn has(&self, name: &str) -> Result<bool> {
+        let answer = self.client.call("GET", &format!("{name}/_alias"), &[])?;
+        Ok(answer.status != 404)
+    }
+
     /// Each alias of an index, with its definition. One that is gone has none.
     pub fn aliases_of(&self, index: &str) -> Result<Map<String, Value>> {
         let path = format!("{index}/_alias?ignore_unavailable=true");

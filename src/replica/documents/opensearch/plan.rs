@@ -62,6 +62,9 @@ pub struct Fill {
     /// The versions that have been copied, and those that the table had at the start.
     pub done: u64,
     pub all: u64,
+    /// Removals are under way that the recorded state does not cover. They may have reached only
+    /// one of the two indexes, and leave no trace by which `restore` could tell.
+    pub is_removing: bool,
 }
 
 impl Fill {
@@ -101,10 +104,11 @@ impl Plan {
         std::iter::once(&self.serving).chain(self.fill().map(|fill| &fill.index))
     }
 
-    /// Gives the new index up, so that the refill starts over with another.
-    pub fn abandon_fill(&mut self) {
+    /// Gives the new index up if it cannot be taken back to the recorded state. The refill then
+    /// starts over with another.
+    pub fn abandon_fill_in_doubt(&mut self) {
         if let Some(refill) = &mut self.refill {
-            refill.fill = None;
+            refill.fill.take_if(|fill| fill.is_removing);
         }
     }
 }
@@ -189,6 +193,7 @@ impl Planner<'_> {
             end: self.last_id,
             done: 0,
             all: (table.statistics.live + table.statistics.ended).max(0) as u64,
+            is_removing: false,
         };
         if let Some(refill) = &mut plan.refill {
             refill.fill = Some(fill);

@@ -109,10 +109,13 @@ impl Step<'_> {
                 break;
             }
             fill.after = id;
-            // Without a row it is a stray, or its removal is on the way.
-            if let Some(size) = self.snapshot.row_bytes(id)? {
-                bytes += size;
-                wanted.insert(id);
+            match self.snapshot.row_bytes(id)? {
+                Some(size) => {
+                    bytes += size;
+                    wanted.insert(id);
+                }
+                // It is a stray, or its removal is on the way.
+                None => fill.is_removing = true,
             }
         }
         fill.done += wanted.len() as u64;

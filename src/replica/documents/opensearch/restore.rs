@@ -14,7 +14,8 @@ use tracing::info;
 
 use super::cluster::{OpenSearch, Recorded};
 use super::indexes::Indexes;
-use super::plan::{Plan, serving};
+use super::names::IndexId;
+use super::plan::{Plan, ShapedIndex};
 use super::search;
 use super::state::State;
 use crate::journal::Checkpoint;
@@ -40,9 +41,8 @@ pub fn restore(cluster: &OpenSearch, index: &IndexHandle) -> Result<Recorded> {
     let found = cluster.claim()?;
     let (mut state, version) = (found.state.clone(), found.version);
     state.plans.retain(|id, _| state.tables.contains_key(id));
-    // Either index of a refill may have writes that the other lacks, and only the serving one is
-    // read. So a refill starts over.
-    state.plans.values_mut().for_each(Plan::abandon_fill);
+    let plans = state.plans.values_mut();
+    plans.for_each(Plan::abandon_fill_in_doubt);
     // Their ids are about to be given to other tables.
     cluster.delete_indexes(&cluster.names, |id| !state.tables.contains_key(&id.table))?;
     if state.checkpoint == Checkpoint::default() && state.tables.is_empty() {
@@ -91,19 +91,41 @@ fn download(cluster: &OpenSearch, state: &State, directory: &Path) -> Result<Fil
     let failed = || format!("cannot write a temporary file in {}", directory.display());
     let mut file = BufWriter::new(tempfile::tempfile_in(directory).context(failed)?);
     for table in state.tables.values() {
-        let Some(index) = serving(&state.plans, table.id) else {
+        let Some(plan) = state.plans.get(&table.id) else {
             continue;
         };
-        let index = cluster.names.index(index);
-        search::versions(cluster, &index, |meta| {
-            let sequence = meta.ending.sequence;
+        let name = |index: &ShapedIndex| {
+            let (table, number) = (table.id, index.number);
+            cluster.names.index(IndexId { table, number })
+        };
+        let mut write = |meta: Meta| {
+            let written = serde_json::to_writer(&mut file, &(table.id.0, meta));
+            written.map_err(std::io::Error::from).context(failed)
+        };
+        // A later write may have reached only the index that is being filled. These are no more
+        // than the outbox held.
+        let mut changed_later = BTreeSet::new();
+        if let Some(filling) = plan.fill().map(|fill| name(&fill.index))
+            && cluster.has(&filling)?
+        {
+            search::versions(cluster, &filling, Some(state.sequence), |meta| {
+                if VersionId(meta.id) > state.last_id {
+                    return write(meta);
+                }
+                changed_later.insert(VersionId(meta.id));
+                Ok(())
+            })?;
+        }
+        let index = name(&plan.serving);
+        search::versions(cluster, &index, None, |meta| {
+            let mut sequence = meta.ending.sequence;
             let (mut version, digest) = meta.into_version(table.id);
             if version.id <= state.last_id && sequence > state.sequence {
                 version = as_it_was(cluster, &index, state, table, version)?;
+            } else if changed_later.contains(&version.id) {
+                sequence = state.sequence + 1;
             }
-            let entry = (table.id.0, Meta::of(&version, sequence, digest));
-            let written = serde_json::to_writer(&mut file, &entry);
-            written.map_err(std::io::Error::from).context(failed)
+            write(Meta::of(&version, sequence, digest))
         })?;
     }
     file.rewind().context(failed)?;

@@ -101,12 +101,9 @@ fn meta_of(mut document: Value) -> Result<Value> {
 /// A name for the table's serving index that stays good through a refill.
 fn serving(cluster: &OpenSearch, table: TableId) -> Result<String> {
     let alias = cluster.names.rows_alias(table);
-    let answer = cluster
-        .client
-        .call("GET", &format!("{alias}/_alias"), &[])?;
-    Ok(match answer.status {
-        404 => cluster.names.first_index(table),
-        _ => alias,
+    Ok(match cluster.has(&alias)? {
+        true => alias,
+        false => cluster.names.first_index(table),
     })
 }
 
@@ -163,14 +160,19 @@ fn each_hit(
     }
 }
 
-/// Visits the version of each of the index's documents.
+/// Visits the version of each document that has had a write after this `sequence`, or of all.
 pub fn versions(
     cluster: &OpenSearch,
     index: &str,
+    sequence: Option<u64>,
     mut each: impl FnMut(Meta) -> Result<()>,
 ) -> Result<()> {
+    let query = match sequence {
+        Some(sequence) => json!({"range": {format!("{META}.sequence"): {"gt": sequence}}}),
+        None => json!({"match_all": {}}),
+    };
     let body = json!({
-        "query": {"match_all": {}},
+        "query": query,
         "size": PAGE_BYTES / HIT_BYTES,
         "_source": {"includes": [META], "excludes": [format!("{META}.row")]},
     });

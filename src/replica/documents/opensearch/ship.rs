@@ -9,7 +9,7 @@ use super::bulk::{self, Destinations};
 use super::cluster::{OpenSearch, Recorded};
 use super::indexes::Indexes;
 use super::moves::Moves;
-use super::plan::{Planner, serving};
+use super::plan::{Plan, Planner, serving};
 use super::refill::{Retired, Step};
 use super::requests;
 use super::restore::restore;
@@ -157,6 +157,11 @@ impl Session {
         let mut plans = recorded.plans.clone();
         planner.update(&mut plans, tables);
         self.has_planned = true;
+        for id in removals {
+            if let Some(fill) = plans.get_mut(id).and_then(Plan::fill_mut) {
+                fill.is_removing = true;
+            }
+        }
         let horizon = match removals {
             [] => recorded.horizon,
             _ => snapshot.horizon(),
@@ -275,8 +280,8 @@ impl Session {
         let mut damaged = BTreeSet::new();
         let mut effort = Effort::Idle;
         for table in tables {
-            let Some((source, fill)) = serving(&plans, table.id)
-                .zip(plans.get_mut(&table.id).and_then(|plan| plan.fill_mut()))
+            let Some((source, fill)) =
+                serving(&plans, table.id).zip(plans.get_mut(&table.id).and_then(Plan::fill_mut))
             else {
                 continue;
             };

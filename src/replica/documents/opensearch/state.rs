@@ -47,6 +47,9 @@ impl State {
             .collect();
         let mut plans = recorded.plans.clone();
         plans.retain(|id, _| tables.contains_key(id));
+        for fill in plans.values_mut().filter_map(Plan::fill_mut) {
+            fill.is_removing = false;
+        }
         Ok(Self {
             pipeline_id: recorded.pipeline_id.clone(),
             generation: recorded.generation,
@@ -138,6 +141,7 @@ impl From<&Plan> for v2::Plan {
             end: fill.end.0,
             done: fill.done,
             all: fill.all,
+            is_removing: fill.is_removing,
         };
         Self {
             serving: index(&plan.serving),
@@ -162,6 +166,7 @@ impl From<v2::Plan> for Plan {
             end: VersionId(fill.end),
             done: fill.done,
             all: fill.all,
+            is_removing: fill.is_removing,
         };
         Self {
             serving: index(stored.serving),

@@ -125,6 +125,7 @@ fn states_of_formats_1_and_2() {
         end: VersionId(6),
         done: 7,
         all: 8,
+        is_removing: true,
     };
     let plan = Plan {
         serving: index(1),

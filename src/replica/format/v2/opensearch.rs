@@ -84,6 +84,7 @@ pub struct Fill {
     pub end: i64,
     pub done: u64,
     pub all: u64,
+    pub is_removing: bool,
 }
 
 /// `shipped.json`: how far an external store is.
