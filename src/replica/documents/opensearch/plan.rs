@@ -262,6 +262,9 @@ impl Planner<'_> {
 
 #[cfg(test)]
 mod tests {
+    use serde_json::json;
+
+    use super::super::mapping::Field;
     use super::*;
     use crate::replica::mvcc::{Dropped, Statistics};
     use crate::types::{Lsn, Xid};
@@ -317,6 +320,27 @@ mod tests {
         let filling = update(&mut plans, &tables);
         assert_eq!(filling, [1, 2, 3, 4, 7].map(|id| (id, 1)));
         assert_eq!(plans[&TableId(6)].serving.number, 1);
+    }
+
+    #[test]
+    fn a_mapping_that_pgwake_chose_for_another_type_is_found_though_the_shape_has_not_changed() {
+        let table = table(1, "v");
+        for (mapping, is_due) in [
+            (json!({"type": "long", "ignore_malformed": true}), false),
+            (json!({"type": "double", "ignore_malformed": true}), true),
+            (json!({"type": "double"}), false),
+        ] {
+            let fields = Fields::from([("v".into(), Field::of(&mapping))]);
+            let planner = Planner {
+                overrides: &Overrides::default(),
+                fields: &|_| Some(&fields),
+                last_id: VersionId(9),
+                distrusts_mappings: true,
+            };
+            let mut plans = Plans::new();
+            planner.update(&mut plans, &[&table]);
+            assert_eq!(plans[&table.id].refill.is_some(), is_due, "{mapping}");
+        }
     }
 
     #[test]

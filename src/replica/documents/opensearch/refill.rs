@@ -11,6 +11,7 @@
 //!
 //! A copy is itself a write, with the number of the latest that its document has had. So it can be
 //! repeated, as it is after a kill, and one that comes late is turned away like any other.
+//! After a lost version index, `restore` takes both indexes back to the recorded state.
 //!
 //! Once all is copied, a round refreshes the new index and records it as the serving one. From then
 //! on the old one gets no write, and so goes on showing what its filter did until the aliases move.
