@@ -16,11 +16,11 @@ const TABLES: &str = r#"CREATE TYPE hue AS ENUM ('red', 'a,b');
 /// Each is run on a table whose name stands for `{t}`.
 const CHANGES: [&str; 9] = [
     "ALTER TABLE {t} ADD note text",
-    r#"ALTER TABLE {t} ADD "q""\" numeric DEFAULT 0.10, ADD dh hue DEFAULT 'red'"#,
+    r#"ALTER TABLE {t} ADD "q""\" numeric DEFAULT 0.25, ADD dh hue DEFAULT 'red'"#,
     "ALTER TABLE {t} ALTER s TYPE varchar(9)",
     "ALTER TABLE {t} ALTER s TYPE text",
-    "ALTER TABLE {t} RENAME big TO large; ALTER TABLE {t} RENAME d TO big",
-    "ALTER TABLE {t} DROP s",
+    "ALTER TABLE {t} RENAME big TO large; ALTER TABLE {t} RENAME h TO big",
+    "ALTER TABLE {t} DROP s; ALTER TABLE {t} RENAME d TO amount",
     "ALTER TABLE {t} ADD s int DEFAULT 5",
     r#"ALTER TABLE {t} RENAME "q""\" TO "l'""""#,
     "ALTER TABLE {t} RENAME id TO key",
