@@ -56,15 +56,18 @@ impl<S: ReplicaAccess> Worker<'_, S> {
         // A table that is locked fails here, before anything is journaled for it.
         let size = reading.size().await?;
         reading.end().await?;
+        let is_small = cost::is_small(size, self.context.rate);
         let job = self.table.job.as_ref();
         let is_of_leaves = job.is_some_and(|job| job.leaves.is_some());
         // One that joins lacks all its rows. It is repaired only so that it needs no truncate.
-        let may_be_new = job.is_some_and(|job| job.awaits_writers) && relation.key.is_empty();
+        let may_be_new = job.is_some_and(|job| job.awaits_writers)
+            && relation.key.is_empty()
+            && (self.table.topic.is_empty || is_small);
         let began = self.declare(&relation, self.at(Work::Repair)).await?;
         if !self.is_schema_change() && !may_be_new {
             return self.repair_in_rounds().await;
         }
-        if relation.key.is_empty() || cost::is_small(size, self.context.rate) {
+        if relation.key.is_empty() || is_small {
             let compared = self.comparison().run_once().await?;
             return self.repair_table(compared, Some(began)).await;
         }
