@@ -100,8 +100,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
 
     /// `None` if the whole table has to be compared.
     async fn compare_leaves(&self, leaves: &BTreeSet<TableOid>) -> Result<Option<Compared>> {
-        // One that is newer than the last poll may have taken the values of one that left.
-        let wanted = |leaf| leaves.contains(&leaf) || !self.table.fingerprint.has_leaf(leaf);
+        let wanted = |leaf| leaves.contains(&leaf);
         let mut reading = self.begin().await?.reading;
         let Some(selection) = reading.select(wanted).await? else {
             return reading.end().await.map(|()| None);

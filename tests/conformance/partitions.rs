@@ -508,6 +508,10 @@ fn a_large_table_is_sampled_and_then_read_once() {
     let held = pgwake.arm("backfill-batch-prepared");
     database
         .sql("ALTER TABLE t ALTER big TYPE text USING big || 'c', ALTER n TYPE int USING n + 1");
+    // From the second chunk on, the journal has the pages that are to be read.
+    let first = held.reached();
+    let held = pgwake.arm("table-read");
+    drop(first);
     let held = held.reached();
     database.sql(
         "ALTER TABLE t ALTER pad SET STORAGE PLAIN;
