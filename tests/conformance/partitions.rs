@@ -475,7 +475,6 @@ fn a_large_table_is_sampled_and_then_read_once() {
     let database = unmetered(
         "CREATE TABLE t (id int PRIMARY KEY, n int, pad text DEFAULT repeat('x', 700), big text)
              WITH (fillfactor = 10, autovacuum_enabled = off);
-         ALTER TABLE t ALTER big SET STORAGE EXTERNAL;
          INSERT INTO t SELECT g, g FROM generate_series(1, 700) g",
     );
     let mut pgwake = Pgwake::feed(&database, &["--backfill-rate", "1000"]);
@@ -504,7 +503,10 @@ fn a_large_table_is_sampled_and_then_read_once() {
     assert!(read <= 702 + sample, "{read} rows were read");
 
     // A row that moves out of the way of the backfill has a TOAST value that the stream leaves out.
-    database.sql("UPDATE t SET big = repeat('b', 3000) WHERE id = 650");
+    database.sql(
+        "UPDATE t SET big = (SELECT string_agg(md5(g::text), '') FROM generate_series(1, 300) g)
+         WHERE id = 650",
+    );
     let held = pgwake.arm("backfill-batch-prepared");
     database
         .sql("ALTER TABLE t ALTER big TYPE text USING big || 'c', ALTER n TYPE int USING n + 1");
