@@ -123,6 +123,12 @@ pub fn reconcile(known: Option<&TableState>, found: &Findings<'_>, setup: Setup)
     let mut must_resend = false;
     if let Some(shape) = &table.shape {
         must_resend = history.add_resend(&mut table.topic, shape);
+        // The store renames labels as it applies a change. Consumers do not, so a comparison with
+        // it cannot tell what they hold.
+        if label_change == LabelChange::Untraceable {
+            topic::resend(&mut table.topic, "an enum label was renamed");
+            must_resend = true;
+        }
         if setup.has_feed {
             history.add_gone(&mut table.topic, Some(shape));
         }
