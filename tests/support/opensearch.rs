@@ -129,12 +129,17 @@ fn shown_row(document: &Value, columns: &[String]) -> String {
         serde_json::from_str(document["pgwake"]["row"].as_str().unwrap()).unwrap();
     let member = |column: &String| {
         let shown = &document[field(column)];
+        let text = shown.to_string();
+        // Another column's number may have the same digits.
+        if shown.is_string() && stored.values().any(|value| value.get() == text) {
+            return format!("{}:{text}", json!(column));
+        }
         let mut candidates = stored.get(column).into_iter().chain(stored.values());
         let is_renamed = !stored.contains_key(column);
         let exact = candidates
             .find(|value| stands_for(shown, value))
             .filter(|value| is_renamed || std::ptr::eq(**value, stored[column]));
-        let value = exact.map_or(shown.to_string(), |value| value.get().into());
+        let value = exact.map_or(text, |value| value.get().into());
         format!("{}:{value}", json!(column))
     };
     let members: Vec<String> = columns.iter().map(member).collect();

@@ -24,9 +24,21 @@ fn the_store_and_a_consumer_equal_the_source() {
     }
     let (first, count) = (setting("PGWAKE_SEED"), setting("PGWAKE_SEEDS"));
     let count = count.unwrap_or(if first.is_some() { 1 } else { 4 });
-    let seeds = (first.unwrap_or(1)..).take(count as usize);
-    let fails = |&seed: &u64| std::panic::catch_unwind(|| History::play(seed)).is_err();
-    assert_eq!(Vec::from_iter(seeds.filter(fails)), [0; 0], "seeds failed");
+    let seeds = Vec::from_iter((first.unwrap_or(1)..).take(count as usize));
+    let mut failed = Vec::new();
+    // Two at a time, since each mostly waits.
+    for pair in seeds.chunks(2) {
+        let start = |&seed: &u64| (seed, std::thread::spawn(move || History::play(seed)));
+        for (seed, thread) in Vec::from_iter(pair.iter().map(start)) {
+            failed.extend(thread.join().is_err().then_some(seed));
+        }
+    }
+    assert_eq!(failed, [0; 0], "these seeds failed");
+}
+
+#[test]
+fn reduced_histories_come_out_right() {
+    play(include_str!("cases.txt"));
 }
 
 fn play(script: &str) {

@@ -17,7 +17,8 @@ use serde_json::Value;
 use super::steps::CONNECTIONS;
 use super::table::Table;
 use crate::support::{
-    Consumer, Database, Pgwake, Record, Search, Session, UNAVAILABLE, brokers, eventually, sorted,
+    Consumer, Database, Pgwake, Record, Search, Session, UNAVAILABLE, brokers, eventually,
+    position, sorted,
 };
 
 /// A source, its pipeline, and the lines so far, which are printed if the test fails.
@@ -30,6 +31,8 @@ pub struct Player {
     names: BTreeSet<String>,
     /// How many steps of jobs have been checked.
     jobs_checked: usize,
+    /// The source's position at the last check.
+    checked_to: u64,
     past: Option<Past>,
 }
 
@@ -55,6 +58,7 @@ impl Player {
             database,
             names: BTreeSet::new(),
             jobs_checked: 0,
+            checked_to: 0,
             past: None,
         }
     }
@@ -143,10 +147,13 @@ impl Player {
             let name = listed["table"].as_str().unwrap().replace("public.", "");
             assert!(tables.contains(&&*name), "the store still has {name}");
         }
-        self.check_topics(&tables);
+        let mut steps = pgwake.job_steps().split_off(self.jobs_checked);
+        // Until a repair, the store may lack the old row of a change.
+        let has_full_rows = pgwake.arguments.iter().any(|it| it == "--full-rows");
+        self.check_topics(&tables, has_full_rows && steps.is_empty());
         self.check_past(&tables);
+        self.checked_to = position(&self.database.lsn());
 
-        let mut steps = self.pgwake().job_steps().split_off(self.jobs_checked);
         self.jobs_checked += steps.len();
         let reasons: Vec<&str> = reasons.split("; ").filter(|it| !it.is_empty()).collect();
         steps.retain(|step| !reasons.iter().any(|reason| step.contains(reason)));
@@ -154,9 +161,8 @@ impl Player {
         assert_eq!(steps, [""; 0], "no step calls for these repairs");
     }
 
-    fn check_topics(&self, tables: &[&str]) {
+    fn check_topics(&self, tables: &[&str], has_full_rows: bool) {
         let pgwake = self.pgwake.as_ref().unwrap();
-        let has_full_rows = pgwake.arguments.iter().any(|it| it == "--full-rows");
         let mut random = fastrand::Rng::with_seed(self.lines.len() as u64);
         // Most of a reader's time goes into connecting.
         let topics = &pgwake.topics();
@@ -166,7 +172,8 @@ impl Player {
             readers.into_iter().map(|it| it.join().unwrap()).collect()
         });
         for (name, records) in self.names.iter().zip(all) {
-            for record in records.iter().filter(|_| has_full_rows) {
+            let is_new = |record: &&Record| record.identity() >= Some((self.checked_to, 0));
+            for record in records.iter().filter(|it| has_full_rows && is_new(it)) {
                 let lacks_value = record.value.as_ref().unwrap().contains(UNAVAILABLE);
                 assert!(!lacks_value, "{name} has a placeholder: {record:?}");
             }
