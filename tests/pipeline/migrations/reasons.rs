@@ -40,6 +40,7 @@ pub fn of(steps: &[Kind], before: &[Kind]) -> Vec<&'static str> {
     let has_new_labels = count(&[AddLabel]) > 1
         || (has(&[AddNullable, AddConstant, Rewrite])
             && steps.iter().chain(before).filter(is_of_labels).count() > 1);
+    let may_reuse_a_label = has(&[AddLabel]) && before.contains(&RenameLabel);
     let rules = [
         ("it joined the publication", has(&[CreateTable, Detach])),
         ("it was rewritten", seems_rewritten),
@@ -51,7 +52,10 @@ pub fn of(steps: &[Kind], before: &[Kind]) -> Vec<&'static str> {
         ("it may have been unlogged", is_refiled),
         ("a partition may have been", has_lost_files),
         ("a partition was attached", has(LEAVES)),
-        ("an enum label was renamed", has(&[RenameLabel])),
+        (
+            "an enum label was renamed",
+            has(&[RenameLabel]) || may_reuse_a_label,
+        ),
         ("an enum has a new label", has_new_labels),
     ];
     let called_for = rules.into_iter().filter(|(_, holds)| *holds);
