@@ -285,6 +285,6 @@ fn a_masked_columns_value_for_older_rows_is_masked() {
         rows[0]["card"].is_string() && rows[0]["card"] == rows[1]["card"],
         "{rows:?}"
     );
-    pgwake.lines(&["verify"]);
+    pgwake.lines(&["verify", mask[2], mask[3]]);
     pgwake.assert_nowhere("CLEAR");
 }
