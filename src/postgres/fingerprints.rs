@@ -18,8 +18,8 @@ pub struct Observed {
     pub fingerprint: Fingerprint,
     /// The labels of the enums that it uses, oldest first.
     pub labels: Vec<String>,
-    /// Those that are as their type was created, by OID.
-    pub original_labels: BTreeSet<u32>,
+    /// Those that cannot have had another name in this table's rows, by OID.
+    pub trusted_labels: BTreeSet<u32>,
     /// Its partitions at every level, if they are sent under its name.
     pub partitions: Vec<Partition>,
     /// The stream has none of the changes to such a partition.
@@ -114,7 +114,7 @@ fn read(row: &Row) -> Result<(TableOid, Observed)> {
     let observed = Observed {
         fingerprint,
         labels,
-        original_labels: list(row, "original_labels")?.into_iter().collect(),
+        trusted_labels: list(row, "trusted_labels")?.into_iter().collect(),
         partitions,
         has_unlogged_leaf: row.try_get("unlogged")?,
         is_listed: row.try_get("listed")?,

@@ -37,7 +37,7 @@ pub fn judge(
     };
     let before = |label: &Label| old.labels.iter().find(|old| old.oid == label.oid);
     let changed: Vec<&Label> = (new.labels.iter())
-        .filter(|label| before(label) != Some(label) && !now.original_labels.contains(&label.oid))
+        .filter(|label| before(label) != Some(label) && !now.trusted_labels.contains(&label.oid))
         .collect();
     let mut is_used = false;
     for sighting in sightings {

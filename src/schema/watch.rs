@@ -13,9 +13,9 @@ use crate::journal::{Journal, JournalState, Membership, Op, Sighted, Sighting, T
 use crate::postgres::catalog::Catalog;
 use crate::postgres::fingerprints::{self, Observed};
 use crate::postgres::{Guard, Sql, publication, xacts};
-use crate::row::{Relation, TableOid};
+use crate::row::{Label, Relation, TableOid};
 use crate::runtime::failpoint;
-use crate::types::{Error, Position, Result, XidSnapshot};
+use crate::types::{Error, Position, Result, Xid32, XidSnapshot};
 
 /// For how long a poll's snapshot waits for a lock on the catalog.
 const LOCK_WAIT_MAX: Duration = Duration::from_millis(500);
@@ -166,6 +166,7 @@ impl<'a> SchemaWatch<'a> {
         let published = fingerprints::observe(sql, &self.binding.publication).await?;
         let mut catalog = self.survey(sql, published, &sighted).await?;
         catalog.polled_at = polled_at;
+        self.trust_old_labels(&mut catalog.published);
         self.describe(sql, &mut catalog, &sighted).await?;
         sql.end_snapshot().await?;
         let end = xacts::wal_end(sql).await?.inserted;
@@ -227,6 +228,25 @@ impl<'a> SchemaWatch<'a> {
             remasked: self.masks.claim_repairs(),
             ..CatalogState::default()
         })
+    }
+
+    /// A label can be new to a table, with a new column, and still be older than the last poll. No
+    /// row of that column can then hold another name for it.
+    fn trust_old_labels(&self, published: &mut BTreeMap<TableOid, Observed>) {
+        let Some(last_poll) = &self.polled_at else {
+            return;
+        };
+        for (oid, now) in published {
+            let known =
+                (self.tables.get(*oid)).and_then(|known| known.fingerprint.details.as_ref());
+            let is_old = |label: &&Label| {
+                Xid32(label.writer).widen(last_poll.xmax) < last_poll.xmin
+                    && known
+                        .is_some_and(|known| known.labels.iter().all(|old| old.oid != label.oid))
+            };
+            let labels = (now.fingerprint.details.iter()).flat_map(|details| &details.labels);
+            (now.trusted_labels).extend(labels.filter(is_old).map(|label| label.oid));
+        }
     }
 
     fn is_as_tracked(&self, catalog: &CatalogState) -> bool {

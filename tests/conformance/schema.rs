@@ -288,6 +288,11 @@ fn the_user_may_choose_a_report_or_a_halt() {
         &pgwake.lines(&["status"]).join("\n"),
         &["public.t  STALE: its columns changed"],
     );
+    pgwake.lines(&["backfill", "t"]);
+    pgwake.assert_equal(&database, &["t"]);
+    pgwake.expect_repairs(&["it was rewritten"]);
+    database.sql("ALTER TABLE t ALTER c TYPE int USING c + 1");
+    pgwake.wait();
     assert_eq!(pgwake.output(&["verify"]).status.code(), Some(1));
     pgwake.lines(&["backfill", "t"]);
     pgwake.assert_equal(&database, &["t"]);

@@ -127,7 +127,11 @@ fn whatever_changes_how_a_value_reads_is_noticed() {
                 "UPDATE t SET p = '(1,red)';\nALTER TYPE hue RENAME VALUE 'red' TO 'rose'",
                 label,
             ),
-            ("ALTER TABLE t DROP p", None),
+            (
+                "ALTER TABLE t DROP p;\nALTER TYPE hue ADD VALUE 'blue'",
+                None,
+            ),
+            ("ALTER TABLE t ADD h hue;\nUPDATE t SET h = 'blue'", None),
             ("ALTER TYPE size RENAME VALUE 's' TO 'small'", None),
             (
                 "ALTER TYPE size ADD VALUE 'l';\nUPDATE t SET s = '{l}' WHERE id = 2;

@@ -66,7 +66,7 @@ files AS (
            array_agg(e.oid ORDER BY e.oid) AS label_oids,
            array_agg(e.xmin::text::int8 ORDER BY e.oid) AS label_writers,
            -- These are as their type was created, and so have never had another name.
-           array_agg(e.oid) FILTER (WHERE e.xmin = y.xmin AND e.cmin = y.cmin) AS original_labels
+           array_agg(e.oid) FILTER (WHERE e.xmin = y.xmin AND e.cmin = y.cmin) AS trusted_labels
     FROM used JOIN pg_enum e ON enumtypid = type JOIN pg_type y ON y.oid = type GROUP BY owner
 )
 SELECT t.oid, nspname::text, relname::text, membership, concat(columns, fields) AS columns,
@@ -76,7 +76,7 @@ SELECT t.oid, nspname::text, relname::text, membership, concat(columns, fields) 
            WHERE indrelid = t.oid AND (indisprimary OR indisreplident))) AS identity,
        relnatts, publishing, concat(keys, identities) AS keys, unlogged IS TRUE AS unlogged,
        oids, nodes, partitions, parents, links, defaults, born, types, readings,
-       labels, label_oids, label_writers, original_labels
+       labels, label_oids, label_writers, trusted_labels
 FROM t JOIN pg_class c USING (oid) JOIN pg_namespace n ON n.oid = relnamespace
 LEFT JOIN files f ON f.owner = t.oid
 LEFT JOIN partitions b ON b.owner = t.oid

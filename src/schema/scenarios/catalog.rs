@@ -45,7 +45,7 @@ impl ModelTable {
             now: Observed {
                 fingerprint,
                 labels: Vec::new(),
-                original_labels: BTreeSet::new(),
+                trusted_labels: BTreeSet::new(),
                 partitions: Vec::new(),
                 has_unlogged_leaf: false,
                 is_listed,
@@ -65,7 +65,7 @@ impl ModelTable {
         table.add_column("hue", Type::Enum(Vec::new()), MissingValue::Unknown);
         table.add_label("red");
         table.add_label("green");
-        table.now.original_labels = table.details().labels.iter().map(|each| each.oid).collect();
+        table.now.trusted_labels = table.details().labels.iter().map(|each| each.oid).collect();
         table
     }
 
@@ -125,7 +125,7 @@ impl ModelTable {
         self.now.labels[index] = to.into();
         self.details().labels[index].writer = self.next_number();
         let oid = self.details().labels[index].oid;
-        self.now.original_labels.remove(&oid);
+        self.now.trusted_labels.remove(&oid);
         self.note_labels_changed();
         Ok(())
     }
