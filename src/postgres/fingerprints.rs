@@ -24,6 +24,8 @@ pub struct Observed {
     pub partitions: Vec<Partition>,
     /// The stream has none of the changes to such a partition.
     pub has_unlogged_leaf: bool,
+    /// The publication leaves out no kind of change.
+    pub is_complete: bool,
     /// It is published by its own name or its root's, and not with a schema or a whole database.
     pub is_listed: bool,
 }
@@ -117,6 +119,7 @@ fn read(row: &Row) -> Result<(TableOid, Observed)> {
         trusted_labels: list(row, "trusted_labels")?.into_iter().collect(),
         partitions,
         has_unlogged_leaf: row.try_get("unlogged")?,
+        is_complete: row.try_get("complete")?,
         is_listed: row.try_get("listed")?,
     };
     Ok((TableOid(row.try_get(0)?), observed))

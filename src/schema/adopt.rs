@@ -7,7 +7,7 @@ use tracing::warn;
 use crate::capture::SourceBinding;
 use crate::journal::{Membership, TableState};
 use crate::postgres::fingerprints::Observed;
-use crate::postgres::{Candidate, Guard, Sql, candidates, hazards, with_descendants};
+use crate::postgres::{Candidate, Guard, Sql, candidates, hazards, publication, with_descendants};
 use crate::row::TableOid;
 use crate::types::Result;
 
@@ -56,6 +56,12 @@ impl Adopter {
         hazards(&candidates, &members)
             .iter()
             .for_each(|hazard| self.warn_once(hazard.to_string()));
+        if published.values().any(|table| !table.is_complete)
+            && let Some(existing) = publication::find(sql, &binding.publication).await?
+            && let Some(omission) = existing.omission(&binding.publication)
+        {
+            self.warn_once(omission.to_string());
+        }
         for table in published.values().filter(|table| table.has_unlogged_leaf) {
             self.warn_once(format!(
                 "{} has an unlogged partition, whose changes Postgres does not publish; \

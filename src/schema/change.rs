@@ -246,10 +246,13 @@ impl Change<'_> {
         (self.old.details.as_ref()).zip(self.now.fingerprint.details.as_ref())
     }
 
-    /// Changes were not published for a while.
+    /// Changes were not published for a while. As long as the publication leaves some out, the user
+    /// means the replica to differ, and a repair would undo that.
     fn for_membership(&self) -> Option<Job> {
+        let has_other_options =
+            (self.details()).is_some_and(|(old, new)| old.publishing != new.publishing);
         let has_changed = self.old.membership != self.now.fingerprint.membership
-            || (self.details()).is_some_and(|(old, new)| old.publishing != new.publishing);
+            || (has_other_options && self.now.is_complete);
         let reason = "its place in the publication changed";
         has_changed.then(|| after_writers(Job::new(Work::Repair, reason)))
     }

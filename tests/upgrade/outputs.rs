@@ -189,15 +189,12 @@ fn mistakes(tour: &mut Tour) {
     tour.get("/api/missing");
 }
 
-/// The publication leaves changes out, so a row is missing, one is extra and one differs.
+/// The stream leaves changes out, so a row is missing, one is extra and one differs.
 fn differences(tour: &mut Tour, database: &Database) {
     tour.scene("when the store differs");
-    database.sql(
-        "ALTER PUBLICATION p SET (publish = '');
-         INSERT INTO t VALUES (-1, 'unseen');
-         DELETE FROM t WHERE id = 3;
-         UPDATE t SET v = 'unseen' WHERE id = 4;
-         ALTER PUBLICATION p SET (publish = 'insert, update, delete, truncate')",
+    database.unseen(
+        "INSERT INTO t VALUES (-1, 'unseen'); DELETE FROM t WHERE id = 3;
+         UPDATE t SET v = 'unseen' WHERE id = 4",
     );
     tour.run("verify --json");
     tour.run("verify --json --repair");

@@ -74,6 +74,7 @@ SELECT t.oid, nspname::text, relname::text, membership, concat(columns, fields) 
        concat(relreplident, (
            SELECT string_agg(indkey::text, ',' ORDER BY indisprimary) FROM pg_index
            WHERE indrelid = t.oid AND (indisprimary OR indisreplident))) AS identity,
+       (SELECT pubinsert AND pubupdate AND pubdelete AND pubtruncate FROM p) AS complete,
        relnatts, publishing, concat(keys, identities) AS keys, unlogged IS TRUE AS unlogged,
        oids, nodes, partitions, parents, links, defaults, born, types, readings,
        labels, label_oids, label_writers, trusted_labels

@@ -48,6 +48,7 @@ impl ModelTable {
                 trusted_labels: BTreeSet::new(),
                 partitions: Vec::new(),
                 has_unlogged_leaf: false,
+                is_complete: true,
                 is_listed,
             },
             shape: Relation {
@@ -244,7 +245,10 @@ impl ModelTable {
                 self.note_partitions_changed();
             }
             "new_entry" => self.now.fingerprint.membership += 1,
-            "alter_publication" => self.details().publishing += 1,
+            "alter_publication" => {
+                self.details().publishing += 1;
+                self.now.is_complete = first != "inserts_only";
+            }
             other => return Err(format!("unknown command {other}").into()),
         }
         Ok(())
