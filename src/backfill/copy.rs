@@ -15,7 +15,7 @@ use super::omitted::{Among, may_have_omitted};
 use super::spool::Spool;
 use super::worker::{Ending, OpenTable, Rows, Step, Worker};
 use crate::journal::{Audience, Op, Pages, Work};
-use crate::postgres::{Part, Size, xacts};
+use crate::postgres::{Part, Size, publication, xacts};
 use crate::row::{Relation, TableOid, Tuple};
 use crate::runtime::failpoint;
 use crate::types::{Error, Lsn, Position, Result};
@@ -134,7 +134,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
         // The feed takes a job with no pages to mean that every row is still to come.
         let began = (self.declare(&relation, self.at(Work::Backfill(None)))).await?;
         let is_one_step = is_one_chunk || relation.key.is_empty();
-        if self.is_schema_change() && !is_one_step {
+        if self.is_schema_change() && !relation.key.is_empty() {
             self.await_visibility(began).await?;
         }
         let open = self.begin().await?;
@@ -223,6 +223,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
         let (began, audience) = (pages.began, self.audience());
         let among = Among::InsertsAndUpdates;
         if self.is_schema_change()
+            && self.streams_every_change().await?
             && !(has_toast
                 && may_have_omitted(&self.context.journal, &relation, Position(began.0), among)?)
         {
@@ -233,6 +234,13 @@ impl<S: ReplicaAccess> Worker<'_, S> {
         let unseen = rows.unseen.clone();
         self.send(rows, audience, None).await?;
         self.finish(&relation, &unseen, audience, began).await
+    }
+
+    /// Otherwise a row can move to a page that is done with no word in the stream.
+    async fn streams_every_change(&self) -> Result<bool> {
+        let name = &self.context.binding.publication;
+        let found = publication::find(self.sql, name).await?;
+        Ok(found.is_some_and(|found| found.omission(name).is_none()))
     }
 
     /// Sends the next chunk of pages.

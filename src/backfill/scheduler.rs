@@ -16,11 +16,11 @@ use super::injector::{JournalInjector, event, job_done};
 use super::link::Link;
 use super::queue::{JobProgress, JobQueue, PAUSE_AFTER_FAILURE};
 use super::requests::{Action, Awaited, BackfillRequest, Incoming, Reply};
-use super::resend::{Sender, Transfers};
+use super::resend::{Sender, Transfers, withheld};
 use super::status::{Backfill, Resending};
 use super::worker::{Ending, Step, Worker};
 use crate::capture::Insertion;
-use crate::journal::{Audience, GoneKeys, TableState};
+use crate::journal::{Audience, Clearance, GoneKeys, TableState};
 use crate::postgres::{Sql, xacts};
 use crate::row::TableOid;
 use crate::runtime::{Backoff, failpoint};
@@ -346,8 +346,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
         } else if worker.is_false_alarm().await? {
             Ok(Step::Last(Ending::default()))
         } else {
-            self.queue.hold(oid);
-            return Ok(());
+            return self.hold(oid, sql).await;
         };
         let table = &worker.table.clone();
         self.watch.tables.set(table.clone());
@@ -361,6 +360,31 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
                 self.finished.add(table.clone(), generation, ending);
             }
         }
+        Ok(())
+    }
+
+    /// Leaves a job to the operator, who may take weeks. The deletes that wait for it are withheld,
+    /// or they would hold vacuum's horizon for so long.
+    async fn hold(&mut self, oid: TableOid, sql: &Sql) -> Result<()> {
+        let waiting = (self.agenda.iter())
+            .filter(|(other, duty)| **other == oid || **duty == Duty::After(oid))
+            .filter_map(|(other, _)| self.watch.tables.get(*other));
+        let tables: Vec<TableState> = waiting
+            .filter(|table| {
+                !table.topic.gone.is_empty() && table.topic.clearance != Clearance::Withheld
+            })
+            .map(|table| withheld(table, "--on-schema-change holds its deletes".into()))
+            .collect();
+        if !tables.is_empty() {
+            let events = tables.iter().map(event).collect();
+            self.injector
+                .write(sql, Audience::All, Vec::new(), events)
+                .await?;
+        }
+        tables
+            .into_iter()
+            .for_each(|table| self.watch.tables.set(table));
+        self.queue.hold(oid);
         Ok(())
     }
 

@@ -6,7 +6,7 @@ use tokio_postgres::Row;
 
 use super::published::Published;
 use super::sql::Sql;
-use crate::row::TableOid;
+use crate::row::{Fingerprint, TableOid};
 use crate::types::{Result, TableName};
 
 /// About how many pages a sample has.
@@ -39,6 +39,8 @@ pub struct Size {
     pub toast: u64,
     /// How many pages each one of a sample stands for.
     pub sample_stride: u64,
+    /// A hash of the files. A page number means nothing in other ones.
+    pub files: u64,
 }
 
 /// A row of either query.
@@ -72,11 +74,13 @@ impl Heap {
 impl Size {
     fn of(leaves: &[Leaf]) -> Self {
         let pages = || leaves.iter().map(|leaf| leaf.heap.pages);
+        let files = Vec::from_iter(leaves.iter().flat_map(|leaf| &leaf.heap.files));
         let toast = leaves.iter().map(|leaf| leaf.toast_pages).sum();
         Self {
             longest: pages().max().unwrap_or(0),
             total: pages().sum::<u64>() + toast,
             toast,
+            files: Fingerprint::hash(&format!("{files:?}")),
             sample_stride: sample_stride(pages().sum()),
         }
     }

@@ -46,9 +46,6 @@ impl Setup {
 /// The reason of the job for a leaf whose rows may be gone.
 pub const LOST_PARTITION: &str = "a partition may have been truncated, detached or dropped";
 
-const UNKNOWN_DELETES: &str =
-    "a partition was detached or dropped, and without a store its rows get no deletes";
-
 /// All that one poll has found of one published table.
 pub struct Findings<'a> {
     pub oid: TableOid,
@@ -116,9 +113,6 @@ pub fn reconcile(known: Option<&TableState>, found: &Findings<'_>, setup: Setup)
         needed = Some(needed.map_or(job.clone(), |needed| merge(job, needed)));
     }
     let has_unknown_loss = was_published && !setup.has_store && leaves.may_have_lost_rows();
-    if has_unknown_loss && leaves.has_left && setup.has_feed {
-        table.topic.behind = Some(UNKNOWN_DELETES.into());
-    }
     let owed_before = table.topic.gone.clone();
     let mut must_resend = false;
     if let Some(shape) = &table.shape {

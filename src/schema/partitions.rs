@@ -17,8 +17,6 @@ pub struct LeafChanges {
     pub attached: BTreeSet<TableOid>,
     /// Truncated, or rewritten as by VACUUM FULL. The two look the same.
     pub refiled: BTreeSet<TableOid>,
-    /// A leaf is no longer there.
-    pub has_left: bool,
     /// A leaf has left, or may have come back with other bounds.
     pub has_lost: bool,
     /// The leaves that may have taken a lost one's values: the new ones, and default partitions.
@@ -44,10 +42,9 @@ impl LeafChanges {
             })
             .collect();
         let old_leaves = old.files.iter().map(|(leaf, _)| TableOid(*leaf));
-        let has_left = (old_leaves.chain(written.clone())).any(|leaf| !new.has_leaf(leaf));
+        let has_lost = (old_leaves.chain(written.clone())).any(|leaf| !new.has_leaf(leaf));
         let mut changes = Self {
-            has_left,
-            has_lost: has_left,
+            has_lost,
             ..Self::default()
         };
         let tree = Tree::new(old, now);

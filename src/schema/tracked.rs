@@ -256,6 +256,7 @@ impl TrackedTables {
         if table.membership != Membership::Dropped {
             // What its consumers are owed so far waits for its return.
             if let Some(last) = last.filter(|_| !sightings.is_empty()) {
+                self.raise_generation(oid);
                 history.add_resend(&mut table.topic, last);
                 if self.setup.has_feed {
                     history.add_gone(&mut table.topic, Some(last));

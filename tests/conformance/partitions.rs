@@ -404,7 +404,7 @@ fn without_a_store_only_attached_leaves_are_read() {
     database.assert_rows("bag", &pgwake.topics().upserted("bag"));
     assert_eq!(r.new_records(&pgwake), "");
     r.assert_read("");
-    assert_eq!(behind(&pgwake), ["r".into()].into());
+    assert!(pgwake.log().contains("consumers get no deletes"));
 }
 
 const REWRITE_JOBS: [&str; 2] = ["it was rewritten", "its columns changed"];

@@ -26,5 +26,5 @@ mod ledger;
 mod rows;
 mod sender;
 
-pub use ledger::{REQUESTED, note_all_sent, requested};
+pub use ledger::{REQUESTED, note_all_sent, requested, withheld};
 pub use sender::{Sender, Transfers};

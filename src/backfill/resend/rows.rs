@@ -9,9 +9,9 @@ use crate::backfill::cost::chunk_pages;
 use crate::backfill::link::Link;
 use crate::backfill::spool::Spool;
 use crate::journal::{Audience, TableState};
-use crate::postgres::Part;
+use crate::postgres::{Part, Size};
 use crate::replica::{Fidelity, LastKey, Outgoing, Scope, Snapshot, StoreSnapshot};
-use crate::row::{Fingerprint, Relation, Tuple};
+use crate::row::{Relation, Tuple};
 use crate::runtime::{blocking, failpoint};
 use crate::types::{Error, Result, Xid};
 
@@ -171,7 +171,7 @@ async fn from_source(
     failpoint::note("resends-from-source", &table.fingerprint.name);
     let from = link.seen_up_to().await?;
     let (reading, relation) = link.read(table.oid).await?;
-    let files = Fingerprint::hash(&format!("{:?}", table.fingerprint.files));
+    let Size { files, longest, .. } = reading.size().await?;
     let (done, all, xmin) = match place {
         Some(Place::Source {
             done,
@@ -179,7 +179,7 @@ async fn from_source(
             xmin,
             files: then,
         }) if then == files => (done, all, xmin),
-        _ => (0, reading.size().await?.longest, reading.snapshot.xmin),
+        _ => (0, longest, reading.snapshot.xmin),
     };
     let pages = chunk_pages(context.rate);
     let (part, next) = if is_keyless(&relation) || (done == 0 && all <= pages) {

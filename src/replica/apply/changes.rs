@@ -69,6 +69,11 @@ fn write_cell(out: &mut Vec<u8>, layout: &Layout, cells: &[Cell<'_>], index: usi
     true
 }
 
+/// The reason of the stale mark for a value that the store cannot have right.
+fn unsent(column: &str) -> String {
+    format!("a value of column {column:?} was not sent, or does not fit the type in the catalog")
+}
+
 impl RowWriter<'_> {
     pub fn apply(&mut self, op: Op<'_>) -> Result<Applied> {
         let columns = self.target.layout.relation.columns.len();
@@ -95,7 +100,15 @@ impl RowWriter<'_> {
                     Op::Insert(_) => KeyCheck::Needed,
                     _ => KeyCheck::Skipped,
                 };
-                self.insert(&new.cells(columns)?, None, check)
+                let cells = new.cells(columns)?;
+                // An update has moved it into a row filter. It may be in any leaf.
+                if let Some(index) = cells.iter().position(|cell| *cell == Cell::Unchanged)
+                    && let reason = unsent(&self.target.layout.relation.columns[index].name)
+                    && let Applied::NeedsRedo = self.mismatch(Cause::Values, &reason)?
+                {
+                    return Ok(Applied::NeedsRedo);
+                }
+                self.insert(&cells, None, check)
             }
             Op::Update { old, new } => self.update(old, new.cells(columns)?),
             Op::Delete(old) => match self.find(&old.cells(columns)?, Image::Old)? {
@@ -188,13 +201,10 @@ impl RowWriter<'_> {
                 inexact = cause.map(|cause| (cause, name)).or(inexact);
             }
         });
-        if let Some((cause, column)) = inexact {
-            let reason = format!(
-                "a value of column {column:?} was not sent, or does not fit the type in the catalog"
-            );
-            if let Applied::NeedsRedo = self.mismatch(cause, &reason)? {
-                return Ok(Applied::NeedsRedo);
-            }
+        if let Some((cause, column)) = inexact
+            && let Applied::NeedsRedo = self.mismatch(cause, &unsent(column))?
+        {
+            return Ok(Applied::NeedsRedo);
         }
         if !keeps_texts && self.store.table(self.target.id)?.has_exact_texts {
             let table = self.store.table(self.target.id)?.clone();
