@@ -113,9 +113,7 @@ impl JournalInjector {
     pub async fn write_polled(&self, sql: &Sql, polled: &Polled) -> Result<()> {
         let changes = polled.changes.clone();
         let write = move |opening: &mut Opening<'_>| {
-            for (audience, relation, op) in changes.at(opening.journal.state())? {
-                opening.push_for(audience, &relation, op);
-            }
+            changes.write(opening);
             Ok(())
         };
         let events = polled.changed.values().map(event).collect();

@@ -21,15 +21,12 @@ struct Described {
     revision: u64,
     /// The newest mark, if a column was masked in doubt. A later one may settle that.
     in_doubt_at: Option<Mark>,
-    polled: Polled,
+    /// The table's shape at the last poll.
+    polled: Option<Arc<Relation>>,
 }
 
-/// What a description takes from the last poll: the shape, and the hash of the enums' labels.
-type Polled = Option<(Option<Arc<Relation>>, u64)>;
-
-fn polled(state: &JournalState, oid: TableOid) -> Polled {
-    let table = state.tables.get(&oid)?;
-    Some((table.shape.clone(), table.fingerprint.labels.1))
+fn polled(state: &JournalState, oid: TableOid) -> Option<Arc<Relation>> {
+    state.tables.get(&oid)?.shape.clone()
 }
 
 /// Describes the stream's tables. It lives as long as one connection.

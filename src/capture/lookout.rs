@@ -3,10 +3,11 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use super::tracker::Transaction;
 use crate::journal::{JournalState, Op, Sighted};
 use crate::row::labels::{each_in, label_hash, labels_of};
-use crate::row::{Cell, Column, Fingerprint, Relation, TableOid};
-use crate::types::Result;
+use crate::row::{Cell, Column, Relation, TableOid};
+use crate::types::{Result, Xid};
 
 /// A column of an enum or an array of one.
 struct EnumColumn {
@@ -17,9 +18,13 @@ struct EnumColumn {
 }
 
 /// What to look for in one table's changes.
+#[derive(Default)]
 struct Watch {
-    /// A shape to report with its first change. A partition is described, but has no change.
-    new_shape: Option<Arc<Relation>>,
+    /// What its Relation messages have shown. It is reported with a change, which a partition never
+    /// has. Postgres sends a message once, even in a prepared transaction that then rolls back, so
+    /// it stays until a transaction that is sure to commit has reported it.
+    news: Vec<Sighted>,
+    reported_by: Option<Xid>,
     columns: usize,
     enums: Vec<EnumColumn>,
 }
@@ -50,18 +55,13 @@ impl Lookout {
             && previous.is_none_or(|previous| previous.is_same_shape(masked))
             && !state.sightings.contains_key(&source.oid)
             && !table.is_some_and(|table| table.topic.is_empty);
-        let watch = Watch {
-            new_shape: (!is_known).then(|| masked.clone()),
-            columns: source.columns.len(),
-            enums: table.map_or(Vec::new(), |table| {
-                enum_columns(source, known, &table.fingerprint)
-            }),
-        };
-        if watch.new_shape.is_some() || !watch.enums.is_empty() {
-            self.watches.insert(source.oid, watch);
-        } else {
-            self.watches.remove(&source.oid);
+        let watch = self.watches.entry(source.oid).or_default();
+        watch.news.retain(|what| !matches!(what, Sighted::Shape(_)));
+        if !is_known {
+            watch.add_news(Sighted::Shape(masked.clone()));
         }
+        watch.columns = source.columns.len();
+        watch.enums = table.map_or(Vec::new(), |_| enum_columns(source, masked, known));
     }
 
     /// Reports what one change shows.
@@ -69,6 +69,7 @@ impl Lookout {
         &mut self,
         table: TableOid,
         op: Op<'_>,
+        transaction: Transaction,
         state: &JournalState,
         mut report: impl FnMut(Sighted),
     ) -> Result<()> {
@@ -76,16 +77,23 @@ impl Lookout {
             && root == table
             && leaf != table
             && op != Op::Truncate
-            && !(state.tables.get(&root)).is_some_and(|root| root.fingerprint.has_leaf(leaf))
         {
-            report(Sighted::Leaf(leaf));
+            self.watches.remove(&leaf);
+            if !(state.tables.get(&root)).is_some_and(|root| root.fingerprint.has_leaf(leaf)) {
+                let watch = self.watches.entry(root).or_default();
+                watch.add_news(Sighted::Leaf(leaf));
+            }
         }
         if let Some(watch) = self.watches.get_mut(&table) {
-            if let Some(shape) = watch.new_shape.take() {
-                report(Sighted::Shape(shape));
+            if transaction.commits {
+                watch.news.drain(..).for_each(&mut report);
+            } else if watch.reported_by.replace(transaction.xid) != Some(transaction.xid) {
+                watch.news.iter().cloned().for_each(&mut report);
             }
             if watch.enums.is_empty() {
-                self.watches.remove(&table);
+                if watch.news.is_empty() {
+                    self.watches.remove(&table);
+                }
             } else if let Op::Insert(new) | Op::Update { new, .. } = op {
                 let pending = state.sightings.get(&table).map_or(&[][..], Vec::as_slice);
                 watch.unknown_labels(&new.cells(watch.columns)?, |what| {
@@ -106,6 +114,13 @@ impl Lookout {
 }
 
 impl Watch {
+    fn add_news(&mut self, what: Sighted) {
+        self.reported_by = None;
+        if !self.news.contains(&what) {
+            self.news.push(what);
+        }
+    }
+
     fn unknown_labels(&self, cells: &[Cell<'_>], mut report: impl FnMut(Sighted)) {
         for EnumColumn {
             index,
@@ -124,26 +139,13 @@ impl Watch {
     }
 }
 
-/// The labels in `source` are the catalog's, and so may be newer than the poll.
-fn enum_columns(
-    source: &Relation,
-    known: Option<&Relation>,
-    polled: &Fingerprint,
-) -> Vec<EnumColumn> {
-    let was_polled = |label: &&String| {
-        let hash = Fingerprint::hash(label);
-        let mut all = polled.details.iter().flat_map(|details| &details.labels);
-        all.any(|label| label.name == hash)
-    };
+/// A masked column is not watched: a sighting would tell its value.
+fn enum_columns(source: &Relation, masked: &Relation, known: Option<&Relation>) -> Vec<EnumColumn> {
     let watch = |(index, column): (usize, &Column)| {
-        let present = labels_of(&column.ty)?;
-        let known = known.and_then(|known| Some(&known.columns[known.index_of(column)?].ty));
-        let labels: Vec<&String> = match known.map(labels_of) {
-            Some(Some(labels)) => labels.iter().collect(),
-            // A masked column is known only as text.
-            Some(None) => present.iter().filter(was_polled).collect(),
-            None => Vec::new(),
-        };
+        labels_in(masked, column)?;
+        let labels = known
+            .and_then(|known| labels_in(known, column))
+            .unwrap_or_default();
         Some(EnumColumn {
             index,
             column: column.clone(),
@@ -156,4 +158,8 @@ fn enum_columns(
         .enumerate()
         .filter_map(watch)
         .collect()
+}
+
+fn labels_in<'a>(shape: &'a Relation, column: &Column) -> Option<&'a [String]> {
+    labels_of(&shape.columns[shape.index_of(column)?].ty)
 }

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
-use crate::journal::{Audience, Builder, Change, ChunkKind, Commit, Event, Op};
-use crate::row::Relation;
+use crate::journal::{Audience, Builder, Change, ChunkKind, Commit, Event, Op, Sighted};
+use crate::row::{Relation, TableOid};
 use crate::types::{Lsn, Position, Timestamp, Xid};
 
 /// A request for an opening. It is dropped if the connection is lost first, since the source may
@@ -25,6 +25,8 @@ pub struct Opening<'a> {
     pub journal: &'a mut Builder,
     pub lsn: Lsn,
     pub time: Timestamp,
+    /// What the next poll is to know of this transaction.
+    pub sighted: Vec<(TableOid, Sighted)>,
 }
 
 impl Opening<'_> {
@@ -44,11 +46,18 @@ impl Opening<'_> {
     /// Commits the changes that were pushed as a transaction of `xid`. A reader that has passed it
     /// has passed `events` too.
     pub fn commit(self, xid: Xid, events: impl IntoIterator<Item = Event>) {
-        let Self { journal, lsn, time } = self;
+        let Self {
+            journal,
+            lsn,
+            time,
+            sighted,
+        } = self;
         let end = Position(lsn.0 + 1);
         journal.close_chunk(xid, ChunkKind::Ordinary(lsn));
-        events
-            .into_iter()
+        let sighted =
+            (sighted.into_iter()).map(|(table, what)| Event::Sighted { xid, table, what });
+        sighted
+            .chain(events)
             .for_each(|event| journal.push_event(event));
         let previous = journal.state().commit_end;
         let last = journal.state().last_link(xid);

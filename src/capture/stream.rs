@@ -272,8 +272,9 @@ impl<'a> Stream<'a> {
             self.describe(&relation).await?;
         }
         let state = self.pipeline.journal.state();
+        let transaction = self.tracker.transaction();
         let report = |what| self.tracker.sight(table, what);
-        self.describer.lookout.look(table, op, state, report)
+        (self.describer.lookout).look(table, op, transaction, state, report)
     }
 
     async fn describe(&mut self, relation: &RelationMessage) -> Result<()> {
@@ -305,6 +306,7 @@ impl<'a> Stream<'a> {
                 journal: self.pipeline.journal,
                 lsn: Lsn(next.0 - 1),
                 time,
+                sighted: Vec::new(),
             });
             self.describer.note_opening(self.pipeline.journal.state());
             self.pipeline.writer.append(self.pipeline.journal).await?;

@@ -27,6 +27,8 @@ pub enum Sighted {
     OldLabels,
     /// The table was truncated while it had this shape.
     Truncate(Arc<Relation>),
+    /// A poll that did not yet know it by its name has emptied that name's topic.
+    TopicEmptied,
 }
 
 /// A committed sighting. Its transactions' work took effect in `from..to`, staged work included.

@@ -42,7 +42,7 @@ pub use conninfo::ConnInfo;
 pub use endpoint::Source;
 pub use guard::{Guard, successor_of};
 pub use heaps::Size;
-pub use published::{Published, published_table, published_tables, relation_message};
+pub use published::{Published, published_table, published_tables, relation_messages};
 pub use replication::{Inbound, Outbound, Replication};
 pub use scan::{Obstacle, Part, Scan};
 pub use sql::Sql;

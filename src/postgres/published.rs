@@ -1,5 +1,7 @@
 //! What a publication covers: its tables, with their columns and row filters.
 
+use std::collections::BTreeSet;
+
 use tokio_postgres::Row;
 
 use super::catalog::{MessageColumn, RelationMessage};
@@ -7,6 +9,10 @@ use super::members::{About, with_members};
 use super::sql::Sql;
 use crate::row::TableOid;
 use crate::types::{Error, Result, TableName, quote_identifier};
+
+/// Up to this many tables are asked for one by one. Each partition that is published under its own
+/// name costs a walk of its whole tree.
+const SINGLY_MAX: usize = 20;
 
 /// One table as the stream will carry it.
 pub struct Published {
@@ -32,14 +38,23 @@ pub async fn published_table(
     rows.first().map(read_published).transpose()
 }
 
-/// The message that the stream would send for a table, whether or not the role can read it.
-pub async fn relation_message(
+/// The messages that the stream would send for these tables, whether or not the role can read them.
+pub async fn relation_messages(
     sql: &Sql,
     publication: &str,
-    oid: TableOid,
-) -> Result<Option<RelationMessage>> {
-    let rows = find(sql, publication, Some(oid)).await?;
-    rows.first().map(read_message).transpose()
+    oids: &BTreeSet<TableOid>,
+) -> Result<Vec<RelationMessage>> {
+    let mut rows = Vec::new();
+    if oids.len() > SINGLY_MAX {
+        rows = find(sql, publication, None).await?;
+    } else {
+        for oid in oids {
+            rows.extend(find(sql, publication, Some(*oid)).await?);
+        }
+    }
+    let mut messages = rows.iter().map(read_message).collect::<Result<Vec<_>>>()?;
+    messages.retain(|message| oids.contains(&message.oid));
+    Ok(messages)
 }
 
 async fn find(sql: &Sql, publication: &str, only: Option<TableOid>) -> Result<Vec<Row>> {

@@ -39,7 +39,7 @@ pub fn each_in(ty: &Type, text: &[u8], each: &mut impl FnMut(&[u8])) {
     });
 }
 
-/// Stands for one label in one column, without giving away what may be a masked value.
+/// Stands for one label in one column.
 pub fn label_hash(column: &Column, label: &[u8]) -> u64 {
     let seed = column.number.unwrap_or_default().unsigned_abs();
     XxHash3_128::oneshot_with_seed(seed.into(), label) as u64

@@ -7,7 +7,7 @@ use super::description::Description;
 use super::labels::{self, LabelChange};
 use super::partitions::LeafChanges;
 use super::topic::{self, History};
-use crate::journal::{Job, Membership, Sighting, TableState, Work};
+use crate::journal::{Job, Membership, Sighted, Sighting, TableState, Work};
 use crate::postgres::fingerprints::Observed;
 use crate::row::{Column, Details, Fingerprint, MissingValue, Relation, TableOid};
 use crate::types::Position;
@@ -121,6 +121,10 @@ pub fn reconcile(known: Option<&TableState>, found: &Findings<'_>, setup: Setup)
         // it cannot tell what they hold.
         if label_change == LabelChange::Untraceable {
             topic::resend(&mut table.topic, "an enum label was renamed");
+            must_resend = true;
+        }
+        if (found.sightings.iter()).any(|sighting| sighting.what == Sighted::TopicEmptied) {
+            topic::resend(&mut table.topic, "its topic was emptied");
             must_resend = true;
         }
         if setup.has_feed {

@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use crate::capture::{Basis, Masks};
 use crate::journal::TableState;
-use crate::postgres::catalog::Catalog;
-use crate::postgres::{Sql, missing, relation_message};
+use crate::postgres::catalog::{Catalog, RelationMessage};
+use crate::postgres::{Sql, missing};
 use crate::row::labels::{label_hash, labels_of};
-use crate::row::{Column, Relation, TableOid, Type};
+use crate::row::{Column, Relation, Type};
 use crate::types::Result;
 
 /// A table's shape, and what its masks hide of its enums.
@@ -17,9 +17,9 @@ pub struct Description {
     pub shape: Arc<Relation>,
     /// The `label_hash` of every label that a column can have.
     pub labels: BTreeSet<u64>,
-    /// An enum may be inside a composite or a range, where capture does not look for labels.
-    pub has_nested_labels: bool,
-    pub has_masked_labels: bool,
+    /// An enum may be where capture does not look for labels: in a composite, a range or a masked
+    /// column.
+    pub has_hidden_labels: bool,
 }
 
 impl Description {
@@ -38,31 +38,27 @@ impl Description {
         });
         Self {
             labels: hashes.collect(),
-            has_nested_labels: (source.columns.iter())
-                .any(|column| labels_of(&column.ty).is_none() && may_hold_labels(&column.ty)),
-            has_masked_labels: enums().any(|(column, _)| is_masked(column)),
+            has_hidden_labels: enums().any(|(column, _)| is_masked(column))
+                || (source.columns.iter())
+                    .any(|column| labels_of(&column.ty).is_none() && may_hold_labels(&column.ty)),
             shape,
         }
     }
 
-    /// `None` if the table is not published.
     pub async fn read(
         sql: &Sql,
         catalog: &mut Catalog,
-        (publication, masks): (&str, &Masks),
-        oid: TableOid,
+        masks: &Masks,
+        message: &RelationMessage,
         known: Option<&TableState>,
-    ) -> Result<Option<Self>> {
-        let Some(message) = relation_message(sql, publication, oid).await? else {
-            return Ok(None);
-        };
-        let mut source = catalog.describe(sql, &message).await?;
+    ) -> Result<Self> {
+        let mut source = catalog.describe(sql, message).await?;
         if let Some(known) = known {
             missing::fill(sql, &mut source, &known.fingerprint).await?;
             known.shape.iter().for_each(|shape| source.inherit(shape));
         }
         let masker = masks.masker(sql, source.clone(), Basis::Snapshot).await?;
-        Ok(Some(Self::new(&source, masker.relation)))
+        Ok(Self::new(&source, masker.relation))
     }
 }
 

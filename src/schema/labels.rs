@@ -48,8 +48,7 @@ pub fn judge(
         }
     }
     let is_rename = changed.iter().any(|label| before(label).is_some());
-    let is_hidden = description.has_nested_labels || description.has_masked_labels;
-    if is_rename && (changed.len() > 1 || is_hidden) {
+    if is_rename && (changed.len() > 1 || description.has_hidden_labels) {
         return untraceable(shape);
     }
     if let [label] = changed[..]
@@ -61,7 +60,7 @@ pub fn judge(
     if has_reused_a_label(shape) {
         untraceable(shape)
     } else if (changed.len() > 1 && is_used)
-        || (!changed.is_empty() && description.has_nested_labels)
+        || (!changed.is_empty() && description.has_hidden_labels)
     {
         LabelChange::Doubt
     } else {

@@ -85,15 +85,24 @@ impl LeafChanges {
 struct Tree<'a> {
     old: &'a Fingerprint,
     partitions: BTreeMap<TableOid, &'a Partition>,
+    /// The old leaves, and the partitions above them.
+    old_paths: BTreeSet<TableOid>,
 }
 
 impl<'a> Tree<'a> {
     fn new(old: &'a Fingerprint, now: &'a Observed) -> Self {
         let partitions = now.partitions.iter().map(|each| (each.oid, each));
-        Self {
+        let mut tree = Self {
             old,
             partitions: partitions.collect(),
-        }
+            old_paths: BTreeSet::new(),
+        };
+        let paths = old
+            .files
+            .iter()
+            .flat_map(|(leaf, _)| tree.path(TableOid(*leaf)));
+        tree.old_paths = paths.map(|partition| partition.oid).collect();
+        tree
     }
 
     /// The leaf, and each partition above it.
@@ -108,13 +117,8 @@ impl<'a> Tree<'a> {
         let is_known = match &self.old.details {
             Some(details) => details.links.binary_search(&link).is_ok(),
             // Format 1 knew only the leaves.
-            None => self.old.has_leaf(partition.oid) || self.has_old_leaf_under(partition.oid),
+            None => self.old_paths.contains(&partition.oid),
         };
         !is_known && !partition.is_created_in_place
-    }
-
-    fn has_old_leaf_under(&self, oid: TableOid) -> bool {
-        let mut leaves = self.old.files.iter();
-        leaves.any(|(leaf, _)| self.path(TableOid(*leaf)).any(|above| above.oid == oid))
     }
 }

@@ -8,14 +8,14 @@ use tracing::debug;
 use super::adopt::Adopter;
 use super::description::Description;
 use super::tracked::{CatalogState, Changed, Diff, TableChange, TrackedTables, emptied_topic};
-use crate::capture::{Masks, SourceBinding};
-use crate::journal::{Journal, JournalState, Membership, Op, Sighted, Sighting, TableState};
+use crate::capture::{Masks, Opening, SourceBinding};
+use crate::journal::{Journal, Membership, Op, Sighted, Sighting, TableState};
 use crate::postgres::catalog::Catalog;
 use crate::postgres::fingerprints::{self, Observed};
-use crate::postgres::{Guard, Sql, publication, xacts};
+use crate::postgres::{Guard, Sql, publication, relation_messages, xacts};
 use crate::row::{Label, Relation, TableOid};
 use crate::runtime::failpoint;
-use crate::types::{Error, Position, Result, Xid32, XidSnapshot};
+use crate::types::{Error, Position, Result, TableName, Xid32, XidSnapshot};
 
 /// For how long a poll's snapshot waits for a lock on the catalog.
 const LOCK_WAIT_MAX: Duration = Duration::from_millis(500);
@@ -52,9 +52,10 @@ impl PolledChanges {
         self.changes.is_empty()
     }
 
-    /// The changes to push where the journal is in `state`. The stream may have shown later DDL
-    /// since the poll: a shape must then not be taken back, nor a topic be emptied of new rows.
-    pub fn at(mut self, state: &JournalState) -> Result<Vec<TableChange>> {
+    /// Pushes the changes. The stream may have shown later DDL since the poll: a shape must then not
+    /// be taken back, and a table whose new rows a truncate removes must send them again.
+    pub fn write(mut self, opening: &mut Opening<'_>) {
+        let state = opening.journal.state();
         let unjudged = state.sightings.iter().flat_map(|(oid, sightings)| {
             let judged_to = self.judged_to.get(oid).copied().unwrap_or_default();
             (sightings.iter()).filter(move |sighting| sighting.to > judged_to)
@@ -65,14 +66,15 @@ impl PolledChanges {
                 _ => None,
             })
             .collect();
-        let mut emptied = self.changes.iter().filter_map(emptied_topic);
-        if let Some(name) = emptied.find(|name| newer.iter().any(|shape| shape.name == **name)) {
-            return Err(Error::unavailable(format!("{name} has changed again")));
-        }
+        let emptied: BTreeSet<&TableName> = self.changes.iter().filter_map(emptied_topic).collect();
+        let wiped = newer.iter().filter(|shape| emptied.contains(&shape.name));
+        (opening.sighted).extend(wiped.map(|shape| (shape.oid, Sighted::TopicEmptied)));
         self.changes.retain(|(_, relation, op)| {
             *op != Op::Reshape || newer.iter().all(|shape| shape.oid != relation.oid)
         });
-        Ok(self.changes)
+        for (audience, relation, op) in self.changes {
+            opening.push_for(audience, &relation, op);
+        }
     }
 }
 
@@ -280,24 +282,24 @@ impl<'a> SchemaWatch<'a> {
         catalog: &mut CatalogState,
         sighted: &BTreeSet<TableOid>,
     ) -> Result<()> {
+        let may_differ = |(oid, now): &(&TableOid, &Observed)| {
+            let is_unchanged = self.tables.get(**oid).is_some_and(|known| {
+                known.shape.is_some() && known.fingerprint == now.fingerprint
+            });
+            !is_unchanged || sighted.contains(oid) || catalog.remasked.contains(oid)
+        };
+        let oids = catalog.published.iter().filter(may_differ).map(|(oid, _)| *oid).collect();
         let mut types = Catalog::default();
         let mut new_leaves = Vec::new();
-        for (&oid, now) in &catalog.published {
-            let known = self.tables.get(oid);
-            let is_unchanged = known
-                .is_some_and(|known| known.shape.is_some() && known.fingerprint == now.fingerprint);
-            if is_unchanged && !sighted.contains(&oid) && !catalog.remasked.contains(&oid) {
-                continue;
-            }
-            let pipeline = (&*self.binding.publication, self.masks);
-            match Description::read(sql, &mut types, pipeline, oid, known).await {
-                Ok(description) => catalog
-                    .descriptions
-                    .extend(description.map(|each| (oid, each))),
+        for message in relation_messages(sql, &self.binding.publication, &oids).await? {
+            let known = self.tables.get(message.oid);
+            match Description::read(sql, &mut types, self.masks, &message, known).await {
+                Ok(description) => _ = catalog.descriptions.insert(message.oid, description),
                 Err(error) if error.is_retryable() => return Err(error),
                 // Capture, or the table's job, meets the same error and reports it.
-                Err(error) => debug!("cannot describe {}: {}", now.fingerprint.name, error.cause),
+                Err(error) => debug!("cannot describe {}: {}", message.name, error.cause),
             }
+            let now = &catalog.published[&message.oid];
             let leaves = now
                 .fingerprint
                 .files

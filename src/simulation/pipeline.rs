@@ -206,6 +206,7 @@ impl Pipeline {
                 journal: &mut self.builder,
                 lsn: Lsn(next.0 - 1),
                 time: NEVER,
+                sighted: Vec::new(),
             };
             self.connection
                 .backfill

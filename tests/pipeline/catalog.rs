@@ -292,3 +292,37 @@ fn a_masked_columns_value_for_older_rows_is_masked() {
     pgwake.lines(&["verify", mask[2], mask[3]]);
     pgwake.assert_nowhere("CLEAR");
 }
+
+#[test]
+fn a_table_that_takes_a_name_during_a_poll_keeps_its_rows_in_the_topic() {
+    let create = "CREATE TABLE s (n int); ALTER TABLE s REPLICA IDENTITY FULL";
+    let database = Database::shared(&format!(
+        "{create}; INSERT INTO s VALUES (1); CREATE PUBLICATION p FOR ALL TABLES"
+    ));
+    let arguments = [&ONLY_ON_WAIT[..], &["--publication", "p"]].concat();
+    let pgwake = Pgwake::feed(&database, &arguments).expecting_repairs(&["it joined"]);
+    let polled = pgwake.arm("catalog-read");
+    database.sql("DROP TABLE s");
+    let mut waiting = pgwake.command(&["wait"]).spawn().unwrap();
+    let polled = polled.reached();
+    database.sql(&format!("{create}; INSERT INTO s VALUES (2)"));
+    drop(polled);
+    assert!(waiting.wait().unwrap().success());
+    pgwake.assert_equal(&database, &["s"]);
+    database.assert_rows("s", &pgwake.topics().upserted("s"));
+}
+
+#[test]
+fn a_partition_that_was_first_written_by_a_prepared_rollback_is_still_sighted() {
+    let database = Database::new(
+        "CREATE TABLE t (id int PRIMARY KEY) PARTITION BY RANGE (id);
+         CREATE TABLE t_1 PARTITION OF t FOR VALUES FROM (0) TO (10)",
+    );
+    let pgwake = Pgwake::follow(&database, &ONLY_ON_WAIT).expecting_repairs(&["a partition"]);
+    database.sql(
+        "CREATE TABLE t_2 PARTITION OF t FOR VALUES FROM (10) TO (20);
+         BEGIN; INSERT INTO t VALUES (11); PREPARE TRANSACTION 'undone';
+         INSERT INTO t VALUES (12);\nROLLBACK PREPARED 'undone';\nDROP TABLE t_2",
+    );
+    pgwake.assert_equal(&database, &["t"]);
+}

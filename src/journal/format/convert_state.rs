@@ -36,6 +36,7 @@ convert_both_ways!(Sighted, v2::Sighted, |sighted| match sighted {
     Source::Leaf(oid) => Self::Leaf(oid),
     Source::Label(hash) => Self::Label(hash),
     Source::OldLabels => Self::OldLabels,
+    Source::TopicEmptied => Self::TopicEmptied,
     Source::Truncate(shape) => Self::Truncate(shape.into()),
 });
 

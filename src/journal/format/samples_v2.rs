@@ -92,6 +92,7 @@ pub fn events() -> Samples<Event> {
         ("sighted-label", sighted(Sighted::Label(3))),
         ("sighted-old-labels", sighted(Sighted::OldLabels)),
         ("sighted-truncate", sighted(Sighted::Truncate(shape()))),
+        ("sighted-topic-emptied", sighted(Sighted::TopicEmptied)),
         ("table-described", table(described)),
         ("table-with-all", table(full_table())),
     ]

@@ -151,6 +151,7 @@ pub enum Sighted {
     Label(u64),
     OldLabels,
     Truncate(Relation),
+    TopicEmptied,
 }
 
 /// A stored [`crate::journal::Masked`].

@@ -9,7 +9,7 @@ use crate::replica::index::{Missing, Scan, VersionIndex};
 use crate::replica::mvcc::{
     Cause, Key, Projector, Reshaped, Stamp, Start, Statistics, Table, TableId, Version, stale,
 };
-use crate::row::{Layout, Projection, Relation, TableOid, Tuple, TupleWriter};
+use crate::row::{Layout, Projection, Relation, TableOid, TupleWriter};
 use crate::types::{Position, Result, Xid};
 
 /// A table that changes are applied to, with what apply caches of it.

@@ -39,6 +39,7 @@ impl Table {
     }
 
     /// The shape under which a version's row is stored.
+    #[cfg(test)]
     pub fn shape_of(&self, id: VersionId) -> &Arc<Relation> {
         self.shape(self.place_of(id)).1
     }
