@@ -67,7 +67,7 @@ impl BackfillRequest {
                     let awaited = Awaited::jobs([table.oid]);
                     Action::Start(vec![table], awaited)
                 }
-                Some(table) => Action::DropRows(table.clone()),
+                Some(table) => Action::DropRows(Box::new(table.clone())),
                 None => unknown(name),
             },
             Self::Backfill(name) => {
@@ -140,7 +140,7 @@ pub(super) enum Action {
     /// Journal these tables, and wait.
     Start(Vec<TableState>, Awaited),
     /// The repair of a table that is no longer published: the stages forget its rows.
-    DropRows(TableState),
+    DropRows(Box<TableState>),
     Refuse(Error),
 }
 

@@ -233,7 +233,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
                     Ok(awaited)
                 }
                 Action::DropRows(table) => {
-                    self.drop_rows(table, sql).await?;
+                    self.drop_rows(*table, sql).await?;
                     Ok(Awaited::jobs([]))
                 }
                 Action::Refuse(refusal) => Err(refusal),

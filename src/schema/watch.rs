@@ -52,8 +52,8 @@ impl PolledChanges {
         self.changes.is_empty()
     }
 
-    /// Pushes the changes. The stream may have shown later DDL since the poll: a shape must then not
-    /// be taken back, and a table whose new rows a truncate removes must send them again.
+    /// Pushes the changes. The stream may have shown later DDL since the poll: a shape must then
+    /// not be taken back, and a table whose new rows a truncate removes must send them again.
     pub fn write(mut self, opening: &mut Opening<'_>) {
         let state = opening.journal.state();
         let unjudged = state.sightings.iter().flat_map(|(oid, sightings)| {
@@ -283,12 +283,18 @@ impl<'a> SchemaWatch<'a> {
         sighted: &BTreeSet<TableOid>,
     ) -> Result<()> {
         let may_differ = |(oid, now): &(&TableOid, &Observed)| {
-            let is_unchanged = self.tables.get(**oid).is_some_and(|known| {
-                known.shape.is_some() && known.fingerprint == now.fingerprint
-            });
+            let is_unchanged = self
+                .tables
+                .get(**oid)
+                .is_some_and(|known| known.shape.is_some() && known.fingerprint == now.fingerprint);
             !is_unchanged || sighted.contains(oid) || catalog.remasked.contains(oid)
         };
-        let oids = catalog.published.iter().filter(may_differ).map(|(oid, _)| *oid).collect();
+        let oids = catalog
+            .published
+            .iter()
+            .filter(may_differ)
+            .map(|(oid, _)| *oid)
+            .collect();
         let mut types = Catalog::default();
         let mut new_leaves = Vec::new();
         for message in relation_messages(sql, &self.binding.publication, &oids).await? {

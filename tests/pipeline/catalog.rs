@@ -218,7 +218,8 @@ fn whatever_decides_what_is_published_is_noticed_even_once_it_is_undone() {
                 moved,
             ),
             (
-                "ALTER TABLE t SET UNLOGGED;\nDELETE FROM t WHERE id = 5;\nALTER TABLE t SET LOGGED",
+                "ALTER TABLE t SET UNLOGGED;\nDELETE FROM t WHERE id = 5;
+                 ALTER TABLE t SET LOGGED",
                 Some("it may have been unlogged"),
             ),
         ]);
@@ -247,7 +248,8 @@ fn a_key_is_found_by_number_and_a_table_that_comes_and_goes_leaves_nothing() {
     database.sql(
         "BEGIN; DELETE FROM t WHERE id = 2; ALTER TABLE t RENAME id TO order_id; COMMIT;
          INSERT INTO d VALUES (7);\nDROP TABLE d;
-         BEGIN; CREATE TABLE s (id int PRIMARY KEY); INSERT INTO s VALUES (5); DROP TABLE s; COMMIT",
+         BEGIN; CREATE TABLE s (id int PRIMARY KEY); INSERT INTO s VALUES (5); \
+             DROP TABLE s; COMMIT",
     );
     pgwake.start();
     pgwake.assert_equal(&database, &["t"]);

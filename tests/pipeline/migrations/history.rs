@@ -73,7 +73,7 @@ impl History {
         }
         let poll = self.random.choice(["20ms", "200ms", "1h"]).unwrap();
         let mut run = format!("run --schema-poll {poll}");
-        if seed % 2 == 0 {
+        if seed.is_multiple_of(2) {
             let all = "CREATE PUBLICATION p FOR ALL TABLES WITH (publish_via_partition_root)";
             assert!(self.sql(0, all));
             run += " --publication p";
