@@ -34,7 +34,7 @@ impl Run {
     fn new(seed: u64) -> Self {
         let mut relation = Relation::example();
         relation.columns.truncate(1);
-        relation.full_identity = seed % 3 > 0;
+        relation.full_identity = !seed.is_multiple_of(3);
         if seed % 3 == 2 {
             (relation.key, relation.record_key) = (Vec::new(), Vec::new());
         }
