@@ -47,7 +47,8 @@ pub fn of(steps: &[Kind], before: &[Kind]) -> Vec<&'static str> {
         ("and so may its values", seems_rewritten),
         ("cannot be told apart", is_ambiguous),
         ("rows not written since", is_ambiguous),
-        // Under FULL the stream does not tell the key, and the catalog may be behind it.
+        // Under FULL the stream does not tell the key, and the catalog may be of another time.
+        ("a row that the store does not have", has(&[ChangeKey])),
         ("under a key that the store already has", has(&[ChangeKey])),
         ("it may have been unlogged", is_refiled),
         ("a partition may have been", has_lost_files),

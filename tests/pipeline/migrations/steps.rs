@@ -169,6 +169,8 @@ impl Step<'_> {
             "boolean" => format!("{n} % 2 = 0"),
             "mood" => format!("some_mood({n})"),
             "mood[]" => format!("ARRAY[some_mood({n}), some_mood({id})]"),
+            // A field in OpenSearch is compared as a double, which keeps no trailing zero.
+            "numeric(8,2)" | "numeric(12,2)" => format!("{n} + 0.25"),
             _ => format!("{n}::{ty}"),
         };
         format!("CASE WHEN {n} % 5 > 0 THEN {value} END")
