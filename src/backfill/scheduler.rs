@@ -168,7 +168,14 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
     }
 
     fn plan(&mut self) {
-        self.agenda = agenda(self.watch.tables.all(), &self.context.topics);
+        let tables = self.watch.tables.all();
+        self.agenda = agenda(tables, &self.context.topics);
+        // A feed that is added later reads the old rows from the journal, so the resend stays owed.
+        if !self.context.consumers.has_feed {
+            self.agenda.retain(|oid, duty| {
+                *duty != Duty::Resend || tables[oid].topic.clearance == Clearance::Requested
+            });
+        }
         self.transfers.fit(&mut self.agenda);
     }
 

@@ -16,6 +16,7 @@ use super::context::{Context, ReplicaAccess};
 use super::cost::{self, Load};
 use super::injector::{JournalInjector, event};
 use super::spool::Spool;
+use crate::feed::backfill_command;
 use crate::journal::{Audience, Clearance, GoneKeys, Job, Op, TableState, Work};
 use crate::postgres::Sql;
 use crate::row::Relation;
@@ -193,7 +194,8 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
         };
         let reason = format!("{}, and {objection}", job.reason);
         if self.table.topic.behind.as_ref() != Some(&reason) {
-            warn!("the topic of {} is behind: {reason}", relation.name);
+            let (name, command) = (&relation.name, backfill_command(&relation.name));
+            warn!("the topic of {name} is behind: {reason}; run {command}");
         }
         self.table.topic.behind = Some(reason);
         self.table.topic.clearance = Clearance::Withheld;

@@ -258,7 +258,8 @@ impl TrackedTables {
             if let Some(last) = last.filter(|_| !sightings.is_empty()) {
                 self.raise_generation(oid);
                 history.add_resend(&mut table.topic, last);
-                if self.setup.has_feed {
+                // One that has lost its key keeps its rows. Their deletes depend on its next key.
+                if self.setup.has_feed && !last.record_key.is_empty() {
                     history.add_gone(&mut table.topic, Some(last));
                 }
                 if self.setup.has_feed && self.setup.has_local_store {

@@ -2,7 +2,7 @@
 //!
 //! The catalog is polled only by `wait` here, so that all of a step falls between two polls.
 
-use crate::support::{Database, Pgwake};
+use crate::support::{Database, Pgwake, brokers};
 
 const ONLY_ON_WAIT: [&str; 2] = ["--schema-poll", "1h"];
 
@@ -327,4 +327,22 @@ fn a_partition_that_was_first_written_by_a_prepared_rollback_is_still_sighted() 
          INSERT INTO t VALUES (12);\nROLLBACK PREPARED 'undone';\nDROP TABLE t_2",
     );
     pgwake.assert_equal(&database, &["t"]);
+}
+
+#[test]
+fn a_feed_that_is_added_later_gets_what_it_is_owed_and_a_lost_key_deletes_nothing() {
+    let database = Database::shared(
+        "CREATE TABLE t (id int PRIMARY KEY, v int); INSERT INTO t VALUES (1, 1), (2, 2)",
+    );
+    let mut pgwake = Pgwake::follow(&database, &[]);
+    database.sql("ALTER TABLE t RENAME v TO w; ALTER TABLE t ADD d int DEFAULT 5");
+    pgwake.wait();
+    pgwake.stop();
+    let pgwake = pgwake.with_feed(&brokers()).started();
+    database.assert_rows("t", &pgwake.topics().upserted("t"));
+
+    let before = pgwake.topics().story("t").len();
+    database.sql("BEGIN; ALTER TABLE t DROP CONSTRAINT t_pkey; INSERT INTO t VALUES (3); COMMIT");
+    pgwake.wait();
+    assert_eq!(pgwake.topics().story("t")[before..], ["c"]);
 }
