@@ -98,6 +98,7 @@ pub fn reconcile(known: Option<&TableState>, found: &Findings<'_>, setup: Setup)
         is_described: old_shape.is_some(),
         shapes: &history.shapes,
         shape: table.shape.as_deref(),
+        masked: found.description.map(|description| &description.masked),
         label_change,
         leaves: &leaves,
         setup,
@@ -223,6 +224,7 @@ struct Change<'a> {
     /// Those that its rows have been written under, and the one that it has now.
     shapes: &'a [&'a Arc<Relation>],
     shape: Option<&'a Relation>,
+    masked: Option<&'a BTreeSet<i16>>,
     label_change: LabelChange,
     leaves: &'a LeafChanges,
     setup: Setup,
@@ -304,7 +306,21 @@ impl Change<'_> {
         });
         let mut columns = self.shape.iter().flat_map(|shape| &shape.columns);
         types_read_the_same
+            && !self.has_moved_a_masked_column()
             && columns.all(|column| self.shapes.iter().all(|old| is_kept(old, column)))
+    }
+
+    /// A masked column is hashed while it is in the key, whatever its mask says.
+    fn has_moved_a_masked_column(&self) -> bool {
+        let is_key = |shape: &Relation, number: i16| {
+            (shape.key_columns()).any(|column| column.number == Some(number))
+        };
+        let has_moved = |&number: &i16| {
+            let now = self.shape.is_some_and(|shape| is_key(shape, number));
+            self.shapes.iter().any(|old| is_key(old, number) != now)
+        };
+        self.masked
+            .is_some_and(|masked| masked.iter().any(has_moved))
     }
 
     fn for_leaves(&self) -> Option<Job> {

@@ -20,18 +20,19 @@ pub struct Description {
     /// An enum may be where capture does not look for labels: in a composite, a range or a masked
     /// column.
     pub has_hidden_labels: bool,
+    /// The numbers of the masked columns.
+    pub masked: BTreeSet<i16>,
 }
 
 impl Description {
     /// `source` is the table before its masks, and `shape` after.
-    pub fn new(source: &Relation, shape: Arc<Relation>) -> Self {
+    pub fn new(source: &Relation, shape: Arc<Relation>, masked: BTreeSet<i16>) -> Self {
         let enums = || {
             let columns = source.columns.iter();
             columns.filter_map(|column| Some((column, labels_of(&column.ty)?)))
         };
         let is_masked = |column: &Column| {
-            let index = shape.index_of(column);
-            index.is_some_and(|index| shape.columns[index].ty != column.ty)
+            shape.index_of(column).is_some() && column.number.is_some_and(|n| masked.contains(&n))
         };
         let hashes = enums().flat_map(|(column, labels)| {
             (labels.iter()).map(move |label| label_hash(column, label.as_bytes()))
@@ -42,6 +43,7 @@ impl Description {
                 || (source.columns.iter())
                     .any(|column| labels_of(&column.ty).is_none() && may_hold_labels(&column.ty)),
             shape,
+            masked,
         }
     }
 
@@ -58,7 +60,10 @@ impl Description {
             known.shape.iter().for_each(|shape| source.inherit(shape));
         }
         let masker = masks.masker(sql, source.clone(), Basis::Snapshot).await?;
-        Ok(Self::new(&source, masker.relation))
+        let columns = source.columns.iter().enumerate();
+        let masked = columns.filter(|(index, _)| masker.is_masked(*index));
+        let masked = masked.filter_map(|(_, column)| column.number).collect();
+        Ok(Self::new(&source, masker.relation, masked))
     }
 }
 

@@ -132,7 +132,7 @@ impl Volatile {
                 self.contents.insert(path(0));
                 if is_segment(&path(0))
                     && strings[1].len() == 60
-                    && strings[1].starts_with(b"pw\x01")
+                    && strings[1].starts_with(b"pw\x02")
                 {
                     self.written.insert(
                         path(0),

@@ -338,7 +338,6 @@ fn retention_more_partitions_and_deleting_a_topic_that_is_out_of_use_are_no_loss
     );
     let database = Database::shared(&setup);
     let mut pgwake = Pgwake::feed(&database, &[]);
-    pgwake.expect_repairs(&["public.new: it was renamed"]);
     database.sql("DROP TABLE gone; ALTER TABLE old RENAME TO new");
     pgwake.wait();
     kill_after_commit(&mut pgwake, || write(&database, 1000));

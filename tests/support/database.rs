@@ -141,7 +141,8 @@ impl Session {
         let query = format!(
             "WITH ours AS (SELECT unnest($1::text[])::jsonb::text), \
              theirs AS (SELECT to_jsonb(whole)::text FROM {table} whole)
-             SELECT side || left(regexp_replace(text, '(\\w{{60}})\\w+', '\\1…', 'g'), 3000) FROM (
+             SELECT side || left(regexp_replace(text, '(\\w{{60}})\\w+', '\\1...', 'g'), 3000)
+             FROM (
                  SELECT 'extra:   ', * FROM (TABLE ours EXCEPT ALL TABLE theirs) a UNION ALL
                  SELECT 'missing: ', * FROM (TABLE theirs EXCEPT ALL TABLE ours) b) d(side, \
                      text) ORDER BY text LIMIT 10"

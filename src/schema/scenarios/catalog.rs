@@ -76,7 +76,7 @@ impl ModelTable {
         if let Some(known) = known.and_then(|known| known.shape.as_ref()) {
             shape.inherit(known);
         }
-        Description::new(&shape.clone(), Arc::new(shape))
+        Description::new(&shape.clone(), Arc::new(shape), BTreeSet::new())
     }
 
     fn next_number(&mut self) -> u32 {

@@ -30,6 +30,8 @@ pub struct TrackedProducer<'a> {
     monitor: Monitor,
     /// The topics and tables that this producer has entered in `receipts`.
     registered: HashMap<String, Vec<Option<TableOid>>>,
+    /// The tables whose state the journal has had since its last commit.
+    journaled: HashMap<TableOid, TableState>,
     rechecked_at: Option<Instant>,
 }
 
@@ -45,6 +47,7 @@ impl<'a> TrackedProducer<'a> {
             surveyor,
             monitor,
             registered: HashMap::new(),
+            journaled: HashMap::new(),
             rechecked_at: None,
         }
     }
@@ -100,9 +103,19 @@ impl<'a> TrackedProducer<'a> {
 
     /// Takes note of what the journal says of a table: that it was backfilled, renamed or dropped.
     pub fn observe(&mut self, event: &Event, at: Position) {
-        if let Event::Table { table, .. } = event {
-            self.follow_backfill(event, at);
-            self.leave_old_topic(table);
+        match event {
+            Event::Table { table, .. } => {
+                self.follow_backfill(event, at);
+                self.leave_old_topic(table);
+                self.journaled.insert(table.oid, (**table).clone());
+            }
+            // Its deletes have entered the old topic once more.
+            Event::Commit(_) => {
+                for table in std::mem::take(&mut self.journaled).values() {
+                    self.leave_old_topic(table);
+                }
+            }
+            _ => {}
         }
     }
 
