@@ -5,7 +5,7 @@ use std::fs::{DirEntry, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use super::format::v1;
+use super::format::{v1, v2};
 use super::manifest::{EarlierStart, Manifest};
 use crate::runtime::files;
 use crate::types::{Context, Error, Result};
@@ -95,7 +95,7 @@ impl DataDir {
     }
 
     pub fn find_manifest(&self) -> Result<Option<Manifest>> {
-        let stored: Option<v1::Manifest> = files::load(&self.manifest_path(), v1::VERSION)?;
+        let stored: Option<v2::Manifest> = files::load(&self.manifest_path(), v2::VERSION)?;
         Ok(stored.map(Manifest::from))
     }
 
@@ -108,8 +108,8 @@ impl DataDir {
     }
 
     pub fn save_manifest(&self, manifest: &Manifest) -> Result<()> {
-        let stored = v1::Manifest::from(manifest.clone());
-        files::save(&self.manifest_path(), v1::VERSION, &stored)
+        let stored = v2::Manifest::from(manifest.clone());
+        files::save(&self.manifest_path(), v2::VERSION, &stored)
     }
 
     pub fn change_manifest(&self, change: impl FnOnce(&mut Manifest)) -> Result<()> {

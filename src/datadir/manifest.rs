@@ -1,6 +1,7 @@
 //! The manifest: what a data directory follows, how far its start has come, and how it last ran.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 
 use crate::capture::{Selection, SourceBinding};
 use crate::feed::{Owner, Publisher};
@@ -15,6 +16,7 @@ pub struct Manifest {
     pub binding: SourceBinding,
     /// The last run's settings, less every secret.
     pub settings: SettingValues,
+    pub settings_file: Option<SettingsFile>,
     /// The topic that holds the journal, if Kafka does.
     pub journal_topic: Option<String>,
     pub has_capture: bool,
@@ -25,6 +27,15 @@ pub struct Manifest {
     pub phase: Phase,
     /// The error that ended the last run.
     pub halt: Option<Error>,
+}
+
+/// The settings file that a run read. It stays the truth for the settings that came from it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SettingsFile {
+    /// It is absolute.
+    pub path: PathBuf,
+    /// The settings whose value was the file's.
+    pub names: BTreeSet<String>,
 }
 
 /// Where a pipeline is in its life.
@@ -71,6 +82,7 @@ impl Manifest {
         Self {
             binding,
             settings: SettingValues::new(),
+            settings_file: None,
             journal_topic,
             has_capture: false,
             has_store: false,

@@ -8,5 +8,7 @@ pub mod pins;
 
 pub use layout::DataDir;
 pub use locks::{Lock, RunLocks};
-pub use manifest::{Announcement, EarlierStart, Manifest, Phase, SettingValues, owner_of};
+pub use manifest::{
+    Announcement, EarlierStart, Manifest, Phase, SettingValues, SettingsFile, owner_of,
+};
 pub use pins::Pin;

@@ -18,11 +18,14 @@
 mod appender;
 mod builder;
 mod change;
+mod destination;
 mod event;
+mod fill;
 pub mod format;
 mod frame;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod join;
 mod kafka;
 mod masked;
 mod place;
@@ -43,7 +46,10 @@ mod writer;
 pub use appender::Appender;
 pub use builder::Builder;
 pub use change::{Audience, Change, Op};
+pub use destination::{Destination, Extent, Fill, Fills, Owed};
 pub use event::{Chunk, ChunkKind, Commit, Event, Seen, Server, Settled};
+pub use fill::{FillBoard, FillNeed, Posted, PostedNeeds};
+pub use join::JoinPoint;
 pub use kafka::{JournalTopic, KafkaJournalPublisher, Mirror};
 pub use masked::{Coverage, Masked};
 pub use place::{Address, Cursor};

@@ -57,10 +57,17 @@ impl Journal {
 
 /// Replays the segment's batches as far as they are whole, and says where that is.
 fn read_intact(segment: &Segment) -> Result<(JournalState, Tail)> {
+    read_before(segment, Address(u64::MAX))
+}
+
+/// The same, for the batches that start before `limit`.
+pub(super) fn read_before(segment: &Segment, limit: Address) -> Result<(JournalState, Tail)> {
     let mut state = JournalState::default();
     let mut last = segment.start;
     let mut end = segment.start;
-    while let Some(batch) = segment.read_batch(end)? {
+    while end < limit
+        && let Some(batch) = segment.read_batch(end)?
+    {
         let mut at = Cursor::start_of(end);
         while at.batch == end {
             let (record, next) = decode(&batch, at)?;

@@ -53,7 +53,7 @@ impl Retention {
             if !over && !self.is_expired(journal, start)? {
                 break;
             }
-            if end > needed_from(journal, being_read)? {
+            if end > journal.needed_from(being_read)? {
                 return Ok(match over {
                     false => Room::Free,
                     true if being_read < newest => Room::HeldByReader,
@@ -79,15 +79,6 @@ fn slowest_batch(journal: &Journal, readers: &[Progress]) -> Address {
         .map(|reader| reader.durable().cursor.batch)
         .fold(journal.tail().last, Address::min)
         .max(journal.start())
-}
-
-/// The oldest address that a reader at this batch may need, to read a transaction from its start.
-fn needed_from(journal: &Journal, batch: Address) -> Result<Address> {
-    let segment = journal.open_segment(journal.segment_of(batch)?)?;
-    Ok(segment
-        .expect_frame(batch, &mut Vec::new())?
-        .preface
-        .open_since)
 }
 
 /// Trims one journal behind its readers, and holds its writer back while it is full.
@@ -124,7 +115,8 @@ impl Trimmer {
             return Ok(Address::default());
         }
         self.journal.segment_of(
-            needed_from(&self.journal, slowest_batch(&self.journal, &self.readers))?
+            self.journal
+                .needed_from(slowest_batch(&self.journal, &self.readers))?
                 .max(self.journal.start()),
         )
     }

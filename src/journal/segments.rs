@@ -11,6 +11,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
+use super::fill::FillBoard;
 use super::frame::{self, HEADER_BYTES, Header};
 use super::place::Address;
 use super::sighting::Outstanding;
@@ -38,6 +39,7 @@ struct Shared {
     tail: watch::Sender<Tail>,
     is_copy: AtomicBool,
     outstanding: Mutex<Arc<Outstanding>>,
+    fills: FillBoard,
 }
 
 /// The payloads of one batch's frames, joined and verified.
@@ -78,6 +80,7 @@ impl Journal {
             tail: watch::Sender::default(),
             is_copy: AtomicBool::new(false),
             outstanding: Mutex::default(),
+            fills: FillBoard::default(),
         }));
         journal.list_again().map(|()| journal)
     }
@@ -172,6 +175,11 @@ impl Journal {
     /// What is outstanding at the tail, or a little later. Only capture's process keeps it current.
     pub fn outstanding(&self) -> Arc<Outstanding> {
         self.0.outstanding.lock().clone()
+    }
+
+    /// Where its readers ask for the rows that it no longer has.
+    pub fn fills(&self) -> &FillBoard {
+        &self.0.fills
     }
 
     pub(super) fn set_outstanding(&self, outstanding: Arc<Outstanding>) {

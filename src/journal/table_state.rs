@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::change::Audience;
+use super::destination::Fills;
 use crate::row::{Fingerprint, Relation, TableOid};
 use crate::types::{Lsn, Position, Xid};
 
@@ -20,6 +22,7 @@ pub struct TableState {
     /// The sightings up to here have been judged.
     pub judged_to: Position,
     pub topic: TopicState,
+    pub fills: Fills,
 }
 
 /// What the table's consumers are owed. None of it makes the table stale.
@@ -104,6 +107,10 @@ pub struct Job {
     /// For a repair that need not read the whole of a partitioned table: the leaves to compare. It
     /// also takes the store's rows that no other leaf can hold, so the set may be empty.
     pub leaves: Option<BTreeSet<TableOid>>,
+    /// Whom its rows are for. One for a single destination gives way to any other need.
+    pub audience: Audience,
+    /// `backfill --where`: only rows that meet this SQL condition are sent, and none is deleted.
+    pub condition: Option<String>,
 }
 
 /// How a job brings a table back in sync.
@@ -134,7 +141,19 @@ impl Job {
             awaits_writers: false,
             is_schema_change: false,
             leaves: None,
+            audience: Audience::All,
+            condition: None,
         }
+    }
+
+    /// Whether it only carries out what the table's `fills` say is owed.
+    pub fn is_fill(&self) -> bool {
+        self.audience != Audience::All || self.condition.is_some()
+    }
+
+    /// Whether the store may be wrong until it is done, and is right afterwards.
+    pub fn makes_stale(&self) -> bool {
+        self.audience != Audience::Feed && self.condition.is_none()
     }
 }
 
@@ -149,6 +168,7 @@ impl TableState {
             shape: None,
             judged_to: Position::default(),
             topic: TopicState::default(),
+            fills: Fills::default(),
         }
     }
 
@@ -161,7 +181,9 @@ impl TableState {
     pub fn stale(&self) -> Option<&str> {
         match self.membership {
             Membership::Published | Membership::Dropped => {
-                self.job.as_ref().map(|job| &*job.reason)
+                let job = self.job.as_ref().filter(|job| job.makes_stale());
+                let owed = self.fills.store.owed.as_ref();
+                (job.map(|job| &*job.reason)).or(owed.map(|owed| &*owed.reason))
             }
             Membership::Left => Some("it is no longer in the publication"),
             Membership::Withdrawn => {

@@ -189,6 +189,10 @@ fn job_for_joining(is_new: bool, found: &Findings<'_>, setup: Setup) -> Job {
 
 /// One job that meets both needs. A backfill does all that a repair would.
 fn merge(old: Job, new: Job) -> Job {
+    // What it was for stays owed, and gets a job again afterwards.
+    if old.is_fill() {
+        return new;
+    }
     Job {
         work: match old.work {
             Work::Repair => new.work,
@@ -197,7 +201,7 @@ fn merge(old: Job, new: Job) -> Job {
         awaits_writers: old.awaits_writers || new.awaits_writers,
         is_schema_change: old.is_schema_change || new.is_schema_change,
         leaves: old.leaves.zip(new.leaves).map(|(old, new)| &old | &new),
-        reason: new.reason,
+        ..new
     }
 }
 

@@ -13,6 +13,9 @@ use crate::datadir::DataDir;
 /// The first copy, backfills and the scheduled verification.
 #[derive(Args)]
 pub struct BackfillSettings {
+    /// Send the rows that tables already have to new topics. If false, those get only changes
+    #[arg(long, default_value = "true", action = clap::ArgAction::Set)]
+    pub first_copy: bool,
     /// How many connections the first copy reads a large table through
     #[arg(long, default_value = "4", value_parser = value_parser!(u8).range(1..), value_name = "N")]
     pub copy_workers: u8,

@@ -1,6 +1,6 @@
 //! Which settings a run was given, and in which layers.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use clap::parser::ValueSource;
 use clap::{Arg, ArgMatches};
@@ -15,6 +15,7 @@ pub struct Chosen {
     settings: BTreeMap<String, Choice>,
     /// About what was given and is not read, for the log once it has started.
     pub warnings: Vec<String>,
+    pub cleared: BTreeSet<String>,
 }
 
 struct Choice {
@@ -47,6 +48,7 @@ impl Chosen {
         Self {
             settings: declared().get_arguments().filter_map(read).collect(),
             warnings: variables.filter_map(|name| misspelling(&name)).collect(),
+            cleared: BTreeSet::new(),
         }
     }
 

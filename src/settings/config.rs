@@ -1,5 +1,7 @@
 //! The settings of a run, checked against each other and resolved.
 
+use std::collections::BTreeSet;
+
 use super::chosen::Chosen;
 use super::run::{JournalKind, RunSettings, Until};
 use super::token::Token;
@@ -29,6 +31,9 @@ pub struct Config {
     pub token: Token,
     /// What the directory is to remember. It holds no secret.
     pub remembered: SettingValues,
+    /// The settings that go back to their defaults: `--unset` names them, or they were deleted from
+    /// the file. One that is merely left out keeps the last run's value.
+    pub cleared: BTreeSet<String>,
 }
 
 impl Config {
@@ -90,6 +95,7 @@ impl Config {
             full_rows: settings.feed.full_rows.full_rows && runs(Stage::Feed),
             token: Token::new(settings.api_token.as_deref())?,
             remembered,
+            cleared: chosen.cleared.clone(),
             settings,
         })
     }

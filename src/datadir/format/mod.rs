@@ -3,14 +3,36 @@
 #[cfg(test)]
 mod tests;
 pub mod v1;
+pub mod v2;
 
-use super::manifest::{Announcement, EarlierStart, Manifest, Phase};
+use super::manifest::{Announcement, EarlierStart, Manifest, Phase, SettingsFile};
 use crate::capture::{ColumnName, Mask, Selection, SourceBinding, Treatment};
 use crate::postgres::server::Identity;
 use crate::types::Error;
+use crate::types::format::convert_fields;
 
 fn convert_all<A, B: From<A>>(values: Vec<A>) -> Vec<B> {
     values.into_iter().map(B::from).collect()
+}
+
+convert_fields!(SettingsFile, v2::SettingsFile, { path, names });
+
+impl From<Manifest> for v2::Manifest {
+    fn from(manifest: Manifest) -> Self {
+        Self {
+            settings_file: manifest.settings_file.clone().map(Into::into),
+            base: manifest.into(),
+        }
+    }
+}
+
+impl From<v2::Manifest> for Manifest {
+    fn from(stored: v2::Manifest) -> Self {
+        Self {
+            settings_file: stored.settings_file.map(Into::into),
+            ..stored.base.into()
+        }
+    }
 }
 
 impl From<Manifest> for v1::Manifest {
@@ -33,6 +55,7 @@ impl From<v1::Manifest> for Manifest {
     fn from(manifest: v1::Manifest) -> Self {
         Self {
             binding: manifest.origin.into(),
+            settings_file: None,
             settings: manifest.settings,
             journal_topic: manifest.journal_topic,
             has_capture: manifest.has_capture,

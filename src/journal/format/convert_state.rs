@@ -3,6 +3,9 @@
 use std::sync::Arc;
 
 use super::{v1, v2};
+use crate::journal::change::Audience;
+use crate::journal::destination::{Extent, Fill, Fills, Owed};
+use crate::journal::fill::FillNeed;
 use crate::journal::masked::{Coverage, Masked};
 use crate::journal::sighting::{Sighted, Sighting};
 use crate::journal::state::{JournalState, Unfinished, UnfinishedCopy};
@@ -18,6 +21,19 @@ convert_fields!(Coverage, v2::Coverage, { tables, names, shapes, unrelated, posi
 convert_fields!(Resend, v2::Resend, { reason, after });
 convert_fields!(GoneKeys, v2::GoneKeys, { shape, from, to });
 convert_fields!(Sighting, v2::Sighting, { what, xid, from, to });
+convert_fields!(Fills, v2::Fills, { feed, store });
+convert_fields!(Owed, v2::Owed, { extent, reason });
+convert_fields!(FillNeed, v2::FillNeed, { since, tables, extent, reason });
+
+convert_both_ways!(Fill, v2::Fill, |fill| Self {
+    ordered_at: fill.ordered_at,
+    owed: fill.owed.map(Into::into),
+});
+
+convert_both_ways!(Extent, v2::Extent, |extent| match extent {
+    Source::Differences => Self::Differences,
+    Source::All => Self::All,
+});
 
 impl From<Arc<Relation>> for row::format::v2::Relation {
     fn from(shape: Arc<Relation>) -> Self {
@@ -117,6 +133,11 @@ impl v2::TableAdditions {
             judged_to: Some(table.judged_to).filter(|to| *to != Position::default()),
             job_leaves: table.job.as_ref().and_then(|job| job.leaves.clone()),
             topic: (table.topic != TopicState::default()).then(|| table.topic.clone().into()),
+            job_audience: (table.job.as_ref().map(|job| job.audience))
+                .filter(|audience| *audience != Audience::All)
+                .map(Into::into),
+            job_condition: table.job.as_ref().and_then(|job| job.condition.clone()),
+            fills: (table.fills != Fills::default()).then(|| table.fills.clone().into()),
         }
     }
 
@@ -129,6 +150,9 @@ impl v2::TableAdditions {
                 judged_to: None,
                 job_leaves: None,
                 topic: None,
+                job_audience: None,
+                job_condition: None,
+                fills: None,
             }
         )
     }
@@ -138,8 +162,11 @@ impl v2::TableAdditions {
         table.shape = self.shape.map(Into::into);
         table.judged_to = self.judged_to.unwrap_or_default();
         table.topic = self.topic.map(Into::into).unwrap_or_default();
+        table.fills = self.fills.map(Into::into).unwrap_or_default();
         if let Some(job) = &mut table.job {
             job.leaves = self.job_leaves;
+            job.audience = self.job_audience.map_or(Audience::All, Into::into);
+            job.condition = self.job_condition;
         }
     }
 }

@@ -97,6 +97,49 @@ pub struct TableAdditions {
     pub job_leaves: Option<BTreeSet<TableOid>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub topic: Option<TopicState>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub job_audience: Option<Audience>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub job_condition: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fills: Option<Fills>,
+}
+
+/// A stored [`crate::journal::Fills`].
+#[derive(Serialize, Deserialize)]
+pub struct Fills {
+    pub feed: Fill,
+    pub store: Fill,
+}
+
+/// A stored [`crate::journal::Fill`].
+#[derive(Serialize, Deserialize)]
+pub struct Fill {
+    pub ordered_at: Position,
+    pub owed: Option<Owed>,
+}
+
+/// A stored [`crate::journal::Owed`].
+#[derive(Serialize, Deserialize)]
+pub struct Owed {
+    pub extent: Extent,
+    pub reason: String,
+}
+
+/// A stored [`crate::journal::Extent`].
+#[derive(Serialize, Deserialize)]
+pub enum Extent {
+    Differences,
+    All,
+}
+
+/// A stored [`crate::journal::FillNeed`]. Destinations keep it with their checkpoints.
+#[derive(Serialize, Deserialize)]
+pub struct FillNeed {
+    pub since: Position,
+    pub tables: BTreeSet<TableOid>,
+    pub extent: Extent,
+    pub reason: String,
 }
 
 /// A stored [`crate::journal::TopicState`].
