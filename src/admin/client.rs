@@ -9,9 +9,9 @@ use super::protocol::{Request, WireError};
 use super::socket::Connection;
 use crate::datadir::{DataDir, Lock};
 use crate::replica::StoreConfig;
-use crate::runtime::{Shutdown, blocking};
+use crate::runtime::{Order, Shutdown, blocking};
 use crate::state::{OpenState, Positions, Vacuums};
-use crate::types::{Error, Result};
+use crate::types::{Error, Result, Stage};
 use crate::{clog, journal};
 
 /// How soon to look again for a process that has the files open and does not listen yet.
@@ -73,7 +73,27 @@ impl Client {
         }
     }
 
-    /// The same, giving `show` the positions now and then while the answer takes its time.
+    /// Gives a stage an order, and says whether a running process took it. While nothing runs it
+    /// opens no other file, so that a stage whose files keep `run` from starting can be paused.
+    pub async fn order(&self, stage: Stage, order: Order) -> Result<bool> {
+        let request = match order {
+            Order::Run => Request::Resume(stage),
+            Order::Pause => Request::Pause(stage),
+            Order::Detach => Request::Detach(stage),
+        };
+        loop {
+            if let Some(answer) = self.ask_running::<()>(&request).await {
+                return answer.map(|()| true);
+            }
+            self.directory.manifest()?;
+            match Lock::try_files(&self.directory)? {
+                Some(_lock) => return self.directory.save_order(stage, order).map(|_| false),
+                None => tokio::time::sleep(LOCK_INTERVAL).await,
+            }
+        }
+    }
+
+    /// Like `ask`, giving `show` the positions now and then while the answer takes its time.
     pub async fn ask_watching<T: DeserializeOwned>(
         &mut self,
         request: &Request,

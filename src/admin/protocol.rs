@@ -7,7 +7,7 @@ use crate::backfill::BackfillRequest;
 use crate::clog;
 use crate::replica::vacuum;
 use crate::state::{OpenState, Positions, Vacuums};
-use crate::types::{Error, ErrorKind, Position, Result};
+use crate::types::{Error, ErrorKind, Position, Result, Stage};
 
 /// What a command asks.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -26,6 +26,12 @@ pub enum Request {
     Clog(clog::Question),
     Vacuum(vacuum::Options),
     Positions,
+    /// Stop this stage, durably. It is answered once the stage has stopped.
+    Pause(Stage),
+    /// The same, and keep nothing for it.
+    Detach(Stage),
+    /// Start a stage that is paused or detached, or try a halted one at once.
+    Resume(Stage),
     /// Stop, and remove the slot.
     Drop,
 }
@@ -45,9 +51,13 @@ impl Request {
             Self::Vacuum(options) => answer(vacuums.by_command(state, options)?),
             Self::Positions => answer(Positions::of(state)),
             Self::Health | Self::Console => answer(()),
-            Self::Wait(_) | Self::Applied(_) | Self::Backfill(_) | Self::Drop => {
-                Err(Error::precondition("pgwake is not running"))
-            }
+            Self::Wait(_)
+            | Self::Applied(_)
+            | Self::Backfill(_)
+            | Self::Pause(_)
+            | Self::Detach(_)
+            | Self::Resume(_)
+            | Self::Drop => Err(Error::precondition("pgwake is not running")),
         }
     }
 }

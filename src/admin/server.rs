@@ -12,9 +12,9 @@ use super::health::HealthProbe;
 use super::protocol::{Answer, Request, WireError, answer};
 use super::socket::Connection;
 use crate::backfill::BackfillRequest;
-use crate::runtime::blocking;
+use crate::runtime::{Order, blocking};
 use crate::state::{Pipeline, Readers, Vacuums};
-use crate::types::Result;
+use crate::types::{ErrorKind, Result, Stage};
 
 /// Further commands wait in the socket's backlog.
 const CONNECTIONS_MAX: usize = 256;
@@ -97,6 +97,9 @@ impl ControlServer {
             Request::Applied(position) => {
                 answer(pipeline.catch_up(position, Readers::ClogAndApply).await?)
             }
+            Request::Pause(stage) => self.order(stage, Order::Pause).await,
+            Request::Detach(stage) => self.order(stage, Order::Detach).await,
+            Request::Resume(stage) => self.order(stage, Order::Run).await,
             Request::Console => answer(&self.console_url),
             Request::Health => answer(self.health.health().await),
             Request::Vacuum(_) => {
@@ -109,16 +112,26 @@ impl ControlServer {
         }
     }
 
+    async fn order(&self, stage: Stage, order: Order) -> Result<Answer> {
+        let state = self.pipeline.state.clone();
+        let give = move || (state.stages).order(stage, || state.directory.save_order(stage, order));
+        blocking(give).await?;
+        self.pipeline.state.stages.when_obeyed(stage).await;
+        answer(())
+    }
+
     async fn apply_fresh_mark(&self) -> Result<()> {
         let applied = self.pipeline.catch_up(None, Readers::ClogAndApply);
-        let Ok(applied) = tokio::time::timeout(VACUUM_MARK_TIMEOUT, applied).await else {
-            warn!(
-                "no fresh mark was applied within {VACUUM_MARK_TIMEOUT:?}; \
-                 vacuuming by an older one"
-            );
-            return Ok(());
+        let why = match tokio::time::timeout(VACUUM_MARK_TIMEOUT, applied).await {
+            Ok(Err(obstacle)) if obstacle.kind == ErrorKind::Precondition => obstacle.cause,
+            Ok(applied) => return applied.map(drop),
+            Err(_) => format!("no fresh mark was applied within {VACUUM_MARK_TIMEOUT:?}"),
         };
-        applied.map(drop)
+        // Vacuum itself refuses a store whose apply is stopped.
+        if self.pipeline.state.stages.obstacle(Stage::Apply).is_none() {
+            warn!("{why}; vacuuming by an older mark");
+        }
+        Ok(())
     }
 
     async fn answer_from_files(&self, request: Request) -> Result<Answer> {

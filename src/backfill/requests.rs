@@ -188,11 +188,17 @@ impl BackfillHandle {
     }
 
     /// Waits for the request to be carried out, and returns the position past the scheduler's last
-    /// write to the journal. `Cancelled` if the scheduler ends first.
+    /// write to the journal. It asks again if the scheduler is restarted, and is `Cancelled` if
+    /// that has ended.
     pub async fn submit(&self, request: BackfillRequest) -> Result<Position> {
-        let stopped = || Error::cancelled("the backfill scheduler has stopped");
-        let (reply, replied) = oneshot::channel();
-        self.0.send((request, reply)).await.map_err(|_| stopped())?;
-        replied.await.map_err(|_| stopped())?
+        loop {
+            let (reply, replied) = oneshot::channel();
+            if self.0.send((request.clone(), reply)).await.is_err() {
+                return Err(Error::cancelled("the backfill scheduler has stopped"));
+            }
+            if let Ok(answer) = replied.await {
+                return answer;
+            }
+        }
     }
 }

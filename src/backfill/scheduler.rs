@@ -60,6 +60,8 @@ pub struct BackfillScheduler<'a, S> {
     sql: Option<Sql>,
     /// The connection for snapshots. It is open only while jobs are due.
     reader: Option<Sql>,
+    /// Set while the stage is paused or halted. It says why no job gets a step.
+    obstacle: Option<&'a dyn Fn() -> Error>,
 }
 
 impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
@@ -103,11 +105,18 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
             waiting: Vec::new(),
             sql: None,
             reader: None,
+            obstacle: None,
         }
     }
 
+    /// Has it only poll. The sightings and the masks need that whether or not jobs run.
+    pub fn without_jobs(self, obstacle: &'a dyn Fn() -> Error) -> Self {
+        let obstacle = Some(obstacle);
+        Self { obstacle, ..self }
+    }
+
     /// Runs until it is dropped. Returns only to halt the pipeline for a schema change.
-    pub async fn follow(mut self, mut incoming: Incoming) -> Error {
+    pub async fn follow(mut self, incoming: &mut Incoming) -> Error {
         let mut backoff = Backoff::default();
         loop {
             self.requests.retain(|(_, reply)| !reply.is_closed());
@@ -125,6 +134,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
                     }
                     self.reply_to_waiting();
                     let step_due = self.queue.next_due(&self.agenda);
+                    let step_due = step_due.filter(|_| self.obstacle.is_none());
                     step_due.map_or(self.poll_due, |due| due.min(self.poll_due))
                 }
                 Err(error) if error.is_retryable() => {
@@ -180,7 +190,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
     }
 
     async fn take_turn(&mut self, next: Option<TableOid>, sql: Sql) {
-        let Some(oid) = next else {
+        let Some(oid) = next.filter(|_| self.obstacle.is_none()) else {
             self.reader = None;
             self.sql = Some(sql);
             return;
@@ -412,6 +422,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
                 JobProgress::Done => _ = reply.send(Ok(self.injector.position())),
                 JobProgress::Failed(error) => _ = reply.send(Err(error)),
                 JobProgress::Running if reply.is_closed() => {}
+                JobProgress::Running if let Some(why) = self.obstacle => _ = reply.send(Err(why())),
                 JobProgress::Running => self.waiting.push((awaited, reply)),
             }
         }

@@ -45,13 +45,13 @@ pub struct Capture<'a> {
 impl Capture<'_> {
     /// Follows the source until a shutdown, or an error that is not retryable. Unless it
     /// `waits_for_source`, a failure of the very first connection is not retried either.
-    pub async fn follow(mut self, waits_for_source: bool) -> Result<()> {
+    pub async fn follow(&mut self, waits_for_source: bool) -> Result<()> {
         let Self {
             connection_state,
             stats,
             shutdown,
             ..
-        } = self;
+        } = *self;
         let limit = match waits_for_source {
             true => RetryLimit::Unlimited,
             false => RetryLimit::Attempts(1),
@@ -64,6 +64,7 @@ impl Capture<'_> {
             };
             let connection = connected?;
             retry.restart(RetryLimit::Unlimited);
+            shutdown.set_setback(None);
             *connection_state.lock() = Some(ConnectionState::Streaming);
             self.stream(connection).await
         };

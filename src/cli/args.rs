@@ -12,6 +12,7 @@ use super::init::Init;
 use super::log::LogFormat;
 use super::replay::{Rebuild, Replay};
 use super::rows::{FilterArguments, Inspect, Query};
+use super::stages::{Detach, Pause, Resume};
 use super::status::StatusArguments;
 use super::vacuum::Vacuum;
 use super::verify::Verify;
@@ -81,6 +82,12 @@ pub enum Command {
     Rebuild(Rebuild),
     /// Show each stage's position, the horizon and the tables
     Status(StatusArguments),
+    /// Stop one stage until it is resumed, across restarts
+    Pause(Pause),
+    /// Start a paused or detached stage, or try a halted one again at once
+    Resume(Resume),
+    /// Stop the feed or apply and keep no journal for it, so that capture can go on
+    Detach(Detach),
     /// Remove the slot, and the publication if pgwake made it; stops a running pipeline
     Drop(DropArguments),
     /// Show pgwake at work on a throwaway Postgres

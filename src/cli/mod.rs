@@ -13,6 +13,7 @@ mod parse;
 mod past;
 mod replay;
 mod rows;
+mod stages;
 mod status;
 mod vacuum;
 mod verify;
@@ -27,7 +28,7 @@ use output::Output;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::datadir::DataDir;
-use crate::runtime::Shutdown;
+use crate::runtime::{Order, Shutdown};
 use crate::settings::Chosen;
 use crate::settings::Config;
 use crate::supervisor;
@@ -100,6 +101,13 @@ async fn execute(arguments: Arguments, chosen: &Chosen, out: &mut Output) -> Res
             blocking(|shutdown| replay::rebuild(&directory, rebuild, out, shutdown))
         }
         Command::Status(status) => status::status(&directory, &status, out).await,
+        Command::Pause(it) => {
+            stages::order(directory, it.stage, Order::Pause, it.output, out).await
+        }
+        Command::Resume(it) => stages::order(directory, it.stage, Order::Run, it.output, out).await,
+        Command::Detach(it) => {
+            stages::order(directory, it.stage, Order::Detach, it.output, out).await
+        }
         Command::Drop(drop) => drop::drop(&directory, &drop, out).await,
         Command::Demo { keep } => crate::demo::demo(keep, &shutdown_on_signal()?).await,
         Command::Doctor(doctor) => doctor::doctor(&directory, *doctor, out).await,

@@ -94,6 +94,12 @@ impl Disk {
         })
     }
 
+    /// Drops the changes that wait for the next batch.
+    pub fn forget_changes(&mut self) -> Result<()> {
+        *self = Self::over(self.db.clone(), &self.path, self.generation)?;
+        Ok(())
+    }
+
     /// Reads every value and verifies the checksum. Nothing may be waiting to be written.
     pub fn check(&self) -> Result<()> {
         let mut found = ContentChecksum::default();

@@ -73,6 +73,12 @@ impl Clog {
         Ok(())
     }
 
+    /// Goes back to what is written, as a kill would. An error may leave half an event in memory.
+    pub fn forget_unwritten(&mut self) -> Result<()> {
+        self.head = self.written.clone();
+        self.disk.forget_changes()
+    }
+
     pub(super) fn write_if_full(&mut self) -> Result<()> {
         if self.disk.changed_count() >= CHANGED_PAGES_MAX {
             self.write()

@@ -86,6 +86,11 @@ impl DataDir {
         self.0.join("selection.json")
     }
 
+    /// The stages that are paused or detached.
+    pub fn stage_orders(&self) -> PathBuf {
+        self.0.join("stages.json")
+    }
+
     pub fn pins(&self) -> PathBuf {
         self.0.join("pins")
     }
@@ -172,6 +177,7 @@ impl DataDir {
         self.contents()
             .iter()
             .try_for_each(|path| files::remove(path))?;
+        files::remove(&self.stage_orders())?;
         files::sync_parent(&self.manifest_path())?;
         files::remove(&self.manifest_path())
     }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use crate::capture::{Selection, SourceBinding};
 use crate::feed::{Owner, Publisher};
-use crate::types::Error;
+use crate::types::{Error, Stage};
 
 /// Settings by the name of their flag, as they were typed.
 pub type SettingValues = BTreeMap<String, Vec<String>>;
@@ -77,6 +77,20 @@ impl Phase {
 }
 
 impl Manifest {
+    /// The stages that run in this directory, and can be stopped and started there.
+    pub fn stages(&self) -> Vec<Stage> {
+        let all = [
+            (Stage::Capture, self.has_capture),
+            (Stage::Feed, self.has_feed),
+            (Stage::Apply, self.has_store),
+            (Stage::Clog, true),
+            (Stage::Backfill, self.has_capture),
+            (Stage::Autovacuum, true),
+        ];
+        let here = all.into_iter().filter(|(_, is_here)| *is_here);
+        here.map(|(stage, _)| stage).collect()
+    }
+
     /// That of a pipeline in which no stage has run yet.
     pub fn new(binding: SourceBinding, phase: Phase, journal_topic: Option<String>) -> Self {
         Self {

@@ -4,6 +4,7 @@ pub mod format;
 mod layout;
 mod locks;
 mod manifest;
+mod orders;
 pub mod pins;
 
 pub use layout::DataDir;

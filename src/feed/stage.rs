@@ -72,6 +72,7 @@ pub fn deliver(feed: FeedContext<'_>, sink: &mut dyn Sink) -> Result<()> {
         saved_claims: files::load_claims(feed.claims_path)?,
     };
     sender.commit(Urgency::Immediate)?;
+    feed.shutdown.set_setback(None);
     let reader = Reader::new(feed.journal.clone(), checkpoint.cursor)?;
     sender.run(reader.until(feed.until))
 }

@@ -108,6 +108,13 @@ impl Replica {
         table.map_or(Ok(()), |id| documents.0.remove_strays(&self.index, id))
     }
 
+    /// Forgets what a failed `follow` may have left in memory, before another.
+    pub fn reset(&self) -> Result<()> {
+        let mut index = self.index.writer.lock();
+        index.take_prefetched();
+        index.roll_back()
+    }
+
     /// The apply stage. It returns at `until`, at a shutdown, or with an error. A shutdown that
     /// finds it waiting for a server ends it with `Cancelled`.
     pub fn follow(

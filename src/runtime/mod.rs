@@ -1,13 +1,15 @@
-//! What every stage needs of the process: shutdown, retries, threads and durable files.
+//! What every stage needs of the process: its state, shutdown, retries, threads and durable files.
 
 pub mod failpoint;
 pub mod files;
 mod progress_bar;
 mod retry;
 mod shutdown;
+mod stages;
 mod thread;
 
 pub use progress_bar::progress_bar;
 pub use retry::{Backoff, Retry, RetryLimit};
 pub use shutdown::Shutdown;
+pub use stages::{Condition, Order, Orders, Stages, State};
 pub use thread::{blocking, join};

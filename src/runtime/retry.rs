@@ -36,6 +36,34 @@ pub enum RetryLimit {
     Time(Duration),
 }
 
+/// Shows a stage as retrying, from a loop's first error to its end.
+struct Setback<'a> {
+    shutdown: &'a Shutdown,
+    is_shown: bool,
+}
+
+impl<'a> Setback<'a> {
+    fn new(shutdown: &'a Shutdown) -> Self {
+        Self {
+            shutdown,
+            is_shown: false,
+        }
+    }
+
+    fn show(&mut self, error: &Error) {
+        self.is_shown = true;
+        self.shutdown.set_setback(Some(error));
+    }
+}
+
+impl Drop for Setback<'_> {
+    fn drop(&mut self) {
+        if self.is_shown {
+            self.shutdown.set_setback(None);
+        }
+    }
+}
+
 /// Repeats an attempt for as long as its error is retryable and the limit allows.
 pub struct Retry {
     limit: RetryLimit,
@@ -67,12 +95,14 @@ impl Retry {
         mut attempt: impl FnMut(&mut Self) -> Result<T>,
         mut report: impl FnMut(&Error, Duration),
     ) -> Result<T> {
+        let mut setback = Setback::new(shutdown);
         loop {
             let error = match attempt(&mut self) {
                 Ok(done) => return Ok(done),
                 Err(error) => error,
             };
             let pause = self.pause_after(&error, shutdown)?;
+            setback.show(&error);
             report(&error, pause);
             if !shutdown.sleep(pause) {
                 return Err(Error::cancelled(error.cause));
@@ -87,12 +117,14 @@ impl Retry {
         mut attempt: impl AsyncFnMut(&mut Self) -> Result<T>,
         mut report: impl FnMut(&Error, Duration),
     ) -> Result<T> {
+        let mut setback = Setback::new(shutdown);
         loop {
             let error = match attempt(&mut self).await {
                 Ok(done) => return Ok(done),
                 Err(error) => error,
             };
             let pause = self.pause_after(&error, shutdown)?;
+            setback.show(&error);
             report(&error, pause);
             if shutdown
                 .unless_requested(tokio::time::sleep(pause))

@@ -5,17 +5,20 @@
 //! woken by the event or by a shutdown, and nothing polls.
 
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use crate::types::{Error, Result};
 
-/// A request to stop, shared by every stage. It is never taken back.
+/// A request to stop. The run has one, which is never taken back, and each stage has one under it.
+///
+/// It is also all that a stage has of its supervisor, so `Retry` leaves here what it is retrying.
 #[derive(Clone, Default)]
 pub struct Shutdown(Arc<Signal>);
 
@@ -23,16 +26,56 @@ pub struct Shutdown(Arc<Signal>);
 struct Signal {
     is_requested: AtomicBool,
     waiters: Notify,
+    parent: Option<Shutdown>,
+    children: Mutex<Vec<Weak<Signal>>>,
+    setback: Mutex<Option<Error>>,
+}
+
+impl Signal {
+    fn wake(&self) {
+        self.waiters.notify_waiters();
+        let children = self.children.lock().clone();
+        (children.iter().filter_map(Weak::upgrade)).for_each(|child| child.wake());
+    }
 }
 
 impl Shutdown {
+    /// One that is requested with this one, and also by itself.
+    pub fn child(&self) -> Self {
+        let child = Arc::new(Signal {
+            parent: Some(self.clone()),
+            ..Signal::default()
+        });
+        let mut children = self.0.children.lock();
+        children.retain(|child| child.strong_count() > 0);
+        children.push(Arc::downgrade(&child));
+        Self(child)
+    }
+
     pub fn request(&self) {
         self.0.is_requested.store(true, Ordering::SeqCst);
-        self.0.waiters.notify_waiters();
+        self.0.wake();
     }
 
     pub fn is_requested(&self) -> bool {
         self.0.is_requested.load(Ordering::SeqCst)
+            || self.0.parent.as_ref().is_some_and(Self::is_requested)
+    }
+
+    /// Takes a stage's own request back, between two attempts. Its parent's stays.
+    pub(super) fn renew(&self) {
+        self.set_setback(None);
+        self.0.is_requested.store(false, Ordering::SeqCst);
+    }
+
+    /// The error that the stage is retrying.
+    pub(super) fn setback(&self) -> Option<Error> {
+        self.0.setback.lock().clone()
+    }
+
+    /// `Retry` does this. An attempt that goes on for long passes `None` once it is under way.
+    pub fn set_setback(&self, error: Option<&Error>) {
+        *self.0.setback.lock() = error.cloned();
     }
 
     pub async fn requested(&self) {

@@ -24,7 +24,7 @@ pub use chosen::Chosen;
 pub use config::Config;
 pub use kafka::KafkaSettings;
 pub use persistence::Persistence;
-pub use run::{FullRowsSetting, JournalSizeSetting, RunSettings, Until};
+pub use run::{FullRowsSetting, JournalSizeSetting, OnHalt, RunSettings, Until};
 pub use selection::{HashKeySetting, ScopeSettings, TableList};
 pub use source::SourceSettings;
 pub use store::StoreSettings;

@@ -46,6 +46,9 @@ pub struct RunSettings {
     /// /readyz fails once a stage with work to do has been stalled for this long
     #[arg(long, default_value = "60s", value_parser = positive_duration, value_name = "DURATION")]
     pub stall_after: Duration,
+    /// What to do when a stage meets an error that will not pass by itself
+    #[arg(long, default_value = "exit")]
+    pub on_halt: OnHalt,
     /// Run only these parts here, with --journal kafka [default: all]
     #[arg(long, value_delimiter = ',')]
     pub stage: Vec<Stage>,
@@ -118,6 +121,15 @@ pub struct JournalSizeSetting {
 pub enum JournalKind {
     Local,
     Kafka,
+}
+
+/// The values of `--on-halt`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum OnHalt {
+    /// Stop every stage, and exit with status 2
+    Exit,
+    /// Stop only that stage, and try it again from time to time
+    Park,
 }
 
 /// Where a run stops by itself.

@@ -11,7 +11,7 @@ use crate::feed;
 use crate::journal::{Cursor, Journal, JournalState, Progress};
 use crate::replica::vacuum::{Activities, Hold, Holder};
 use crate::replica::{Replica, Scope, Snapshot};
-use crate::runtime::Shutdown;
+use crate::runtime::{Shutdown, Stages};
 use crate::types::{Error, Position, Result, Stage};
 
 /// What the stages and the commands share. Whoever opens it holds the directory's file lock.
@@ -27,6 +27,8 @@ pub struct OpenState {
     pub capture_stats: Mutex<CaptureStats>,
     pub backfill_status: BackfillStatus,
     pub vacuum_activities: Activities,
+    pub stages: Stages,
+    /// The run's.
     pub shutdown: Shutdown,
     /// The feed takes old rows from the store, and so holds the horizon back.
     full_rows: bool,
@@ -74,6 +76,7 @@ impl OpenState {
             capture_stats: Mutex::default(),
             backfill_status,
             vacuum_activities: Activities::default(),
+            stages: stages_of(directory, manifest, &shutdown)?,
             shutdown,
             full_rows: manifest.full_rows,
             sends_deletes: is_captured_here,
@@ -121,7 +124,8 @@ impl OpenState {
             holder: Holder::Stage { stage },
             position,
         };
-        let feed = self.feed_progress.iter().filter(|_| self.full_rows);
+        let takes_old_rows = self.full_rows && !self.stages.is_detached(Stage::Feed);
+        let feed = self.feed_progress.iter().filter(|_| takes_old_rows);
         let feed = feed.map(|progress| hold(Stage::Feed, progress.durable().position));
         // Searches are readers too, at the position that the aliases show.
         let searches = self.replica.iter().filter_map(Replica::held_at);
@@ -133,4 +137,20 @@ impl OpenState {
             .chain(pins::holds(&self.directory))
             .collect()
     }
+}
+
+/// The directory's stages, under the orders that it remembers.
+fn stages_of(directory: &DataDir, manifest: &Manifest, run: &Shutdown) -> Result<Stages> {
+    let (stages, orders) = (Stages::default(), directory.orders()?);
+    for stage in manifest.stages() {
+        let needs: &[Stage] = match stage {
+            Stage::Feed if manifest.full_rows => &[Stage::Apply],
+            Stage::Backfill => &[Stage::Capture],
+            Stage::Autovacuum => &[Stage::Apply],
+            _ => &[],
+        };
+        let order = orders.get(&stage).copied().unwrap_or_default();
+        stages.add(stage, order, needs, run);
+    }
+    Ok(stages)
 }

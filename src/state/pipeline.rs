@@ -29,7 +29,8 @@ impl Readers {
     }
 }
 
-/// A handle on the running stages. A wait that needs a stage which has ended is `Cancelled`.
+/// A handle on the running stages. A wait that needs a stage which has ended is `Cancelled`. One
+/// that needs a paused or halted stage fails at once, as a `Precondition` that names it.
 #[derive(Clone)]
 pub struct Pipeline {
     pub state: Arc<OpenState>,
@@ -39,14 +40,31 @@ pub struct Pipeline {
 }
 
 impl Pipeline {
+    /// Awaits `work`, which needs `readers` and the `others`.
+    pub async fn needing<T>(
+        &self,
+        readers: Readers,
+        others: &[Stage],
+        work: impl Future<Output = T>,
+    ) -> Result<T> {
+        let all = self.state.readers().map(|(stage, _)| stage);
+        let readers = all.filter(|stage| readers.include(*stage));
+        let needed: Vec<Stage> = readers.chain(others.iter().copied()).collect();
+        self.state.stages.unless_in_the_way(&needed, work).await
+    }
+
     /// Waits until `readers` have read a fresh mark, taken once capture had reached `position`.
     pub async fn catch_up(&self, position: Option<Position>, readers: Readers) -> Result<Position> {
-        let mut tail = self.marks.request_mark().await?;
-        if let Some(position) = position.filter(|position| tail.position < *position) {
-            self.captured(position).await;
-            tail = self.marks.request_mark().await?;
-        }
-        self.read_up_to(tail, readers).await;
+        let marked = async {
+            let tail = self.marks.request_mark().await?;
+            match position.filter(|position| tail.position < *position) {
+                Some(position) => self.captured(position).await,
+                None => return Ok(tail),
+            }
+            self.marks.request_mark().await
+        };
+        let tail = self.needing(readers, &[Stage::Capture], marked).await??;
+        self.read_up_to(tail, readers).await?;
         Ok(tail.position)
     }
 
@@ -70,7 +88,13 @@ impl Pipeline {
         // First, because apply may find a table stale on its way there.
         let mut reached = self.catch_up(position, readers).await?;
         for _ in 0..SETTLING_ROUNDS {
-            if backfills.submit(request.clone()).await? < reached {
+            // A scheduler that only polls still answers those who only wait.
+            let others: &[Stage] = match request {
+                BackfillRequest::Settle(_) | BackfillRequest::SettleStore(_) => &[Stage::Capture],
+                _ => &[Stage::Capture, Stage::Backfill],
+            };
+            let done = self.needing(readers, others, backfills.submit(request.clone()));
+            if done.await?? < reached {
                 break;
             }
             reached = self.catch_up(None, readers).await?;
@@ -88,18 +112,21 @@ impl Pipeline {
     }
 
     /// Waits until `readers` have done all that lies before `tail`.
-    pub async fn read_up_to(&self, tail: Tail, readers: Readers) {
-        let all: Vec<_> = self.state.readers().collect();
-        for (stage, progress) in all {
-            if readers.include(stage) {
-                progress
-                    .when(|checkpoints| checkpoints.has_read(tail.end))
-                    .await;
+    pub async fn read_up_to(&self, tail: Tail, readers: Readers) -> Result<()> {
+        let read = async {
+            let all: Vec<_> = self.state.readers().collect();
+            for (stage, progress) in all {
+                if readers.include(stage) {
+                    progress
+                        .when(|checkpoints| checkpoints.has_read(tail.end))
+                        .await;
+                }
             }
-        }
-        // Only searches see a table's old shape meanwhile, so pgwake's own readers need not wait.
-        if let (Readers::All, Some(replica)) = (readers, &self.state.replica) {
-            replica.refilled().await;
-        }
+            // Only searches see a table's old shape meanwhile, so our own readers need not wait.
+            if let (Readers::All, Some(replica)) = (readers, &self.state.replica) {
+                replica.refilled().await;
+            }
+        };
+        self.needing(readers, &[], read).await
     }
 }

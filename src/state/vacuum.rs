@@ -25,14 +25,24 @@ impl Vacuums {
         self.waiting_commands.fetch_add(1, Ordering::SeqCst);
         let _running = self.running.lock();
         self.waiting_commands.fetch_sub(1, Ordering::SeqCst);
-        let report = self.vacuum_store(state, options.limits, Trigger::Command(options))?;
+        let report = self.vacuum_store(state, options.limits, Trigger::Command(options));
+        // A store in OpenSearch gives up its requests when apply stops.
+        let report = report.map_err(|error| match state.stages.obstacle(Stage::Apply) {
+            Some(obstacle) if error.is_cancelled() => obstacle,
+            _ => error,
+        })?;
         if options.freeze && !options.dry_run {
             cut_clog(state, options.limits, report.as_ref())?;
         }
         Ok(report.unwrap_or_default())
     }
 
-    /// One round of autovacuum. It is `Cancelled` by a command or a shutdown.
+    /// Returns once no vacuum that had begun is at work.
+    pub fn wait_for_end(&self) {
+        drop(self.running.lock());
+    }
+
+    /// One round of autovacuum. It is `Cancelled` by a command, or if apply or it has to stop.
     pub fn automatic(
         &self,
         state: &OpenState,
@@ -40,6 +50,9 @@ impl Vacuums {
         limits: Limits,
     ) -> Result<Report> {
         let _running = self.running.lock();
+        if state.stages.is_detached(Stage::Apply) {
+            return cut_clog(state, limits, None).map(|()| Report::default());
+        }
         let report = self.vacuum_store(state, limits, Trigger::Autovacuum(autovacuum))?;
         cut_clog(state, limits, report.as_ref())?;
         Ok(report.unwrap_or_default())
@@ -56,13 +69,20 @@ impl Vacuums {
             return Ok(None);
         };
         let yields = matches!(trigger, Trigger::Autovacuum(_));
+        let of_apply = state.stages.shutdown(Stage::Apply)?;
+        let shutdown = match trigger {
+            Trigger::Autovacuum(_) => state.stages.shutdown(Stage::Autovacuum)?,
+            Trigger::Command(_) => state.shutdown.clone(),
+        };
+        // While apply is stopped, nothing writes to the store.
         let check = || {
             let is_wanted = yields && self.waiting_commands.load(Ordering::SeqCst) > 0;
-            if is_wanted || state.shutdown.is_requested() {
+            if is_wanted || shutdown.is_requested() || of_apply.is_requested() {
                 return Err(Error::cancelled("vacuum was interrupted"));
             }
             Ok(())
         };
+        check()?;
         // Before the holds are read. A later TRUNCATE is not among them, so the horizon must not
         // pass it.
         let journaled = Hold {
@@ -82,13 +102,13 @@ impl Vacuums {
         };
         let report = match trigger {
             Trigger::Command(options) => pass.by_command(options)?,
-            Trigger::Autovacuum(autovacuum) => autovacuum.wake(&pass, &state.shutdown)?,
+            Trigger::Autovacuum(autovacuum) => autovacuum.wake(&pass, &shutdown)?,
         };
         Ok(Some(report))
     }
 }
 
-/// Cuts below the oldest xid that a table needs, or without a store, by age alone.
+/// Cuts below the oldest xid that a table needs, or without an attached store, by age alone.
 fn cut_clog(state: &OpenState, limits: Limits, report: Option<&Report>) -> Result<()> {
     let mut clog = state.clog.lock();
     let xmin = match report {

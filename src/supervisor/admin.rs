@@ -11,7 +11,7 @@ use crate::backfill::BackfillRequest;
 use crate::datadir::Manifest;
 use crate::settings::{Config, Until};
 use crate::state::{Pipeline, Readers, Vacuums};
-use crate::types::Result;
+use crate::types::{Result, Stage};
 
 /// The parts of the admin side that exist before the stages do.
 pub struct Admin {
@@ -67,11 +67,16 @@ async fn reach(until: Until, pipeline: Pipeline) -> Result<()> {
         }
         Until::Position(position) => {
             // The request flushes the source's WAL. Capture may stop short of the mark itself.
-            tokio::select! {
-                _ = pipeline.marks.request_mark() => pipeline.captured(position).await,
-                () = pipeline.captured(position) => {}
-            }
-            pipeline.read_up_to(journal.tail(), Readers::All).await;
+            let captured = async {
+                tokio::select! {
+                    _ = pipeline.marks.request_mark() => pipeline.captured(position).await,
+                    () = pipeline.captured(position) => {}
+                }
+            };
+            pipeline
+                .needing(Readers::All, &[Stage::Capture], captured)
+                .await?;
+            pipeline.read_up_to(journal.tail(), Readers::All).await?;
         }
     }
     info!("reached {}", journal.tail().position);

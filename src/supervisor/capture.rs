@@ -1,14 +1,17 @@
 //! Starts the stages that fill the journal: capture with its helpers, or the mirror of a journal in
 //! Kafka.
 
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::mpsc;
 
+use super::backfill::{Scheduling, start_verify};
+use super::keeper::Keeper;
 use super::replica_access::LocalReplica;
 use super::threads::Supervisor;
-use crate::backfill::{self, BackfillScheduler, Incoming};
+use crate::backfill::{self, Incoming};
 use crate::capture::{
     self, Capture, Check, ConnectionState, FirstCopy, Insertion, MarkRequest, Masks,
 };
@@ -18,11 +21,11 @@ use crate::postgres::{Guard, Replication, Source};
 use crate::runtime::Shutdown;
 use crate::settings::Config;
 use crate::startup::{Start, kafka_journal};
-use crate::state::{Pipeline, Readers};
+use crate::state::{OpenState, Pipeline};
 use crate::types::{Error, Result, Stage};
 
-/// How long a halt for a schema change waits for apply, so that `status` shows the table as stale.
-const STALE_MARK_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a pause waits for capture's last batch. A full journal would never take it.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// The receiving ends of a `Pipeline`'s handles.
 pub struct Inbox {
@@ -152,6 +155,8 @@ impl LocalCapture<'_> {
             guard,
             inbox.backfill_requests,
         )?;
+        let keeper = Keeper::new(Stage::Capture, state, config)?;
+        let shutdown = keeper.shutdown.clone();
         let capture = Capture {
             source: self.source,
             binding: &self.manifest.binding,
@@ -165,10 +170,16 @@ impl LocalCapture<'_> {
             insertions,
             connection_state: &state.connection,
             stats: &state.capture_stats,
-            shutdown: &state.shutdown,
+            shutdown: &shutdown,
         };
+        let journal = state.journal.clone();
+        supervisor.spawn_service(keeper.probation(move || {
+            let (journal, from) = (journal.clone(), journal.tail().position);
+            async move { _ = journal.when(|tail| tail.position > from).await }
+        }));
         // A service that restarts while its source is down waits for it; a run with an end fails.
-        capture.follow(is_first_start || !config.is_finite()).await
+        let waits_for_source = is_first_start || !config.is_finite();
+        keep(keeper, capture, waits_for_source, state).await
     }
 
     /// Only a publication of pgwake's own is guarded.
@@ -265,39 +276,51 @@ impl LocalCapture<'_> {
             rate: settings.backfill_rate.0.map(u32::from),
             replica_access: LocalReplica::new(self.pipeline, self.config, &binding.id)?,
         });
-        // A thread of its own: it must not hold a snapshot while a backfill keeps the thread busy.
-        if let Some((schedule, backfills)) = settings
-            .schedule(&state.directory)
-            .zip(self.pipeline.backfills.clone())
-        {
-            let context = context.clone();
-            let shutdown = state.shutdown.clone();
-            supervisor.spawn(Stage::Verify, move || {
-                shutdown.run_until(async {
-                    let Err(error) = schedule.follow(&*context, &backfills).await;
-                    error
-                })
-            })?;
-        }
+        start_verify(supervisor, self.config, self.pipeline, context.clone())?;
         let (insert, insertions) = mpsc::channel(1);
-        let tables = journal.state().tables.clone();
-        let policy = (settings.on_schema_change, settings.schema_poll);
-        let is_shared = self.config.journal_topic.is_some();
-        let pipeline = self.pipeline.clone();
-        supervisor.spawn(Stage::Backfill, move || {
-            // Kept outside the future: a shutdown during the wait for apply must not lose it.
-            let mut halt = None;
-            let outcome = pipeline.state.shutdown.run_until(async {
-                let scheduler =
-                    BackfillScheduler::new(&*context, tables, insert, policy, is_shared);
-                let error = scheduler.follow(requests).await;
-                halt = Some(error.clone());
-                let applied = pipeline.catch_up(None, Readers::ClogAndApply);
-                let _ = tokio::time::timeout(STALE_MARK_TIMEOUT, applied).await;
-                error
-            });
-            halt.map_or(outcome, Err)
-        })?;
+        let scheduling = Scheduling {
+            context,
+            pipeline: self.pipeline.clone(),
+            insert,
+            requests,
+            first_tables: Some(journal.state().tables.clone()),
+            policy: (settings.on_schema_change, settings.schema_poll),
+            is_shared: self.config.journal_topic.is_some(),
+        };
+        scheduling.start(supervisor, self.config)?;
         Ok(insertions)
     }
+}
+
+/// Capture's loop, on this thread. The journal's builder outlasts an attempt as it does a lost
+/// connection: the next one begins with a void.
+async fn keep(
+    mut keeper: Keeper,
+    mut capture: Capture<'_>,
+    waits_for_source: bool,
+    state: &OpenState,
+) -> Result<()> {
+    while keeper.turn().await {
+        let is_overdue = async {
+            keeper.shutdown.requested().await;
+            tokio::time::sleep(CLOSE_TIMEOUT).await;
+            // The run's shutdown frees the writer too.
+            if state.shutdown.is_requested() {
+                std::future::pending::<()>().await;
+            }
+        };
+        let outcome = tokio::select! {
+            outcome = capture.follow(waits_for_source) => outcome,
+            () = is_overdue => Ok(()),
+        };
+        // Unasked, it ends so only because the journal's thread has, which ends the run.
+        if outcome.is_ok() && !keeper.shutdown.is_requested() {
+            break;
+        }
+        if let ControlFlow::Break(outcome) = keeper.ended(outcome) {
+            return outcome;
+        }
+        state.set_connection(ConnectionState::Connecting);
+    }
+    Ok(())
 }

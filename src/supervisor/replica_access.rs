@@ -10,7 +10,7 @@ use crate::row::TableOid;
 use crate::runtime::blocking;
 use crate::settings::Config;
 use crate::state::{Pipeline, Readers};
-use crate::types::{Error, Position, Result, XidSnapshot};
+use crate::types::{Error, ErrorKind, Position, Result, XidSnapshot};
 use crate::verify::{ReplicaTable, StoreSide};
 
 /// For how long apply may be stalled before a table is read for it, and after. The catalog is not
@@ -35,9 +35,14 @@ impl LocalReplica {
     }
 
     /// Awaits something that needs apply, for as long as apply advances.
-    async fn unless_stalled<T>(&self, limit: Duration, wait: impl Future<Output = T>) -> Result<T> {
+    async fn unless_stalled<T>(
+        &self,
+        limit: Duration,
+        wait: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let wait = async { wait.await.map_err(as_busy) };
         let Some(replica) = &self.pipeline.state.replica else {
-            return Ok(wait.await);
+            return wait.await;
         };
         let stalled = async {
             loop {
@@ -50,9 +55,17 @@ impl LocalReplica {
         };
         tokio::select! {
             biased;
-            done = wait => Ok(done),
+            done = wait => done,
             error = stalled => Err(error),
         }
+    }
+}
+
+/// A paused or halted stage is, to a job, a reason to let its snapshot go and come back later.
+fn as_busy(error: Error) -> Error {
+    match error.kind {
+        ErrorKind::Precondition => error.with_kind(ErrorKind::Busy),
+        _ => error,
     }
 }
 
@@ -63,7 +76,7 @@ impl StoreSide for LocalReplica {
 
     async fn replica(&self, oid: TableOid, snapshot: &XidSnapshot) -> Result<ReplicaTable> {
         let applied = self.pipeline.catch_up(None, Readers::ClogAndApply);
-        self.unless_stalled(STALL_AFTER_READING, applied).await??;
+        self.unless_stalled(STALL_AFTER_READING, applied).await?;
         Ok(ReplicaTable {
             store: self.pipeline.state.snapshot(Scope::Table(oid))?,
             documents: self.documents.clone(),
@@ -76,7 +89,8 @@ impl StoreSide for LocalReplica {
         let state = &self.pipeline.state;
         self.pipeline
             .read_up_to(state.journal.tail(), Readers::Clog)
-            .await;
+            .await
+            .map_err(as_busy)?;
         state.clog.lock().seen_up_to(snapshot)
     }
 

@@ -20,9 +20,9 @@ use crate::runtime::Shutdown;
 use crate::settings::Config;
 use crate::startup::{self, Start, teardown};
 use crate::state::{OpenState, Pipeline, Vacuums};
-use crate::types::{Error, Result};
+use crate::types::{Error, Result, Stage};
 
-/// Follows the source until a shutdown, `--until`, or the first error that will not pass.
+/// Follows the source until a shutdown, `--until`, or a halt that is not parked.
 pub async fn run(directory: &DataDir, config: &Config, shutdown: &Shutdown) -> Result<()> {
     directory.create()?;
     let bind = |address| HttpServer::bind(address, config.token.clone());
@@ -108,7 +108,11 @@ fn open(
         shutdown.clone(),
     )?;
     if let (Some(replica), Some(store)) = (&mut state.replica, &config.store) {
-        replica.connect(store, &manifest.binding.id, Some(shutdown))?;
+        replica.connect(
+            store,
+            &manifest.binding.id,
+            Some(&state.stages.shutdown(Stage::Apply)?),
+        )?;
     }
     state.set_connection(ConnectionState::Connecting);
     Ok((state, builder))

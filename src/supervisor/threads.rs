@@ -4,12 +4,14 @@ use std::thread::{self, JoinHandle};
 
 use tokio::task::JoinSet;
 
+use super::keeper::{Keeper, advance_of};
+use crate::journal::Progress;
 use crate::runtime::Shutdown;
 use crate::types::{Context, Error, Result, Stage};
 
-/// Owns the running stages. If one fails it shuts the others down, since a pipeline with a dead
-/// stage must not look alive. A stage that ends as `Cancelled` has not failed. Its tasks
-/// need a `LocalSet`.
+/// Owns the running stages. If a thread ends with an error it shuts the others down, since a
+/// pipeline with a dead stage must not look alive. One that ends as `Cancelled` has not failed. Its
+/// tasks need a `LocalSet`.
 pub struct Supervisor {
     shutdown: Shutdown,
     threads: Vec<(Stage, JoinHandle<Result<()>>)>,
@@ -48,6 +50,17 @@ impl Supervisor {
             .spawn(supervised)?;
         self.threads.push((stage, thread));
         Ok(())
+    }
+
+    /// Starts a stage that its `Keeper` may stop and start again. A reader has a `progress`.
+    pub fn keep(
+        &mut self,
+        keeper: Keeper,
+        progress: impl Fn() -> Option<Progress> + 'static,
+        attempt: impl FnMut(&Shutdown) -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        self.spawn_service(keeper.probation(move || advance_of(progress())));
+        self.spawn(keeper.stage, move || keeper.repeat(attempt))
     }
 
     /// Starts a task that serves the stages, on this thread. It is dropped at a shutdown.

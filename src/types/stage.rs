@@ -6,7 +6,9 @@ use serde::{Deserialize, Serialize};
 
 /// A part of the pipeline that runs by itself. The first three can run as processes of their own.
 /// Its name appears in `status`, metrics and Kafka, and so never changes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum,
+)]
 #[serde(rename_all = "snake_case")]
 pub enum Stage {
     Capture,
@@ -30,6 +32,32 @@ pub enum Stage {
 }
 
 impl Stage {
+    pub const ALL: [Self; 9] = [
+        Self::Capture,
+        Self::Feed,
+        Self::Apply,
+        Self::Clog,
+        Self::Journal,
+        Self::Backfill,
+        Self::Verify,
+        Self::Guard,
+        Self::Autovacuum,
+    ];
+
+    /// Whether it can be started again in the same process.
+    pub fn can_be_resumed(self) -> bool {
+        !matches!(self, Self::Journal | Self::Guard)
+    }
+
+    pub fn can_be_paused(self) -> bool {
+        self.can_be_resumed() && !matches!(self, Self::Clog | Self::Verify)
+    }
+
+    /// Whether it can be brought up to date without the journal.
+    pub fn can_be_detached(self) -> bool {
+        matches!(self, Self::Feed | Self::Apply)
+    }
+
     pub fn name(self) -> &'static str {
         match self {
             Self::Capture => "capture",

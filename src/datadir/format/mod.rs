@@ -1,5 +1,6 @@
 //! The data directory's stored types, and their conversions to and from the working ones.
 
+pub mod orders;
 #[cfg(test)]
 mod tests;
 pub mod v1;

@@ -118,13 +118,19 @@ impl VersionIndex {
                 .context(|| "cannot write the store")
         });
         if outcome.is_err() {
-            // SQLite may have rolled back by itself. Either way, memory must match the file again.
-            let _ = self.db.execute_batch("ROLLBACK");
-            self.counted.clear();
-            self.pending.take();
-            self.catalog = Catalog::load(&self.db, Scope::AllTables)?;
+            self.roll_back()?;
         }
         outcome
+    }
+
+    /// Makes memory match the file again. If that fails, it must be repeated before any write.
+    pub fn roll_back(&mut self) -> Result<()> {
+        // SQLite may have rolled back by itself.
+        let _ = self.db.execute_batch("ROLLBACK");
+        self.counted.clear();
+        self.pending.take();
+        self.catalog = Catalog::load(&self.db, Scope::AllTables)?;
+        Ok(())
     }
 
     fn commit(&mut self) -> Result<()> {

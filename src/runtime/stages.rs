@@ -1,0 +1,370 @@
+//! What each stage of a run is told to do, and what it is doing.
+//!
+//! Commands give orders, and the supervisor reports phases. Whoever waits for a stage watches both,
+//! so that no wait outlasts the stage that it needs.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
+
+use super::shutdown::Shutdown;
+use crate::types::{Error, Result, Stage};
+
+/// What the operator wants of a stage.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Order {
+    #[default]
+    Run,
+    Pause,
+    /// It is paused, and nothing is kept for it.
+    Detach,
+}
+
+/// Every order other than `Run`.
+pub type Orders = BTreeMap<Stage, Order>;
+
+/// Where a stage is in the supervisor's loop.
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Phase {
+    Running,
+    /// It is being tried again after this error, and has yet to get past it. It still shows as
+    /// halted, or each attempt would clear an alert.
+    Trying(Error),
+    Halted(Error),
+    /// It has obeyed an order.
+    Stopped,
+}
+
+/// A stage's state, as `status --json` and the metrics name it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum State {
+    Running,
+    /// It is getting errors that pass by themselves.
+    Retrying,
+    Paused,
+    Halted,
+    /// Nothing runs in the directory.
+    Stopped,
+}
+
+impl State {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Running => "running",
+            Self::Retrying => "retrying",
+            Self::Paused => "paused",
+            Self::Halted => "halted",
+            Self::Stopped => "stopped",
+        }
+    }
+}
+
+/// One stage's state. This is public JSON.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Condition {
+    pub state: State,
+    /// Why it is retrying, or why it halted.
+    pub cause: Option<String>,
+    pub remedy: Option<String>,
+    pub detached: bool,
+    /// A paused or halted stage that it cannot work without.
+    pub waits_for: Option<Stage>,
+}
+
+struct Entry {
+    order: Order,
+    phase: Phase,
+    /// It is to start again without waiting for its back-off.
+    is_resumed: bool,
+    /// Requested whenever the stage is stopped, or is to stop.
+    shutdown: Shutdown,
+    needs: Vec<Stage>,
+}
+
+#[derive(Default)]
+struct Board {
+    entries: BTreeMap<Stage, Entry>,
+    /// The reader that a full journal waits for.
+    journal_holder: Option<Stage>,
+}
+
+impl Board {
+    /// Why the stage will do nothing more by itself.
+    fn own_obstacle(&self, stage: Stage) -> Option<Error> {
+        let entry = self.entries.get(&stage)?;
+        let resume = format!("run `pgwake resume {stage}`");
+        let (cause, remedy) = match (entry.order, &entry.phase) {
+            (Order::Pause, _) => (format!("{stage} is paused"), resume),
+            (Order::Detach, _) => (format!("{stage} is detached"), resume),
+            (Order::Run, Phase::Halted(error)) if !entry.is_resumed => (
+                format!("{stage} halted: {}", error.cause),
+                (error.remedy.clone()).unwrap_or(format!("remove the cause, and {resume}")),
+            ),
+            (Order::Run, _) => return None,
+        };
+        Some(Error::precondition(cause).remedy(remedy))
+    }
+
+    fn waits_for(&self, stage: Stage) -> Option<Stage> {
+        let mut needs = self.entries.get(&stage)?.needs.iter().copied();
+        needs.find(|need| self.own_obstacle(*need).is_some())
+    }
+
+    fn obstacle(&self, stage: Stage) -> Option<Error> {
+        let of_other = || {
+            let other = self.waits_for(stage)?;
+            let error = self.own_obstacle(other)?;
+            let cause = format!("{stage} waits for {other}, and {}", error.cause);
+            Some(Error { cause, ..error })
+        };
+        let of_journal = || self.full_journal().filter(|_| stage == Stage::Capture);
+        (self.own_obstacle(stage).or_else(of_other)).or_else(of_journal)
+    }
+
+    fn full_journal(&self) -> Option<Error> {
+        let holder = self.journal_holder?;
+        // A detached one is about to be let go of.
+        let entry = self.entries.get(&holder);
+        entry.filter(|entry| entry.order != Order::Detach)?;
+        let Error { cause, remedy, .. } = self.obstacle(holder)?;
+        let mut remedy = remedy.unwrap_or_default();
+        if holder.can_be_detached() {
+            remedy += &format!("; or `pgwake detach {holder}`, to go on and repair it later");
+        }
+        let cause = format!("the journal is full, and the source keeps WAL, because {cause}");
+        Some(Error::precondition(cause).remedy(remedy))
+    }
+}
+
+/// The stages of one directory. Clones share them.
+#[derive(Clone, Default)]
+pub struct Stages {
+    board: watch::Sender<Board>,
+    /// Held while an order is changed, and while the journal is trimmed.
+    orders: Arc<Mutex<()>>,
+}
+
+impl Stages {
+    /// Adds a stage, which cannot work without those that it `needs`.
+    pub fn add(&self, stage: Stage, order: Order, needs: &[Stage], run: &Shutdown) {
+        let shutdown = run.child();
+        let phase = match order {
+            Order::Run => Phase::Running,
+            Order::Pause | Order::Detach => {
+                shutdown.request();
+                Phase::Stopped
+            }
+        };
+        let entry = Entry {
+            order,
+            phase,
+            is_resumed: false,
+            shutdown,
+            needs: needs.into(),
+        };
+        (self.board).send_modify(|board| _ = board.entries.insert(stage, entry));
+    }
+
+    pub fn add_need(&self, stage: Stage, need: Stage) {
+        self.change(stage, |entry| entry.needs.push(need));
+    }
+
+    fn change(&self, stage: Stage, change: impl FnOnce(&mut Entry)) {
+        (self.board).send_modify(|board| _ = board.entries.get_mut(&stage).map(change));
+    }
+
+    fn look<T>(&self, stage: Stage, look: impl FnOnce(&Entry) -> T) -> Option<T> {
+        self.board.borrow().entries.get(&stage).map(look)
+    }
+
+    async fn when(&self, stage: Stage, holds: impl Fn(&Entry) -> bool) {
+        let holds = |board: &Board| board.entries.get(&stage).is_none_or(&holds);
+        // The channel cannot close, since `self` has its sender.
+        _ = self.board.subscribe().wait_for(holds).await;
+    }
+
+    /// The stage's own shutdown, which is the same for all of its attempts.
+    pub fn shutdown(&self, stage: Stage) -> Result<Shutdown> {
+        let shutdown = self.look(stage, |entry| entry.shutdown.clone());
+        shutdown.ok_or_else(|| Error::internal(format!("{stage} is not among the stages")))
+    }
+
+    /// While this is held, no stage is attached again. Without it, a stage could find its
+    /// checkpoint in a segment that the trimmer has already decided to remove.
+    pub fn hold_orders(&self) -> MutexGuard<'_, ()> {
+        self.orders.lock()
+    }
+
+    /// Gives an order once `save` has made it durable. `Run` also ends a halted stage's back-off.
+    pub fn order(&self, stage: Stage, save: impl FnOnce() -> Result<Order>) -> Result<()> {
+        let _held = self.hold_orders();
+        let order = save()?;
+        self.change(stage, |entry| {
+            entry.is_resumed =
+                order == Order::Run && (entry.order != Order::Run || entry.phase != Phase::Running);
+            entry.order = order;
+            if order != Order::Run {
+                entry.shutdown.request();
+            }
+        });
+        Ok(())
+    }
+
+    /// Resolves once the stage has stopped or started, as its latest order says.
+    pub async fn when_obeyed(&self, stage: Stage) {
+        let has_obeyed = |entry: &Entry| match (entry.order, &entry.phase) {
+            (Order::Run, Phase::Trying(_)) => true,
+            (Order::Run, _) => !entry.is_resumed,
+            (_, phase) => matches!(phase, Phase::Stopped | Phase::Halted(_)),
+        };
+        self.when(stage, has_obeyed).await;
+    }
+
+    pub async fn when_resumed(&self, stage: Stage) {
+        self.when(stage, |entry| entry.is_resumed).await;
+    }
+
+    /// Notes that an attempt begins, unless an order forbids it. Says whether it is one that
+    /// `resume` has asked for.
+    pub fn begin(&self, stage: Stage) -> Option<bool> {
+        let mut begun = None;
+        self.change(stage, |entry| {
+            if entry.order != Order::Run {
+                if entry.phase == Phase::Running {
+                    entry.phase = Phase::Stopped;
+                }
+                return;
+            }
+            entry.shutdown.renew();
+            entry.phase = match &entry.phase {
+                Phase::Halted(error) if !entry.is_resumed => Phase::Trying(error.clone()),
+                _ => Phase::Running,
+            };
+            begun = Some(std::mem::take(&mut entry.is_resumed));
+        });
+        begun
+    }
+
+    /// Notes that an attempt has ended: with a `halt`, or because it was told to.
+    pub fn end(&self, stage: Stage, halt: Option<Error>) {
+        self.change(stage, |entry| {
+            entry.shutdown.request();
+            entry.phase = halt.map_or(Phase::Stopped, Phase::Halted);
+        });
+    }
+
+    /// Resolves once a halted stage is being tried again, or is not, as `is_trying` says.
+    pub async fn when_trying(&self, stage: Stage, is_trying: bool) {
+        let holds = |entry: &Entry| matches!(entry.phase, Phase::Trying(_)) == is_trying;
+        self.when(stage, holds).await;
+    }
+
+    /// Notes that a stage which is being tried again has got past its error. Says whether it was.
+    pub fn recover(&self, stage: Stage) -> bool {
+        let mut was_trying = false;
+        self.change(stage, |entry| {
+            was_trying = matches!(entry.phase, Phase::Trying(_));
+            if was_trying {
+                entry.phase = Phase::Running;
+                entry.is_resumed = false;
+            }
+        });
+        was_trying
+    }
+
+    /// The error that the stage has halted with, and has not got past.
+    pub fn halt(&self, stage: Stage) -> Option<Error> {
+        self.look(stage, |entry| match &entry.phase {
+            Phase::Trying(error) | Phase::Halted(error) => Some(error.clone()),
+            Phase::Running | Phase::Stopped => None,
+        })?
+    }
+
+    /// Whether the stage is detached and has stopped, so that nothing need be kept for it.
+    pub fn is_detached(&self, stage: Stage) -> bool {
+        let is_detached = |entry: &Entry| {
+            entry.order == Order::Detach && matches!(entry.phase, Phase::Stopped | Phase::Halted(_))
+        };
+        self.look(stage, is_detached).unwrap_or(false)
+    }
+
+    /// Why a wait for the stage would not end: it is paused or halted, or one is that it needs.
+    pub fn obstacle(&self, stage: Stage) -> Option<Error> {
+        self.board.borrow().obstacle(stage)
+    }
+
+    /// Awaits `work`, or fails as soon as one of the `needed` stages has an obstacle.
+    pub async fn unless_in_the_way<T>(
+        &self,
+        needed: &[Stage],
+        work: impl Future<Output = T>,
+    ) -> Result<T> {
+        let obstacle = async {
+            let mut changes = self.board.subscribe();
+            loop {
+                if let Some(error) = needed.iter().find_map(|stage| self.obstacle(*stage)) {
+                    return error;
+                }
+                _ = changes.changed().await;
+            }
+        };
+        tokio::select! {
+            biased;
+            error = obstacle => Err(error),
+            done = work => Ok(done),
+        }
+    }
+
+    /// Resolves at the next change after this call.
+    pub fn changed(&self) -> impl Future<Output = ()> + use<> {
+        let mut changes = self.board.subscribe();
+        async move { _ = changes.changed().await }
+    }
+
+    /// Notes which reader a full journal waits for.
+    pub fn set_journal_holder(&self, holder: Option<Stage>) {
+        self.board.send_if_modified(|board| {
+            std::mem::replace(&mut board.journal_holder, holder) != holder
+        });
+    }
+
+    /// Says so if the journal is full because of a stage that will not move by itself.
+    pub fn full_journal(&self) -> Option<Error> {
+        self.board.borrow().full_journal()
+    }
+
+    /// Each stage's state in a process that runs them.
+    pub fn conditions(&self) -> BTreeMap<Stage, Condition> {
+        let board = self.board.borrow();
+        let condition = |(stage, entry): (&Stage, &Entry)| {
+            let (state, error) = match (entry.order, &entry.phase, entry.shutdown.setback()) {
+                (Order::Pause | Order::Detach, ..) => (State::Paused, None),
+                (_, Phase::Running | Phase::Trying(_), Some(error)) => {
+                    (State::Retrying, Some(error))
+                }
+                (_, Phase::Trying(error) | Phase::Halted(error), _) => {
+                    (State::Halted, Some(error.clone()))
+                }
+                (_, Phase::Running | Phase::Stopped, _) => (State::Running, None),
+            };
+            let (cause, remedy) = match (state, error) {
+                (State::Paused, _) => (None, Some(format!("run `pgwake resume {stage}`"))),
+                (_, Some(error)) => (Some(error.cause), error.remedy),
+                (_, None) => (None, None),
+            };
+            let condition = Condition {
+                state,
+                cause,
+                remedy,
+                detached: entry.order == Order::Detach,
+                waits_for: board.waits_for(*stage),
+            };
+            (*stage, condition)
+        };
+        board.entries.iter().map(condition).collect()
+    }
+}
