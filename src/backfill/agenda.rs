@@ -14,6 +14,8 @@ use crate::row::TableOid;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Duty {
     Job,
+    /// A job that the store need not wait for.
+    SideJob,
     Deletes,
     Resend,
     /// Consumers are owed something, which waits for this other table.
@@ -32,7 +34,9 @@ pub fn agenda(tables: &BTreeMap<TableOid, TableState>, topics: &TopicNames) -> A
         return agenda;
     }
     // Until its job is done, nobody knows which keys a topic's present table has.
-    let with_jobs = tables.values().filter(|table| table.job.is_some());
+    let with_jobs = tables
+        .values()
+        .filter(|table| duty(table) == Some(Duty::Job));
     let unsettled: BTreeMap<String, TableOid> = with_jobs
         .map(|table| (topics.of(&table.fingerprint.name), table.oid))
         .collect();
@@ -50,8 +54,11 @@ pub fn agenda(tables: &BTreeMap<TableOid, TableState>, topics: &TopicNames) -> A
 
 fn duty(table: &TableState) -> Option<Duty> {
     let topic = &table.topic;
-    if table.job.is_some() {
-        Some(Duty::Job)
+    if let Some(job) = &table.job {
+        Some(match job.makes_stale() {
+            true => Duty::Job,
+            false => Duty::SideJob,
+        })
     } else if topic.clearance == Clearance::Withheld {
         None
     } else if !topic.gone.is_empty() {

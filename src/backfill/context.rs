@@ -9,11 +9,11 @@ use super::consumers::Consumers;
 use super::status::BackfillStatus;
 use crate::capture::{Masks, SourceBinding};
 use crate::feed::TopicNames;
-use crate::journal::Journal;
+use crate::journal::{Audience, Destination, Journal, JournalTopic};
 use crate::postgres::{Guard, Source, Sql};
 use crate::replica::{Scope, Snapshot};
 use crate::row::TableOid;
-use crate::types::{Position, Result};
+use crate::types::{Error, Position, Result};
 use crate::verify::{Compared, Comparison, StoreSide};
 
 /// The store, as the jobs see it. No method may take the store's lock on the caller's thread: apply
@@ -23,6 +23,9 @@ pub trait ReplicaAccess: StoreSide {
     fn has_store(&self) -> bool;
     /// Fails if the store is away or stalled, so that the source is not read for nothing.
     async fn check_store(&self) -> Result<()>;
+    /// Fails while a reader in `audience` is far behind. More rows for it would fill the journal,
+    /// and so stall capture.
+    fn check_lag(&self, audience: Audience) -> Result<()>;
     /// The store as it is now, with its rows.
     fn snapshot(&self, scope: Scope) -> Result<Snapshot>;
     /// The tables that the store has marked stale, each with the reason. None until apply has
@@ -39,6 +42,8 @@ pub struct Context<S> {
     pub masks: Masks,
     pub guard: Arc<Guard>,
     pub journal: Journal,
+    /// Set if the journal is in Kafka, so that its readers may be in other processes.
+    pub journal_topic: Option<JournalTopic>,
     /// Where temporary files go.
     pub scratch: PathBuf,
     /// Where the scheduler publishes the stale tables.
@@ -51,6 +56,15 @@ pub struct Context<S> {
 }
 
 impl<S: ReplicaAccess> Context<S> {
+    /// Fails if the store has just found that it lacks the table's rows. Until its fill is ordered,
+    /// they would be taken for rows that consumers lack.
+    pub(super) fn check_store_is_whole(&self, oid: TableOid) -> Result<()> {
+        match self.journal.fills().has_need(Destination::Store, oid) {
+            true => Err(Error::busy("the store has asked to be filled")),
+            false => Ok(()),
+        }
+    }
+
     /// Compares a table with the store, at up to `rate` rows a second. After an error `sql` must be
     /// dropped, which gives up its snapshot.
     pub(super) async fn compare(

@@ -1,8 +1,8 @@
 //! The steps of a backfill, which sends every row of a table or of some leaves.
 //!
-//! One that was asked for ends with a comparison. One for a schema change reads the table once: a
-//! row that moves to a page which is already done gets to the store by the stream, and consumers'
-//! deletes are found in the store.
+//! One that was asked for ends with a comparison. A fill, or one for a schema change, reads the
+//! table once: a row that moves to a page which is already done gets to its destination by the
+//! stream.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -60,6 +60,22 @@ impl<S: ReplicaAccess> Worker<'_, S> {
         Ok(rows)
     }
 
+    fn reads_once(&self) -> bool {
+        self.is_schema_change() || self.is_fill()
+    }
+
+    /// Sends the rows that meet `condition`, under one snapshot: with an index, that is far quicker
+    /// than to go through the pages.
+    pub(super) async fn copy_excerpt(&mut self, condition: String) -> Result<Step> {
+        let open = self.begin().await?;
+        if open.relation.key.is_empty() {
+            return Err(Error::precondition("it no longer has a key"));
+        }
+        let (rows, _) = self.spool(open, &Part::Where(condition)).await?;
+        self.send(rows, self.addressees(), None).await?;
+        Ok(Step::Last(Ending::default()))
+    }
+
     /// A repair without a store. It sends the job's leaves, or else the whole table.
     pub(super) async fn copy_leaves(&mut self) -> Result<Step> {
         // A store elsewhere drops the rows that left only at the end of a backfill.
@@ -102,7 +118,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
         let is_behind = self.table.topic.behind.is_some();
         match self.is_schema_change() && is_behind && self.has_any_store() {
             true => Audience::Store,
-            false => Audience::All,
+            false => self.addressees(),
         }
     }
 
@@ -134,7 +150,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
         // The feed takes a job with no pages to mean that every row is still to come.
         let began = (self.declare(&relation, self.at(Work::Backfill(None)))).await?;
         let is_one_step = is_one_chunk || relation.key.is_empty();
-        if self.is_schema_change() && !relation.key.is_empty() {
+        if self.reads_once() && !relation.key.is_empty() {
             self.await_visibility(began).await?;
         }
         let open = self.begin().await?;
@@ -203,7 +219,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
         rows.truncation = Truncation::Due;
         self.send(rows, audience, work).await?;
         Ok(Step::Last(Ending {
-            has_sent_all: audience == Audience::All,
+            has_sent_all: audience != Audience::Store,
             ..Ending::default()
         }))
     }
@@ -222,7 +238,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
         open.reading.end().await?;
         let (began, audience) = (pages.began, self.audience());
         let among = Among::InsertsAndUpdates;
-        if self.is_schema_change()
+        if self.reads_once()
             && self.streams_every_change().await?
             && !(has_toast
                 && may_have_omitted(&self.context.journal, &relation, Position(began.0), among)?)
@@ -260,7 +276,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
         audience: Audience,
         began: Lsn,
     ) -> Result<Step> {
-        if self.is_schema_change() {
+        if self.reads_once() {
             self.complete_inserts(relation, unseen.from, audience)
                 .await?;
         } else if self.has_store() {
@@ -289,7 +305,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
             changes: vec![(relation.clone(), Op::DeleteOlderThan(began))],
             // That change is for the store alone. A comparison has told consumers already.
             gone: (self.present_keys(relation)).filter(|_| self.is_schema_change()),
-            has_sent_all: audience == Audience::All,
+            has_sent_all: audience != Audience::Store,
         })
     }
 }

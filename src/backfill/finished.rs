@@ -6,14 +6,15 @@
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use super::fills;
 use super::resend::note_all_sent;
 use super::worker::Ending;
-use crate::journal::{Op, TableState};
+use crate::journal::{Audience, Op, TableState};
 use crate::row::{Relation, TableOid};
 use crate::schema::{Generation, TrackedTables};
 
-/// A job's last changes.
-pub type LastChanges = Vec<(Arc<Relation>, Op<'static>)>;
+/// Jobs' last changes.
+pub type LastChanges = Vec<(Audience, Arc<Relation>, Op<'static>)>;
 
 struct FinishedJob {
     /// The table and its generation when the last step began.
@@ -62,8 +63,11 @@ impl Finished {
                 if let Some(gone) = job.ending.gone {
                     now.topic.add_gone(gone);
                 }
+                fills::note_over(&mut now);
+                let audience = now.job.as_ref().map_or(Audience::All, |job| job.audience);
+                let last = job.ending.changes.into_iter();
+                changes.extend(last.map(|(relation, op)| (audience, relation, op)));
                 ending.push(now);
-                changes.extend(job.ending.changes);
             }
         }
         (ending, changes)

@@ -99,10 +99,22 @@ impl JournalInjector {
         changes: Vec<(Arc<Relation>, Op<'static>)>,
         events: Vec<Event>,
     ) -> Result<Lsn> {
+        let changes = changes.into_iter();
+        let changes = changes.map(|(relation, op)| (audience, relation, op));
+        self.write_each(sql, changes.collect(), events).await
+    }
+
+    /// The same, with an audience for each change.
+    pub async fn write_each(
+        &self,
+        sql: &Sql,
+        changes: Vec<(Audience, Arc<Relation>, Op<'static>)>,
+        events: Vec<Event>,
+    ) -> Result<Lsn> {
         let write = move |opening: &mut Opening<'_>| {
-            changes
-                .iter()
-                .for_each(|(relation, op)| opening.push_for(audience, relation, *op));
+            for (audience, relation, op) in &changes {
+                opening.push_for(*audience, relation, *op);
+            }
             Ok(())
         };
         Ok(self.insert(sql, events, write).await?.0)

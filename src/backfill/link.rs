@@ -6,6 +6,7 @@ use tokio::sync::OnceCell;
 
 use super::context::{Context, ReplicaAccess};
 use super::injector::JournalInjector;
+use super::worker::unpublished;
 use crate::postgres::{Sql, xacts};
 use crate::replica::{Scope, Snapshot};
 use crate::row::{Relation, TableOid};
@@ -49,7 +50,7 @@ impl<S: ReplicaAccess> Link<'_, S> {
         let publication = &context.binding.publication;
         let reading = Reading::begin(reader, publication, oid, &context.masks).await?;
         let relation = reading.relation().cloned();
-        let relation = relation.ok_or_else(|| Error::unavailable("it has left the publication"))?;
+        let relation = relation.ok_or_else(unpublished)?;
         Ok((reading, relation))
     }
 

@@ -26,7 +26,8 @@
 //! no new need: otherwise a change during the job would count as repaired.
 //!
 //! `scheduler` takes `requests` and the schema watch's findings. `agenda` says what each table has
-//! to do, and `queue` whose turn it is. `worker` runs one step of a `repair` or a `copy`, within
+//! to do, `fills` what one destination is to get, and `queue` whose turn it is.
+//! `worker` runs one step of a `repair` or a `copy`, within
 //! its `cost`: source, `spool`, `catch_up`, `injector`, journal. `finished` has the jobs that wait
 //! for that last poll. `resend` sends consumers what they are owed besides. `scheduled_verify` is a
 //! client of all this, on a thread of its own.
@@ -34,15 +35,18 @@
 mod agenda;
 mod batch;
 mod catch_up;
+mod condition;
 mod consumers;
 mod context;
 mod copy;
 mod cost;
+mod fills;
 mod finished;
 mod injector;
 mod link;
 mod omitted;
 mod queue;
+mod remote_needs;
 mod repair;
 mod requests;
 mod resend;

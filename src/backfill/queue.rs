@@ -66,7 +66,7 @@ impl JobQueue {
             let until = match duty {
                 Duty::After(_) => return None,
                 Duty::Job if delay.is_some_and(|delay| delay.is_held) => return None,
-                Duty::Job => until,
+                Duty::Job | Duty::SideJob => until,
                 Duty::Deletes | Duty::Resend => until.max(self.throttled_until),
             };
             Some((*oid, until.unwrap_or(now)))
@@ -158,7 +158,8 @@ impl JobQueue {
         let delay = self.delays.entry(table.oid).or_default();
         if error.is_busy() {
             delay.until = Some(Instant::now() + delay.backoff.next_pause());
-            if delay.blocked_by.is_none() {
+            // A fill waits for its destination between most of its steps.
+            if delay.blocked_by.is_none() && !table.job.as_ref().is_some_and(|job| job.is_fill) {
                 info!("the {work} of {name} waits: {}", error.cause);
             }
             delay.blocked_by = Some(error.cause);

@@ -182,7 +182,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
             let Some((rows, _)) = differences.found else {
                 return Ok(in_sync(differences.relation, false));
             };
-            self.send(rows, Audience::All, None).await?;
+            self.send(rows, self.addressees(), None).await?;
             self.remove_strays(differences.counts).await?;
         }
         self.start().await
@@ -219,6 +219,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
     }
 
     fn differences(&self, compared: Compared) -> Result<Differences> {
+        self.context.check_store_is_whole(self.table.oid)?;
         let relation = compared.relation.clone().ok_or_else(unpublished)?;
         let spool = Spool::new(&self.context.scratch, relation.clone())?;
         let counts = compared.report("", |difference| spool.add_difference(&difference))?;

@@ -6,8 +6,11 @@ use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
 
 use super::agenda::Duty;
+use super::fills::{self, Attached};
 use super::resend::{REQUESTED, requested};
-use crate::journal::{Clearance, Job, Membership, TableState, Work};
+use crate::journal::{
+    Audience, Clearance, Destination, Excerpt, Extent, Job, Membership, Posted, TableState, Work,
+};
 use crate::row::TableOid;
 use crate::schema::TrackedTables;
 use crate::types::{Error, Position, Result, TableName};
@@ -24,6 +27,14 @@ pub enum BackfillRequest {
     SettleStore(Option<TableName>),
     Backfill(TableName),
     Repair(TableName),
+    /// A backfill of every table, for one destination, or of the rows that meet an SQL condition.
+    Fill {
+        /// `None` for all.
+        table: Option<TableName>,
+        /// `None` for both.
+        to: Option<Destination>,
+        condition: Option<String>,
+    },
 }
 
 impl BackfillRequest {
@@ -33,11 +44,22 @@ impl BackfillRequest {
             Self::Settle(_) | Self::SettleStore(_) => self,
             Self::Backfill(name) => Self::Settle(Some(name)),
             Self::Repair(name) => Self::SettleStore(Some(name)),
+            Self::Fill {
+                table,
+                to: Some(Destination::Store),
+                ..
+            } => Self::SettleStore(table),
+            Self::Fill { table, .. } => Self::Settle(table),
         }
     }
 
-    /// What the request calls for. Pure.
-    pub(super) fn action(&self, tracked: &TrackedTables) -> Action {
+    /// What the request calls for, with the journal at `now`. Pure.
+    pub(super) fn action(
+        &self,
+        tracked: &TrackedTables,
+        attached: Attached,
+        now: Position,
+    ) -> Action {
         // A table that has left, or is dropped, may have the same name as a published one.
         let is_dropped = |table: &&TableState| table.membership == Membership::Dropped;
         let (dropped, mut tables): (Vec<_>, Vec<_>) = tracked.all().values().partition(is_dropped);
@@ -59,10 +81,49 @@ impl BackfillRequest {
                 Action::Wait(Awaited {
                     tables: (name.as_ref()).map(|name| named(name).map(|each| each.oid).collect()),
                     includes_topics: matches!(self, Self::Settle(_)),
+                    condition: None,
                 })
             }
+            Self::Fill { to: Some(to), .. } if !attached.has(*to) => {
+                let setting = match to {
+                    Destination::Feed => "--kafka",
+                    Destination::Store => "--store",
+                };
+                let refusal = Error::precondition(format!("this pipeline has no {to}"));
+                Action::Refuse(refusal.remedy(format!("run it with {setting}, which fills it")))
+            }
+            Self::Fill {
+                table,
+                to,
+                condition,
+            } => {
+                let chosen: Vec<&TableState> = match table.as_ref().map(|name| (name, find(name))) {
+                    None => tables
+                        .iter()
+                        .copied()
+                        .filter(|table| is_published(table))
+                        .collect(),
+                    Some((_, Some(table))) if is_published(table) => vec![table],
+                    Some((name, Some(table))) => return Action::Refuse(unpublished(name, table)),
+                    Some((name, None)) => return unknown(name),
+                };
+                let awaited = Awaited {
+                    tables: Some(chosen.iter().map(|table| table.oid).collect()),
+                    includes_topics: *to != Some(Destination::Store) || condition.is_some(),
+                    condition: condition.clone(),
+                };
+                let start = |table| with_fill(table, *to, condition.as_deref(), now);
+                match chosen.into_iter().map(start).collect() {
+                    Ok(started) => Action::Start(started, awaited),
+                    Err(refusal) => Action::Refuse(refusal),
+                }
+            }
             Self::Repair(name) => match find(name) {
-                Some(table) if table.membership == Membership::Published => {
+                // What the store lacks says nothing of consumers, and its fill makes up for it.
+                Some(table) if is_published(table) && table.fills.store.owed.is_some() => {
+                    Action::Wait(Awaited::jobs([table.oid]))
+                }
+                Some(table) if is_published(table) => {
                     let table = with_job(table, Job::new(Work::Repair, "verify found differences"));
                     let awaited = Awaited::jobs([table.oid]);
                     Action::Start(vec![table], awaited)
@@ -72,12 +133,13 @@ impl BackfillRequest {
             },
             Self::Backfill(name) => {
                 let table = find(name);
-                let published = table.filter(|table| table.membership == Membership::Published);
+                let published = table.filter(|table| is_published(table));
                 let dropped = dropped_as(name).into_iter().map(requested);
                 let started: Vec<_> = dropped.chain(published.map(with_backfill)).collect();
                 let awaited = Awaited {
                     tables: Some(started.iter().map(|table| table.oid).collect()),
                     includes_topics: true,
+                    condition: None,
                 };
                 match table {
                     _ if !started.is_empty() => Action::Start(started, awaited),
@@ -87,6 +149,43 @@ impl BackfillRequest {
             }
         }
     }
+}
+
+fn is_published(table: &TableState) -> bool {
+    table.membership == Membership::Published
+}
+
+/// The table once a `Fill` has been asked for. One that is owed already goes on, so that giving the
+/// command again after a kill loses nothing.
+fn with_fill(
+    table: &TableState,
+    to: Option<Destination>,
+    condition: Option<&str>,
+    now: Position,
+) -> Result<TableState> {
+    let mut table = table.clone();
+    match (to, condition) {
+        (_, Some(condition)) => {
+            let excerpt = Excerpt {
+                audience: to.map_or(Audience::All, Destination::audience),
+                condition: condition.into(),
+            };
+            fills::ask_for(&mut table, excerpt)?;
+        }
+        (Some(to), None) => {
+            let owed = table.fills.of(to).owed.as_ref();
+            if owed.is_none_or(|owed| owed.extent != Extent::All) {
+                let need = Posted {
+                    since: Position(now.0 + 1),
+                    extent: Extent::All,
+                    reason: REQUESTED.into(),
+                };
+                fills::order(&mut table, to, &need, now);
+            }
+        }
+        (None, None) => table = with_backfill(&table),
+    }
+    Ok(table)
 }
 
 fn unpublished(name: &TableName, table: &TableState) -> Error {
@@ -101,6 +200,7 @@ fn unpublished(name: &TableName, table: &TableState) -> Error {
 /// The table once `pgwake backfill` has been given for it.
 fn with_backfill(table: &TableState) -> TableState {
     let mut asked = requested(table);
+    asked.job.take_if(|job| job.is_fill);
     // The deletes come first, and need the store to be right.
     if asked.topic.clearance == Clearance::Requested {
         asked
@@ -121,7 +221,7 @@ fn with_backfill(table: &TableState) -> TableState {
 /// The table with a job that was asked for, which `--on-schema-change` does not hold. A backfill
 /// that is under way goes on, so that giving the command again after a kill loses nothing.
 fn with_job(table: &TableState, job: Job) -> TableState {
-    let under_way = table.job.clone().filter(|old| old.work != Work::Repair);
+    let under_way = (table.job.clone()).filter(|old| old.work != Work::Repair && !old.is_fill);
     let job = Job {
         is_schema_change: false,
         awaits_writers: table.job.as_ref().is_some_and(|old| old.awaits_writers),
@@ -150,6 +250,8 @@ pub(super) struct Awaited {
     tables: Option<BTreeSet<TableOid>>,
     /// Beside their jobs, what their consumers are owed.
     includes_topics: bool,
+    /// That of its excerpt. It is answered with an error if that is given up.
+    pub condition: Option<String>,
 }
 
 impl Awaited {
@@ -157,12 +259,14 @@ impl Awaited {
     pub const ALL: Self = Self {
         tables: None,
         includes_topics: true,
+        condition: None,
     };
 
     pub fn jobs(tables: impl IntoIterator<Item = TableOid>) -> Self {
         Self {
             tables: Some(tables.into_iter().collect()),
             includes_topics: false,
+            condition: None,
         }
     }
 

@@ -21,13 +21,19 @@ pub struct Backfill {
     pub obstacle: Option<String>,
 }
 
+/// How many pages are done, and of how many, if the table's job is of this kind.
+fn pages_of(table: &TableState, makes_stale: bool) -> (u64, u64) {
+    let job = (table.job.as_ref()).filter(|job| job.makes_stale() == makes_stale);
+    match job.map(|job| job.work) {
+        Some(Work::Backfill(Some(pages))) => (pages.done, pages.all),
+        _ => (0, 0),
+    }
+}
+
 impl Backfill {
     /// `None` for a table that is not stale.
     pub(super) fn of(table: &TableState, obstacle: Option<String>) -> Option<Self> {
-        let (pages_done, pages) = match table.job.as_ref().map(|job| job.work) {
-            Some(Work::Backfill(Some(pages))) => (pages.done, pages.all),
-            _ => (0, 0),
-        };
+        let (pages_done, pages) = pages_of(table, true);
         Some(Self {
             reason: table.stale()?.into(),
             table: table.fingerprint.name.to_string(),
@@ -45,6 +51,11 @@ pub struct Resending {
     pub reason: String,
     /// The rows and deletes that this run has sent of it.
     pub sent: u64,
+    /// For rows that are read from the source: how many of the table's pages are done. Else zero.
+    #[serde(default)]
+    pub pages_done: u64,
+    #[serde(default)]
+    pub pages: u64,
     /// Why it is not advancing.
     pub obstacle: Option<String>,
 }
@@ -53,7 +64,10 @@ impl Resending {
     /// `None` if nothing is to be sent.
     pub(super) fn of(table: &TableState, sent: u64, obstacle: Option<String>) -> Option<Self> {
         let topic = &table.topic;
+        let side_job = table.job.as_ref().filter(|job| !job.makes_stale());
+        let (pages_done, pages) = pages_of(table, false);
         let reason = match &topic.resend {
+            _ if let Some(job) = side_job => &job.reason,
             _ if topic.clearance == Clearance::Withheld => return None,
             Some(resend) if table.membership == Membership::Published => &resend.reason,
             _ if topic.gone.is_empty() => return None,
@@ -63,6 +77,8 @@ impl Resending {
             table: table.fingerprint.name.to_string(),
             reason: reason.into(),
             sent,
+            pages_done,
+            pages,
             obstacle,
         })
     }

@@ -78,10 +78,24 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
     /// Runs the step that `work` is at. Without a store, a repair is a backfill.
     pub async fn step(&mut self, work: Work) -> Result<Step> {
         failpoint::hold("job-beginning");
+        // Its rows are brought up to date from the journal, however many there are.
+        let _hold = self.context.journal.hold()?;
+        if self.is_fill() {
+            self.context.replica_access.check_lag(self.addressees())?;
+        }
+        if let Some(condition) = self
+            .table
+            .job
+            .as_ref()
+            .and_then(|job| job.condition.clone())
+        {
+            return self.copy_excerpt(condition).await;
+        }
         let is_midway = matches!(work, Work::Backfill(Some(pages)) if pages.done < pages.all);
         // A job may end with a comparison. Each try that failed there would send the same rows.
         if self.has_store() && !is_midway {
             self.context.replica_access.check_store().await?;
+            self.context.check_store_is_whole(self.table.oid)?;
         }
         match work {
             Work::Repair if self.has_store() => self.repair().await,
@@ -91,14 +105,28 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
         }
     }
 
-    /// Whether the store is in this process.
+    /// Whether the job may go by the store in this process. One that is still to be filled does
+    /// not show what consumers have.
     pub(super) fn has_store(&self) -> bool {
         self.context.replica_access.has_store()
+            && match self.is_fill() {
+                true => self.addressees() != Audience::Feed,
+                false => self.table.fills.store.owed.is_none(),
+            }
     }
 
     /// Whether any store follows the journal.
     pub(super) fn has_any_store(&self) -> bool {
-        self.has_store() || self.is_shared
+        self.context.replica_access.has_store() || self.is_shared
+    }
+
+    pub(super) fn is_fill(&self) -> bool {
+        (self.table.job.as_ref()).is_some_and(|job| job.is_fill)
+    }
+
+    /// Whom the job is for.
+    pub(super) fn addressees(&self) -> Audience {
+        (self.table.job.as_ref()).map_or(Audience::All, |job| job.audience)
     }
 
     pub(super) fn is_schema_change(&self) -> bool {
@@ -152,7 +180,7 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
         let changes = vec![(relation.clone(), Op::Declare)];
         let events = vec![event(&after)];
         let lsn = (self.injector)
-            .write(self.sql, Audience::All, changes, events)
+            .write(self.sql, self.addressees(), changes, events)
             .await?;
         self.table = after;
         Ok(lsn)
@@ -166,7 +194,7 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
         audience: Audience,
         work: Option<Work>,
     ) -> Result<()> {
-        self.table.topic.is_empty = false;
+        self.table.topic.is_empty &= self.addressees() == Audience::Store;
         let after = work.map_or_else(|| self.table.clone(), |work| self.at(work));
         let catch_up = CatchUp::new(rows.spool, rows.unseen, rows.truncation, audience);
         let (first, last) = (vec![event(&self.table)], vec![event(&after)]);
@@ -190,7 +218,7 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
         let objection = cost::objection(&self.context.consumers, relation, load);
         let job = self.table.job.as_ref().filter(|job| job.is_schema_change);
         let Some((job, objection)) = job.zip(objection) else {
-            return Audience::All;
+            return self.addressees();
         };
         let reason = format!("{}, and {objection}", job.reason);
         if self.table.topic.behind.as_ref() != Some(&reason) {
@@ -206,8 +234,10 @@ impl<'a, S: ReplicaAccess> Worker<'a, S> {
     /// telling consumers. `None` if they cannot get deletes.
     pub(super) fn present_keys(&self, relation: &Arc<Relation>) -> Option<GoneKeys> {
         let from = (self.context.journal.tail().position).max(self.injector.position());
-        let has_deletes =
-            self.context.consumers.has_feed && self.has_store() && !relation.record_key.is_empty();
+        let has_deletes = self.context.consumers.has_feed
+            && self.has_store()
+            && !self.is_fill()
+            && !relation.record_key.is_empty();
         has_deletes.then(|| GoneKeys {
             shape: relation.clone(),
             from,

@@ -40,6 +40,8 @@ pub struct FirstCopy<'a> {
     pub masks: &'a Masks,
     /// How many connections read a large table at once.
     pub workers: usize,
+    /// If false, the history begins with no row. A store then asks to be filled.
+    pub copies_rows: bool,
     pub journal: &'a mut Builder,
     pub writer: &'a Writer,
 }
@@ -87,6 +89,15 @@ impl FirstCopy<'_> {
             position: created.position,
             time: Timestamp::now(),
         };
+        if !self.copies_rows {
+            track(&sql, binding, self.masks, None, self.journal).await?;
+            finish(self.journal, mark, None, None);
+            info!(
+                "created slot {} at {}, with no first copy",
+                binding.slot, mark.position
+            );
+            return Ok(());
+        }
         self.journal.push_event(Event::Copying {
             mark,
             snapshot: seen.clone(),

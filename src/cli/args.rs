@@ -6,6 +6,7 @@ use clap::{Parser, Subcommand};
 
 use super::audit::Audit;
 use super::backfill::Backfill;
+use super::config::ConfigArguments;
 use super::doctor::Doctor;
 use super::drop::DropArguments;
 use super::init::Init;
@@ -33,7 +34,8 @@ pub struct Arguments {
         default_value = "./pgwake-data"
     )]
     pub dir: PathBuf,
-    /// The settings file [default: pgwake.toml in the data directory, else in the current one]
+    /// The settings file [default: pgwake.toml in the data or the current directory, else the
+    /// last run's]
     #[arg(long, global = true, env = "PGWAKE_CONFIG", value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// How much to log
@@ -98,6 +100,8 @@ pub enum Command {
     },
     /// Check the source, Kafka, the store and the disk. It changes nothing
     Doctor(Box<Doctor>),
+    /// Show each setting that `run` would have, and where it comes from
+    Config(Box<ConfigArguments>),
     /// Write a commented pgwake.toml
     Init(Init),
     /// Print the address of the running pipeline's console, with its token

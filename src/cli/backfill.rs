@@ -8,6 +8,7 @@ use super::output::{Json, Output, printable};
 use crate::admin::{Client, Request};
 use crate::backfill::BackfillRequest;
 use crate::datadir::DataDir;
+use crate::journal::Destination;
 use crate::runtime::progress_bar;
 use crate::state::Positions;
 use crate::types::{Error, Position, Result, TableName};
@@ -15,23 +16,44 @@ use crate::types::{Error, Position, Result, TableName};
 /// The flags of `backfill`.
 #[derive(Args)]
 pub struct Backfill {
-    #[arg(value_name = "SCHEMA.TABLE")]
-    name: TableName,
+    #[arg(value_name = "SCHEMA.TABLE", required_unless_present = "all")]
+    name: Option<TableName>,
+    /// Every table that is followed
+    #[arg(long, conflicts_with_all = ["name", "condition"])]
+    all: bool,
+    /// Send the rows only there [default: to both]
+    #[arg(long, value_name = "DESTINATION")]
+    to: Option<Destination>,
+    /// Send only the rows that meet this condition, and delete none
+    #[arg(long = "where", value_name = "SQL", allow_hyphen_values = true)]
+    condition: Option<String>,
     #[command(flatten)]
     output: Json,
 }
 
-pub async fn backfill(
-    directory: &DataDir,
-    Backfill { name, output }: Backfill,
-    out: &mut Output,
-) -> Result<()> {
-    let position = carry_out(directory, BackfillRequest::Backfill(name.clone())).await?;
+pub async fn backfill(directory: &DataDir, arguments: Backfill, out: &mut Output) -> Result<()> {
+    let Backfill {
+        name,
+        to,
+        condition,
+        output,
+        ..
+    } = arguments;
+    let shown = name.as_ref().map(TableName::to_string);
+    let request = match (name, to, condition) {
+        (Some(name), None, None) => BackfillRequest::Backfill(name),
+        (table, to, condition) => BackfillRequest::Fill {
+            table,
+            to,
+            condition,
+        },
+    };
+    let position = carry_out(directory, request).await?;
     match output.json {
-        true => out.json(&serde_json::json!({"table": name.to_string(), "position": position})),
+        true => out.json(&serde_json::json!({"table": shown, "position": position})),
         false => out.line(format_args!(
             "{} is backfilled, as of {position}",
-            printable(&name.to_string())
+            printable(shown.as_deref().unwrap_or("every table"))
         )),
     }
 }
@@ -58,8 +80,13 @@ pub async fn carry_out(directory: &DataDir, request: BackfillRequest) -> Result<
             let why = first.obstacle.as_ref().unwrap_or(&first.reason);
             bar.set_message(printable(&format!("{}: {why}", first.table)));
         } else if let Some(first) = positions.resends.first() {
-            let (table, sent) = (&first.table, first.sent);
-            bar.set_message(printable(&format!("{table}: {sent} records sent")));
+            bar.set_length(first.pages.max(1));
+            bar.set_position(first.pages_done);
+            let how_far = match first.pages {
+                0 => format!("{} records sent", first.sent),
+                _ => first.reason.clone(),
+            };
+            bar.set_message(printable(&format!("{}: {how_far}", first.table)));
         }
     }
 }

@@ -3,6 +3,7 @@
 mod args;
 mod audit;
 mod backfill;
+mod config;
 mod doctor;
 mod drop;
 mod help;
@@ -83,8 +84,11 @@ async fn execute(arguments: Arguments, chosen: &Chosen, out: &mut Output) -> Res
                 .iter()
                 .for_each(|warning| tracing::warn!("{warning}"));
             let shutdown = shutdown_on_signal()?;
-            supervisor::run(&directory, &Config::new(*settings, chosen)?, &shutdown).await
+            let config = Config::new(*settings, chosen)?;
+            config::log_start(&directory, &config, chosen)?;
+            supervisor::run(&directory, &config, &shutdown).await
         }
+        Command::Config(config) => config::config(&directory, &config, chosen, out),
         Command::Wait(wait) => wait::wait(&directory, &wait, out).await,
         Command::Query(query) => rows::query(&directory, &query, out).await,
         Command::Inspect(inspect) => rows::inspect(&directory, &inspect, out),

@@ -5,11 +5,12 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches};
 use super::args::{Arguments, Command};
 use super::help::with_examples;
 use crate::datadir::{DataDir, SettingValues};
-use crate::settings::{Chosen, file, layers};
+use crate::settings::{Chosen, Lower, Tense, layers};
 use crate::types::Result;
 
 /// The commands that take settings, each with those of its flags that only share a name with one.
-const WITH_SETTINGS: [(&str, &[&str]); 11] = [
+const WITH_SETTINGS: [(&str, &[&str]); 12] = [
+    ("config", &[]),
     ("doctor", &[]),
     ("verify", &[]),
     ("query", &[]),
@@ -41,7 +42,7 @@ fn arguments(matches: &ArgMatches) -> Arguments {
     Arguments::from_arg_matches(matches).unwrap_or_else(|error| error.exit())
 }
 
-/// The arguments, and for `run` the settings that were chosen. The line is parsed twice, since it
+/// The arguments, and for `run` and `config` the settings that were chosen. The line is parsed twice, since it
 /// says where the lower layers are.
 pub fn parse() -> Result<(Arguments, Chosen)> {
     let typed = arguments(&layered_command(&SettingValues::new()).get_matches());
@@ -51,28 +52,22 @@ pub fn parse() -> Result<(Arguments, Chosen)> {
     ) {
         return Ok((typed, Chosen::default()));
     }
-    let manifest = DataDir(typed.dir.clone()).find_manifest()?;
-    let mut lower = manifest
-        .map(|manifest| manifest.settings)
-        .unwrap_or_default();
-    let usual = [typed.dir.join(file::NAME), file::NAME.into()];
-    let mut found = match typed.config {
-        Some(named) => vec![named],
-        None => usual.into_iter().filter(|path| path.exists()).collect(),
+    let tense = match typed.command {
+        Command::Run(_) | Command::Config(_) | Command::Doctor(_) => Tense::Next,
+        _ => Tense::Present,
     };
-    found.dedup_by_key(|path| path.canonicalize().ok());
-    if let Some(path) = found.first() {
-        lower.extend(file::read(path)?);
+    let mut lower = Lower::read(&DataDir(typed.dir), typed.config.as_deref(), tense)?;
+    match typed.command {
+        Command::Run(settings) => lower.forget(settings.unset),
+        Command::Config(config) => lower.forget(config.settings.unset),
+        _ => {}
     }
-    let matches = layered_command(&lower).get_matches();
-    let run = matches.subcommand_matches("run");
-    let mut chosen = run.map(|run| Chosen::new(run, &lower)).unwrap_or_default();
-    if let [read, ignored] = &found[..] {
-        let (read, ignored) = (read.display(), ignored.display());
-        chosen
-            .warnings
-            .push(format!("./{ignored} is ignored, since {read} comes first"));
-    }
+    lower.forget(lower.in_file.get("unset").cloned().unwrap_or_default());
+    let matches = layered_command(&lower.values()).get_matches();
+    let chosen = match matches.subcommand() {
+        Some(("run" | "config", given)) => Chosen::new(given, lower)?,
+        _ => Chosen::default(),
+    };
     Ok((arguments(&matches), chosen))
 }
 

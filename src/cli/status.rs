@@ -200,12 +200,18 @@ fn print_mending(status: &Status, out: &mut Output) -> Result<()> {
         table,
         reason,
         sent,
+        pages_done,
+        pages,
         obstacle,
     } in status.resends.iter().take(BACKFILLS_SHOWN_MAX)
     {
         let obstacle = obstacle.as_ref().map(|obstacle| format!("; {obstacle}"));
+        let how_far = match (pages_done * 100).checked_div(*pages) {
+            Some(percent) => format!("{percent}%"),
+            None => format!("{sent} sent"),
+        };
         out.line(printable(&format!(
-            "resend    {table}, {sent} sent: {reason}{}",
+            "resend    {table}, {how_far}: {reason}{}",
             obstacle.unwrap_or_default()
         )))?;
     }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
-use crate::capture::{Selection, SourceBinding};
+use crate::capture::{Selection, SourceBinding, Treatment};
 use crate::feed::{Owner, Publisher};
 use crate::types::{Error, Stage};
 
@@ -116,6 +116,26 @@ impl Manifest {
         self.settings
             .get("topic-prefix")
             .map_or("pgwake".into(), |values| values.concat())
+    }
+
+    /// The settings that its binding stands for, as a user would write them.
+    pub fn bound_settings(&self) -> SettingValues {
+        let selection = self.binding.selection();
+        let tables = selection.tables.iter().map(ToString::to_string);
+        let mut settings = SettingValues::from([
+            ("table".into(), tables.collect()),
+            ("publication".into(), vec![self.binding.publication.clone()]),
+            ("slot".into(), vec![self.binding.slot.clone()]),
+        ]);
+        for (column, treatment) in selection.masks {
+            let name = match treatment {
+                Treatment::Exclude => "exclude-column",
+                Treatment::Redact => "redact-column",
+                Treatment::Hash => "hash-column",
+            };
+            (settings.entry(name.into()).or_default()).push(column.to_string());
+        }
+        settings
     }
 
     pub fn publisher(&self) -> Publisher {

@@ -20,6 +20,12 @@ pub enum Destination {
 }
 
 impl Destination {
+    pub const ALL: [Self; 2] = [Self::Feed, Self::Store];
+
+    pub fn is_among(self, audience: Audience) -> bool {
+        audience == Audience::All || audience == self.audience()
+    }
+
     /// The audience of rows that are for it alone.
     pub fn audience(self) -> Audience {
         match self {
@@ -51,6 +57,15 @@ pub enum Extent {
 pub struct Fills {
     pub feed: Fill,
     pub store: Fill,
+    /// In the order in which they are sent.
+    pub excerpts: Vec<Excerpt>,
+}
+
+/// What `backfill --where` has asked for: the rows that meet an SQL condition.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Excerpt {
+    pub audience: Audience,
+    pub condition: String,
 }
 
 impl Fills {

@@ -5,7 +5,7 @@ use super::fill::FillNeed;
 use super::place::{Address, Cursor};
 use super::progress::Checkpoint;
 use super::recovery::read_before;
-use super::segments::Journal;
+use super::segments::{Hold, Journal};
 use super::state::JournalState;
 use super::table_state::Membership;
 use crate::types::Result;
@@ -47,6 +47,12 @@ impl Journal {
             position: tail.position,
         };
         Ok(JoinPoint { checkpoint, state })
+    }
+
+    /// Keeps every commit from now on readable, for as long as the result lives.
+    pub fn hold(&self) -> Result<Hold> {
+        let _all = self.hold_from(Address::default());
+        Ok(self.hold_from(self.needed_from(self.tail().last)?))
     }
 
     /// Whether a reader at `checkpoint` would find all that it needs.

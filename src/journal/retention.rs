@@ -53,7 +53,7 @@ impl Retention {
             if !over && !self.is_expired(journal, start)? {
                 break;
             }
-            if end > journal.needed_from(being_read)? {
+            if end > journal.needed_from(being_read)? || journal.is_held_before(end) {
                 return Ok(match over {
                     false => Room::Free,
                     true if being_read < newest => Room::HeldByReader,

@@ -40,6 +40,21 @@ struct Shared {
     is_copy: AtomicBool,
     outstanding: Mutex<Arc<Outstanding>>,
     fills: FillBoard,
+    /// The oldest address of each `Hold`.
+    holds: Mutex<Vec<Address>>,
+}
+
+/// Keeps the journal from being trimmed past an address. Like an unfinished transaction, it lets
+/// the journal grow over its limit, since its end depends on capture.
+pub struct Hold(Journal, Address);
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let mut holds = self.0.0.holds.lock();
+        if let Some(nth) = holds.iter().position(|from| *from == self.1) {
+            holds.swap_remove(nth);
+        }
+    }
 }
 
 /// The payloads of one batch's frames, joined and verified.
@@ -81,6 +96,7 @@ impl Journal {
             is_copy: AtomicBool::new(false),
             outstanding: Mutex::default(),
             fills: FillBoard::default(),
+            holds: Mutex::default(),
         }));
         journal.list_again().map(|()| journal)
     }
@@ -180,6 +196,17 @@ impl Journal {
     /// Where its readers ask for the rows that it no longer has.
     pub fn fills(&self) -> &FillBoard {
         &self.0.fills
+    }
+
+    /// Keeps what follows `from` from being trimmed, for as long as the result lives.
+    pub(super) fn hold_from(&self, from: Address) -> Hold {
+        self.0.holds.lock().push(from);
+        Hold(self.clone(), from)
+    }
+
+    /// Whether a `Hold` needs anything before `end`.
+    pub(super) fn is_held_before(&self, end: Address) -> bool {
+        self.0.holds.lock().iter().any(|from| *from < end)
     }
 
     pub(super) fn set_outstanding(&self, outstanding: Arc<Outstanding>) {

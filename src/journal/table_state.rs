@@ -107,9 +107,11 @@ pub struct Job {
     /// For a repair that need not read the whole of a partitioned table: the leaves to compare. It
     /// also takes the store's rows that no other leaf can hold, so the set may be empty.
     pub leaves: Option<BTreeSet<TableOid>>,
-    /// Whom its rows are for. One for a single destination gives way to any other need.
+    /// It only carries out what the table's `fills` say is owed, and gives way to any other need.
+    pub is_fill: bool,
+    /// Whom its rows are for. Only a fill's are not for all.
     pub audience: Audience,
-    /// `backfill --where`: only rows that meet this SQL condition are sent, and none is deleted.
+    /// That of an `Excerpt`. Its job deletes no row.
     pub condition: Option<String>,
 }
 
@@ -141,14 +143,10 @@ impl Job {
             awaits_writers: false,
             is_schema_change: false,
             leaves: None,
+            is_fill: false,
             audience: Audience::All,
             condition: None,
         }
-    }
-
-    /// Whether it only carries out what the table's `fills` say is owed.
-    pub fn is_fill(&self) -> bool {
-        self.audience != Audience::All || self.condition.is_some()
     }
 
     /// Whether the store may be wrong until it is done, and is right afterwards.

@@ -31,6 +31,8 @@ pub enum Part {
     Pages(Range<u64>),
     /// The rows that this xid or a later one wrote.
     WrittenSince(Xid),
+    /// The rows that meet this SQL condition.
+    Where(String),
     /// One page in every `Size::sample_stride`.
     Sample,
 }
@@ -160,7 +162,7 @@ impl<'a> Scan<'a> {
             };
             match part {
                 Part::Pages(pages) => add(pages.clone()),
-                Part::All | Part::WrittenSince(_) => add(0..u64::MAX),
+                Part::All | Part::WrittenSince(_) | Part::Where(_) => add(0..u64::MAX),
                 Part::Sample => {
                     while sampled < heap.pages {
                         add(sampled..sampled + 1);
@@ -290,8 +292,13 @@ impl<'a> Scan<'a> {
                 .map(|filter| format!("({filter})")),
         );
         conditions.extend(heap.condition.clone());
-        if let Part::WrittenSince(xid) = part {
-            conditions.push(format!("age(xmin) <= age('{}'::xid)", xid.0 as u32));
+        match part {
+            Part::WrittenSince(xid) => {
+                conditions.push(format!("age(xmin) <= age('{}'::xid)", xid.0 as u32));
+            }
+            // It may end in a comment.
+            Part::Where(condition) => conditions.push(format!("({condition}\n)")),
+            Part::All | Part::Pages(_) | Part::Sample => {}
         }
         let only = if heap.is_root { "" } else { "ONLY " };
         let name = heap.name.quoted();

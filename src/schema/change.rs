@@ -190,7 +190,7 @@ fn job_for_joining(is_new: bool, found: &Findings<'_>, setup: Setup) -> Job {
 /// One job that meets both needs. A backfill does all that a repair would.
 fn merge(old: Job, new: Job) -> Job {
     // What it was for stays owed, and gets a job again afterwards.
-    if old.is_fill() {
+    if old.is_fill {
         return new;
     }
     Job {

@@ -171,7 +171,8 @@ impl TrackedTables {
         diff
     }
 
-    fn raise_generation(&mut self, oid: TableOid) {
+    /// Keeps a job whose last step is over from ending.
+    pub fn raise_generation(&mut self, oid: TableOid) {
         self.generations.entry(oid).or_default().0 += 1;
     }
 
@@ -386,7 +387,10 @@ impl TrackedTables {
     pub fn repair_stale(&self, changed: &mut Changed, stale: Vec<(TableOid, String)>) {
         for (oid, reason) in stale {
             let table = changed.get(&oid).or(self.get(oid));
-            if let Some(table) = table.filter(|table| is_published(table) && table.job.is_none()) {
+            let is_idle = |table: &&TableState| {
+                is_published(table) && table.job.is_none() && table.fills.store.owed.is_none()
+            };
+            if let Some(table) = table.filter(is_idle) {
                 // Not apply's own words, or the store could not tell a second such mark from this
                 // job's.
                 let job = Job::new(Work::Repair, &format!("{reason}, so it is being repaired"));

@@ -1,13 +1,14 @@
 //! The settings of a run, checked against each other and resolved.
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 
-use super::chosen::Chosen;
+use super::chosen::{Chosen, Layer};
 use super::run::{JournalKind, RunSettings, Until};
 use super::token::Token;
 use crate::backfill::Consumers;
 use crate::capture::Selection;
-use crate::datadir::SettingValues;
+use crate::datadir::{SettingValues, SettingsFile};
 use crate::journal::{JournalTopic, Retention};
 use crate::kafka::KafkaConfig;
 use crate::postgres::Source;
@@ -31,6 +32,7 @@ pub struct Config {
     pub token: Token,
     /// What the directory is to remember. It holds no secret.
     pub remembered: SettingValues,
+    pub settings_file: Option<SettingsFile>,
     /// The settings that go back to their defaults: `--unset` names them, or they were deleted from
     /// the file. One that is merely left out keeps the last run's value.
     pub cleared: BTreeSet<String>,
@@ -66,6 +68,11 @@ impl Config {
         if let Some(source) = &source {
             remembered.insert("source".into(), vec![source.describe()]);
         }
+        // With a local journal no other process can run a stage, so it would stay off unnoticed.
+        let is_given = |(_, from)| from != Layer::LastRun;
+        if journal_topic.is_none() && chosen.get("stage").is_some_and(is_given) {
+            remembered.remove("stage");
+        }
         if chosen.contains("store") {
             let described = store.as_ref().map_or("none".into(), StoreConfig::describe);
             remembered.insert("store".into(), vec![described]);
@@ -95,6 +102,7 @@ impl Config {
             full_rows: settings.feed.full_rows.full_rows && runs(Stage::Feed),
             token: Token::new(settings.api_token.as_deref())?,
             remembered,
+            settings_file: chosen.file.clone(),
             cleared: chosen.cleared.clone(),
             settings,
         })
@@ -139,6 +147,11 @@ impl Config {
     pub fn any_kafka(&self) -> Option<&KafkaConfig> {
         let of_journal = self.journal_topic.as_ref().map(|topic| &topic.cluster);
         self.kafka.as_ref().or(of_journal)
+    }
+
+    /// Where HTTP is served, if anywhere.
+    pub fn listen(&self) -> Option<SocketAddr> {
+        self.settings.listen?.0
     }
 
     pub fn topic_prefix(&self) -> &str {

@@ -57,6 +57,16 @@ impl KafkaSettings {
         }))
     }
 
+    /// Every property, with `hidden` in place of a secret's value.
+    pub fn shown_properties(&self, hidden: &str) -> Vec<String> {
+        let show = |text: &str| match (Property::parse(text), text.split_once('=')) {
+            (Ok(property), _) if !property.is_secret() => text.into(),
+            (Ok(_), Some((name, _))) => format!("{name}={hidden}"),
+            _ => hidden.into(),
+        };
+        self.properties().map(show).collect()
+    }
+
     /// The properties that may be written to the data directory.
     pub fn public_properties(&self) -> Vec<String> {
         let is_public =

@@ -13,7 +13,7 @@ use super::selection::{MaskSettings, ScopeSettings};
 use super::source::SourceSettings;
 use super::store::StoreSettings;
 use super::vacuum::{AutovacuumSettings, VacuumSettings};
-use super::values::{address, duration, positive_duration, size};
+use super::values::{Limit, duration, optional_address, positive_duration, size};
 use crate::feed::{Delivery, Style};
 use crate::types::{Error, Position, Stage};
 
@@ -36,9 +36,13 @@ pub struct RunSettings {
     /// Stop once everything before this position is done
     #[arg(long, value_name = "now|LSN", add = Persistence::OneRun)]
     pub until: Option<Until>,
-    /// Serve metrics, health, the API and the console on this address [default: open no port]
-    #[arg(long, value_name = "ADDRESS:PORT", value_parser = address)]
-    pub listen: Option<SocketAddr>,
+    /// Forget the value that an earlier run gave this setting; may be repeated
+    #[arg(long, value_name = "SETTING", value_delimiter = ',', value_parser = setting_name)]
+    #[arg(add = Persistence::OneRun)]
+    pub unset: Vec<String>,
+    /// Serve metrics, health, the API and the console on this address [default: none]
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = optional_address)]
+    pub listen: Option<Limit<SocketAddr>>,
     /// The token of the API and the console. It is never remembered
     /// [default: a random one; see `pgwake console`]
     #[arg(long, value_name = "TEXT", add = Persistence::Secret)]
@@ -66,6 +70,18 @@ pub struct RunSettings {
     pub autovacuum: AutovacuumSettings,
     #[command(flatten, next_help_heading = "Journal")]
     pub journal: JournalSettings,
+}
+
+fn setting_name(text: &str) -> Result<String, String> {
+    let name = text.trim_start_matches('-').replace('_', "-");
+    let command = RunSettings::augment_args(clap::Command::new("run"));
+    let names = command.get_arguments().filter_map(clap::Arg::get_long);
+    match names.min_by_key(|known| strsim::levenshtein(known, &name)) {
+        Some(nearest) if nearest != name => {
+            Err(format!("no such setting; the nearest is {nearest}"))
+        }
+        _ => Ok(name),
+    }
 }
 
 /// What the feed sends, and where.

@@ -29,7 +29,7 @@ pub fn size(text: &str) -> Result<u64, String> {
         .map_err(|_| "write a size like 64kB, 4MiB or 10GB".into())
 }
 
-/// A bound that may be absent. `none` lifts one that an earlier run was given.
+/// A bound, or another value, that may be absent. `none` lifts one that an earlier run was given.
 #[derive(Clone, Copy)]
 pub struct Limit<T>(pub Option<T>);
 
@@ -48,6 +48,13 @@ pub fn row_rate(text: &str) -> Result<Limit<NonZeroU32>, String> {
     limit(text).map_err(|_| "write a number of rows that is more than zero, or none".into())
 }
 
+pub fn optional_address(text: &str) -> Result<Limit<std::net::SocketAddr>, String> {
+    match text.trim() {
+        "none" | "off" | "" => Ok(Limit(None)),
+        text => address(text).map(|address| Limit(Some(address))),
+    }
+}
+
 /// A bare port is on loopback.
 pub fn address(text: &str) -> Result<std::net::SocketAddr, String> {
     let text = match text.trim_start_matches(':').parse::<u16>() {
@@ -55,6 +62,6 @@ pub fn address(text: &str) -> Result<std::net::SocketAddr, String> {
         Err(_) => text.replace("localhost", "127.0.0.1"),
     };
     text.parse().map_err(|_| {
-        "write an address like 127.0.0.1:9187, or 0.0.0.0:9187 for every interface".into()
+        "write an address like 127.0.0.1:9187, 0.0.0.0:9187 for every interface, or none".into()
     })
 }

@@ -2,7 +2,7 @@
 
 use super::bind::{Bound, Catalog, bind, names};
 use crate::capture::{Selection, SourceBinding};
-use crate::datadir::{DataDir, EarlierStart, Manifest, Phase, SettingValues};
+use crate::datadir::{DataDir, EarlierStart, Manifest, Phase, SettingValues, SettingsFile};
 use crate::postgres::server::Identity;
 use crate::postgres::slot::{self, Slot};
 use crate::types::{Error, Position, Result};
@@ -40,6 +40,7 @@ pub struct Asked {
     /// The run stops by itself, so it does not wait for a server that is away.
     pub is_finite: bool,
     pub remembered: SettingValues,
+    pub settings_file: Option<SettingsFile>,
 }
 
 /// What must be asked of the source before the decision.
@@ -329,6 +330,7 @@ impl Asked {
         let source = last.settings.remove_entry("source");
         Manifest {
             settings: source.into_iter().chain(self.remembered.clone()).collect(),
+            settings_file: self.settings_file.clone(),
             has_capture: self.has_capture,
             has_store: self.has_store,
             has_feed: self.has_feed,

@@ -106,6 +106,7 @@ fn asked(config: &Config) -> Asked {
         verifies: config.settings.backfill.verifies(),
         is_finite: config.is_finite(),
         remembered: config.remembered.clone(),
+        settings_file: config.settings_file.clone(),
     }
 }
 

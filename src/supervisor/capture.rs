@@ -216,6 +216,7 @@ impl LocalCapture<'_> {
                     binding,
                     masks,
                     workers,
+                    copies_rows: settings.backfill.first_copy,
                     journal,
                     writer,
                 }
@@ -269,6 +270,7 @@ impl LocalCapture<'_> {
             masks,
             guard,
             journal: state.journal.clone(),
+            journal_topic: self.config.journal_topic.clone(),
             scratch: state.directory.path().into(),
             status: state.backfill_status.clone(),
             consumers: self.config.consumers(),

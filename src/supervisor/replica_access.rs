@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::backfill::ReplicaAccess;
 use crate::datadir::Pin;
-use crate::journal::Journal;
+use crate::journal::{Audience, Destination, Journal, Progress};
 use crate::replica::{Documents, Scope, Snapshot, StoreConfig, StoreSnapshot, View};
 use crate::row::TableOid;
 use crate::runtime::blocking;
@@ -18,11 +18,15 @@ use crate::verify::{ReplicaTable, StoreSide};
 const STALL_BEFORE_READING: Duration = Duration::from_secs(3);
 const STALL_AFTER_READING: Duration = Duration::from_secs(30);
 
+/// How far behind a destination may be when a fill journals more rows for it.
+const LAG_BYTES_MAX: u64 = 256 << 20;
+
 /// The running pipeline's replica. Nothing here takes the store's writer lock on the caller's
 /// thread, so a slow apply cannot hold the catalog poll up.
 pub struct LocalReplica {
     pipeline: Pipeline,
     documents: Documents,
+    lag_bytes_max: u64,
 }
 
 impl LocalReplica {
@@ -31,6 +35,7 @@ impl LocalReplica {
         Ok(Self {
             pipeline: pipeline.clone(),
             documents: Documents::open(store, pipeline_id)?,
+            lag_bytes_max: LAG_BYTES_MAX.min(config.retention().bytes_max / 2),
         })
     }
 
@@ -112,6 +117,24 @@ impl ReplicaAccess for LocalReplica {
         match blocking(move || documents.ping()).await {
             Err(error) if error.is_retryable() => Err(Error::busy(error.cause)),
             answer => answer,
+        }
+    }
+
+    fn check_lag(&self, audience: Audience) -> Result<()> {
+        let state = &self.pipeline.state;
+        let store = state.replica.as_ref().map(|replica| replica.progress());
+        let readers = [
+            (Destination::Feed, state.feed_progress.as_ref()),
+            (Destination::Store, store),
+        ];
+        let end = state.journal.tail().end;
+        let is_behind = |(destination, progress): &(Destination, Option<&Progress>)| {
+            let read = progress.map_or(end, |progress| progress.reached().cursor.batch);
+            destination.is_among(audience) && end.0.saturating_sub(read.0) > self.lag_bytes_max
+        };
+        match readers.into_iter().find(is_behind) {
+            Some((destination, _)) => Err(Error::busy(format!("the {destination} is behind"))),
+            None => Ok(()),
         }
     }
 

@@ -26,7 +26,7 @@ use crate::types::{Error, Result, Stage};
 pub async fn run(directory: &DataDir, config: &Config, shutdown: &Shutdown) -> Result<()> {
     directory.create()?;
     let bind = |address| HttpServer::bind(address, config.token.clone());
-    let http = config.settings.listen.map(bind).transpose()?;
+    let http = config.listen().map(bind).transpose()?;
     let prepare = async {
         let locks = RunLocks::take(directory).await?;
         Ok::<_, Error>((locks, startup::prepare(directory, config, shutdown).await?))

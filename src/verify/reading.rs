@@ -69,6 +69,15 @@ impl<'a> Reading<'a> {
         Some(self.shape.as_ref().unwrap_or(&masker.relation))
     }
 
+    /// The names of the published columns that have no mask.
+    pub fn clear_columns(&self) -> impl Iterator<Item = &str> {
+        self.table.iter().flat_map(|(table, masker)| {
+            let columns = table.description.columns.iter().enumerate();
+            let clear = columns.filter(|(index, _)| !masker.is_masked(*index));
+            clear.map(|(_, column)| &*column.name)
+        })
+    }
+
     /// Has the rows described by the journal's `shape`, which knows the missing values and former
     /// labels. The error is retryable: the next poll brings the shape up to date.
     pub fn adopt(&mut self, shape: &Arc<Relation>) -> Result<()> {

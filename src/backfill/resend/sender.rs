@@ -55,7 +55,7 @@ impl Transfers {
         (self.open).retain(|oid, transfer| match (transfer, agenda.get(oid)) {
             (Transfer::Rows(..), duty) => duty == Some(&Duty::Resend),
             (Transfer::Deletes(_), Some(Duty::Deletes)) => true,
-            (Transfer::Deletes(_), Some(Duty::Job | Duty::After(_))) => !is_full,
+            (Transfer::Deletes(_), Some(Duty::Job | Duty::SideJob | Duty::After(_))) => !is_full,
             (Transfer::Deletes(_), Some(Duty::Resend) | None) => false,
         });
         self.sent.retain(|oid, _| agenda.contains_key(oid));
@@ -90,6 +90,7 @@ pub struct Sender<'a, S> {
 
 impl<S: ReplicaAccess> Sender<'_, S> {
     pub async fn step(&mut self, table: &TableState) -> Result<u64> {
+        self.link.context.check_store_is_whole(table.oid)?;
         let open = self.transfers.open.remove(&table.oid);
         let sent = match &table.topic.resend {
             _ if !self.link.context.consumers.has_feed => {

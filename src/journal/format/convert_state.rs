@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{v1, v2};
 use crate::journal::change::Audience;
-use crate::journal::destination::{Extent, Fill, Fills, Owed};
+use crate::journal::destination::{Excerpt, Extent, Fill, Fills, Owed};
 use crate::journal::fill::FillNeed;
 use crate::journal::masked::{Coverage, Masked};
 use crate::journal::sighting::{Sighted, Sighting};
@@ -21,9 +21,15 @@ convert_fields!(Coverage, v2::Coverage, { tables, names, shapes, unrelated, posi
 convert_fields!(Resend, v2::Resend, { reason, after });
 convert_fields!(GoneKeys, v2::GoneKeys, { shape, from, to });
 convert_fields!(Sighting, v2::Sighting, { what, xid, from, to });
-convert_fields!(Fills, v2::Fills, { feed, store });
+convert_fields!(Excerpt, v2::Excerpt, { audience, condition });
 convert_fields!(Owed, v2::Owed, { extent, reason });
 convert_fields!(FillNeed, v2::FillNeed, { since, tables, extent, reason });
+
+convert_both_ways!(Fills, v2::Fills, |fills| Self {
+    feed: fills.feed.into(),
+    store: fills.store.into(),
+    excerpts: convert_all(fills.excerpts),
+});
 
 convert_both_ways!(Fill, v2::Fill, |fill| Self {
     ordered_at: fill.ordered_at,
@@ -133,9 +139,8 @@ impl v2::TableAdditions {
             judged_to: Some(table.judged_to).filter(|to| *to != Position::default()),
             job_leaves: table.job.as_ref().and_then(|job| job.leaves.clone()),
             topic: (table.topic != TopicState::default()).then(|| table.topic.clone().into()),
-            job_audience: (table.job.as_ref().map(|job| job.audience))
-                .filter(|audience| *audience != Audience::All)
-                .map(Into::into),
+            job_audience: (table.job.as_ref().filter(|job| job.is_fill))
+                .map(|job| job.audience.into()),
             job_condition: table.job.as_ref().and_then(|job| job.condition.clone()),
             fills: (table.fills != Fills::default()).then(|| table.fills.clone().into()),
         }
@@ -165,6 +170,7 @@ impl v2::TableAdditions {
         table.fills = self.fills.map(Into::into).unwrap_or_default();
         if let Some(job) = &mut table.job {
             job.leaves = self.job_leaves;
+            job.is_fill = self.job_audience.is_some();
             job.audience = self.job_audience.map_or(Audience::All, Into::into);
             job.condition = self.job_condition;
         }

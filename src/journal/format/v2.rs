@@ -98,6 +98,7 @@ pub struct TableAdditions {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub topic: Option<TopicState>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    /// Set for the job of a fill.
     pub job_audience: Option<Audience>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub job_condition: Option<String>,
@@ -110,6 +111,14 @@ pub struct TableAdditions {
 pub struct Fills {
     pub feed: Fill,
     pub store: Fill,
+    pub excerpts: Vec<Excerpt>,
+}
+
+/// A stored [`crate::journal::Excerpt`].
+#[derive(Serialize, Deserialize)]
+pub struct Excerpt {
+    pub audience: Audience,
+    pub condition: String,
 }
 
 /// A stored [`crate::journal::Fill`].
@@ -140,6 +149,12 @@ pub struct FillNeed {
     pub tables: BTreeSet<TableOid>,
     pub extent: Extent,
     pub reason: String,
+}
+
+/// The record `fill <id> <destination>` in the journal's state topic.
+#[derive(Serialize, Deserialize)]
+pub struct FillNeeds {
+    pub needs: Vec<FillNeed>,
 }
 
 /// A stored [`crate::journal::TopicState`].

@@ -5,6 +5,7 @@ use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 use tracing::warn;
 
+use super::fills::NeedSender;
 use super::topic::{Frames, JournalTopic};
 use crate::journal::appender::Appender;
 use crate::journal::builder::Sealed;
@@ -28,6 +29,7 @@ pub struct Mirror {
     partial: Option<Sealed>,
     /// Whether a frame has been copied since the partition was last opened.
     has_copied: bool,
+    needs: NeedSender,
     shutdown: Shutdown,
 }
 
@@ -40,6 +42,7 @@ impl Mirror {
             journal,
             partial: None,
             has_copied: false,
+            needs: NeedSender::default(),
             shutdown: shutdown.clone(),
         }
     }
@@ -100,6 +103,10 @@ impl Mirror {
                 frames.consumer.look_for_end_again()?;
             }
             self.step(&mut frames)?;
+            let board = self.journal.fills();
+            if !board.is_empty() {
+                (self.needs).forward(board, &self.topic, &self.id, &self.shutdown)?;
+            }
             if frames.consumer.is_at_end() {
                 for request in waiting.drain(..) {
                     _ = request.send(self.journal.tail());

@@ -54,9 +54,9 @@ pub fn after_state(mark: Option<&Stale>, state: &TableState, job_done: bool) -> 
         (Some(job), true) if mark.is_some_and(|mark| mark.reason == job) => None,
         (Some(_), false) if reads_leaves && mark.is_some_and(outlives) => mark.cloned(),
         (Some(reason), false) => Some(Stale::new(Cause::Journal, reason)),
-        (Some(_), true) | (None, false) => mark.cloned(),
         // The first copy has read the table.
-        (None, true) => None,
+        (None, true) if state.job.is_none() => None,
+        (Some(_), true) | (None, _) => mark.cloned(),
     }
 }
 

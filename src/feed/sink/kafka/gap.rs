@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::journal::{TableState, Work};
+use crate::journal::{Audience, TableState, Work};
 use crate::row::TableOid;
 use crate::types::{Position, TableName};
 
@@ -67,7 +67,9 @@ impl Gap {
         let Some(behind) = self.behind.get_mut(&table.oid) else {
             return false;
         };
-        match table.job.as_ref().map(|job| job.work) {
+        let job = table.job.as_ref();
+        let job = job.filter(|job| job.audience != Audience::Store && job.condition.is_none());
+        match job.map(|job| job.work) {
             // Its rows may have gone to the store alone.
             _ if table.topic.behind.is_some() => behind.is_being_backfilled = false,
             _ if job_is_done && behind.is_being_backfilled => {

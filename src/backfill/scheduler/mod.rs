@@ -3,28 +3,31 @@
 //! All three share the thread, so the tracked tables need no lock. In return a poll waits for the
 //! step that is running.
 
+mod intake;
+mod steps;
+
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use tokio::sync::{OnceCell, mpsc};
-use tracing::{debug, info, warn};
+use tokio::sync::mpsc;
+use tracing::{debug, warn};
 
 use super::agenda::{Agenda, Duty, agenda};
 use super::context::{Context, ReplicaAccess};
+use super::fills::{self, Attached};
 use super::finished::Finished;
-use super::injector::{JournalInjector, event, job_done};
-use super::link::Link;
+use super::injector::JournalInjector;
 use super::queue::{JobProgress, JobQueue, PAUSE_AFTER_FAILURE};
-use super::requests::{Action, Awaited, BackfillRequest, Incoming, Reply};
-use super::resend::{Sender, Transfers, withheld};
+use super::remote_needs;
+use super::requests::{Awaited, BackfillRequest, Incoming, Reply};
+use super::resend::Transfers;
 use super::status::{Backfill, Resending};
-use super::worker::{Ending, Step, Worker};
 use crate::capture::Insertion;
-use crate::journal::{Audience, Clearance, GoneKeys, TableState};
-use crate::postgres::{Sql, xacts};
+use crate::journal::{Clearance, Destination, TableState};
+use crate::postgres::Sql;
 use crate::row::TableOid;
-use crate::runtime::{Backoff, failpoint};
-use crate::schema::{SchemaWatch, Setup, TrackedTables, dropped};
+use crate::runtime::Backoff;
+use crate::schema::{SchemaWatch, Setup, TrackedTables};
 use crate::types::{Error, Result};
 
 /// What to do when the stream cannot carry a change to a table: `--on-schema-change`.
@@ -116,7 +119,16 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
     }
 
     /// Runs until it is dropped. Returns only to halt the pipeline for a schema change.
-    pub async fn follow(mut self, incoming: &mut Incoming) -> Error {
+    pub async fn follow(self, incoming: &mut Incoming) -> Error {
+        let context = self.context;
+        tokio::select! {
+            error = self.schedule(incoming) => error,
+            never = remote_needs::receive(context) => match never {},
+        }
+    }
+
+    async fn schedule(mut self, incoming: &mut Incoming) -> Error {
+        let board = self.context.journal.fills();
         let mut backoff = Backoff::default();
         loop {
             self.requests.retain(|(_, reply)| !reply.is_closed());
@@ -126,6 +138,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
             self.plan();
             // Before any answer, after which a command may look.
             self.publish_status();
+            let has_polled = outcome.is_ok();
             let next = match outcome {
                 Ok(()) => {
                     backoff = Backoff::default();
@@ -151,6 +164,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
             };
             tokio::select! {
                 Some(request) = incoming.recv() => self.requests.push(request),
+                () = board.when_posted(), if has_polled => {}
                 () = tokio::time::sleep_until(next.into()) => {}
             }
         }
@@ -161,11 +175,13 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
         let sql = Sql::reuse(&mut self.sql, &self.context.source).await?;
         let next = self.queue.next(&self.agenda);
         if !self.requests.is_empty()
+            || !self.context.journal.fills().is_empty()
             || self.watch.has_sightings()
             || Instant::now() >= self.poll_due
             || (self.finished).are_due(next.and_then(|oid| self.watch.tables.get(oid)))
         {
             self.poll(&sql).await?;
+            self.order_fills(&sql).await?;
             self.end_jobs(&sql).await?;
             self.take_requests(&sql).await?;
             self.plan();
@@ -177,7 +193,27 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
         Ok(())
     }
 
+    fn attached(&self) -> Attached {
+        let setup = self.watch.tables.setup();
+        Attached {
+            feed: setup.has_feed,
+            store: setup.has_store,
+            is_store_local: setup.has_local_store,
+        }
+    }
+
     fn plan(&mut self) {
+        // Each is journaled with its first step. Until then it follows from what is owed.
+        let with_next_job = |table: &TableState| {
+            let job = fills::next_job(table, self.attached())?;
+            Some(TableState {
+                job,
+                ..table.clone()
+            })
+        };
+        for table in Vec::from_iter(self.watch.tables.all().values().filter_map(with_next_job)) {
+            self.watch.tables.set(table);
+        }
         let tables = self.watch.tables.all();
         self.agenda = agenda(tables, &self.context.topics);
         // A feed that is added later reads the old rows from the journal, so the resend stays owed.
@@ -197,7 +233,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
         };
         self.queue.note_turn(oid);
         let stepped = match self.agenda.get(&oid) {
-            Some(Duty::Job) => self.step(oid, &sql).await,
+            Some(Duty::Job | Duty::SideJob) => self.step(oid, &sql).await,
             _ => self.send_owed(oid, &sql).await,
         };
         match stepped {
@@ -211,10 +247,12 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
     async fn poll(&mut self, sql: &Sql) -> Result<()> {
         let started = Instant::now();
         // First, so that the poll sees the DDL that may have caused a mark.
-        let stale = self
+        let mut stale = self
             .context
             .replica_access
             .stale_tables(self.injector.position())?;
+        let board = self.context.journal.fills();
+        stale.retain(|(oid, _)| !board.has_need(Destination::Store, *oid));
         let mut polled = self.watch.poll(sql, &self.finished.tables()).await?;
         self.watch.tables.repair_stale(&mut polled.changed, stale);
         let mut pause = self.poll_interval;
@@ -226,182 +264,6 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
         }
         self.watch.note_journaled(polled);
         self.poll_due = Instant::now() + pause;
-        Ok(())
-    }
-
-    /// Acts on each new request. One whose write fails stays, and is taken again.
-    async fn take_requests(&mut self, sql: &Sql) -> Result<()> {
-        while let Some((request, _)) = self.requests.last() {
-            let accepted = match request.action(&self.watch.tables) {
-                Action::Wait(awaited) => {
-                    // The operator may just have removed a failure's cause.
-                    self.queue.clear_failures();
-                    Ok(awaited)
-                }
-                Action::Start(tables, awaited) => {
-                    let events = tables.iter().map(event).collect();
-                    self.injector
-                        .write(sql, Audience::All, Vec::new(), events)
-                        .await?;
-                    for table in tables {
-                        self.queue.clear_delay(table.oid);
-                        self.watch.tables.set(table);
-                    }
-                    Ok(awaited)
-                }
-                Action::DropRows(table) => {
-                    self.drop_rows(*table, sql).await?;
-                    Ok(Awaited::jobs([]))
-                }
-                Action::Refuse(refusal) => Err(refusal),
-            };
-            if let Some((_, reply)) = self.requests.pop() {
-                match accepted {
-                    Ok(awaited) => self.waiting.push((awaited, reply)),
-                    Err(refusal) => _ = reply.send(Err(refusal)),
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// Has the stages forget a table's rows, as if it were dropped.
-    async fn drop_rows(&mut self, mut table: TableState, sql: &Sql) -> Result<()> {
-        let setup = self.watch.tables.setup();
-        let (changes, mut events) = (vec![dropped(&table)], Vec::new());
-        let mut audience = Audience::All;
-        if let Some(shape) = (table.shape.clone()).filter(|shape| setup.deletes_keys_of(shape)) {
-            let from = self.context.journal.tail().position;
-            table.topic.add_gone(GoneKeys {
-                shape,
-                from,
-                to: None,
-            });
-            self.transfers.forget(table.oid);
-            events.push(event(&table));
-            audience = Audience::Store;
-        }
-        self.injector.write(sql, audience, changes, events).await?;
-        self.watch.tables.set(table);
-        Ok(())
-    }
-
-    /// Runs one step of a table's deletes or of its resend.
-    async fn send_owed(&mut self, oid: TableOid, sql: &Sql) -> Result<()> {
-        let Some(table) = self.watch.tables.get(oid).cloned() else {
-            return Ok(());
-        };
-        let started = Instant::now();
-        let reader = OnceCell::new_with(self.reader.take());
-        let mut sender = Sender {
-            link: Link {
-                context: self.context,
-                injector: &self.injector,
-                sql,
-                reader: &reader,
-            },
-            tables: &mut self.watch.tables,
-            transfers: &mut self.transfers,
-        };
-        let records = sender.step(&table).await?;
-        self.reader = reader.into_inner();
-        self.queue.clear_delay(oid);
-        if let Some(rate) = self.context.rate {
-            self.queue.throttle(started, records, rate);
-        }
-        Ok(())
-    }
-
-    /// Ends the jobs that were finished before the last poll, unless that has found a new need.
-    async fn end_jobs(&mut self, sql: &Sql) -> Result<()> {
-        let (tables, changes) = self.finished.take(&self.watch.tables);
-        if tables.is_empty() {
-            return Ok(());
-        }
-        let events = tables.iter().flat_map(job_done).collect();
-        self.injector
-            .write(sql, Audience::All, changes, events)
-            .await?;
-        failpoint::hold("job-ended");
-        for table in tables {
-            info!(
-                "{} is in sync with the source again",
-                table.fingerprint.name
-            );
-            self.watch.tables.set(TableState { job: None, ..table });
-        }
-        Ok(())
-    }
-
-    /// Runs one step of a table's job.
-    async fn step(&mut self, oid: TableOid, sql: &Sql) -> Result<()> {
-        let Some(table @ TableState { job: Some(job), .. }) = &self.watch.tables.get(oid).cloned()
-        else {
-            return Ok(());
-        };
-        if job.awaits_writers
-            && !self
-                .queue
-                .writers_have_ended(oid, &xacts::writers(sql).await?)
-        {
-            return Ok(());
-        }
-        let name = &table.fingerprint.name;
-        failpoint::note("jobs", format_args!("{name}: {}", job.reason));
-        let generation = self.watch.tables.generation(oid);
-        let reader = Sql::reuse(&mut self.reader, &self.context.source).await?;
-        let mut worker = Worker {
-            context: self.context,
-            injector: &self.injector,
-            reader: &reader,
-            sql,
-            is_shared: self.is_shared,
-            table: table.clone(),
-        };
-        let step = if !job.is_schema_change || self.policy == Policy::Backfill {
-            worker.step(job.work).await
-        } else if worker.is_false_alarm().await? {
-            Ok(Step::Last(Ending::default()))
-        } else {
-            return self.hold(oid, sql).await;
-        };
-        let table = &worker.table.clone();
-        self.watch.tables.set(table.clone());
-        let step = step?;
-        self.reader = Some(reader);
-        self.queue.clear_delay(oid);
-        match step {
-            Step::Advanced => {}
-            Step::Last(ending) => {
-                failpoint::hold("job-ending");
-                self.finished.add(table.clone(), generation, ending);
-            }
-        }
-        Ok(())
-    }
-
-    /// Leaves a job to the operator, who may take weeks. The deletes that wait for it are withheld,
-    /// or they would hold vacuum's horizon for so long.
-    async fn hold(&mut self, oid: TableOid, sql: &Sql) -> Result<()> {
-        let waiting = (self.agenda.iter())
-            .filter(|(other, duty)| **other == oid || **duty == Duty::After(oid))
-            .filter_map(|(other, _)| self.watch.tables.get(*other));
-        let tables: Vec<TableState> = waiting
-            .filter(|table| {
-                !table.topic.gone.is_empty() && table.topic.clearance != Clearance::Withheld
-            })
-            .map(|table| withheld(table, "--on-schema-change holds its deletes".into()))
-            .collect();
-        if !tables.is_empty() {
-            let events = tables.iter().map(event).collect();
-            self.injector
-                .write(sql, Audience::All, Vec::new(), events)
-                .await?;
-        }
-        tables
-            .into_iter()
-            .for_each(|table| self.watch.tables.set(table));
-        self.queue.hold(oid);
         Ok(())
     }
 
@@ -446,7 +308,13 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
 
     fn publish_status(&self) {
         let tables = self.watch.tables.all().values();
-        let stale = tables.filter_map(|table| Backfill::of(table, self.queue.obstacle(table.oid)));
+        let has_store = self.attached().store;
+        let stale = tables.filter(|table| {
+            has_store
+                || table.fills.store.owed.is_none()
+                || table.job.as_ref().is_some_and(|job| job.makes_stale())
+        });
+        let stale = stale.filter_map(|table| Backfill::of(table, self.queue.obstacle(table.oid)));
         let status = &self.context.status;
         *status.backfills.lock() = stale.collect();
         let tables = self.watch.tables.all();
@@ -457,7 +325,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
                     "it waits for {}",
                     tables.get(other)?.fingerprint.name
                 )),
-                Duty::Deletes | Duty::Resend => self.queue.obstacle(*oid),
+                Duty::SideJob | Duty::Deletes | Duty::Resend => self.queue.obstacle(*oid),
             };
             Resending::of(tables.get(oid)?, self.transfers.sent(*oid), obstacle)
         });

@@ -1,0 +1,199 @@
+//! From what destinations need and operators ask for, to the jobs that send it. Pure.
+//!
+//! A table's `fills` say what is owed, and its job only carries that out. So any other need can
+//! take the job's place, and the fill begins again afterwards.
+
+use crate::journal::{
+    Audience, Destination, Excerpt, Extent, Job, Membership, Owed, Posted, TableState, Work,
+};
+use crate::types::{Error, Position, Result};
+
+/// Of one table's conditions together. They are journaled with each step of its jobs.
+const CONDITION_BYTES_MAX: usize = 256 << 10;
+
+/// The destinations that read the journal, in this process or perhaps in another.
+#[derive(Clone, Copy)]
+pub struct Attached {
+    pub feed: bool,
+    pub store: bool,
+    /// The store is in this process, so it can be compared with the source.
+    pub is_store_local: bool,
+}
+
+impl Attached {
+    pub fn has(self, destination: Destination) -> bool {
+        match destination {
+            Destination::Feed => self.feed,
+            Destination::Store => self.store,
+        }
+    }
+
+    fn has_all_of(self, audience: Audience) -> bool {
+        Destination::ALL
+            .into_iter()
+            .all(|destination| self.has(destination) || !destination.is_among(audience))
+    }
+}
+
+/// Orders the fill that a `need` calls for, with the journal at `now`. Says whether that was new.
+pub fn order(
+    table: &mut TableState,
+    destination: Destination,
+    need: &Posted,
+    now: Position,
+) -> bool {
+    let fill = table.fills.of_mut(destination);
+    let is_ordered = fill.ordered_at >= need.since && fill.ordered_at != Position::default();
+    if is_ordered || table.membership == Membership::Dropped {
+        return false;
+    }
+    fill.ordered_at = now.max(need.since);
+    fill.owed = Some(Owed {
+        extent: (fill.owed.as_ref()).map_or(need.extent, |owed| owed.extent.max(need.extent)),
+        reason: need.reason.clone(),
+    });
+    // The pages that are done have not reached it. One that has not begun can serve both.
+    table.job.take_if(|job| {
+        job.is_fill && (destination.is_among(job.audience) || job.work == Work::Backfill(None))
+    });
+    if destination == Destination::Feed && table.topic.gone.is_empty() {
+        table.topic.behind = None;
+    }
+    true
+}
+
+/// Adds some rows to what the table is to send.
+pub fn ask_for(table: &mut TableState, excerpt: Excerpt) -> Result<()> {
+    let excerpts = &mut table.fills.excerpts;
+    let bytes = excerpts.iter().chain([&excerpt]);
+    if bytes.map(|each| each.condition.len()).sum::<usize>() > CONDITION_BYTES_MAX {
+        let name = &table.fingerprint.name;
+        let cause = format!("the conditions that wait for {name} would take over 256 KiB");
+        return Err(Error::invalid_input(cause).remedy("write a shorter one, or wait for others"));
+    }
+    excerpts.push(excerpt);
+    Ok(())
+}
+
+/// The job that the table is to have, if that is not the one it has. What is owed to a destination
+/// that is turned off waits for its return.
+pub fn next_job(table: &TableState, attached: Attached) -> Option<Option<Job>> {
+    let goes_on =
+        |job: &Job| !job.is_fill || job.condition.is_some() || attached.has_all_of(job.audience);
+    if table.job.as_ref().is_some_and(goes_on) || table.membership != Membership::Published {
+        return None;
+    }
+    Some(job_for(table, attached)).filter(|job| *job != table.job)
+}
+
+fn job_for(table: &TableState, attached: Attached) -> Option<Job> {
+    let owed = |destination| {
+        let owed = table.fills.of(destination).owed.as_ref();
+        owed.filter(|_| attached.has(destination))
+    };
+    let job = |work, audience, reason: &str| Job {
+        audience,
+        is_fill: true,
+        ..Job::new(work, reason)
+    };
+    let all_rows = Work::Backfill(None);
+    Some(match (owed(Destination::Store), owed(Destination::Feed)) {
+        (Some(store), _) if store.extent == Extent::Differences && attached.is_store_local => {
+            job(Work::Repair, Audience::Store, &store.reason)
+        }
+        (Some(store), Some(_)) => job(all_rows, Audience::All, &store.reason),
+        (Some(store), None) => job(all_rows, Audience::Store, &store.reason),
+        (None, Some(feed)) => job(all_rows, Audience::Feed, &feed.reason),
+        (None, None) => {
+            let excerpt = table.fills.excerpts.first()?;
+            Job {
+                condition: Some(excerpt.condition.clone()),
+                ..job(all_rows, excerpt.audience, SOME_ROWS)
+            }
+        }
+    })
+}
+
+/// The reason of an excerpt's job. It leaves the condition out, which may hold users' values.
+const SOME_ROWS: &str = "it is being backfilled, in part";
+
+/// Takes what the table's job was for off what is owed.
+pub fn note_over(table: &mut TableState) {
+    let Some(job) = table.job.as_ref().filter(|job| job.is_fill) else {
+        return;
+    };
+    if job.condition.is_some() {
+        let excerpts = &mut table.fills.excerpts;
+        excerpts.drain(..excerpts.len().min(1));
+        return;
+    }
+    for destination in Destination::ALL {
+        if destination.is_among(job.audience) {
+            table.fills.of_mut(destination).owed = None;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::journal::Pages;
+    use crate::row::{Fingerprint, TableOid};
+    use crate::types::{Lsn, Xid};
+
+    const BOTH: Attached = Attached {
+        feed: true,
+        store: true,
+        is_store_local: true,
+    };
+
+    fn post(table: &mut TableState, destination: Destination, since: u64) -> bool {
+        let need = Posted {
+            since: Position(since),
+            extent: Extent::All,
+            reason: "it is new".into(),
+        };
+        order(table, destination, &need, Position(since + 5))
+    }
+
+    fn plan(table: &mut TableState, attached: Attached) -> Option<(Audience, bool)> {
+        if let Some(job) = next_job(table, attached) {
+            table.job = job;
+        }
+        let job = table.job.as_ref()?;
+        Some((job.audience, job.work != Work::Backfill(None)))
+    }
+
+    fn advance(table: &mut TableState) {
+        table.job.as_mut().unwrap().work = Work::Backfill(Some(Pages {
+            done: 1,
+            all: 2,
+            xmin: Xid(3),
+            began: Lsn(4),
+        }));
+    }
+
+    #[test]
+    fn a_fill_is_ordered_once_and_begins_again_only_for_its_own_destination() {
+        let mut table = TableState::new(TableOid(1), Fingerprint::example());
+        assert!(post(&mut table, Destination::Store, 10));
+        assert_eq!(plan(&mut table, BOTH), Some((Audience::Store, false)));
+        advance(&mut table);
+        assert!(!post(&mut table, Destination::Store, 10));
+        assert!(post(&mut table, Destination::Feed, 20));
+        assert_eq!(plan(&mut table, BOTH), Some((Audience::Store, true)));
+        assert!(post(&mut table, Destination::Store, 30));
+        assert_eq!(plan(&mut table, BOTH), Some((Audience::All, false)));
+
+        let no_feed = Attached {
+            feed: false,
+            ..BOTH
+        };
+        assert_eq!(plan(&mut table, no_feed), Some((Audience::Store, false)));
+        note_over(&mut table);
+        table.job = None;
+        assert_eq!(plan(&mut table, no_feed), None);
+        assert_eq!(plan(&mut table, BOTH), Some((Audience::Feed, false)));
+        assert_eq!(table.stale(), None);
+    }
+}
