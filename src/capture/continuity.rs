@@ -1,13 +1,8 @@
-//! Whether the source can go on where the journal ends, and `--resync` for when it cannot.
-
-use tracing::{info, warn};
+//! Whether the source can go on where the journal ends.
 
 use super::binding::SourceBinding;
-use crate::journal::{Builder, Event, Job, JournalState, Membership, Server, TableState, Work};
-use crate::postgres::publication::{self, Entry};
-use crate::postgres::{
-    Candidate, Replication, Source, Sql, candidates, history, server, slot, xacts,
-};
+use crate::journal::{JournalState, Server};
+use crate::postgres::{Replication, Source, Sql, history, publication, server, slot};
 use crate::types::{Error, Position, Result};
 
 /// Whether the source can send every change since the journal's end.
@@ -30,28 +25,26 @@ pub struct Check<'a> {
     pub logical_messages: bool,
 }
 
-async fn identify(
-    source: &Source,
-    binding: &SourceBinding,
-    sql: &Sql,
-    replication: &mut Replication,
-) -> Result<(Server, Position)> {
-    let identified = tokio::time::timeout(source.timeout, server::identify(replication)).await;
-    let (found, flushed) =
-        identified.map_err(|_| Error::unavailable("the source does not answer"))??;
-    binding.identity.check_same(&found)?;
-    Ok((
-        Server {
+impl Check<'_> {
+    /// The server, and how far its WAL is flushed.
+    pub(super) async fn identify(
+        &self,
+        sql: &Sql,
+        replication: &mut Replication,
+    ) -> Result<(Server, Position)> {
+        let identified = tokio::time::timeout(self.source.timeout, server::identify(replication));
+        let (found, flushed) =
+            (identified.await).map_err(|_| Error::unavailable("the source does not answer"))??;
+        self.binding.identity.check_same(&found)?;
+        let server = Server {
             timeline: found.timeline,
             started: history::started(sql).await?,
-        },
-        flushed,
-    ))
-}
+        };
+        Ok((server, flushed))
+    }
 
-impl Check<'_> {
     /// Finds out whether the server's history holds all that the journal does, and its slot all
-    /// that follows. Another cluster or database is an error, since no resync can help.
+    /// that follows. Another cluster or database is an error, since only start-up can judge that.
     pub async fn run(
         &self,
         sql: &Sql,
@@ -68,7 +61,7 @@ impl Check<'_> {
         let timeline = journal_state
             .server
             .map_or(identity.timeline, |known| known.timeline);
-        let (server, flushed) = identify(self.source, self.binding, sql, replication).await?;
+        let (server, flushed) = self.identify(sql, replication).await?;
         let broken = |cause| Ok(Continuity::Broken(cause));
         if server.timeline != timeline {
             let branched = history::branched_at(replication, server.timeline, timeline).await?;
@@ -87,8 +80,22 @@ impl Check<'_> {
                      before the journal's {position}"
             ));
         }
+        let found = publication::find(sql, publication).await?;
+        if let Some((id, slot)) = found.as_ref().and_then(|found| found.pipeline())
+            && (slot == name && id != self.binding.id)
+        {
+            let cause = format!("slot {name} has passed to another directory");
+            return Err(Error::fenced(cause).remedy(
+                "go on in that one; or stop it, and start with `pgwake run --resync --take-over`",
+            ));
+        }
         let confirmed = match slot::find_idle(sql, name).await? {
             None => return broken(format!("slot {name} no longer exists")),
+            Some(slot) if !slot.fits => {
+                return broken(format!(
+                    "slot {name} is not a pgoutput slot of this database"
+                ));
+            }
             Some(slot) if slot.lost => {
                 return broken(format!(
                     "slot {name} is lost: the source removed its WAL \
@@ -104,7 +111,7 @@ impl Check<'_> {
             }
             Some(slot) => slot.confirmed,
         };
-        if publication::find(sql, publication).await?.is_none() {
+        if found.is_none() {
             return broken(format!("publication {publication} no longer exists"));
         }
         // A copy of the files keeps the timeline and the slot, and its WAL may have grown past ours
@@ -136,110 +143,5 @@ impl Check<'_> {
             }
         }
         Ok(Continuity::Intact(server))
-    }
-
-    /// Makes a new slot if the old one cannot go on, and has every table compared. The caller makes
-    /// that durable.
-    pub async fn resync(&self, journal: &mut Builder) -> Result<()> {
-        let sql = Sql::connect(self.source).await?;
-        let mut replication = Replication::connect(self.source).await?;
-        server::check(&sql).await?;
-        match self.run(&sql, &mut replication, journal.state()).await? {
-            Continuity::Intact(_) => info!(
-                "slot {} is sound, so --resync only compares the tables",
-                self.binding.slot
-            ),
-            Continuity::Broken(cause) => {
-                self.replace_slot(&sql, &mut replication, &cause, journal)
-                    .await?
-            }
-        }
-        for table in journal
-            .state()
-            .tables
-            .clone()
-            .into_values()
-            .filter(|table| table.membership == Membership::Published)
-        {
-            // A backfill that was under way counted on the stream too.
-            let work = if table
-                .job
-                .as_ref()
-                .is_some_and(|job| job.work != Work::Repair)
-            {
-                Work::Backfill(None)
-            } else {
-                Work::Repair
-            };
-            let table = Box::new(TableState {
-                job: Some(Job::new(work, "the stream may have missed changes")),
-                ..table
-            });
-            journal.push_event(Event::Table {
-                table,
-                job_done: false,
-            });
-        }
-        Ok(())
-    }
-
-    async fn replace_slot(
-        &self,
-        sql: &Sql,
-        replication: &mut Replication,
-        cause: &str,
-        journal: &mut Builder,
-    ) -> Result<()> {
-        let binding = self.binding;
-        let journal_state = journal.state();
-        let (server, flushed) = identify(self.source, binding, sql, replication).await?;
-        // Consumers order changes by LSN, and the store and the clog know transactions by xid.
-        if flushed < journal_state.position
-            || xacts::snapshot_range(sql).await?.end < journal_state.unasked
-        {
-            return Err(Error::diverged(format!(
-                "{cause}, and it would use LSNs or xids again that the journal already has"
-            ))
-            .remedy("follow it from a new --dir, with new topics; this one can still be queried"));
-        }
-        if publication::find(sql, &binding.publication)
-            .await?
-            .is_none()
-        {
-            let missing = || {
-                Error::diverged(cause).remedy(format!(
-                    "create publication {} again, then start with --resync",
-                    binding.publication
-                ))
-            };
-            binding.tables.as_ref().ok_or_else(missing)?;
-            // Only what was followed. A table that the user took out stays out, and new ones are
-            // adopted later.
-            let was_followed = |table: &&Candidate| {
-                let membership = journal_state
-                    .tables
-                    .get(&table.oid)
-                    .map(|known| known.membership);
-                membership == Some(Membership::Published) && table.obstacle().is_none()
-            };
-            let tables: Vec<Entry> = candidates(sql)
-                .await?
-                .iter()
-                .filter(was_followed)
-                .map(Candidate::entry)
-                .collect();
-            publication::create(sql, &binding.publication, &tables).await?;
-        }
-        slot::remove(sql, &binding.slot).await?;
-        let created = slot::create(replication, &binding.slot, sql).await?;
-        warn!(
-            "{cause}; the new slot starts at {}, \
-             and the commits since {} are not in the journal",
-            created.position, journal_state.position
-        );
-        journal.push_event(Event::Gap);
-        journal.push_event(Event::Server(server));
-        journal.push_event(Event::Progress(created.position));
-        Ok(())
     }
 }

@@ -39,6 +39,7 @@ mod marks;
 mod mask;
 mod opening;
 mod pgoutput;
+mod resync;
 mod sampler;
 #[cfg(test)]
 mod scenarios;
@@ -55,6 +56,7 @@ pub use copy::FirstCopy;
 pub use copy_text::LineReader;
 pub use mask::{Basis, ColumnName, HashKey, Mask, MaskTarget, Masks, TableMasker, Treatment};
 pub use opening::{Insertion, Opening};
+pub use resync::Resync;
 pub use sampler::{MarkRequest, MarkRequests};
 pub use selection::{Selection, same_tables};
 pub use stage::Capture;

@@ -16,7 +16,7 @@ use super::stats::{CaptureStats, ConnectionState};
 use super::stream::{Connection, Pipeline, Stream};
 use super::tracker::Tracker;
 use crate::journal::{Builder, Event, Writer};
-use crate::postgres::{Inbound, Outbound, Replication, Source, Sql, server, slot, xacts};
+use crate::postgres::{Guard, Inbound, Outbound, Replication, Source, Sql, server, slot, xacts};
 use crate::runtime::{Retry, RetryLimit, Shutdown};
 use crate::types::{Error, Position, Result};
 
@@ -27,6 +27,8 @@ pub struct Capture<'a> {
     /// `logical_decoding_work_mem`: larger transactions arrive before they end.
     pub decoding_memory_bytes: u64,
     pub masks: Masks,
+    /// For a publication of pgwake's own: its guard, and the terms for its comment.
+    pub terms: Option<(&'a Guard, serde_json::Value)>,
     pub logical_messages: bool,
     /// No commit from here on is journaled.
     pub until: Option<Position>,
@@ -113,6 +115,14 @@ impl Capture<'_> {
         };
         if self.journal.state().server != Some(server) {
             self.journal.push_event(Event::Server(server));
+        }
+        if let Some((guard, terms)) = &self.terms {
+            match guard.note_terms(&sql, terms).await {
+                Err(error) if !error.is_retryable() => {
+                    warn!("a directory that adopts the slot may not know its masks: {error}")
+                }
+                noted => noted?,
+            }
         }
         let start = self.start(replication, sql.version, our_pid);
         let started = tokio::time::timeout(self.source.timeout + Duration::from_secs(5), start);

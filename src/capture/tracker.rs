@@ -497,8 +497,6 @@ fn out_of_order(lsn: Lsn, state: State) -> Error {
 }
 
 fn diverged(how: String) -> Error {
-    Error::diverged(format!("the stream does not continue the journal: {how}")).remedy(
-        "if the slot was moved or the source restored, \
-         run `pgwake drop` and start again in a new directory",
-    )
+    Error::diverged(format!("the stream does not continue the journal: {how}"))
+        .remedy("drop the slot with pg_drop_replication_slot, and start with `pgwake run --resync`")
 }

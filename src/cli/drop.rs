@@ -9,7 +9,7 @@ use crate::capture::SourceBinding;
 use crate::datadir::DataDir;
 use crate::datadir::Lock;
 use crate::settings::{KafkaSettings, SourceSettings};
-use crate::startup::teardown;
+use crate::startup::teardown::{self, Reach};
 use crate::types::{Error, Result};
 
 /// The flags of `drop`.
@@ -18,6 +18,9 @@ pub struct DropArguments {
     /// Do not ask
     #[arg(long, short)]
     pub yes: bool,
+    /// The source is gone for good: release all else, without asking it
+    #[arg(long)]
+    pub abandon_source: bool,
     #[command(flatten)]
     pub source: SourceSettings,
     #[command(flatten, next_help_heading = "For a journal in Kafka")]
@@ -34,16 +37,19 @@ pub async fn drop(directory: &DataDir, arguments: &DropArguments, out: &mut Outp
         if let Some(done) = Client::new(directory.clone())
             .ask_running(&Request::Drop)
             .await
+            && (done.is_ok() || !arguments.abandon_source)
         {
             break done?;
         }
         if let Some(_alone) = Lock::try_files(directory)? {
-            let source = manifest
-                .has_capture
-                .then(|| arguments.source.open())
-                .transpose()?;
+            let has_source = manifest.has_capture && !arguments.abandon_source;
+            let source = has_source.then(|| arguments.source.open()).transpose()?;
+            let reach = match &source {
+                None if manifest.has_capture => Reach::Abandon,
+                source => source.as_ref().into(),
+            };
             let cluster = arguments.broker.config()?;
-            break teardown::drop_pipeline(directory, source.as_ref(), cluster.as_ref()).await?;
+            break teardown::drop_pipeline(directory, reach, cluster.as_ref()).await?;
         }
         tokio::time::sleep(Duration::from_millis(25)).await;
     };
@@ -66,7 +72,7 @@ fn confirm(binding: &SourceBinding, has_capture: bool) -> Result<()> {
     };
     write!(
         std::io::stderr(),
-        "{question} This directory can then never follow the source again. [y/N] "
+        "{question} What changes from then on cannot be replayed. [y/N] "
     )?;
     let mut answer = String::new();
     std::io::stdin().read_line(&mut answer)?;

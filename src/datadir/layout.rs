@@ -95,6 +95,11 @@ impl DataDir {
         self.0.join("pins")
     }
 
+    /// Whether a dropped pipeline here can be started again. What `rebuild --into` makes cannot.
+    pub fn can_follow_again(&self) -> bool {
+        (self.journal().read_dir()).is_ok_and(|mut segments| segments.next().is_some())
+    }
+
     fn manifest_path(&self) -> PathBuf {
         self.0.join("manifest.json")
     }
@@ -130,8 +135,7 @@ impl DataDir {
     }
 
     pub fn save_earlier_start(&self, start: EarlierStart) -> Result<()> {
-        let has_made_slot = start.selection.slot.is_some() && start.binding.is_some();
-        if start.selection.is_empty() && !has_made_slot {
+        if start.selection.is_empty() && start.binding.is_none() {
             return Ok(());
         }
         files::save(
@@ -171,9 +175,19 @@ impl DataDir {
         ]
     }
 
-    /// Throws away a first start that did not finish. The manifest goes last, so a crash here is
-    /// tried again.
+    /// Throws away a first start that did not finish, but for what it was asked. The manifest goes
+    /// last, so a crash here is tried again.
     pub fn discard(&self) -> Result<()> {
+        let mut manifest = self.manifest()?;
+        // The file stays the truth for those.
+        for name in manifest.settings_file.iter().flat_map(|file| &file.names) {
+            manifest.settings.remove(name);
+        }
+        self.save_earlier_start(EarlierStart {
+            binding: Some(manifest.binding),
+            settings: manifest.settings,
+            ..self.earlier_start()?
+        })?;
         self.contents()
             .iter()
             .try_for_each(|path| files::remove(path))?;

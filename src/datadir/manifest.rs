@@ -27,6 +27,28 @@ pub struct Manifest {
     pub phase: Phase,
     /// The error that ended the last run.
     pub halt: Option<Error>,
+    pub recovery: Option<Recovery>,
+}
+
+/// A change of source or journal that a start has decided on. It is saved before any of it is done,
+/// so that whichever start comes next finishes it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Recovery {
+    /// The journal goes on after a gap, which capture has yet to write.
+    Resync {
+        /// The source went through pg_upgrade.
+        is_upgraded: bool,
+        /// A slot that is to go once the present one works.
+        former_slot: Option<String>,
+    },
+}
+
+impl Recovery {
+    pub fn former_slot(&self) -> Option<&str> {
+        match self {
+            Self::Resync { former_slot, .. } => former_slot.as_deref(),
+        }
+    }
 }
 
 /// The settings file that a run read. It stays the truth for the settings that came from it.
@@ -68,6 +90,8 @@ pub struct EarlierStart {
     /// That of the latest start that came so far. It has the masked columns by number, so that one
     /// which is renamed meanwhile stays masked.
     pub binding: Option<SourceBinding>,
+    /// That start's settings.
+    pub settings: SettingValues,
 }
 
 impl Phase {
@@ -104,11 +128,13 @@ impl Manifest {
             full_rows: false,
             phase,
             halt: None,
+            recovery: None,
         }
     }
 
-    pub fn owner(&self) -> Owner {
-        owner_of(&self.binding)
+    /// Whether the journal has yet to go on after a pg_upgrade.
+    pub fn is_upgrading(&self) -> bool {
+        matches!(self.recovery, Some(Recovery::Resync { is_upgraded, .. }) if is_upgraded)
     }
 
     /// That of the last run.
@@ -161,5 +187,6 @@ pub fn owner_of(binding: &SourceBinding) -> Owner {
         system: binding.identity.system.clone(),
         database: binding.identity.database.clone(),
         slot: binding.slot.clone(),
+        terms: None,
     }
 }

@@ -6,10 +6,12 @@ mod locks;
 mod manifest;
 mod orders;
 pub mod pins;
+mod terms;
 
 pub use layout::DataDir;
 pub use locks::{Lock, RunLocks};
 pub use manifest::{
-    Announcement, EarlierStart, Manifest, Phase, SettingValues, SettingsFile, owner_of,
+    Announcement, EarlierStart, Manifest, Phase, Recovery, SettingValues, SettingsFile, owner_of,
 };
 pub use pins::Pin;
+pub use terms::Terms;

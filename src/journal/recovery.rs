@@ -43,6 +43,21 @@ pub fn recover(directory: &Path, segment_bytes: u64) -> Result<(Journal, Builder
 }
 
 impl Journal {
+    /// Reads every batch, and fails at damage or at a segment that is missing.
+    pub fn check(&self) -> Result<()> {
+        let starts = self.segment_starts();
+        let ends = starts.iter().copied().skip(1).chain([self.tail().end]);
+        for (start, end) in starts.iter().zip(ends) {
+            let segment = self.open_segment(*start)?;
+            let mut next = *start;
+            while next < end {
+                let batch = segment.read_batch(next)?;
+                next = batch.ok_or_else(|| segment.damaged(next))?.next;
+            }
+        }
+        Ok(())
+    }
+
     /// What its events add up to so far, for an observer.
     pub fn state(&self) -> Result<JournalState> {
         for start in self.segment_starts().into_iter().rev() {

@@ -109,6 +109,19 @@ impl Guard {
             .unwrap_or_default())
     }
 
+    /// Puts the pipeline's terms into the comment, unless they are there.
+    pub async fn note_terms(&self, sql: &Sql, terms: &serde_json::Value) -> Result<()> {
+        let _altering = self.altering.lock().await;
+        let found = publication::find(sql, &self.publication).await?;
+        let Some(mut found) = found.filter(|found| found.made_by_pgwake) else {
+            return Ok(());
+        };
+        if found.withdrawn.terms.replace(terms.clone()).as_ref() == Some(terms) {
+            return Ok(());
+        }
+        publication::set_comment(sql, &self.publication, &found.withdrawn).await
+    }
+
     /// Takes a table out, if it is still listed.
     pub async fn withdraw(&self, sql: &Sql, oid: TableOid) -> Result<()> {
         let _altering = self.altering.lock().await;

@@ -1,8 +1,11 @@
 //! Evidence on whether a server's WAL is still the one that was read.
 
+use std::collections::BTreeMap;
+
 use super::replication::Replication;
 use super::sql::Sql;
-use crate::types::{Lsn, Position, Result, Timestamp, quote_identifier};
+use crate::row::TableOid;
+use crate::types::{Lsn, Position, Result, TableName, Timestamp, Xid32, quote_identifier};
 
 /// When the server was last started. A copy of its files cannot have the same time.
 pub async fn started(sql: &Sql) -> Result<Timestamp> {
@@ -77,4 +80,37 @@ pub async fn overlap(
         last_commit,
         has_witness: row.try_get(1)?,
     })
+}
+
+/// A table that has the name of a followed one, on a server that may be another.
+pub struct Namesake {
+    pub oid: TableOid,
+    /// The xid that created it, or altered it later.
+    pub written_by: Xid32,
+    /// The number of each column.
+    pub columns: BTreeMap<String, i16>,
+}
+
+pub async fn namesakes<'a>(
+    sql: &Sql,
+    names: impl Iterator<Item = &'a TableName>,
+) -> Result<BTreeMap<TableName, Namesake>> {
+    let (schemas, tables): (Vec<&str>, Vec<&str>) =
+        names.map(|name| (&*name.schema, &*name.table)).unzip();
+    let query = include_str!("queries/namesakes.sql");
+    let read = |row: &tokio_postgres::Row| {
+        let name = TableName {
+            schema: row.try_get(1)?,
+            table: row.try_get(2)?,
+        };
+        let (names, numbers): (Vec<String>, Vec<i16>) = (row.try_get(4)?, row.try_get(5)?);
+        let table = Namesake {
+            oid: TableOid(row.try_get(0)?),
+            written_by: Xid32(row.try_get::<_, i64>(3)? as u32),
+            columns: names.into_iter().zip(numbers).collect(),
+        };
+        Ok((name, table))
+    };
+    let rows = sql.rows(query, &[&schemas, &tables]).await?;
+    rows.iter().map(read).collect()
 }

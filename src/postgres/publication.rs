@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use tokio_postgres::Row;
 
-use super::format::{read_comment, write_comment};
+use super::format::{Comment, read_comment, write_comment};
 use super::session;
 use super::sql::Sql;
 use crate::row::TableOid;
@@ -33,11 +33,16 @@ pub struct Entry {
 #[derive(Clone, Debug, Default)]
 pub struct Withdrawn {
     pub tables: BTreeMap<TableOid, String>,
+    /// The pipeline's terms, which share the comment and must be written back with the list.
+    pub terms: Option<serde_json::Value>,
 }
 
 impl Withdrawn {
     fn comment_on(&self, publication: &str) -> Result<String> {
-        let comment = write_comment(&self.tables)?;
+        let comment = write_comment(Comment {
+            withdrawn: self.tables.clone(),
+            terms: self.terms.clone(),
+        })?;
         Ok(format!(
             "COMMENT ON PUBLICATION {} IS {}",
             quote_identifier(publication),
@@ -56,14 +61,23 @@ pub struct Existing {
 impl Existing {
     fn read(row: &Row) -> Result<Self> {
         let comment: Option<&str> = row.try_get(0)?;
-        let withdrawn = read_comment(comment.unwrap_or_default())?;
+        let comment = read_comment(comment.unwrap_or_default())?;
+        let made_by_pgwake = comment.is_some();
+        let Comment { withdrawn, terms } = comment.unwrap_or_default();
         Ok(Self {
-            made_by_pgwake: withdrawn.is_some(),
+            made_by_pgwake,
             withdrawn: Withdrawn {
-                tables: withdrawn.unwrap_or_default(),
+                tables: withdrawn,
+                terms,
             },
             publishes_everything: row.try_get(1)?,
         })
+    }
+
+    /// The id and the slot of the pipeline that has noted its terms on it.
+    pub fn pipeline(&self) -> Option<(&str, &str)> {
+        let terms = self.withdrawn.terms.as_ref()?;
+        terms["id"].as_str().zip(terms["slot"].as_str())
     }
 
     /// Refuses a publication that pgwake did not create, and so may not replace.
@@ -100,6 +114,21 @@ pub async fn find(sql: &Sql, name: &str) -> Result<Option<Existing>> {
         .first()
         .map(Existing::read)
         .transpose()
+}
+
+/// The terms in the comment of each publication that pgwake has made.
+pub async fn all_terms(sql: &Sql) -> Result<Vec<serde_json::Value>> {
+    let query = "SELECT obj_description(oid, 'pg_publication'), true FROM pg_publication";
+    let rows = sql.rows(query, &[]).await?;
+    // One that cannot be read is another pipeline's affair, and is refused if it is named.
+    let all = rows.iter().filter_map(|row| Existing::read(row).ok());
+    Ok(all.filter_map(|found| found.withdrawn.terms).collect())
+}
+
+pub async fn set_comment(sql: &Sql, name: &str, withdrawn: &Withdrawn) -> Result<()> {
+    sql.execute(&format!("{WRITABLE}; {}", withdrawn.comment_on(name)?))
+        .await
+        .context(|| format!("cannot comment on publication {name}"))
 }
 
 /// The tables that the publication lists by name; with `only`, that one alone.

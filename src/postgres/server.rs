@@ -99,15 +99,19 @@ impl Identity {
     /// `Diverged` if `found` is another cluster or database. Its timeline may differ.
     pub fn check_same(&self, found: &Self) -> Result<()> {
         let difference = if found.system != self.system {
-            format!("it is cluster {}, not {}", found.system, self.system)
+            let (now, before) = (&found.system, &self.system);
+            format!("it is cluster {now}, not {before}, as after an upgrade or a restore")
         } else if found.database != self.database {
-            format!("it is database {}, not {}", found.database, self.database)
+            let (now, before) = (&found.database, &self.database);
+            format!("it is database {now}, not {before}, as after a rename")
         } else {
             return Ok(());
         };
         let cause = format!("the source is not the one that this directory follows: {difference}");
-        Err(Error::diverged(cause)
-            .remedy("point --source at the original, or follow this one from a new --dir"))
+        Err(Error::diverged(cause).remedy(
+            "point --source at the original; or, if this one has its data, \
+             start with `pgwake run --resync`, which sends what differs",
+        ))
     }
 }
 

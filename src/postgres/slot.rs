@@ -16,6 +16,8 @@ pub struct Slot {
     /// A pgoutput slot of this database that has never been sent a prepared transaction's rows
     /// ahead of its commit.
     pub can_be_taken_over: bool,
+    /// A pgoutput slot of this database.
+    pub fits: bool,
 }
 
 /// A new slot's starting point.
@@ -66,6 +68,7 @@ pub async fn find(sql: &Sql, name: &str) -> Result<Option<Slot>> {
         confirmed,
         lost: row.try_get(2)?,
         can_be_taken_over: row.try_get(3)?,
+        fits: row.try_get(4)?,
     }))
 }
 

@@ -81,6 +81,31 @@ impl Fingerprint {
         }
     }
 
+    /// Takes from `now` what pg_upgrade gives anew to a table that is as it was: the xids of its
+    /// catalog rows, its files, and the OIDs of publications and functions. What is left still
+    /// shows a change of its columns, labels or partitions.
+    pub fn carry_over(&mut self, now: &Self) {
+        fn take<V: Copy>(ours: &mut [(u32, V)], theirs: &[(u32, V)]) {
+            for (oid, value) in ours {
+                if let Ok(index) = theirs.binary_search_by_key(oid, |(oid, _)| *oid) {
+                    *value = theirs[index].1;
+                }
+            }
+        }
+        self.take_membership_of(now);
+        self.writers = now.writers;
+        take(&mut self.files, &now.files);
+        let Some((ours, theirs)) = self.details.as_mut().zip(now.details.as_ref()) else {
+            return;
+        };
+        take(&mut ours.types, &theirs.types);
+        take(&mut ours.links, &theirs.links);
+        for label in &mut ours.labels {
+            let is_same = |new: &&Label| (new.oid, new.name) == (label.oid, label.name);
+            *label = *theirs.labels.iter().find(is_same).unwrap_or(label);
+        }
+    }
+
     /// The file of one leaf, if that is the table or one of its partitions.
     pub fn file_of(&self, leaf: u32) -> Option<u32> {
         let found = self.files.binary_search_by_key(&leaf, |(oid, _)| *oid);

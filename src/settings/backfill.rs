@@ -31,7 +31,7 @@ pub struct BackfillSettings {
     /// Have backfills and resends send at most this many rows a second
     #[arg(long, default_value = "none", value_parser = row_rate, value_name = "ROWS")]
     pub backfill_rate: Limit<NonZeroU32>,
-    /// After a lost slot: make a new one, and send the rows that differ
+    /// Go on after a lost slot or journal, an upgrade or a restore, and send the rows that differ
     #[arg(long, default_value = "false", action = clap::ArgAction::Set, add = Persistence::OneRun)]
     pub resync: bool,
     /// Verify every table this often; 0 for never

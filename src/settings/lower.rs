@@ -39,7 +39,7 @@ impl Lower {
     pub fn read(directory: &DataDir, named: Option<&Path>, tense: Tense) -> Result<Self> {
         let (last_run, last_file) = match directory.find_manifest()? {
             Some(manifest) => (manifest.settings, manifest.settings_file),
-            None => Default::default(),
+            None => (directory.earlier_start()?.settings, None),
         };
         let last_file = last_file.filter(|_| tense == Tense::Next);
         let mut lower = Self {

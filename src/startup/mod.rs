@@ -13,9 +13,12 @@
 
 mod bind;
 pub mod kafka_journal;
+mod kinship;
 mod ownership;
 mod plan;
 mod prepare;
+mod renewal;
+pub mod resync;
 mod survey;
 pub mod teardown;
 #[cfg(test)]

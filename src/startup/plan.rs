@@ -39,6 +39,7 @@ pub struct Asked {
     pub verifies: bool,
     /// The run stops by itself, so it does not wait for a server that is away.
     pub is_finite: bool,
+    pub resyncs: bool,
     pub remembered: SettingValues,
     pub settings_file: Option<SettingsFile>,
 }
@@ -159,13 +160,11 @@ pub fn check(stored: &Stored, asked: &Asked) -> Result<()> {
         return Ok(());
     };
     let directory = &stored.directory;
-    if manifest.phase == Phase::Dropped {
-        let cause = format!(
-            "the slot of {directory} has been dropped, so it cannot follow the source again"
-        );
-        return Err(
-            Error::precondition(cause).remedy("start again in a new --dir, or delete this one")
-        );
+    if manifest.phase == Phase::Dropped && !asked.resyncs {
+        let cause = format!("the slot of {directory} has been dropped");
+        return Err(Error::precondition(cause).remedy(
+            "where capture runs, `pgwake run --resync` makes a new one and sends what differs",
+        ));
     }
     if manifest.journal_topic != asked.journal_topic {
         let topic = manifest.journal_topic.as_ref();
@@ -209,14 +208,13 @@ pub fn questions(stored: &Stored, asked: &Asked) -> Questions {
     }
 }
 
-/// `pipeline_id` is for a new pipeline.
+/// For settings that have passed `check`. `pipeline_id` is for a new pipeline.
 pub fn plan(
     stored: &Stored,
     asked: &Asked,
     source: SourceFacts,
     pipeline_id: String,
 ) -> Result<Plan> {
-    check(stored, asked)?;
     let keeping = |manifest: Manifest| Plan {
         discards_unfinished: false,
         action: Ok(Action::Resume(Box::new(manifest))),
@@ -279,6 +277,14 @@ fn resume(stored: &Stored, asked: &Asked, identity: Option<&Identity>) -> Result
             .remedy("restore it, or run `pgwake drop` and start again in a new --dir"));
     }
     manifest.phase = Phase::Following;
+    let slot = &manifest.binding.slot;
+    if (asked.selection.slot.as_ref()).is_some_and(|named| named != slot) {
+        let cause = format!("this data directory follows slot {slot}");
+        return Err(Error::invalid_input(cause).remedy(
+            "leave --slot as it was; or add --resync, which makes the new slot, \
+             drops the old one, and sends what differs",
+        ));
+    }
     manifest.binding.check_selection(&asked.selection)?;
     if let Some(identity) = identity {
         manifest.binding.identity.check_same(identity)?;

@@ -5,7 +5,7 @@ use tracing::{info, warn};
 use super::bind::Bound;
 use super::plan::{self, Action, Asked, Stored};
 use super::survey::survey;
-use super::{kafka_journal, ownership, teardown};
+use super::{kafka_journal, ownership, resync, teardown};
 use crate::datadir::{DataDir, EarlierStart, Manifest, Phase};
 use crate::feed::{Claims, Receipts};
 use crate::journal::{self, JournalTopic, KafkaJournalPublisher};
@@ -27,11 +27,12 @@ pub struct Start {
 /// The caller holds the directory's locks.
 pub async fn prepare(directory: &DataDir, config: &Config, shutdown: &Shutdown) -> Result<Start> {
     let asked = asked(config);
-    let mut stored = read_stored(directory)?;
-    if stored.manifest.is_none() {
-        // Before anything can fail or be interrupted.
-        keep_selection(&stored, &asked)?;
+    if asked.resyncs && config.journal_topic.is_none() {
+        resync::decide(directory, config).await?;
     }
+    let mut stored = read_stored(directory)?;
+    // Before anything can fail or be interrupted.
+    keep_selection(&stored, &asked)?;
     plan::check(&stored, &asked)?;
     if stored.manifest.is_none() {
         directory.check_is_empty()?;
@@ -39,9 +40,14 @@ pub async fn prepare(directory: &DataDir, config: &Config, shutdown: &Shutdown) 
     let mut publisher = None;
     if let Some(topic) = &config.journal_topic {
         publisher = recover_from_kafka(topic, &stored, config, shutdown).await?;
+        if asked.resyncs {
+            resync::decide(directory, config).await?;
+        }
         stored = read_stored(directory)?;
     }
-    keep_selection(&stored, &asked)?;
+    if asked.has_capture && !stored.is_first_start() {
+        directory.forget_earlier_start()?;
+    }
 
     let source = match survey(config.source.as_ref(), plan::questions(&stored, &asked)).await {
         Ok(source) => source,
@@ -84,8 +90,6 @@ pub async fn prepare(directory: &DataDir, config: &Config, shutdown: &Shutdown) 
             if !selection.has_scope_of(&asked.selection.with_shadowed_masks()) {
                 info!("keeping the tables and masks of the unfinished first start");
             }
-            let binding = Some(bound.binding.clone());
-            directory.save_earlier_start(EarlierStart { selection, binding })?;
             begin(*bound, config).await?
         }
     };
@@ -105,6 +109,7 @@ fn asked(config: &Config) -> Asked {
         full_rows: config.full_rows,
         verifies: config.settings.backfill.verifies(),
         is_finite: config.is_finite(),
+        resyncs: config.settings.backfill.resync && config.source.is_some(),
         remembered: config.remembered.clone(),
         settings_file: config.settings_file.clone(),
     }
@@ -128,17 +133,14 @@ fn read_stored(directory: &DataDir) -> Result<Stored> {
 
 /// Keeps a first start's tables and masks until it has finished.
 fn keep_selection(stored: &Stored, asked: &Asked) -> Result<()> {
-    if !asked.has_capture {
-        Ok(())
-    } else if stored.is_first_start() {
-        let selection = stored.selection(asked);
-        let binding = stored.last_binding().cloned();
-        stored
-            .directory
-            .save_earlier_start(EarlierStart { selection, binding })
-    } else {
-        stored.directory.forget_earlier_start()
+    if !asked.has_capture || !stored.is_first_start() {
+        return Ok(());
     }
+    stored.directory.save_earlier_start(EarlierStart {
+        selection: stored.selection(asked),
+        binding: stored.last_binding().cloned(),
+        settings: stored.earlier.settings.clone(),
+    })
 }
 
 /// With the journal in Kafka, that is what is stored: an empty directory joins the pipeline there,
@@ -211,7 +213,7 @@ fn warn_of_other_masks(manifest: &Manifest, asked: &Asked) {
 async fn discard(directory: &DataDir, unfinished: &Manifest, config: &Config) -> Result<()> {
     info!("the first copy did not finish; starting it again");
     if let Some(source) = &config.source {
-        teardown::drop_from_source(directory, source).await?;
+        teardown::drop_from_source(directory, teardown::Reach::Source(source)).await?;
     }
     // The new start may be on another slot.
     match config.any_kafka() {

@@ -3,10 +3,13 @@
 use std::collections::BTreeMap;
 
 use super::bind::{Catalog, SourceTable, names};
+use super::kinship::{Claim, Present, followed};
 use super::plan::{Questions, SourceFacts};
-use crate::capture::{MaskTarget, Selection};
+use crate::capture::{MaskTarget, Selection, SourceBinding};
+use crate::journal::JournalState;
 use crate::postgres::{
-    Replication, Source, Sql, candidates, publication, published_tables, server, slot,
+    Replication, Source, Sql, candidates, history, publication, published_tables, server, slot,
+    xacts,
 };
 use crate::types::Result;
 
@@ -75,4 +78,29 @@ async fn tables_of(sql: &Sql, publication: &str) -> Result<Vec<SourceTable>> {
     Ok(tables
         .map(|table| (table.description.oid, table.description.name))
         .collect())
+}
+
+/// Asks a server what `Present` needs.
+pub async fn look_at(
+    source: &Source,
+    sql: &Sql,
+    binding: &SourceBinding,
+    journal: Option<&JournalState>,
+) -> Result<Present> {
+    let found = publication::find(sql, &binding.publication).await?;
+    let publication = match found.as_ref().map(|found| found.pipeline()) {
+        None => Claim::Missing,
+        Some(Some((id, _))) if binding.tables.is_some() && id == binding.id => Claim::Ours,
+        Some(Some(_)) if binding.tables.is_some() => Claim::Anothers,
+        Some(_) => Claim::Unknown,
+    };
+    let tables = journal.into_iter().flat_map(followed);
+    Ok(Present {
+        identity: server::identity(source).await?,
+        flushed: xacts::wal_end(sql).await?.flushed,
+        next_xid: xacts::snapshot_range(sql).await?.end,
+        slot: slot::find(sql, &binding.slot).await?,
+        publication,
+        tables: history::namesakes(sql, tables.map(|table| &table.fingerprint.name)).await?,
+    })
 }

@@ -2,14 +2,35 @@
 
 use tracing::warn;
 
+use super::kinship::{Claim, Present};
 use super::plan::FirstCopy;
+use super::survey::look_at;
 use super::{kafka_journal, ownership};
-use crate::capture::{self, SourceBinding};
-use crate::datadir::{DataDir, Phase};
-use crate::journal::{self, JournalTopic};
+use crate::capture;
+use crate::datadir::{DataDir, Manifest, Phase, Recovery};
+use crate::journal::{self, Journal, JournalTopic};
 use crate::kafka::KafkaConfig;
 use crate::postgres::{Source, Sql, publication, slot, successor_of};
-use crate::types::{Error, Result};
+use crate::types::{Component, Error, ErrorKind, Result};
+
+/// What a teardown may do about the source.
+#[derive(Clone, Copy)]
+pub enum Reach<'a> {
+    /// Remove what the pipeline has there, and fail if that is not the pipeline's source.
+    Source(&'a Source),
+    /// The same, but leave such a server alone, and go on.
+    IfOurs(&'a Source),
+    /// It is gone for good.
+    Abandon,
+    /// Capture runs elsewhere.
+    None,
+}
+
+impl<'a> From<Option<&'a Source>> for Reach<'a> {
+    fn from(source: Option<&'a Source>) -> Self {
+        source.map_or(Self::None, Self::Source)
+    }
+}
 
 /// Nothing may have the journal open.
 pub fn first_copy(directory: &DataDir) -> Result<FirstCopy> {
@@ -23,7 +44,12 @@ pub fn first_copy(directory: &DataDir) -> Result<FirstCopy> {
 /// The phase, with the manifest brought up to date. The journal decides whether the copy stands:
 /// once its commit is there the feed may have sent it, even if the manifest does not say so yet.
 pub fn settle_phase(directory: &DataDir) -> Result<Phase> {
-    if directory.manifest()?.phase.is_copying() && first_copy(directory)? == FirstCopy::Done {
+    let is_done = || match first_copy(directory) {
+        // It may have been, so nothing must be thrown away.
+        Err(error) if error.kind == ErrorKind::Corrupt(Component::Journal) => Ok(true),
+        found => found.map(|copy| copy == FirstCopy::Done),
+    };
+    if directory.manifest()?.phase.is_copying() && is_done()? {
         directory.change_manifest(|manifest| manifest.phase = Phase::Following)?;
     }
     Ok(directory.manifest()?.phase)
@@ -31,66 +57,114 @@ pub fn settle_phase(directory: &DataDir) -> Result<Phase> {
 
 /// Removes the slot, and the publication if pgwake made it. What was captured stays readable; an
 /// unfinished first copy is thrown away. Returns a line for each thing done.
-pub(super) async fn drop_from_source(directory: &DataDir, source: &Source) -> Result<Vec<String>> {
-    let binding = directory.manifest()?.binding;
-    match settle_phase(directory)? {
+pub(super) async fn drop_from_source(directory: &DataDir, reach: Reach<'_>) -> Result<Vec<String>> {
+    let phase = settle_phase(directory)?;
+    let manifest = directory.manifest()?;
+    let slot = &manifest.binding.slot;
+    let done = match phase {
         // Its name may be another pipeline's by now.
-        Phase::Dropped => Ok(vec![format!("slot {} was already dropped", binding.slot)]),
+        Phase::Dropped => return Ok(vec![format!("slot {slot} was already dropped")]),
         // Until the take-over is durable, the slot is still the other consumer's.
-        Phase::Copying { .. } if binding.taken_over => directory.discard().map(|()| Vec::new()),
-        Phase::Copying { source_pid } => {
-            let done = remove_from_source(source, &binding, Some(source_pid)).await?;
-            directory.discard()?;
-            Ok(done)
-        }
-        Phase::Following => {
-            let done = remove_from_source(source, &binding, None).await?;
-            directory.change_manifest(|manifest| manifest.phase = Phase::Dropped)?;
-            Ok(done)
-        }
+        Phase::Copying { .. } if manifest.binding.taken_over => Vec::new(),
+        _ => remove_from_source(directory, &manifest, reach).await?,
+    };
+    match phase.is_copying() {
+        true => directory.discard()?,
+        false => directory.change_manifest(|manifest| manifest.phase = Phase::Dropped)?,
     }
+    Ok(done)
 }
 
-/// `our_pid` is a server process of ours that may still hold the slot.
 async fn remove_from_source(
-    source: &Source,
-    binding: &SourceBinding,
-    our_pid: Option<i32>,
+    directory: &DataDir,
+    manifest: &Manifest,
+    reach: Reach<'_>,
 ) -> Result<Vec<String>> {
+    let binding = &manifest.binding;
+    let left = format!(
+        "if cluster {} still has slot {slot}, run SELECT pg_drop_replication_slot('{slot}'); there",
+        binding.identity.system,
+        slot = binding.slot
+    );
+    let (Reach::Source(source) | Reach::IfOurs(source)) = reach else {
+        return Ok(vec![format!("the source is left alone; {left}")]);
+    };
+    let or_abandon = |error: Error| {
+        error.remedy(
+            "point --source at the pipeline's database; \
+             or, if that is gone for good, pass --abandon-source to `pgwake drop`",
+        )
+    };
+    let sql = Sql::connect(source).await.map_err(or_abandon)?;
+    // Without it there is less evidence, and no less to drop.
+    let journal = Journal::observe(&directory.journal()).and_then(|journal| journal.state());
+    let journal = journal.ok().filter(|state| state.is_copied());
+    let present = look_at(source, &sql, binding, journal.as_ref()).await?;
     // A slot of the same name on another server is somebody else's.
-    binding.check_source(source).await?;
-    let sql = Sql::connect(source).await?;
-    if let Some(pid) = our_pid {
-        slot::release(&sql, &binding.slot, pid).await?;
+    if let Err(error) = binding.identity.check_same(&present.identity)
+        && let Some(doubt) = present.doubt(binding, journal.as_ref())
+    {
+        let cause = format!("{}; {doubt}", error.cause);
+        return match reach {
+            Reach::IfOurs(_) => Ok(vec![left]),
+            _ => Err(or_abandon(Error::diverged(cause))),
+        };
     }
-    let mut done = vec![match slot::remove(&sql, &binding.slot).await? {
-        true => format!("dropped slot {}", binding.slot),
-        false => format!("slot {} was already gone", binding.slot),
+    let mut done = remove(&sql, manifest, &present).await?;
+    if present.identity.system != binding.identity.system && present.slot.is_none() {
+        done.push(left);
+    }
+    Ok(done)
+}
+
+/// For a server that is known to have the pipeline's data.
+async fn remove(sql: &Sql, manifest: &Manifest, present: &Present) -> Result<Vec<String>> {
+    let binding = &manifest.binding;
+    let name = &binding.slot;
+    let found = publication::find(sql, &binding.publication).await?;
+    let pipeline = found.as_ref().and_then(|found| found.pipeline());
+    let is_adopted = pipeline.is_some_and(|(id, slot)| id != binding.id && slot == name);
+    let is_strangers = present.identity.system != binding.identity.system
+        && present.slot.as_ref().is_some_and(|slot| !slot.fits);
+    if let Phase::Copying { source_pid } = manifest.phase {
+        slot::release(sql, name, source_pid).await?;
+    }
+    let mut done = vec![match () {
+        () if is_adopted && !manifest.phase.is_copying() || is_strangers => {
+            format!("slot {name} is another pipeline's, and stays")
+        }
+        () if slot::remove(sql, name).await? => format!("dropped slot {name}"),
+        () => format!("slot {name} was already gone"),
     }];
-    let found = publication::find(&sql, &binding.publication).await?;
-    if binding.tables.is_some() && found.is_some_and(|found| found.made_by_pgwake) {
-        publication::remove(&sql, &successor_of(&binding.publication)).await?;
-        publication::remove(&sql, &binding.publication).await?;
+    if let Some(former) = manifest.recovery.as_ref().and_then(Recovery::former_slot)
+        && slot::remove(sql, former).await?
+    {
+        done.push(format!("dropped slot {former}"));
+    }
+    let is_ours = binding.tables.is_some() && present.publication != Claim::Anothers;
+    if is_ours && found.is_some_and(|found| found.made_by_pgwake) {
+        publication::remove(sql, &successor_of(&binding.publication)).await?;
+        publication::remove(sql, &binding.publication).await?;
         done.push(format!("dropped publication {}", binding.publication));
     }
     Ok(done)
 }
 
 /// Gives back all that the directory holds on the source and in Kafka, and returns a line for each
-/// thing done. `source` is given only for capture's directory.
+/// thing done.
 pub async fn drop_pipeline(
     directory: &DataDir,
-    source: Option<&Source>,
+    reach: Reach<'_>,
     kafka: Option<&KafkaConfig>,
 ) -> Result<Vec<String>> {
     let manifest = directory.manifest()?;
     // The slot first: it must go even while Kafka is away.
-    let mut done = match source {
-        Some(source) => drop_from_source(directory, source).await?,
-        None => {
+    let mut done = match reach {
+        Reach::None => {
             directory.change_manifest(|manifest| manifest.phase = Phase::Dropped)?;
             Vec::new()
         }
+        _ => drop_from_source(directory, reach).await?,
     };
     let Some(kafka) = kafka else { return Ok(done) };
     if let Some(name) = &manifest.journal_topic {

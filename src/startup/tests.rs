@@ -6,7 +6,7 @@ use super::bind::{Bound, Catalog};
 use super::plan::{
     Action, Asked, FirstCopy, Plan, Questions, SourceFacts, Stored, plan, questions,
 };
-use crate::capture::{ColumnName, MaskTarget, Selection, Treatment};
+use crate::capture::{ColumnName, MaskTarget, Selection, SourceBinding, Treatment};
 use crate::datadir::{DataDir, EarlierStart, Manifest, Phase};
 use crate::postgres::Candidate;
 use crate::postgres::server::Identity;
@@ -14,7 +14,7 @@ use crate::postgres::slot::Slot;
 use crate::row::TableOid;
 use crate::types::{ErrorKind, Position, Result};
 
-fn identity(database: &str) -> Identity {
+pub fn identity(database: &str) -> Identity {
     Identity {
         system: "7".into(),
         timeline: 1,
@@ -22,12 +22,13 @@ fn identity(database: &str) -> Identity {
     }
 }
 
-fn slot(confirmed: u64) -> Slot {
+pub fn slot(confirmed: u64) -> Slot {
     Slot {
         active_pid: None,
         confirmed: Position(confirmed),
         lost: false,
         can_be_taken_over: true,
+        fits: true,
     }
 }
 
@@ -103,10 +104,13 @@ fn begun(plan: Result<Plan>) -> Bound {
     }
 }
 
+pub fn binding() -> SourceBinding {
+    begun(first_start(&empty(), &masked_run(), catalog(Some(2)), None)).binding
+}
+
 /// A directory in which `masked_run` was killed.
 fn killed(first_copy: FirstCopy) -> Stored {
-    let binding = begun(first_start(&empty(), &masked_run(), catalog(Some(2)), None)).binding;
-    let manifest = Manifest::new(binding, Phase::Copying { source_pid: 9 }, None);
+    let manifest = Manifest::new(binding(), Phase::Copying { source_pid: 9 }, None);
     Stored {
         manifest: Some(manifest),
         first_copy,
@@ -213,7 +217,7 @@ fn a_durable_first_copy_is_resumed_without_the_source_unless_its_address_is_new(
 fn an_earlier_mask_is_given_up_only_if_it_names_nothing() {
     let earlier = EarlierStart {
         selection: masked_run().selection,
-        binding: None,
+        ..EarlierStart::default()
     };
     let stored = Stored { earlier, ..empty() };
     let mut corrected = masked_run();

@@ -13,14 +13,14 @@ use super::replica_access::LocalReplica;
 use super::threads::Supervisor;
 use crate::backfill::{self, Incoming};
 use crate::capture::{
-    self, Capture, Check, ConnectionState, FirstCopy, Insertion, MarkRequest, Masks,
+    self, Capture, Check, ConnectionState, FirstCopy, Insertion, MarkRequest, Masks, Resync,
 };
-use crate::datadir::{Manifest, Phase};
+use crate::datadir::{Manifest, Phase, Terms};
 use crate::journal::{Builder, Mirror, Trimmer, Writer};
 use crate::postgres::{Guard, Replication, Source};
 use crate::runtime::Shutdown;
 use crate::settings::Config;
-use crate::startup::{Start, kafka_journal};
+use crate::startup::{Start, kafka_journal, resync};
 use crate::state::{OpenState, Pipeline};
 use crate::types::{Error, Result, Stage};
 
@@ -152,14 +152,17 @@ impl LocalCapture<'_> {
             supervisor,
             &journal,
             masks.clone(),
-            guard,
+            guard.clone(),
             inbox.backfill_requests,
         )?;
+        let binding = &self.manifest.binding;
+        let terms = Terms::new(binding, journal.state().masked.clone()).to_json()?;
         let keeper = Keeper::new(Stage::Capture, state, config)?;
         let shutdown = keeper.shutdown.clone();
         let capture = Capture {
             source: self.source,
-            binding: &self.manifest.binding,
+            binding,
+            terms: binding.tables.is_some().then_some((&*guard, terms)),
             decoding_memory_bytes: settings.decoding_memory,
             masks,
             logical_messages: settings.feed.logical_messages,
@@ -224,15 +227,19 @@ impl LocalCapture<'_> {
                 .await?;
             }
             None if is_first_start => capture::resume_copy(journal),
-            None if settings.backfill.resync => {
-                let logical_messages = settings.feed.logical_messages;
-                Check {
-                    source,
-                    binding,
-                    logical_messages,
-                }
-                .resync(journal)
-                .await?;
+            None if settings.backfill.resync || self.manifest.recovery.is_some() => {
+                let resync = Resync {
+                    check: Check {
+                        source,
+                        binding,
+                        logical_messages: settings.feed.logical_messages,
+                    },
+                    is_upgraded: self.manifest.is_upgrading(),
+                    takes_word: !settings.backfill.first_copy && self.config.store.is_none(),
+                };
+                resync.run(journal).await?;
+                self.writer.flush(journal).await?;
+                resync::finish(&self.pipeline.state.directory, source).await?;
             }
             None => {}
         }

@@ -120,7 +120,7 @@ fn open(
 
 async fn drop_pipeline(directory: &DataDir, config: &Config, request: DropRequest) -> Result<()> {
     let dropped =
-        teardown::drop_pipeline(directory, config.source.as_ref(), config.any_kafka()).await;
+        teardown::drop_pipeline(directory, config.source.as_ref().into(), config.any_kafka()).await;
     request.answer(dropped.clone()).await;
     dropped?.iter().for_each(|line| info!("{line}"));
     Ok(())
@@ -142,7 +142,9 @@ async fn leave(directory: &DataDir, config: &Config, error: Option<&Error>) -> R
              `pgwake drop` gives it up"
         );
     } else {
-        match teardown::drop_pipeline(directory, config.source.as_ref(), config.any_kafka()).await {
+        match teardown::drop_pipeline(directory, config.source.as_ref().into(), config.any_kafka())
+            .await
+        {
             Ok(_) => {
                 info!("the first copy did not finish, and nothing of it is left on the source")
             }

@@ -27,6 +27,7 @@ mod masks;
 mod migrations;
 mod ownership;
 mod publications;
+mod recovery;
 mod refusals;
 mod replay;
 mod resend;

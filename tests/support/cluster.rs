@@ -35,24 +35,55 @@ impl Cluster {
     }
 
     fn of(binaries: String, settings: &str) -> Self {
+        let cluster = Self::initialized(binaries.into(), free_port(), settings, &[]);
+        cluster.start();
+        Session::open(&cluster.url().replace("postgres@", "bootstrap@"))
+            .sql(include_str!("../../services/postgres/roles.sql"));
+        cluster
+    }
+
+    /// What pg_upgrade makes of this stopped cluster, running on its port. It has the version of
+    /// `PGWAKE_TEST_UPGRADE_BIN`, or else the same.
+    pub fn upgraded(&self) -> Self {
+        let binaries = std::env::var_os("PGWAKE_TEST_UPGRADE_BIN");
+        let binaries = binaries.map_or(self.binaries.clone(), PathBuf::from);
+        // Postgres 18 turns checksums on, and both clusters must agree.
+        let is_18 = |binaries: &Path| {
+            let help = self.command(binaries.join("initdb")).arg("--help").output();
+            String::from_utf8_lossy(&help.unwrap().stdout).contains("--no-data-checksums")
+        };
+        let flags = (is_18(&binaries) && !is_18(&self.binaries)).then_some("--no-data-checksums");
+        let new = Self::initialized(binaries, self.port, "", flags.as_slice());
+        let flags = [
+            format!("--old-bindir={}", self.binaries.display()),
+            format!("--old-datadir={}", self.data().display()),
+            format!("--new-datadir={}", new.data().display()),
+            "--username=bootstrap".into(),
+        ];
+        let output = new.tool("pg_upgrade").args(flags).output().unwrap();
+        let said = String::from_utf8_lossy(&output.stdout);
+        assert!(output.status.success(), "{said}");
+        new.start();
+        new
+    }
+
+    fn initialized(binaries: PathBuf, port: u16, settings: &str, flags: &[&str]) -> Self {
         let cluster = Self {
-            binaries: binaries.into(),
+            binaries,
             home: tempfile::tempdir().unwrap(),
-            port: free_port(),
+            port,
         };
         if is_root() {
             chown(cluster.data(), Some(NOBODY), Some(NOBODY)).unwrap();
         }
-        cluster.run(
-            "initdb",
-            &[
-                "--no-sync",
-                "--auth=trust",
-                "--username=bootstrap",
-                "--encoding=UTF8",
-                "--locale=C",
-            ],
-        );
+        let usual = [
+            "--no-sync",
+            "--auth=trust",
+            "--username=bootstrap",
+            "--encoding=UTF8",
+            "--locale=C",
+        ];
+        cluster.run("initdb", &[&usual, flags].concat());
         let (port, data) = (cluster.port, cluster.data().display());
         let settings = format!(
             "listen_addresses = '127.0.0.1'\nport = {port}\nunix_socket_directories = \
@@ -60,9 +91,6 @@ impl Cluster {
              off\nautovacuum = off\n{settings}\n"
         );
         cluster.write("postgresql.conf", settings.as_bytes());
-        cluster.start();
-        Session::open(&cluster.url().replace("postgres@", "bootstrap@"))
-            .sql(include_str!("../../services/postgres/roles.sql"));
         cluster
     }
 

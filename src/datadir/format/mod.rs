@@ -6,22 +6,32 @@ mod tests;
 pub mod v1;
 pub mod v2;
 
-use super::manifest::{Announcement, EarlierStart, Manifest, Phase, SettingsFile};
+use super::manifest::{Announcement, EarlierStart, Manifest, Phase, Recovery, SettingsFile};
 use crate::capture::{ColumnName, Mask, Selection, SourceBinding, Treatment};
 use crate::postgres::server::Identity;
 use crate::types::Error;
-use crate::types::format::convert_fields;
+use crate::types::format::{convert_both_ways, convert_fields};
 
 fn convert_all<A, B: From<A>>(values: Vec<A>) -> Vec<B> {
     values.into_iter().map(B::from).collect()
 }
 
 convert_fields!(SettingsFile, v2::SettingsFile, { path, names });
+convert_both_ways!(Recovery, v2::Recovery, |recovery| match recovery {
+    Source::Resync {
+        is_upgraded,
+        former_slot,
+    } => Self::Resync {
+        is_upgraded,
+        former_slot,
+    },
+});
 
 impl From<Manifest> for v2::Manifest {
     fn from(manifest: Manifest) -> Self {
         Self {
             settings_file: manifest.settings_file.clone().map(Into::into),
+            recovery: manifest.recovery.clone().map(Into::into),
             base: manifest.into(),
         }
     }
@@ -31,6 +41,7 @@ impl From<v2::Manifest> for Manifest {
     fn from(stored: v2::Manifest) -> Self {
         Self {
             settings_file: stored.settings_file.map(Into::into),
+            recovery: stored.recovery.map(Into::into),
             ..stored.base.into()
         }
     }
@@ -57,6 +68,7 @@ impl From<v1::Manifest> for Manifest {
         Self {
             binding: manifest.origin.into(),
             settings_file: None,
+            recovery: None,
             settings: manifest.settings,
             journal_topic: manifest.journal_topic,
             has_capture: manifest.has_capture,
@@ -222,7 +234,8 @@ impl From<v1::Phase> for Phase {
 }
 
 impl From<EarlierStart> for v1::EarlierStart {
-    fn from(EarlierStart { selection, binding }: EarlierStart) -> Self {
+    fn from(start: EarlierStart) -> Self {
+        let selection = start.selection;
         let masks = selection.masks.into_iter();
         Self {
             tables: convert_all(selection.tables),
@@ -230,7 +243,8 @@ impl From<EarlierStart> for v1::EarlierStart {
             masks: masks
                 .map(|(name, treatment)| (name.into(), treatment.into()))
                 .collect(),
-            origin: binding.map(Into::into),
+            origin: start.binding.map(Into::into),
+            settings: start.settings,
         }
     }
 }
@@ -249,6 +263,7 @@ impl From<v1::EarlierStart> for EarlierStart {
         Self {
             selection,
             binding: start.origin.map(Into::into),
+            settings: start.settings,
         }
     }
 }

@@ -31,6 +31,8 @@ pub struct EarlierStart {
     pub publication: Option<String>,
     pub masks: Vec<(ColumnName, Treatment)>,
     pub origin: Option<SourceBinding>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub settings: BTreeMap<String, Vec<String>>,
 }
 
 /// The record `pipeline` in the journal's state topic.

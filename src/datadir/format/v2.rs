@@ -6,6 +6,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 
 use super::v1;
+use crate::journal::format::v2::Masked;
 
 pub const VERSION: u32 = 2;
 
@@ -16,6 +17,8 @@ pub struct Manifest {
     pub base: v1::Manifest,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub settings_file: Option<SettingsFile>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovery: Option<Recovery>,
 }
 
 /// The settings file of the last run.
@@ -23,4 +26,24 @@ pub struct Manifest {
 pub struct SettingsFile {
     pub path: PathBuf,
     pub names: BTreeSet<String>,
+}
+
+/// A change of source or journal that is not finished.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Recovery {
+    Resync {
+        is_upgraded: bool,
+        former_slot: Option<String>,
+    },
+}
+
+/// A pipeline's terms, in its publication's comment and in its lease.
+#[derive(Serialize, Deserialize)]
+pub struct Terms {
+    pub id: String,
+    pub slot: String,
+    /// Only what it says of the tables and the masks counts.
+    pub manifest: Manifest,
+    pub masked: Masked,
 }

@@ -122,6 +122,7 @@ impl From<Lease> for v1::Lease {
             system: holder.system,
             database: holder.database,
             slot: holder.slot,
+            terms: holder.terms,
             is_released,
         }
     }
@@ -134,6 +135,7 @@ impl From<v1::Lease> for Lease {
             system: stored.system,
             database: stored.database,
             slot: stored.slot,
+            terms: stored.terms,
         };
         Self {
             holder,

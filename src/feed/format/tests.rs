@@ -68,6 +68,7 @@ fn claims_keep_their_bytes() {
 #[test]
 fn a_lease_keeps_its_bytes() {
     let holder = Owner {
+        terms: None,
         pipeline_id: "id".into(),
         system: "73".into(),
         database: "shop".into(),

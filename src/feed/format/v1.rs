@@ -78,4 +78,6 @@ pub struct Lease {
     pub database: String,
     pub slot: String,
     pub is_released: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub terms: Option<serde_json::Value>,
 }

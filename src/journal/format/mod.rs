@@ -4,7 +4,7 @@ pub(super) mod codec;
 mod convert;
 mod convert_state;
 pub mod v1;
-pub(super) mod v2;
+pub mod v2;
 
 #[cfg(test)]
 mod samples;

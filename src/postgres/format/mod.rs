@@ -1,34 +1,34 @@
 //! The one thing that pgwake stores on the source: the comment on its own publication. It tells
-//! that publication from one of the user's, and lists the tables that have been withdrawn.
+//! that publication from one of the user's, lists the tables that have been withdrawn, and has the
+//! pipeline's terms.
 
 mod v1;
+mod v2;
 
-use std::collections::BTreeMap;
+pub use v2::Comment;
 
-use crate::row::TableOid;
 use crate::runtime::files;
 use crate::types::Result;
 
-pub fn write_comment(withdrawn: &BTreeMap<TableOid, String>) -> Result<String> {
-    if withdrawn.is_empty() {
-        return Ok(v1::MARKER.into());
-    }
-    let stored = v1::WithdrawnTables {
-        withdrawn: withdrawn.clone(),
+pub fn write_comment(comment: Comment) -> Result<String> {
+    let json = match comment.terms {
+        Some(_) => files::to_versioned_json(v2::VERSION, &comment)?,
+        None if comment.withdrawn.is_empty() => return Ok(v1::MARKER.into()),
+        None => {
+            let withdrawn = comment.withdrawn;
+            files::to_versioned_json(v1::VERSION, &v1::WithdrawnTables { withdrawn })?
+        }
     };
-    let list = files::to_versioned_json(v1::VERSION, &stored)?;
-    Ok(format!("{} {}", v1::MARKER, String::from_utf8_lossy(&list)))
+    Ok(format!("{} {}", v1::MARKER, String::from_utf8_lossy(&json)))
 }
 
-/// The withdrawn tables; `None` if the comment is not pgwake's.
-pub fn read_comment(comment: &str) -> Result<Option<BTreeMap<TableOid, String>>> {
+/// `None` if the comment is not pgwake's.
+pub fn read_comment(comment: &str) -> Result<Option<Comment>> {
     match comment.strip_prefix(v1::MARKER) {
-        Some("") => Ok(Some(BTreeMap::new())),
-        Some(list) if list.starts_with(" {") => {
+        Some("") => Ok(Some(Comment::default())),
+        Some(json) if json.starts_with(" {") => {
             let what = "the publication's comment";
-            let stored: v1::WithdrawnTables =
-                files::from_versioned_json(what, v1::VERSION, list.as_bytes())?;
-            Ok(Some(stored.withdrawn))
+            files::from_versioned_json(what, v2::VERSION, json.as_bytes()).map(Some)
         }
         _ => Ok(None),
     }
@@ -37,6 +37,7 @@ pub fn read_comment(comment: &str) -> Result<Option<BTreeMap<TableOid, String>>>
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::row::TableOid;
 
     #[test]
     fn version_1_keeps_its_bytes() {
@@ -51,13 +52,21 @@ mod tests {
                 ),
             ),
         ] {
-            let tables = tables
-                .iter()
-                .map(|(oid, sql)| (*oid, sql.to_string()))
-                .collect();
-            assert_eq!(write_comment(&tables).unwrap(), comment);
-            assert_eq!(read_comment(comment), Ok(Some(tables)));
+            let withdrawn = tables.iter().map(|(oid, sql)| (*oid, sql.to_string()));
+            let read = Comment {
+                withdrawn: withdrawn.collect(),
+                terms: None,
+            };
+            assert_eq!(write_comment(read.clone()).unwrap(), comment);
+            assert_eq!(read_comment(comment), Ok(Some(read)));
         }
+    }
+
+    #[test]
+    fn version_2_keeps_its_bytes() {
+        let comment = r#"created by pgwake {"version":2,"withdrawn":{"7":""},"terms":{"a":1}}"#;
+        let read = read_comment(comment).unwrap().unwrap();
+        assert_eq!(write_comment(read).unwrap(), comment);
     }
 
     #[test]

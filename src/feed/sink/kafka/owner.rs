@@ -24,12 +24,20 @@ pub struct Owner {
     pub system: String,
     pub database: String,
     pub slot: String,
+    /// What it follows and masks. Only the directory of a capture that is not dropped has them, and
+    /// so only that one renews the lease.
+    pub terms: Option<serde_json::Value>,
 }
 
 impl Owner {
+    /// Whether both are one pipeline, whose source or slot may have changed since.
+    fn is(&self, other: &Self) -> bool {
+        self.pipeline_id == other.pipeline_id
+    }
+
     /// Whether both read the same slot. A slot has one reader at a time, so a new directory on it
     /// may take over.
-    fn has_slot_of(&self, other: &Self) -> bool {
+    pub fn has_slot_of(&self, other: &Self) -> bool {
         (&self.system, &self.database, &self.slot) == (&other.system, &other.database, &other.slot)
     }
 }
@@ -67,7 +75,10 @@ impl Lease {
 
     fn released(holder: &Owner) -> Self {
         Self {
-            holder: holder.clone(),
+            holder: Owner {
+                terms: None,
+                ..holder.clone()
+            },
             is_released: true,
         }
     }
@@ -127,12 +138,14 @@ impl Prefix {
             return Ok(false);
         };
         self.check_first_is(us, &leases)?;
-        // A released lease is not taken again: a stage may still be sending what a dropped pipeline
-        // captured.
-        if !leases
-            .iter()
-            .any(|lease| lease.holder.pipeline_id == us.pipeline_id)
-        {
+        let must_write = match leases.iter().find(|lease| lease.holder.is(us)) {
+            None => true,
+            // A stage may still be sending what a dropped pipeline captured.
+            Some(_) if us.terms.is_none() => false,
+            Some(ours) if ours.is_released => holders(&leases).next().is_none(),
+            Some(ours) => ours.holder != *us,
+        };
+        if must_write {
             failpoint::hold("prefix-found-free");
             self.write(Lease::held(us), shutdown)?;
             leases = self.leases_of_existing()?.unwrap_or_default();
@@ -140,10 +153,10 @@ impl Prefix {
         if let Err(refusal) = self.check_first_is(us, &leases) {
             return self.write(Lease::released(us), shutdown).and(Err(refusal));
         }
-        if holders(&leases).any(|holder| holder == us) {
+        if holders(&leases).any(|holder| holder.is(us)) {
             // The earliest last: it may be our predecessor's, which is what puts us before the
             // others.
-            let others: Vec<&Owner> = holders(&leases).filter(|holder| *holder != us).collect();
+            let others: Vec<&Owner> = holders(&leases).filter(|holder| !holder.is(us)).collect();
             others
                 .into_iter()
                 .rev()
@@ -155,7 +168,7 @@ impl Prefix {
     /// Frees the prefix, unless it is another pipeline's by now.
     pub fn release(&self, us: &Owner, shutdown: &Shutdown) -> Result<()> {
         let leases = self.leases()?.unwrap_or_default();
-        let holds = holders(&leases).any(|holder| holder == us);
+        let holds = holders(&leases).any(|holder| holder.is(us));
         // A pipeline that an older pgwake ran has no lease, and its checkpoint would keep newcomers
         // off.
         let holds_by_checkpoint = leases.is_empty()
@@ -166,6 +179,11 @@ impl Prefix {
         } else {
             Ok(())
         }
+    }
+
+    /// The pipeline that has the lease.
+    pub fn holder(&self) -> Result<Option<Owner>> {
+        Ok(holders(&self.leases()?.unwrap_or_default()).next().cloned())
     }
 
     /// Refuses a prefix that any pipeline has. It creates and writes nothing.
@@ -180,7 +198,7 @@ impl Prefix {
 
     fn check_first_is(&self, us: &Owner, leases: &[Lease]) -> Result<()> {
         match holders(leases).next() {
-            Some(owner) if !owner.has_slot_of(us) => Err(self.refusal(owner)),
+            Some(owner) if !owner.is(us) && !owner.has_slot_of(us) => Err(self.refusal(owner)),
             _ => Ok(()),
         }
     }
