@@ -15,6 +15,12 @@ tests:
       - { series: 'pgwake_verify_differences{instance="sick",kind="extra"}', values: 1x70 }
       - { series: 'pgwake_verify_failed_tables{instance="sick"}', values: 0x70 }
       - { series: 'pgwake_source_xid_age{instance="sick"}', values: 1.2e9x70 }
+      - { series: 'pgwake_stage_state{instance="sick",stage="feed",state="halted",cause="precondition"}', values: 1x70 }
+      - { series: 'pgwake_stage_state{instance="sick",stage="apply",state="paused"}', values: 1x70 }
+      - { series: 'pgwake_journal_full{instance="sick"}', values: 1x70 }
+      - { series: 'pgwake_stage_state{instance="sound",stage="feed",state="running"}', values: 1x70 }
+      - { series: 'pgwake_stage_state{instance="sound",stage="apply",state="retrying",cause="unavailable"}', values: 1x70 }
+      - { series: 'pgwake_journal_full{instance="sound"}', values: 0x70 }
       - { series: 'up{job="pgwake",instance="sound"}', values: 1x70 }
       - { series: 'pgwake_ready{instance="sound"}', values: 1x70 }
       - { series: 'pgwake_stage_lag_seconds{instance="sound",stage="feed"}', values: 1x70 }
@@ -29,4 +35,4 @@ tests:
       - expr: count by (instance) (ALERTS{alertstate="firing"})
         eval_time: 70m
         exp_samples:
-          - { labels: '{instance="sick"}', value: 10 }
+          - { labels: '{instance="sick"}', value: 13 }

@@ -14,6 +14,24 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: The source is away, or a stage stands still. See /readyz and the log.
+      - alert: PgwakeStageHalted
+        expr: max without (cause) (pgwake_stage_state{state="halted"}) == 1
+        for: 2m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.stage }} has halted and is parked. pgwake status has the cause and the remedy."
+      - alert: PgwakeStagePaused
+        expr: pgwake_stage_state{state="paused"} == 1
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.stage }} has been paused or detached for an hour. Run pgwake resume {{ $labels.stage }}."
+      - alert: PgwakeJournalFull
+        expr: pgwake_journal_full == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: A stage that is not running has filled the journal, and the slot keeps WAL. Resume or detach it.
       - alert: PgwakeLagging
         expr: pgwake_stage_lag_seconds > 300
         for: 10m

@@ -59,6 +59,7 @@ services:
       PGPASSWORD: example
       PGWAKE_KAFKA: kafka:19092
       PGWAKE_STORE: http://opensearch:9200
+      PGWAKE_ON_HALT: park
       PGWAKE_LISTEN: 0.0.0.0:9187
     ports: ["127.0.0.1:9187:9187"]
     volumes: [pgwake:/data]

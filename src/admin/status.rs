@@ -13,7 +13,8 @@ use crate::journal::{Journal, Retained};
 use crate::postgres::health::{Health, Oldest, Transactions, Wal, Wraparound};
 use crate::replica::vacuum::{Activity, Holder, Outlook};
 use crate::replica::{AbortedCounts, AbortedWork, RefillStatus, Snapshot, StoreSnapshot, Table};
-use crate::state::{Positions, StagePosition, seconds};
+use crate::runtime::State;
+use crate::state::{Conditions, Positions, StagePosition, seconds};
 use crate::types::{Mark, Position, Result, Stage, Timestamp, Xid, parse_list};
 
 /// Capture's lag and counts.
@@ -96,6 +97,8 @@ pub struct Status {
     /// What `replay` can give.
     pub retained: Option<Retained>,
     pub stages: Vec<StagePosition>,
+    #[serde(flatten)]
+    pub conditions: Conditions,
     pub hidden: Vec<HiddenXid>,
     pub tables: Vec<TableStatus>,
 }
@@ -259,7 +262,12 @@ impl Status {
         retain: Duration,
     ) -> Result<Self> {
         let manifest = directory.manifest()?;
+        let stopped_capture = (positions.conditions.find(Stage::Capture))
+            .filter(|capture| matches!(capture.state, State::Paused | State::Halted));
         let (state, cause) = match (&positions.connection, manifest.halt) {
+            (Some(_), _) if let Some(capture) = stopped_capture => {
+                (capture.state.name(), capture.cause.clone())
+            }
             (Some(ConnectionState::Connecting), _) => ("connecting", None),
             (Some(ConnectionState::Copying), _) => ("copying", None),
             (Some(ConnectionState::Streaming), _) => ("streaming", None),
@@ -327,6 +335,7 @@ impl Status {
                 .ok()
                 .flatten(),
             stages: positions.stages.iter().map(stage).collect(),
+            conditions: positions.conditions.clone(),
             hidden: Vec::new(),
             tables: Vec::new(),
         };

@@ -58,6 +58,8 @@ fn text(init: &Init) -> Result<String> {
         .map(str::parse::<ConnInfo>)
         .transpose()?
         .map(|info| info.to_string());
+    // The default has to stay as it was released.
+    let on_halt = Some("park".to_string());
     let settings = layers::declared();
     let secrets = settings
         .get_arguments()
@@ -94,9 +96,13 @@ fn text(init: &Init) -> Result<String> {
         if choices.first().is_some_and(|first| first != "true") {
             text += &format!("# One of: {}\n", choices.join(", "));
         }
-        text += &match [("source", &source), ("kafka", &init.kafka)]
-            .into_iter()
-            .find(|(known, _)| *known == name)
+        text += &match [
+            ("source", &source),
+            ("kafka", &init.kafka),
+            ("on-halt", &on_halt),
+        ]
+        .into_iter()
+        .find(|(known, _)| *known == name)
         {
             Some((_, Some(given))) => format!("{name} = {}\n", toml::Value::from(&**given)),
             _ => format!("#{name} = {}\n", shown_value(flag)),

@@ -90,7 +90,10 @@ async fn execute(arguments: Arguments, chosen: &Chosen, out: &mut Output) -> Res
         }
         Command::Config(config) => config::config(&directory, &config, chosen, out),
         Command::Wait(wait) => wait::wait(&directory, &wait, out).await,
-        Command::Query(query) => rows::query(&directory, &query, out).await,
+        Command::Query(query) => {
+            stages::warn_if_store_stands_still(&directory).await;
+            rows::query(&directory, &query, out).await
+        }
         Command::Inspect(inspect) => rows::inspect(&directory, &inspect, out),
         Command::Filter(filter) => rows::filter(&directory, filter, out).await,
         Command::Vacuum(vacuum) => vacuum::vacuum(directory, vacuum, out).await,

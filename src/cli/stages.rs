@@ -1,12 +1,18 @@
-//! `pause`, `resume` and `detach`.
+//! `pause`, `resume` and `detach`, and what other commands say of a stage that is not running.
+
+use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::output::{Json, Output};
-use crate::admin::Client;
+use super::output::{Json, Output, printable};
+use crate::admin::{Client, Request};
 use crate::datadir::DataDir;
-use crate::runtime::Order;
+use crate::runtime::{Order, State};
+use crate::state::{Conditions, FullJournal, Positions};
 use crate::types::{Result, Stage};
+
+/// A command that reads the files itself does not wait longer for the running process.
+const ANSWER_TIMEOUT: Duration = Duration::from_millis(300);
 
 /// The flags of `pause`.
 #[derive(clap::Args)]
@@ -73,4 +79,42 @@ pub async fn order(
              `pgwake resume {stage}` brings it up to date"
         ),
     })
+}
+
+/// The lines of `status` for each stage that is not simply running.
+pub fn print_conditions(conditions: &Conditions, out: &mut Output) -> Result<()> {
+    let mut show = |title: &str, text: &str, remedy: &Option<String>| {
+        out.line(printable(&format!("{title:<9} {text}")))?;
+        (remedy.iter()).try_for_each(|remedy| out.line(printable(&format!("  remedy  {remedy}"))))
+    };
+    for found in &conditions.stage_states {
+        let (stage, title) = (found.stage, found.state.name().to_uppercase());
+        match (found.state, &found.cause) {
+            (_, Some(cause)) => show(&title, &format!("{stage}: {cause}"), &found.remedy)?,
+            (State::Paused, _) => show(&title, &found.summary(), &found.remedy)?,
+            (State::Running, _) if found.waits_for.is_some() => {
+                show("waiting", &found.summary(), &None)?
+            }
+            _ => {}
+        }
+    }
+    match &conditions.journal_full {
+        Some(FullJournal { cause, remedy, .. }) => show("FULL", cause, remedy),
+        None => Ok(()),
+    }
+}
+
+/// Warns if the store stands still, for a command that shows it as it is.
+pub async fn warn_if_store_stands_still(directory: &DataDir) {
+    let client = Client::new(directory.clone());
+    let asked = client.ask_running::<Positions>(&Request::Positions);
+    let Ok(Some(Ok(positions))) = tokio::time::timeout(ANSWER_TIMEOUT, asked).await else {
+        return;
+    };
+    let writers = [Stage::Capture, Stage::Apply].into_iter();
+    for found in writers.filter_map(|stage| positions.conditions.find(stage)) {
+        if matches!(found.state, State::Paused | State::Halted) {
+            tracing::warn!("the store is not up to date: {}", found.summary());
+        }
+    }
 }

@@ -9,9 +9,10 @@ use crate::backfill::{Backfill, Resending, Verification};
 use crate::postgres::Sql;
 use crate::postgres::health::{self, Transactions};
 use crate::settings::{RetainSetting, SourceSettings};
-use crate::types::{Error, Mark, Result};
+use crate::types::{Error, Mark, Result, Stage};
 
 use super::output::{Json, Output, or_dash, printable};
+use super::stages::print_conditions;
 use crate::admin::{Client, Request, Status};
 use crate::datadir::DataDir;
 use crate::journal::Retained;
@@ -124,17 +125,24 @@ fn print_flow(status: &Status, out: &mut Output) -> Result<()> {
         printable(&status.publication)
     ))?;
     let capture = &status.capture;
+    let state_of = |stage| match status.conditions.find(stage) {
+        Some(found) if found.detached => ", detached".into(),
+        Some(found) => format!(", {}", found.state.name()),
+        None => String::new(),
+    };
     out.line(format_args!(
-        "capture   {:<13} {}",
+        "capture   {:<13} {}{}",
         status.position,
-        lag(capture.lag_bytes, capture.lag_seconds)
+        lag(capture.lag_bytes, capture.lag_seconds),
+        state_of(Stage::Capture)
     ))?;
     for stage in &status.stages {
         out.line(format_args!(
-            "{:<9} {:<13} {}",
+            "{:<9} {:<13} {}{}",
             stage.stage,
             stage.position,
-            lag(Some(stage.lag_bytes), Some(stage.lag_seconds))
+            lag(Some(stage.lag_bytes), Some(stage.lag_seconds)),
+            state_of(stage.stage)
         ))?;
     }
     let retained = status.retained.map(
@@ -238,6 +246,7 @@ fn print(mut status: Status, out: &mut Output) -> Result<()> {
     };
     out.lines = 0;
     print_flow(&status, out)?;
+    print_conditions(&status.conditions, out)?;
     print_mending(&status, out)?;
     out.line(format_args!("mark      {}", mark(status.mark)))?;
     out.line(format_args!("horizon   {}", mark(status.horizon)))?;

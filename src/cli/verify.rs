@@ -80,7 +80,14 @@ pub async fn verify(directory: &DataDir, arguments: &Verify, out: &mut Output) -
     );
     // A table whose backfill is stuck is compared as it is.
     match tokio::time::timeout(arguments.timeout, client.ask_running::<Position>(&settle)).await {
-        Ok(Some(Err(error))) => tracing::warn!("{error}"),
+        Ok(Some(Err(error))) => {
+            // With a stage in the way, the source would be read for nothing.
+            let applied = client.ask_running::<Position>(&Request::Applied(None));
+            if let Ok(Some(applied)) = tokio::time::timeout(arguments.timeout, applied).await {
+                applied?;
+            }
+            tracing::warn!("{error}")
+        }
         Ok(_) => {}
         Err(_) => tracing::warn!("going on without waiting for the backfills; see `pgwake status`"),
     }

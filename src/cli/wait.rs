@@ -165,9 +165,15 @@ async fn explain(directory: &DataDir) -> Result<String> {
             format!("{} is being resent: {why}", first.table)
         }
         (_, Some(slowest)) => {
+            let found = positions.conditions.find(slowest.stage);
+            let why =
+                found.and_then(|it| Some(format!("; {}: {}", it.summary(), it.cause.as_ref()?)));
             format!(
-                "{} is at {}, capture at {}",
-                slowest.stage, slowest.position, positions.position
+                "{} is at {}, capture at {}{}",
+                slowest.stage,
+                slowest.position,
+                positions.position,
+                why.unwrap_or_default()
             )
         }
         (_, None) => format!("capture is at {}", positions.position),

@@ -19,6 +19,7 @@ mod appender;
 mod builder;
 mod change;
 mod destination;
+mod disk;
 mod event;
 mod fill;
 pub mod format;

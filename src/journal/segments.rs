@@ -217,6 +217,10 @@ impl Journal {
         self.0.segments.lock().iter().copied().collect()
     }
 
+    pub(super) fn directory(&self) -> &Path {
+        &self.0.directory
+    }
+
     pub(super) fn path(&self, start: Address) -> PathBuf {
         self.0
             .directory

@@ -11,7 +11,7 @@ use super::retention::Room;
 use super::*;
 use crate::row::{Cell, Column, Relation, TableOid, TupleWriter, Type, oid};
 use crate::runtime::Shutdown;
-use crate::types::{Lsn, Position, Timestamp, Xid};
+use crate::types::{Lsn, Position, Stage, Timestamp, Xid};
 
 const KEEP_ALL: Retention = Retention {
     age_max: Duration::MAX,
@@ -79,7 +79,13 @@ impl Writing {
 
     fn flush(&mut self) {
         let (writer, work) = Writer::new(
-            Trimmer::new(self.journal.clone(), KEEP_ALL, vec![], Shutdown::default()),
+            Trimmer::new(
+                self.journal.clone(),
+                KEEP_ALL,
+                vec![],
+                Default::default(),
+                Shutdown::default(),
+            ),
             None,
         );
         let runtime = tokio::runtime::Builder::new_current_thread()
@@ -272,12 +278,21 @@ fn a_full_journal_blocks_until_its_slowest_reader_moves_on() {
         ..Checkpoint::default()
     };
     let slow = Progress::new(Checkpoint::default());
-    let readers = vec![Progress::new(at_end), slow.clone()];
+    let readers = vec![
+        (Stage::Clog, Progress::new(at_end)),
+        (Stage::Feed, slow.clone()),
+    ];
     let tiny = Retention {
         bytes_max: 1,
         ..KEEP_ALL
     };
-    let mut trimmer = Trimmer::new(journal.clone(), tiny, readers, Shutdown::default());
+    let mut trimmer = Trimmer::new(
+        journal.clone(),
+        tiny,
+        readers,
+        Default::default(),
+        Shutdown::default(),
+    );
     let (sender, trimmed) = std::sync::mpsc::channel();
     std::thread::spawn(move || sender.send(trimmer.make_room()));
 

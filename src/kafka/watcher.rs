@@ -164,7 +164,19 @@ pub fn classify(code: Code, cause: String) -> Error {
         | Code::NotLeaderForPartition
         | Code::NotEnoughReplicas
         | Code::NotEnoughReplicasAfterAppend
+        | Code::ISRInsufficient
         | Code::KafkaStorageError
+        | Code::ThrottlingQuotaExceeded
+        | Code::ReassignmentInProgress
+        | Code::PreferredLeaderNotAvailable
+        | Code::EligibleLeadersNotAvailable
+        | Code::ListenerNotFound
+        | Code::StaleControllerEpoch
+        | Code::RebootstrapRequired
+        | Code::UnstableOffsetCommit
+        | Code::TransactionAbortable
+        | Code::UnknownTopicId
+        | Code::InconsistentTopicId
         | Code::UnknownTopic
         | Code::UnknownPartition
         | Code::UnknownTopicOrPartition

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
-use serde::{Deserialize, Serialize};
 use tokio::sync::watch;
 
+use super::condition::{Condition, State};
 use super::shutdown::Shutdown;
 use crate::types::{Error, Result, Stage};
 
@@ -36,43 +36,6 @@ enum Phase {
     Halted(Error),
     /// It has obeyed an order.
     Stopped,
-}
-
-/// A stage's state, as `status --json` and the metrics name it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "snake_case")]
-pub enum State {
-    Running,
-    /// It is getting errors that pass by themselves.
-    Retrying,
-    Paused,
-    Halted,
-    /// Nothing runs in the directory.
-    Stopped,
-}
-
-impl State {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Running => "running",
-            Self::Retrying => "retrying",
-            Self::Paused => "paused",
-            Self::Halted => "halted",
-            Self::Stopped => "stopped",
-        }
-    }
-}
-
-/// One stage's state. This is public JSON.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Condition {
-    pub state: State,
-    /// Why it is retrying, or why it halted.
-    pub cause: Option<String>,
-    pub remedy: Option<String>,
-    pub detached: bool,
-    /// A paused or halted stage that it cannot work without.
-    pub waits_for: Option<Stage>,
 }
 
 struct Entry {
@@ -121,22 +84,45 @@ impl Board {
             let cause = format!("{stage} waits for {other}, and {}", error.cause);
             Some(Error { cause, ..error })
         };
-        let of_journal = || self.full_journal().filter(|_| stage == Stage::Capture);
+        let of_journal = || {
+            let holder = self.journal_holder.filter(|_| stage == Stage::Capture)?;
+            self.full_journal(holder, self.obstacle(holder)?)
+        };
         (self.own_obstacle(stage).or_else(of_other)).or_else(of_journal)
     }
 
-    fn full_journal(&self) -> Option<Error> {
-        let holder = self.journal_holder?;
+    /// What an obstacle of the reader that holds a full journal means for the source.
+    fn full_journal(&self, holder: Stage, obstacle: Error) -> Option<Error> {
         // A detached one is about to be let go of.
-        let entry = self.entries.get(&holder);
-        entry.filter(|entry| entry.order != Order::Detach)?;
-        let Error { cause, remedy, .. } = self.obstacle(holder)?;
-        let mut remedy = remedy.unwrap_or_default();
+        (self.entries.get(&holder)).filter(|entry| entry.order != Order::Detach)?;
+        let mut remedy = obstacle.remedy.unwrap_or("remove the cause".into());
         if holder.can_be_detached() {
-            remedy += &format!("; or `pgwake detach {holder}`, to go on and repair it later");
+            remedy += &format!("; or run `pgwake detach {holder}`, and resume it later");
         }
+        let cause = obstacle.cause;
         let cause = format!("the journal is full, and the source keeps WAL, because {cause}");
         Some(Error::precondition(cause).remedy(remedy))
+    }
+
+    fn condition(&self, stage: Stage, entry: &Entry) -> Condition {
+        let (state, error) = match (entry.order, &entry.phase, entry.shutdown.setback()) {
+            (Order::Pause | Order::Detach, ..) => (State::Paused, None),
+            (_, Phase::Running | Phase::Trying(_), Some(error)) => (State::Retrying, Some(error)),
+            (_, Phase::Trying(error) | Phase::Halted(error), _) => {
+                (State::Halted, Some(error.clone()))
+            }
+            (_, Phase::Running | Phase::Stopped, _) => (State::Running, None),
+        };
+        let resume = (state == State::Paused).then(|| format!("run `pgwake resume {stage}`"));
+        Condition {
+            stage,
+            state,
+            kind: error.as_ref().map(|error| error.kind.name().into()),
+            cause: error.as_ref().map(|error| error.cause.clone()),
+            remedy: error.and_then(|error| error.remedy).or(resume),
+            detached: entry.order == Order::Detach,
+            waits_for: self.waits_for(stage),
+        }
     }
 }
 
@@ -332,39 +318,26 @@ impl Stages {
         });
     }
 
-    /// Says so if the journal is full because of a stage that will not move by itself.
-    pub fn full_journal(&self) -> Option<Error> {
-        self.board.borrow().full_journal()
+    /// The reader that holds a full journal, and why, unless it is only slow.
+    pub fn full_journal(&self) -> Option<(Stage, Error)> {
+        let board = self.board.borrow();
+        let holder = board.journal_holder?;
+        let failure = || {
+            let found = board.condition(holder, board.entries.get(&holder)?);
+            let cause = format!("{holder} is {}: {}", found.state.name(), found.cause?);
+            Some(Error {
+                remedy: found.remedy,
+                ..Error::precondition(cause)
+            })
+        };
+        let obstacle = board.obstacle(holder).or_else(failure)?;
+        Some((holder, board.full_journal(holder, obstacle)?))
     }
 
     /// Each stage's state in a process that runs them.
-    pub fn conditions(&self) -> BTreeMap<Stage, Condition> {
+    pub fn conditions(&self) -> Vec<Condition> {
         let board = self.board.borrow();
-        let condition = |(stage, entry): (&Stage, &Entry)| {
-            let (state, error) = match (entry.order, &entry.phase, entry.shutdown.setback()) {
-                (Order::Pause | Order::Detach, ..) => (State::Paused, None),
-                (_, Phase::Running | Phase::Trying(_), Some(error)) => {
-                    (State::Retrying, Some(error))
-                }
-                (_, Phase::Trying(error) | Phase::Halted(error), _) => {
-                    (State::Halted, Some(error.clone()))
-                }
-                (_, Phase::Running | Phase::Stopped, _) => (State::Running, None),
-            };
-            let (cause, remedy) = match (state, error) {
-                (State::Paused, _) => (None, Some(format!("run `pgwake resume {stage}`"))),
-                (_, Some(error)) => (Some(error.cause), error.remedy),
-                (_, None) => (None, None),
-            };
-            let condition = Condition {
-                state,
-                cause,
-                remedy,
-                detached: entry.order == Order::Detach,
-                waits_for: board.waits_for(*stage),
-            };
-            (*stage, condition)
-        };
-        board.entries.iter().map(condition).collect()
+        let entries = board.entries.iter();
+        (entries.map(|(stage, entry)| board.condition(*stage, entry))).collect()
     }
 }

@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::conditions::Conditions;
 use super::open::OpenState;
 use crate::backfill::{Backfill, Behind, Resending};
 use crate::capture::{CaptureStats, ConnectionState};
 use crate::journal::{Journal, Progress, Tail};
 use crate::replica::vacuum::{Activity, Hold};
 use crate::replica::{RefillStatus, Replica};
+use crate::runtime::State;
 use crate::types::{Mark, Position, Stage, Timestamp, Xid};
 
 /// The part of `status` that only the process with the journal open knows. It crosses the control
@@ -26,6 +28,8 @@ pub struct Positions {
     pub mark: Option<Mark>,
     pub journal_bytes: u64,
     pub stages: Vec<StagePosition>,
+    #[serde(default)]
+    pub conditions: Conditions,
     pub clog_cut: Xid,
     pub holds: Vec<Hold>,
     pub backfills: Vec<Backfill>,
@@ -98,6 +102,7 @@ impl Positions {
             mark,
             journal_bytes: state.journal.size_bytes(),
             stages: state.readers().map(stage).collect(),
+            conditions: Conditions::of(state),
             clog_cut,
             holds: state.holds(),
             vacuum: state.vacuum_activities.list(),
@@ -111,6 +116,9 @@ impl Positions {
     /// Why changes are not flowing, if they are not.
     pub fn obstacle(&self, stall_after: Duration) -> Option<String> {
         use ConnectionState::{Connecting, Copying, Mirroring, Reconnecting, Streaming};
+        if let Some(obstacle) = self.conditions.obstacle() {
+            return Some(obstacle);
+        }
         match &self.connection {
             Some(Copying) => return Some("the first copy is not done".into()),
             None | Some(Connecting | Reconnecting(_)) => {
@@ -118,14 +126,20 @@ impl Positions {
             }
             Some(Streaming | Mirroring) => {}
         }
-        let is_stalled = |stage: &&StagePosition| stage.stalled_seconds > stall_after.as_secs_f64();
+        let is_stalled = |it: &&StagePosition| {
+            it.stalled_seconds > stall_after.as_secs_f64()
+                && !(self.conditions.find(it.stage)).is_some_and(|found| found.detached)
+        };
         let StagePosition {
             stage,
             stalled_seconds,
             ..
         } = self.stages.iter().find(is_stalled)?;
+        let retrying = (self.conditions.find(*stage)).filter(|it| it.state == State::Retrying);
+        let retrying = retrying.map(|it| format!("; {}", it.summary()));
         Some(format!(
-            "{stage} has stood still for {stalled_seconds:.0} s"
+            "{stage} has stood still for {stalled_seconds:.0} s{}",
+            retrying.unwrap_or_default()
         ))
     }
 }

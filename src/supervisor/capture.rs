@@ -65,12 +65,13 @@ impl<'a> CaptureSide<'a> {
         let state = &pipeline.state;
         let readers = state
             .readers()
-            .map(|(_, progress)| progress.clone())
+            .map(|(stage, progress)| (stage, progress.clone()))
             .collect();
         let trimmer = Trimmer::new(
             state.journal.clone(),
             config.retention(),
             readers,
+            state.stages.clone(),
             state.shutdown.clone(),
         );
         match (&config.source, &config.journal_topic) {

@@ -97,7 +97,7 @@ fn open(
     manifest: &Manifest,
     shutdown: &Shutdown,
 ) -> Result<(OpenState, Builder)> {
-    let segment_bytes = config.retention().segment_bytes();
+    let segment_bytes = config.retention().segment_bytes(directory.path())?;
     let (journal, builder) = journal::recover(&directory.journal(), segment_bytes)?;
     Clog::set_aside_if_damaged(&directory.clog(), &journal)?;
     let mut state = OpenState::open(

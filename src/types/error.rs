@@ -55,6 +55,22 @@ pub enum Component {
 }
 
 impl ErrorKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unavailable => "unavailable",
+            Self::Busy => "busy",
+            Self::Cancelled => "cancelled",
+            Self::InvalidInput => "invalid_input",
+            Self::NotFound => "not_found",
+            Self::Precondition => "precondition",
+            Self::Corrupt(_) => "corrupt",
+            Self::Diverged => "diverged",
+            Self::Fenced => "fenced",
+            Self::Io => "io",
+            Self::Internal => "internal",
+        }
+    }
+
     /// Whether the cause is known to pass by itself. Anything else halts: a retry would hide it.
     pub fn is_retryable(self) -> bool {
         match self {

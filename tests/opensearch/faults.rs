@@ -317,20 +317,11 @@ fn a_request_that_comes_late_revives_nothing() {
 fn any_other_refusal_is_a_halt_with_its_cause_and_nothing_lost() {
     let database = Database::shared(&format!("{TABLE}; INSERT INTO t VALUES (1)"));
     let (mut pgwake, search) = (Pgwake::follow(&database, &[]), Search::shared());
-    let block = |pgwake: &Pgwake, on: bool| {
-        search.call(
-            "PUT",
-            &format!("{}/_settings", pgwake.alias("t")),
-            json!({"index.blocks.write": on}),
-        )
-    };
-    block(&pgwake, true);
+    let index = format!("{}-*-1", pgwake.prefix);
+    search.call("POST", &format!("{index}/_close"), Value::Null);
     database.sql("UPDATE t SET v = 'b'");
-    assert_mentions(
-        &pgwake.halt(),
-        &["public.t", "cluster_block_exception", "remedy"],
-    );
-    block(&pgwake, false);
+    assert_mentions(&pgwake.halt(), &["public.t", "closed", "remedy"]);
+    search.call("POST", &format!("{index}/_open"), Value::Null);
     pgwake = pgwake.started();
     pgwake.assert_equal(&database, &["t"]);
 

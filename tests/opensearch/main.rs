@@ -8,5 +8,6 @@ mod support;
 mod access;
 mod aliases;
 mod faults;
+mod limits;
 mod refill;
 mod searching;

@@ -26,6 +26,7 @@ mod manual;
 mod masks;
 mod migrations;
 mod ownership;
+mod parking;
 mod publications;
 mod recovery;
 mod refusals;

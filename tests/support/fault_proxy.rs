@@ -4,7 +4,7 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use rustls::{ServerConfig, ServerConnection, StreamOwned};
 
@@ -30,12 +30,14 @@ impl Request {
 /// An HTTP server in front of the shared OpenSearch node. The test's handler gives each response.
 pub struct FaultProxy {
     pub port: u16,
+    /// It refuses a longer request by its head alone, and hangs up, as real proxies may.
+    pub body_bytes_max: Arc<AtomicUsize>,
     closed: Arc<AtomicBool>,
 }
 
 type Handler = dyn Fn(&Request) -> (u16, Vec<u8>) + Send + Sync;
 
-fn serve(stream: impl Read + Write, handle: &Handler) -> Option<()> {
+fn serve(stream: impl Read + Write, handle: &Handler, bytes_max: &AtomicUsize) -> Option<()> {
     let mut stream = BufReader::new(stream);
     loop {
         let head: Vec<String> = stream
@@ -54,7 +56,16 @@ fn serve(stream: impl Read + Write, handle: &Handler) -> Option<()> {
             head.first()?.split(' '),
             vec![0; header("content-length: ").parse().unwrap_or(0)],
         );
+        if body.len() > bytes_max.load(SeqCst) {
+            let refusal = b"HTTP/1.1 413 -\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
+            return stream.get_mut().write_all(refusal).ok();
+        }
         stream.read_exact(&mut body).ok()?;
+        if header("content-encoding: ") == "gzip" {
+            let compressed = std::mem::take(&mut body);
+            let mut decoder = flate2::read::GzDecoder::new(&compressed[..]);
+            decoder.read_to_end(&mut body).ok()?;
+        }
         let (method, path) = (words.next()?.into(), words.next()?.into());
         let (status, answer) = handle(&Request {
             method,
@@ -83,7 +94,9 @@ impl FaultProxy {
             TcpListener::bind("127.0.0.1:0").unwrap(),
             Arc::<AtomicBool>::default(),
         );
+        let bytes_max = Arc::new(AtomicUsize::new(usize::MAX));
         let fault_proxy = Self {
+            body_bytes_max: bytes_max.clone(),
             port: listener.local_addr().unwrap().port(),
             closed: closed.clone(),
         };
@@ -95,12 +108,14 @@ impl FaultProxy {
                 .take_while(|_| !closed.load(SeqCst))
             {
                 let (tls, handle) = (tls.clone(), handle.clone());
+                let bytes_max = bytes_max.clone();
                 std::thread::spawn(move || match tls {
                     Some(tls) => serve(
                         StreamOwned::new(ServerConnection::new(tls).unwrap(), socket),
                         &*handle,
+                        &bytes_max,
                     ),
-                    None => serve(socket, &*handle),
+                    None => serve(socket, &*handle, &bytes_max),
                 });
             }
         });

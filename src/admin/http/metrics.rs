@@ -44,6 +44,7 @@ pub fn render(status: &Status, is_ready: bool) -> String {
             1.0,
         );
         record_flow(status);
+        record_stages(status);
         record(status);
         record_gaps(status);
     });
@@ -130,6 +131,24 @@ fn record_flow(status: &Status) {
             transactions.oldest_seconds.or(Some(0)),
         );
     }
+}
+
+/// The cause is only the error's kind: its text may quote a row, and a scrape needs no token.
+fn record_stages(status: &Status) {
+    for found in &status.conditions.stage_states {
+        let stage = ("stage", found.stage.name());
+        let state = ("state", found.state.name());
+        let cause = ("cause", found.kind.as_deref().unwrap_or_default());
+        let help = "1 for the state that a stage is in, with the kind of its error.";
+        set("stage_state", help, &[stage, state, cause], 1.0);
+        if found.stage.can_be_detached() {
+            let help = "1 if the journal keeps nothing for the stage.";
+            set("stage_detached", help, &[stage], f64::from(found.detached));
+        }
+    }
+    let is_full = status.conditions.journal_full.is_some();
+    let help = "1 if capture waits, because a stage that is not running holds a full journal.";
+    set("journal_full", help, &[], f64::from(is_full));
 }
 
 fn record_gaps(status: &Status) {

@@ -17,12 +17,31 @@ function showState(text, tone) {
   Object.assign(byId("state"), { textContent: text, className: `pill ${tone}`, hidden: false });
 }
 
+/** @type {(stage: any) => string} */
+function stateOf(stage) {
+  if (stage.detached) return "detached";
+  return stage.state === "running" && stage.waits_for ? `waiting for ${stage.waits_for}` : stage.state;
+}
+
+/**
+ * A notice for each stage that is not running, and for a journal that one of them has filled.
+ * @type {(status: any) => string[]}
+ */
+function stageNotices(status) {
+  const stopped = status.stage_states.filter((/** @type {any} */ each) => each.state !== "running");
+  const notices = stopped.map((/** @type {any} */ each) => ({ ...each, cause: [`${each.stage} is ${stateOf(each)}`, each.cause].filter(Boolean).join(": ") }));
+  return [status.journal_full, ...notices].filter(Boolean).map((each) => (each.remedy ? `${each.cause}. Remedy: ${each.remedy}` : each.cause));
+}
+
 /** @type {(status: any) => void} */
 function showPipeline(status) {
   const stages = [{ stage: "capture", position: status.position, ...status.capture }, ...status.stages];
-  const [capture, ...readers] = stages.map((each) =>
-    node(each.stage, STAGE_TONES[each.stage], duration(each.lag_seconds), `${size(each.lag_bytes)} behind`, each.position),
-  );
+  const [capture, ...readers] = stages.map((each) => {
+    const card = node(each.stage, STAGE_TONES[each.stage], duration(each.lag_seconds), `${size(each.lag_bytes)} behind`, each.position);
+    const found = status.stage_states.find((/** @type {any} */ it) => it.stage === each.stage);
+    if (found && stateOf(found) !== "running") card.append(element("span", `pill ${found.state === "halted" ? "red" : "amber"}`, stateOf(found)));
+    return card;
+  });
   const open = status.transactions ? `${status.transactions.open} open, ${status.transactions.prepared} prepared` : "not reached";
   const source = node("Postgres", "grey", size(status.wal?.held_bytes), "of WAL held", open);
   const since = status.retained ? ["replayable since", clock(status.retained.from_time)] : [];
@@ -67,7 +86,7 @@ function showOverview(status, choose) {
   Object.assign(byId("source"), { textContent: `slot ${status.slot}, publication ${status.publication}`, title: status.source });
   const backfills = status.backfills.slice(0, 5).map((/** @type {any} */ each) => `${each.table} is stale: ${each.obstacle ?? each.reason}`);
   const resends = status.resends.slice(0, 5).map((/** @type {any} */ each) => `${each.table} is being resent: ${each.obstacle ?? each.reason}`);
-  const notices = [status.cause, ...status.warnings, ...backfills, ...resends].filter(Boolean);
+  const notices = [...stageNotices(status), ...status.warnings, ...backfills, ...resends].filter(Boolean);
   byId("notices").replaceChildren(...notices.map((notice) => element("li", "", notice)));
   showPipeline(status);
 

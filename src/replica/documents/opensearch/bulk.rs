@@ -6,11 +6,12 @@ use std::io::Write as _;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::client::{Client, is_retryable, reason};
+use super::client::{Client, TOO_LARGE, TOO_LARGE_REMEDY, is_retryable, reason};
 use super::document;
 use super::indexes::{Index, Indexes};
 use super::names::IndexId;
 use super::plan::{Fill, Plans, ShapedIndex};
+use super::refusals::is_write_block;
 use crate::replica::format::v1::{Ending, Meta, WriteKind};
 use crate::replica::index::Queued;
 use crate::replica::mvcc::{Projector, Table, TableId, VersionId};
@@ -199,6 +200,7 @@ fn outcome(item: &Item, result: &ItemResult) -> Outcome {
         (404, WriteKind::Change) if is_missing() && item.is_ahead_of_copy => Outcome::Done,
         (404, WriteKind::Change) if is_missing() => Outcome::Lost,
         (status, _) if status == 409 || is_retryable(status) => Outcome::Retry,
+        _ if is_write_block(&result.error) => Outcome::Retry,
         _ => Outcome::Refused,
     }
 }
@@ -213,18 +215,9 @@ pub fn send(
     let mut left: Vec<&Item> = items.iter().collect();
     let mut damaged = Vec::new();
     client.retry(|| {
-        let lines: Vec<&[u8]> = left.iter().map(|item| &item.lines[..]).collect();
-        let results: Results = client
-            .call("POST", PATH, &lines.concat())?
-            .json("a bulk request")?;
-        if results.items.len() != left.len() {
-            return Err(Error::unavailable(
-                "the answer to a bulk request does not match it",
-            ));
-        }
+        let results = post(client, &left)?;
         let mut again = Vec::new();
         let mut cause = String::new();
-        let results = results.items.into_iter().flat_map(BTreeMap::into_values);
         for (item, result) in left.iter().zip(results) {
             match outcome(item, &result) {
                 Outcome::Done => {}
@@ -247,6 +240,32 @@ pub fn send(
     Ok(damaged)
 }
 
+/// Sends the items once, in as many requests as their size calls for. Returns each one's result.
+fn post(client: &Client, items: &[&Item]) -> Result<Vec<ItemResult>> {
+    let lines: Vec<&[u8]> = items.iter().map(|item| &item.lines[..]).collect();
+    let mut all = Vec::with_capacity(items.len());
+    while let left @ [first, ..] = &lines[all.len()..] {
+        let (count, answer) = client.post_some(PATH, left, |some| some.concat())?;
+        if answer.status == TOO_LARGE {
+            let reason = format!("its document has {} bytes", first.len());
+            all.push(ItemResult {
+                status: TOO_LARGE,
+                error: json!({"type": "too large", "reason": reason}),
+            });
+            continue;
+        }
+        let results: Results = answer.json("a bulk request")?;
+        let before = all.len();
+        all.extend(results.items.into_iter().flat_map(BTreeMap::into_values));
+        if all.len() != before + count {
+            return Err(Error::unavailable(
+                "the answer to a bulk request does not match it",
+            ));
+        }
+    }
+    Ok(all)
+}
+
 fn refusal(item: &Item, result: &ItemResult, names: &BTreeMap<TableId, String>) -> Error {
     let cause = format!(
         "the cluster refused version {} of {} with status {}: {}",
@@ -259,6 +278,7 @@ fn refusal(item: &Item, result: &ItemResult, names: &BTreeMap<TableId, String>) 
         // The write alias is gone.
         404 => Error::fenced(cause)
             .remedy("let only one pgwake use these indexes, and delete none of them"),
+        TOO_LARGE => Error::precondition(cause).remedy(TOO_LARGE_REMEDY),
         _ => Error::precondition(cause).remedy(
             "fix the cause, such as a field in --index-template, and start pgwake again; nothing \
              is lost",

@@ -1,15 +1,18 @@
 //! HTTP to the cluster. Every request that pgwake makes can be repeated, so this one retries.
 
+use std::io::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
+use flate2::{Compression, write::GzEncoder};
 use rustls::pki_types::{CertificateDer, pem::PemObject};
 use serde_json::Value;
-use tracing::warn;
+use tracing::{info, warn};
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use super::access::Access;
+use super::refusals::{SizeLimit, is_write_block};
 use crate::replica::documents::store::Role;
 use crate::replica::index::assert_not_writing;
 use crate::runtime::{Retry, RetryLimit, Shutdown};
@@ -22,6 +25,12 @@ const REQUEST_TIMEOUT: Duration = Duration::from_secs(90);
 const COMMAND_RETRY_TIME: Duration = Duration::from_secs(3);
 /// No document is larger than a request may be, and escaping can double it.
 const ANSWER_BYTES_MAX: u64 = 1 << 30;
+/// A smaller request is sent whole before any server could hang up on it.
+const HANG_UP_BYTES_MIN: usize = 16 << 10;
+
+pub const TOO_LARGE: u16 = 413;
+pub const TOO_LARGE_REMEDY: &str =
+    "raise http.max_content_length on the cluster, or the limit of a proxy before it";
 
 /// Sends requests to the nodes, round robin.
 pub struct Client {
@@ -32,6 +41,30 @@ pub struct Client {
     has_authenticated: AtomicBool,
     /// A pipeline retries until this. A command has none, and soon gives up.
     shutdown: Option<Shutdown>,
+    size_limit: SizeLimit,
+}
+
+/// A request, for any node.
+#[derive(Clone, Copy)]
+struct Request<'a> {
+    method: &'a str,
+    path: &'a str,
+    body: &'a [u8],
+    is_compressed: bool,
+    /// The server is asked whether it wants the body.
+    asks_first: bool,
+}
+
+impl<'a> Request<'a> {
+    fn new(method: &'a str, path: &'a str, body: &'a [u8]) -> Self {
+        Self {
+            method,
+            path,
+            body,
+            is_compressed: false,
+            asks_first: false,
+        }
+    }
 }
 
 /// A response, of any status that is not retried.
@@ -65,11 +98,15 @@ impl Answer {
             .map_or(Value::Null, |mut answer| answer["error"].take())
     }
 
+    fn is_retryable(&self) -> bool {
+        is_retryable(self.status) || (self.status >= 400 && is_write_block(&self.error()))
+    }
+
     fn refusal(&self, what: &str) -> Error {
         let status = self.status;
         let reason = reason(&self.error());
         let cause = format!("the cluster answered {what} with status {status}: {reason}");
-        if is_retryable(status) {
+        if self.is_retryable() {
             return Error::unavailable(cause).remedy("see the cluster's health");
         }
         Error::precondition(cause).remedy(match status {
@@ -77,7 +114,7 @@ impl Answer {
                 "give the user in --store with PGWAKE_STORE_PASSWORD, or PGWAKE_STORE_API_KEY, \
                  with rights on the indexes that start with the prefix"
             }
-            413 => "raise http.max_content_length on the cluster",
+            TOO_LARGE => TOO_LARGE_REMEDY,
             _ => "fix the cause and start pgwake again; nothing is lost",
         })
     }
@@ -103,6 +140,15 @@ fn is_untrusted(error: &ureq::Error) -> bool {
         tls,
         Some(rustls::Error::InvalidCertificate(_) | rustls::Error::NoCertificatesPresented)
     )
+}
+
+/// Whether the server closed the connection while the request was being sent.
+fn is_hang_up(error: &ureq::Error) -> bool {
+    use std::io::ErrorKind::{BrokenPipe, ConnectionAborted, ConnectionReset};
+    let ureq::Error::Io(io) = error else {
+        return false;
+    };
+    matches!(io.kind(), BrokenPipe | ConnectionAborted | ConnectionReset)
 }
 
 fn tls_config(access: &Access) -> Result<TlsConfig> {
@@ -151,16 +197,14 @@ impl Client {
                 Role::Pipeline(shutdown) => Some(shutdown.clone()),
                 Role::Command | Role::Reader => None,
             },
+            size_limit: SizeLimit::default(),
         })
     }
 
-    fn attempt(
-        &self,
-        node: &str,
-        method: &str,
-        path: &str,
-        body: &[u8],
-    ) -> Result<Answer, ureq::Error> {
+    fn attempt(&self, node: &str, given: Request<'_>) -> Result<Answer, ureq::Error> {
+        let Request {
+            method, path, body, ..
+        } = given;
         let kind = if path.contains("_bulk") {
             "application/x-ndjson"
         } else {
@@ -172,6 +216,12 @@ impl Client {
             .header("content-type", kind);
         if let Some(authorization) = &self.access.authorization {
             request = request.header("authorization", authorization);
+        }
+        if given.is_compressed {
+            request = request.header("content-encoding", "gzip");
+        }
+        if given.asks_first {
+            request = request.header("expect", "100-continue");
         }
         let mut response = if body.is_empty() {
             self.agent.run(request.body(())?)?
@@ -201,15 +251,58 @@ impl Client {
         Retry::new(RetryLimit::Unlimited).run(shutdown, |_| work(), report)
     }
 
-    /// Sends a request. If a node fails, the next is tried at once, and only then is there a pause.
+    /// Sends a request that cannot be split. One that is too large is compressed, since a proxy
+    /// counts what it receives.
     pub fn call(&self, method: &str, path: &str, body: &[u8]) -> Result<Answer> {
+        if self.size_limit.admits(body.len()) {
+            let answer = self.send(Request::new(method, path, body))?;
+            if answer.status != TOO_LARGE || body.is_empty() {
+                return Ok(answer);
+            }
+            self.note_too_large(body.len());
+        }
+        let mut compressed = GzEncoder::new(Vec::new(), Compression::default());
+        compressed.write_all(body)?;
+        self.send(Request {
+            is_compressed: true,
+            ..Request::new(method, path, &compressed.finish()?)
+        })
+    }
+
+    /// Posts as many of the `parts` as fit into a request, from the first on, and says how many
+    /// those were. The answer is `TOO_LARGE` only for a part that went alone.
+    pub fn post_some(
+        &self,
+        path: &str,
+        parts: &[&[u8]],
+        join: impl Fn(&[&[u8]]) -> Vec<u8>,
+    ) -> Result<(usize, Answer)> {
+        loop {
+            let count = self.size_limit.fitting(parts.iter().map(|part| part.len()));
+            let some = parts.get(..count).unwrap_or_default();
+            let answer = self.send(Request::new("POST", path, &join(some)))?;
+            if answer.status != TOO_LARGE || count == 1 {
+                return Ok((some.len(), answer));
+            }
+            self.note_too_large(some.iter().map(|part| part.len()).sum());
+        }
+    }
+
+    fn note_too_large(&self, bytes: usize) {
+        if self.size_limit.note_refused(bytes) {
+            info!("the store refused a request of {bytes} bytes, and gets half of that from now");
+        }
+    }
+
+    /// If a node fails, the next is tried at once, and only then is there a pause.
+    fn send(&self, request: Request<'_>) -> Result<Answer> {
         assert_not_writing();
         let nodes = &self.access.nodes;
         self.retry(|| {
             let first = self.next_node.fetch_add(1, Ordering::Relaxed);
             let call_nth = |nth: usize| {
                 let node = &nodes[first.wrapping_add(nth) % nodes.len()];
-                self.call_node(node, method, path, body)
+                self.call_node(node, request)
             };
             let mut outcome = call_nth(0);
             for nth in 1..nodes.len() {
@@ -222,9 +315,16 @@ impl Client {
     }
 
     /// One attempt, with whatever calls for another as a retryable error.
-    fn call_node(&self, node: &str, method: &str, path: &str, body: &[u8]) -> Result<Answer> {
-        match self.attempt(node, method, path, body) {
-            Ok(answer) if is_retryable(answer.status) => {
+    fn call_node(&self, node: &str, mut request: Request<'_>) -> Result<Answer> {
+        let Request { method, path, .. } = request;
+        let mut outcome = self.attempt(node, request);
+        // A server may refuse a request by its length and hang up, and its answer is then lost.
+        if request.body.len() >= HANG_UP_BYTES_MIN && outcome.as_ref().is_err_and(is_hang_up) {
+            request.asks_first = true;
+            outcome = self.attempt(node, request);
+        }
+        match outcome {
+            Ok(answer) if answer.is_retryable() => {
                 Err(answer.refusal(&format!("{method} /{path:.100}")))
             }
             Ok(answer)
@@ -295,9 +395,6 @@ impl Client {
     pub fn create_index(&self, name: &str, body: &Value) -> Result<()> {
         match self.call("PUT", name, body.to_string().as_bytes())? {
             answer if answer.error()["type"] == "resource_already_exists_exception" => Ok(()),
-            answer if answer.error()["type"] == "index_create_block_exception" => Err(
-                Error::unavailable("the cluster's disks are too full for a new index"),
-            ),
             answer => answer
                 .json::<Value>(&format!("the creation of {name}"))
                 .map(drop),

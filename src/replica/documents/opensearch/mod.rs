@@ -45,6 +45,7 @@ mod moves;
 mod names;
 mod plan;
 mod refill;
+mod refusals;
 mod requests;
 mod restore;
 mod search;

@@ -67,16 +67,30 @@ fn get(
     addresses: impl Iterator<Item = (String, VersionId)>,
     included: &str,
 ) -> Result<Vec<Value>> {
-    let address =
-        |(index, id): (String, VersionId)| json!({"_index": index, "_id": id.0.to_string()});
-    let docs: Vec<Value> = addresses.map(address).collect();
-    let body = json!({"docs": docs}).to_string();
+    let address = |(index, id): (String, VersionId)| {
+        json!({"_index": index, "_id": id.0.to_string()}).to_string()
+    };
+    let docs: Vec<String> = addresses.map(address).collect();
+    let docs: Vec<&[u8]> = docs.iter().map(String::as_bytes).collect();
+    let join = |some: &[&[u8]]| [&br#"{"docs":["#[..], &some.join(&b','), b"]}"].concat();
     let path = format!("_mget?_source_includes={included}");
-    cluster.client.retry(|| {
-        let answer = cluster.client.call("POST", &path, body.as_bytes())?;
-        let fetched: Fetched = answer.json("the reading of rows")?;
-        fetched.docs.into_iter().map(meta_of).collect()
-    })
+    let mut found = Vec::with_capacity(docs.len());
+    while found.len() < docs.len() {
+        let some: Vec<Value> = cluster.client.retry(|| {
+            let (count, answer) = cluster
+                .client
+                .post_some(&path, &docs[found.len()..], join)?;
+            let fetched: Fetched = answer.json("the reading of rows")?;
+            if fetched.docs.len() != count {
+                return Err(Error::unavailable(
+                    "the answer to a reading does not match it",
+                ));
+            }
+            fetched.docs.into_iter().map(meta_of).collect()
+        })?;
+        found.extend(some);
+    }
+    Ok(found)
 }
 
 fn meta_of(mut document: Value) -> Result<Value> {
