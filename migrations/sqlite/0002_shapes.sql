@@ -24,6 +24,11 @@ ALTER TABLE pgwake_endings ADD in_doubt INTEGER NOT NULL DEFAULT 0;
 -- A dropped table's entry goes once the horizon has passed. No new table gets an id up to this one.
 ALTER TABLE pgwake_state ADD reserved_table_id INTEGER NOT NULL DEFAULT 0;
 
+-- JSON: the fills that the store waits for, and from where on its past is right.
+ALTER TABLE pgwake_state ADD attachment TEXT;
+-- JSON: the cluster and the prefix, if the documents are in OpenSearch.
+ALTER TABLE pgwake_state ADD location TEXT;
+
 -- Version 1 did not tell a dropped table from one that had lost its name. Either has nothing to
 -- lose if it has no rows.
 UPDATE pgwake_tables SET definition = json_set(definition, '$.dropped', json_object(

@@ -373,6 +373,13 @@ impl Status {
             status.horizon_holder =
                 holder(outlook, &positions, store.newest_mark()?, oldest.flatten());
         }
+        if let Some((_, former)) = directory.stores().standing_in()? {
+            status.warnings.push(format!(
+                "the store is being replaced; until the new one is whole, readers have the former \
+                 one, as of {}",
+                former.checkpoint().position
+            ));
+        }
         if manifest.has_feed {
             status.add_gaps(&Receipts::load(&directory.feed_receipts())?.unwrap_or_default());
         }

@@ -4,11 +4,12 @@
 use std::time::Duration;
 
 use clap::Args;
+use tracing::warn;
 
 use super::replay::open_journal;
 use crate::admin::{Client, Request};
 use crate::datadir::DataDir;
-use crate::replica::{Reader, Scope, Snapshot, StoreSnapshot, View};
+use crate::replica::{Past, Reader, Scope, Snapshot, StoreSnapshot, View};
 use crate::settings::values::duration;
 use crate::types::{Error, Moment, Position, Result, Timestamp, XidSnapshot};
 
@@ -37,6 +38,8 @@ pub struct LocalStore<'a> {
     directory: &'a DataDir,
     reader: Reader,
     has_capture: bool,
+    /// It is the former store, which gets no more changes.
+    pub is_former: bool,
 }
 
 impl<'a> LocalStore<'a> {
@@ -50,7 +53,41 @@ impl<'a> LocalStore<'a> {
             directory,
             reader: Reader::new(&directory.store()),
             has_capture: manifest.has_capture,
+            is_former: false,
         })
+    }
+
+    /// The former store while a new one is being filled, and else the current one.
+    pub fn for_reading(directory: &'a DataDir) -> Result<Self> {
+        let mut local = Self::new(directory)?;
+        if let Some((slot, former)) = directory.stores().standing_in()? {
+            let position = former.checkpoint().position;
+            warn!("the new store is not whole yet; this is the former one, as of {position}");
+            local.reader = Reader::new(&slot.index());
+            local.is_former = true;
+        }
+        Ok(local)
+    }
+
+    /// Returns once apply has a fresh mark, at `position` or later.
+    async fn reaches(&self, position: Option<Position>) -> Result<()> {
+        if self.is_former {
+            return Err(
+                Error::precondition("the former store has not come that far")
+                    .remedy("ask for an earlier point, or run `pgwake wait` for the new store"),
+            );
+        }
+        let answer = Client::new(self.directory.clone())
+            .ask_running::<Position>(&Request::Applied(position))
+            .await;
+        let stopped = || {
+            Error::precondition("the store has not come that far, and pgwake is not running")
+                .remedy(
+                    "start it, or ask for an earlier point; `pgwake status` has apply's \
+                 position",
+                )
+        };
+        answer.ok_or_else(stopped)?.map(drop)
     }
 
     pub fn take(&self, scope: Scope) -> Result<Snapshot> {
@@ -62,20 +99,20 @@ impl<'a> LocalStore<'a> {
     }
 }
 
-pub fn open(directory: &DataDir) -> Result<Snapshot> {
-    LocalStore::new(directory)?.take(Scope::AllTables)
-}
-
-/// Returns once apply has a fresh mark, at `position` or later.
-async fn apply_reaches(directory: &DataDir, position: Option<Position>) -> Result<()> {
-    let answer = Client::new(directory.clone())
-        .ask_running::<Position>(&Request::Applied(position))
-        .await;
-    let stopped = || {
-        Error::precondition("the store has not come that far, and pgwake is not running")
-            .remedy("start it, or ask for an earlier point; `pgwake status` has apply's position")
-    };
-    answer.ok_or_else(stopped)?.map(drop)
+/// Refuses a state in which the store lacked rows that it has been filled with since.
+fn check_was_whole(store: &Snapshot, view: &View) -> Result<()> {
+    match store.attachment().past {
+        past if past.includes(view) => Ok(()),
+        Past::Since { lsn, .. } => {
+            let whole = Position(lsn.0 + 1);
+            let cause = format!("that is before the store was filled, at {whole}");
+            Err(Error::not_found(cause).remedy("ask for a later point"))
+        }
+        Past::All | Past::None => Err(Error::precondition(
+            "the store is being filled, and has no past yet",
+        )
+        .remedy("run `pgwake wait`, and ask for a point after that")),
+    }
 }
 
 fn before_horizon(what: impl std::fmt::Display, store: &Snapshot) -> Error {
@@ -92,11 +129,15 @@ fn before_horizon(what: impl std::fmt::Display, store: &Snapshot) -> Error {
 
 impl PointInTime {
     /// The caller has pinned the horizon.
-    pub async fn open(&self, directory: &DataDir) -> Result<(Snapshot, View)> {
-        self.take(&LocalStore::new(directory)?, Scope::AllTables)
-            .await
+    pub async fn open(&self, local: &LocalStore<'_>) -> Result<(Snapshot, View)> {
+        let (store, view) = self.take(local, Scope::AllTables).await?;
+        if self.as_of.is_some() || self.snapshot.is_some() {
+            check_was_whole(&store, &view)?;
+        }
+        Ok((store, view))
     }
 
+    /// Like `open`, but it also gives a state in which the store lacked rows.
     pub async fn take(&self, local: &LocalStore<'_>, scope: Scope) -> Result<(Snapshot, View)> {
         let open = async {
             match (self.as_of, &self.snapshot) {
@@ -144,10 +185,10 @@ impl PointInTime {
 async fn as_of(local: &LocalStore<'_>, scope: Scope, moment: Moment) -> Result<(Snapshot, View)> {
     let position = match moment {
         Moment::Position(position) => position,
-        Moment::Time(time) => position_after(local.directory, time).await?,
+        Moment::Time(time) => position_after(local, time).await?,
     };
     if local.take(Scope::NoTable)?.checkpoint().position < position {
-        apply_reaches(local.directory, Some(position)).await?;
+        local.reaches(Some(position)).await?;
     }
     let store = local.take(scope)?;
     if position < store.horizon().position {
@@ -157,26 +198,27 @@ async fn as_of(local: &LocalStore<'_>, scope: Scope, moment: Moment) -> Result<(
 }
 
 /// The position that covers the commits up to `time`, by the source's clock.
-async fn position_after(directory: &DataDir, time: Timestamp) -> Result<Position> {
+async fn position_after(local: &LocalStore<'_>, time: Timestamp) -> Result<Position> {
     let (later, (journal, retained)) = (
         Moment::Time(Timestamp(time.0.saturating_add(1))),
-        open_journal(directory)?,
+        open_journal(local.directory)?,
     );
     if !retained.reaches_back_to(Moment::Time(time)) {
         return Err(if retained.has_first_copy {
-            before_horizon(time, &open(directory)?)
+            before_horizon(time, &local.take(Scope::NoTable)?)
         } else {
             retained.refuse(Moment::Time(time))
         });
     }
-    let marked = open(directory)?.newest_mark()?.time;
+    let marked = local.take(Scope::NoTable)?.newest_mark()?.time;
     if journal.position_of(later)? >= retained.to && marked.minus(CLOCK_SKEW_MAX) < time {
         if time.minus(CLOCK_SKEW_MAX) > Timestamp::now() {
             return Err(Error::invalid_input(format!("{time} is in the future"))
                 .remedy("a time without an offset is taken as UTC"));
         }
         // A stopped pipeline has all that it will get.
-        apply_reaches(directory, None)
+        local
+            .reaches(None)
             .await
             .or_else(|error| if marked >= time { Ok(()) } else { Err(error) })?;
     }
@@ -195,7 +237,7 @@ async fn seen_by(
     // A mark taken after the snapshot is past every commit that it sees. Only capture can take one
     // on demand.
     while local.take(Scope::NoTable)?.newest_mark()?.xmin < snapshot.xmax {
-        apply_reaches(local.directory, None).await?;
+        local.reaches(None).await?;
         if local.has_capture {
             break;
         }

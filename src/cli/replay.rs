@@ -211,13 +211,16 @@ pub fn rebuild(
     shutdown: &Shutdown,
 ) -> Result<()> {
     let (journal, retained) = open_journal(directory)?;
+    if arguments.into.is_none() && !state::Rebuild::is_possible_in_place(directory, &journal)? {
+        return set_aside(directory, &arguments, out);
+    }
     if !retained.has_first_copy {
         let cause = format!(
             "the journal no longer reaches back to the first copy: it starts at {} ({})",
             retained.from, retained.from_time
         );
         return Err(Error::not_found(cause).remedy(
-            "start again in a new --dir; `query --as-of` goes back as far as the horizon",
+            "`query --as-of` goes back as far as the horizon, and `replay` as far as the journal",
         ));
     }
     let until = arguments.to.map(|to| journal.position_of(to)).transpose()?;
@@ -237,5 +240,18 @@ pub fn rebuild(
     match arguments.output.json {
         true => out.json(&serde_json::json!({ "position": position })),
         false => out.line(format_args!("the store is rebuilt up to {position}")),
+    }
+}
+
+fn set_aside(directory: &DataDir, arguments: &Rebuild, out: &mut Output) -> Result<()> {
+    if arguments.to.is_some() {
+        let cause = "the journal alone cannot build this store, so it cannot be taken back";
+        return Err(Error::precondition(cause)
+            .remedy("leave out --to to have it built anew; `query --as-of` reads the past"));
+    }
+    state::Rebuild::set_aside(directory)?;
+    match arguments.output.json {
+        true => out.json(&serde_json::json!({ "position": null })),
+        false => out.line("the store is set aside, and the next `pgwake run` builds it anew"),
     }
 }

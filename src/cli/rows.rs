@@ -3,9 +3,9 @@
 use clap::Args;
 
 use super::output::{Json, Output, or_dash};
-use super::past::{PointInTime, open};
+use super::past::{LocalStore, PointInTime};
 use crate::datadir::{DataDir, Pin};
-use crate::replica::{Filter, Inspected, StoreSnapshot, Table, opensearch};
+use crate::replica::{Filter, Inspected, Scope, StoreSnapshot, Table, opensearch};
 use crate::row::Layout;
 use crate::settings::StoreSettings;
 use crate::types::{Moment, Result, TableName};
@@ -57,8 +57,9 @@ pub async fn query(
 ) -> Result<()> {
     directory.manifest()?;
     let _pin = Pin::new(directory, "query");
-    let (store, view) = past.open(directory).await?;
-    let store = rows.store.connect(directory, store)?;
+    let local = LocalStore::for_reading(directory)?;
+    let (store, view) = past.open(&local).await?;
+    let store = rows.store.connect(directory, store, local.is_former)?;
     let table = Table::find(store.tables(), &rows.name)?;
     if let Some(reason) = table.stale_reason() {
         tracing::warn!("the replica of {} is stale: {reason}", table.name());
@@ -76,10 +77,14 @@ pub async fn filter(
     let _pin = Pin::new(directory, "filter");
     // The clause is for the cluster, which is behind the local index.
     let shipped = past.shipped(directory).await?;
-    if past.snapshot.is_none() {
-        past.as_of = past.as_of.or(shipped.map(Moment::Position));
-    }
-    let (store, view) = past.open(directory).await?;
+    let local = LocalStore::new(directory)?;
+    let (store, view) = match (past.as_of, &past.snapshot) {
+        (None, None) => {
+            past.as_of = shipped.map(Moment::Position);
+            past.take(&local, Scope::NoTable).await?
+        }
+        _ => past.open(&local).await?,
+    };
     out.json(&opensearch::filter(store.hidden(), &view))
 }
 
@@ -90,7 +95,9 @@ pub fn inspect(
 ) -> Result<()> {
     directory.manifest()?;
     let _pin = Pin::new(directory, "inspect");
-    let store = rows.store.connect(directory, open(directory)?)?;
+    let local = LocalStore::for_reading(directory)?;
+    let store = local.take(Scope::AllTables)?;
+    let store = rows.store.connect(directory, store, local.is_former)?;
     let table = Table::find(store.tables(), &rows.name)?;
     let filter = Filter::new(table, &rows.conditions)?;
     let layout = Layout::new(table.relation.clone());

@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::format::{v1, v2};
 use super::manifest::{EarlierStart, Manifest};
+use crate::replica::StoreFiles;
 use crate::runtime::files;
 use crate::types::{Context, Error, Result};
 
@@ -54,8 +55,13 @@ impl DataDir {
         self.0.join("clog")
     }
 
+    pub fn stores(&self) -> StoreFiles {
+        StoreFiles::new(&self.0)
+    }
+
+    /// The file of the store that apply writes.
     pub fn store(&self) -> PathBuf {
-        self.0.join("store.sqlite")
+        self.stores().current().index()
     }
 
     pub fn feed_checkpoint(&self) -> PathBuf {
@@ -73,7 +79,7 @@ impl DataDir {
 
     /// How far a store in OpenSearch is.
     pub fn shipped_checkpoint(&self) -> PathBuf {
-        self.0.join("shipped.json")
+        self.stores().current().shipped()
     }
 
     /// The result of the last scheduled verification.
@@ -160,19 +166,16 @@ impl DataDir {
     }
 
     /// What a pipeline leaves in the directory, beside its manifest.
-    fn contents(&self) -> [PathBuf; 9] {
-        let sqlite = |suffix: &str| self.0.join(format!("store.sqlite{suffix}"));
-        [
+    fn contents(&self) -> Vec<PathBuf> {
+        let mut contents = vec![
             self.journal(),
             self.clog(),
-            sqlite("-wal"),
-            sqlite("-shm"),
-            self.store(),
             self.feed_checkpoint(),
             self.feed_claims(),
             self.feed_receipts(),
-            self.shipped_checkpoint(),
-        ]
+        ];
+        contents.extend(self.stores().contents());
+        contents
     }
 
     /// Throws away a first start that did not finish, but for what it was asked. The manifest goes

@@ -6,7 +6,7 @@ use super::documents::inline::Inline;
 use super::documents::opensearch::Access;
 use super::documents::{Connector, DocumentStore, Role};
 use super::index::{Placement, Snapshot};
-use super::mvcc::{Table, View};
+use super::mvcc::{Location, Table, View};
 use crate::row::Relation;
 use crate::types::{Error, Result};
 
@@ -29,6 +29,29 @@ impl StoreConfig {
     /// The value of `--store`, without secrets.
     pub fn describe(&self) -> String {
         self.connector().describe()
+    }
+
+    /// `None` for rows that stay in the index's file.
+    pub fn location(&self) -> Option<Location> {
+        self.connector().location()
+    }
+
+    /// Whether this is the place that `index` has shipped its rows to. It asks the server.
+    pub(super) fn has_documents_of(&self, index: &Snapshot, pipeline_id: &str) -> Result<bool> {
+        let store = self.connector().connect(pipeline_id, Role::Command)?;
+        store.has_documents_of(index)
+    }
+
+    /// The place that the former `store` has its rows in.
+    pub fn of_former(self, store: &Snapshot) -> Result<Self> {
+        let Some(location) = store.location() else {
+            return Ok(self);
+        };
+        let given = match &self {
+            Self::Sqlite => None,
+            Self::OpenSearch(access) => Some(access),
+        };
+        Access::to_former(given, location).map(Self::OpenSearch)
     }
 
     /// Refuses a place that holds another pipeline's rows.

@@ -1,21 +1,25 @@
 //! The replica as the rest of the pipeline sees it, wherever its rows are.
 
 use std::ops::ControlFlow;
-use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
+
+use tracing::info;
 
 use super::apply;
 use super::config::{Documents, StoreConfig};
 use super::documents::inline::Inline;
 use super::documents::{DocumentStore, Effort, Published, RefillStatus, Role};
+use super::files::StoreFiles;
 use super::index::{IndexHandle, Placement, RowSource, Snapshot};
 use super::maintenance::{Action, Maintenance, Step, StoreSnapshot};
-use super::mvcc::{Scope, TableId, Version};
-use crate::journal::{Checkpoints, Journal, Progress};
-use crate::row::TableOid;
-use crate::runtime::{Shutdown, join};
-use crate::types::{Error, Mark, Position, Result, Timestamp, Xid};
+use super::mvcc::{Epoch, Gap, Scope, TableId, Version};
+use super::rebase::Rebase;
+use super::replace::Wanted;
+use crate::journal::{Checkpoint, Checkpoints, Journal, JournalState, Membership, Progress};
+use crate::row::{Relation, TableOid};
+use crate::runtime::{Shutdown, failpoint, join};
+use crate::types::{Error, ErrorKind, Mark, Position, Result, Timestamp, Xid};
 
 /// The most time between two rounds while a refill has only to wait.
 const REFILL_IDLE_TIME: Duration = Duration::from_millis(200);
@@ -29,15 +33,21 @@ pub struct Replica {
     applied: Progress,
     /// How far the document store's readers see.
     published: Published,
+    files: StoreFiles,
+    /// Empty until `connect`.
+    pipeline_id: String,
 }
 
 impl Replica {
-    pub fn open(path: &Path, shipped_path: PathBuf, full_rows: bool) -> Result<Self> {
-        let index = IndexHandle::open(path, full_rows)?;
+    pub fn open(files: StoreFiles, full_rows: bool) -> Result<Self> {
+        let slot = files.current();
+        let index = IndexHandle::open(&slot.index(), full_rows)?;
         let applied = Progress::new(index.checkpoint());
         let placement = index.writer.lock().placement();
         Ok(Self {
-            published: Published::open(placement, &applied, shipped_path)?,
+            published: Published::open(placement, &applied, slot.shipped())?,
+            files,
+            pipeline_id: String::new(),
             documents: Arc::new(Inline),
             index,
             applied,
@@ -56,7 +66,13 @@ impl Replica {
         self.documents = config.connector().connect(pipeline_id, role)?;
         let placement = self.documents.placement();
         self.published = Published::open(placement, &self.applied, self.published.path().into())?;
-        self.index.writer.lock().set_placement(placement)
+        self.pipeline_id = pipeline_id.into();
+        let mut index = self.index.writer.lock();
+        index.set_placement(placement)?;
+        match config.location().filter(|_| shutdown.is_some()) {
+            Some(location) => index.set_location(location),
+            None => Ok(()),
+        }
     }
 
     /// Apply's progress as readers see it.
@@ -123,17 +139,31 @@ impl Replica {
         until: Option<Position>,
         shutdown: &Shutdown,
     ) -> Result<()> {
-        let rows: Arc<dyn RowSource> = self.documents.clone();
-        let apply = || apply::follow(&self.index, &rows, journal, &self.applied, until, shutdown);
         // Before apply starts, since the first round restores a lost index.
-        self.publish()?;
-        if self.documents.placement() == Placement::Inline {
-            return apply();
-        }
+        self.recover()?;
+        let epoch = self.files.epoch()?;
+        self.catch_up_with_history(journal, epoch, shutdown)?;
+        let rows: Arc<dyn RowSource> = self.documents.clone();
+        let apply = || loop {
+            apply::attach(&self.index, journal, epoch, shutdown)?;
+            match apply::follow(&self.index, &rows, journal, &self.applied, until, shutdown) {
+                // A store that went back was trimmed past before the trimmer had heard of that.
+                Err(error)
+                    if error.kind == ErrorKind::NotFound
+                        && !journal.can_resume(self.index.checkpoint())? => {}
+                outcome => return outcome,
+            }
+        };
+        let ship = || match self.documents.placement() {
+            Placement::Inline => Ok(()),
+            Placement::External => self.ship(shutdown),
+        };
+        let retire = || (self.files).retire_former(&self.pipeline_id, self.progress(), shutdown);
         std::thread::scope(|scope| {
-            let shipper = scope.spawn(|| shutdown.request_on_failure(|| self.ship(shutdown)));
+            let shipper = scope.spawn(|| shutdown.request_on_failure(ship));
+            let retirer = scope.spawn(|| shutdown.request_on_failure(retire));
             let applied = shutdown.request_on_failure(apply);
-            let shipped = join(shipper);
+            let shipped = join(shipper).and(join(retirer));
             // The failure of one cancels the other, and it is the failure that must be reported.
             if applied.as_ref().is_err_and(Error::is_cancelled) {
                 shipped.and(applied)
@@ -141,6 +171,65 @@ impl Replica {
                 applied.and(shipped)
             }
         })
+    }
+
+    /// Makes the index and the documents agree, whichever of them has lost something.
+    fn recover(&self) -> Result<()> {
+        self.documents
+            .write_off_losses(&self.index, &self.published)?;
+        self.publish()
+    }
+
+    /// Rebases a store that was away when the directory began a new journal.
+    fn catch_up_with_history(
+        &self,
+        journal: &Journal,
+        epoch: Epoch,
+        shutdown: &Shutdown,
+    ) -> Result<()> {
+        let history = self.index.writer.lock().attachment().epoch.history;
+        if [0, history].contains(&epoch.history) || self.index.checkpoint() == Checkpoint::default()
+        {
+            return Ok(());
+        }
+        let is_described = |state: &JournalState| {
+            let mut tables = state.tables.values();
+            tables.all(|table| table.shape.is_some() || table.membership != Membership::Published)
+        };
+        let state = apply::join_point(journal, shutdown, is_described)?.state;
+        let tables = state.tables.into_values();
+        let tables = tables.filter(|table| table.membership != Membership::Dropped);
+        let shapes = Vec::from_iter(tables.filter_map(|table| table.shape));
+        self.rebase(&shapes, epoch.history, Some(Gap::Outdated), shutdown)
+    }
+
+    fn rebase(
+        &self,
+        shapes: &[Arc<Relation>],
+        history: u64,
+        gap: Option<Gap>,
+        shutdown: &Shutdown,
+    ) -> Result<()> {
+        info!("carrying the store's rows over to the new journal");
+        let rebase = Rebase {
+            index: &self.index,
+            rows: self.documents.clone(),
+            publish: &|| self.publish(),
+            check: &|| match shutdown.is_requested() {
+                true => Err(Error::cancelled("the store was being carried over")),
+                false => Ok(()),
+            },
+            shapes,
+        };
+        rebase.freeze()?;
+        // First, since the old journal's addresses would let the new one be trimmed.
+        let start = Checkpoint::default();
+        self.applied.set(start, start);
+        self.published.advance(start, self.refills())?;
+        self.index
+            .write(|store| rebase.renumber(store, history, gap))?;
+        failpoint::hold("store-rebased");
+        self.publish()
     }
 
     /// The shipper: publishes whatever apply commits, with a step of the refills between each two
@@ -177,6 +266,38 @@ impl Replica {
     fn publish(&self) -> Result<()> {
         self.documents.publish(&self.index, &self.published)
     }
+}
+
+/// Carries the directory's store over to a new journal, which it then reads from the start. It
+/// keeps the rows that were visible, frozen at LSN 0, and nothing of the past. Tables and columns
+/// are matched with `shapes` by name, and a table that is not among those is removed.
+///
+/// The new journal must begin with no copy, and have each table repaired. No store may be open.
+/// After a kill it can be called again, until apply has read any of that journal. It blocks, and
+/// waits for a server that is away. Any other store of the pipeline, as when `config` is `None`, is
+/// carried over and compared once it next attaches.
+pub fn rebase_store(
+    files: StoreFiles,
+    config: Option<&StoreConfig>,
+    pipeline_id: &str,
+    shapes: &[Arc<Relation>],
+    shutdown: &Shutdown,
+) -> Result<()> {
+    let epoch = files.change_epoch(|epoch| epoch.history = fastrand::u64(1..1 << 53))?;
+    let Some(config) = config else { return Ok(()) };
+    files.arrange(&Wanted {
+        config,
+        pipeline_id,
+        last: None,
+    })?;
+    let mut replica = Replica::open(files, false)?;
+    replica.connect(config, pipeline_id, Some(shutdown))?;
+    replica.recover()?;
+    // An empty store joins the new journal like any other.
+    if replica.index.checkpoint() == Checkpoint::default() {
+        return Ok(());
+    }
+    replica.rebase(shapes, epoch.history, None, shutdown)
 }
 
 /// Vacuum's access to the replica. It decides in the index, and each removal is published before

@@ -8,12 +8,14 @@
 //! - `documents`: where the rows are kept: in that file, or in OpenSearch.
 //! - `apply` and `vacuum`: the two that write, from the journal and up to the horizon.
 //! - `outgoing`: its rows as text again, for consumers.
+//! - `files`, `replace` and `rebase`: a store that gives way to another, or to a new journal.
 //! - `follower` and `config`: what the rest of pgwake uses.
 
 pub mod apply;
 mod by_key;
 mod config;
 mod documents;
+mod files;
 mod filter;
 mod follower;
 mod format;
@@ -22,6 +24,8 @@ mod inspect;
 mod maintenance;
 mod mvcc;
 mod outgoing;
+mod rebase;
+mod replace;
 #[cfg(test)]
 mod tests;
 pub mod vacuum;
@@ -29,12 +33,14 @@ pub mod vacuum;
 pub use by_key::Keys;
 pub use config::{Documents, StoreConfig};
 pub use documents::{RefillStatus, opensearch};
+pub use files::StoreFiles;
 pub use filter::Filter;
-pub use follower::Replica;
+pub use follower::{Replica, rebase_store};
 #[cfg(test)]
 pub use index::IndexHandle;
 pub use index::{OldRows, Reader, Snapshot, VersionIndex, scratch};
 pub use inspect::Inspected;
 pub use maintenance::{AbortedCounts, AbortedWork, StoreSnapshot};
-pub use mvcc::{Fate, Key, Projector, Scope, Stamp, Table, View};
+pub use mvcc::{Fate, Key, Location, Past, Projector, Scope, Stamp, Table, View};
 pub use outgoing::{Fidelity, LastKey, Outgoing};
+pub use replace::Wanted;

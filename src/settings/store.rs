@@ -72,8 +72,19 @@ impl StoreSettings {
         Documents::of(store, || self.existing(), &directory.manifest()?.binding.id)
     }
 
-    /// Lets `store` read its rows, wherever they are.
-    pub fn connect(&self, directory: &DataDir, store: Snapshot) -> Result<Snapshot> {
-        Ok(self.documents(directory, &store)?.attach(store))
+    /// Lets `store` read its rows, wherever they are. A former store's are not where the settings
+    /// say.
+    pub fn connect(
+        &self,
+        directory: &DataDir,
+        store: Snapshot,
+        is_former: bool,
+    ) -> Result<Snapshot> {
+        let config = || match is_former {
+            true => self.existing()?.of_former(&store),
+            false => self.existing(),
+        };
+        let documents = Documents::of(&store, config, &directory.manifest()?.binding.id)?;
+        Ok(documents.attach(store))
     }
 }

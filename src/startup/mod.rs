@@ -19,6 +19,7 @@ mod plan;
 mod prepare;
 mod renewal;
 pub mod resync;
+mod store;
 mod survey;
 pub mod teardown;
 #[cfg(test)]

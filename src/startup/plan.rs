@@ -14,7 +14,6 @@ pub struct Stored {
     pub manifest: Option<Manifest>,
     pub earlier: EarlierStart,
     pub first_copy: FirstCopy,
-    pub has_store_file: bool,
 }
 
 /// How far the journal has the first copy.
@@ -174,11 +173,6 @@ pub fn check(stored: &Stored, asked: &Asked) -> Result<()> {
             "leave --journal and --topic-prefix as they were at the first start, \
              or use a new --dir",
         ));
-    }
-    if asked.full_rows && !manifest.full_rows && stored.has_store_file {
-        let cause = "the store was filled without --full-rows, so it lacks the old rows";
-        return Err(Error::precondition(cause)
-            .remedy("run `pgwake rebuild --full-rows`, or start again in a new --dir"));
     }
     Ok(())
 }

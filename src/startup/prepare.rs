@@ -5,7 +5,7 @@ use tracing::{info, warn};
 use super::bind::Bound;
 use super::plan::{self, Action, Asked, Stored};
 use super::survey::survey;
-use super::{kafka_journal, ownership, resync, teardown};
+use super::{kafka_journal, ownership, resync, store, teardown};
 use crate::datadir::{DataDir, EarlierStart, Manifest, Phase};
 use crate::feed::{Claims, Receipts};
 use crate::journal::{self, JournalTopic, KafkaJournalPublisher};
@@ -127,7 +127,6 @@ fn read_stored(directory: &DataDir) -> Result<Stored> {
         manifest,
         earlier: directory.earlier_start()?,
         first_copy,
-        has_store_file: directory.store().exists(),
     })
 }
 
@@ -268,6 +267,7 @@ async fn commit(
     // The last check, since it takes the prefix. A first start that fails later gives that back.
     ownership::acquire(last, start.replication.is_some(), config, shutdown).await?;
     presume_receipts(directory, config)?;
+    store::arrange(directory, last, config)?;
     start.manifest = asked.update(start.manifest);
     directory.save_manifest(&start.manifest)?;
     if let Some(topic) = config.journal_topic.as_ref().filter(|_| asked.has_capture) {

@@ -80,7 +80,6 @@ fn empty() -> Stored {
         manifest: None,
         earlier: EarlierStart::default(),
         first_copy: FirstCopy::Missing,
-        has_store_file: false,
     }
 }
 

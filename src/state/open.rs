@@ -51,13 +51,7 @@ impl OpenState {
             offset: 0,
         };
         let clog = Clog::open(&directory.clog(), start)?;
-        let open_replica = || {
-            Replica::open(
-                &directory.store(),
-                directory.shipped_checkpoint(),
-                manifest.full_rows,
-            )
-        };
+        let open_replica = || Replica::open(directory.stores(), manifest.full_rows);
         let open_feed = || feed::load_checkpoint(&directory.feed_checkpoint()).map(Progress::new);
         // A copy of the journal has the same tables, but another process acts on them.
         let is_captured_here = manifest.has_capture && manifest.phase != Phase::Dropped;

@@ -1,9 +1,9 @@
-//! Builds a store from the journal alone.
+//! Builds a store from the journal alone, or sets it aside for the next run to fill a new one.
 
 use crate::datadir::{DataDir, Manifest, Phase, RunLocks};
-use crate::journal::{Cursor, Journal, Reader};
+use crate::journal::{Address, Cursor, Journal, Reader};
 use crate::replica::VersionIndex;
-use crate::replica::apply;
+use crate::replica::apply::{self, Beginning};
 use crate::runtime::{Shutdown, files, progress_bar};
 use crate::types::{Context, Error, Position, Result};
 
@@ -15,7 +15,37 @@ pub struct Rebuild {
     pub full_rows: bool,
 }
 
+fn lock(directory: &DataDir) -> Result<RunLocks> {
+    RunLocks::try_take(directory)?.ok_or_else(|| {
+        Error::precondition(format!("pgwake is running in {directory}"))
+            .remedy("stop it first, or build beside it with --into DIR")
+    })
+}
+
 impl Rebuild {
+    /// Whether the journal has all that the pipeline's own store needs. It has not once it is
+    /// trimmed, if it began with no copy, or for a store that is not only in the directory.
+    pub fn is_possible_in_place(directory: &DataDir, journal: &Journal) -> Result<bool> {
+        if journal.start() > Address::default()
+            || directory.shipped_checkpoint().exists()
+            || directory.stores().is_beside_main()
+        {
+            return Ok(false);
+        }
+        let mut reader = Reader::new(journal.clone(), Cursor::default())?;
+        Ok(Beginning::read(&mut reader)? == Some(Beginning::FirstCopy))
+    }
+
+    /// Leaves it to the next run to build the store.
+    pub fn set_aside(directory: &DataDir) -> Result<()> {
+        let _locks = lock(directory)?;
+        if directory.manifest()?.phase == Phase::Dropped {
+            let cause = format!("the slot of {directory} has been dropped, so no run can fill it");
+            return Err(Error::precondition(cause).remedy("restore store.sqlite from a backup"));
+        }
+        directory.stores().set_aside()
+    }
+
     /// `journal` is an observer's. Returns the position that the new store is at.
     pub fn run(
         &self,
@@ -26,22 +56,15 @@ impl Rebuild {
         let manifest = directory.manifest()?;
         let target = self.into.as_ref().unwrap_or(directory);
         target.create()?;
-        let _locks = RunLocks::try_take(target)?.ok_or_else(|| {
-            Error::precondition(format!("pgwake is running in {target}"))
-                .remedy("stop it first, or build beside it with --into DIR")
-        })?;
+        let _locks = lock(target)?;
         if self.into.is_some() && (target.find_manifest()?.is_some() || target.store().exists()) {
             return Err(
                 Error::precondition(format!("{target} already holds a pipeline"))
                     .remedy("give --into a new directory"),
             );
         }
-        if self.into.is_none() && directory.shipped_checkpoint().exists() {
-            let cause = "the store is in OpenSearch, which `run` builds by itself";
-            return Err(Error::precondition(cause).remedy(
-                "use --into DIR for a SQLite copy; or delete store.sqlite* and the index \
-                 <prefix>-state, and run pgwake again",
-            ));
+        if self.into.is_none() && !manifest.has_store {
+            directory.stores().begin_turn()?;
         }
         // The old store stays until the new one is whole.
         let staging = DataDir(target.path().join("rebuild"));

@@ -149,7 +149,9 @@ impl ReplicaAccess for LocalReplica {
         let store = replica.snapshot(Scope::StaleTables)?;
         let tables = store
             .tables()
-            .filter(|_| store.checkpoint().position >= position);
+            .filter(|_| store.checkpoint().position >= position)
+            // A repair would send consumers the rows that only the store lacks.
+            .filter(|table| store.attachment().awaits(table.relation.oid).is_none());
         Ok(tables
             .filter_map(|table| Some((table.relation.oid, table.stale_reason()?.into())))
             .collect())

@@ -11,7 +11,7 @@ use crate::journal::{
     Withdrawal, read_committed,
 };
 use crate::replica::index::{Missing, Scan, VersionIndex};
-use crate::replica::mvcc::{Fate, Stamp};
+use crate::replica::mvcc::{Attachment, Fate, Stamp};
 use crate::row::{Relation, TupleWriter};
 use crate::types::{Context, Result, Xid};
 
@@ -35,6 +35,10 @@ fn is_open(store: &VersionIndex, xid: Xid) -> bool {
         .hidden()
         .get(xid)
         .is_some_and(|hidden| hidden.fate.is_open())
+}
+
+fn is_redone(store: &VersionIndex, xid: Xid) -> bool {
+    (store.hidden().get(xid)).is_some_and(|hidden| hidden.redo && hidden.fate.is_open())
 }
 
 /// Applies events in order. A new one can resume from the store alone.
@@ -68,13 +72,25 @@ impl Applier {
         at: Cursor,
         event: &Event,
     ) -> Result<ControlFlow<()>> {
+        if let Event::Commit(commit) = event
+            && let Some(past) = store.attachment().past_after(commit)
+        {
+            store.set_attachment(Attachment {
+                past,
+                ..store.attachment().clone()
+            })?;
+        }
         if let Some(transition) = Transition::of(event, self.checkpoint.position) {
             return self.transition(store, reader, at, transition);
         }
         match event {
             Event::Began { mark, snapshot } => store.begin(*mark, snapshot.as_ref())?,
             Event::Mark { mark, settled } => store.add_mark(mark, settled.next)?,
-            Event::Table { table, job_done } => self.tables.apply_state(store, table, *job_done)?,
+            Event::Table { table, job_done } => {
+                self.tables.apply_state(store, table, *job_done)?;
+                self.tables
+                    .note_fill(store, table, self.checkpoint.position)?;
+            }
             _ => {}
         }
         Ok(ControlFlow::Continue(()))
@@ -88,6 +104,8 @@ impl Applier {
         transition: Transition<'_>,
     ) -> Result<ControlFlow<()>> {
         match transition {
+            // The store joined in the middle of it, and takes it whole at its commit.
+            Transition::Ordinary { chunk, .. } if is_redone(store, chunk.xid) => {}
             Transition::Ordinary { chunk, commit_lsn } => {
                 let stamp = Stamp {
                     xid: chunk.xid,
@@ -152,7 +170,8 @@ impl Applier {
         })
     }
 
-    fn withdraw(
+    /// Undoes and forgets the transactions that `withdrawal` concerns. Breaks at the deadline.
+    pub fn withdraw(
         &self,
         store: &mut VersionIndex,
         withdrawal: Withdrawal,

@@ -37,6 +37,7 @@
 //! apply waits for a row that only a remote document store has: it commits, fetches with no lock
 //! held (`prefetch`), and resumes.
 
+mod attach;
 mod changes;
 mod claim;
 mod events;
@@ -45,6 +46,7 @@ mod stage;
 mod stored;
 mod tables;
 
+pub use attach::{Beginning, attach, join_point};
 #[cfg(test)]
 pub use stage::step;
 pub use stage::{catch_up, follow};

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::events::Applier;
 use super::prefetch::prefetch;
-use crate::journal::{Checkpoint, Journal, Progress, Reader};
+use crate::journal::{Checkpoint, Destination, Journal, Progress, Reader};
 use crate::replica::index::{IndexHandle, Placement, RowSource, VersionIndex};
 use crate::runtime::Shutdown;
 use crate::types::{Position, Result};
@@ -43,7 +43,14 @@ pub fn follow(
             continue;
         }
         store.write(|store| {
+            let since = |store: &VersionIndex| store.attachment().need.as_ref().map(|it| it.since);
+            let posted = since(store);
             apply_batch(&mut applier, store, &mut reader, batch_time(store))?;
+            if let Some(need) =
+                (store.attachment().need.as_ref()).filter(|_| since(store) != posted)
+            {
+                journal.fills().post(Destination::Store, need);
+            }
             if !reader.has_more() {
                 store.take_prefetched();
             }

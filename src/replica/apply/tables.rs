@@ -7,7 +7,8 @@ use std::sync::Arc;
 use crate::journal::{Op, TableState};
 use crate::replica::index::{Missing, Scan, VersionIndex};
 use crate::replica::mvcc::{
-    Cause, Key, Projector, Reshaped, Stamp, Start, Statistics, Table, TableId, Version, stale,
+    Cause, Key, Projector, Reshaped, Stale, Stamp, Start, Statistics, Table, TableId, Version,
+    stale,
 };
 use crate::row::{Layout, Projection, Relation, TableOid, TupleWriter};
 use crate::types::{Position, Result, Xid};
@@ -118,6 +119,7 @@ impl Tables {
         };
         let table = store.table(target.id)?;
         let stale = stale::after_state(table.stale.as_ref(), state, job_done);
+        let stale = stale.or_else(|| awaited(store, state.oid));
         if stale == table.stale {
             return Ok(());
         }
@@ -125,6 +127,62 @@ impl Tables {
             stale,
             ..table.clone()
         })
+    }
+
+    /// Takes the table off the store's need if its fill is over, and the need's mark off the table.
+    pub fn note_fill(
+        &self,
+        store: &mut VersionIndex,
+        state: &TableState,
+        position: Position,
+    ) -> Result<()> {
+        if store.attachment().awaits(state.oid).is_none() {
+            return Ok(());
+        }
+        let mut attachment = store.attachment().clone();
+        attachment.note(state, position);
+        let is_over = attachment.awaits(state.oid).is_none() && state.stale().is_none();
+        store.set_attachment(attachment)?;
+        let Some(target) = self.0.get(&state.oid).filter(|_| is_over) else {
+            return Ok(());
+        };
+        let mut table = store.table(target.id)?.clone();
+        match table.stale.take_if(|mark| mark.cause == Cause::Journal) {
+            Some(_) => store.save_table(table),
+            None => Ok(()),
+        }
+    }
+
+    /// Marks each table that waits for a fill as stale.
+    pub fn mark_awaited(&self, store: &mut VersionIndex) -> Result<()> {
+        for (oid, target) in &self.0 {
+            let table = store.table(target.id)?;
+            if let (None, None, stale @ Some(_)) =
+                (&table.stale, table.dropped, awaited(store, *oid))
+            {
+                let table = table.clone();
+                store.save_table(Table { stale, ..table })?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Creates the table if the store lacks it.
+    pub fn provide(
+        &mut self,
+        store: &mut VersionIndex,
+        relation: &Arc<Relation>,
+        writer: Stamp,
+    ) -> Result<()> {
+        if !self.0.contains_key(&relation.oid) {
+            self.target(store, relation, &writer, &Op::Declare, Turn::InOrder)?;
+        }
+        Ok(())
+    }
+
+    /// Each table, by its OID.
+    pub fn iter(&self) -> impl Iterator<Item = (&TableOid, &Target)> {
+        self.0.iter()
     }
 
     /// The table for a change, created or altered to match its relation.
@@ -171,6 +229,12 @@ impl Tables {
     }
 }
 
+/// The stale mark of a table that waits for a fill.
+fn awaited(store: &VersionIndex, oid: TableOid) -> Option<Stale> {
+    let reason = store.attachment().awaits(oid)?;
+    Some(Stale::new(Cause::Journal, reason))
+}
+
 fn create(store: &mut VersionIndex, relation: &Arc<Relation>, writer: &Stamp) -> Result<TableId> {
     let id = store.unused_table_id();
     let statistics = Statistics {
@@ -180,10 +244,11 @@ fn create(store: &mut VersionIndex, relation: &Arc<Relation>, writer: &Stamp) ->
     let table = Table {
         statistics,
         has_exact_texts: true,
+        stale: awaited(store, relation.oid),
         ..Table::new(id, relation.clone())
     };
     save_under_its_name(store, table)?;
-    if writer.xid != Xid::FROZEN {
+    if writer.xid != Xid::FROZEN && awaited(store, relation.oid).is_none() {
         let reason = "it joined after the first copy, so any rows that it already had are missing";
         mark_stale(store, id, Cause::Values, reason)?;
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::published::Published;
 use crate::replica::index::{IndexHandle, Placement, RowSource, Snapshot};
-use crate::replica::mvcc::{Table, TableId, View};
+use crate::replica::mvcc::{Location, Table, TableId, View};
 use crate::row::Relation;
 use crate::runtime::Shutdown;
 use crate::types::Result;
@@ -22,6 +22,13 @@ pub trait DocumentStore: RowSource {
 
     /// Fails while the store's server is away.
     fn ping(&self) -> Result<()>;
+
+    /// Whether this is the place that `index` has shipped its rows to.
+    fn has_documents_of(&self, index: &Snapshot) -> Result<bool>;
+
+    /// Makes the index forget the tables that the store has lost, so that they are filled again.
+    /// Apply is not running.
+    fn write_off_losses(&self, index: &IndexHandle, published: &Published) -> Result<()>;
 
     /// Makes all that the index has committed visible to applications, whole transactions at a
     /// time. Then it advances `published` and clears the outbox. The shipper and vacuum may call
@@ -62,6 +69,9 @@ pub enum Effort {
 pub trait Connector {
     /// The value of `--store`, without secrets.
     fn describe(&self) -> String;
+
+    /// `None` for rows that stay in the index's file.
+    fn location(&self) -> Option<Location>;
 
     /// Opens the store. It sends no request: a pipeline must start while its server is away.
     fn connect(&self, pipeline_id: &str, role: Role<'_>) -> Result<Arc<dyn DocumentStore>>;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::{v1, v2};
 use crate::replica::mvcc::{
-    Cause, Dropped, Fate, Hidden, Key, Shape, Stale, Stamp, Start, Statistics, Table, TableId,
-    Version, VersionId,
+    Attachment, Cause, Dropped, Epoch, Fate, Gap, Hidden, Key, Location, Past, Shape, Stale, Stamp,
+    Start, Statistics, Table, TableId, Version, VersionId,
 };
 use crate::row::format as stored;
 use crate::types::format::{convert_both_ways, convert_fields};
@@ -17,6 +17,47 @@ convert_fields!(Hidden, v1::Hidden, { fate, redo, aborted_subxids });
 convert_fields!(Statistics, v1::Statistics, {
     live, ended, bytes, inserted, changed, frozen, vacuumed
 });
+
+convert_fields!(Epoch, v2::Epoch, { history, turn });
+convert_fields!(Location, v2::Location, { urls, prefix });
+convert_both_ways!(Past, v2::Past, |past| match past {
+    Source::All => Self::All,
+    Source::None => Self::None,
+    Source::Since { lsn, xid } => Self::Since { lsn, xid },
+});
+
+impl From<Attachment> for v2::Attachment {
+    fn from(attachment: Attachment) -> Self {
+        let with = |wanted| {
+            let gaps = attachment.gaps.iter().filter(|(_, gap)| **gap == wanted);
+            gaps.map(|(oid, _)| *oid).collect()
+        };
+        Self {
+            id: attachment.id,
+            epoch: attachment.epoch.into(),
+            unfilled: with(Gap::Unfilled),
+            outdated: with(Gap::Outdated),
+            need: attachment.need.map(Into::into),
+            past: attachment.past.into(),
+            has_old_rows: attachment.has_old_rows,
+        }
+    }
+}
+
+impl From<v2::Attachment> for Attachment {
+    fn from(stored: v2::Attachment) -> Self {
+        let unfilled = stored.unfilled.into_iter().map(|oid| (oid, Gap::Unfilled));
+        let outdated = stored.outdated.into_iter().map(|oid| (oid, Gap::Outdated));
+        Self {
+            id: stored.id,
+            epoch: stored.epoch.into(),
+            need: stored.need.map(Into::into),
+            gaps: outdated.chain(unfilled).collect(),
+            past: stored.past.into(),
+            has_old_rows: stored.has_old_rows,
+        }
+    }
+}
 
 impl From<Fate> for v1::Fate {
     fn from(fate: Fate) -> Self {

@@ -5,10 +5,13 @@ use std::collections::BTreeMap;
 use rusqlite::{Connection, Row, params_from_iter};
 use serde::de::DeserializeOwned;
 
+use super::schema::damaged;
 use crate::journal::{Address, Checkpoint, Cursor};
 use crate::replica::format::{v1, v2};
-use crate::replica::mvcc::{Hidden, HiddenList, Scope, Table, TableId, VersionId};
-use crate::types::{Component, Error, Mark, Position, Result, Timestamp, Xid};
+use crate::replica::mvcc::{
+    Attachment, Hidden, HiddenList, Location, Scope, Table, TableId, VersionId,
+};
+use crate::types::{Mark, Position, Result, Timestamp, Xid};
 
 const STATE: &str = "SELECT horizon_xmin, horizon_position, horizon_time, journal_batch,
     journal_offset, changes_done, position, sequence, last_id FROM pgwake_state";
@@ -34,6 +37,8 @@ pub struct Catalog {
     pub last_id: VersionId,
     /// No new table gets an id up to this one, though `tables` may lack them.
     pub reserved_table_id: TableId,
+    pub attachment: Attachment,
+    pub location: Option<Location>,
 }
 
 /// Reads `xmin, position, time` from the row's first three columns.
@@ -49,10 +54,18 @@ impl Catalog {
     pub fn load(db: &Connection, scope: Scope) -> Result<Self> {
         let tables = tables(db, scope)?;
         let hidden = hidden(db)?;
-        // Version 1 has no such column, and never removed a table.
-        let reserved = |row: &Row<'_>| Ok(row.get("reserved_table_id").unwrap_or(0));
-        let reserved_table_id =
-            TableId(db.query_row("SELECT * FROM pgwake_state", [], reserved)?);
+        // Version 1 has none of these columns, and never removed a table.
+        let added = |row: &Row<'_>| {
+            let [attachment, location] = ["attachment", "location"].map(|name| row.get(name).ok());
+            let reserved = TableId(row.get("reserved_table_id").unwrap_or(0));
+            Ok((reserved, attachment, location))
+        };
+        let (reserved_table_id, attachment, location): (_, Option<String>, Option<String>) =
+            db.query_row("SELECT * FROM pgwake_state", [], added)?;
+        let attachment = attachment.as_deref().map(parse::<v2::Attachment>);
+        let attachment = attachment.transpose()?.map(Into::into).unwrap_or_default();
+        let location = location.as_deref().map(parse::<v2::Location>);
+        let location = location.transpose()?.map(Into::into);
         let read = |row: &Row<'_>| {
             let sequence: Option<u64> = row.get(7)?;
             Ok(Self {
@@ -69,6 +82,8 @@ impl Catalog {
                 outbox_end: sequence.unwrap_or_default(),
                 last_id: VersionId(row.get(8)?),
                 reserved_table_id,
+                attachment,
+                location,
                 tables,
                 hidden,
             })
@@ -95,8 +110,11 @@ impl Catalog {
 }
 
 fn json_column<T: DeserializeOwned>(row: &Row<'_>, column: usize) -> Result<T> {
-    serde_json::from_str(&row.get::<_, String>(column)?)
-        .map_err(|error| Error::corrupt(Component::Store, format!("malformed JSON: {error}")))
+    parse(&row.get::<_, String>(column)?)
+}
+
+fn parse<T: DeserializeOwned>(json: &str) -> Result<T> {
+    serde_json::from_str(json).map_err(|error| damaged(format!("malformed JSON: {error}")))
 }
 
 pub fn tables(db: &Connection, scope: Scope) -> Result<BTreeMap<TableId, Table>> {

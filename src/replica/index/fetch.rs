@@ -46,7 +46,7 @@ pub fn digest(db: &Connection, id: VersionId) -> Result<Digest> {
 pub fn lost(id: VersionId) -> Error {
     let cause = format!("the store has lost the document of version {}", id.0);
     Error::corrupt(Component::Store, cause)
-        .remedy("let only pgwake write to the store, and build it again from the journal")
+        .remedy("let only pgwake write to the store; `pgwake rebuild` has it built again")
 }
 
 /// Takes versions one by one, and gives them to `each` in the same order with their rows.

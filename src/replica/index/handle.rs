@@ -68,6 +68,11 @@ impl IndexHandle {
         self.path.parent().unwrap_or(Path::new("."))
     }
 
+    /// Whether the outbox is over its limit.
+    pub fn is_backed_up(&self) -> bool {
+        *self.is_backed_up.borrow()
+    }
+
     /// Resolves once the outbox is within its limit, which may be at once.
     pub async fn outbox_has_room(&self) {
         // The channel cannot close, since `self` has its sender.

@@ -7,6 +7,7 @@
 //! The rows are in the file too, for good or until they are shipped: see `rows`. The writer has no
 //! way to a server, so an outage cannot keep its lock held: see `prefetch`.
 
+mod attaching;
 mod catalog;
 mod fetch;
 mod handle;

@@ -38,7 +38,7 @@ impl From<rusqlite::Error> for Error {
             Some(ErrorCode::OperationInterrupted) => error(ErrorKind::Cancelled),
             // With no code, SQLite answered, but not with the rows or types that were stored.
             Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) | None => {
-                error(ErrorKind::Corrupt(Component::Store))
+                damaged(failure.to_string())
             }
             Some(_) => error(ErrorKind::Io),
         }
@@ -106,5 +106,11 @@ pub fn open_for_reading(path: &Path) -> Result<Option<Connection>> {
 
 pub fn gone(path: &Path) -> Error {
     Error::corrupt(Component::Store, format!("{} is gone", path.display()))
-        .remedy("start pgwake again, which builds it from the journal")
+        .remedy("start pgwake again, which builds it anew")
+}
+
+/// The error for a file that does not hold what was written to it.
+pub fn damaged(cause: String) -> Error {
+    Error::corrupt(Component::Store, cause)
+        .remedy("stop pgwake if it is running, run `pgwake rebuild`, and start it again")
 }

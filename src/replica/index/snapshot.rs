@@ -156,6 +156,17 @@ impl Snapshot {
         Ok(found.optional()?)
     }
 
+    /// Visits these versions with their stored rows, or with `None` for one that is lost.
+    pub fn fetch(
+        &self,
+        versions: Vec<Version>,
+        each: impl FnMut(Version, Option<String>) -> Result<()>,
+    ) -> Result<()> {
+        let mut fetcher = self.fetcher(each);
+        versions.into_iter().try_for_each(|it| fetcher.add(it))?;
+        fetcher.flush()
+    }
+
     pub(super) fn fetcher<F>(&self, each: F) -> Fetcher<'_, F>
     where
         F: FnMut(Version, Option<String>) -> Result<()>,

@@ -4,18 +4,19 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::path::Path;
+use std::time::Duration;
 
-use rusqlite::{Connection, Params};
+use rusqlite::{Connection, ErrorCode, OpenFlags, Params};
 
 use super::catalog::{self, Catalog, Placement};
 use super::pending::Pending;
 use super::prefetch::Prefetched;
-use super::{schema, views};
+use super::schema;
 use crate::journal::Checkpoint;
 use crate::replica::format::{v1, v2};
 use crate::replica::mvcc::{Hidden, HiddenList, Scope, Statistics, Table, TableId};
 use crate::runtime::files;
-use crate::types::{Component, Context, Error, Mark, Result, Xid, XidSnapshot};
+use crate::types::{Context, Error, Mark, Result, Xid, XidSnapshot};
 
 thread_local! {
     /// Whether this thread is inside `VersionIndex::transaction`.
@@ -70,14 +71,29 @@ impl VersionIndex {
         }
         if self.checkpoint() != Checkpoint::default() {
             let cause = "the store was filled under another kind of --store";
-            return Err(Error::precondition(cause).remedy(
-                "leave --store as it was, or delete store.sqlite* to have the new one built from \
-                 the journal",
-            ));
+            return Err(Error::precondition(cause)
+                .remedy("leave --store as in the last run; only `pgwake run` replaces a store"));
         }
         self.catalog.placement = placement;
         self.catalog.outbox_end = 0;
         self.transaction(|_| Ok(()))
+    }
+
+    /// Moves all that a closed store's log has into its file, unless that is missing or damaged.
+    pub fn empty_log(path: &Path) -> Result<()> {
+        let checkpoint = || {
+            let db = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
+            db.busy_timeout(Duration::from_secs(30))?;
+            db.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.get(0))
+        };
+        match checkpoint() {
+            Ok(true) => Err(Error::precondition("a reader has a transaction open on it")
+                .remedy("let that end, and try again")),
+            Err(error) if error.sqlite_error_code() == Some(ErrorCode::DiskFull) => {
+                Err(error.into())
+            }
+            Ok(false) | Err(_) => Ok(()),
+        }
     }
 
     /// Puts a closed store in the place of another. The old one's log must go first: beside the new
@@ -196,7 +212,9 @@ impl VersionIndex {
     pub fn add_mark(&mut self, mark: &Mark, unasked: Xid) -> Result<()> {
         self.execute("UPDATE pgwake_state SET unasked_xid = ?", [unasked.0])?;
         let sql = "INSERT INTO pgwake_marks (xmin, position, time) VALUES (?, ?, ?)";
-        self.execute(sql, (mark.xmin.0, mark.position.0, mark.time.0))
+        // One that was sampled just before a join must not take the horizon back.
+        let position = mark.position.max(self.horizon().position);
+        self.execute(sql, (mark.xmin.0, position.0, mark.time.0))
             .map(drop)
     }
 
@@ -223,10 +241,10 @@ impl VersionIndex {
     }
 
     pub fn table(&self, id: TableId) -> Result<&Table> {
-        self.catalog.tables.get(&id).ok_or_else(|| {
-            let cause = format!("the store has lost its table {}", id.0);
-            Error::corrupt(Component::Store, cause)
-        })
+        self.catalog
+            .tables
+            .get(&id)
+            .ok_or_else(|| schema::damaged(format!("the store has lost its table {}", id.0)))
     }
 
     pub fn unused_table_id(&self) -> TableId {
@@ -261,10 +279,9 @@ impl VersionIndex {
         self.execute(sql, (table.id.0, definition, statistics_json(&table)?))?;
         let same_views =
             |old: &Table| old.shapes().eq(table.shapes()) && old.replaced == table.replaced;
-        let has_views = self.placement() == Placement::Inline;
+        let has_views = self.has_views(table.relation.oid);
         if has_views && !self.catalog.tables.get(&table.id).is_some_and(same_views) {
-            views::replace(&self.db, &table)
-                .context(|| format!("cannot create the view of {}", table.name()))?;
+            self.replace_views(&table)?;
         }
         self.catalog.tables.insert(table.id, table);
         Ok(())

@@ -4,8 +4,10 @@
 //! written after its transaction has committed, and carries the commit's LSN. Only staged work
 //! needs an outcome looked up, and the hidden list has those. `scenarios/` shows the rule at work.
 
+mod attachment;
 mod hidden;
 mod key;
+mod location;
 mod reshape;
 mod shapes;
 pub mod stale;
@@ -13,8 +15,10 @@ mod table;
 mod version;
 mod visibility;
 
+pub use attachment::{Attachment, Epoch, Gap, Past, REBASED};
 pub use hidden::{Fate, Hidden, HiddenList};
 pub use key::Key;
+pub use location::Location;
 pub use reshape::Reshaped;
 pub use shapes::Projector;
 pub use stale::{Cause, Stale};

@@ -9,7 +9,7 @@ use super::published::Published;
 use super::store::{Connector, DocumentStore, Effort, Role};
 use crate::replica::filter::Filter;
 use crate::replica::index::{FileOnly, IndexHandle, Placement, RowSource, Snapshot};
-use crate::replica::mvcc::{Table, TableId, Version, View};
+use crate::replica::mvcc::{Location, Table, TableId, Version, View};
 use crate::row::Relation;
 use crate::types::Result;
 
@@ -19,6 +19,10 @@ pub struct Inline;
 impl Connector for Inline {
     fn describe(&self) -> String {
         "sqlite".into()
+    }
+
+    fn location(&self) -> Option<Location> {
+        None
     }
 
     fn connect(&self, _: &str, _: Role<'_>) -> Result<Arc<dyn DocumentStore>> {
@@ -46,6 +50,14 @@ impl DocumentStore for Inline {
     }
 
     fn ping(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn has_documents_of(&self, index: &Snapshot) -> Result<bool> {
+        Ok(index.placement() == Placement::Inline)
+    }
+
+    fn write_off_losses(&self, _: &IndexHandle, _: &Published) -> Result<()> {
         Ok(())
     }
 

@@ -7,6 +7,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use percent_encoding::percent_decode_str;
 
+use crate::replica::mvcc::Location;
 use crate::types::{Error, Result};
 
 /// The cluster's nodes and credentials, and the settings of the pipeline's indexes.
@@ -92,6 +93,18 @@ impl Access {
             template: None,
             refresh: Duration::ZERO,
         })
+    }
+
+    /// The way to a former store. Secrets go only to the cluster that they were given for.
+    pub fn to_former(given: Option<&Self>, Location { urls, prefix }: &Location) -> Result<Self> {
+        let mut former = Self::new(urls, &Credentials::default(), prefix)?;
+        if let Some(given) = given {
+            former.authority.clone_from(&given.authority);
+            if former.nodes.iter().all(|node| given.nodes.contains(node)) {
+                former.authorization.clone_from(&given.authorization);
+            }
+        }
+        Ok(former)
     }
 
     pub(super) fn urls_without_password(&self) -> String {

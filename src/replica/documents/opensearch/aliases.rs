@@ -29,7 +29,9 @@ fn remove(index: &str, alias: &str) -> Value {
 /// The aliases for searches that an index is to have.
 fn for_searches(names: &Names, state: &State, id: IndexId) -> Option<[String; 2]> {
     let table = state.tables.get(&id.table)?;
-    let is_searched = !table.replaced && serving(&state.plans, id.table) == Some(id);
+    let is_searched = !table.replaced
+        && !state.attachment.hides(table.relation.oid)
+        && serving(&state.plans, id.table) == Some(id);
     is_searched.then(|| names.aliases(table))
 }
 

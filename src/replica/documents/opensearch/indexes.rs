@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Map, Value, json};
 
 use super::cluster::OpenSearch;
-use super::mapping::{Field, Fields};
+use super::mapping::{Applied, Field, Fields};
 use super::names::{IndexId, Names, field};
 use super::plan::ShapedIndex;
 use crate::replica::format::v1::{self, META};
@@ -19,6 +19,7 @@ pub struct Index {
     /// that is still in flight. Empty until this session has made one.
     pub write_alias: String,
     pub fields: Fields,
+    pub template: Option<Applied>,
     /// Those that are pgwake's.
     pub(super) aliases: BTreeSet<String>,
 }
@@ -47,6 +48,7 @@ impl Index {
             .flat_map(Map::keys);
         Ok(Self {
             write_alias: String::new(),
+            template: Applied::of_meta(&mappings["_meta"]),
             fields: fields.flat_map(columns_fields).collect(),
             aliases: aliases
                 .filter(|alias| names.is_ours(id.table, alias))
@@ -100,22 +102,28 @@ impl Indexes {
             let mut columns = shape.columns.iter();
             columns.all(|column| index.fields.contains_key(&*field(&column.name)))
         };
-        if known.is_some_and(has_every_column) {
+        if known.is_some_and(|index| has_every_column(index) && index.template.is_some()) {
             return Ok(());
         }
         let name = cluster.names.index(id);
         let mut fields = cluster.overrides.fields(shape);
+        let template = cluster.overrides.applied(&shape.name);
         let provided = match known {
             None => create(cluster, &name, &cluster.overrides.index(shape)?),
             Some(index) => {
                 fields.retain(|name, _| !index.fields.contains_key(name));
-                let body = json!({"properties": fields});
+                let mut body = json!({"properties": fields});
+                // The first release did not say. Most likely the template is the same.
+                if index.template.is_none() {
+                    body["_meta"] = template.to_meta()?;
+                }
                 let path = format!("{name}/_mapping");
                 cluster.client.json("PUT", &path, Some(&body)).map(drop)
             }
         };
         provided.context(|| format!("cannot map {}", table.name()))?;
         let index = self.all.entry(id).or_default();
+        index.template.get_or_insert(template);
         index.fields.extend(columns_fields(&fields));
         Ok(())
     }

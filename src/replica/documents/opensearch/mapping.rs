@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 
-use serde::Deserialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
 
 use super::names::field;
+use crate::replica::format::v1;
 use crate::row::{Column, Relation, Type, oid};
 use crate::types::{Context, Result, TableName};
 
@@ -21,6 +22,32 @@ pub struct Overrides {
     settings: Map<String, Value>,
     fields: Map<String, Value>,
     tables: BTreeMap<String, Overrides>,
+}
+
+/// The overrides that an index was created with, which its `_meta` has as JSON in a string.
+#[derive(Serialize, Deserialize)]
+pub struct Applied {
+    settings: Value,
+    fields: Map<String, Value>,
+}
+
+impl Applied {
+    /// `None` for an index of the first release.
+    pub fn of_meta(meta: &Value) -> Option<Self> {
+        serde_json::from_str(meta["pgwake_template"].as_str()?).ok()
+    }
+
+    pub fn to_meta(&self) -> Result<Value> {
+        let template = serde_json::to_string(self)?;
+        Ok(json!({"pgwake_version": v1::VERSION, "pgwake_template": template}))
+    }
+
+    /// Whether an index of this shape would come out otherwise under `other`.
+    pub fn differs(&self, other: &Self, shape: &Relation) -> bool {
+        let mut names = shape.columns.iter().map(|column| &column.name);
+        self.settings != other.settings
+            || names.any(|name| self.fields.get(name) != other.fields.get(name))
+    }
 }
 
 /// The mappings that pgwake chooses from.
@@ -187,6 +214,20 @@ impl Overrides {
         shape.columns.iter().map(entry).collect()
     }
 
+    /// Those that apply to a table.
+    pub fn applied(&self, table: &TableName) -> Applied {
+        let mut applied = Applied {
+            settings: json!({}),
+            fields: Map::new(),
+        };
+        for layer in self.layers(table) {
+            let settings = layer.settings.iter();
+            settings.for_each(|(name, value)| flatten(name, value, &mut applied.settings));
+            applied.fields.extend(layer.fields.clone());
+        }
+        applied
+    }
+
     /// The body of the request that creates an index of this shape.
     pub fn index(&self, shape: &Relation) -> Result<Value> {
         let mut body: Value = serde_json::from_str(TEMPLATE)?;
@@ -196,6 +237,7 @@ impl Overrides {
         if body["settings"].get("index.number_of_replicas").is_some() {
             body["settings"]["index.auto_expand_replicas"] = false.into();
         }
+        body["mappings"]["_meta"] = self.applied(&shape.name).to_meta()?;
         for (name, mapping) in self.fields(shape) {
             body["mappings"]["properties"][name] = mapping;
         }

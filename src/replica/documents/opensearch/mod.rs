@@ -40,6 +40,7 @@ mod client;
 mod cluster;
 mod document;
 mod indexes;
+mod losses;
 mod mapping;
 mod moves;
 mod names;

@@ -15,7 +15,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::mapping::{Fields, Overrides};
+use super::mapping::{Applied, Fields, Overrides};
 use super::names::{IndexId, field};
 use crate::replica::mvcc::{Table, TableId, VersionId};
 use crate::row::{Column, Relation};
@@ -104,6 +104,19 @@ impl Plan {
         std::iter::once(&self.serving).chain(self.fill().map(|fill| &fill.index))
     }
 
+    /// Follows the table from `old` to `new`, which has the same columns under other numbers.
+    pub fn renumber(&mut self, old: &Relation, new: &Relation) {
+        let fill = self.refill.as_mut().and_then(|refill| refill.fill.as_mut());
+        for index in std::iter::once(&mut self.serving).chain(fill.map(|fill| &mut fill.index)) {
+            let shape = Arc::make_mut(&mut index.shape);
+            shape.oid = new.oid;
+            for (column, unused) in shape.columns.iter_mut().zip(i16::MIN..) {
+                let now = old.index_of(column).and_then(|at| new.columns.get(at));
+                column.number = now.map_or(Some(unused), |now| now.number);
+            }
+        }
+    }
+
     /// Gives the new index up if it cannot be taken back to the recorded state. The refill then
     /// starts over with another.
     pub fn abandon_fill_in_doubt(&mut self) {
@@ -130,6 +143,8 @@ pub struct Planner<'a> {
     pub overrides: &'a Overrides,
     /// The fields of an index, if the cluster has it.
     pub fields: &'a dyn Fn(IndexId) -> Option<&'a Fields>,
+    /// The overrides that it was created with, if they are known.
+    pub template: &'a dyn Fn(IndexId) -> Option<&'a Applied>,
     /// The newest version of any table.
     pub last_id: VersionId,
     /// Whether to judge a mapping even if its shape has not changed. Format 1 kept the field of a
@@ -216,6 +231,11 @@ impl Planner<'_> {
                 }
             }
         }
+        let has_changed =
+            |old: &Applied| old.differs(&self.overrides.applied(table.name()), &table.relation);
+        if (self.template)(id).is_some_and(has_changed) {
+            return Err("--index-template has other settings or fields for it".into());
+        }
         index.shape = table.relation.clone();
         Ok(())
     }
@@ -290,6 +310,7 @@ mod tests {
         let planner = Planner {
             overrides: &Overrides::default(),
             fields: &|_| Some(&fields),
+            template: &|_| None,
             last_id: VersionId(9),
             distrusts_mappings: false,
         };
@@ -334,6 +355,7 @@ mod tests {
             let planner = Planner {
                 overrides: &Overrides::default(),
                 fields: &|_| Some(&fields),
+                template: &|_| None,
                 last_id: VersionId(9),
                 distrusts_mappings: true,
             };

@@ -15,13 +15,13 @@ use tracing::info;
 use super::cluster::{OpenSearch, Recorded};
 use super::indexes::Indexes;
 use super::names::IndexId;
-use super::plan::{Plan, ShapedIndex};
-use super::search;
+use super::plan::{Plan, ShapedIndex, serving};
 use super::state::State;
+use super::{losses, search};
 use crate::journal::Checkpoint;
 use crate::replica::format::v1::{Meta, WriteKind};
 use crate::replica::index::{IndexHandle, VersionIndex};
-use crate::replica::mvcc::{Table, TableId, Version, VersionId};
+use crate::replica::mvcc::{Attachment, Table, TableId, Version, VersionId};
 use crate::types::{Context, Error, Result};
 
 /// Each restore starts its ids and sequence numbers in a range of its own. The cluster remembers a
@@ -58,8 +58,12 @@ pub fn restore(cluster: &OpenSearch, index: &IndexHandle) -> Result<Recorded> {
     cluster
         .client
         .refresh(&format!("{}*", cluster.names.stem()))?;
-    let versions = download(cluster, &recorded.state, index.directory())?;
-    index.write(|store| fill(store, &recorded.state, versions))?;
+    let indexes = Indexes::load(cluster)?;
+    let versions = download(cluster, &recorded.state, &indexes, index.directory())?;
+    index.write(|store| {
+        fill(store, &recorded.state, versions)?;
+        losses::write_off_tables(store, &recorded.state, &indexes)
+    })?;
     Ok(recorded)
 }
 
@@ -87,11 +91,17 @@ fn wait_for_writes(cluster: &OpenSearch) -> Result<()> {
 
 /// Writes each document's table and version, as it was at `state`, to a file with no name. Nobody
 /// writes to the cluster meanwhile, so plain pages miss nothing.
-fn download(cluster: &OpenSearch, state: &State, directory: &Path) -> Result<File> {
+fn download(
+    cluster: &OpenSearch,
+    state: &State,
+    indexes: &Indexes,
+    directory: &Path,
+) -> Result<File> {
     let failed = || format!("cannot write a temporary file in {}", directory.display());
     let mut file = BufWriter::new(tempfile::tempfile_in(directory).context(failed)?);
     for table in state.tables.values() {
-        let Some(plan) = state.plans.get(&table.id) else {
+        let has_index = serving(&state.plans, table.id).and_then(|id| indexes.get(id));
+        let Some(plan) = has_index.and(state.plans.get(&table.id)) else {
             continue;
         };
         let name = |index: &ShapedIndex| {
@@ -168,6 +178,11 @@ fn fill(store: &mut VersionIndex, state: &State, versions: File) -> Result<()> {
             store.hide_aborted_subxid(*top, *subxid)?;
         }
     }
+    store.set_attachment(Attachment {
+        // The cluster has none.
+        has_old_rows: false,
+        ..state.attachment.clone()
+    })?;
     store.reserve_table_ids(state.last_table_id)?;
     for table in state.tables.values() {
         store.save_table(table.clone())?;

@@ -8,6 +8,7 @@ use tracing::{info, warn};
 use super::bulk::{self, Destinations};
 use super::cluster::{OpenSearch, Recorded};
 use super::indexes::Indexes;
+use super::losses;
 use super::moves::Moves;
 use super::plan::{Plan, Planner, serving};
 use super::refill::{Retired, Step};
@@ -57,22 +58,21 @@ impl Session {
             restore(cluster, index)?
         } else {
             let recorded = cluster.claim()?;
+            if losses::is_lost(&recorded.state, published) {
+                return Err(lost(&cluster.names.state()));
+            }
             let possible = published.progress().durable()..=index.checkpoint();
-            if !possible.contains(&recorded.state.checkpoint) {
+            if !possible.contains(&recorded.state.checkpoint)
+                && !(recorded.state).precedes_rebase_of(&index.snapshot(Scope::NoTable)?)
+            {
                 return Err(diverged(recorded.state.checkpoint.position));
             }
             recorded
         };
         let indexes = Indexes::load(cluster)?;
-        let mut tables = recorded.state.tables.values();
-        let index_of = |table: &Table| indexes.get(serving(&recorded.state.plans, table.id)?);
-        if let Some(table) = tables.find(|table| index_of(table).is_none()) {
-            let cause = format!("the cluster has lost the index of {}", table.name());
-            return Err(Error::corrupt(Component::Store, cause).remedy(format!(
-                "delete the index {} and store.sqlite*, to have the store built again from the \
-                 journal",
-                cluster.names.state()
-            )));
+        let is_kept = |table: &&Table| index.writer.lock().table(table.id).is_ok();
+        if let Some(table) = losses::lost_tables(&recorded.state, &indexes).find(is_kept) {
+            return Err(lost(&format!("of {}", table.name())));
         }
         let now = index.snapshot(Scope::NoTable)?;
         let tables = || indexes.ids().map(|id| id.table);
@@ -97,6 +97,12 @@ impl Session {
         published: &Published,
     ) -> Result<()> {
         let snapshot = index.snapshot(Scope::AllTables)?;
+        if self.recorded.state.precedes_rebase_of(&snapshot) {
+            let state = self.recorded.state.rebased(&snapshot)?;
+            let tables = state.tables.keys().copied();
+            self.moves = Moves::unknown(tables, &state.hidden, state.checkpoint.position);
+            self.record(cluster, state)?;
+        }
         let tables: Vec<&Table> = snapshot.unexpired_tables().collect();
         let mut removals = snapshot.tables_with_removals()?;
         removals.retain(|id| tables.binary_search_by_key(id, |table| table.id).is_ok());
@@ -151,6 +157,7 @@ impl Session {
         let planner = Planner {
             overrides: &cluster.overrides,
             fields: &|id| self.indexes.get(id).map(|index| &index.fields),
+            template: &|id| self.indexes.get(id)?.template.as_ref(),
             last_id: snapshot.last_id(),
             distrusts_mappings: !self.has_planned,
         };
@@ -327,9 +334,14 @@ impl Session {
 fn diverged(position: Position) -> Error {
     let cause = format!("the cluster is at {position}, which is not where this directory left it");
     Error::diverged(cause).remedy(
-        "check --store and --index-prefix; or delete store.sqlite*, to go on from the cluster's \
-         state as far as the journal allows",
+        "check --store and --index-prefix; or run `pgwake rebuild`, to go on from the cluster's \
+         state",
     )
+}
+
+fn lost(which: &str) -> Error {
+    let cause = format!("the cluster has lost the index {which}");
+    Error::corrupt(Component::Store, cause).remedy("start pgwake again, which fills it anew")
 }
 
 /// Clears what has been sent from the outbox, and marks the `damaged` tables stale.

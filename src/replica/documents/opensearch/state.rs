@@ -8,7 +8,9 @@ use crate::journal::Checkpoint;
 use crate::replica::format::{v1, v2};
 use crate::replica::index::Snapshot;
 use crate::replica::maintenance::StoreSnapshot;
-use crate::replica::mvcc::{HiddenList, Statistics, Table, TableId, VersionId};
+use crate::replica::mvcc::{
+    Attachment, HiddenList, REBASED, Statistics, Table, TableId, VersionId,
+};
 use crate::runtime::files;
 use crate::types::{Mark, Result, XidSnapshot};
 
@@ -32,6 +34,7 @@ pub struct State {
     pub last_table_id: TableId,
     /// These are recorded ahead of the rest, so they may have a newer shape or table.
     pub plans: Plans,
+    pub attachment: Attachment,
 }
 
 impl State {
@@ -61,8 +64,26 @@ impl State {
             hidden: index.hidden().clone(),
             tables,
             last_table_id: index.last_table_id(),
+            attachment: index.attachment().clone(),
             plans,
         })
+    }
+
+    /// Whether `index` has been rebased onto a new journal since this state.
+    pub fn precedes_rebase_of(&self, index: &Snapshot) -> bool {
+        index.checkpoint().position == REBASED
+            && index.attachment().epoch.history != self.attachment.epoch.history
+    }
+
+    /// The state that follows such a one, which had all of the index's documents.
+    pub fn rebased(&self, index: &Snapshot) -> Result<Self> {
+        let mut state = Self::of(index, self)?;
+        for (id, plan) in &mut state.plans {
+            if let Some((old, new)) = self.tables.get(id).zip(state.tables.get(id)) {
+                plan.renumber(&old.relation, &new.relation);
+            }
+        }
+        Ok(state)
     }
 
     pub fn to_json(&self) -> Result<Vec<u8>> {
@@ -90,6 +111,9 @@ impl State {
                 .collect(),
             last_table_id: self.last_table_id.0,
             plans: plans.map(|(id, plan)| (id.0, plan.into())).collect(),
+            attachment: Some(self.attachment.clone())
+                .filter(|attachment| *attachment != Attachment::default())
+                .map(Into::into),
         };
         files::to_versioned_json(v2::STATE_VERSION, &stored)
     }
@@ -124,6 +148,7 @@ impl State {
             hidden: HiddenList(hidden.map(|(top, hidden)| (top, hidden.into())).collect()),
             tables,
             last_table_id: TableId(stored.last_table_id),
+            attachment: stored.attachment.map(Into::into).unwrap_or_default(),
             plans,
         })
     }

@@ -5,14 +5,15 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use super::access::Access;
-use super::cluster::OpenSearch;
-use super::search;
+use super::cluster::{OpenSearch, Recorded};
 use super::ship::Session;
+use super::{losses, search};
+use crate::journal::Checkpoint;
 use crate::replica::documents::published::Published;
 use crate::replica::documents::store::{Connector, DocumentStore, Effort, Role};
 use crate::replica::index::{IndexHandle, Placement, RowSource, Snapshot};
 use crate::replica::maintenance::StoreSnapshot;
-use crate::replica::mvcc::{Table, TableId, Version, View};
+use crate::replica::mvcc::{Location, Table, TableId, Version, View};
 use crate::row::Relation;
 use crate::types::Result;
 
@@ -26,6 +27,13 @@ struct OpenSearchStore {
 impl Connector for Access {
     fn describe(&self) -> String {
         self.urls_without_password()
+    }
+
+    fn location(&self) -> Option<Location> {
+        Some(Location {
+            urls: self.describe(),
+            prefix: self.prefix.clone(),
+        })
     }
 
     fn connect(&self, pipeline_id: &str, role: Role<'_>) -> Result<Arc<dyn DocumentStore>> {
@@ -67,6 +75,25 @@ impl DocumentStore for OpenSearchStore {
     /// It reads the state, which needs no right beyond the prefix's own indexes.
     fn ping(&self) -> Result<()> {
         self.cluster.read_state().map(drop)
+    }
+
+    fn has_documents_of(&self, index: &Snapshot) -> Result<bool> {
+        let Some(Recorded { state, .. }) = self.cluster.read_state()? else {
+            return Ok(false);
+        };
+        Ok(state.pipeline_id == self.cluster.names.pipeline_id
+            && match state.attachment.id {
+                // The first release gave a pipeline one store.
+                0 => state.checkpoint != Checkpoint::default() && index.location().is_none(),
+                id => id == index.attachment().id,
+            })
+    }
+
+    fn write_off_losses(&self, index: &IndexHandle, published: &Published) -> Result<()> {
+        let mut kept = self.session.lock();
+        *kept = None;
+        let write_off = || losses::write_off(&self.cluster, index, published);
+        self.cluster.client.retry(write_off)
     }
 
     fn publish(&self, index: &IndexHandle, published: &Published) -> Result<()> {

@@ -106,6 +106,7 @@ fn states_of_formats_1_and_2() {
             .into(),
         ),
         last_table_id: table.id,
+        attachment: Default::default(),
         plans: [(table.id, Plan::first(&table))].into(),
         tables: [(table.id, table)].into(),
     };

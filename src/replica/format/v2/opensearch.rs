@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::attachment::Attachment;
 use super::index::TableDefinition;
 use crate::journal::format::v1::Checkpoint;
 use crate::replica::format::v1::{self, Hidden};
@@ -17,7 +18,7 @@ pub const STATE_VERSION: u32 = 2;
 pub const SHIPPED_VERSION: u32 = 2;
 
 /// The one document of `<prefix>-state`, as versioned JSON in its string `state`.
-#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct State {
     pub pipeline_id: String,
     pub generation: u32,
@@ -31,6 +32,8 @@ pub struct State {
     pub last_table_id: i64,
     /// A table that is not listed has only its first index, in its present shape.
     pub plans: BTreeMap<i64, Plan>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub attachment: Option<Attachment>,
 }
 
 impl From<v1::State> for State {
@@ -49,6 +52,7 @@ impl From<v1::State> for State {
             // Version 1 never removed a table, and gave each one index.
             last_table_id: tables.keys().last().copied().unwrap_or_default(),
             plans: BTreeMap::new(),
+            attachment: None,
             tables,
         }
     }
