@@ -74,7 +74,7 @@ impl Client {
     }
 
     /// Gives a stage an order, and says whether a running process took it. While nothing runs it
-    /// opens no other file, so that a stage whose files keep `run` from starting can be paused.
+    /// opens neither the journal nor the store.
     pub async fn order(&self, stage: Stage, order: Order) -> Result<bool> {
         let request = match order {
             Order::Run => Request::Resume(stage),

@@ -13,6 +13,8 @@ use crate::types::{Result, Stage};
 
 /// A command that reads the files itself does not wait longer for the running process.
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(300);
+/// An order that takes longer to be obeyed gets a word of explanation.
+const QUIET_TIME: Duration = Duration::from_secs(5);
 
 /// The flags of `pause`.
 #[derive(clap::Args)]
@@ -61,7 +63,15 @@ pub async fn order(
     output: Json,
     out: &mut Output,
 ) -> Result<()> {
-    let is_running = Client::new(directory.clone()).order(stage, order).await?;
+    let client = Client::new(directory.clone());
+    let mut obeyed = std::pin::pin!(client.order(stage, order));
+    let is_running = match tokio::time::timeout(QUIET_TIME, &mut obeyed).await {
+        Ok(answer) => answer?,
+        Err(_) => {
+            tracing::info!("waiting for {stage}, which may be waiting for a server");
+            obeyed.await?
+        }
+    };
     let order = directory.orders()?.remove(&stage).unwrap_or_default();
     if output.json {
         return out.json(&serde_json::json!({

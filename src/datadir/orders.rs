@@ -16,6 +16,12 @@ impl DataDir {
     pub fn save_order(&self, stage: Stage, order: Order) -> Result<Order> {
         let mut orders = self.orders()?;
         let old = orders.get(&stage).copied().unwrap_or_default();
+        // One that has been turned off since may still be rid of its order.
+        let is_here = stage == Stage::Verify || self.manifest()?.stages().contains(&stage);
+        if !is_here && (order != Order::Run || old == Order::Run) {
+            let cause = format!("{stage} does not run in {self}");
+            return Err(Error::precondition(cause).remedy("`pgwake status` lists those that do"));
+        }
         if order == old || (order, old) == (Order::Pause, Order::Detach) {
             return Ok(old);
         }
@@ -30,17 +36,12 @@ impl DataDir {
     }
 
     fn check_can_stop(&self, stage: Stage, order: Order) -> Result<()> {
-        let manifest = self.manifest()?;
         if !stage.can_be_paused() || (order == Order::Detach && !stage.can_be_detached()) {
             return Err(Error::invalid_input(format!(
                 "{stage} cannot be stopped so"
             )));
         }
-        if !manifest.stages().contains(&stage) {
-            let cause = format!("{stage} does not run in {self}");
-            return Err(Error::precondition(cause).remedy("`pgwake status` lists those that do"));
-        }
-        if manifest.phase.is_copying() {
+        if self.manifest()?.phase.is_copying() {
             let cause = "the first copy is not done, and would wait with its snapshot held";
             return Err(Error::precondition(cause).remedy("run `pgwake wait` first"));
         }

@@ -13,5 +13,5 @@ pub use condition::{Condition, State};
 pub use progress_bar::progress_bar;
 pub use retry::{Backoff, Retry, RetryLimit};
 pub use shutdown::Shutdown;
-pub use stages::{Order, Orders, Stages};
+pub use stages::{Occasion, Order, Orders, Stages};
 pub use thread::{blocking, join};

@@ -38,6 +38,14 @@ enum Phase {
     Stopped,
 }
 
+/// Why an attempt begins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Occasion {
+    /// The run has started, or a back-off has passed.
+    Routine,
+    Resumed,
+}
+
 struct Entry {
     order: Order,
     phase: Phase,
@@ -155,6 +163,12 @@ impl Stages {
         (self.board).send_modify(|board| _ = board.entries.insert(stage, entry));
     }
 
+    /// Adds a stage that is never started again, so that what it retries under `run` shows.
+    pub fn add_lifelong(&self, stage: Stage, run: &Shutdown) {
+        self.add(stage, Order::Run, &[], run);
+        self.change(stage, |entry| entry.shutdown = run.clone());
+    }
+
     pub fn add_need(&self, stage: Stage, need: Stage) {
         self.change(stage, |entry| entry.needs.push(need));
     }
@@ -214,9 +228,8 @@ impl Stages {
         self.when(stage, |entry| entry.is_resumed).await;
     }
 
-    /// Notes that an attempt begins, unless an order forbids it. Says whether it is one that
-    /// `resume` has asked for.
-    pub fn begin(&self, stage: Stage) -> Option<bool> {
+    /// Notes that an attempt begins, unless an order forbids it.
+    pub fn begin(&self, stage: Stage) -> Option<Occasion> {
         let mut begun = None;
         self.change(stage, |entry| {
             if entry.order != Order::Run {
@@ -230,7 +243,10 @@ impl Stages {
                 Phase::Halted(error) if !entry.is_resumed => Phase::Trying(error.clone()),
                 _ => Phase::Running,
             };
-            begun = Some(std::mem::take(&mut entry.is_resumed));
+            begun = Some(match std::mem::take(&mut entry.is_resumed) {
+                true => Occasion::Resumed,
+                false => Occasion::Routine,
+            });
         });
         begun
     }

@@ -74,6 +74,9 @@ impl<'a> CaptureSide<'a> {
             state.stages.clone(),
             state.shutdown.clone(),
         );
+        if config.journal_topic.is_some() {
+            state.stages.add_lifelong(Stage::Journal, &state.shutdown);
+        }
         match (&config.source, &config.journal_topic) {
             (Some(source), _) => {
                 let (writer, write) = Writer::new(trimmer, start.publisher);

@@ -6,11 +6,11 @@ use std::time::{Duration, Instant};
 use tracing::{debug, error, info};
 
 use crate::datadir::DataDir;
-use crate::journal::Progress;
-use crate::runtime::{Shutdown, Stages};
+use crate::journal::{Journal, Progress};
+use crate::runtime::{Occasion, Shutdown, Stages};
 use crate::settings::{Config, OnHalt};
 use crate::state::OpenState;
-use crate::types::{Component, Error, ErrorKind, Result, Stage};
+use crate::types::{Component, Error, ErrorKind, Position, Result, Stage};
 
 const BACKOFF_MIN: Duration = Duration::from_secs(1);
 const BACKOFF_MAX: Duration = Duration::from_secs(60);
@@ -51,6 +51,7 @@ pub struct Keeper {
     run: Shutdown,
     stages: Stages,
     directory: DataDir,
+    journal: Journal,
     on_halt: OnHalt,
     began: Instant,
     /// Before the next attempt. It is zero unless the last one halted.
@@ -67,6 +68,7 @@ impl Keeper {
             run: state.shutdown.clone(),
             stages: state.stages.clone(),
             directory: state.directory.clone(),
+            journal: state.journal.clone(),
             // A run with an end would never reach it.
             on_halt: match config.is_finite() {
                 true => OnHalt::Exit,
@@ -88,16 +90,16 @@ impl Keeper {
             }
             loop {
                 match stages.begin(*stage) {
-                    Some(is_resumed) => return is_resumed,
+                    Some(occasion) => return occasion,
                     None => info!("{stage} is paused until `pgwake resume {stage}`"),
                 }
                 stages.when_resumed(*stage).await;
             }
         };
-        let Some(is_resumed) = self.run.unless_requested(turn).await else {
+        let Some(occasion) = self.run.unless_requested(turn).await else {
             return false;
         };
-        if is_resumed {
+        if occasion == Occasion::Resumed {
             info!("{stage} is resumed");
             (self.backoff, self.logged) = (BACKOFF_MIN, None);
         }
@@ -131,9 +133,12 @@ impl Keeper {
     /// During the first copy no stage is parked: it would fill the journal, and the copy would
     /// wait with its snapshot held.
     fn parks(&self, error: &Error) -> bool {
-        self.on_halt == OnHalt::Park
-            && can_be_parked(self.stage, error.kind)
-            && (self.directory.manifest()).is_ok_and(|manifest| !manifest.phase.is_copying())
+        // The manifest says so only a moment after the journal.
+        let is_copied = || {
+            self.journal.tail().position > Position::default()
+                || (self.directory.manifest()).is_ok_and(|manifest| !manifest.phase.is_copying())
+        };
+        self.on_halt == OnHalt::Park && can_be_parked(self.stage, error.kind) && is_copied()
     }
 
     fn log(&mut self, error: &Error) {

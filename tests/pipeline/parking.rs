@@ -3,8 +3,10 @@
 use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use rdkafka::admin::{AlterConfig, ResourceSpecifier};
+use rdkafka::producer::{BaseProducer, Producer};
 use serde_json::Value;
 
 use crate::support::{Consumer, Database, Pgwake, assert_mentions, brokers, eventually};
@@ -111,11 +113,9 @@ fn a_stage_that_halts_stops_alone_and_goes_on_once_its_cause_is_gone() {
     assert_mentions(&error, &["--max-row-size"]);
     *pgwake.arguments.last_mut().unwrap() = "10MB".into();
 
-    // Backfill, at a schema change. The catalog is still polled.
+    // Backfill, at a schema change.
     pgwake.add(&["--on-schema-change", "halt"]);
-    pgwake = pgwake
-        .started()
-        .expecting_repairs(&["public.t", "public.u"]);
+    pgwake = pgwake.started().expecting_repairs(&["public.t"]);
     database.sql("ALTER TABLE t ALTER v TYPE text USING upper(left(v, 9))");
     await_state(&pgwake, "backfill", "halted");
     assert_mentions(&pgwake.error(&["wait"]), &["--on-schema-change backfill"]);
@@ -123,8 +123,39 @@ fn a_stage_that_halts_stops_alone_and_goes_on_once_its_cause_is_gone() {
     pgwake.topics().wait_for_key("t", "5", "read_committed");
     pgwake.stop();
     *pgwake.arguments.last_mut().unwrap() = "backfill".into();
+
+    // Verify, at a file that it cannot write.
+    let in_the_way = pgwake.dir().join("verified.new");
+    std::fs::create_dir(&in_the_way).unwrap();
+    pgwake.add(&["--verify-every", "1h"]);
     pgwake = pgwake.started();
+    await_state(&pgwake, "verify", "halted");
+    std::fs::remove_dir(in_the_way).unwrap();
+    pgwake.lines(&["resume", "verify"]);
+    eventually("it has verified", || {
+        pgwake.status()["verification"].is_object()
+    });
+
+    // Apply, at the very end of a transaction that has changed its catalog.
+    let store = rusqlite::Connection::open(pgwake.dir().join("store.sqlite")).unwrap();
+    let trap = "CREATE TRIGGER trap BEFORE UPDATE OF last_id ON pgwake_state \
+                BEGIN SELECT raise(ABORT, 'trapped'); END";
+    store.execute_batch(trap).unwrap();
+    database.sql("ALTER TABLE t ADD w int; INSERT INTO t VALUES (6, 'six', 6)");
+    await_state(&pgwake, "apply", "halted");
+    pgwake.topics().wait_for_key("t", "6", "read_committed");
+    store.execute_batch("DROP TRIGGER trap").unwrap();
+    pgwake.lines(&["resume", "apply"]);
     pgwake.assert_equal(&database, &["t"]);
+
+    // It never fences back.
+    let mut rival = rdkafka::ClientConfig::new();
+    rival.set("bootstrap.servers", brokers());
+    rival.set("transactional.id", format!("{}-pgwake-feed", pgwake.prefix));
+    let rival: BaseProducer = rival.create().unwrap();
+    rival.init_transactions(Duration::from_secs(60)).unwrap();
+    database.sql("INSERT INTO t VALUES (7)");
+    assert_mentions(&pgwake.halt(), &["fenced"]);
 }
 
 #[test]
@@ -217,13 +248,17 @@ fn a_stage_that_fills_the_journal_is_named_and_can_be_detached_and_resumed() {
         assert_mentions(&get(&pgwake, "/readyz"), &parts);
         if stage == "feed" {
             assert_mentions(&pgwake.error(&["verify"]), &parts);
+            // The journal would never take its last batch.
+            pgwake.lines(&["pause", "capture"]);
+            pgwake.lines(&["resume", "capture"]);
         }
 
         pgwake.lines(&["detach", stage]);
-        pgwake.kill_and_start();
-        match stage {
-            "feed" => await_store(&pgwake, &database),
-            _ => (pgwake.topics()).wait_for_key("t", "699", "read_committed"),
+        if stage == "feed" {
+            await_store(&pgwake, &database);
+        } else {
+            pgwake.kill_and_start();
+            (pgwake.topics()).wait_for_key("t", "699", "read_committed");
         }
         eventually("the journal is trimmed", || {
             pgwake.status()["journal_bytes"].as_u64() < Some(1_500_000)
@@ -234,6 +269,8 @@ fn a_stage_that_fills_the_journal_is_named_and_can_be_detached_and_resumed() {
         pgwake.expect_repairs(&["public.t"]);
         pgwake.lines(&["resume", stage]);
         pgwake.assert_equal(&database, &["t"]);
+        let mut random = fastrand::Rng::with_seed(1);
+        Consumer::of(pgwake.topics().records("t"), &mut random).assert_equal(&database, "t");
     }
 }
 

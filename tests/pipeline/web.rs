@@ -198,7 +198,10 @@ fn lag_and_readiness_follow_a_stalled_feed_and_a_lost_source() {
     broker.start();
     is(200, "ok");
     eventually("no lag is left", || feed(&pgwake)["lag_seconds"] == 0.0);
-    database.restart("fast", |_| is(503, "not connected"));
+    database.restart("fast", |_| {
+        is(503, "not connected");
+        assert_eq!(pgwake.status()["stage_states"][0]["state"], "retrying");
+    });
     is(200, "ok");
 
     pgwake.stop();

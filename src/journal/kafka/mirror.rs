@@ -95,6 +95,7 @@ impl Mirror {
         let mut published_need = trimmer.needed()?;
         self.publish_need(stages, published_need)?;
         let mut frames = self.open()?;
+        self.shutdown.set_setback(None);
         let mut waiting = Vec::new();
         while !self.shutdown.is_requested() {
             if waiting.is_empty() && !requests.is_empty() {

@@ -11,7 +11,7 @@ use serde_json::Value;
 /// | --- | --- | --- |
 /// | 12, 13 | Read-only but for deletes, on an index or the cluster | The flood-stage watermark |
 /// | 10 | No new index | The high watermark, once every node is over it |
-/// | 8 | No writes to an index | A shrink, split or clone; a managed service that is short of room |
+/// | 8 | No writes to an index | An index policy; a managed service that is short of room |
 /// | 5, 6 | Read-only, on an index or the cluster | An index policy; a managed service |
 const WRITE_BLOCKS: [&str; 6] = ["5", "6", "8", "10", "12", "13"];
 
