@@ -36,3 +36,16 @@ tests:
         eval_time: 70m
         exp_samples:
           - { labels: '{instance="sick"}', value: 13 }
+  - name: dead letters fire for their own stage, until they are sent
+    interval: 1m
+    input_series:
+      - { series: 'pgwake_dead_letters{stage="feed"}', values: 0 2 2 0 }
+      - { series: 'pgwake_dead_letters{stage="apply"}', values: 0x3 }
+    promql_expr_test:
+      - expr: count by (alertname, stage) (ALERTS{alertstate="firing"})
+        eval_time: 2m
+        exp_samples:
+          - { labels: '{alertname="PgwakeDeadLetters",stage="feed"}', value: 1 }
+      - expr: ALERTS
+        eval_time: 3m
+        exp_samples: []

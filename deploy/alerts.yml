@@ -66,6 +66,11 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: A topic lacks records that Kafka lost or that pgwake withheld. pgwake status says why, and what to backfill.
+      - alert: PgwakeDeadLetters
+        expr: pgwake_dead_letters > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.stage }} has gone on without {{ $value }} changes. Run pgwake dead-letters."
       - alert: PgwakeReplicaDiffers
         expr: sum without (kind) (pgwake_verify_differences) + pgwake_verify_failed_tables > 0
         labels: { severity: critical }

@@ -11,6 +11,7 @@ mod capture;
 mod cli;
 mod clog;
 mod datadir;
+mod dead_letter;
 mod demo;
 mod doctor;
 mod feed;

@@ -16,6 +16,8 @@ pub enum Request {
     Wait(Option<Position>),
     /// The same, without the backfills and the feed.
     Applied(Option<Position>),
+    /// The same, with the feed.
+    Delivered(Option<Position>),
     /// Carry this out, and wait until it is applied.
     #[serde(rename = "Mend")]
     Backfill(BackfillRequest),
@@ -32,6 +34,8 @@ pub enum Request {
     Detach(Stage),
     /// Start a stage that is paused or detached, or try a halted one at once.
     Resume(Stage),
+    /// The id of the change that halts this stage, if one does.
+    Culprit(Stage),
     /// Stop, and remove the slot.
     Drop,
 }
@@ -50,9 +54,11 @@ impl Request {
             Self::Clog(question) => question.answer(&state.clog),
             Self::Vacuum(options) => answer(vacuums.by_command(state, options)?),
             Self::Positions => answer(Positions::of(state)),
+            Self::Culprit(stage) => answer(state.culprit(*stage)?.map(|letter| letter.id)),
             Self::Health | Self::Console => answer(()),
             Self::Wait(_)
             | Self::Applied(_)
+            | Self::Delivered(_)
             | Self::Backfill(_)
             | Self::Pause(_)
             | Self::Detach(_)

@@ -97,6 +97,9 @@ impl ControlServer {
             Request::Applied(position) => {
                 answer(pipeline.catch_up(position, Readers::ClogAndApply).await?)
             }
+            Request::Delivered(position) => {
+                answer(pipeline.catch_up(position, Readers::All).await?)
+            }
             Request::Pause(stage) => self.order(stage, Order::Pause).await,
             Request::Detach(stage) => self.order(stage, Order::Detach).await,
             Request::Resume(stage) => self.order(stage, Order::Run).await,
@@ -106,7 +109,7 @@ impl ControlServer {
                 self.apply_fresh_mark().await?;
                 self.answer_from_files(request).await
             }
-            Request::Clog(_) | Request::Positions | Request::Drop => {
+            Request::Clog(_) | Request::Culprit(_) | Request::Positions | Request::Drop => {
                 self.answer_from_files(request).await
             }
         }

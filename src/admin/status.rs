@@ -8,6 +8,7 @@ use serde::Serialize;
 use crate::backfill::{Backfill, Behind, Resending, Verification};
 use crate::capture::{CaptureStats, ConnectionState};
 use crate::datadir::{DataDir, Phase, SettingValues};
+use crate::dead_letter::Counts;
 use crate::feed::{DEFAULT_PREFIX, Receipts, TopicNames, backfill_command};
 use crate::journal::{Journal, Retained};
 use crate::postgres::health::{Health, Oldest, Transactions, Wal, Wraparound};
@@ -90,6 +91,7 @@ pub struct Status {
     pub refills: Vec<RefillStatus>,
     pub topic_gaps: Vec<TopicGap>,
     pub topics_behind: Vec<TopicBehind>,
+    pub dead_letters: Counts,
     /// The last scheduled one.
     pub verification: Option<Verification>,
     pub vacuum: Vec<Activity>,
@@ -327,6 +329,7 @@ impl Status {
             refills: positions.refills.clone(),
             topic_gaps: Vec::new(),
             topics_behind: Vec::new(),
+            dead_letters: Counts::load(&directory.dead_letters(), None)?,
             verification: Verification::load(&directory.verified())?,
             journal_bytes: positions.journal_bytes,
             // A segment may be trimmed while this looks, and that is no reason to report nothing.
@@ -383,6 +386,7 @@ impl Status {
         if manifest.has_feed {
             status.add_gaps(&Receipts::load(&directory.feed_receipts())?.unwrap_or_default());
         }
+        status.warnings.extend(status.dead_letters.warning());
         let topics = topic_names(&manifest.settings);
         for behind in &positions.behind {
             status.add_behind(behind, &topics);

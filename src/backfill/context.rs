@@ -8,6 +8,7 @@ use indicatif::ProgressBar;
 use super::consumers::Consumers;
 use super::status::BackfillStatus;
 use crate::capture::{Masks, SourceBinding};
+use crate::dead_letter::Letters;
 use crate::feed::TopicNames;
 use crate::journal::{Audience, Destination, Journal, JournalTopic};
 use crate::postgres::{Guard, Source, Sql};
@@ -41,6 +42,7 @@ pub struct Context<S> {
     pub binding: SourceBinding,
     pub masks: Masks,
     pub guard: Arc<Guard>,
+    pub letters: Letters,
     pub journal: Journal,
     /// Set if the journal is in Kafka, so that its readers may be in other processes.
     pub journal_topic: Option<JournalTopic>,
@@ -79,7 +81,7 @@ impl<S: ReplicaAccess> Context<S> {
             publication: &self.binding.publication,
             oid,
             shape: None,
-            masks: &self.masks,
+            masks: &self.masks.without_row_limit(),
             store: &self.replica_access,
             scratch: &self.scratch,
             rate,

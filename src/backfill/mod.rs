@@ -52,6 +52,7 @@ mod requests;
 mod resend;
 mod scheduled_verify;
 mod scheduler;
+mod skipped;
 mod spool;
 mod status;
 mod worker;

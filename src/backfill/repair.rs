@@ -132,7 +132,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
             relation,
             counts,
             found,
-        } = self.differences(compared)?;
+        } = self.differences(compared).await?;
         match found {
             Some((rows, _)) if !rows.spool.is_complete()? => return Ok(None),
             Some((rows, _)) => _ = self.send_differences(&relation, rows, counts).await?,
@@ -149,7 +149,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
             relation,
             counts,
             found,
-        } = self.differences(compared)?;
+        } = self.differences(compared).await?;
         let Some((rows, found)) = found else {
             return Ok(in_sync(relation, false));
         };
@@ -178,7 +178,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
     async fn repair_in_rounds(&mut self) -> Result<Step> {
         for _ in 0..REPAIR_ROUNDS {
             self.context.replica_access.check_store().await?;
-            let differences = self.differences(self.comparison().run().await?)?;
+            let differences = self.differences(self.comparison().run().await?).await?;
             let Some((rows, _)) = differences.found else {
                 return Ok(in_sync(differences.relation, false));
             };
@@ -191,7 +191,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
     /// One round that leaves apply's stale mark alone. Returns the differences that it found.
     pub(super) async fn closing_round(&self, audience: Audience) -> Result<Counts> {
         self.context.replica_access.check_store().await?;
-        let differences = self.differences(self.comparison().run().await?)?;
+        let differences = self.differences(self.comparison().run().await?).await?;
         if let Some((rows, _)) = differences.found {
             let catch_up = CatchUp::new(rows.spool, rows.unseen, rows.truncation, audience);
             (self.injector)
@@ -218,11 +218,12 @@ impl<S: ReplicaAccess> Worker<'_, S> {
         Ok(())
     }
 
-    fn differences(&self, compared: Compared) -> Result<Differences> {
+    async fn differences(&self, compared: Compared) -> Result<Differences> {
         self.context.check_store_is_whole(self.table.oid)?;
         let relation = compared.relation.clone().ok_or_else(unpublished)?;
         let spool = Spool::new(&self.context.scratch, relation.clone())?;
-        let counts = compared.report("", |difference| spool.add_difference(&difference))?;
+        let counts = self.sort_differences(&compared, &relation, &spool).await?;
+        let found = compared.found.filter(|_| counts.differences() > 0);
         let complete = |found: Found| -> Result<(Rows, Found)> {
             found.suspects.source_rows(|tuple| spool.complete(tuple))?;
             let differences = counts.differences();
@@ -235,7 +236,7 @@ impl<S: ReplicaAccess> Worker<'_, S> {
             Ok((rows, found))
         };
         Ok(Differences {
-            found: compared.found.map(complete).transpose()?,
+            found: found.map(complete).transpose()?,
             relation,
             counts,
         })

@@ -103,7 +103,7 @@ impl Describer {
             source.inherit(known);
         }
         let masker = self.masks.masker(sql, source.clone(), Basis::Stream(state));
-        let masker = masker.await?;
+        let masker = masker.await?.with_objection(self.catalog.take_objection());
         self.lookout.describe(&source, &masker.relation, state);
         Ok(masker)
     }

@@ -7,12 +7,14 @@ use clap::{Parser, Subcommand};
 use super::audit::Audit;
 use super::backfill::Backfill;
 use super::config::ConfigArguments;
+use super::dead_letters::DeadLetters;
 use super::doctor::Doctor;
 use super::drop::DropArguments;
 use super::init::Init;
 use super::log::LogFormat;
 use super::replay::{Rebuild, Replay};
 use super::rows::{FilterArguments, Inspect, Query};
+use super::skip::Skip;
 use super::stages::{Detach, Pause, Resume};
 use super::status::StatusArguments;
 use super::vacuum::Vacuum;
@@ -90,6 +92,10 @@ pub enum Command {
     Resume(Resume),
     /// Stop the feed or apply and keep no journal for it, so that capture can go on
     Detach(Detach),
+    /// Have a stage go on without the one change that halts it, and keep that as a dead letter
+    Skip(Skip),
+    /// List the changes that were skipped, send their rows again, or discard them
+    DeadLetters(DeadLetters),
     /// Remove the slot, and the publication if pgwake made it; stops a running pipeline
     Drop(DropArguments),
     /// Show pgwake at work on a throwaway Postgres

@@ -4,6 +4,8 @@ mod args;
 mod audit;
 mod backfill;
 mod config;
+mod confirm;
+mod dead_letters;
 mod doctor;
 mod drop;
 mod help;
@@ -14,6 +16,7 @@ mod parse;
 mod past;
 mod replay;
 mod rows;
+mod skip;
 mod stages;
 mod status;
 mod vacuum;
@@ -65,6 +68,8 @@ fn exit_status(kind: ErrorKind) -> ExitCode {
         | ErrorKind::Busy
         | ErrorKind::Cancelled
         | ErrorKind::InvalidInput
+        | ErrorKind::Refused
+        | ErrorKind::TooLarge
         | ErrorKind::NotFound
         | ErrorKind::Precondition
         | ErrorKind::Corrupt(_)
@@ -115,6 +120,8 @@ async fn execute(arguments: Arguments, chosen: &Chosen, out: &mut Output) -> Res
         Command::Detach(it) => {
             stages::order(directory, it.stage, Order::Detach, it.output, out).await
         }
+        Command::Skip(skip) => skip::skip(&directory, &skip, out).await,
+        Command::DeadLetters(it) => dead_letters::dead_letters(&directory, &it, out).await,
         Command::Drop(drop) => drop::drop(&directory, &drop, out).await,
         Command::Demo { keep } => crate::demo::demo(keep, &shutdown_on_signal()?).await,
         Command::Doctor(doctor) => doctor::doctor(&directory, *doctor, out).await,

@@ -9,7 +9,8 @@ use tracing::info;
 use super::output::{Json, Output};
 use crate::datadir::DataDir;
 use crate::datadir::Pin;
-use crate::feed::{self, Delivery, Destination, Record, Style};
+use crate::dead_letter::Letters;
+use crate::feed::{self, Delivery, Destination, Record, Refusals, Style};
 use crate::journal::{Journal, Retained};
 use crate::runtime::Shutdown;
 use crate::settings::{FullRowsSetting, KafkaSettings, TableList};
@@ -17,6 +18,8 @@ use crate::state;
 use crate::types::{Error, Moment, Position, Result, TableName, Xid, parse_list};
 
 use crate::replica::{Snapshot, StoreSnapshot};
+
+const SKIP_REMEDY: &str = "pass --skip-refused, to leave such changes out";
 
 /// The flags of `replay`.
 #[derive(Args)]
@@ -36,6 +39,9 @@ pub struct Replay {
     /// At the journal's end, wait for more
     #[arg(long, short)]
     pub follow: bool,
+    /// Leave out, with a warning, each change that cannot be sent, as for not being UTF-8
+    #[arg(long)]
+    pub skip_refused: bool,
     /// Accepted for symmetry: records are always JSON
     #[arg(long, hide = true)]
     pub json: bool,
@@ -115,6 +121,7 @@ pub fn replay(
         table,
         xid,
         follow,
+        skip_refused,
         style,
         full_rows: FullRowsSetting { full_rows },
         broker,
@@ -175,6 +182,11 @@ pub fn replay(
         follow,
         style,
         publisher,
+        refusals: Refusals {
+            letters: Letters::for_observer(&directory.dead_letters(), SKIP_REMEDY),
+            file: delivery.dead_letter.clone(),
+            skips_all: skip_refused,
+        },
         full_rows: full_rows.then(|| directory.store()),
         passed: Box::new(move |position| pin.iter().for_each(|pin| pin.advance(position))),
     };

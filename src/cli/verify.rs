@@ -13,6 +13,7 @@ use crate::backfill::BackfillRequest;
 use crate::capture::{Masks, Selection, SourceBinding};
 use crate::clog::Question;
 use crate::datadir::{DataDir, Pin};
+use crate::dead_letter;
 use crate::journal::Journal;
 use crate::postgres::{Source, Sql, candidates, descendants_left_out, published_tables};
 use crate::replica::Documents;
@@ -134,16 +135,20 @@ pub async fn verify(directory: &DataDir, arguments: &Verify, out: &mut Output) -
     };
     let mut connection = Some(sql);
     let mut totals = Counts::default();
+    let (mut repaired, mut dead_letters) = (0, 0);
     for (name, oid) in tables {
         let counts = verifier
             .table(&mut connection, &name.to_string(), oid, out)
             .await
             .context(|| format!("cannot verify {name}"))?;
+        let letters = dead_letter::Counts::load(&directory.dead_letters(), Some(oid))?;
+        dead_letters += letters.total();
         if !arguments.output.json {
             out.line(format_args!(
-                "{}: {}",
+                "{}: {}{}",
                 printable(&name.to_string()),
-                describe(counts)
+                describe(counts),
+                (letters.warning()).map_or(String::new(), |warning| format!("; {warning}"))
             ))?;
         }
         totals.add(counts);
@@ -153,18 +158,30 @@ pub async fn verify(directory: &DataDir, arguments: &Verify, out: &mut Output) -
             carry_out(directory, BackfillRequest::Repair(name.clone()))
                 .await
                 .context(|| format!("cannot repair {name}"))?;
+            // No repair brings the store a row that it refuses. It opens a discarded letter again.
+            let letters = dead_letter::Counts::load(&directory.dead_letters(), Some(oid))?;
+            let mut left = 0;
+            if letters.capture + letters.apply > 0 {
+                let name = name.to_string();
+                let again = verifier.compared(&mut connection, &name, oid);
+                left = again.await?.report("", |_| Ok(()))?.differences();
+            }
+            repaired += counts.differences().saturating_sub(left);
         }
     }
-    let repaired = if arguments.repair {
-        totals.differences()
-    } else {
-        0
-    };
-    match (arguments.output.json, repaired) {
-        (true, _) => out.json(&Totals { totals, repaired }),
-        (false, 0) => out.line(format_args!("total: {}", describe(totals))),
-        (false, _) => out.line(format_args!("total: {}; all repaired", describe(totals))),
+    if arguments.output.json {
+        return out.json(&Totals {
+            totals,
+            repaired,
+            dead_letters,
+        });
     }
+    let outcome = match repaired {
+        _ if !arguments.repair || totals.differences() == 0 => String::new(),
+        _ if repaired == totals.differences() => "; all repaired".into(),
+        _ => format!("; {repaired} repaired, and the rest are dead letters"),
+    };
+    out.line(format_args!("total: {}{outcome}", describe(totals)))
 }
 
 #[derive(serde::Serialize)]
@@ -172,6 +189,12 @@ struct Totals {
     #[serde(flatten)]
     totals: Counts,
     repaired: u64,
+    #[serde(skip_serializing_if = "is_zero")]
+    dead_letters: u64,
+}
+
+fn is_zero(count: &u64) -> bool {
+    *count == 0
 }
 
 fn describe(
@@ -201,6 +224,18 @@ fn print(difference: &Difference<'_>, out: &mut Output) -> Result<()> {
 impl Verifier<'_> {
     /// After an error the connection is dropped, which gives up its snapshot. A table that is
     /// locked is waited for with nothing held.
+    async fn compared(
+        &self,
+        connection: &mut Option<Sql>,
+        name: &str,
+        oid: TableOid,
+    ) -> Result<Compared> {
+        let compare = async |_: &mut Retry| self.compare(connection, name, oid).await;
+        let report = |error: &Error, _| info!("starting {name} again: {}", error.cause);
+        let retry = Retry::new(RetryLimit::AttemptsUnlessBusy(ATTEMPTS));
+        retry.run_async(&Shutdown::default(), compare, report).await
+    }
+
     async fn table(
         &self,
         connection: &mut Option<Sql>,
@@ -208,12 +243,7 @@ impl Verifier<'_> {
         oid: TableOid,
         out: &mut Output,
     ) -> Result<Counts> {
-        let compare = async |_: &mut Retry| self.compare(connection, name, oid).await;
-        let report = |error: &Error, _| info!("starting {name} again: {}", error.cause);
-        let retry = Retry::new(RetryLimit::AttemptsUnlessBusy(ATTEMPTS));
-        let compared = retry
-            .run_async(&Shutdown::default(), compare, report)
-            .await?;
+        let compared = self.compared(connection, name, oid).await?;
         compared.report(name, |difference| {
             // At once, since a closed pipe ends the command.
             out.found_something = true;

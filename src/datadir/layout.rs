@@ -7,6 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::format::{v1, v2};
 use super::manifest::{EarlierStart, Manifest};
+use crate::dead_letter;
 use crate::replica::StoreFiles;
 use crate::runtime::files;
 use crate::types::{Context, Error, Result};
@@ -95,6 +96,11 @@ impl DataDir {
     /// The stages that are paused or detached.
     pub fn stage_orders(&self) -> PathBuf {
         self.0.join("stages.json")
+    }
+
+    /// It outlives `discard`, so that a first copy can be told to skip the row that ended it.
+    pub fn dead_letters(&self) -> PathBuf {
+        self.0.join(dead_letter::FILE_NAME)
     }
 
     pub fn pins(&self) -> PathBuf {

@@ -291,7 +291,8 @@ async fn check_settings(sql: &Sql, slot: &str, findings: &mut Findings) -> Resul
     if row.try_get::<_, &str>(1)? == "SQL_ASCII" {
         findings.warn(
             "encoding",
-            "the database is SQL_ASCII, and a value that is not UTF-8 halts pgwake",
+            "the database is SQL_ASCII, and a value that is not UTF-8 halts the feed and \
+             apply until it is skipped",
             "keep its text in UTF-8, or leave such columns out of the publication",
         );
     }

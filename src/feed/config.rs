@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use super::context::{FeedContext, Pacing};
 use super::encode::Publisher;
+use super::refusals::Refusals;
 use super::replay::Replay;
 use super::sink::kafka;
 use super::sink::{Delivery, SinkConfig};
@@ -20,6 +21,7 @@ pub struct Feed {
     pub sink: SinkConfig,
     pub style: Style,
     pub publisher: Publisher,
+    pub refusals: Refusals,
     pub checkpoint_path: PathBuf,
     pub claims_path: PathBuf,
     /// The store, if old rows are to be taken from there.
@@ -42,6 +44,7 @@ impl Feed {
         let feed = FeedContext {
             style: &self.style,
             publisher: &self.publisher,
+            refusals: &self.refusals,
             checkpoint_path: &self.checkpoint_path,
             claims_path: &self.claims_path,
             full_rows: self.full_rows.as_deref(),

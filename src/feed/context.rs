@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use super::encode::Publisher;
 use super::previous::Previous;
+use super::refusals::Refusals;
 use super::style::Style;
 use super::topic::Claims;
 use super::translate::{Aborts, Translator};
@@ -17,6 +18,7 @@ use crate::types::{Position, Result};
 pub struct FeedContext<'a> {
     pub style: &'a Style,
     pub publisher: &'a Publisher,
+    pub refusals: &'a Refusals,
     pub checkpoint_path: &'a Path,
     pub claims_path: &'a Path,
     pub full_rows: Option<&'a Path>,
@@ -39,6 +41,7 @@ impl FeedContext<'_> {
             self.publisher,
             claims,
             previous,
+            self.refusals.clone(),
         ))
     }
 }

@@ -9,6 +9,7 @@ use tracing::warn;
 use super::encode::Publisher;
 use super::previous::Previous;
 use super::record::Record;
+use super::refusals::Refusals;
 use super::sink::Destination;
 use super::style::Style;
 use super::topic::Claims;
@@ -34,6 +35,7 @@ pub struct Replay {
     pub follow: bool,
     pub style: Style,
     pub publisher: Publisher,
+    pub refusals: Refusals,
     /// The store, if old rows are to be taken from there.
     pub full_rows: Option<PathBuf>,
     /// Called with the position that it has reached, whenever it waits for more.
@@ -58,6 +60,7 @@ impl Replay {
             &self.publisher,
             Claims::default(),
             previous.transpose()?,
+            self.refusals.clone(),
         );
         let mut out = Filtered {
             tables: &self.tables,
@@ -144,8 +147,7 @@ impl<D: Destination> RecordConsumer for Filtered<'_, D> {
     }
 
     fn send(&mut self, record: &Record<'_>) -> Result<()> {
-        self.sent += 1;
-        self.destination.send(record)
+        self.destination.send(record).map(|()| self.sent += 1)
     }
 
     fn before_change(&mut self, _: u64, _: &Claims) -> Result<ControlFlow<()>> {

@@ -10,6 +10,7 @@ use super::event::{
 };
 use super::previous::Previous;
 use super::record::{Record, Subject};
+use super::refusals::{Refusals, Resender, check_utf8};
 use super::style::Style;
 use super::topic::{Claims, Router};
 use crate::journal::{Audience, Change, Commit, Cursor, Event, Reader, read_committed};
@@ -30,6 +31,7 @@ pub trait RecordConsumer {
     /// As for `EventConsumer`. What is not wanted is not encoded.
     fn wants(&self, table: Option<&TableName>) -> bool;
 
+    /// An error that `is_refusal` is about this very record, and leaves the consumer usable.
     fn send(&mut self, record: &Record<'_>) -> Result<()>;
 
     /// Called before each of a transaction's changes, when `done` of them have passed: the only
@@ -43,6 +45,7 @@ pub struct Translator {
     previous: Option<Previous>,
     events: EventBuilder,
     records: RecordBuilder,
+    refusals: Refusals,
 }
 
 impl Translator {
@@ -51,8 +54,10 @@ impl Translator {
         publisher: &Publisher,
         claims: Claims,
         previous: Option<Previous>,
+        refusals: Refusals,
     ) -> Self {
         Self {
+            refusals,
             previous,
             events: EventBuilder::new(&EventOptions {
                 truncates: style.sends_truncates(),
@@ -92,8 +97,13 @@ impl Translator {
             previous,
             events,
             records,
+            refusals,
         } = self;
-        let mut sending = Sending { records, out };
+        let mut sending = Sending {
+            records,
+            refusals,
+            out,
+        };
         let mut done = 0;
         events.begin_transaction();
         let flow = read_committed(reader, commit, |relation, change| {
@@ -118,7 +128,11 @@ impl Translator {
                     relation.name, change.lsn
                 )
             };
-            sent.context(what).map(ControlFlow::Continue)
+            match sent {
+                // It names its own change, which in the first copy is an earlier one.
+                Err(halt) if halt.is_refusal() => Err(halt),
+                sent => sent.context(what).map(ControlFlow::Continue),
+            }
         })?;
         if flow.is_continue() {
             events.end_transaction(commit, &mut sending)?;
@@ -137,8 +151,14 @@ impl Translator {
         event: &Event,
         out: &mut impl RecordConsumer,
     ) -> Result<()> {
+        let (records, refusals) = (&mut self.records, &self.refusals);
+        let mut sending = Sending {
+            records,
+            refusals,
+            out,
+        };
         aborts(at, event, &mut |xid, json| {
-            self.records.send(&ChangeEvent::Abort { xid, json }, out)
+            sending.consume(&ChangeEvent::Abort { xid, json })
         })
     }
 }
@@ -168,7 +188,13 @@ impl RecordBuilder {
         }
     }
 
-    fn send(&mut self, event: &ChangeEvent<'_>, out: &mut impl RecordConsumer) -> Result<()> {
+    /// Gives `take` the event's record, and sends its tombstone.
+    fn send<C: RecordConsumer>(
+        &mut self,
+        event: &ChangeEvent<'_>,
+        out: &mut C,
+        take: impl FnOnce(&mut C, &Record<'_>) -> Result<()>,
+    ) -> Result<()> {
         let topic = self.router.topic_of(event)?;
         self.encoded.clear();
         self.encoder.encode(event, topic, &mut self.encoded)?;
@@ -177,6 +203,7 @@ impl RecordBuilder {
             value,
             other_key,
         } = &self.encoded;
+        check_utf8(event, [key, value, other_key])?;
         let record = Record {
             topic,
             key: (!key.is_empty()).then_some(key),
@@ -186,7 +213,7 @@ impl RecordBuilder {
             step: event.step(),
         };
         let ChangeEvent::Row(change) = event else {
-            return out.send(&record);
+            return take(out, &record);
         };
 
         let other_key = change.other_key.map(|other| match other {
@@ -203,7 +230,7 @@ impl RecordBuilder {
             subject: subject_of(change),
             ..record
         };
-        out.send(&record)?;
+        take(out, &record)?;
         if change.operation == Operation::Delete
             && (record.key.is_some() || self.sends_keyless_tombstones)
         {
@@ -216,7 +243,22 @@ impl RecordBuilder {
 /// Joins an `EventBuilder` to a `RecordBuilder`, and that to its consumer.
 struct Sending<'a, C> {
     records: &'a mut RecordBuilder,
+    refusals: &'a Refusals,
     out: &'a mut C,
+}
+
+impl<C: RecordConsumer> Resender for Sending<'_, C> {
+    fn send(&mut self, event: &ChangeEvent<'_>) -> Result<()> {
+        self.records.send(event, self.out, C::send)
+    }
+
+    fn divert(
+        &mut self,
+        event: &ChangeEvent<'_>,
+        divert: &dyn Fn(&Record<'_>) -> Result<()>,
+    ) -> Result<()> {
+        (self.records).send(event, self.out, |_, record| divert(record))
+    }
 }
 
 impl<C: RecordConsumer> EventConsumer for Sending<'_, C> {
@@ -229,7 +271,10 @@ impl<C: RecordConsumer> EventConsumer for Sending<'_, C> {
     }
 
     fn consume(&mut self, event: &ChangeEvent<'_>) -> Result<()> {
-        self.records.send(event, self.out)
+        match self.send(event) {
+            Err(error) if error.is_refusal() => self.refusals.pass(event, error, self),
+            sent => sent,
+        }
     }
 }
 

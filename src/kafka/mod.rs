@@ -9,6 +9,7 @@ mod monitor;
 mod partitioner;
 mod producer;
 mod state;
+mod suspects;
 mod watcher;
 
 pub use acks::{Ack, Acks};
@@ -20,3 +21,5 @@ pub use monitor::Monitor;
 pub use partitioner::{MURMUR2, partition_of};
 pub use producer::{Message, Producer, Sent};
 pub use state::StateTopic;
+pub use suspects::Suspects;
+pub use watcher::show_key;

@@ -14,12 +14,15 @@ use super::acks::Acks;
 use super::cluster::KafkaConfig;
 use super::monitor::{Alarm, Monitor};
 use super::partitioner::MURMUR2;
-use super::watcher::{Watcher, classify, code_of, show_key};
+use super::suspects::{Finding, RecordId, Suspects};
+use super::watcher::{Watcher, classify, code_of};
 use crate::runtime::Shutdown;
-use crate::types::{Error, Result};
+use crate::types::{Error, ErrorKind, Result};
 
 /// Beyond this, `send` waits. A larger record travels alone.
 const IN_FLIGHT_BYTES_MAX: usize = 8 << 20;
+/// From a suspect on, this much is sent one record at a time. It is a batch at its largest.
+const ALONE_BYTES: usize = 512 << 10;
 /// What librdkafka and the wire add to a record, roughly and from above.
 const RECORD_OVERHEAD_BYTES: usize = 200;
 /// librdkafka's default for `transaction.timeout.ms`, less a margin.
@@ -57,10 +60,6 @@ impl Message<'_> {
             + headers
             + RECORD_OVERHEAD_BYTES
     }
-
-    pub fn shown_key(&self) -> String {
-        show_key(self.key)
-    }
 }
 
 /// What came of `Producer::send`.
@@ -82,6 +81,14 @@ pub struct Producer {
     alarm: Alarm,
     shutdown: Shutdown,
     stopping_since: Option<Instant>,
+    /// Without them, a broker's refusal is a halt that names only its batch's first record.
+    suspects: Option<Suspects>,
+    /// An earlier producer has had a refusal, so each record is looked up.
+    has_suspects: bool,
+    /// How much more is to be sent one record at a time.
+    alone_bytes: usize,
+    /// The record that is in flight by itself.
+    alone: Option<RecordId>,
 }
 
 impl Producer {
@@ -115,6 +122,10 @@ impl Producer {
             alarm: Alarm::default(),
             shutdown: shutdown.clone(),
             stopping_since: None,
+            suspects: None,
+            has_suspects: false,
+            alone_bytes: 0,
+            alone: None,
         };
         if transactional {
             producer.call_until_done("cannot start Kafka transactions", |client| {
@@ -130,12 +141,45 @@ impl Producer {
         self.alarm = monitor.alarm.clone();
     }
 
+    /// Makes a broker's refusal retryable until its record is known. `send` then refuses that one.
+    pub fn looking_for(mut self, suspects: &Suspects) -> Self {
+        self.has_suspects = !suspects.is_empty();
+        self.suspects = Some(suspects.clone());
+        self
+    }
+
     /// Whether anything was sent since the last commit.
     pub fn is_dirty(&self) -> bool {
         self.began.is_some()
     }
 
     pub fn send(&mut self, message: &Message<'_>) -> Result<Sent> {
+        let Some(suspects) = self.suspects.as_ref().filter(|_| self.has_suspects) else {
+            return self.queue(message);
+        };
+        let id = RecordId::of(message.topic, message.key, message.value);
+        match suspects.finding(id) {
+            Some(Finding::Culprit(code)) => {
+                let cause = format!("topic {} refuses the record: {code}", message.topic);
+                return Err(classify(code, cause).with_kind(match code {
+                    Code::InvalidRecord => ErrorKind::Refused,
+                    _ => ErrorKind::TooLarge,
+                }));
+            }
+            Some(Finding::Suspect) => self.alone_bytes = ALONE_BYTES,
+            None if self.alone_bytes == 0 => return self.queue(message),
+            None => {}
+        }
+        self.alone_bytes = self.alone_bytes.saturating_sub(message.bytes());
+        self.drain()?;
+        self.alone = Some(id);
+        let sent = self.queue(message)?;
+        self.drain()?;
+        self.alone = None;
+        Ok(sent)
+    }
+
+    fn queue(&mut self, message: &Message<'_>) -> Result<Sent> {
         if self.began.is_none() {
             if self.transactional {
                 if let Some(committed) = self.committed {
@@ -197,6 +241,11 @@ impl Producer {
     /// Returns once everything sent so far is acknowledged, with the acknowledgements since the
     /// last call.
     pub fn flush(&mut self) -> Result<Acks> {
+        self.drain()?;
+        Ok(std::mem::take(&mut self.client.context().acks.lock()))
+    }
+
+    fn drain(&mut self) -> Result<()> {
         // rdkafka's own flush waits in steps of 100 ms, and its poll in whole milliseconds.
         for _ in (0..QUICK_POLLS).take_while(|_| self.in_flight_bytes() > 0) {
             std::thread::sleep(QUICK_PAUSE);
@@ -205,8 +254,7 @@ impl Producer {
         while self.in_flight_bytes() > 0 {
             self.poll()?;
         }
-        self.check()?;
-        Ok(std::mem::take(&mut self.client.context().acks.lock()))
+        self.check()
     }
 
     /// Returns once everything sent so far is acknowledged and, in a transaction, committed.
@@ -261,9 +309,21 @@ impl Producer {
     fn check(&self) -> Result<()> {
         self.alarm.check()?;
         let refusal = self.client.context().refusal.lock().clone();
-        refusal.map_or(Ok(()), |(error, record)| {
-            Err(self.explain(&error, &format!("Kafka refused {record}")))
-        })
+        let Some((error, record, id)) = refusal else {
+            return Ok(());
+        };
+        let code = code_of(&error);
+        let error = self.explain(&error, &format!("Kafka refused {record}"));
+        let Some(suspects) = (self.suspects.as_ref()).filter(|_| Suspects::is_about_a_record(code))
+        else {
+            return Err(error);
+        };
+        let finding = match self.alone == Some(id) {
+            true => Finding::Culprit(code),
+            false => Finding::Suspect,
+        };
+        suspects.note(id, finding);
+        Err(Error::unavailable(error.cause))
     }
 
     fn explain(&self, error: &KafkaError, what: &str) -> Error {

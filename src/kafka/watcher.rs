@@ -13,6 +13,7 @@ use rdkafka::{ClientContext, Message};
 use tracing::{debug, warn};
 
 use super::acks::{Ack, Acks};
+use super::suspects::RecordId;
 use crate::types::Error;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
@@ -23,7 +24,7 @@ pub struct Watcher {
     /// Sent, and neither acknowledged nor refused yet.
     pub in_flight_bytes: AtomicUsize,
     /// The first refusal, with the record that it was for.
-    pub refusal: Mutex<Option<(KafkaError, String)>>,
+    pub refusal: Mutex<Option<(KafkaError, String, RecordId)>>,
     pub acks: Mutex<Acks>,
     last_error: Mutex<Option<String>>,
     next_warning: Mutex<Option<Instant>>,
@@ -45,6 +46,7 @@ impl Watcher {
             (
                 error.clone(),
                 format!("the record for {} with key {key}", message.topic()),
+                RecordId::of(message.topic(), message.key(), message.payload()),
             )
         });
     }

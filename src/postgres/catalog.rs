@@ -8,6 +8,7 @@ use super::sql::Sql;
 use crate::row::{Column, Relation, Type, oid};
 use crate::types::{Error, Result};
 
+const NESTING_REMEDY: &str = "drop its column, or leave that out of the publication";
 /// How deep arrays and composites may be nested. The encoder recurses this deep.
 const NESTING_MAX: usize = 24;
 
@@ -18,6 +19,8 @@ pub struct Catalog {
     builtin: HashMap<u32, Type>,
     /// From the stream's Type messages: the schema and name of each type's base.
     announced: HashMap<u32, (String, String)>,
+    /// Why the rows of the table that was last described cannot be encoded.
+    objection: Option<Error>,
 }
 
 impl Catalog {
@@ -30,7 +33,18 @@ impl Catalog {
     pub async fn describe(&mut self, sql: &Sql, message: &RelationMessage) -> Result<Relation> {
         let declared = declarations(sql, message).await?;
         let numbered = by_name(message, |name| Some(declared.get(name)?.number));
-        self.complete(sql, message, &numbered, declared).await
+        let relation = self.complete(sql, message, &numbered, declared).await?;
+        let remedy = |error: Error| Err(error.remedy(NESTING_REMEDY));
+        self.objection.take().map_or(Ok(relation), remedy)
+    }
+
+    /// For after `describe_at`, which does not fail for a type that is too deep: the stream would
+    /// bring the same message for ever, while a change can be skipped.
+    pub fn take_objection(&mut self) -> Option<Error> {
+        let cause = self.objection.take()?.cause;
+        Some(Error::refused(format!(
+            "{cause}, and each change halts until you {NESTING_REMEDY}"
+        )))
     }
 
     /// Completes a Relation message of the stream. The catalog is read as it is now, which may be
@@ -144,10 +158,10 @@ impl Catalog {
             return Ok((ty.clone(), typmod));
         }
         if depth > NESTING_MAX {
-            return Err(Error::invalid_input(format!(
+            self.objection = Some(Error::invalid_input(format!(
                 "type {type_oid} is nested more than {NESTING_MAX} levels deep"
-            ))
-            .remedy("leave its column out of the publication"));
+            )));
+            return Ok((Type::Unresolved(type_oid.to_string()), typmod));
         }
         let query = include_str!("queries/type.sql");
         let rows = sql.rows(query, &[&type_oid]).await?;

@@ -22,6 +22,10 @@ const COMMON: &str = "
     SELECT set_config('transaction_timeout', '0', false)
     WHERE current_setting('transaction_timeout', true) IS NOT NULL";
 
+/// A `SQL_ASCII` database converts nothing, and would only check its values against UTF-8. A
+/// walsender that failed at one could never get past it, while a stage can be told to skip it.
+pub(super) const IS_UNCONVERTED: &str = "current_setting('server_encoding') = 'SQL_ASCII'";
+
 /// For statements that print users' values: `regclass` and its kin then read as they do by default.
 /// Our catalog queries never run with it, so `public` cannot shadow them.
 const VALUE_SEARCH_PATH: &str = "search_path = pg_catalog, public";
@@ -52,7 +56,9 @@ pub(super) fn for_replication(timeout: Duration) -> String {
     let timeout = millis(timeout);
     format!(
         "SET lock_timeout = 0; SET statement_timeout = 0; SET wal_sender_timeout = {timeout};
-         SET idle_in_transaction_session_timeout = {timeout}; {COMMON}; SET {VALUE_SEARCH_PATH}"
+         SET idle_in_transaction_session_timeout = {timeout}; {COMMON};
+         SELECT set_config('client_encoding', 'SQL_ASCII', false) WHERE {IS_UNCONVERTED};
+         SET {VALUE_SEARCH_PATH}"
     )
 }
 

@@ -40,6 +40,8 @@ pub struct Sql {
     pub(super) snapshot_timeout: Duration,
     /// The server can notice during a statement that we have gone. One on Windows cannot.
     pub(super) watches_client: bool,
+    /// What `COPY` is to give its values in.
+    copy_encoding: &'static str,
 }
 
 /// A repeatable-read transaction that is open on this connection.
@@ -130,12 +132,17 @@ impl Sql {
                     snapshot: Mutex::default(),
                     snapshot_timeout: source.snapshot_timeout,
                     watches_client: false,
+                    copy_encoding: "UTF8",
                 };
                 sql.execute(&session::for_sql(source.timeout)).await?;
                 sql.watches_client = sql.execute(session::WATCH_CLIENT).await.is_ok();
                 sql.version = sql
                     .value("SELECT current_setting('server_version_num')::int", &[])
                     .await?;
+                let is_unconverted = format!("SELECT {}", session::IS_UNCONVERTED);
+                if sql.value(&is_unconverted, &[]).await? {
+                    sql.copy_encoding = "SQL_ASCII";
+                }
                 if sql.value("SELECT pg_is_in_recovery()", &[]).await? {
                     return Err(standby());
                 }
@@ -334,13 +341,13 @@ impl Sql {
     ) -> Result<Copied> {
         let opening = session::for_copy(limit);
         let closing = format!("SET LOCAL search_path = pg_catalog; {check}; {UNLOCK}");
+        let statement = format!(
+            "COPY ({query}) TO STDOUT (ENCODING '{}')",
+            self.copy_encoding
+        );
         let copy = async {
             self.client.batch_execute(&opening).await?;
-            let mut rows = std::pin::pin!(
-                self.client
-                    .copy_out(&format!("COPY ({query}) TO STDOUT"))
-                    .await?
-            );
+            let mut rows = std::pin::pin!(self.client.copy_out(&statement).await?);
             let gather = async {
                 let mut lines = Some(Vec::new());
                 while let Some(line) = rows.next().await.transpose()? {

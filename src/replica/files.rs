@@ -14,6 +14,7 @@ use std::path::{Path, PathBuf};
 use super::format::v2;
 use super::index::{Reader, Snapshot, VersionIndex};
 use super::mvcc::{Epoch, Scope};
+use crate::dead_letter::{self, Letters};
 use crate::runtime::files;
 use crate::types::{Context, Position, Result};
 
@@ -49,6 +50,11 @@ impl Slot {
 }
 
 impl StoreFiles {
+    /// Those of the directory, which hold for each of its stores.
+    pub fn letters(&self) -> Letters {
+        Letters::for_stages(&self.0.join(dead_letter::FILE_NAME))
+    }
+
     pub fn new(directory: &Path) -> Self {
         Self(directory.into())
     }

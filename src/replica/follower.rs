@@ -42,6 +42,7 @@ impl Replica {
     pub fn open(files: StoreFiles, full_rows: bool) -> Result<Self> {
         let slot = files.current();
         let index = IndexHandle::open(&slot.index(), full_rows)?;
+        index.writer.lock().letters = files.letters();
         let applied = Progress::new(index.checkpoint());
         let placement = index.writer.lock().placement();
         Ok(Self {

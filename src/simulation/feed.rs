@@ -106,6 +106,7 @@ impl Feed {
         let feed = FeedContext {
             style: &self.style,
             publisher: &self.publisher,
+            refusals: &Default::default(),
             checkpoint_path: &self.checkpoint_path,
             claims_path: &self.claims_path,
             full_rows: None,

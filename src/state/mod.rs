@@ -2,6 +2,7 @@
 //! them. `run` opens it, and so does a command while nothing runs.
 
 mod conditions;
+mod culprits;
 mod open;
 mod pipeline;
 mod positions;

@@ -7,6 +7,7 @@ use crate::backfill::BackfillStatus;
 use crate::capture::{CaptureStats, ConnectionState};
 use crate::clog::Clog;
 use crate::datadir::{DataDir, Manifest, Phase, pins};
+use crate::dead_letter::Letters;
 use crate::feed;
 use crate::journal::{Cursor, Journal, JournalState, Progress};
 use crate::replica::vacuum::{Activities, Hold, Holder};
@@ -28,6 +29,7 @@ pub struct OpenState {
     pub backfill_status: BackfillStatus,
     pub vacuum_activities: Activities,
     pub stages: Stages,
+    pub letters: Letters,
     /// The run's.
     pub shutdown: Shutdown,
     /// The feed takes old rows from the store, and so holds the horizon back.
@@ -51,6 +53,7 @@ impl OpenState {
             offset: 0,
         };
         let clog = Clog::open(&directory.clog(), start)?;
+        let letters = Letters::for_stages(&directory.dead_letters());
         let open_replica = || Replica::open(directory.stores(), manifest.full_rows);
         let open_feed = || feed::load_checkpoint(&directory.feed_checkpoint()).map(Progress::new);
         // A copy of the journal has the same tables, but another process acts on them.
@@ -71,6 +74,7 @@ impl OpenState {
             backfill_status,
             vacuum_activities: Activities::default(),
             stages: stages_of(directory, manifest, &shutdown)?,
+            letters,
             shutdown,
             full_rows: manifest.full_rows,
             sends_deletes: is_captured_here,

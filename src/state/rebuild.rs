@@ -1,6 +1,7 @@
 //! Builds a store from the journal alone, or sets it aside for the next run to fill a new one.
 
 use crate::datadir::{DataDir, Manifest, Phase, RunLocks};
+use crate::dead_letter::Letters;
 use crate::journal::{Address, Cursor, Journal, Reader};
 use crate::replica::VersionIndex;
 use crate::replica::apply::{self, Beginning};
@@ -71,7 +72,7 @@ impl Rebuild {
         files::remove(staging.path())?;
         files::create_directory(staging.path())?;
         let built = self
-            .build(&staging, journal, shutdown)
+            .build(&staging, self.letters(directory), journal, shutdown)
             .and_then(|position| {
                 VersionIndex::move_into_place(&staging.store(), &target.store())
                     .context(|| "cannot put the new store in place")?;
@@ -105,8 +106,24 @@ impl Rebuild {
         Ok(position)
     }
 
-    fn build(&self, staging: &DataDir, journal: &Journal, shutdown: &Shutdown) -> Result<Position> {
+    /// In place of the pipeline's own store, it halts and is told to skip as apply is.
+    fn letters(&self, directory: &DataDir) -> Letters {
+        let (path, remedy) = (directory.dead_letters(), "pass a --to before that LSN");
+        match self.into {
+            Some(_) => Letters::for_observer(&path, remedy),
+            None => Letters::for_stages(&path),
+        }
+    }
+
+    fn build(
+        &self,
+        staging: &DataDir,
+        letters: Letters,
+        journal: &Journal,
+        shutdown: &Shutdown,
+    ) -> Result<Position> {
         let mut store = VersionIndex::open(&staging.store(), self.full_rows)?;
+        store.letters = letters;
         let bar = progress_bar("rebuilding {wide_bar} {percent}%");
         bar.set_length(journal.tail().end.0);
         apply::catch_up(

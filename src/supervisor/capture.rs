@@ -137,7 +137,8 @@ impl LocalCapture<'_> {
             &journal.state().masked,
             config.selection.hash_key.clone(),
             settings.max_row_size as usize,
-        );
+        )
+        .with_letters(state.letters.clone());
         // Before the first copy, which can take hours.
         let guard = self.start_guard(supervisor)?;
         match state
@@ -280,6 +281,7 @@ impl LocalCapture<'_> {
             binding: binding.clone(),
             masks,
             guard,
+            letters: state.letters.clone(),
             journal: state.journal.clone(),
             journal_topic: self.config.journal_topic.clone(),
             scratch: state.directory.path().into(),

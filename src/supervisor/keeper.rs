@@ -35,6 +35,8 @@ fn can_be_parked(stage: Stage, kind: ErrorKind) -> bool {
         ErrorKind::Unavailable
         | ErrorKind::Busy
         | ErrorKind::InvalidInput
+        | ErrorKind::Refused
+        | ErrorKind::TooLarge
         | ErrorKind::NotFound
         | ErrorKind::Precondition
         | ErrorKind::Corrupt(Component::Journal | Component::Store | Component::Metadata)

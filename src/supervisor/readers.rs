@@ -8,7 +8,7 @@ use super::keeper::Keeper;
 use super::threads::Supervisor;
 use crate::clog;
 use crate::datadir::Manifest;
-use crate::feed::{Aborts, Feed, KafkaSinkConfig, SinkConfig};
+use crate::feed::{Aborts, Feed, KafkaSinkConfig, Refusals, SinkConfig};
 use crate::journal::Progress;
 use crate::replica::vacuum::Autovacuum;
 use crate::runtime::Shutdown;
@@ -112,6 +112,11 @@ fn start_feed(
         sink,
         style: settings.style.clone(),
         publisher: manifest.publisher(),
+        refusals: Refusals {
+            letters: state.letters.clone(),
+            file: settings.delivery.dead_letter.clone(),
+            skips_all: false,
+        },
         checkpoint_path: directory.feed_checkpoint(),
         claims_path: directory.feed_claims(),
         full_rows: config.full_rows.then(|| directory.store()),

@@ -61,6 +61,7 @@ async fn follow(
     shutdown: &Shutdown,
 ) -> Result<()> {
     let (mut state, builder) = open(directory, config, &start.manifest, shutdown)?;
+    state.forget_former_culprits()?;
     let closed = state.closed();
     let (marks, mark_requests) = MarkRequests::new();
     let (backfills, backfill_requests) = BackfillHandle::new();
@@ -85,6 +86,7 @@ async fn follow(
     };
     let main = main.await;
     let outcome = supervisor.join(main).await;
+    let outcome = outcome.and_then(|()| pipeline.state.forget_former_culprits());
     // A command's work may still have the files open.
     drop(pipeline);
     closed.await;

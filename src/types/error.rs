@@ -27,6 +27,10 @@ pub enum ErrorKind {
     Cancelled,
     /// A flag, a setting, a request or a value from the source cannot be taken as it is.
     InvalidInput,
+    /// One change, record or document cannot be taken, though others can.
+    Refused,
+    /// The same, for its size.
+    TooLarge,
     /// The table, xid or position that was asked for is not there, or no longer.
     NotFound,
     /// The operator must first change something: a right, a server's setting, the version in use.
@@ -61,6 +65,8 @@ impl ErrorKind {
             Self::Busy => "busy",
             Self::Cancelled => "cancelled",
             Self::InvalidInput => "invalid_input",
+            Self::Refused => "refused",
+            Self::TooLarge => "too_large",
             Self::NotFound => "not_found",
             Self::Precondition => "precondition",
             Self::Corrupt(_) => "corrupt",
@@ -77,6 +83,8 @@ impl ErrorKind {
             Self::Unavailable | Self::Busy => true,
             Self::Cancelled
             | Self::InvalidInput
+            | Self::Refused
+            | Self::TooLarge
             | Self::NotFound
             | Self::Precondition
             | Self::Corrupt(_)
@@ -111,6 +119,14 @@ impl Error {
 
     pub fn invalid_input(cause: impl Into<String>) -> Self {
         Self::new(ErrorKind::InvalidInput, cause)
+    }
+
+    pub fn refused(cause: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Refused, cause)
+    }
+
+    pub fn too_large(cause: impl Into<String>) -> Self {
+        Self::new(ErrorKind::TooLarge, cause)
     }
 
     pub fn not_found(cause: impl Into<String>) -> Self {
@@ -155,6 +171,10 @@ impl Error {
 
     pub fn is_busy(&self) -> bool {
         self.kind == ErrorKind::Busy
+    }
+
+    pub fn is_refusal(&self) -> bool {
+        matches!(self.kind, ErrorKind::Refused | ErrorKind::TooLarge)
     }
 
     pub fn is_cancelled(&self) -> bool {

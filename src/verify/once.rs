@@ -82,7 +82,7 @@ impl<S: StoreSide> Comparison<'_, S> {
                 }
             }
             rows += 1;
-            suspects.add(&layout, write_row(&mut json, &layout, &cells)?, Some(tuple))
+            suspects.add(&layout, &write_row(&mut json, &layout, &cells), Some(tuple))
         };
         let part = match extent {
             Extent::Sample => Part::Sample,

@@ -167,7 +167,8 @@ impl<'a> Reading<'a> {
                 if count.is_multiple_of(ROWS_PER_REDRAW) {
                     self.bar.set_position(count);
                 }
-                each(leaf, masker.mask_row(reader.read(line, scan.columns())?)?)
+                let row = masker.mask_row(reader.read(line, scan.columns())?)?;
+                row.map_or(Ok(()), |row| each(leaf, row))
             };
             scan.read_by_leaf(&[self.sql], part, take).await??;
         }

@@ -1,5 +1,6 @@
 //! Compares one table.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
@@ -227,15 +228,17 @@ pub(super) fn layout_of(relation: Option<&Arc<Relation>>) -> Layout {
     )
 }
 
-/// A row of the source as the store would have it, in the buffer `json`.
+/// A row of the source as the store would have it, in the buffer `json`. One that is not UTF-8
+/// has U+FFFD for those bytes, and is found to be missing.
 pub(super) fn write_row<'a>(
     json: &'a mut Vec<u8>,
     layout: &Layout,
     cells: &[Cell<'_>],
-) -> Result<&'a str> {
+) -> Cow<'a, str> {
     json.clear();
     layout.write_cells(json, 0..cells.len(), cells);
-    str::from_utf8(json).map_err(|_| Error::invalid_input("a value is not valid UTF-8"))
+    // The strict check is the quicker.
+    str::from_utf8(json).map_or_else(|_| String::from_utf8_lossy(json), Cow::Borrowed)
 }
 
 async fn sum_source(
@@ -247,8 +250,8 @@ async fn sum_source(
     let mut buckets = Buckets::new();
     let mut json = Vec::new();
     let add = |tuple: Tuple<'_>| {
-        let row = write_row(&mut json, &layout, &tuple.cells(columns)?)?;
-        each(buckets.add(&layout, row), row, tuple)
+        let row = write_row(&mut json, &layout, &tuple.cells(columns)?);
+        each(buckets.add(&layout, &row), &row, tuple)
     };
     reading.read(&Part::All, add).await?;
     Ok(buckets)

@@ -7,6 +7,7 @@ mod support;
 
 mod access;
 mod aliases;
+mod dead_letters;
 mod faults;
 mod limits;
 mod refill;

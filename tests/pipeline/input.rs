@@ -68,27 +68,51 @@ fn databases_in_other_encodings_read_as_utf8_with_names_of_any_kind() {
 }
 
 #[test]
-fn bytes_that_are_no_text_halt_until_they_are_corrected_as_the_remedy_says() {
+fn a_character_with_no_form_in_utf8_halts_until_it_is_corrected_as_the_remedy_says() {
     let server = Database::new("");
-    let (url, source) = in_encoding(&server, "SQL_ASCII");
+    let (url, source) = in_encoding(&server, "WIN1252");
     source
-        .sql(r"CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t VALUES (1, E'caf\xE9')");
+        .sql(r"CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t VALUES (1, E'caf\x81')");
     let mut pgwake = Pgwake::new(&url, &["--slot", "s"]);
     assert_mentions(
         &pgwake.refusal(),
-        &["public.t", "0xe9", "correct it on the source"],
+        &["public.t", "0x81", "correct it on the source"],
     );
     source.sql("UPDATE t SET v = 'café'");
     pgwake = pgwake.started();
-    source.sql(r"INSERT INTO t VALUES (2, E'\xFF')");
+    source.sql(r"INSERT INTO t VALUES (2, E'\x8D')");
     assert_mentions(
         &pgwake.halt(),
-        &["0xff", "pg_drop_replication_slot", "--resync"],
+        &["0x8d", "pg_drop_replication_slot", "--resync"],
+    );
+    assert_mentions(
+        &pgwake.error(&["skip", "capture", "--yes"]),
+        &["not halted by a change"],
     );
     source.sql("UPDATE t SET v = 'ÿ' WHERE id = 2");
     source.drop_slot();
     pgwake.add(&["--resync"]);
     pgwake.started().assert_equal(&source, &["t"]);
+
+    // SQL_ASCII is not converted, so its bytes reach apply, in the first copy and in the stream.
+    let (url, source) = in_encoding(&server, "SQL_ASCII");
+    source
+        .sql(r"CREATE TABLE t (id int PRIMARY KEY, v text); INSERT INTO t VALUES (1, E'caf\xE9')");
+    let mut pgwake = Pgwake::new(&url, &["--slot", "ascii"]);
+    pgwake.start();
+    for (key, next) in [
+        (r#"{"id":1}"#, r"INSERT INTO t VALUES (2, E'\xFF')"),
+        (r#"{"id":2}"#, "UPDATE t SET v = 'café'"),
+    ] {
+        assert_mentions(
+            &pgwake.halt(),
+            &[key, "not valid UTF-8", "`pgwake skip apply`"],
+        );
+        pgwake.lines(&["skip", "apply", "--yes"]);
+        pgwake = pgwake.started();
+        source.sql(next);
+    }
+    pgwake.assert_equal(&source, &["t"]);
 }
 
 #[test]
@@ -166,5 +190,13 @@ fn deep_values_pass_and_a_type_nested_past_the_limit_is_refused() {
     database.sql(&format!("CREATE TYPE n0 AS (x int); {types}"));
     pgwake.expect_repairs(&["its columns changed"]);
     database.sql("ALTER TABLE t ADD n n29; INSERT INTO t VALUES (3)");
-    assert_mentions(&pgwake.halt(), &["public.t", "nested more than 24 levels"]);
+    assert_mentions(
+        &pgwake.halt(),
+        &["public.t", "nested more than 24 levels", "drop its column"],
+    );
+    database.sql("ALTER TABLE t DROP n");
+    pgwake.lines(&["skip", "capture", "--yes"]);
+    pgwake = pgwake.started();
+    pgwake.lines(&["dead-letters", "--resend"]);
+    pgwake.assert_equal(&database, &["t"]);
 }

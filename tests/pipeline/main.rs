@@ -13,6 +13,7 @@ mod commands;
 mod connections;
 mod console;
 mod crashes;
+mod dead_letters;
 mod debezium;
 mod delivery;
 mod disk;

@@ -375,6 +375,20 @@ impl Pgwake {
         self.json(&["status"]).remove(0)
     }
 
+    /// Waits until a change has parked the stage, and skips that.
+    #[track_caller]
+    pub fn skip(&self, stage: &str) {
+        eventually(&format!("a change halts {stage}"), || {
+            self.output(&["skip", stage, "--yes"]).status.success()
+        });
+    }
+
+    /// Of capture, the feed and apply.
+    pub fn dead_letters(&self) -> [u64; 3] {
+        let counts = &self.status()["dead_letters"];
+        ["capture", "feed", "apply"].map(|stage| counts[stage].as_u64().unwrap())
+    }
+
     pub fn xid_state(&self, xid: u64) -> String {
         self.json(&["xid", &xid.to_string()])[0]["state"]
             .as_str()

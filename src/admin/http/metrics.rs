@@ -164,6 +164,15 @@ fn record_gaps(status: &Status) {
         .collect();
     let help = "Topics that lack records which the feed does not send by itself.";
     set("topics_behind", help, &[], topics.len() as f64);
+    let help = "Changes that a stage has gone on without, and that have not been sent since.";
+    for (stage, count) in status.dead_letters.by_stage() {
+        set(
+            "dead_letters",
+            help,
+            &[("stage", stage.name())],
+            count as f64,
+        );
+    }
     let help = "Tables whose rows or deletes are being sent to consumers after a change.";
     set("resending_tables", help, &[], status.resends.len() as f64);
     for (topic, table) in gaps.chain(withheld).take(TABLES_MAX) {

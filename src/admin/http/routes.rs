@@ -53,9 +53,11 @@ fn http_status(kind: ErrorKind) -> StatusCode {
         ErrorKind::Unavailable | ErrorKind::Busy | ErrorKind::Cancelled => {
             StatusCode::SERVICE_UNAVAILABLE
         }
-        ErrorKind::InvalidInput | ErrorKind::NotFound | ErrorKind::Precondition => {
-            StatusCode::BAD_REQUEST
-        }
+        ErrorKind::InvalidInput
+        | ErrorKind::Refused
+        | ErrorKind::TooLarge
+        | ErrorKind::NotFound
+        | ErrorKind::Precondition => StatusCode::BAD_REQUEST,
         ErrorKind::Corrupt(_)
         | ErrorKind::Diverged
         | ErrorKind::Fenced

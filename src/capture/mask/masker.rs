@@ -3,9 +3,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::limit::RowLimit;
 use super::setting::{HashKey, Treatment};
+use crate::dead_letter::Operation;
 use crate::journal::{Builder, Change, Op};
-use crate::row::{Cell, Column, Layout, MissingValue, Relation, Tuple, TupleWriter, Type, oid};
+use crate::row::{Cell, Column, MissingValue, Relation, Tuple, TupleWriter, Type, oid};
 use crate::types::{Error, Result};
 
 const REDACTED: &str = "********";
@@ -19,7 +21,7 @@ pub struct TableMasker {
     /// One for each column of the source; empty if none is masked.
     treatments: Vec<Option<Treatment>>,
     key: Option<HashKey>,
-    row_bytes_max: usize,
+    limit: RowLimit,
     tuples: [TupleWriter; 2],
 }
 
@@ -31,7 +33,7 @@ impl TableMasker {
         mut treatments: Vec<Option<Treatment>>,
         is_in_doubt: bool,
         key: Option<HashKey>,
-        row_bytes_max: usize,
+        limit: RowLimit,
     ) -> Self {
         let place = |&index: &usize| {
             let tells_apart = matches!(treatments[index], None | Some(Treatment::Hash));
@@ -83,7 +85,7 @@ impl TableMasker {
             is_in_doubt,
             treatments,
             key,
-            row_bytes_max,
+            limit,
             tuples: Default::default(),
         }
     }
@@ -95,7 +97,7 @@ impl TableMasker {
             vec![None; relation.columns.len()],
             false,
             None,
-            usize::MAX,
+            RowLimit::new(usize::MAX),
         )
     }
 
@@ -104,8 +106,14 @@ impl TableMasker {
         self.treatments.get(index).is_some_and(Option::is_some)
     }
 
-    /// The row as the journal would get it.
-    pub fn mask_row<'a>(&'a mut self, row: Tuple<'a>) -> Result<Tuple<'a>> {
+    /// Has each row refused for this reason, if there is one.
+    pub fn with_objection(mut self, objection: Option<Error>) -> Self {
+        self.limit.objection = objection;
+        self
+    }
+
+    /// The row as the journal would get it. `None` if it is too large, and has been skipped.
+    pub fn mask_row<'a>(&'a mut self, row: Tuple<'a>) -> Result<Option<Tuple<'a>>> {
         let row = match self.treatments.is_empty() {
             true => row,
             false => mask(
@@ -116,10 +124,15 @@ impl TableMasker {
                 &mut self.tuples[0],
             )?,
         };
-        check_size(&self.relation, row, self.row_bytes_max).map(|()| row)
+        if self.limit.admits(row) {
+            return Ok(Some(row));
+        }
+        let passed = (self.limit).pass(&self.relation, (Operation::Read, None), row, &[]);
+        passed.map(|()| None)
     }
 
-    /// Masks a change and journals it. A row over `--max-row-size` is an error.
+    /// Masks a change and journals it. A row over `--max-row-size` is an error, until
+    /// it is skipped.
     pub fn push(&mut self, journal: &mut Builder, change: Change<'_>) -> Result<()> {
         let [first, second] = &mut self.tuples;
         let mask = |tuple, out| {
@@ -154,8 +167,9 @@ impl TableMasker {
             | Op::Reshape) => op,
         };
         if let Op::Read(row) | Op::Insert(row) | Op::Delete(row) | Op::Update { new: row, .. } = op
+            && !self.limit.admits(row)
         {
-            check_size(&self.relation, row, self.row_bytes_max)?;
+            return (self.limit).push_rest(journal, &self.relation, Change { op, ..change }, row);
         }
         journal.push_change(&self.relation, Change { op, ..change });
         Ok(())
@@ -171,28 +185,6 @@ fn mask_missing(value: &MissingValue, treatment: Treatment, key: Option<&HashKey
         (MissingValue::Text(_), ..) => MissingValue::Masked(REDACTED.into()),
         (other, ..) => other.clone(),
     }
-}
-
-fn check_size(relation: &Arc<Relation>, row: Tuple<'_>, bytes_max: usize) -> Result<()> {
-    let bytes = row.bytes().len();
-    if bytes <= bytes_max {
-        return Ok(());
-    }
-    let mut key = Vec::new();
-    Layout::new(relation.clone()).write_cells(
-        &mut key,
-        relation.key.iter().copied(),
-        &row.cells(relation.columns.len())?,
-    );
-    let name = &relation.name;
-    let key = String::from_utf8_lossy(&key);
-    Err(Error::invalid_input(format!(
-        "the row of {name} with key {key:.300} has {bytes} bytes, \
-         and --max-row-size is {bytes_max}"
-    ))
-    .remedy(
-        "raise --max-row-size, and allow for six times a row's size in memory; nothing is lost",
-    ))
 }
 
 /// Masks one row into `out`. NULL stays NULL, and a hashed TOAST value that is unchanged stays

@@ -8,8 +8,10 @@ use parking_lot::Mutex;
 use tracing::warn;
 
 use super::coverage::{Reach, Verdict};
+use super::limit::RowLimit;
 use super::masker::TableMasker;
 use super::setting::{HashKey, Mask, Treatment};
+use crate::dead_letter::Letters;
 use crate::journal::{Builder, Coverage, JournalState, Masked};
 use crate::postgres::Sql;
 use crate::postgres::align::Aligner;
@@ -29,13 +31,11 @@ pub enum Basis<'a> {
 /// A handle on the masks and all that they have matched. Its lock is never held across an await or
 /// another lock.
 #[derive(Clone)]
-pub struct Masks(Arc<Shared>);
+pub struct Masks(Arc<Shared>, RowLimit);
 
 struct Shared {
     masks: Vec<Mask>,
     key: Option<HashKey>,
-    /// Of a row as Postgres prints it, once it is masked.
-    row_bytes_max: usize,
     /// Goes up whenever the coverage grows.
     revision: AtomicU64,
     state: Mutex<State>,
@@ -74,13 +74,24 @@ impl Masks {
             claimed: BTreeSet::new(),
             warned: BTreeSet::new(),
         };
-        Self(Arc::new(Shared {
+        let shared = Shared {
             masks: masks.into(),
             key,
-            row_bytes_max,
             revision: AtomicU64::new(0),
             state: Mutex::new(state),
-        }))
+        };
+        Self(Arc::new(shared), RowLimit::new(row_bytes_max))
+    }
+
+    /// Lets a row that is too large be skipped.
+    pub fn with_letters(mut self, letters: Letters) -> Self {
+        self.1.letters = letters;
+        self
+    }
+
+    /// The same masks for a reader that journals nothing, and must not overlook a skipped row.
+    pub fn without_row_limit(&self) -> Self {
+        Self(self.0.clone(), RowLimit::new(usize::MAX))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -215,7 +226,7 @@ impl Masks {
             treatments,
             is_in_doubt,
             self.0.key.clone(),
-            self.0.row_bytes_max,
+            self.1.clone(),
         ))
     }
 

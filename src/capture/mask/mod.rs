@@ -17,6 +17,7 @@
 //! a column may or may not be a masked one, it is masked, and its table is repaired afterwards.
 
 mod coverage;
+mod limit;
 mod masker;
 mod masks;
 mod setting;

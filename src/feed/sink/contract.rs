@@ -25,7 +25,8 @@ pub trait Sink {
     fn resume(&mut self, saved: Checkpoint) -> Result<Checkpoint>;
 
     /// Takes a record of the journal event just after `event`. Returns the bytes that it counts
-    /// for, by which a large transaction is split.
+    /// for, by which a large transaction is split. An error that `is_refusal` must be about this
+    /// very record, and leave the sink usable: the feed may go on without it.
     fn send(&mut self, record: &Record<'_>, event: Checkpoint) -> Result<usize>;
 
     /// Makes all that was sent durable, which is everything before `checkpoint`. An idle feed also

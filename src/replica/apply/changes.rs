@@ -3,13 +3,15 @@
 use std::ops::ControlFlow;
 
 use super::claim::{Claim, claim};
+use super::refusals::storable;
 use super::stored::Comparison;
 use super::tables::{Target, mark_stale};
+use crate::dead_letter::Operation;
 use crate::journal::Op;
 use crate::replica::index::{Missing, Scan, VersionIndex};
 use crate::replica::mvcc::{Cause, Dropped, Key, Stamp, Table, Version};
 use crate::row::{Cell, Layout, Tuple, fill_unchanged, json, members, survives};
-use crate::types::{Error, Lsn, Position, Result, Xid};
+use crate::types::{Lsn, Position, Result, Xid};
 
 /// What came of a change.
 pub enum Applied {
@@ -26,15 +28,6 @@ enum Image {
     Old,
     /// Only the new row, whose key is the same.
     New,
-}
-
-/// Whether an insert looks for a current version under its key.
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum KeyCheck {
-    /// A streamed row, which may meet one if the table is out of sync.
-    Needed,
-    /// The first copy starts from nothing, and a repair has already ended the others.
-    Skipped,
 }
 
 /// How well a version matches the row that a change names. The best comes first.
@@ -96,9 +89,9 @@ impl RowWriter<'_> {
             Op::Read(new) | Op::Insert(new) => {
                 self.store
                     .change_statistics(self.target.id, |statistics| statistics.inserted += 1);
-                let check = match op {
-                    Op::Insert(_) => KeyCheck::Needed,
-                    _ => KeyCheck::Skipped,
+                let operation = match op {
+                    Op::Insert(_) => Operation::Insert,
+                    _ => Operation::Read,
                 };
                 let cells = new.cells(columns)?;
                 // An update has moved it into a row filter. It may be in any leaf.
@@ -108,10 +101,11 @@ impl RowWriter<'_> {
                 {
                     return Ok(Applied::NeedsRedo);
                 }
-                self.insert(&cells, None, check)
+                self.insert(&cells, None, operation)
             }
             Op::Update { old, new } => self.update(old, new.cells(columns)?),
             Op::Delete(old) => match self.find(&old.cells(columns)?, Image::Old)? {
+                Ok(None) if self.absence(&old.cells(columns)?)?.is_some() => Ok(Applied::Done),
                 Ok(current) => self.end_current(current.as_ref()),
                 Err(missing) => Ok(Applied::NeedsFetch(missing)),
             },
@@ -133,6 +127,12 @@ impl RowWriter<'_> {
             Ok(previous) => previous,
             Err(missing) => return Ok(Applied::NeedsFetch(missing)),
         };
+        if previous.is_none()
+            && let old = old.as_deref().unwrap_or(&new)
+            && let Some(absence) = self.absence(old)?
+        {
+            return self.update_absent(&absence, old, &new);
+        }
         if let Some(previous) = &previous
             && new.contains(&Cell::Unchanged)
             && let Some(missing) = self.store.missing_row(previous)?
@@ -140,21 +140,23 @@ impl RowWriter<'_> {
             return Ok(Applied::NeedsFetch(missing));
         }
         match self.end_current(previous.as_ref())? {
-            Applied::Done => self.insert(&new, previous.as_ref(), KeyCheck::Needed),
+            Applied::Done => self.insert(&new, previous.as_ref(), Operation::Update),
             deferred => Ok(deferred),
         }
     }
 
     /// Adds a version. Unchanged TOAST values come from the `previous` one.
-    fn insert(
+    pub(super) fn insert(
         &mut self,
         cells: &[Cell<'_>],
         previous: Option<&Version>,
-        check: KeyCheck,
+        operation: Operation,
     ) -> Result<Applied> {
         let key = self.key(cells);
         let keeps_key = previous.is_some_and(|previous| previous.key == key);
-        if check == KeyCheck::Needed && !keeps_key && self.is_taken(&key)? {
+        // A streamed row may meet a current version if the table is out of sync. The first copy
+        // starts from nothing, and a repair has already ended the others.
+        if operation != Operation::Read && !keeps_key && self.is_taken(&key)? {
             let reason = "the source wrote a row under a key that the store already has";
             if let Applied::NeedsRedo = self.mismatch(Cause::Rows, reason)? {
                 return Ok(Applied::NeedsRedo);
@@ -201,10 +203,14 @@ impl RowWriter<'_> {
                 inexact = cause.map(|cause| (cause, name)).or(inexact);
             }
         });
-        if let Some((cause, column)) = inexact
-            && let Applied::NeedsRedo = self.mismatch(cause, &unsent(column))?
-        {
-            return Ok(Applied::NeedsRedo);
+        let Some(row) = storable(self.buffer) else {
+            return self.refuse(operation, cells);
+        };
+        if let Some((cause, column)) = inexact {
+            if self.stamp.staged_by.is_some() {
+                return Ok(Applied::NeedsRedo);
+            }
+            mark_stale(self.store, self.target.id, cause, &unsent(column))?;
         }
         if !keeps_texts && self.store.table(self.target.id)?.has_exact_texts {
             let table = self.store.table(self.target.id)?.clone();
@@ -213,8 +219,6 @@ impl RowWriter<'_> {
                 ..table
             })?;
         }
-        let row = str::from_utf8(self.buffer)
-            .map_err(|_| Error::invalid_input("a value is not valid UTF-8"))?;
         let id = self.store.insert(self.target.id, key, self.stamp, row)?;
         if self.store.keeps_old_rows {
             self.target.save_tuple(self.store, id, cells, previous)?;
@@ -275,7 +279,7 @@ impl RowWriter<'_> {
 
     /// Handles a change that does not fit. A committed one is still applied as well as it can be,
     /// and the table is marked stale.
-    fn mismatch(&mut self, cause: Cause, reason: &str) -> Result<Applied> {
+    pub(super) fn mismatch(&mut self, cause: Cause, reason: &str) -> Result<Applied> {
         match self.stamp.staged_by {
             Some(_) => Ok(Applied::NeedsRedo),
             None => mark_stale(self.store, self.target.id, cause, reason).map(|()| Applied::Done),
@@ -437,7 +441,7 @@ impl RowWriter<'_> {
             self.end(version)?;
         }
         for _ in kept..rows {
-            self.insert(cells, None, KeyCheck::Skipped)?;
+            self.insert(cells, None, Operation::Read)?;
         }
         Ok(Applied::Done)
     }

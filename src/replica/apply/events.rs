@@ -266,12 +266,13 @@ impl Applier {
                     buffer: &mut self.buffer,
                 };
                 let op = target.relabel(change.op, &mut relabelled);
-                op.and_then(|op| writer.apply(op)).context(|| {
-                    format!(
-                        "cannot apply the change to {} at {}",
-                        relation.name, change.lsn
-                    )
-                })?
+                let (name, lsn) = (&relation.name, change.lsn);
+                match op.and_then(|op| writer.apply(op)) {
+                    Err(halt) if halt.is_refusal() => return Err(halt),
+                    done => {
+                        done.context(|| format!("cannot apply the change to {name} at {lsn}"))?
+                    }
+                }
             }
             Found::Nothing => Applied::Done,
             Found::NeedsRedo => Applied::NeedsRedo,

@@ -42,6 +42,7 @@ mod changes;
 mod claim;
 mod events;
 mod prefetch;
+mod refusals;
 mod stage;
 mod stored;
 mod tables;

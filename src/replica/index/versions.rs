@@ -126,6 +126,28 @@ impl VersionIndex {
         Ok(unchanged)
     }
 
+    /// A version as it is now, if it is still there under the same key.
+    pub fn present(&self, version: &Version) -> Result<Option<Version>> {
+        let mut present = None;
+        self.visit(Scan::History(version.table, Some(&version.key)), |each| {
+            present = present
+                .take()
+                .or(Some(each).filter(|it| it.id == version.id));
+            Ok(ControlFlow::Continue(()))
+        })?;
+        Ok(present)
+    }
+
+    /// Removes a `present` version that a server has refused. Its xmax may not have been shipped,
+    /// so the removal expects none.
+    pub fn take_back(&mut self, version: &Version) -> Result<()> {
+        self.unlink(version)?;
+        self.remove_row(&Version {
+            xmax: None,
+            ..version.clone()
+        })
+    }
+
     /// Enters a version in the live or the ended table.
     pub(super) fn link(&mut self, version: Version) -> Result<()> {
         self.count(&version, 1);

@@ -12,6 +12,7 @@ use super::catalog::{self, Catalog, Placement};
 use super::pending::Pending;
 use super::prefetch::Prefetched;
 use super::schema;
+use crate::dead_letter::Letters;
 use crate::journal::Checkpoint;
 use crate::replica::format::{v1, v2};
 use crate::replica::mvcc::{Hidden, HiddenList, Scope, Statistics, Table, TableId};
@@ -37,6 +38,8 @@ pub struct VersionIndex {
     pub(super) db: Connection,
     /// Whether versions are kept in Postgres's own text as well.
     pub keeps_old_rows: bool,
+    /// Of the rows that its writers have been told to skip.
+    pub letters: Letters,
     pub(super) catalog: Catalog,
     pub(super) pending: RefCell<Pending>,
     pub(super) prefetched: Prefetched,
@@ -53,6 +56,7 @@ impl VersionIndex {
             catalog: Catalog::load(&db, Scope::AllTables)?,
             db,
             keeps_old_rows,
+            letters: Letters::default(),
             pending: RefCell::default(),
             prefetched: Prefetched::default(),
             counted: BTreeSet::new(),

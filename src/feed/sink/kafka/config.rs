@@ -12,7 +12,7 @@ use crate::feed::context::FeedContext;
 use crate::feed::format::{self, v1};
 use crate::feed::sink::delivery::{Delivery, Guarantee};
 use crate::journal::{Checkpoint, JournalTopic};
-use crate::kafka::{KafkaConfig, Producer, StateTopic};
+use crate::kafka::{KafkaConfig, Producer, StateTopic, Suspects};
 use crate::types::Result;
 
 /// A broker takes 1 MB by default.
@@ -36,6 +36,7 @@ pub struct KafkaFeed<'a> {
     pub state_topic: StateTopic,
     /// The next producer's `batch.size`.
     pub batch_bytes: Rc<Cell<usize>>,
+    pub suspects: Suspects,
 }
 
 impl<'a> KafkaFeed<'a> {
@@ -50,6 +51,7 @@ impl<'a> KafkaFeed<'a> {
             state_topic: prefix.state_topic(),
             prefix,
             batch_bytes: Rc::new(Cell::new(BATCH_BYTES)),
+            suspects: Suspects::default(),
         }
     }
 

@@ -53,6 +53,7 @@ impl Connector for KafkaFeed<'_> {
             .is_exactly_once()
             .then(|| format!("{}-pgwake-feed", self.prefix.name));
         let client = Producer::new(cluster, id.as_deref(), self.batch_bytes.get(), shutdown)?;
+        let client = client.looking_for(&self.suspects);
         let admin = Admin::new(cluster)?;
         let monitor = Monitor::start(cluster, self.state_topic.name())?;
         if has_lease {

@@ -2,10 +2,6 @@
 
 use std::cell::Cell;
 use std::collections::HashMap;
-use std::fs::File;
-use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
 use std::rc::Rc;
 
 use tracing::warn;
@@ -13,8 +9,7 @@ use tracing::warn;
 use crate::feed::record::Record;
 use crate::feed::sink::delivery::Delivery;
 use crate::kafka::{Admin, Creation, Message, Producer, Sent};
-use crate::runtime::files;
-use crate::types::{Context, Error, Result};
+use crate::types::{Error, Result};
 
 /// A producer's `batch.size`, until a topic needs a smaller one.
 pub const BATCH_BYTES: usize = 512 << 10;
@@ -58,7 +53,7 @@ impl RecordProducer {
         }
     }
 
-    /// Queues the record, or writes it to the dead-letter file. Returns its size.
+    /// Queues the record, or refuses it. Returns its size.
     pub fn produce(&mut self, record: &Record<'_>) -> Result<usize> {
         let &Record {
             topic,
@@ -76,9 +71,15 @@ impl RecordProducer {
             partition: key.is_none().then_some(0),
         };
         let is_optional = record.is_optional_truncate();
+        let bytes = message.bytes();
+        let refuses = |limits: &Limits| {
+            bytes > limits.record_bytes || (key.is_none() && limits.is_compacted == Some(true))
+        };
         let limits = match self.limits.get(topic) {
             // Compaction may have been turned on since, and a refusal would halt the feed.
             Some(limits) if is_optional && limits.is_compacted.is_some() => self.ask(topic)?,
+            // The topic may have been changed so that a dead letter can be sent.
+            Some(limits) if refuses(limits) => self.ask(topic)?,
             Some(limits) => *limits,
             None => self.create(topic).and_then(|_| self.ask(topic))?,
         };
@@ -90,22 +91,15 @@ impl RecordProducer {
             return Ok(0);
         }
         let limit = limits.record_bytes;
-        let bytes = message.bytes();
         // Judged before compression, so that the same record is always treated the same.
         if bytes <= limit && self.client.send(&message)? == Sent::Queued {
             return Ok(bytes);
         }
         let cause = format!(
-            "the record with key {} is too large for topic {topic}: \
-             {bytes} bytes, where max.message.bytes is {limit}",
-            message.shown_key()
+            "the record is too large for topic {topic}: \
+             {bytes} bytes, where max.message.bytes is {limit}"
         );
-        let Some(path) = &self.delivery.dead_letter else {
-            return Err(Error::precondition(cause).remedy(TOO_LARGE_REMEDY));
-        };
-        warn!("{cause}; it goes to {}", path.display());
-        write_dead_letter(path, record).context(|| format!("cannot write {}", path.display()))?;
-        Ok(bytes)
+        Err(Error::too_large(cause).remedy(TOO_LARGE_REMEDY))
     }
 
     /// Creates the topic if it is missing.
@@ -145,19 +139,5 @@ impl RecordProducer {
 
 fn needs_key(topic: &str) -> Error {
     let cause = format!("topic {topic} is compacted, and refuses the records of a keyless table");
-    Error::precondition(cause).remedy("set cleanup.policy=delete on it, and start pgwake again")
-}
-
-/// Durable on return, because the checkpoint is about to pass the record.
-fn write_dead_letter(path: &Path, record: &Record<'_>) -> Result<()> {
-    let mut file = File::options()
-        .append(true)
-        .create(true)
-        .mode(0o600)
-        .open(path)?;
-    let mut line = Vec::new();
-    record.write_line(&mut line);
-    file.write_all(&line)?;
-    file.sync_all()?;
-    files::sync_parent(path)
+    Error::refused(cause).remedy("set cleanup.policy=delete on it, and start pgwake again")
 }

@@ -278,7 +278,9 @@ fn refusal(item: &Item, result: &ItemResult, names: &BTreeMap<TableId, String>) 
         // The write alias is gone.
         404 => Error::fenced(cause)
             .remedy("let only one pgwake use these indexes, and delete none of them"),
-        TOO_LARGE => Error::precondition(cause).remedy(TOO_LARGE_REMEDY),
+        TOO_LARGE => Error::too_large(cause).remedy(TOO_LARGE_REMEDY),
+        400 if result.error["type"] != "index_closed_exception" => Error::refused(cause)
+            .remedy("fix the cause, such as a field in --index-template, and start pgwake again"),
         _ => Error::precondition(cause).remedy(
             "fix the cause, such as a field in --index-template, and start pgwake again; nothing \
              is lost",

@@ -38,6 +38,7 @@ mod aliases;
 mod bulk;
 mod client;
 mod cluster;
+mod culprit;
 mod document;
 mod indexes;
 mod losses;

@@ -29,10 +29,10 @@ use super::indexes::Indexes;
 use super::names::IndexId;
 use super::plan::{Fill, Plans, is_written, serving};
 use super::state::State;
-use super::{requests, search};
+use super::{culprit, search};
 use crate::replica::documents::published::{RefillPhase, RefillStatus};
 use crate::replica::format::v1::{Meta, WriteKind};
-use crate::replica::index::{Queued, Snapshot, Write};
+use crate::replica::index::{IndexHandle, Queued, Snapshot, Write};
 use crate::replica::mvcc::{Table, TableId};
 use crate::row::members;
 use crate::runtime::failpoint;
@@ -48,6 +48,7 @@ const GRACE_MAX: Duration = Duration::from_secs(10);
 /// One step of one table's fill.
 pub struct Step<'a> {
     pub cluster: &'a OpenSearch,
+    pub index: &'a IndexHandle,
     pub indexes: &'a Indexes,
     /// It knows each version's shape and size, and which documents are pgwake's.
     pub snapshot: &'a Snapshot,
@@ -85,7 +86,7 @@ impl Step<'_> {
         };
         let names = BTreeMap::from([(self.table.id, self.table.name().to_string())]);
         let send = |items: &[Item]| bulk::send(&self.cluster.client, items, &names);
-        requests::overlap(&mut next_wave, &send)?;
+        culprit::overlap(self.index, &mut next_wave, &send)?;
         failpoint::hold("refill-sent");
         Ok(stepped)
     }

@@ -7,12 +7,12 @@ use tracing::{info, warn};
 
 use super::bulk::{self, Destinations};
 use super::cluster::{OpenSearch, Recorded};
+use super::culprit;
 use super::indexes::Indexes;
 use super::losses;
 use super::moves::Moves;
 use super::plan::{Plan, Planner, serving};
 use super::refill::{Retired, Step};
-use super::requests;
 use super::restore::restore;
 use super::state::State;
 use crate::journal::Checkpoint;
@@ -120,7 +120,7 @@ impl Session {
         }
         // Or a late repeat of a creation would bring a removed version back.
         self.indexes.route(cluster, &state.plans, &removals)?;
-        let damaged = self.send(cluster, &snapshot, &tables)?;
+        let damaged = self.send(cluster, index, &snapshot, &tables)?;
         drop(snapshot);
         let State {
             sequence,
@@ -208,6 +208,7 @@ impl Session {
     fn send(
         &mut self,
         cluster: &OpenSearch,
+        index: &IndexHandle,
         snapshot: &Snapshot,
         tables: &[&Table],
     ) -> Result<BTreeSet<TableId>> {
@@ -236,7 +237,9 @@ impl Session {
             }
         };
         let client = &cluster.client;
-        requests::overlap(&mut next_wave, &|items| bulk::send(client, items, &names))
+        culprit::overlap(index, &mut next_wave, &|items| {
+            bulk::send(client, items, &names)
+        })
     }
 
     /// Refreshes, records the state, and then moves the aliases. A filter must never be ahead of
@@ -301,6 +304,7 @@ impl Session {
             }
             let step = Step {
                 cluster,
+                index,
                 indexes: &self.indexes,
                 snapshot: &snapshot,
                 table,
