@@ -29,6 +29,9 @@ ALTER TABLE pgwake_state ADD attachment TEXT;
 -- JSON: the cluster and the prefix, if the documents are in OpenSearch.
 ALTER TABLE pgwake_state ADD location TEXT;
 
+-- The store has no value left of the exposures that had ended by this position.
+ALTER TABLE pgwake_state ADD cleared_to INTEGER NOT NULL DEFAULT 0;
+
 -- Version 1 did not tell a dropped table from one that had lost its name. Either has nothing to
 -- lose if it has no rows.
 UPDATE pgwake_tables SET definition = json_set(definition, '$.dropped', json_object(

@@ -15,7 +15,8 @@ use crate::postgres::health::{Health, Oldest, Transactions, Wal, Wraparound};
 use crate::replica::vacuum::{Activity, Holder, Outlook};
 use crate::replica::{AbortedCounts, AbortedWork, RefillStatus, Snapshot, StoreSnapshot, Table};
 use crate::runtime::State;
-use crate::state::{Conditions, Positions, StagePosition, seconds};
+use crate::schema::census::LeftOut;
+use crate::state::{Conditions, ExposureStatus, Positions, StagePosition, seconds};
 use crate::types::{Mark, Position, Result, Stage, Timestamp, Xid, parse_list};
 
 /// Capture's lag and counts.
@@ -92,6 +93,10 @@ pub struct Status {
     pub topic_gaps: Vec<TopicGap>,
     pub topics_behind: Vec<TopicBehind>,
     pub dead_letters: Counts,
+    /// The tables that are not followed, though no setting asks for that.
+    pub left_out: Vec<LeftOut>,
+    /// The tables whose values from before a mask are still in the store or the journal.
+    pub exposures: Vec<ExposureStatus>,
     /// The last scheduled one.
     pub verification: Option<Verification>,
     pub vacuum: Vec<Activity>,
@@ -330,6 +335,8 @@ impl Status {
             topic_gaps: Vec::new(),
             topics_behind: Vec::new(),
             dead_letters: Counts::load(&directory.dead_letters(), None)?,
+            left_out: LeftOut::load(directory.path())?,
+            exposures: positions.exposures.clone(),
             verification: Verification::load(&directory.verified())?,
             journal_bytes: positions.journal_bytes,
             // A segment may be trimmed while this looks, and that is no reason to report nothing.
@@ -383,6 +390,7 @@ impl Status {
                 former.checkpoint().position
             ));
         }
+        (status.warnings).extend(ExposureStatus::warning(&status.exposures));
         if manifest.has_feed {
             status.add_gaps(&Receipts::load(&directory.feed_receipts())?.unwrap_or_default());
         }

@@ -42,9 +42,10 @@ pub fn order(
     need: &Posted,
     now: Position,
 ) -> bool {
+    let is_given_up = table.is_given_up();
     let fill = table.fills.of_mut(destination);
     let is_ordered = fill.ordered_at >= need.since && fill.ordered_at != Position::default();
-    if is_ordered || table.membership == Membership::Dropped {
+    if is_ordered || is_given_up {
         return false;
     }
     fill.ordered_at = now.max(need.since);

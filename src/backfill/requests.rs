@@ -27,6 +27,8 @@ pub enum BackfillRequest {
     SettleStore(Option<TableName>),
     Backfill(TableName),
     Repair(TableName),
+    /// Delete the rows of a table that is no longer followed, in the store and for consumers.
+    Remove(TableName),
     /// A backfill of every table, for one destination, or of the rows that meet an SQL condition.
     Fill {
         /// `None` for all.
@@ -42,7 +44,7 @@ impl BackfillRequest {
     pub fn settle(self) -> Self {
         match self {
             Self::Settle(_) | Self::SettleStore(_) => self,
-            Self::Backfill(name) => Self::Settle(Some(name)),
+            Self::Backfill(name) | Self::Remove(name) => Self::Settle(Some(name)),
             Self::Repair(name) => Self::SettleStore(Some(name)),
             Self::Fill {
                 table,
@@ -118,6 +120,14 @@ impl BackfillRequest {
                     Err(refusal) => Action::Refuse(refusal),
                 }
             }
+            Self::Remove(name) => match find(name) {
+                Some(table) if is_published(table) => Action::Refuse(
+                    Error::precondition(format!("{name} is followed"))
+                        .remedy("first run pgwake without it, by --exclude or --table"),
+                ),
+                Some(table) => Action::DropRows(Box::new(table.clone())),
+                None => unknown(name),
+            },
             Self::Repair(name) => match find(name) {
                 // What the store lacks says nothing of consumers, and its fill makes up for it.
                 Some(table) if is_published(table) && table.fills.store.owed.is_some() => {
@@ -189,8 +199,9 @@ fn with_fill(
 }
 
 fn unpublished(name: &TableName, table: &TableState) -> Error {
-    let reason = table.stale().unwrap_or_default();
+    let reason = table.stale().unwrap_or("the settings leave it out");
     let remedy = match table.membership {
+        Membership::Excluded => "follow it again, which backfills it; `pgwake tables` says how",
         Membership::Withdrawn => "give it a replica identity; pgwake then copies it",
         _ => "give it a replica identity, and add it with ALTER PUBLICATION",
     };

@@ -5,7 +5,7 @@ use tracing::info;
 use super::binding::SourceBinding;
 use super::mask::Masks;
 use crate::journal::{Builder, Commit, Cursor, Event, Job, JournalState, Settled, TableState};
-use crate::postgres::{Source, Sql, fingerprints, slot, xacts};
+use crate::postgres::{Source, Sql, slot, xacts};
 use crate::types::{Error, Lsn, Mark, Position, Result, Timestamp, Xid, XidSnapshot};
 
 /// An unfinished copy is kept from this size on. With less, starting again is quick, and gives
@@ -25,7 +25,7 @@ pub async fn track(
     masks.claim_repairs();
     masks.note_repairs_journaled();
     masks.record(journal);
-    for (oid, observed) in fingerprints::observe(sql, &binding.publication).await? {
+    for (oid, observed) in binding.observe(sql).await? {
         let table = TableState {
             job: job.clone(),
             ..TableState::new(oid, observed.fingerprint)

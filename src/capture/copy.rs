@@ -19,8 +19,7 @@ use super::mask::{Basis, Masks, TableMasker};
 use crate::journal::{Builder, Change, ChunkKind, Event, Job, Op, Pages, TableState, Work, Writer};
 use crate::postgres::catalog::Catalog;
 use crate::postgres::{
-    Obstacle, Part, Published, Replication, Scan, Source, Sql, publication, published_tables, slot,
-    xacts,
+    Obstacle, Part, Published, Replication, Scan, Source, Sql, publication, slot, xacts,
 };
 use crate::row::Relation;
 use crate::runtime::{failpoint, progress_bar};
@@ -76,7 +75,7 @@ impl FirstCopy<'_> {
             .await?;
         }
         // Refuse what cannot be read before waiting for the slot.
-        published_tables(&sql, &binding.publication).await?;
+        binding.followed(&sql).await?;
         let created = slot::create(&mut replication, &binding.slot, &sql).await?;
         let exported = sql
             .begin_at_snapshot(&created.snapshot, self.wait_max())
@@ -110,7 +109,7 @@ impl FirstCopy<'_> {
             self.journal,
         )
         .await?;
-        let mut tables = published_tables(&sql, &binding.publication).await?;
+        let mut tables = binding.followed(&sql).await?;
         tables.retain(|table| {
             self.journal
                 .state()

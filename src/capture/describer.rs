@@ -4,10 +4,11 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
+use super::filter::TableFilter;
 use super::lookout::Lookout;
 use super::mask::{Basis, Masks, TableMasker};
 use super::tracker::Transaction;
-use crate::journal::{Builder, JournalState};
+use crate::journal::{Builder, JournalState, Membership};
 use crate::postgres::catalog::{Catalog, RelationMessage};
 use crate::postgres::numbering::StreamPlace;
 use crate::postgres::{Sql, missing};
@@ -21,12 +22,15 @@ struct Described {
     revision: u64,
     /// The newest mark, if a column was masked in doubt. A later one may settle that.
     in_doubt_at: Option<Mark>,
-    /// The table's shape at the last poll.
-    polled: Option<Arc<Relation>>,
+    polled: Polled,
 }
 
-fn polled(state: &JournalState, oid: TableOid) -> Option<Arc<Relation>> {
-    state.tables.get(&oid)?.shape.clone()
+/// A table's membership and shape at the last poll.
+type Polled = Option<(Membership, Option<Arc<Relation>>)>;
+
+fn polled(state: &JournalState, oid: TableOid) -> Polled {
+    let table = state.tables.get(&oid)?;
+    Some((table.membership, table.shape.clone()))
 }
 
 /// Describes the stream's tables. It lives as long as one connection.
@@ -34,42 +38,55 @@ pub struct Describer {
     pub catalog: Catalog,
     pub lookout: Lookout,
     masks: Masks,
+    filter: TableFilter,
+    /// The tables whose changes are not journaled.
+    skipped: HashSet<TableOid>,
     described: HashMap<TableOid, Described>,
     /// The tables that a poll has changed since they were described.
     repolled: HashSet<TableOid>,
 }
 
 impl Describer {
-    pub fn new(masks: Masks) -> Self {
+    pub fn new(masks: Masks, filter: TableFilter) -> Self {
         Self {
             catalog: Catalog::default(),
             masks,
+            filter,
+            skipped: HashSet::new(),
             lookout: Lookout::default(),
             described: HashMap::new(),
             repolled: HashSet::new(),
         }
     }
 
-    /// Makes a table's masker, and journals what the masks have matched for it.
+    /// Makes a table's masker, and journals what the masks have matched for it. A table that is
+    /// left out gets none.
     pub async fn describe(
         &mut self,
         sql: &Sql,
         message: &RelationMessage,
         transaction: Transaction,
         journal: &mut Builder,
-    ) -> Result<TableMasker> {
+    ) -> Result<Option<TableMasker>> {
         let revision = self.masks.revision();
-        let masker = self
-            .masker(sql, message, transaction, journal.state())
-            .await
-            .context(|| format!("cannot describe {}", message.name))?;
+        let context = || format!("cannot describe {}", message.name);
+        let admitted = self.filter.admits(sql, message, journal.state()).await;
+        let mut masker = None;
+        if admitted.context(context)? {
+            let made = self.masker(sql, message, transaction, journal.state());
+            masker = Some(made.await.context(context)?);
+            self.skipped.remove(&message.oid);
+        } else {
+            self.skipped.insert(message.oid);
+        }
         if !self.masks.is_empty() {
             self.masks.record(journal);
         }
+        let is_in_doubt = masker.as_ref().is_some_and(|masker| masker.is_in_doubt);
         let described = Described {
             message: message.clone(),
             revision,
-            in_doubt_at: masker.is_in_doubt.then_some(journal.state().mark),
+            in_doubt_at: is_in_doubt.then_some(journal.state().mark),
             polled: polled(journal.state(), message.oid),
         };
         self.repolled.remove(&message.oid);
@@ -108,10 +125,21 @@ impl Describer {
         Ok(masker)
     }
 
+    /// Whether the table's changes are left out, as it was last described.
+    pub fn skips(&self, table: TableOid) -> bool {
+        self.skipped.contains(&table)
+    }
+
     /// Takes note that tables may have been journaled anew.
     pub fn note_opening(&mut self, state: &JournalState) {
-        let changed = (self.described.iter())
-            .filter(|(oid, described)| described.polled != polled(state, **oid));
+        // An ancestor may be back within the patterns, and no Relation message says so.
+        let is_disputed = |oid: &TableOid, now: &Polled| {
+            self.skipped.contains(oid) && matches!(now, Some((Membership::Published, _)))
+        };
+        let changed = self.described.iter().filter(|(oid, described)| {
+            let now = polled(state, **oid);
+            described.polled != now || is_disputed(oid, &now)
+        });
         self.repolled.extend(changed.map(|(oid, _)| *oid));
     }
 

@@ -27,17 +27,20 @@
 
 mod baseline;
 mod binding;
+mod changes;
 mod confirm;
 mod continuity;
 mod copy;
 mod copy_text;
 mod describer;
+mod filter;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod lookout;
 mod marks;
 mod mask;
 mod opening;
+mod patterns;
 mod pgoutput;
 mod resync;
 mod sampler;
@@ -51,11 +54,16 @@ mod tracker;
 
 pub use baseline::{resumable_at, resume_copy, take_over};
 pub use binding::SourceBinding;
+pub use changes::{Changes, FormerPublication};
 pub use continuity::Check;
 pub use copy::FirstCopy;
 pub use copy_text::LineReader;
-pub use mask::{Basis, ColumnName, HashKey, Mask, MaskTarget, Masks, TableMasker, Treatment};
+pub use mask::{
+    Basis, ColumnName, HashKey, Mask, MaskChange, MaskTarget, Masks, PatternMask, TableMasker,
+    Treatment,
+};
 pub use opening::{Insertion, Opening};
+pub use patterns::{Objection, Pattern, Patterns};
 pub use resync::Resync;
 pub use sampler::{MarkRequest, MarkRequests};
 pub use selection::{Selection, same_tables};

@@ -3,22 +3,32 @@
 use std::collections::BTreeSet;
 
 use super::mask::{ColumnName, HashKey, Treatment};
+use super::patterns::{Pattern, Patterns};
 use crate::types::TableName;
 
 /// The tables, publication, slot and masks that the settings name.
 #[derive(Clone, Default)]
 pub struct Selection {
     pub tables: Vec<TableName>,
+    pub patterns: Patterns,
     pub publication: Option<String>,
     pub slot: Option<String>,
     /// The slot and the publication exist, and the tables are not to be copied.
     pub take_over: bool,
     pub masks: BTreeSet<(ColumnName, Treatment)>,
+    /// From every layer.
+    pub pattern_masks: BTreeSet<(Pattern, Treatment)>,
     /// Masks that only an earlier, unfinished start gave. One that names nothing was a typo.
     pub earlier_masks: BTreeSet<(ColumnName, Treatment)>,
     /// Masks in the file or a variable that a higher layer of the same setting hides.
     pub shadowed_masks: BTreeSet<(ColumnName, Treatment)>,
+    /// The columns and patterns whose earlier masks are taken away.
+    pub unmask: Vec<String>,
     pub hash_key: Option<HashKey>,
+    /// That key is meant to differ from the last run's.
+    pub changes_hash_key: bool,
+    /// The settings that go back to their defaults. One that is merely left out stays.
+    pub cleared: BTreeSet<String>,
 }
 
 impl Selection {
@@ -30,19 +40,51 @@ impl Selection {
         let left_out = earlier
             .masks
             .iter()
-            .filter(|(name, _)| !is_given_again(name))
+            .filter(|(name, _)| !is_given_again(name) && !self.unmasks(name))
             .cloned();
+        let kept_patterns = earlier.pattern_masks.iter().filter(|(pattern, _)| {
+            !self.unmasks_pattern(pattern)
+                && (self.pattern_masks.iter()).all(|(given, _)| given != pattern)
+        });
         let corrects_something = !is_silent || !self.masks.is_empty();
+        let tables = scope.tables.iter().filter(|_| !self.clears("table"));
         Self {
-            tables: scope.tables.clone(),
-            publication: scope.publication.clone(),
+            tables: tables.cloned().collect(),
+            patterns: self.patterns_after(&earlier.patterns),
+            publication: (scope.publication.clone()).filter(|_| !self.clears("publication")),
             masks: self.masks.iter().cloned().chain(left_out.clone()).collect(),
+            pattern_masks: kept_patterns.chain(&self.pattern_masks).cloned().collect(),
             earlier_masks: left_out.filter(|_| corrects_something).collect(),
             ..self.clone()
         }
     }
 
-    /// For a first start: a flag adds to the masks in the file, where other settings replace.
+    pub fn clears(&self, setting: &str) -> bool {
+        self.cleared.contains(setting)
+    }
+
+    /// Its patterns, with each of the two settings that it leaves out as it was `before`.
+    pub fn patterns_after(&self, before: &Patterns) -> Patterns {
+        let pick = |setting, given: &Vec<Pattern>, before: &Vec<Pattern>| {
+            let is_left_out = given.is_empty() && !self.clears(setting);
+            if is_left_out { before } else { given }.clone()
+        };
+        Patterns {
+            include: pick("include", &self.patterns.include, &before.include),
+            exclude: pick("exclude", &self.patterns.exclude, &before.exclude),
+        }
+    }
+
+    /// Whether `--unmask` names this column.
+    pub fn unmasks(&self, column: &ColumnName) -> bool {
+        self.unmask.iter().any(|word| column.is_meant_by(word))
+    }
+
+    pub fn unmasks_pattern(&self, pattern: &Pattern) -> bool {
+        self.unmask.iter().any(|word| word == pattern.as_str())
+    }
+
+    /// A flag adds to the masks in the file, where other settings replace.
     pub fn with_shadowed_masks(&self) -> Self {
         let is_given = |name: &ColumnName| self.masks.iter().any(|(given, _)| given == name);
         let hidden = self
@@ -58,8 +100,10 @@ impl Selection {
     /// Whether both name the same tables, publication and masks.
     pub fn has_scope_of(&self, other: &Self) -> bool {
         self.tables == other.tables
+            && self.patterns == other.patterns
             && self.publication == other.publication
             && self.masks == other.masks
+            && self.pattern_masks == other.pattern_masks
     }
 
     pub fn is_empty(&self) -> bool {

@@ -7,8 +7,10 @@ use tokio::sync::mpsc;
 use tracing::{info, warn};
 
 use super::binding::SourceBinding;
+use super::changes::FormerPublication;
 use super::confirm::{Confirmer, Urgency};
 use super::continuity::{self, Check, Continuity};
+use super::filter::TableFilter;
 use super::mask::Masks;
 use super::opening::Insertions;
 use super::sampler::MarkRequest;
@@ -16,7 +18,9 @@ use super::stats::{CaptureStats, ConnectionState};
 use super::stream::{Connection, Pipeline, Stream};
 use super::tracker::Tracker;
 use crate::journal::{Builder, Event, Writer};
-use crate::postgres::{Guard, Inbound, Outbound, Replication, Source, Sql, server, slot, xacts};
+use crate::postgres::{
+    Guard, Inbound, Outbound, Replication, Source, Sql, publication, server, slot, xacts,
+};
 use crate::runtime::{Retry, RetryLimit, Shutdown};
 use crate::types::{Error, Position, Result};
 
@@ -59,7 +63,7 @@ impl Capture<'_> {
             false => RetryLimit::Attempts(1),
         };
         let mut our_pid = None;
-        let attempt = async |retry: &mut Retry| {
+        let attempt = async |retry: &mut Retry| loop {
             let Some(connected) = shutdown.unless_requested(self.connect(&mut our_pid)).await
             else {
                 return Ok(());
@@ -68,7 +72,11 @@ impl Capture<'_> {
             retry.restart(RetryLimit::Unlimited);
             shutdown.set_setback(None);
             *connection_state.lock() = Some(ConnectionState::Streaming);
-            self.stream(connection).await
+            let is_temporary = connection.former.is_some();
+            self.stream(connection).await?;
+            if !is_temporary {
+                return Ok(());
+            }
         };
         let report = |error: &Error, pause| {
             warn!(
@@ -124,7 +132,11 @@ impl Capture<'_> {
                 noted => noted?,
             }
         }
-        let start = self.start(replication, sql.version, our_pid);
+        let former = self.former_publication(&sql).await?;
+        let through = former
+            .as_ref()
+            .map_or(&self.binding.publication, |former| &former.name);
+        let start = self.start(replication, through, sql.version, our_pid);
         let started = tokio::time::timeout(self.source.timeout + Duration::from_secs(5), start);
         let (inbound, outbound) = started
             .await
@@ -133,24 +145,34 @@ impl Capture<'_> {
         while self.insertions.try_recv().is_ok() {}
         Ok(Connection {
             tracker: Tracker::new(xacts::snapshot_range(&sql).await?.end, sql.version),
+            filter: TableFilter::new(self.binding, former.as_ref()),
+            former,
             sql,
             inbound,
             confirmer: Confirmer::start(outbound, self.writer.tail(), urgency),
         })
     }
 
+    /// The former publication, if the stream is still to go through it.
+    async fn former_publication(&self, sql: &Sql) -> Result<Option<FormerPublication>> {
+        let former = self.binding.changes.former.as_ref();
+        let Some(former) = former.filter(|former| former.is_needed(self.journal.state())) else {
+            return Ok(None);
+        };
+        Ok(publication::find(sql, &former.name)
+            .await?
+            .map(|_| former.clone()))
+    }
+
     /// Starts the stream where the journal ends.
     async fn start(
         &self,
         mut replication: Replication,
+        publication: &str,
         version: i32,
         our_pid: &mut Option<i32>,
     ) -> Result<(Inbound, Outbound)> {
-        let SourceBinding {
-            slot: name,
-            publication,
-            ..
-        } = self.binding;
+        let name = &self.binding.slot;
         let from = self.journal.state().position;
         let kilobytes = (self.decoding_memory_bytes >> 10).clamp(64, i32::MAX as u64);
         replication

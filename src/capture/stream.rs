@@ -9,15 +9,17 @@ use parking_lot::Mutex;
 use pgwire_replication::protocol::ReplicationCopyData;
 use tokio::sync::mpsc;
 
+use super::changes::FormerPublication;
 use super::confirm::Confirmer;
 use super::describer::Describer;
+use super::filter::TableFilter;
 use super::mask::Masks;
 use super::opening::{Insertion, Insertions, Opening};
 use super::pgoutput::{self, Message};
 use super::sampler::{MarkRequest, Sampler};
 use super::stats::CaptureStats;
 use super::tracker::{self, Tracker};
-use crate::journal::{Builder, Event, Op, Writer};
+use crate::journal::{Builder, Event, Membership, Op, Sighted, Writer};
 use crate::postgres::catalog::RelationMessage;
 use crate::postgres::xacts::{self, Uncommitted};
 use crate::postgres::{Inbound, Sql};
@@ -50,6 +52,9 @@ pub struct Connection {
     pub inbound: Inbound,
     pub confirmer: Confirmer,
     pub tracker: Tracker,
+    pub filter: TableFilter,
+    /// Set if it goes through that publication. It then ends once the present one can take over.
+    pub former: Option<FormerPublication>,
 }
 
 /// One connection's stream on its way into the journal.
@@ -60,6 +65,7 @@ pub struct Stream<'a> {
     confirmer: Confirmer,
     tracker: Tracker,
     describer: Describer,
+    former: Option<FormerPublication>,
     sampler: Sampler,
     /// Silence for this long means that the connection is dead.
     timeout: Duration,
@@ -84,7 +90,8 @@ impl<'a> Stream<'a> {
             inbound: connection.inbound,
             confirmer: connection.confirmer,
             tracker: connection.tracker,
-            describer: Describer::new(pipeline.masks.clone()),
+            describer: Describer::new(pipeline.masks.clone(), connection.filter),
+            former: connection.former,
             sampler: Sampler::new(),
             timeout,
             last_received: Instant::now(),
@@ -136,6 +143,10 @@ impl<'a> Stream<'a> {
             self.pipeline.masks.record(self.pipeline.journal);
             self.advance_marks(ticked);
             *self.pipeline.stats.lock() = self.stats;
+            let state = self.pipeline.journal.state();
+            if (self.former.as_ref()).is_some_and(|former| !former.is_needed(state)) {
+                return Err(Error::cancelled("the former publication has served"));
+            }
             // Group commit: while the last batch is being synced, the next one grows.
             let synced = durable.borrow_and_update().end >= self.pipeline.journal.sealed_end();
             let worth_a_sync = ticked || (self.tracker.is_between() && !self.is_behind);
@@ -205,7 +216,7 @@ impl<'a> Stream<'a> {
 
     /// Journals one pgoutput message, first asking the source for what the tracker cannot know.
     async fn handle(&mut self, data: &[u8], lsn: Lsn, sent: Timestamp) -> Result<()> {
-        let message = pgoutput::decode(data, self.tracker.is_streamed())?;
+        let mut message = pgoutput::decode(data, self.tracker.is_streamed())?;
         if let Some(until) = self
             .pipeline
             .until
@@ -220,7 +231,7 @@ impl<'a> Stream<'a> {
         if let Some(commit) = message.commit_lsn() {
             self.open_before(commit, sent).await?;
         }
-        match &message {
+        match &mut message {
             Message::Relation(relation) => {
                 self.describer.lookout.note_message(relation.oid);
                 self.describe(relation).await?
@@ -231,12 +242,16 @@ impl<'a> Stream<'a> {
                     .announce(*oid, schema.clone(), name.clone())
             }
             Message::Change { table, op, .. } => {
+                if !self.look_at(*table, *op).await? {
+                    return Ok(());
+                }
                 self.stats.changes += 1;
-                self.look_at(*table, *op).await?;
             }
             Message::Truncate { tables, .. } => {
-                for table in tables {
-                    self.look_at(*table, Op::Truncate).await?;
+                for table in std::mem::take(tables) {
+                    if self.look_at(table, Op::Truncate).await? {
+                        tables.push(table);
+                    }
                 }
             }
             Message::Commit(ending)
@@ -266,15 +281,24 @@ impl<'a> Stream<'a> {
         self.tracker.step(message, lsn, sent, self.pipeline.journal)
     }
 
-    /// Brings a change's masker up to date, and reports what the change shows of its table.
-    async fn look_at(&mut self, table: TableOid, op: Op<'_>) -> Result<()> {
+    /// Brings a change's masker up to date, and reports what the change shows of its table. Says
+    /// whether the change is to be journaled.
+    async fn look_at(&mut self, table: TableOid, op: Op<'_>) -> Result<bool> {
         if let Some(relation) = self.describer.outdated(table, self.pipeline.journal) {
             self.describe(&relation).await?;
         }
         let state = self.pipeline.journal.state();
+        if self.describer.skips(table) {
+            let known = state.tables.get(&table);
+            if known.is_some_and(|known| known.membership == Membership::Published) {
+                self.tracker.sight(table, Sighted::Skipped);
+            }
+            return Ok(false);
+        }
         let transaction = self.tracker.transaction();
         let report = |what| self.tracker.sight(table, what);
-        (self.describer.lookout).look(table, op, transaction, state, report)
+        (self.describer.lookout).look(table, op, transaction, state, report)?;
+        Ok(true)
     }
 
     async fn describe(&mut self, relation: &RelationMessage) -> Result<()> {
@@ -283,7 +307,9 @@ impl<'a> Stream<'a> {
             .describer
             .describe(&self.sql, relation, transaction, self.pipeline.journal)
             .await?;
-        self.tracker.describe(masker);
+        masker
+            .into_iter()
+            .for_each(|masker| self.tracker.describe(masker));
         Ok(())
     }
 

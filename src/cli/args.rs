@@ -17,6 +17,7 @@ use super::rows::{FilterArguments, Inspect, Query};
 use super::skip::Skip;
 use super::stages::{Detach, Pause, Resume};
 use super::status::StatusArguments;
+use super::tables::Tables;
 use super::vacuum::Vacuum;
 use super::verify::Verify;
 use super::wait::Wait;
@@ -96,6 +97,8 @@ pub enum Command {
     Skip(Skip),
     /// List the changes that were skipped, send their rows again, or discard them
     DeadLetters(DeadLetters),
+    /// List every table of the database: followed, or left out and why
+    Tables(Tables),
     /// Remove the slot, and the publication if pgwake made it; stops a running pipeline
     Drop(DropArguments),
     /// Show pgwake at work on a throwaway Postgres

@@ -28,7 +28,7 @@ pub fn config(
     let manifest = directory.find_manifest()?;
     let mut bound = manifest.map_or_else(Default::default, |manifest| manifest.bound_settings());
     // A mask stays until it is taken off by name.
-    bound.retain(|name, _| !chosen.cleared.contains(name) || name.ends_with("-column"));
+    bound.retain(|name, _| !chosen.cleared.contains(name) || name.contains("-column"));
     let settings = report::in_force(&arguments.settings, chosen, &bound);
     if arguments.output.json {
         return settings.iter().try_for_each(|setting| out.json(setting));

@@ -50,8 +50,10 @@ pub async fn doctor(directory: &DataDir, arguments: Doctor, out: &mut Output) ->
         .as_ref()
         .is_none_or(|manifest| manifest.has_capture)
     {
+        let before = binding.map(|binding| binding.patterns.clone());
         let wanted = Wanted {
             binding,
+            patterns: (scope.selection()).patterns_after(&before.unwrap_or_default()),
             tables: scope.table.concat(),
             publication: scope.publication,
             slot: scope.slot,

@@ -19,6 +19,7 @@ mod rows;
 mod skip;
 mod stages;
 mod status;
+mod tables;
 mod vacuum;
 mod verify;
 mod wait;
@@ -122,6 +123,7 @@ async fn execute(arguments: Arguments, chosen: &Chosen, out: &mut Output) -> Res
         }
         Command::Skip(skip) => skip::skip(&directory, &skip, out).await,
         Command::DeadLetters(it) => dead_letters::dead_letters(&directory, &it, out).await,
+        Command::Tables(tables) => tables::tables(&directory, &tables, out).await,
         Command::Drop(drop) => drop::drop(&directory, &drop, out).await,
         Command::Demo { keep } => crate::demo::demo(keep, &shutdown_on_signal()?).await,
         Command::Doctor(doctor) => doctor::doctor(&directory, *doctor, out).await,

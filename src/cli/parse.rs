@@ -9,7 +9,8 @@ use crate::settings::{Chosen, Lower, Tense, layers};
 use crate::types::Result;
 
 /// The commands that take settings, each with those of its flags that only share a name with one.
-const WITH_SETTINGS: [(&str, &[&str]); 12] = [
+const WITH_SETTINGS: [(&str, &[&str]); 13] = [
+    ("tables", &[]),
     ("config", &[]),
     ("doctor", &[]),
     ("verify", &[]),

@@ -8,6 +8,7 @@ use bytesize::ByteSize;
 use crate::backfill::{Backfill, Resending, Verification};
 use crate::postgres::Sql;
 use crate::postgres::health::{self, Transactions};
+use crate::schema::census::LeftOut;
 use crate::settings::{RetainSetting, SourceSettings};
 use crate::types::{Error, Mark, Result, Stage};
 
@@ -248,6 +249,9 @@ fn print(mut status: Status, out: &mut Output) -> Result<()> {
     print_flow(&status, out)?;
     print_conditions(&status.conditions, out)?;
     print_mending(&status, out)?;
+    if let Some(summary) = LeftOut::summary(&status.left_out) {
+        out.line(printable(&format!("left out  {summary}")))?;
+    }
     out.line(format_args!("mark      {}", mark(status.mark)))?;
     out.line(format_args!("horizon   {}", mark(status.horizon)))?;
     if let Some(holder) = &status.horizon_holder {

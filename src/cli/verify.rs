@@ -15,11 +15,12 @@ use crate::clog::Question;
 use crate::datadir::{DataDir, Pin};
 use crate::dead_letter;
 use crate::journal::Journal;
-use crate::postgres::{Source, Sql, candidates, descendants_left_out, published_tables};
+use crate::postgres::{Source, Sql, candidates, descendants_left_out};
 use crate::replica::Documents;
 use crate::replica::{Scope, StoreSnapshot};
 use crate::row::TableOid;
 use crate::runtime::{Retry, RetryLimit, Shutdown, progress_bar};
+use crate::schema::census::{self, LeftOut};
 use crate::settings::values::duration;
 use crate::settings::{HashKeySetting, SourceSettings, StoreSettings};
 use crate::types::{Context, Error, Position, Result, TableName, XidSnapshot};
@@ -66,7 +67,7 @@ struct Verifier<'a> {
 pub async fn verify(directory: &DataDir, arguments: &Verify, out: &mut Output) -> Result<()> {
     let (binding, source) = (directory.manifest()?.binding, arguments.source.open()?);
     let hash_key = arguments.hash_key.key()?;
-    binding.check_selection(&Selection {
+    binding.check_hash_key(&Selection {
         hash_key: hash_key.clone(),
         ..Selection::default()
     })?;
@@ -94,16 +95,25 @@ pub async fn verify(directory: &DataDir, arguments: &Verify, out: &mut Output) -
     }
     // Those that are published, and those that the store has and that no longer are.
     let sql = Sql::connect(&source).await?;
-    let published = published_tables(&sql, &binding.publication).await?;
+    let published = binding.followed(&sql).await?;
     let mut tables: Vec<(TableName, TableOid)> = published
         .into_iter()
         .map(|table| (table.description.name, table.description.oid))
         .collect();
     let oids: std::collections::HashSet<TableOid> = tables.iter().map(|(_, oid)| *oid).collect();
+    let excluded = binding.excluded(&sql).await?;
+    let journal = Journal::observe(&directory.journal())?.state()?;
+    let mut left_out = Vec::new();
+    if arguments.name.is_none() {
+        let census = census::Scope::of(&binding, &journal.tables)
+            .census(&sql)
+            .await?;
+        left_out.extend(census.into_iter().filter_map(LeftOut::unasked));
+    }
     if arguments.name.is_none() && binding.tables.is_some() && !binding.takes_all {
-        for descendant in
-            descendants_left_out(&candidates(&sql).await?, &oids.iter().copied().collect())
-        {
+        let mut all = candidates(&sql).await?;
+        all.retain(|table| !excluded.contains(&table.oid));
+        for descendant in descendants_left_out(&all, &oids.iter().copied().collect()) {
             tracing::warn!("{descendant}");
             out.found_something = true;
         }
@@ -113,6 +123,7 @@ pub async fn verify(directory: &DataDir, arguments: &Verify, out: &mut Output) -
             .take(Scope::AllTables)?
             .tables()
             .filter(|table| !table.replaced && !oids.contains(&table.relation.oid))
+            .filter(|table| !excluded.contains(&table.relation.oid))
             .map(|table| (table.name().clone(), table.relation.oid)),
     );
     if let Some(name) = &arguments.name {
@@ -122,8 +133,7 @@ pub async fn verify(directory: &DataDir, arguments: &Verify, out: &mut Output) -
             .clone();
         tables.retain(|(name, _)| *name == found);
     }
-    let masked = Journal::observe(&directory.journal())?.state()?.masked;
-    let masks = Masks::new(&binding.masks, &masked, hash_key, usize::MAX);
+    let masks = Masks::new(binding.mask_rules(), &journal.masked, hash_key, usize::MAX);
     let verifier = Verifier {
         directory,
         arguments,
@@ -174,6 +184,7 @@ pub async fn verify(directory: &DataDir, arguments: &Verify, out: &mut Output) -
             totals,
             repaired,
             dead_letters,
+            left_out: left_out.len() as u64,
         });
     }
     let outcome = match repaired {
@@ -181,7 +192,9 @@ pub async fn verify(directory: &DataDir, arguments: &Verify, out: &mut Output) -
         _ if repaired == totals.differences() => "; all repaired".into(),
         _ => format!("; {repaired} repaired, and the rest are dead letters"),
     };
-    out.line(format_args!("total: {}{outcome}", describe(totals)))
+    let left_out = LeftOut::summary(&left_out).map(|it| format!("; not followed: {it}"));
+    let (totals, left_out) = (describe(totals), printable(&left_out.unwrap_or_default()));
+    out.line(format_args!("total: {totals}{outcome}{left_out}"))
 }
 
 #[derive(serde::Serialize)]
@@ -191,6 +204,9 @@ struct Totals {
     repaired: u64,
     #[serde(skip_serializing_if = "is_zero")]
     dead_letters: u64,
+    /// The tables that are not followed, though no setting asks for that.
+    #[serde(skip_serializing_if = "is_zero")]
+    left_out: u64,
 }
 
 fn is_zero(count: &u64) -> bool {

@@ -142,7 +142,7 @@ impl DataDir {
 
     /// An empty one if there was none.
     pub fn earlier_start(&self) -> Result<EarlierStart> {
-        let stored: Option<v1::EarlierStart> = files::load(&self.selection(), v1::VERSION)?;
+        let stored: Option<v2::EarlierStart> = files::load(&self.selection(), v1::VERSION)?;
         Ok(stored.map(EarlierStart::from).unwrap_or_default())
     }
 
@@ -153,7 +153,7 @@ impl DataDir {
         files::save(
             &self.selection(),
             v1::VERSION,
-            &v1::EarlierStart::from(start),
+            &v2::EarlierStart::from(start),
         )
     }
 

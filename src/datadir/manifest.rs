@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
-use crate::capture::{Selection, SourceBinding, Treatment};
+use crate::capture::{Patterns, Selection, SourceBinding};
 use crate::feed::{Owner, Publisher};
 use crate::types::{Error, Stage};
 
@@ -153,13 +153,18 @@ impl Manifest {
             ("publication".into(), vec![self.binding.publication.clone()]),
             ("slot".into(), vec![self.binding.slot.clone()]),
         ]);
+        let mut add = |name: String, value: &str| {
+            settings.entry(name).or_default().push(value.into());
+        };
         for (column, treatment) in selection.masks {
-            let name = match treatment {
-                Treatment::Exclude => "exclude-column",
-                Treatment::Redact => "redact-column",
-                Treatment::Hash => "hash-column",
-            };
-            (settings.entry(name.into()).or_default()).push(column.to_string());
+            add(treatment.setting().into(), &column.spelled());
+        }
+        for (pattern, treatment) in selection.pattern_masks {
+            add(format!("{}-pattern", treatment.setting()), pattern.as_str());
+        }
+        let Patterns { include, exclude } = selection.patterns;
+        for (name, patterns) in [("include", include), ("exclude", exclude)] {
+            (patterns.iter()).for_each(|pattern| add(name.into(), pattern.as_str()));
         }
         settings
     }

@@ -6,10 +6,10 @@ use std::collections::BTreeSet;
 use bytesize::ByteSize;
 
 use super::{Findings, Level};
-use crate::capture::SourceBinding;
+use crate::capture::{Patterns, SourceBinding};
 use crate::postgres::{
     Candidate, Replication, Source, Sql, candidates, descendants_left_out, fingerprints, hazards,
-    health, publication, published_tables, server, slot, with_descendants,
+    health, publication, published_tables_but, server, slot, with_descendants,
 };
 use crate::row::TableOid;
 use crate::types::{Error, Result, TableName};
@@ -25,6 +25,7 @@ const FIXED_MINORS: [i32; 4] = [14_00_18, 15_00_13, 16_00_09, 17_00_05];
 pub struct Wanted<'a> {
     pub binding: Option<&'a SourceBinding>,
     pub tables: Vec<TableName>,
+    pub patterns: Patterns,
     pub publication: Option<String>,
     pub slot: Option<String>,
     pub take_over: bool,
@@ -195,7 +196,17 @@ async fn check_published(
     wanted: &Wanted<'_>,
     findings: &mut Findings,
 ) -> Result<String> {
-    let published = fingerprints::observe(sql, name).await?;
+    let own = wanted.binding.filter(|binding| binding.tables.is_some());
+    let is_left_out = |table: &&Candidate| {
+        !wanted.patterns.passes(table)
+            || own.is_some_and(|binding| binding.changes.removed.contains(&table.oid))
+    };
+    let left_out = BTreeSet::from_iter(all.iter().filter(is_left_out).map(|table| table.oid));
+    let mut published = fingerprints::observe(sql, name).await?;
+    let followed = &BTreeSet::from_iter(published.keys().copied()) - &left_out;
+    check_patterns(all, &followed, wanted, findings);
+    published.retain(|oid, _| followed.contains(oid));
+    let all = &Vec::from_iter(all.iter().filter(|table| !is_left_out(table)).cloned());
     let takes_all = wanted
         .binding
         .is_some_and(|binding| binding.takes_all && binding.tables.is_some());
@@ -224,7 +235,7 @@ async fn check_published(
     }
     Ok(format!(
         "publication {name} has {}, all readable",
-        published_tables(sql, name).await?.len()
+        published_tables_but(sql, name, &left_out).await?.len()
     ))
 }
 
@@ -260,17 +271,33 @@ fn check_candidates(all: &[Candidate], wanted: &Wanted<'_>, findings: &mut Findi
         }
     };
     let mut fit = BTreeSet::new();
-    for table in chosen {
+    for table in chosen
+        .into_iter()
+        .filter(|table| wanted.patterns.passes(table))
+    {
         match (&table.unfit, &table.unowned) {
             (Some(error), _) => findings.note("replica identity", level, error.clone()),
             (None, Some(error)) => findings.note("rights", Level::Error, error.clone()),
             (None, None) => _ = fit.insert(table.oid),
         }
     }
-    hazards(all, &fit)
+    check_patterns(all, &fit, wanted, findings);
+    let passing = all.iter().filter(|table| wanted.patterns.passes(table));
+    hazards(&Vec::from_iter(passing.cloned()), &fit)
         .into_iter()
         .for_each(|hazard| findings.note("tables", Level::Warning, hazard));
     format!("{} would be followed", fit.len())
+}
+
+fn check_patterns(
+    all: &[Candidate],
+    followed: &BTreeSet<TableOid>,
+    wanted: &Wanted<'_>,
+    findings: &mut Findings,
+) {
+    for warning in wanted.patterns.warnings(all, followed) {
+        findings.warn("patterns", warning, "correct the pattern");
+    }
 }
 
 async fn check_settings(sql: &Sql, slot: &str, findings: &mut Findings) -> Result<()> {

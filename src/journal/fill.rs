@@ -17,7 +17,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use tokio::sync::watch;
 
 use super::destination::{Destination, Extent};
-use super::table_state::{Membership, TableState};
+use super::table_state::TableState;
 use crate::row::TableOid;
 use crate::types::Position;
 
@@ -37,8 +37,7 @@ impl FillNeed {
     /// Takes note of a table's state in the journal. Says whether that took it off the need.
     pub fn note(&mut self, destination: Destination, table: &TableState) -> bool {
         let fill = table.fills.of(destination);
-        let is_over = table.membership == Membership::Dropped
-            || (fill.ordered_at >= self.since && fill.owed.is_none());
+        let is_over = table.is_given_up() || (fill.ordered_at >= self.since && fill.owed.is_none());
         is_over && self.tables.remove(&table.oid)
     }
 }

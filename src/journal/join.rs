@@ -7,7 +7,6 @@ use super::progress::Checkpoint;
 use super::recovery::read_before;
 use super::segments::{Hold, Journal};
 use super::state::JournalState;
-use super::table_state::Membership;
 use crate::types::Result;
 
 /// The journal's durable end, with all that led up to it.
@@ -22,7 +21,7 @@ impl JoinPoint {
     /// The need of a destination that joins here.
     pub fn need(&self, extent: Extent, reason: &str) -> FillNeed {
         let tables = self.state.tables.values();
-        let tables = tables.filter(|table| table.membership != Membership::Dropped);
+        let tables = tables.filter(|table| !table.is_given_up());
         FillNeed {
             since: self.checkpoint.position,
             tables: tables.map(|table| table.oid).collect(),

@@ -3,20 +3,66 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::row::TableOid;
+use crate::types::{Position, TableName, Timestamp};
 
 /// The coverage of every mask. It is journaled before any row that it masked.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Masked {
-    /// One for each of the manifest's masks, in their order.
+    /// One for each mask, in the order of `stamps`.
     pub coverage: Vec<Coverage>,
+    /// `None` while the masks are those of the first start.
+    pub stamps: Option<Vec<MaskStamp>>,
+    /// The masks that are new or stricter, and whose tables have no job for it yet.
+    pub tightened: BTreeSet<u64>,
+    /// Tables that have lost a mask, and have no job for it yet.
+    pub to_resend: BTreeSet<TableOid>,
     /// Tables of which rows may have been sent with other masks, and that have no job for it yet.
     pub to_repair: BTreeSet<TableOid>,
 }
 
 impl Masked {
     pub fn is_empty(&self) -> bool {
-        self.coverage.is_empty()
+        self.coverage.is_empty() && self.stamps.is_none()
     }
+}
+
+/// Tells one mask from the others, and from what it was in an earlier run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MaskStamp {
+    /// A hash of its column or its pattern.
+    pub mask: u64,
+    /// Goes up with each change of its treatment or its key.
+    pub revision: u32,
+    /// Of its treatment: the strictest has 0.
+    pub laxity: u8,
+    /// The table that the user named.
+    pub table: Option<TableOid>,
+}
+
+impl MaskStamp {
+    /// Whether both are one mask, with no change in between.
+    pub fn is(&self, other: &Self) -> bool {
+        (self.mask, self.revision, self.laxity) == (other.mask, other.revision, other.laxity)
+    }
+}
+
+/// A table has been sent with values that a later mask hides.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Exposure {
+    /// When the mask was first in force.
+    pub time: Timestamp,
+    /// Every row had been sent again by here, so no later commit has such a value. `None` until then.
+    pub ended_at: Option<Position>,
+}
+
+/// A table with an exposure.
+#[derive(Clone, Debug)]
+pub struct Exposed {
+    pub oid: TableOid,
+    pub name: TableName,
+    /// No other table's rows can be sent again.
+    pub is_published: bool,
+    pub exposure: Exposure,
 }
 
 /// All that one mask covers.
@@ -34,4 +80,15 @@ pub struct Coverage {
     /// For tables that the catalog did not show: where the stream had a masked column, counting
     /// from 1.
     pub positions: BTreeMap<TableOid, BTreeSet<i16>>,
+}
+
+impl Coverage {
+    /// The tables in which it masks a column.
+    pub fn masked_tables(&self) -> impl Iterator<Item = TableOid> {
+        let masked = self
+            .tables
+            .iter()
+            .filter(|(_, numbers)| !numbers.is_empty());
+        masked.map(|(oid, _)| *oid)
+    }
 }

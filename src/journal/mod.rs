@@ -52,7 +52,7 @@ pub use event::{Chunk, ChunkKind, Commit, Event, Seen, Server, Settled};
 pub use fill::{FillBoard, FillNeed, Posted, PostedNeeds};
 pub use join::JoinPoint;
 pub use kafka::{JournalTopic, KafkaJournalPublisher, Mirror, NeedReceiver};
-pub use masked::{Coverage, Masked};
+pub use masked::{Coverage, Exposed, Exposure, MaskStamp, Masked};
 pub use place::{Address, Cursor};
 pub use progress::{Checkpoint, Checkpoints, Progress};
 pub use reader::Reader;

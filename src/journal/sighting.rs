@@ -7,6 +7,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::masked::Exposed;
 use crate::row::{Relation, TableOid};
 use crate::types::{Position, Xid};
 
@@ -29,6 +30,8 @@ pub enum Sighted {
     Truncate(Arc<Relation>),
     /// A poll that did not yet know it by its name has emptied that name's topic.
     TopicEmptied,
+    /// Capture left a change out, since the table was outside the patterns at the time.
+    Skipped,
 }
 
 /// A committed sighting. Its transactions' work took effect in `from..to`, staged work included.
@@ -51,6 +54,7 @@ pub struct Outstanding {
     /// Consumers may yet need deletes for the versions that were visible here, so the horizon must
     /// not pass it.
     pub keys_needed_from: Option<Position>,
+    pub exposed: Vec<Exposed>,
 }
 
 /// Adds a sighting. In a long list it takes the place of equal ones, so that grows only with DDL.

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use super::event::{Chunk, Commit, Event, Server};
-use super::masked::Masked;
+use super::masked::{Exposed, Masked};
 use super::place::{Address, Cursor};
 use super::sighting::{self, Outstanding, Sighted, Sighting, Sightings};
-use super::table_state::{Clearance, TableState};
+use super::table_state::{Clearance, Membership, TableState};
 use super::transition::{OpenState, Transition};
 use crate::row::TableOid;
 use crate::types::{Lsn, Mark, Position, Timestamp, Xid, XidRange, XidSnapshot};
@@ -129,6 +129,10 @@ impl JournalState {
                 self.set_table(table);
             }
             Event::Sighted { xid, table, what } => {
+                // It may be all that the journal gets of its transaction.
+                if *what == Sighted::Skipped {
+                    self.unfinished.entry(*xid).or_default();
+                }
                 if let Some(transaction) = self.unfinished.get_mut(xid) {
                     transaction.sight(*table, what, self.position);
                 }
@@ -188,7 +192,21 @@ impl JournalState {
         Outstanding {
             sightings: self.sightings.clone(),
             keys_needed_from: sighted.chain(owed).min(),
+            exposed: self.exposed(),
         }
+    }
+
+    /// The tables that have been sent with values which a later mask hides.
+    pub fn exposed(&self) -> Vec<Exposed> {
+        let exposed = |table: &TableState| {
+            Some(Exposed {
+                exposure: table.exposure?,
+                oid: table.oid,
+                name: table.fingerprint.name.clone(),
+                is_published: table.membership == Membership::Published,
+            })
+        };
+        self.tables.values().filter_map(exposed).collect()
     }
 
     fn apply_transition(&mut self, at: Cursor, transition: Transition<'_>) {

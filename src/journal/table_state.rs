@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::change::Audience;
 use super::destination::Fills;
+use super::masked::Exposure;
 use crate::row::{Fingerprint, Relation, TableOid};
 use crate::types::{Lsn, Position, Xid};
 
@@ -23,6 +24,7 @@ pub struct TableState {
     pub judged_to: Position,
     pub topic: TopicState,
     pub fills: Fills,
+    pub exposure: Option<Exposure>,
 }
 
 /// What the table's consumers are owed. None of it makes the table stale.
@@ -91,6 +93,8 @@ pub enum Membership {
     Left,
     /// It is out of pgwake's own publication until it has a replica identity again.
     Withdrawn,
+    /// The settings leave it out. The store hides its rows, and keeps them for its return.
+    Excluded,
     Dropped,
 }
 
@@ -167,12 +171,30 @@ impl TableState {
             judged_to: Position::default(),
             topic: TopicState::default(),
             fills: Fills::default(),
+            exposure: None,
         }
     }
 
     /// Whether nothing is left to do for it. A dropped table stays until its deletes are sent.
     pub fn is_forgotten(&self) -> bool {
         self.membership == Membership::Dropped && self.topic.gone.is_empty()
+    }
+
+    /// Whether no destination is to get its rows. If it comes back, it sends them all.
+    pub fn is_given_up(&self) -> bool {
+        matches!(self.membership, Membership::Excluded | Membership::Dropped)
+    }
+
+    /// Whether it has yet to send every row again under a new mask.
+    pub fn is_exposed(&self) -> bool {
+        (self.exposure).is_some_and(|exposure| exposure.ended_at.is_none())
+    }
+
+    /// Takes note that the store has no current row from before its masks, once it is at `position`.
+    pub fn end_exposure(&mut self, position: Position) {
+        if let Some(exposure) = &mut self.exposure {
+            exposure.ended_at.get_or_insert(position);
+        }
     }
 
     /// Why its replica may differ from the source.
@@ -183,6 +205,7 @@ impl TableState {
                 let owed = self.fills.store.owed.as_ref();
                 (job.map(|job| &*job.reason)).or(owed.map(|owed| &*owed.reason))
             }
+            Membership::Excluded => None,
             Membership::Left => Some("it is no longer in the publication"),
             Membership::Withdrawn => {
                 Some("it is not published until it has a replica identity again")

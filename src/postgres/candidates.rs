@@ -6,6 +6,7 @@ use std::collections::BTreeSet;
 use tokio_postgres::Row;
 use tracing::warn;
 
+use super::lineage::lineages;
 use super::publication::Entry;
 use super::sql::Sql;
 use crate::row::TableOid;
@@ -14,6 +15,7 @@ use crate::types::{Error, Result, TableName};
 const CANDIDATES: &str = include_str!("queries/candidates.sql");
 
 /// A table that could be followed, with what speaks against it.
+#[derive(Clone)]
 pub struct Candidate {
     pub oid: TableOid,
     pub name: TableName,
@@ -21,6 +23,9 @@ pub struct Candidate {
     /// extension or a tool makes for its own work, like pg_repack's copy and log, is not the user's
     /// data.
     pub only_by_name: bool,
+    pub is_partition: bool,
+    /// The tables that it is a partition or a child of, at every level.
+    pub ancestors: Vec<TableName>,
     /// Its parents by inheritance. A query on one of them also reads this table.
     parents: Vec<TableOid>,
     /// A partitioned table with no primary key to hand down: its new partitions have no replica
@@ -28,8 +33,18 @@ pub struct Candidate {
     is_keyless_root: bool,
     /// Why publishing it would lose changes, or fail the application's.
     pub unfit: Option<Error>,
+    /// The kind of `unfit`.
+    pub flaw: Option<Flaw>,
     /// Set if the role has no right to publish it.
     pub unowned: Option<Error>,
+}
+
+/// Why a table is unfit to be published.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Flaw {
+    /// It, or one of its partitions, writes no WAL.
+    Unlogged,
+    NoReplicaIdentity,
 }
 
 impl Candidate {
@@ -38,12 +53,14 @@ impl Candidate {
             schema: row.try_get(0)?,
             table: row.try_get(1)?,
         };
-        let unfit = unfit(row, &name)?;
+        let (flaw, unfit) = unfit(row, &name)?.unzip();
         let unowned = unowned(row, &name)?;
         Ok(Self {
             oid: TableOid(row.try_get("oid")?),
             name,
             only_by_name: row.try_get("only_by_name")?,
+            is_partition: row.try_get("relispartition")?,
+            ancestors: Vec::new(),
             parents: row
                 .try_get::<_, Vec<u32>>("parents")?
                 .into_iter()
@@ -51,6 +68,7 @@ impl Candidate {
                 .collect(),
             is_keyless_root: row.try_get("keyless_root")?,
             unfit,
+            flaw,
             unowned,
         })
     }
@@ -69,7 +87,12 @@ impl Candidate {
     }
 }
 
-fn unfit(row: &Row, name: &TableName) -> Result<Option<Error>> {
+fn unfit(row: &Row, name: &TableName) -> Result<Option<(Flaw, Error)>> {
+    let is_silent = row.try_get("unlogged")? || row.try_get::<_, Option<&str>>("silent")?.is_some();
+    let flaw = match is_silent {
+        true => Flaw::Unlogged,
+        false => Flaw::NoReplicaIdentity,
+    };
     let cause;
     let mut remedy;
     if row.try_get("unlogged")? {
@@ -101,7 +124,7 @@ fn unfit(row: &Row, name: &TableName) -> Result<Option<Error>> {
     } else {
         return Ok(None);
     }
-    Ok(Some(Error::precondition(cause).remedy(remedy)))
+    Ok(Some((flaw, Error::precondition(cause).remedy(remedy))))
 }
 
 fn unowned(row: &Row, name: &TableName) -> Result<Option<Error>> {
@@ -121,11 +144,22 @@ fn unowned(row: &Row, name: &TableName) -> Result<Option<Error>> {
 
 /// Every user table of the database, by schema and name.
 pub async fn candidates(sql: &Sql) -> Result<Vec<Candidate>> {
-    sql.rows(CANDIDATES, &[&(sql.version >= 18_00_00)])
-        .await?
+    let rows = sql.rows(CANDIDATES, &[&(sql.version >= 18_00_00)]).await?;
+    let mut all = rows
         .iter()
         .map(Candidate::read)
-        .collect()
+        .collect::<Result<Vec<_>>>()?;
+    if all
+        .iter()
+        .any(|table| table.is_partition || !table.parents.is_empty())
+    {
+        let mut lineages = lineages(sql, None).await?;
+        for table in &mut all {
+            let lineage = lineages.remove(&table.oid);
+            table.ancestors = lineage.map(|lineage| lineage.ancestors).unwrap_or_default();
+        }
+    }
+    Ok(all)
 }
 
 /// These tables, and their descendants by inheritance.
@@ -150,11 +184,12 @@ pub fn with_descendants(
     }
 }
 
-/// The tables to publish: those `wanted` with their descendants, or all that are fit. An unfit
-/// table is refused if it was asked for, and otherwise left out with a warning.
+/// The tables to publish, of those that `pass`: the `wanted` with their descendants, or all that
+/// are fit. An unfit table is refused if it was asked for, and otherwise left out with a warning.
 pub fn choose_tables<'a>(
     candidates: &'a [Candidate],
     wanted: &[TableName],
+    pass: impl Fn(&Candidate) -> bool,
 ) -> Result<Vec<&'a Candidate>> {
     let find = |name: &TableName| {
         let found = name
@@ -165,12 +200,12 @@ pub fn choose_tables<'a>(
     let named = with_descendants(candidates, wanted.iter().map(find).collect::<Result<_>>()?);
     let mut chosen: Vec<&Candidate> = candidates
         .iter()
-        .filter(|table| named.contains(&table.oid))
+        .filter(|table| named.contains(&table.oid) && pass(table))
         .collect();
     if wanted.is_empty() {
         for candidate in candidates
             .iter()
-            .filter(|candidate| !candidate.only_by_name)
+            .filter(|candidate| !candidate.only_by_name && pass(candidate))
         {
             match &candidate.unfit {
                 Some(error) => warn!("leaving out {}: {error}", candidate.name),
@@ -240,6 +275,9 @@ impl Candidate {
             oid: TableOid(oid),
             name: name.parse().unwrap(),
             only_by_name: false,
+            is_partition: false,
+            ancestors: Vec::new(),
+            flaw: None,
             parents: Vec::new(),
             is_keyless_root: false,
             unfit: None,

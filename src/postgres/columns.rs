@@ -1,5 +1,7 @@
 //! Tables' columns by number, with who last changed each. It locks no table.
 
+use std::collections::BTreeSet;
+
 use tokio_postgres::Row;
 
 use super::sql::Sql;
@@ -108,6 +110,26 @@ pub async fn read(
                 columns: vec![column],
             }),
         }
+    }
+    Ok(found)
+}
+
+/// The names of the columns, in any of the user's tables, that `matches`.
+pub async fn names_matching(
+    sql: &Sql,
+    matches: impl Fn(&TableName, &str) -> bool,
+) -> Result<BTreeSet<String>> {
+    let mut found = BTreeSet::new();
+    for row in sql
+        .rows(include_str!("queries/column_names.sql"), &[])
+        .await?
+    {
+        let table = TableName {
+            schema: row.try_get(0)?,
+            table: row.try_get(1)?,
+        };
+        let names: Vec<String> = row.try_get(2)?;
+        found.extend(names.into_iter().filter(|name| matches(&table, name)));
     }
     Ok(found)
 }

@@ -17,6 +17,7 @@ mod guard;
 pub mod health;
 mod heaps;
 pub mod history;
+mod lineage;
 mod members;
 mod message;
 pub mod missing;
@@ -36,13 +37,16 @@ mod tls;
 pub mod xacts;
 
 pub use candidates::{
-    Candidate, candidates, choose_tables, descendants_left_out, hazards, with_descendants,
+    Candidate, Flaw, candidates, choose_tables, descendants_left_out, hazards, with_descendants,
 };
 pub use conninfo::ConnInfo;
 pub use endpoint::Source;
 pub use guard::{Guard, successor_of};
 pub use heaps::Size;
-pub use published::{Published, published_table, published_tables, relation_messages};
+pub use lineage::{Lineage, lineages};
+pub use published::{
+    Published, published_table, published_tables_but, relation_messages, sent_alike, unreadable,
+};
 pub use replication::{Inbound, Outbound, Replication};
 pub use scan::{Obstacle, Part, Scan};
 pub use sql::Sql;

@@ -4,7 +4,7 @@
 //! vacuum, and no reader or writer. Each table is locked in a transaction of its own, so pgwake
 //! never holds one such lock while it waits for another.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
 use tokio_postgres::Row;
@@ -305,4 +305,33 @@ async fn alter(
         sql.once("ROLLBACK").await?;
     }
     altered.context(|| format!("cannot alter publication {name} for {}", table.name))
+}
+
+/// The OID of a publication, if it exists.
+pub async fn oid_of(sql: &Sql, name: &str) -> Result<Option<u32>> {
+    let query = "SELECT (SELECT oid FROM pg_publication WHERE pubname = $1)";
+    sql.value(query, &[&name]).await
+}
+
+pub async fn is_for_all_tables(sql: &Sql, name: &str) -> Result<bool> {
+    let query = "SELECT EXISTS (SELECT FROM pg_publication WHERE pubname = $1 AND puballtables)";
+    sql.value(query, &[&name]).await
+}
+
+/// Removes those with these OIDs that pgwake made, and returns their names. A name alone may be
+/// another pipeline's by now.
+pub async fn remove_obsolete(sql: &Sql, oids: &BTreeSet<u32>) -> Result<Vec<String>> {
+    let query = "SELECT ARRAY(SELECT pubname::text FROM pg_publication WHERE oid = ANY ($1))";
+    let names: Vec<String> = sql.value(query, &[&Vec::from_iter(oids)]).await?;
+    let mut removed = Vec::new();
+    for name in names {
+        if find(sql, &name)
+            .await?
+            .is_some_and(|found| found.made_by_pgwake)
+        {
+            remove(sql, &name).await?;
+            removed.push(name);
+        }
+    }
+    Ok(removed)
 }

@@ -1,6 +1,6 @@
 //! What a publication covers: its tables, with their columns and row filters.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use tokio_postgres::Row;
 
@@ -22,10 +22,51 @@ pub struct Published {
     pub rows_estimate: u64,
 }
 
-/// The publication's tables. Refuses one that the role cannot read whole.
-pub async fn published_tables(sql: &Sql, publication: &str) -> Result<Vec<Published>> {
-    let rows = find(sql, publication, None).await?;
-    rows.iter().map(read_published).collect()
+/// The publication's tables, less those that are `left_out`. Refuses one that the role cannot read
+/// whole.
+pub async fn published_tables_but(
+    sql: &Sql,
+    publication: &str,
+    left_out: &BTreeSet<TableOid>,
+) -> Result<Vec<Published>> {
+    let mut tables = Vec::new();
+    for row in find(sql, publication, None).await? {
+        if !left_out.contains(&TableOid(row.try_get(0)?)) {
+            tables.push(read_published(&row)?);
+        }
+    }
+    Ok(tables)
+}
+
+/// The publication's tables that the role cannot read whole, each with the reason.
+pub async fn unreadable(sql: &Sql, publication: &str) -> Result<BTreeMap<TableOid, Error>> {
+    let mut refusals = BTreeMap::new();
+    for row in find(sql, publication, None).await? {
+        if let Err(refusal) = read_published(&row) {
+            refusals.insert(TableOid(row.try_get(0)?), refusal);
+        }
+    }
+    Ok(refusals)
+}
+
+/// The tables of which two publications send the same columns of the same rows.
+pub async fn sent_alike(sql: &Sql, first: &str, second: &str) -> Result<BTreeSet<TableOid>> {
+    let mut sent = Vec::new();
+    for publication in [first, second] {
+        let mut tables = BTreeMap::new();
+        for row in find(sql, publication, None).await? {
+            let columns_and_rows = (row.try_get(6)?, row.try_get(4)?);
+            tables.insert(TableOid(row.try_get(0)?), columns_and_rows);
+        }
+        sent.push(tables);
+    }
+    type Sent = (Option<Vec<String>>, Option<String>);
+    let is_alike = |(oid, first): &(&TableOid, &Sent)| sent[1].get(oid) == Some(first);
+    Ok(sent[0]
+        .iter()
+        .filter(is_alike)
+        .map(|(oid, _)| *oid)
+        .collect())
 }
 
 /// One table, if it is published.

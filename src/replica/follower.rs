@@ -9,7 +9,7 @@ use tracing::info;
 use super::apply;
 use super::config::{Documents, StoreConfig};
 use super::documents::inline::Inline;
-use super::documents::{DocumentStore, Effort, Published, RefillStatus, Role};
+use super::documents::{DocumentStore, Effort, Expunction, Published, RefillStatus, Role};
 use super::files::StoreFiles;
 use super::index::{IndexHandle, Placement, RowSource, Snapshot};
 use super::maintenance::{Action, Maintenance, Step, StoreSnapshot};
@@ -123,6 +123,13 @@ impl Replica {
         let table = snapshot.tables().next().map(|table| table.id);
         drop(snapshot);
         table.map_or(Ok(()), |id| documents.0.remove_strays(&self.index, id))
+    }
+
+    /// After a full vacuum, removes what the server and the log still have of removed rows, and
+    /// notes that the store is cleared up to `position`. Says whether it could, or must be called
+    /// again.
+    pub fn finish_clearing(&self, position: Position, progress: &mut Expunction) -> Result<bool> {
+        Ok(self.documents.expunge(progress)? && self.index.note_cleared(position)?)
     }
 
     /// Forgets what a failed `follow` may have left in memory, before another.

@@ -32,7 +32,7 @@ pub mod vacuum;
 
 pub use by_key::Keys;
 pub use config::{Documents, StoreConfig};
-pub use documents::{RefillStatus, opensearch};
+pub use documents::{Expunction, RefillStatus, opensearch};
 pub use files::StoreFiles;
 pub use filter::Filter;
 pub use follower::{Replica, rebase_store};

@@ -106,6 +106,12 @@ impl Fingerprint {
         }
     }
 
+    /// A hash of all that decides which of its changes are published.
+    pub fn place(&self) -> u64 {
+        let publishing = self.details.as_ref().map(|details| details.publishing);
+        self.membership ^ publishing.unwrap_or_default()
+    }
+
     /// The file of one leaf, if that is the table or one of its partitions.
     pub fn file_of(&self, leaf: u32) -> Option<u32> {
         let found = self.files.binary_search_by_key(&leaf, |(oid, _)| *oid);

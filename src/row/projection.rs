@@ -32,6 +32,10 @@ pub struct Projection {
     to: Layout,
     /// One for each column of `to`.
     origins: Vec<Origin>,
+    /// The places in `to` of the columns that have been masked since `from`. They read as NULL, or
+    /// an old row and an unchanged TOAST value would carry the clear value on. A key must stay,
+    /// since only it can name its row in a delete.
+    masked_since: Vec<usize>,
     is_identity: bool,
 }
 
@@ -53,10 +57,18 @@ impl Projection {
         to: &Arc<Relation>,
         may_have: impl Fn(&Column, &str) -> bool,
     ) -> Self {
+        let mut masked_since = Vec::new();
         let origin = |(place, column): (usize, &Column)| {
             let Some(index) = Self::source_of(from, to, place) else {
                 return missing(column);
             };
+            if column.mask_revision > from.columns[index].mask_revision
+                && !(to.key.contains(&place) || to.record_key.contains(&place))
+            {
+                masked_since.push(place);
+                let json = "null".into();
+                return Origin::Missing { text: None, json };
+            }
             let needed = renames(column).filter(|(old, _)| may_have(&from.columns[index], old));
             Origin::Column {
                 index,
@@ -75,6 +87,7 @@ impl Projection {
             from: Layout::new(from.clone()),
             to: Layout::new(to.clone()),
             origins,
+            masked_since,
         }
     }
 
@@ -120,6 +133,7 @@ impl Projection {
                     && (old.number.zip(column.number).is_some()
                         || self.to.relation.has_columns_of(&self.from.relation))
             }
+            Origin::Missing { .. } if self.masked_since.contains(&place) => false,
             Origin::Missing { .. } => column.missing != MissingValue::Unknown,
         }
     }
@@ -151,8 +165,11 @@ impl Projection {
         }
         let cells = tuple.cells(from.len())?;
         writer.start(to.len());
-        for (origin, column) in self.origins.iter().zip(to) {
+        for (place, (origin, column)) in self.origins.iter().zip(to).enumerate() {
             match origin {
+                Origin::Missing { .. } if self.masked_since.contains(&place) => {
+                    writer.push(Cell::Unchanged);
+                }
                 Origin::Missing { text, .. } => {
                     writer.push(text.as_deref().map_or(Cell::Null, Cell::Text));
                 }

@@ -153,6 +153,8 @@ pub struct Column {
     /// For an enum or an array of one: each former label, with the label that it is now. No former
     /// label is in use, so this can be applied to a value of any age.
     pub renamed_labels: BTreeMap<String, String>,
+    /// That of its mask, if a later run than the first has added or changed that. Otherwise zero.
+    pub mask_revision: u32,
 }
 
 impl Column {
@@ -167,6 +169,7 @@ impl Column {
             number: None,
             missing: MissingValue::Unknown,
             renamed_labels: BTreeMap::new(),
+            mask_revision: 0,
         }
     }
 
@@ -230,11 +233,9 @@ impl Relation {
     /// Whether a row reads the same under both.
     pub fn has_columns_of(&self, other: &Self) -> bool {
         self.columns.len() == other.columns.len()
-            && self
-                .columns
-                .iter()
-                .zip(&other.columns)
-                .all(|(a, b)| a.name == b.name && a.ty.reads_like(&b.ty))
+            && self.columns.iter().zip(&other.columns).all(|(a, b)| {
+                a.name == b.name && a.ty.reads_like(&b.ty) && a.mask_revision == b.mask_revision
+            })
     }
 
     /// The place of a column of another shape of this table. A match by number comes first.

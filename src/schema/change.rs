@@ -56,6 +56,10 @@ pub struct Findings<'a> {
     pub empty_leaves: &'a BTreeSet<TableOid>,
     /// Rows may have been sent with other masks than the table has now.
     pub is_remasked: bool,
+    /// The settings are the cause of that.
+    pub has_new_masks: bool,
+    /// The settings may have left it out until now.
+    pub is_admitted: bool,
     /// Where the journal was before the catalog was read.
     pub polled_at: Position,
 }
@@ -106,8 +110,13 @@ pub fn reconcile(known: Option<&TableState>, found: &Findings<'_>, setup: Setup)
     let was_published = known.is_some_and(|known| known.membership == Membership::Published);
     let mut needed = match was_published {
         true => change.job(),
-        false => Some(job_for_joining(known.is_none(), found, setup)),
+        false => Some(job_for_joining(known, found, setup)),
     };
+    let is_skipped = |sighting: &Sighting| sighting.what == Sighted::Skipped;
+    if was_published && found.sightings.iter().any(is_skipped) {
+        let job = after_writers(Job::new(Work::Repair, "it was left out for a while"));
+        needed = Some(needed.map_or(job.clone(), |needed| merge(job, needed)));
+    }
     // An open transaction may have changes that were masked in doubt.
     if found.is_remasked && was_published {
         let job = after_writers(Job::new(Work::Repair, "its masks changed"));
@@ -168,6 +177,13 @@ pub fn reconcile(known: Option<&TableState>, found: &Findings<'_>, setup: Setup)
         (Some(old), Some(new)) => Some(merge(old, new)),
         (old, new) => old.or(new),
     };
+    // A comparison would pass a row that holds an excluded column, and a compacted topic lets a
+    // clear value go only for a later record. No setting may hold this up.
+    if (found.has_new_masks && known.is_some() || table.is_exposed())
+        && let Some(job) = table.job.as_mut().filter(|_| must_restart)
+    {
+        *job = after_writers(Job::new(BACKFILL, "its masks changed"));
+    }
     table.membership = Membership::Published;
     Reconciled {
         has_new_need: must_restart || table.topic.gone != owed_before,
@@ -180,10 +196,19 @@ pub fn reconcile(known: Option<&TableState>, found: &Findings<'_>, setup: Setup)
 
 /// A table that is created in a published schema has had all its rows streamed, and one that comes
 /// back has had most. A keyless one is compared if it can be, since its backfill takes a truncate.
-fn job_for_joining(is_new: bool, found: &Findings<'_>, setup: Setup) -> Job {
+///
+/// One that the settings left out has had none of its changes sent, and no destination that was
+/// attached meanwhile has its rows.
+fn job_for_joining(known: Option<&TableState>, found: &Findings<'_>, setup: Setup) -> Job {
+    let is_back = known.is_some_and(|known| known.membership == Membership::Excluded);
+    let is_unstreamed = found.now.is_listed || (found.is_admitted && found.sightings.is_empty());
     let is_keyless = (found.description).is_some_and(|table| table.shape.key.is_empty());
-    let is_unseen = is_new && found.now.is_listed && !(is_keyless && setup.has_local_store);
-    let work = if is_unseen { BACKFILL } else { Work::Repair };
+    let is_unseen = known.is_none() && is_unstreamed && !(is_keyless && setup.has_local_store);
+    let work = if is_unseen || is_back {
+        BACKFILL
+    } else {
+        Work::Repair
+    };
     after_writers(Job::new(work, "it joined the publication"))
 }
 

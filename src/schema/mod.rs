@@ -20,9 +20,13 @@
 //! tells their behaviour. `backfill` journals the decisions and carries them out.
 
 mod adopt;
+pub mod census;
 mod change;
 mod description;
+mod format;
+mod handover;
 mod labels;
+mod left_out_file;
 mod partitions;
 #[cfg(test)]
 mod scenarios;

@@ -3,17 +3,19 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::change::{Findings, LOST_PARTITION, Setup, reconcile};
 use super::description::Description;
 use super::topic::{self, History};
+use crate::capture::MaskChange;
 use crate::journal::{
-    Audience, Clearance, Job, Membership, Op, Sighted, Sighting, Sightings, TableState, Work,
+    Audience, Clearance, Exposure, Fills, GoneKeys, Job, Membership, Op, Sighted, Sighting,
+    Sightings, TableState, Work,
 };
 use crate::postgres::fingerprints::Observed;
 use crate::row::{Fingerprint, Relation, TableOid};
-use crate::types::{Position, TableName};
+use crate::types::{Position, TableName, Timestamp};
 
 /// The tables that are no longer as they are tracked, each in its new state.
 pub type Changed = BTreeMap<TableOid, TableState>;
@@ -33,11 +35,18 @@ pub struct CatalogState {
     pub unpublished: BTreeSet<TableOid>,
     /// Tables that pgwake itself took out of the publication.
     pub withdrawn: BTreeSet<TableOid>,
-    /// Tables whose entry in the publication is new only because the guard replaced the
-    /// publication. The stream has missed none of their changes.
+    /// Tables that the settings leave out.
+    pub excluded: BTreeSet<TableOid>,
+    /// Published tables that the settings may have left out until now.
+    pub admitted: BTreeSet<TableOid>,
+    /// Tables whose entry in the publication is new only because that was replaced by another.
+    /// The stream has missed none of their changes.
     pub still_members: BTreeSet<TableOid>,
     /// Tables of which rows may have been sent with other masks than they have now.
     pub remasked: BTreeSet<TableOid>,
+    /// Those of them for which the settings are the cause.
+    pub mask_changes: BTreeMap<TableOid, MaskChange>,
+    pub time: Timestamp,
     /// What the stream has shown of the transactions that this poll sees.
     pub sightings: Sightings,
     /// Where the journal was before the catalog was read.
@@ -156,6 +165,7 @@ impl TrackedTables {
             }
         }
         self.restore_lent_names(catalog, &mut diff);
+        self.delete_displaced_keys(catalog, &mut diff);
         self.empty_taken_topics(catalog, &mut diff);
         self.refill_emptied_topics(&mut diff);
         for oid in ending {
@@ -190,6 +200,9 @@ impl TrackedTables {
         {
             known.fingerprint.take_membership_of(&now.fingerprint);
         }
+        if let Some(known) = &mut known {
+            note_exposure(known, catalog);
+        }
         let found = Findings {
             oid,
             now,
@@ -197,6 +210,8 @@ impl TrackedTables {
             sightings,
             empty_leaves: &catalog.empty_leaves,
             is_remasked: catalog.remasked.contains(&oid),
+            has_new_masks: catalog.mask_changes.contains_key(&oid),
+            is_admitted: catalog.admitted.contains(&oid),
             polled_at: catalog.polled_at,
         };
         let reconciled = reconcile(known.as_ref(), &found, self.setup);
@@ -244,9 +259,12 @@ impl TrackedTables {
             TableState::new(oid, Fingerprint::of_name(name))
         });
         let was_dropped = table.membership == Membership::Dropped && sightings.is_empty();
+        let was_excluded = table.membership == Membership::Excluded;
+        note_exposure(&mut table, catalog);
         table.job = None;
         table.membership = match table.membership {
             _ if was_dropped || !catalog.unpublished.contains(&oid) => Membership::Dropped,
+            _ if was_excluded || catalog.excluded.contains(&oid) => Membership::Excluded,
             _ if catalog.withdrawn.contains(&oid) => Membership::Withdrawn,
             Membership::Published | Membership::Dropped => Membership::Left,
             same => same,
@@ -267,6 +285,13 @@ impl TrackedTables {
                     topic::add_truncated(&mut table.topic, sightings);
                 }
             }
+            if table.membership == Membership::Excluded {
+                give_up(&mut table);
+            }
+        } else if was_excluded {
+            // Its topic is no longer kept up to date.
+            let (relation, op) = dropped(&table);
+            diff.changes.push((Audience::Store, relation, op));
         } else if !was_dropped {
             self.raise_generation(oid);
             table.topic.resend = None;
@@ -317,6 +342,33 @@ impl TrackedTables {
             }
             self.raise_generation(table.oid);
             diff.changed.insert(table.oid, table);
+        }
+    }
+
+    /// Owes deletes for the rows of an excluded table whose topic another has taken, as when a
+    /// table is renamed out of the patterns and its replacement into them.
+    fn delete_displaced_keys(&self, catalog: &CatalogState, diff: &mut Diff) {
+        let is_newcomer = |table: &&TableState| {
+            let had_name = |before: &TableState| {
+                is_published(before) && before.fingerprint.name == table.fingerprint.name
+            };
+            is_published(table) && !self.get(table.oid).is_some_and(had_name)
+        };
+        let newcomers = diff.changed.values().filter(is_newcomer);
+        let taken: BTreeSet<TableName> =
+            (newcomers.map(|table| table.fingerprint.name.clone())).collect();
+        for before in self.tables.values() {
+            let now = diff.changed.get(&before.oid).unwrap_or(before);
+            if now.membership == Membership::Excluded
+                && let Some(shape) = now.shape.clone()
+                && taken.contains(&shape.name)
+                && self.setup.deletes_keys_of(&shape)
+            {
+                let mut table = now.clone();
+                let (from, to) = (catalog.polled_at, None);
+                table.topic.add_gone(GoneKeys { shape, from, to });
+                diff.changed.insert(table.oid, table);
+            }
         }
     }
 
@@ -412,9 +464,46 @@ impl TrackedTables {
             {
                 warn!("{} is stale: {reason}", table.fingerprint.name);
             }
+            let (name, before) = (&table.fingerprint.name, self.get(oid));
+            let since = |table: &TableState| table.exposure.map(|exposure| exposure.time);
+            if since(&table) != before.and_then(since) {
+                warn!(
+                    "{name} has a new or stricter mask; its earlier values stay in the store until \
+                     it has been sent again, and for longer in the journal and its topic"
+                );
+            }
+            let is_excluded = |table: &TableState| table.membership == Membership::Excluded;
+            if is_excluded(&table) && !before.is_some_and(is_excluded) {
+                info!(
+                    "{name} is no longer followed: the store hides its rows, and its topic stays \
+                     as it is; `pgwake tables --remove` deletes them from both"
+                );
+            }
             self.set(table);
         }
     }
+}
+
+fn note_exposure(table: &mut TableState, catalog: &CatalogState) {
+    if catalog.mask_changes.get(&table.oid) == Some(&MaskChange::Tightened) {
+        table.exposure = Some(Exposure {
+            time: catalog.time,
+            ended_at: None,
+        });
+    }
+}
+
+/// Forgets the rows that an excluded table owes, since it sends them all if it comes back. Deletes
+/// that are free to go still do.
+fn give_up(table: &mut TableState) {
+    let topic = &mut table.topic;
+    if topic.clearance == Clearance::Withheld {
+        topic.gone.clear();
+    }
+    topic.clearance = Clearance::Limited;
+    topic.resend = None;
+    topic.behind = None;
+    table.fills = Fills::default();
 }
 
 fn is_published(table: &TableState) -> bool {
@@ -423,10 +512,7 @@ fn is_published(table: &TableState) -> bool {
 
 /// One that has left the publication keeps its rows, and so gets no deletes for them.
 fn is_in_use(table: &TableState) -> bool {
-    matches!(
-        table.membership,
-        Membership::Published | Membership::Dropped
-    )
+    table.membership == Membership::Published || table.is_given_up()
 }
 
 fn sighted_shapes(sightings: &[Sighting]) -> impl Iterator<Item = &Arc<Relation>> {

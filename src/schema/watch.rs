@@ -1,12 +1,15 @@
 //! Polls the source's catalog. It holds no lock on any table.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::time::Duration;
 
 use tracing::debug;
 
 use super::adopt::Adopter;
+use super::census::LeftOut;
 use super::description::Description;
+use super::handover::Handover;
 use super::tracked::{CatalogState, Changed, Diff, TableChange, TrackedTables, emptied_topic};
 use crate::capture::{Masks, Opening, SourceBinding};
 use crate::journal::{Journal, Membership, Op, Sighted, Sighting, TableState};
@@ -15,7 +18,7 @@ use crate::postgres::fingerprints::{self, Observed};
 use crate::postgres::{Guard, Sql, publication, relation_messages, xacts};
 use crate::row::{Label, Relation, TableOid};
 use crate::runtime::failpoint;
-use crate::types::{Error, Position, Result, TableName, Xid32, XidSnapshot};
+use crate::types::{Error, Position, Result, TableName, Timestamp, Xid32, XidSnapshot};
 
 /// For how long a poll's snapshot waits for a lock on the catalog.
 const LOCK_WAIT_MAX: Duration = Duration::from_millis(500);
@@ -28,6 +31,11 @@ pub struct SchemaWatch<'a> {
     guard: &'a Guard,
     journal: &'a Journal,
     adopter: Adopter,
+    handover: Handover<'a>,
+    /// What `save_left_out` has last written.
+    saved: Option<Vec<LeftOut>>,
+    /// The tables that the settings left out at the last poll.
+    was_excluded: BTreeSet<TableOid>,
     /// The source's snapshot at the last poll. No DDL has committed while it stays the same.
     polled_at: Option<XidSnapshot>,
 }
@@ -37,6 +45,8 @@ pub struct Polled {
     pub changed: Changed,
     pub changes: PolledChanges,
     snapshot: XidSnapshot,
+    /// `None` if the catalog was not read.
+    excluded: Option<BTreeSet<TableOid>>,
 }
 
 /// The changes that go with a poll's tables. They are settled only at their place in the journal.
@@ -93,6 +103,9 @@ impl<'a> SchemaWatch<'a> {
             guard,
             journal,
             adopter: Adopter::default(),
+            handover: Handover::new(binding),
+            saved: None,
+            was_excluded: BTreeSet::new(),
             polled_at: None,
         }
     }
@@ -105,18 +118,25 @@ impl<'a> SchemaWatch<'a> {
     /// Finds the tables that have changed. On an idle source it costs one small query. If any has,
     /// it waits for the stream to pass the change. `ending` is as for `TrackedTables::diff`.
     pub async fn poll(&mut self, sql: &Sql, ending: &BTreeSet<TableOid>) -> Result<Polled> {
+        match self.polled_at {
+            None => self.handover.check_is_over(sql, self.journal).await?,
+            Some(_) => self.handover.drop_obsolete(sql).await?,
+        }
         let snapshot = xacts::snapshot(sql).await?;
         let has_work_left = self.adopter.must_retry
             || !self.masks.claim_repairs().is_empty()
             || self.has_sightings();
         let mut diff = Diff::default();
         let mut judged_to = BTreeMap::new();
-        if (has_work_left || self.polled_at.as_ref() != Some(&snapshot))
-            && let Some(catalog) = self.read_catalog(sql).await?
-        {
-            diff = self.tables.diff(&catalog, ending);
-            let tables = self.tables.all().values().chain(diff.changed.values());
-            judged_to.extend(tables.map(|table| (table.oid, table.judged_to)));
+        let mut excluded = None;
+        if has_work_left || self.polled_at.as_ref() != Some(&snapshot) {
+            let (catalog, has_changed) = self.read_catalog(sql).await?;
+            if has_changed {
+                diff = self.tables.diff(&catalog, ending);
+                let tables = self.tables.all().values().chain(diff.changed.values());
+                judged_to.extend(tables.map(|table| (table.oid, table.judged_to)));
+            }
+            excluded = Some(catalog.excluded);
         }
         Ok(Polled {
             changed: diff.changed,
@@ -125,6 +145,7 @@ impl<'a> SchemaWatch<'a> {
                 judged_to,
             },
             snapshot,
+            excluded,
         })
     }
 
@@ -133,6 +154,19 @@ impl<'a> SchemaWatch<'a> {
         self.tables.apply(polled.changed);
         self.polled_at = Some(polled.snapshot);
         self.masks.note_repairs_journaled();
+        if let Some(excluded) = polled.excluded {
+            self.was_excluded = excluded;
+        }
+    }
+
+    /// Keeps the list of the tables that are left out unasked in a data directory, for `status`.
+    pub fn save_left_out(&mut self, directory: &Path) {
+        if self.saved.as_ref() != Some(&self.adopter.unasked) {
+            match LeftOut::save(directory, &self.adopter.unasked) {
+                Ok(()) => self.saved = Some(self.adopter.unasked.clone()),
+                Err(error) => debug!("{error}"),
+            }
+        }
     }
 
     /// A table's sightings that no poll has judged. The journal drops the others a little later.
@@ -152,15 +186,15 @@ impl<'a> SchemaWatch<'a> {
         sighted.map(|(oid, _)| *oid).collect()
     }
 
-    /// `None` if every table is as it is tracked.
-    async fn read_catalog(&mut self, sql: &Sql) -> Result<Option<CatalogState>> {
+    /// Also says whether any table is not as it is tracked. If none is, it is not read in full.
+    async fn read_catalog(&mut self, sql: &Sql) -> Result<(CatalogState, bool)> {
         failpoint::note("polls", format_args!("the catalog"));
         let polled_at = self.journal.tail().position;
         let published = self.adjust_publication(sql).await?;
         let sighted = self.sighted_tables();
         let catalog = self.survey(sql, published, &sighted).await?;
         if self.is_as_tracked(&catalog) && sighted.is_empty() {
-            return Ok(None);
+            return Ok((catalog, false));
         }
         // Once more, so that the fingerprints and the shapes are of one moment.
         sql.begin_snapshot(LOCK_WAIT_MAX).await?;
@@ -190,17 +224,24 @@ impl<'a> SchemaWatch<'a> {
                 catalog.sightings.insert(*oid, seen);
             }
         }
-        Ok(Some(catalog))
+        Ok((catalog, true))
     }
 
     /// Finds out what has become of the tables that are not `published`, and of the masks.
     async fn survey(
         &self,
         sql: &Sql,
-        published: BTreeMap<TableOid, Observed>,
+        mut published: BTreeMap<TableOid, Observed>,
         sighted: &BTreeSet<TableOid>,
     ) -> Result<CatalogState> {
         let tracked = self.tables.all();
+        let left_out = self.binding.left_out(sql).await?;
+        published.retain(|oid, _| !left_out.contains(oid));
+        let excluded =
+            match self.binding.tables.is_none() && !self.binding.changes.removed.is_empty() {
+                true => self.binding.excluded(sql).await?,
+                false => left_out,
+            };
         // After the tables were listed, so that each of them has been judged as new.
         self.masks
             .survey(sql, |oid| !tracked.contains_key(&oid))
@@ -218,16 +259,29 @@ impl<'a> SchemaWatch<'a> {
         if !absent.is_empty() {
             unpublished.extend(fingerprints::existing(sql, &absent).await?);
         }
+        unpublished.extend(absent.iter().filter(|oid| excluded.contains(oid)));
+        let mut still_members = self
+            .handover
+            .still_members(sql, tracked, &published)
+            .await?;
+        still_members.extend(tracked.values().filter(is_replaced).map(|known| known.oid));
+        // Before the first poll, the settings may have been others.
+        let is_after_change = self.polled_at.is_none() && self.binding.changes.revision > 0;
+        let admitted = (published.keys().copied())
+            .filter(|oid| is_after_change || self.was_excluded.contains(oid));
+        let mask_changes = self.masks.claim_changes();
+        let mut remasked = self.masks.claim_repairs();
+        remasked.extend(mask_changes.keys());
         Ok(CatalogState {
-            still_members: tracked
-                .values()
-                .filter(is_replaced)
-                .map(|known| known.oid)
-                .collect(),
+            still_members,
+            admitted: admitted.collect(),
             published,
             unpublished,
+            excluded,
+            mask_changes,
+            time: Timestamp::now(),
             withdrawn: self.adopter.withdrawn.clone(),
-            remasked: self.masks.claim_repairs(),
+            remasked,
             ..CatalogState::default()
         })
     }
@@ -256,14 +310,17 @@ impl<'a> SchemaWatch<'a> {
             let oid = &known.oid;
             let now = catalog.published.get(oid);
             let is_withdrawn = catalog.withdrawn.contains(oid);
+            let is_excluded = catalog.excluded.contains(oid);
             match known.membership {
+                _ if catalog.mask_changes.contains_key(oid) => false,
+                Membership::Left | Membership::Withdrawn if is_excluded => false,
                 Membership::Published => {
                     known.shape.is_some()
                         && now.is_some_and(|now| now.fingerprint == known.fingerprint)
                         && !catalog.remasked.contains(oid)
                 }
                 Membership::Left => catalog.unpublished.contains(oid) && !is_withdrawn,
-                Membership::Withdrawn => catalog.unpublished.contains(oid),
+                Membership::Withdrawn | Membership::Excluded => catalog.unpublished.contains(oid),
                 Membership::Dropped => now.is_none(),
             }
         };

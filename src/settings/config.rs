@@ -86,16 +86,16 @@ impl Config {
             source,
             journal_topic,
             selection: Selection {
-                tables: settings.scope.table.concat(),
-                publication: settings.scope.publication.clone(),
-                slot: settings.scope.slot.clone(),
-                take_over: settings.scope.take_over,
                 masks: settings.masks.masks(),
-                earlier_masks: Default::default(),
+                pattern_masks: (settings.masks).pattern_masks(|name| chosen.lower_values(name))?,
                 shadowed_masks: settings
                     .masks
                     .lower_masks(|name| chosen.lower_values(name))?,
+                unmask: settings.masks.unmask.clone(),
                 hash_key: settings.masks.key.key()?,
+                changes_hash_key: settings.masks.change_hash_key,
+                cleared: chosen.cleared.clone(),
+                ..settings.scope.selection()
             },
             store: store.filter(|_| runs(Stage::Apply)),
             kafka: kafka.filter(|_| runs(Stage::Feed)),

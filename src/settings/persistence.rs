@@ -13,7 +13,7 @@ pub enum Persistence {
     Redacted,
     /// It reaches no file, and `init` leaves it out.
     Secret,
-    /// It is fixed at the first start, and the manifest has it in its own right.
+    /// The manifest has it in its own right, and start-up works out what a change calls for.
     Bound,
     /// It describes one run, and would do harm if every run had it. `init` leaves it out.
     OneRun,

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use clap::{ArgAction, Args};
 
 use super::persistence::Persistence;
-use crate::capture::{ColumnName, HashKey, Treatment};
+use crate::capture::{ColumnName, HashKey, Pattern, Patterns, Selection, Treatment};
 use crate::postgres::slot;
 use crate::types::{Result, TableName, parse_list};
 
@@ -20,6 +20,12 @@ pub struct ScopeSettings {
     #[arg(long, value_name = "SCHEMA.TABLE", value_parser = parse_list::<TableName>)]
     #[arg(add = Persistence::Bound)]
     pub table: Vec<TableList>,
+    /// Follow only tables whose whole schema.table matches, in any case; may be repeated
+    #[arg(long, value_name = "REGEX", add = Persistence::Bound)]
+    pub include: Vec<Pattern>,
+    /// Leave out tables whose whole schema.table matches, in any case; may be repeated
+    #[arg(long, value_name = "REGEX", add = Persistence::Bound)]
+    pub exclude: Vec<Pattern>,
     /// Follow this publication. It is created only if --table is given too
     #[arg(long, value_name = "NAME", add = Persistence::Bound)]
     pub publication: Option<String>,
@@ -29,6 +35,23 @@ pub struct ScopeSettings {
     /// Go on from an existing --slot and --publication, such as Debezium's, with no first copy
     #[arg(long, default_value = "false", action = ArgAction::Set, add = Persistence::OneRun)]
     pub take_over: bool,
+}
+
+impl ScopeSettings {
+    /// With no masks.
+    pub fn selection(&self) -> Selection {
+        Selection {
+            tables: self.table.concat(),
+            patterns: Patterns {
+                include: self.include.clone(),
+                exclude: self.exclude.clone(),
+            },
+            publication: self.publication.clone(),
+            slot: self.slot.clone(),
+            take_over: self.take_over,
+            ..Selection::default()
+        }
+    }
 }
 
 /// Which columns are masked.
@@ -46,8 +69,23 @@ pub struct MaskSettings {
     #[arg(long, value_name = "SCHEMA.TABLE.COLUMN", value_parser = parse_list::<ColumnName>)]
     #[arg(add = Persistence::Bound)]
     hash_column: Vec<ColumnList>,
+    /// Leave out each column whose whole schema.table.column matches; may be repeated
+    #[arg(long, value_name = "REGEX", add = Persistence::Bound)]
+    exclude_column_pattern: Vec<Pattern>,
+    /// Redact each column whose whole schema.table.column matches; may be repeated
+    #[arg(long, value_name = "REGEX", add = Persistence::Bound)]
+    redact_column_pattern: Vec<Pattern>,
+    /// Hash each column whose whole schema.table.column matches; may be repeated
+    #[arg(long, value_name = "REGEX", add = Persistence::Bound)]
+    hash_column_pattern: Vec<Pattern>,
+    /// Take an earlier run's mask away, and send the clear values; may be repeated
+    #[arg(long, value_name = "COLUMN|REGEX", add = Persistence::OneRun)]
+    pub unmask: Vec<String>,
     #[command(flatten)]
     pub key: HashKeySetting,
+    /// Accept another hash key than the last run's, and send the hashed tables again
+    #[arg(long, default_value = "false", action = ArgAction::Set, add = Persistence::OneRun)]
+    pub change_hash_key: bool,
 }
 
 impl MaskSettings {
@@ -66,6 +104,25 @@ impl MaskSettings {
             masks.extend(lists.concat().into_iter().map(|column| (column, treatment)));
         }
         masks
+    }
+
+    /// The masks by pattern, of every layer.
+    pub fn pattern_masks<'a>(
+        &self,
+        lower_values: impl Fn(&str) -> &'a [String],
+    ) -> Result<BTreeSet<(Pattern, Treatment)>> {
+        let mut masks = BTreeSet::new();
+        for (given, treatment) in [
+            (&self.exclude_column_pattern, Treatment::Exclude),
+            (&self.redact_column_pattern, Treatment::Redact),
+            (&self.hash_column_pattern, Treatment::Hash),
+        ] {
+            masks.extend(given.iter().map(|pattern| (pattern.clone(), treatment)));
+            for text in lower_values(&format!("{}-pattern", treatment.setting())) {
+                masks.insert((text.parse()?, treatment));
+            }
+        }
+        Ok(masks)
     }
 
     /// The masks of the lower layers, which `masks` lacks where a higher one has that setting too.

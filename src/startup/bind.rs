@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::capture::{
-    ColumnName, Mask, MaskTarget, Selection, SourceBinding, Treatment, same_tables,
+    Changes, ColumnName, Mask, MaskTarget, PatternMask, Selection, SourceBinding, same_tables,
 };
 use crate::postgres::publication::Existing;
 use crate::postgres::server::Identity;
@@ -60,15 +60,57 @@ pub fn bind(
     let (slot, publication) = names(selection, &catalog.identity);
     check_slot(selection, &slot, &catalog.slot)?;
     let mut warnings = Vec::new();
+    let (listed, followed) = choose(selection, &publication, &catalog, &mut warnings)?;
+    let masks = resolve_masks(selection, bound_before, &catalog, &followed, &mut warnings)?;
+    let pattern_mask = |(pattern, treatment)| PatternMask {
+        pattern,
+        treatment,
+        revision: 0,
+    };
+    let mut binding = SourceBinding {
+        identity: catalog.identity,
+        slot,
+        publication,
+        tables: listed,
+        takes_all: selection.tables.is_empty(),
+        id: pipeline_id,
+        taken_over: selection.take_over,
+        key_check: None,
+        masks,
+        patterns: selection.patterns.clone(),
+        pattern_masks: selection
+            .pattern_masks
+            .iter()
+            .cloned()
+            .map(pattern_mask)
+            .collect(),
+        changes: Changes::default(),
+    };
+    binding.key_check = key_check(selection, &binding)?;
+    let tables = followed.into_iter().map(|(_, name)| name).collect();
+    Ok(Bound {
+        binding,
+        tables,
+        warnings,
+    })
+}
+
+/// The tables to list, if the publication is to be pgwake's own, and all that are followed.
+pub fn choose(
+    selection: &Selection,
+    publication: &str,
+    catalog: &Catalog,
+    warnings: &mut Vec<String>,
+) -> Result<(Option<Vec<TableName>>, Vec<SourceTable>)> {
     let (listed, followed) = match (&catalog.publication, &selection.publication) {
         (Some(existing), Some(_)) => {
             warnings.extend(
                 existing
-                    .omission(&publication)
+                    .omission(publication)
                     .as_ref()
                     .map(Error::to_string),
             );
-            (None, users_tables(&publication, selection, &catalog)?)
+            (None, users_tables(publication, selection, catalog)?)
         }
         (None, Some(_)) if selection.tables.is_empty() => {
             let database = &catalog.identity.database;
@@ -80,30 +122,27 @@ pub fn bind(
         }
         (existing, _) => {
             if let Some(existing) = existing {
-                existing.check_is_ours(&publication)?;
+                existing.check_is_ours(publication)?;
             }
-            let (listed, followed) = own_tables(selection, &catalog, &mut warnings)?;
+            let (listed, followed) = own_tables(selection, catalog, warnings)?;
             (Some(listed), followed)
         }
     };
-    let masks = resolve_masks(selection, bound_before, &catalog, &followed, &mut warnings)?;
-    let binding = SourceBinding {
-        identity: catalog.identity,
-        slot,
-        publication,
-        tables: listed,
-        takes_all: selection.tables.is_empty(),
-        id: pipeline_id,
-        taken_over: selection.take_over,
-        key_check: key_check(selection, &masks)?,
-        masks,
+    let oids = followed.iter().map(|(oid, _)| *oid).collect();
+    warnings.extend(selection.patterns.warnings(&catalog.candidates, &oids));
+    warnings.extend(named_in_vain(selection, &catalog.candidates));
+    Ok((listed, followed))
+}
+
+/// A warning for each table that `--table` names and the patterns leave out.
+pub fn named_in_vain(selection: &Selection, all: &[Candidate]) -> Vec<String> {
+    let named = (selection.tables.iter()).filter_map(|name| name.find(all, |table| &table.name));
+    let left_out = named.filter(|table| !selection.patterns.passes(table));
+    let warn = |table: &Candidate| {
+        let name = &table.name;
+        format!("--table names {name}, and --include or --exclude leaves it out")
     };
-    let tables = followed.into_iter().map(|(_, name)| name).collect();
-    Ok(Bound {
-        binding,
-        tables,
-        warnings,
-    })
+    left_out.map(warn).collect()
 }
 
 /// A slot to take over must be there and usable. Any other must not be there yet.
@@ -144,13 +183,15 @@ fn users_tables(name: &str, selection: &Selection, catalog: &Catalog) -> Result<
     if selection.tables.is_empty() || same_tables(&selection.tables, &names) {
         return Ok(published);
     }
-    let family = choose_tables(&catalog.candidates, &selection.tables).unwrap_or_default();
+    let pass = |table: &Candidate| selection.patterns.passes(table);
+    let family = choose_tables(&catalog.candidates, &selection.tables, pass).unwrap_or_default();
     let with_descendants: Vec<TableName> = family.iter().map(|table| table.name.clone()).collect();
     if !family.is_empty() && same_tables(&with_descendants, &names) {
         return Ok(published);
     }
     let cause = format!("publication {name} has other tables than --table names");
-    Err(Error::invalid_input(cause).remedy("pass only one of --publication and --table"))
+    Err(Error::invalid_input(cause)
+        .remedy("pass only one of --publication and --table; --include narrows a publication"))
 }
 
 /// For a publication that pgwake creates: the tables that the manifest lists, and those together
@@ -161,9 +202,11 @@ fn own_tables(
     warnings: &mut Vec<String>,
 ) -> Result<(Vec<TableName>, Vec<SourceTable>)> {
     let all = &catalog.candidates;
-    let chosen = choose_tables(all, &selection.tables)?;
-    let oids = chosen.iter().map(|table| table.oid).collect();
-    warnings.extend(hazards(all, &oids).iter().map(Error::to_string));
+    let pass = |table: &Candidate| selection.patterns.passes(table);
+    let chosen = choose_tables(all, &selection.tables, pass)?;
+    let oids: BTreeSet<TableOid> = chosen.iter().map(|table| table.oid).collect();
+    let passing: Vec<Candidate> = all.iter().filter(|table| pass(table)).cloned().collect();
+    warnings.extend(hazards(&passing, &oids).iter().map(Error::to_string));
     if chosen.is_empty() {
         warnings.push(format!(
             "database {} has no table to follow; only the outcomes of transactions are recorded",
@@ -172,9 +215,8 @@ fn own_tables(
     }
     let find = |name: &TableName| name.find(all, |table| &table.name).map(|table| table.oid);
     let named: BTreeSet<TableOid> = selection.tables.iter().filter_map(find).collect();
-    let listed = chosen
-        .iter()
-        .filter(|table| named.is_empty() || named.contains(&table.oid));
+    let listed = if named.is_empty() { &oids } else { &named };
+    let listed = all.iter().filter(|table| listed.contains(&table.oid));
     let listed = listed.map(|table| table.name.clone()).collect();
     let followed = chosen
         .iter()
@@ -224,8 +266,9 @@ fn resolve_masks(
     Ok(masks)
 }
 
-fn key_check(selection: &Selection, masks: &[Mask]) -> Result<Option<String>> {
-    if masks.iter().all(|mask| mask.treatment != Treatment::Hash) {
+/// What the binding is to keep of the selection's hash key.
+pub fn key_check(selection: &Selection, binding: &SourceBinding) -> Result<Option<String>> {
+    if !binding.has_hash_mask() {
         return Ok(None);
     }
     selection.key_check().map(Some).ok_or_else(|| {

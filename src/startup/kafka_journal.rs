@@ -6,7 +6,7 @@ use std::time::Duration;
 use tracing::{info, warn};
 
 use crate::capture::SourceBinding;
-use crate::datadir::format::v1;
+use crate::datadir::format::v2;
 use crate::datadir::{Announcement, DataDir, Manifest, Phase};
 use crate::journal::{self, JournalTopic, KafkaJournalPublisher, Mirror};
 use crate::runtime::{Retry, RetryLimit, Shutdown, blocking};
@@ -43,7 +43,7 @@ async fn read(
     limit: RetryLimit,
     shutdown: &Shutdown,
 ) -> Result<Option<Announcement>> {
-    let read = |topic: &JournalTopic, _: &Shutdown| topic.read::<v1::Announcement>(KEY);
+    let read = |topic: &JournalTopic, _: &Shutdown| topic.read::<v2::Announcement>(KEY);
     Ok(call(topic, limit, shutdown, read)
         .await?
         .map(Announcement::from))
@@ -91,7 +91,7 @@ pub async fn announce(
     manifest: &Manifest,
     shutdown: &Shutdown,
 ) -> Result<()> {
-    let stored = v1::Announcement::from(manifest.announcement());
+    let stored = v2::Announcement::from(manifest.announcement());
     call(topic, UNTIL_SHUTDOWN, shutdown, move |topic, shutdown| {
         topic.write(KEY, &stored, shutdown)
     })
@@ -126,6 +126,29 @@ pub(super) async fn check(
         topic.name
     );
     Err(Error::diverged(cause).remedy(remedy))
+}
+
+/// Takes over the tables and masks that another directory's capture has changed. Going by its own,
+/// this one would follow a removed table again, and send a masked column in clear.
+pub(super) async fn learn_changes(
+    topic: &JournalTopic,
+    directory: &DataDir,
+    mut manifest: Manifest,
+    shutdown: &Shutdown,
+) -> Result<Manifest> {
+    let own = &manifest.binding;
+    let is_newer = |found: &Announcement| {
+        found.binding.id == own.id && found.binding.changes.revision > own.changes.revision
+    };
+    if let Some(found) = read(topic, UNTIL_SHUTDOWN, shutdown)
+        .await?
+        .filter(is_newer)
+    {
+        info!("the tables or masks were changed elsewhere, and that holds here too");
+        manifest.binding = found.binding;
+        directory.save_manifest(&manifest)?;
+    }
+    Ok(manifest)
 }
 
 /// Fences the journal's last writer, and gives the topic and the directory's copy what the other

@@ -135,8 +135,7 @@ impl Stored {
             return None;
         };
         let manifest = self.manifest.as_ref()?;
-        manifest.binding.check_selection(selection).ok()?;
-        Some((manifest, position))
+        (manifest.binding.serves(selection)).then_some((manifest, position))
     }
 }
 

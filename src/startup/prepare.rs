@@ -4,6 +4,7 @@ use tracing::{info, warn};
 
 use super::bind::Bound;
 use super::plan::{self, Action, Asked, Stored};
+use super::rebind::rebind;
 use super::survey::survey;
 use super::{kafka_journal, ownership, resync, store, teardown};
 use crate::datadir::{DataDir, EarlierStart, Manifest, Phase};
@@ -77,8 +78,8 @@ pub async fn prepare(directory: &DataDir, config: &Config, shutdown: &Shutdown) 
         discard(directory, unfinished, config).await?;
     }
     let start = match plan.action? {
-        Action::Resume(manifest) => {
-            warn_of_other_masks(&manifest, &asked);
+        Action::Resume(mut manifest) => {
+            rebind(&mut manifest, directory, config).await?;
             Start {
                 manifest: *manifest,
                 replication: None,
@@ -159,6 +160,7 @@ async fn recover_from_kafka(
         },
     };
     kafka_journal::check(topic, &manifest, config, shutdown).await?;
+    let manifest = kafka_journal::learn_changes(topic, directory, manifest, shutdown).await?;
     if config.source.is_none() {
         return Ok(None);
     }
@@ -194,19 +196,6 @@ async fn join(
         .extend(found.source.map(|source| ("source".into(), source)));
     directory.save_manifest(&manifest)?;
     Ok(Some(manifest))
-}
-
-/// A mask that is left out stays, and one that only a lower layer adds does not come.
-fn warn_of_other_masks(manifest: &Manifest, asked: &Asked) {
-    let given = asked.selection.with_shadowed_masks().masks;
-    let bound = manifest.binding.selection().masks;
-    if !given.is_empty() && given != bound {
-        let columns: Vec<String> = bound.iter().map(|(name, _)| name.to_string()).collect();
-        warn!(
-            "the masks stay those of the first start: {}",
-            columns.join(", ")
-        );
-    }
 }
 
 async fn discard(directory: &DataDir, unfinished: &Manifest, config: &Config) -> Result<()> {

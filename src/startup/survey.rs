@@ -1,6 +1,6 @@
 //! Asks the source what the plan needs to know. It changes nothing.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::bind::{Catalog, SourceTable, names};
 use super::kinship::{Claim, Present, followed};
@@ -8,9 +8,10 @@ use super::plan::{Questions, SourceFacts};
 use crate::capture::{MaskTarget, Selection, SourceBinding};
 use crate::journal::JournalState;
 use crate::postgres::{
-    Replication, Source, Sql, candidates, history, publication, published_tables, server, slot,
+    Replication, Source, Sql, candidates, history, publication, published_tables_but, server, slot,
     xacts,
 };
+use crate::row::TableOid;
 use crate::types::Result;
 
 pub async fn survey(source: Option<&Source>, questions: Questions) -> Result<SourceFacts> {
@@ -38,7 +39,7 @@ pub async fn survey(source: Option<&Source>, questions: Questions) -> Result<Sou
     }
 }
 
-async fn catalog(source: &Source, sql: &Sql, selection: &Selection) -> Result<Catalog> {
+pub async fn catalog(source: &Source, sql: &Sql, selection: &Selection) -> Result<Catalog> {
     server::check(sql).await?;
     let (identity, _) = server::identify(&mut Replication::connect(source).await?).await?;
     let (slot_name, publication_name) = names(selection, &identity);
@@ -48,20 +49,26 @@ async fn catalog(source: &Source, sql: &Sql, selection: &Selection) -> Result<Ca
         slot::find(sql, &slot_name).await
     };
     let publication = publication::find(sql, &publication_name).await?;
-    let published = match (&publication, &selection.publication) {
-        (Some(_), Some(name)) => tables_of(sql, name).await,
-        _ => Ok(Vec::new()),
-    };
     let mut mask_targets = BTreeMap::new();
     for (name, _) in &selection.masks {
         mask_targets.insert(name.clone(), MaskTarget::look_up(sql, name).await?);
     }
     // A user's publication is followed as it is, whatever else the database has.
-    let is_users_alone = selection.publication.is_some() && selection.tables.is_empty();
+    let is_users_alone = selection.publication.is_some()
+        && selection.tables.is_empty()
+        && selection.patterns.is_empty();
     let candidates = if is_users_alone {
         Vec::new()
     } else {
         candidates(sql).await?
+    };
+    let left_out = candidates
+        .iter()
+        .filter(|table| !selection.patterns.passes(table));
+    let left_out = left_out.map(|table| table.oid).collect();
+    let published = match (&publication, &selection.publication) {
+        (Some(_), Some(name)) => tables_of(sql, name, &left_out).await,
+        _ => Ok(Vec::new()),
     };
     Ok(Catalog {
         identity,
@@ -73,8 +80,14 @@ async fn catalog(source: &Source, sql: &Sql, selection: &Selection) -> Result<Ca
     })
 }
 
-async fn tables_of(sql: &Sql, publication: &str) -> Result<Vec<SourceTable>> {
-    let tables = published_tables(sql, publication).await?.into_iter();
+async fn tables_of(
+    sql: &Sql,
+    publication: &str,
+    left_out: &BTreeSet<TableOid>,
+) -> Result<Vec<SourceTable>> {
+    let tables = published_tables_but(sql, publication, left_out)
+        .await?
+        .into_iter();
     Ok(tables
         .map(|table| (table.description.oid, table.description.name))
         .collect())

@@ -147,6 +147,12 @@ async fn remove(sql: &Sql, manifest: &Manifest, present: &Present) -> Result<Vec
         publication::remove(sql, &binding.publication).await?;
         done.push(format!("dropped publication {}", binding.publication));
     }
+    let obsolete = publication::remove_obsolete(&sql, &binding.changes.obsolete).await?;
+    done.extend(
+        obsolete
+            .iter()
+            .map(|name| format!("dropped publication {name}")),
+    );
     Ok(done)
 }
 

@@ -149,10 +149,7 @@ fn a_mask_keeps_its_column_and_takes_the_one_that_has_its_name() {
     assert_eq!(masked_numbers(&renamed), [2]);
     let replaced = begun(first_start(&stored, &plain_run(), catalog(Some(3)), None));
     assert_eq!(masked_numbers(&replaced), [3, 2]);
-    replaced
-        .binding
-        .check_selection(&masked_run().selection)
-        .unwrap();
+    assert!(replaced.binding.serves(&masked_run().selection));
 }
 
 #[test]

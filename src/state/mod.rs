@@ -1,6 +1,7 @@
 //! A data directory while it is open: the journal, its readers' state, and what can be asked of
 //! them. `run` opens it, and so does a command while nothing runs.
 
+mod clearing;
 mod conditions;
 mod culprits;
 mod open;
@@ -9,6 +10,7 @@ mod positions;
 mod rebuild;
 mod vacuum;
 
+pub use clearing::{Clearing, ExposureStatus};
 pub use conditions::{Conditions, FullJournal};
 pub use open::OpenState;
 pub use pipeline::{Pipeline, Readers};

@@ -1,7 +1,7 @@
 //! The journal and the state of its readers.
 
 use parking_lot::Mutex;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use crate::backfill::BackfillStatus;
 use crate::capture::{CaptureStats, ConnectionState};
@@ -28,6 +28,8 @@ pub struct OpenState {
     pub capture_stats: Mutex<CaptureStats>,
     pub backfill_status: BackfillStatus,
     pub vacuum_activities: Activities,
+    /// Counts the steps of `Clearing`.
+    pub clearing_steps: watch::Sender<u64>,
     pub stages: Stages,
     pub letters: Letters,
     /// The run's.
@@ -73,6 +75,7 @@ impl OpenState {
             capture_stats: Mutex::default(),
             backfill_status,
             vacuum_activities: Activities::default(),
+            clearing_steps: watch::Sender::default(),
             stages: stages_of(directory, manifest, &shutdown)?,
             letters,
             shutdown,

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::clearing;
 use super::open::OpenState;
 use crate::backfill::{BackfillHandle, BackfillRequest};
 use crate::capture::MarkRequests;
@@ -99,6 +100,14 @@ impl Pipeline {
             }
             reached = self.catch_up(None, readers).await?;
             request = request.settle();
+        }
+        if matches!(
+            (request, readers),
+            (BackfillRequest::Settle(_), Readers::All)
+        ) {
+            // What keeps the store from being cleared is shown by `status`, and fails no wait.
+            let tried = clearing::tried(&self.state);
+            _ = self.needing(readers, &[Stage::Autovacuum], tried).await;
         }
         Ok(reached)
     }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::clearing::ExposureStatus;
 use super::conditions::Conditions;
 use super::open::OpenState;
 use crate::backfill::{Backfill, Behind, Resending};
@@ -40,6 +41,8 @@ pub struct Positions {
     pub vacuum: Vec<Activity>,
     #[serde(default)]
     pub refills: Vec<RefillStatus>,
+    #[serde(default)]
+    pub exposures: Vec<ExposureStatus>,
 }
 
 /// One reader of the journal, as `status --json` shows it.
@@ -103,6 +106,7 @@ impl Positions {
             journal_bytes: state.journal.size_bytes(),
             stages: state.readers().map(stage).collect(),
             conditions: Conditions::of(state),
+            exposures: ExposureStatus::all(state),
             clog_cut,
             holds: state.holds(),
             vacuum: state.vacuum_activities.list(),

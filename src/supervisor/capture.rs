@@ -133,7 +133,7 @@ impl LocalCapture<'_> {
         let state = &pipeline.state;
         let is_first_start = self.manifest.phase.is_copying();
         let masks = Masks::new(
-            &self.manifest.binding.masks,
+            self.manifest.binding.mask_rules(),
             &journal.state().masked,
             config.selection.hash_key.clone(),
             settings.max_row_size as usize,

@@ -13,7 +13,7 @@ use crate::journal::Progress;
 use crate::replica::vacuum::Autovacuum;
 use crate::runtime::Shutdown;
 use crate::settings::Config;
-use crate::state::{OpenState, Vacuums};
+use crate::state::{Clearing, OpenState, Vacuums};
 use crate::types::{Result, Stage};
 
 pub fn start_readers(
@@ -26,7 +26,7 @@ pub fn start_readers(
     start_clog(supervisor, config, state.clone())?;
     start_apply(supervisor, config, state.clone(), vacuums.clone())?;
     start_feed(supervisor, config, manifest, state.clone())?;
-    start_autovacuum(supervisor, config, state.clone(), vacuums)
+    start_autovacuum(supervisor, config, manifest, state.clone(), vacuums)
 }
 
 /// Gives a reader's progress, as it is when asked.
@@ -149,18 +149,21 @@ fn aborts_of(state: Arc<OpenState>, shutdown: Shutdown) -> Aborts {
 fn start_autovacuum(
     supervisor: &mut Supervisor,
     config: &Config,
+    manifest: &Manifest,
     state: Arc<OpenState>,
     vacuums: Arc<Vacuums>,
 ) -> Result<()> {
     let limits = config.settings.vacuum.limits();
     let mut autovacuum = Autovacuum::new(config.settings.autovacuum.policy());
+    let naptime = autovacuum.policy.naptime;
+    let mut clearing = Clearing::new(manifest, state.clone(), vacuums.clone(), limits);
     let keeper = Keeper::new(Stage::Autovacuum, &state, config)?;
     let mut has_failed = false;
     supervisor.keep(
         keeper,
         || None,
         move |shutdown| {
-            while std::mem::take(&mut has_failed) || shutdown.sleep(autovacuum.policy.naptime) {
+            while std::mem::take(&mut has_failed) || clearing.fill_nap(naptime, shutdown) {
                 match vacuums.automatic(&state, &mut autovacuum, limits) {
                     Err(error) if !error.is_retryable() && !error.is_cancelled() => {
                         has_failed = true;

@@ -7,6 +7,7 @@ mod jobs;
 mod masks;
 mod membership;
 mod partitions;
+mod remask;
 mod rows;
 mod schema;
 mod shapes;

@@ -33,6 +33,7 @@ mod recovery;
 mod refusals;
 mod replay;
 mod resend;
+mod scope;
 mod settings;
 mod sink;
 mod slot;

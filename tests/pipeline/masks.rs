@@ -78,8 +78,8 @@ fn masks_hold_for_the_copy_the_stream_aborted_work_and_a_renamed_column() {
     assert!(!pgwake.files_with(&hmac("CLEAR a")).is_empty());
     assert_mentions(&pgwake.error(&["run"]), &["PGWAKE_HASH_KEY is missing"]);
     assert_mentions(
-        &pgwake.error(&["run", "--hash-key", KEY, "--redact-column", "t.n"]),
-        &["other masks"],
+        &pgwake.error(&["run", "--hash-key", KEY, "--redact-column", "t.m"]),
+        &["no column \"m\""],
     );
 }
 

@@ -47,6 +47,7 @@ pub fn render(status: &Status, is_ready: bool) -> String {
         record_stages(status);
         record(status);
         record_gaps(status);
+        record_scope(status);
     });
     recorder.handle().render()
 }
@@ -149,6 +150,22 @@ fn record_stages(status: &Status) {
     let is_full = status.conditions.journal_full.is_some();
     let help = "1 if capture waits, because a stage that is not running holds a full journal.";
     set("journal_full", help, &[], f64::from(is_full));
+}
+
+fn record_scope(status: &Status) {
+    let help = "Tables that are not followed, though no setting asks for that.";
+    set("tables_left_out", help, &[], status.left_out.len() as f64);
+    for table in status.left_out.iter().take(TABLES_MAX) {
+        let labels = [("table", &*table.table), ("reason", table.reason.name())];
+        set(
+            "table_left_out",
+            "1 for each of those tables.",
+            &labels,
+            1.0,
+        );
+    }
+    let help = "Tables whose values from before a mask are still in the store or the journal.";
+    set("tables_exposed", help, &[], status.exposures.len() as f64);
 }
 
 fn record_gaps(status: &Status) {

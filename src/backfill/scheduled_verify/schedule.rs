@@ -9,7 +9,7 @@ use tracing::{info, warn};
 use super::verification::Verification;
 use crate::backfill::context::{Context, ReplicaAccess};
 use crate::backfill::requests::{BackfillHandle, BackfillRequest};
-use crate::postgres::{Sql, fingerprints};
+use crate::postgres::Sql;
 use crate::row::TableOid;
 use crate::runtime::{Retry, RetryLimit, Shutdown};
 use crate::types::{Result, TableName, Timestamp};
@@ -79,7 +79,7 @@ struct Pass<'a, S> {
 impl<S: ReplicaAccess> Pass<'_, S> {
     async fn run(mut self) -> Result<Verification> {
         let sql = Sql::connect(&self.context.source).await?;
-        let tables = fingerprints::observe(&sql, &self.context.binding.publication).await?;
+        let tables = self.context.binding.observe(&sql).await?;
         drop(sql);
         for (oid, table) in tables {
             let name = &table.fingerprint.name;

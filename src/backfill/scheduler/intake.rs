@@ -88,7 +88,8 @@ impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
     /// Has the stages forget a table's rows, as if it were dropped.
     async fn drop_rows(&mut self, mut table: TableState, sql: &Sql) -> Result<()> {
         let setup = self.watch.tables.setup();
-        let (changes, mut events) = (vec![dropped(&table)], Vec::new());
+        let (changes, was_exposed) = (vec![dropped(&table)], table.is_exposed());
+        table.end_exposure((self.context.journal.tail().position).max(self.injector.position()));
         let mut audience = Audience::All;
         if let Some(shape) = (table.shape.clone()).filter(|shape| setup.deletes_keys_of(shape)) {
             let from = self.context.journal.tail().position;
@@ -98,9 +99,10 @@ impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
                 to: None,
             });
             self.transfers.forget(table.oid);
-            events.push(event(&table));
             audience = Audience::Store;
         }
+        let has_changed = was_exposed || audience == Audience::Store;
+        let events = Vec::from_iter(has_changed.then(|| event(&table)));
         self.injector.write(sql, audience, changes, events).await?;
         self.watch.tables.set(table);
         Ok(())

@@ -263,6 +263,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
             self.queue.clear_all_delays();
         }
         self.watch.note_journaled(polled);
+        self.watch.save_left_out(&self.context.scratch);
         self.poll_due = Instant::now() + pause;
         Ok(())
     }

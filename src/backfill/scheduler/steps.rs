@@ -14,11 +14,11 @@ use crate::backfill::link::Link;
 use crate::backfill::requests::{Awaited, Reply};
 use crate::backfill::resend::{Sender, withheld};
 use crate::backfill::worker::{Ending, Step, Worker};
-use crate::journal::{Audience, Clearance, TableState};
+use crate::journal::{Audience, Clearance, TableState, Work};
 use crate::postgres::{Sql, xacts};
 use crate::row::TableOid;
 use crate::runtime::failpoint;
-use crate::types::{Error, Result};
+use crate::types::{Error, Result, Timestamp};
 
 impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
     /// Runs one step of a table's deletes or of its resend.
@@ -49,9 +49,15 @@ impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
 
     /// Ends the jobs that were finished before the last poll, unless that has found a new need.
     pub(super) async fn end_jobs(&mut self, sql: &Sql) -> Result<()> {
-        let (tables, changes) = self.finished.take(&self.watch.tables);
+        let (mut tables, changes) = self.finished.take(&self.watch.tables);
         if tables.is_empty() {
             return Ok(());
+        }
+        let now = (self.context.journal.tail().position).max(self.injector.position());
+        for table in &mut tables {
+            if (table.job.as_ref()).is_some_and(|job| !job.is_fill && job.work != Work::Repair) {
+                table.end_exposure(now);
+            }
         }
         let events = tables.iter().flat_map(job_done).collect();
         self.injector.write_each(sql, changes, events).await?;
@@ -61,6 +67,14 @@ impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
             match table.job.as_ref().filter(|job| job.is_fill) {
                 Some(job) => info!("the backfill of {name} is done ({})", job.reason),
                 None => info!("{name} is in sync with the source again"),
+            }
+            if (table.exposure).is_some_and(|exposure| exposure.ended_at == Some(now)) {
+                warn!(
+                    "{name} has been sent with its new masks as of {now} ({}); the journal has \
+                     earlier values until it is trimmed past that, and its topic until Kafka's \
+                     retention or compaction removes them",
+                    Timestamp::now()
+                );
             }
             self.watch.tables.set(TableState { job: None, ..table });
         }

@@ -10,9 +10,11 @@ use tracing::warn;
 use super::coverage::{Reach, Verdict};
 use super::limit::RowLimit;
 use super::masker::TableMasker;
-use super::setting::{HashKey, Mask, Treatment};
+use super::matching::Matching;
+use super::rules::{Rule, Rules};
+use super::setting::{HashKey, Treatment};
 use crate::dead_letter::Letters;
-use crate::journal::{Builder, Coverage, JournalState, Masked};
+use crate::journal::{Builder, Coverage, JournalState, MaskStamp, Masked};
 use crate::postgres::Sql;
 use crate::postgres::align::Aligner;
 use crate::postgres::columns::{self, CatalogTable};
@@ -28,13 +30,23 @@ pub enum Basis<'a> {
     Stream(&'a JournalState),
 }
 
+/// What a run's settings have done to a table's masks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MaskChange {
+    Weakened,
+    /// It has been sent with values that are hidden now.
+    Tightened,
+}
+
 /// A handle on the masks and all that they have matched. Its lock is never held across an await or
 /// another lock.
 #[derive(Clone)]
 pub struct Masks(Arc<Shared>, RowLimit);
 
 struct Shared {
-    masks: Vec<Mask>,
+    rules: Vec<Rule>,
+    /// As `Masked::stamps`.
+    stamps: Option<Vec<MaskStamp>>,
     key: Option<HashKey>,
     /// Goes up whenever the coverage grows.
     revision: AtomicU64,
@@ -49,33 +61,39 @@ struct State {
     remasked: BTreeSet<TableOid>,
     /// The remasked tables for which a poll of the catalog is about to journal a job.
     claimed: BTreeSet<TableOid>,
+    /// These two are as in `Masked`.
+    tightened: BTreeSet<u64>,
+    to_resend: BTreeSet<TableOid>,
+    /// A poll of the catalog is about to journal the jobs for those two.
+    are_changes_claimed: bool,
+    /// Every column of the database has been held against the patterns.
+    are_patterns_surveyed: bool,
     warned: BTreeSet<(TableOid, String)>,
 }
 
 impl Masks {
     /// `journaled` is what they had matched in earlier runs.
     pub fn new(
-        masks: &[Mask],
+        rules: Rules,
         journaled: &Masked,
         key: Option<HashKey>,
         row_bytes_max: usize,
     ) -> Self {
-        let coverage = |(nth, mask): (usize, &Mask)| {
-            journaled
-                .coverage
-                .get(nth)
-                .cloned()
-                .unwrap_or_else(|| mask.seed())
-        };
+        let masked = rules.carry_over(journaled);
         let state = State {
-            coverage: masks.iter().enumerate().map(coverage).collect(),
+            coverage: masked.coverage,
             is_journaled: false,
-            remasked: journaled.to_repair.clone(),
+            remasked: masked.to_repair,
             claimed: BTreeSet::new(),
+            tightened: masked.tightened,
+            to_resend: masked.to_resend,
+            are_changes_claimed: false,
+            are_patterns_surveyed: false,
             warned: BTreeSet::new(),
         };
         let shared = Shared {
-            masks: masks.into(),
+            rules: rules.all,
+            stamps: masked.stamps,
             key,
             revision: AtomicU64::new(0),
             state: Mutex::new(state),
@@ -95,7 +113,7 @@ impl Masks {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.0.masks.is_empty()
+        self.0.rules.is_empty()
     }
 
     /// Counts the growths of the coverage. A masker from an earlier revision may mask too little.
@@ -112,6 +130,9 @@ impl Masks {
         let masked = Masked {
             coverage: state.coverage.clone(),
             to_repair: &state.remasked | &state.claimed,
+            stamps: self.0.stamps.clone(),
+            tightened: state.tightened.clone(),
+            to_resend: state.to_resend.clone(),
         };
         if journal.state().masked != masked {
             journal.push_masked(masked);
@@ -132,19 +153,45 @@ impl Masks {
         state.claimed.clone()
     }
 
+    /// The tables whose masks this run's settings have changed. It must follow a `survey`, which
+    /// finds all that a new mask covers. They too stay until `note_repairs_journaled`.
+    pub fn claim_changes(&self) -> BTreeMap<TableOid, MaskChange> {
+        let state = &mut *self.0.state.lock();
+        state.are_changes_claimed = true;
+        let weakened = (state.to_resend.iter()).map(|oid| (*oid, MaskChange::Weakened));
+        let tightened = (self.0.rules.iter().zip(&state.coverage))
+            .filter(|(rule, _)| state.tightened.contains(&rule.stamp().mask))
+            .flat_map(|(_, coverage)| coverage.masked_tables())
+            .map(|oid| (oid, MaskChange::Tightened));
+        weakened.chain(tightened).collect()
+    }
+
     pub fn note_repairs_journaled(&self) {
         let mut state = self.0.state.lock();
         state.is_journaled &= std::mem::take(&mut state.claimed).is_empty();
+        if state.are_changes_claimed {
+            state.is_journaled &= std::mem::take(&mut state.tightened).is_empty();
+            state.is_journaled &= std::mem::take(&mut state.to_resend).is_empty();
+        }
     }
 
     /// Looks through the whole catalog for what they cover. Run before a table or a column is
     /// detached, renamed or dropped, it makes sure that the mask goes with it.
     pub async fn survey(&self, sql: &Sql, is_new: impl Fn(TableOid) -> bool) -> Result<()> {
+        self.survey_patterns(sql).await?;
         while !self.is_empty() {
             let names = self.names();
-            let tables = columns::read(sql, &self.tables(), &[], &names).await?;
+            let tables = columns::read(sql, &self.tables(|_| true), &[], &names).await?;
             let old = old_tables(&tables, &is_new);
-            self.extend(|mut reach| reach.absorb(&tables, &|oid| !old.contains(&oid)));
+            self.extend(|rule, coverage| match rule {
+                Rule::Column(mask) => {
+                    Reach { mask, coverage }.absorb(&tables, &|oid| !old.contains(&oid));
+                }
+                Rule::Pattern(mask) => {
+                    let pattern = &mask.pattern;
+                    Matching { pattern, coverage }.absorb(&tables);
+                }
+            });
             if self.names() == names {
                 break;
             }
@@ -152,13 +199,35 @@ impl Masks {
         Ok(())
     }
 
-    fn tables(&self) -> Vec<TableOid> {
-        self.0
-            .state
-            .lock()
-            .coverage
-            .iter()
-            .flat_map(|coverage| coverage.tables.keys().copied())
+    /// Gives each pattern the names that it matches anywhere, once in a run. A later column is
+    /// found when its table is described.
+    async fn survey_patterns(&self, sql: &Sql) -> Result<()> {
+        if self.0.state.lock().are_patterns_surveyed {
+            return Ok(());
+        }
+        for (nth, rule) in self.0.rules.iter().enumerate() {
+            let Rule::Pattern(mask) = rule else { continue };
+            let matches = |table: &_, column: &_| mask.pattern.matches_column(table, column);
+            let names = columns::names_matching(sql, matches).await?;
+            if names.is_empty() {
+                warn!(
+                    "--{}-pattern {rule} matches no column; it must match all of \
+                     schema.table.column",
+                    mask.treatment.setting()
+                );
+            }
+            self.0.state.lock().coverage[nth].names.extend(names);
+        }
+        self.0.state.lock().are_patterns_surveyed = true;
+        Ok(())
+    }
+
+    /// The tables that the `wanted` rules cover.
+    fn tables(&self, wanted: impl Fn(&Rule) -> bool) -> Vec<TableOid> {
+        let state = self.0.state.lock();
+        let rules = self.0.rules.iter().zip(&state.coverage);
+        (rules.filter(|(rule, _)| wanted(rule)))
+            .flat_map(|(_, coverage)| coverage.tables.keys().copied())
             .collect()
     }
 
@@ -173,11 +242,11 @@ impl Masks {
     }
 
     /// Lets `work` add to each mask's coverage, and notes what it added.
-    fn extend(&self, mut work: impl FnMut(Reach<'_>)) {
+    fn extend<'a>(&'a self, mut work: impl FnMut(&'a Rule, &mut Coverage)) {
         let state = &mut *self.0.state.lock();
-        for (mask, coverage) in self.0.masks.iter().zip(&mut state.coverage) {
+        for (rule, coverage) in self.0.rules.iter().zip(&mut state.coverage) {
             let before = coverage.clone();
-            work(Reach { mask, coverage });
+            work(rule, coverage);
             if *coverage != before {
                 let grown = coverage.tables.iter().filter(|(oid, numbers)| {
                     !numbers.is_empty() && before.tables.get(oid) != Some(numbers)
@@ -193,13 +262,15 @@ impl Masks {
     pub async fn masker(
         &self,
         sql: &Sql,
-        source: Relation,
+        mut source: Relation,
         basis: Basis<'_>,
     ) -> Result<TableMasker> {
         let mut treatments = vec![None; source.columns.len()];
         let mut is_in_doubt = false;
         if !self.is_empty() {
-            let tables = columns::read(sql, &[source.oid], &self.tables(), &[]).await?;
+            // A pattern may cover a thousand tables, and none of them bears on another.
+            let related = self.tables(|rule| matches!(rule, Rule::Column(_)));
+            let tables = columns::read(sql, &[source.oid], &related, &[]).await?;
             let matches = self.judge(&source, &tables, basis, sql.version);
             let is_partition = tables
                 .iter()
@@ -212,6 +283,8 @@ impl Masks {
             {
                 let treatment = self.treatment(&source, index, mask)?;
                 treatments[index] = treatments[index].into_iter().chain([treatment]).min();
+                let revision = &mut source.columns[index].mask_revision;
+                *revision = mask.stamp().revision.max(*revision);
                 is_in_doubt |= verdict == Verdict::Doubt;
                 if !is_partition {
                     self.warn_once(&source, index, mask, verdict);
@@ -255,56 +328,52 @@ impl Masks {
                 had_ended: &had_ended,
                 sends_generated: version >= 18_00_00,
             });
-        let mut masks = self.0.masks.iter();
         let mut matches = Vec::new();
-        self.extend(|mut reach| {
-            let Some(mask) = masks.next() else { return };
+        self.extend(|rule, coverage| {
+            let mask = match rule {
+                Rule::Column(mask) => mask,
+                Rule::Pattern(mask) => {
+                    let pattern = &mask.pattern;
+                    let mut matching = Matching { pattern, coverage };
+                    matching.absorb(tables);
+                    let verdicts = matching.judge(source, tables, aligner.as_ref());
+                    return matches.extend(Match::all(source, rule, verdicts, |_| true));
+                }
+            };
+            let mut reach = Reach { mask, coverage };
             reach.absorb(tables, &is_new);
             reach.judge(source, aligner.as_ref(), is_new(source.oid));
             // What the message has taught may bear on the catalog's columns, and so on its own
             // others.
             reach.absorb(tables, &is_new);
-            for (index, verdict) in reach
-                .judge(source, aligner.as_ref(), is_new(source.oid))
-                .into_iter()
-                .enumerate()
-            {
-                // Only a hashed column may be in a key, so a key column with a known name is not a
-                // renamed masked one.
-                let is_plain_key = verdict == Verdict::Doubt
-                    && mask.treatment != Treatment::Hash
-                    && source.key.contains(&index)
-                    && reach.knows(&source.columns[index].name);
-                if verdict != Verdict::Clear && !is_plain_key {
-                    matches.push(Match {
-                        index,
-                        mask,
-                        verdict,
-                    });
-                }
-            }
+            let verdicts = reach.judge(source, aligner.as_ref(), is_new(source.oid));
+            matches.extend(Match::all(source, rule, verdicts, |name| reach.knows(name)));
         });
         matches
     }
 
     /// How a column is masked. A key has to tell rows apart, so a masked column that has become
     /// part of one is hashed.
-    fn treatment(&self, source: &Relation, index: usize, mask: &Mask) -> Result<Treatment> {
+    fn treatment(&self, source: &Relation, index: usize, mask: &Rule) -> Result<Treatment> {
         match (source.key.contains(&index), &self.0.key) {
-            (false, _) => Ok(mask.treatment),
+            (false, _) => Ok(mask.treatment()),
             (true, Some(_)) => Ok(Treatment::Hash),
             (true, None) => Err(Error::precondition(format!(
                 "column {:?} is masked like {}, and is part of the key, \
                  so rows could not be told apart",
-                source.columns[index].name, mask.name
+                source.columns[index].name, mask
             ))
             .remedy("set PGWAKE_HASH_KEY to a long random text; that column is then hashed")),
         }
     }
 
-    fn warn_once(&self, source: &Relation, index: usize, mask: &Mask, verdict: Verdict) {
+    fn warn_once(&self, source: &Relation, index: usize, mask: &Rule, verdict: Verdict) {
         let column = &source.columns[index].name;
-        if mask.is_named(source.oid, column)
+        let is_named = match mask {
+            Rule::Column(mask) => mask.is_named(source.oid, column),
+            Rule::Pattern(mask) => mask.pattern.matches_column(&source.name, column),
+        };
+        if is_named
             || !self
                 .0
                 .state
@@ -318,11 +387,11 @@ impl Masks {
             Verdict::Doubt => warn!(
                 "column {column:?} of {} may be {} under another name, \
                  and is masked until that is known",
-                source.name, mask.name
+                source.name, mask
             ),
             _ => warn!(
                 "column {column:?} of {} is masked too, since it may hold values of {}",
-                source.name, mask.name
+                source.name, mask
             ),
         }
     }
@@ -331,8 +400,38 @@ impl Masks {
 /// A mask that applies to the column with this index.
 struct Match<'a> {
     index: usize,
-    mask: &'a Mask,
+    mask: &'a Rule,
     verdict: Verdict,
+}
+
+impl<'a> Match<'a> {
+    /// Only a hashed column may be in a key, so a key column with a name that `is_known` is not a
+    /// renamed masked one.
+    fn all(
+        source: &Relation,
+        mask: &'a Rule,
+        verdicts: Vec<Verdict>,
+        is_known: impl Fn(&str) -> bool,
+    ) -> Vec<Self> {
+        let applies = |&(index, verdict): &(usize, Verdict)| {
+            let is_plain_key = verdict == Verdict::Doubt
+                && mask.treatment() != Treatment::Hash
+                && source.key.contains(&index)
+                && is_known(&source.columns[index].name);
+            verdict != Verdict::Clear && !is_plain_key
+        };
+        let found = |(index, verdict)| Self {
+            index,
+            mask,
+            verdict,
+        };
+        verdicts
+            .into_iter()
+            .enumerate()
+            .filter(applies)
+            .map(found)
+            .collect()
+    }
 }
 
 /// The tables that are not new, with every table that shares a partitioned root with one. Either a

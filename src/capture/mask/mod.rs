@@ -15,13 +15,18 @@
 //!
 //! `old` can only have been number 2, which is masked, and number 3 has taken a masked name. Where
 //! a column may or may not be a masked one, it is masked, and its table is repaired afterwards.
+//!
+//! `matching` does the same for a mask by pattern, and `rules` finds what a run has changed.
 
 mod coverage;
 mod limit;
 mod masker;
 mod masks;
+mod matching;
+mod rules;
 mod setting;
 
 pub use masker::TableMasker;
-pub use masks::{Basis, Masks};
-pub use setting::{ColumnName, HashKey, Mask, MaskTarget, Treatment};
+pub use masks::{Basis, MaskChange, Masks};
+pub use rules::{Rule, Rules};
+pub use setting::{ColumnName, HashKey, Mask, MaskTarget, PatternMask, Treatment};

@@ -7,10 +7,11 @@ use std::str::FromStr;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
+use crate::capture::patterns::Pattern;
 use crate::journal::Coverage;
 use crate::postgres::Sql;
 use crate::row::TableOid;
-use crate::types::{Error, Result, TableName};
+use crate::types::{Error, Result, TableName, parse_list, quote_identifier};
 
 const TARGETS: &str = include_str!("targets.sql");
 
@@ -21,6 +22,17 @@ pub enum Treatment {
     Exclude,
     Redact,
     Hash,
+}
+
+impl Treatment {
+    /// The setting that names a column for it.
+    pub fn setting(self) -> &'static str {
+        match self {
+            Self::Exclude => "exclude-column",
+            Self::Redact => "redact-column",
+            Self::Hash => "hash-column",
+        }
+    }
 }
 
 /// `schema.table.column`, or `table.column` in `public`.
@@ -52,6 +64,25 @@ impl FromStr for ColumnName {
     }
 }
 
+impl ColumnName {
+    /// Whether the user's `word` names this column, as it is written or as Postgres would fold it.
+    pub fn is_meant_by(&self, word: &str) -> bool {
+        let folds_to = |from: &Self, to: &Self| from.table.find(&[to], |to| &to.table).is_some();
+        let is_same = |other: &Self| {
+            other.column == self.column && (folds_to(other, self) || folds_to(self, other))
+        };
+        parse_list::<Self>(word).is_ok_and(|names| names.iter().any(is_same))
+    }
+
+    /// As a setting would have it.
+    pub fn spelled(&self) -> String {
+        match self.column.contains(['.', ',', '"']) || self.column.trim() != self.column {
+            true => format!("{}.{}", self.table, quote_identifier(&self.column)),
+            false => self.to_string(),
+        }
+    }
+}
+
 impl fmt::Display for ColumnName {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}.{}", self.table, self.column)
@@ -65,6 +96,17 @@ pub struct Mask {
     pub treatment: Treatment,
     pub table: TableOid,
     pub number: i16,
+    /// That of the binding when it was added or last changed.
+    pub revision: u32,
+}
+
+/// A mask on every column whose `schema.table.column` matches, in new tables too.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PatternMask {
+    pub pattern: Pattern,
+    pub treatment: Treatment,
+    /// As for a `Mask`.
+    pub revision: u32,
 }
 
 /// The key of `--hash-column`.
@@ -147,7 +189,14 @@ impl Mask {
         let reachable: Vec<&MaskTarget> = targets.iter().filter(is_followed).collect();
         let Some(target) = name.table.find(&reachable, |target| &target.name) else {
             let known = followed.iter().map(|(_, name)| name);
-            return Err(name.table.unknown("what is followed", known));
+            let unknown = name.table.unknown("what is followed", known);
+            return Err(match name.to_string().contains('*') {
+                true => unknown.remedy(format!(
+                    r"for a pattern, write --{}-pattern '.*\.email'",
+                    treatment.setting()
+                )),
+                false => unknown,
+            });
         };
         let Some(number) = target.number else {
             let cause = format!("table {} has no column {:?}", target.name, name.column);
@@ -162,6 +211,7 @@ impl Mask {
             treatment,
             table: target.oid,
             number,
+            revision: 0,
         })
     }
 

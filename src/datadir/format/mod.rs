@@ -1,6 +1,8 @@
 //! The data directory's stored types, and their conversions to and from the working ones.
 
+mod convert_scope;
 pub mod orders;
+mod scope;
 #[cfg(test)]
 mod tests;
 pub mod v1;
@@ -32,6 +34,7 @@ impl From<Manifest> for v2::Manifest {
         Self {
             settings_file: manifest.settings_file.clone().map(Into::into),
             recovery: manifest.recovery.clone().map(Into::into),
+            scope: scope::Scope::of(&manifest.binding),
             base: manifest.into(),
         }
     }
@@ -39,10 +42,12 @@ impl From<Manifest> for v2::Manifest {
 
 impl From<v2::Manifest> for Manifest {
     fn from(stored: v2::Manifest) -> Self {
+        let mut base = Self::from(stored.base);
+        scope::Scope::add_to(stored.scope, &mut base.binding);
         Self {
             settings_file: stored.settings_file.map(Into::into),
             recovery: stored.recovery.map(Into::into),
-            ..stored.base.into()
+            ..base
         }
     }
 }
@@ -129,6 +134,9 @@ impl From<v1::SourceBinding> for SourceBinding {
             taken_over: binding.taken_over,
             masks: convert_all(binding.masks),
             key_check: binding.key_check,
+            patterns: Default::default(),
+            pattern_masks: Vec::new(),
+            changes: Default::default(),
         }
     }
 }
@@ -171,6 +179,7 @@ impl From<v1::Mask> for Mask {
             treatment: mask.treatment.into(),
             table: mask.table,
             number: mask.number,
+            revision: 0,
         }
     }
 }

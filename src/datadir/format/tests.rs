@@ -63,3 +63,27 @@ fn an_earlier_start_keeps_its_bytes() {
     assert_eq!(start.selection.masks.len(), 1);
     assert_eq!(start.binding.unwrap().masks[0].number, 2);
 }
+
+#[test]
+fn patterns_and_later_changes_keep_their_bytes() {
+    const SCOPE: &str = concat!(
+        r#""scope":{"patterns":{"include":["shop\\..*"],"exclude":[".*_old"],"#,
+        r#""masks":[[".*email","hash"]]},"mask_revisions":[0,2,0,3],"revision":3,"removed":[7],"#,
+        r#""former":{"name":"p","until":90,"shared":[[8,18446744073709551615]]},"obsolete":[9],"#,
+        r#""first_masks":[{"mask":5,"revision":0,"laxity":1,"table":8}]}"#
+    );
+    let golden = format!("{},{SCOPE}}}", MASKED.trim_end().strip_suffix('}').unwrap());
+    let manifest = round_trip::<super::v2::Manifest, Manifest>(&golden);
+    let stamps = manifest.binding.mask_rules().stamps();
+    let revisions: Vec<u32> = stamps.iter().map(|stamp| stamp.revision).collect();
+    assert_eq!(revisions, [0, 2, 0, 3]);
+
+    let announced = super::v2::Announcement::from(manifest.announcement());
+    assert_eq!(Announcement::from(announced).binding, manifest.binding);
+
+    let patterns = r#""patterns":{"include":[],"exclude":["a"],"masks":[["b","redact"]]}"#;
+    let start = EARLIER_START.trim_end().strip_suffix('}').unwrap();
+    let start =
+        round_trip::<super::v2::EarlierStart, EarlierStart>(&format!("{start},{patterns}}}"));
+    assert_eq!(start.selection.pattern_masks.len(), 1);
+}

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::scope::{Patterns, Scope};
 use super::v1;
 use crate::journal::format::v2::Masked;
 
@@ -16,9 +17,29 @@ pub struct Manifest {
     #[serde(flatten)]
     pub base: v1::Manifest,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scope: Option<Scope>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub settings_file: Option<SettingsFile>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub recovery: Option<Recovery>,
+}
+
+/// The record `pipeline` in the journal's state topic.
+#[derive(Serialize, Deserialize)]
+pub struct Announcement {
+    #[serde(flatten)]
+    pub base: v1::Announcement,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub scope: Option<Scope>,
+}
+
+/// `selection.json`.
+#[derive(Serialize, Deserialize)]
+pub struct EarlierStart {
+    #[serde(flatten)]
+    pub base: v1::EarlierStart,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub patterns: Option<Patterns>,
 }
 
 /// The settings file of the last run.

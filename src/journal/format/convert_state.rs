@@ -6,7 +6,7 @@ use super::{v1, v2};
 use crate::journal::change::Audience;
 use crate::journal::destination::{Excerpt, Extent, Fill, Fills, Owed};
 use crate::journal::fill::FillNeed;
-use crate::journal::masked::{Coverage, Masked};
+use crate::journal::masked::{Coverage, Exposure, MaskStamp, Masked};
 use crate::journal::sighting::{Sighted, Sighting};
 use crate::journal::state::{JournalState, Unfinished, UnfinishedCopy};
 use crate::journal::table_state::{
@@ -18,6 +18,8 @@ use crate::types::format::{convert_all, convert_both_ways, convert_fields, conve
 
 convert_fields!(Pages, v1::Pages, { done, all, xmin, began });
 convert_fields!(Coverage, v2::Coverage, { tables, names, shapes, unrelated, positions });
+convert_fields!(MaskStamp, v2::MaskStamp, { mask, revision, laxity, table });
+convert_fields!(Exposure, v2::Exposure, { time, ended_at });
 convert_fields!(Resend, v2::Resend, { reason, after });
 convert_fields!(GoneKeys, v2::GoneKeys, { shape, from, to });
 convert_fields!(Sighting, v2::Sighting, { what, xid, from, to });
@@ -59,6 +61,7 @@ convert_both_ways!(Sighted, v2::Sighted, |sighted| match sighted {
     Source::Label(hash) => Self::Label(hash),
     Source::OldLabels => Self::OldLabels,
     Source::TopicEmptied => Self::TopicEmptied,
+    Source::Skipped => Self::Skipped,
     Source::Truncate(shape) => Self::Truncate(shape.into()),
 });
 
@@ -77,12 +80,27 @@ convert_both_ways!(Clearance, v2::Clearance, |clearance| match clearance {
     Source::Requested => Self::Requested,
 });
 
-convert_both_ways!(Membership, v1::Membership, |membership| match membership {
-    Source::Published => Self::Published,
-    Source::Left => Self::Left,
-    Source::Withdrawn => Self::Withdrawn,
-    Source::Dropped => Self::Dropped,
-});
+impl From<Membership> for v1::Membership {
+    fn from(membership: Membership) -> Self {
+        match membership {
+            Membership::Published => Self::Published,
+            Membership::Left | Membership::Excluded => Self::Left,
+            Membership::Withdrawn => Self::Withdrawn,
+            Membership::Dropped => Self::Dropped,
+        }
+    }
+}
+
+impl From<v1::Membership> for Membership {
+    fn from(stored: v1::Membership) -> Self {
+        match stored {
+            v1::Membership::Published => Self::Published,
+            v1::Membership::Left => Self::Left,
+            v1::Membership::Withdrawn => Self::Withdrawn,
+            v1::Membership::Dropped => Self::Dropped,
+        }
+    }
+}
 
 convert_both_ways!(Work, v1::Work, |work| match work {
     Source::Repair => Self::Repair,
@@ -98,6 +116,9 @@ convert_both_ways!(UnfinishedCopy, v1::UnfinishedCopy, |copy| Self {
 convert_both_ways!(Masked, v2::Masked, |masked| Self {
     coverage: convert_all(masked.coverage),
     to_repair: masked.to_repair,
+    stamps: masked.stamps.map(convert_all),
+    tightened: masked.tightened,
+    to_resend: masked.to_resend,
 });
 
 /// `v2::TableAdditions` has the rest.
@@ -143,6 +164,8 @@ impl v2::TableAdditions {
                 .map(|job| job.audience.into()),
             job_condition: table.job.as_ref().and_then(|job| job.condition.clone()),
             fills: (table.fills != Fills::default()).then(|| table.fills.clone().into()),
+            is_excluded: table.membership == Membership::Excluded,
+            exposure: table.exposure.map(Into::into),
         }
     }
 
@@ -158,6 +181,8 @@ impl v2::TableAdditions {
                 job_audience: None,
                 job_condition: None,
                 fills: None,
+                is_excluded: false,
+                exposure: None,
             }
         )
     }
@@ -168,6 +193,10 @@ impl v2::TableAdditions {
         table.judged_to = self.judged_to.unwrap_or_default();
         table.topic = self.topic.map(Into::into).unwrap_or_default();
         table.fills = self.fills.map(Into::into).unwrap_or_default();
+        table.exposure = self.exposure.map(Into::into);
+        if self.is_excluded {
+            table.membership = Membership::Excluded;
+        }
         if let Some(job) = &mut table.job {
             job.leaves = self.job_leaves;
             job.is_fill = self.job_audience.is_some();

@@ -270,6 +270,7 @@ pub fn masked() -> Masked {
     Masked {
         coverage: vec![coverage],
         to_repair: [TableOid(6)].into(),
+        ..Masked::default()
     }
 }
 

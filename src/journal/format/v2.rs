@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::v1;
 use crate::row::TableOid;
 use crate::row::format::v2::{Details, Relation};
-use crate::types::{Lsn, Position, Xid};
+use crate::types::{Lsn, Position, Timestamp, Xid};
 
 /// The version in a frame's header, whose layout is that of format 1.
 pub const VERSION: u8 = 2;
@@ -104,6 +104,11 @@ pub struct TableAdditions {
     pub job_condition: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fills: Option<Fills>,
+    /// Format 1's part has it as `Left`.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub is_excluded: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub exposure: Option<Exposure>,
 }
 
 /// A stored [`crate::journal::Fills`].
@@ -210,6 +215,7 @@ pub enum Sighted {
     OldLabels,
     Truncate(Relation),
     TopicEmptied,
+    Skipped,
 }
 
 /// A stored [`crate::journal::Masked`].
@@ -217,6 +223,28 @@ pub enum Sighted {
 pub struct Masked {
     pub coverage: Vec<Coverage>,
     pub to_repair: BTreeSet<TableOid>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub stamps: Option<Vec<MaskStamp>>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub tightened: BTreeSet<u64>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub to_resend: BTreeSet<TableOid>,
+}
+
+/// A stored [`crate::journal::MaskStamp`]. The manifest has them too.
+#[derive(Serialize, Deserialize)]
+pub struct MaskStamp {
+    pub mask: u64,
+    pub revision: u32,
+    pub laxity: u8,
+    pub table: Option<TableOid>,
+}
+
+/// A stored [`crate::journal::Exposure`].
+#[derive(Serialize, Deserialize)]
+pub struct Exposure {
+    pub time: Timestamp,
+    pub ended_at: Option<Position>,
 }
 
 /// A stored [`crate::journal::Coverage`].

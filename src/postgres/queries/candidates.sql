@@ -54,6 +54,6 @@ SELECT nspname::text, relname::text,
                    ELSE attgenerated <> '' AND attname = ANY (identity) END) AS generated,
        (SELECT min(silent.name) FROM silent WHERE silent.root = t.oid) AS silent,
        pg_has_role(relowner, 'usage') AS owned, relowner::regrole::text AS owner,
-       quote_ident(current_user) AS me, t.oid
+       quote_ident(current_user) AS me, t.oid, relispartition
 FROM t LEFT JOIN weak ON weak.root = t.oid
 ORDER BY 1, 2

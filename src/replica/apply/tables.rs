@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::journal::{Op, TableState};
+use crate::journal::{Membership, Op, TableState};
 use crate::replica::index::{Missing, Scan, VersionIndex};
 use crate::replica::mvcc::{
     Cause, Key, Projector, Reshaped, Stale, Stamp, Start, Statistics, Table, TableId, Version,
@@ -120,11 +120,16 @@ impl Tables {
         let table = store.table(target.id)?;
         let stale = stale::after_state(table.stale.as_ref(), state, job_done);
         let stale = stale.or_else(|| awaited(store, state.oid));
-        if stale == table.stale {
+        // Readers lose an excluded table, as if another had its name. Its return declares it.
+        let is_excluded = state.membership == Membership::Excluded;
+        let stale = stale.filter(|_| !is_excluded);
+        let replaced = table.replaced || is_excluded;
+        if stale == table.stale && replaced == table.replaced {
             return Ok(());
         }
         store.save_table(Table {
             stale,
+            replaced,
             ..table.clone()
         })
     }

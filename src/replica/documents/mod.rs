@@ -6,4 +6,4 @@ mod published;
 mod store;
 
 pub use published::{Published, RefillStatus};
-pub use store::{Connector, DocumentStore, Effort, Role};
+pub use store::{Connector, DocumentStore, Effort, Expunction, Role};

@@ -1,5 +1,6 @@
 //! The interface of a document store.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::published::Published;
@@ -55,6 +56,19 @@ pub trait DocumentStore: RowSource {
 
     /// Gives back the space of removed rows, for a full vacuum.
     fn compact(&self) -> Result<()>;
+
+    /// Takes a step towards leaving no trace of the rows that were removed before the first such
+    /// step, and says whether that is done. The caller keeps `progress` from one to the next.
+    fn expunge(&self, _progress: &mut Expunction) -> Result<bool> {
+        Ok(true)
+    }
+}
+
+/// How far a store is with `expunge`.
+#[derive(Default)]
+pub struct Expunction {
+    /// The number of each shard's last write at the first step.
+    pub last_writes: Option<BTreeMap<String, i64>>,
 }
 
 /// Whether a step of a refill found anything to do.

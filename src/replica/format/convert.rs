@@ -212,6 +212,7 @@ impl From<v1::TableDefinition> for v2::TableDefinition {
             number: None,
             missing: None,
             renamed_labels: BTreeMap::new(),
+            mask_revision: None,
         };
         Self {
             relation: with_columns(old.relation, column),

@@ -9,6 +9,7 @@
 
 mod attaching;
 mod catalog;
+mod clearing;
 mod fetch;
 mod handle;
 mod members;

@@ -46,6 +46,14 @@ fn checkpoint(db: &Connection, mode: &str) -> Result<()> {
     Ok(outcome?)
 }
 
+/// Empties the log, and says whether it could. A reader can put that off.
+pub fn empty_log(db: &Connection, path: &Path) -> Result<bool> {
+    checkpoint(db, "TRUNCATE")?;
+    let mut log = path.as_os_str().to_owned();
+    log.push("-wal");
+    Ok(std::fs::metadata(log)?.len() == 0)
+}
+
 /// Moves some of the last pages into free ones and cuts them off. Returns the bytes, or 0 if it is
 /// not worth beginning. Once some have been `freed`, it goes on to the last free page.
 pub fn truncate_some(db: &Connection, freed: u64) -> Result<u64> {

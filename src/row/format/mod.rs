@@ -68,6 +68,7 @@ impl From<Column> for v2::Column {
                 MissingValue::Masked(text) => Some(v2::MissingValue::Masked(text)),
             },
             renamed_labels: column.renamed_labels,
+            mask_revision: Some(column.mask_revision).filter(|revision| *revision > 0),
         }
     }
 }
@@ -88,6 +89,7 @@ impl From<v2::Column> for Column {
                 Some(v2::MissingValue::Masked(text)) => MissingValue::Masked(text),
             },
             renamed_labels: stored.renamed_labels,
+            mask_revision: stored.mask_revision.unwrap_or_default(),
         }
     }
 }

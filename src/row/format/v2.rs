@@ -21,6 +21,8 @@ pub struct Column {
     pub missing: Option<MissingValue>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub renamed_labels: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mask_revision: Option<u32>,
 }
 
 /// A stored [`crate::row::MissingValue`] that is known.

@@ -69,7 +69,10 @@ impl Receipts {
         }
         let names = style.topic_names();
         let is_sent = |table: &&TableState| {
-            !matches!(table.membership, Membership::Left | Membership::Dropped)
+            matches!(
+                table.membership,
+                Membership::Published | Membership::Withdrawn
+            )
         };
         for table in tables.filter(is_sent) {
             let name = &table.fingerprint.name;

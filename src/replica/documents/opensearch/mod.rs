@@ -40,6 +40,7 @@ mod client;
 mod cluster;
 mod culprit;
 mod document;
+mod expunge;
 mod indexes;
 mod losses;
 mod mapping;

@@ -10,6 +10,7 @@ use super::ship::Session;
 use super::{losses, search};
 use crate::journal::Checkpoint;
 use crate::replica::documents::published::Published;
+use crate::replica::documents::store::Expunction;
 use crate::replica::documents::store::{Connector, DocumentStore, Effort, Role};
 use crate::replica::index::{IndexHandle, Placement, RowSource, Snapshot};
 use crate::replica::maintenance::StoreSnapshot;
@@ -135,6 +136,10 @@ impl DocumentStore for OpenSearchStore {
     fn remove_strays(&self, index: &IndexHandle, table: TableId) -> Result<()> {
         let is_ours = |id| index.writer.lock().has_written(id);
         search::remove_strays(&self.cluster, table, is_ours)
+    }
+
+    fn expunge(&self, progress: &mut Expunction) -> Result<bool> {
+        super::expunge::step(&self.cluster, progress)
     }
 
     fn compact(&self) -> Result<()> {
