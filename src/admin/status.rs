@@ -9,7 +9,7 @@ use crate::backfill::{Backfill, Behind, Resending, Verification};
 use crate::capture::{CaptureStats, ConnectionState};
 use crate::datadir::{DataDir, Phase, SettingValues};
 use crate::dead_letter::Counts;
-use crate::feed::{DEFAULT_PREFIX, Receipts, TopicNames, backfill_command};
+use crate::feed::{DEFAULT_PREFIX, PendingFill, Receipts, TopicNames, backfill_command};
 use crate::journal::{Journal, Retained};
 use crate::postgres::health::{Health, Oldest, Transactions, Wal, Wraparound};
 use crate::replica::vacuum::{Activity, Holder, Outlook};
@@ -90,6 +90,8 @@ pub struct Status {
     pub resends: Vec<Resending>,
     /// The tables that are getting a new index in OpenSearch.
     pub refills: Vec<RefillStatus>,
+    /// What the topics wait for after the feed has joined the journal anew.
+    pub feed_fill: Option<PendingFill>,
     pub topic_gaps: Vec<TopicGap>,
     pub topics_behind: Vec<TopicBehind>,
     pub dead_letters: Counts,
@@ -332,6 +334,7 @@ impl Status {
             backfills: positions.backfills.clone(),
             resends: positions.resends.clone(),
             refills: positions.refills.clone(),
+            feed_fill: None,
             topic_gaps: Vec::new(),
             topics_behind: Vec::new(),
             dead_letters: Counts::load(&directory.dead_letters(), None)?,
@@ -392,6 +395,7 @@ impl Status {
         }
         (status.warnings).extend(ExposureStatus::warning(&status.exposures));
         if manifest.has_feed {
+            status.feed_fill = directory.destinations().pending()?;
             status.add_gaps(&Receipts::load(&directory.feed_receipts())?.unwrap_or_default());
         }
         status.warnings.extend(status.dead_letters.warning());

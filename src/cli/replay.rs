@@ -7,8 +7,7 @@ use clap::Args;
 use tracing::info;
 
 use super::output::{Json, Output};
-use crate::datadir::DataDir;
-use crate::datadir::Pin;
+use crate::datadir::{DataDir, Manifest, Phase, Pin};
 use crate::dead_letter::Letters;
 use crate::feed::{self, Delivery, Destination, Record, Refusals, Style};
 use crate::journal::{Journal, Retained};
@@ -150,15 +149,8 @@ pub fn replay(
         .then(|| pin_old_rows(directory, &journal, from))
         .transpose()?;
     let cluster = broker.config()?;
-    let live = manifest.topic_prefix();
-    if cluster.is_some()
-        && style.topic_prefix == live
-        && (manifest.has_feed || manifest.journal_topic.is_some())
-    {
-        return Err(Error::invalid_input(format!(
-            "the live feed has the prefix {live}, and its consumers would see changes twice"
-        ))
-        .remedy("pass another --topic-prefix"));
+    if cluster.is_some() {
+        check_is_not_live(directory, &manifest, &style.topic_prefix)?;
     }
     let (tables, xids, publisher) = (
         table.concat(),
@@ -198,6 +190,23 @@ pub fn replay(
             .run(&journal, &mut Printer(out, Vec::new()), shutdown)
             .map(drop),
     }
+}
+
+/// Refuses a prefix that this directory feeds, or will go on feeding when its feed returns there.
+fn check_is_not_live(directory: &DataDir, manifest: &Manifest, prefix: &str) -> Result<()> {
+    let sites = directory.destinations().sites()?;
+    // The first release did not record whose its checkpoint was.
+    let was_last = sites.is_empty() && directory.feed_checkpoint().exists();
+    let is_last = prefix == manifest.topic_prefix();
+    let may_return = (was_last && is_last) || sites.iter().any(|site| site.prefix == prefix);
+    let is_fed = is_last && (manifest.has_feed || manifest.journal_topic.is_some());
+    if is_fed || (may_return && manifest.phase != Phase::Dropped) {
+        return Err(Error::invalid_input(format!(
+            "the live feed has the prefix {prefix}, and its consumers would see changes twice"
+        ))
+        .remedy("pass another --topic-prefix"));
+    }
+    Ok(())
 }
 
 /// Old rows come from the store, which has them only back to the horizon.

@@ -224,6 +224,9 @@ fn print_mending(status: &Status, out: &mut Output) -> Result<()> {
             obstacle.unwrap_or_default()
         )))?;
     }
+    if let Some(fill) = &status.feed_fill {
+        out.line(format_args!("topics    {fill}"))?;
+    }
     for refill in status.refills.iter().take(BACKFILLS_SHOWN_MAX) {
         out.line(printable(&format!("refill    {refill}")))?;
     }

@@ -6,6 +6,7 @@ use super::output::{Json, Output};
 use crate::admin::{Client, Request};
 use crate::capture::ConnectionState;
 use crate::datadir::DataDir;
+use crate::feed::PendingFill;
 use crate::postgres::{Sql, xacts};
 use crate::settings::SourceSettings;
 use crate::settings::values::duration;
@@ -73,6 +74,7 @@ async fn reach(directory: &DataDir, wait: &Wait) -> Result<Position> {
             if let Ok(positions) = Client::new(directory.clone())
                 .ask(&Request::Positions)
                 .await
+                && pending_fill(directory).is_none()
                 && has_caught_up(&positions, wait).await
             {
                 return Ok(positions.position);
@@ -97,6 +99,16 @@ async fn source_position(wait: &Wait, described: String) -> Result<Position> {
     ask.await.map_err(|error: Error| {
         error.remedy("give this command a way to the source (--source, PGPASSWORD), or pass --lsn")
     })
+}
+
+/// What the feed still owes its topics besides the journal, if it is turned on.
+fn pending_fill(directory: &DataDir) -> Option<PendingFill> {
+    let has_feed = directory.manifest().is_ok_and(|manifest| manifest.has_feed);
+    directory
+        .destinations()
+        .pending()
+        .ok()?
+        .filter(|_| has_feed)
 }
 
 /// Whether a stopped pipeline is already where it is wanted.
@@ -164,6 +176,7 @@ async fn explain(directory: &DataDir) -> Result<String> {
             let why = first.obstacle.as_ref().unwrap_or(&first.reason);
             format!("{} is being resent: {why}", first.table)
         }
+        (_, None) if let Some(fill) = pending_fill(directory) => format!("the feed has {fill}"),
         (_, Some(slowest)) => {
             let found = positions.conditions.find(slowest.stage);
             let why =

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use super::format::{v1, v2};
 use super::manifest::{EarlierStart, Manifest};
 use crate::dead_letter;
+use crate::feed::Destinations;
 use crate::replica::StoreFiles;
 use crate::runtime::files;
 use crate::types::{Context, Error, Result};
@@ -76,6 +77,17 @@ impl DataDir {
     /// What the feed has written to each topic, and what Kafka has lost of it.
     pub fn feed_receipts(&self) -> PathBuf {
         self.0.join("receipts.json")
+    }
+
+    /// Whose those three files are, and the same of the feed's other destinations.
+    pub fn destinations(&self) -> Destinations {
+        Destinations {
+            attachment: self.0.join("destination.json"),
+            checkpoint: self.feed_checkpoint(),
+            receipts: self.feed_receipts(),
+            claims: self.feed_claims(),
+            aside: self.0.join("destinations"),
+        }
     }
 
     /// How far a store in OpenSearch is.
@@ -179,6 +191,7 @@ impl DataDir {
             self.feed_checkpoint(),
             self.feed_claims(),
             self.feed_receipts(),
+            self.destinations().attachment,
         ];
         contents.extend(self.stores().contents());
         contents

@@ -60,6 +60,8 @@ pub struct Pacing {
     /// Replaces `save_interval` while the sink commits the checkpoint with its records. The file's
     /// fsyncs would only delay those.
     pub busy_save_interval: Duration,
+    /// How long it goes on after a shutdown, at most.
+    pub drain: Duration,
 }
 
 impl Default for Pacing {
@@ -70,6 +72,7 @@ impl Default for Pacing {
             split_after: Duration::from_secs(10),
             save_interval: Duration::from_millis(100),
             busy_save_interval: Duration::from_secs(2),
+            drain: Duration::from_secs(1),
         }
     }
 }

@@ -15,6 +15,7 @@ mod encode;
 mod event;
 mod files;
 mod format;
+mod gate;
 mod previous;
 mod record;
 mod refusals;
@@ -27,14 +28,19 @@ mod topic;
 mod translate;
 
 pub use config::Feed;
-pub use encode::Publisher;
 #[cfg(any(test, fuzzing))]
 pub use encode::fuzz;
+pub use encode::{DecimalMode, Format, Publisher};
 pub use files::load_checkpoint;
+pub use format::encoding;
+pub use gate::Reached;
 pub use record::Record;
 pub use refusals::Refusals;
 pub use replay::Replay;
-pub use sink::kafka::{Arrival, KafkaSinkConfig, Owner, Prefix, Receipts, backfill_command};
+pub use sink::kafka::{
+    Arrival, Backlog, Destinations, Inheritance, KafkaSinkConfig, Named, Owner, PendingFill,
+    Prefix, Receipts, Refill, Site, backfill_command,
+};
 pub use sink::{Delivery, Destination, SinkConfig};
 pub use style::Style;
 pub use topic::{Claims, DEFAULT_PREFIX, TopicNames};
@@ -42,7 +48,6 @@ pub use translate::Aborts;
 #[cfg(test)]
 pub use {
     context::{FeedContext, Pacing},
-    encode::{DecimalMode, Format},
     sink::{Guarantee, Save, Sink},
     stage::deliver,
 };

@@ -20,17 +20,22 @@ use tracing::warn;
 
 use super::context::FeedContext;
 use super::files;
+use super::gate::{Passage, Passing};
 use super::record::Record;
-use super::sink::{Connector, Guarantee, Save, Sink, Urgency, checkpoint_before};
+use super::sink::{Connector, Errands, Guarantee, Save, Sink, Urgency, checkpoint_before};
 use super::topic::Claims;
 use super::translate::{RecordConsumer, Translator};
 use crate::journal::{Checkpoint, Commit, Event, Reader};
-use crate::runtime::{Retry, RetryLimit};
-use crate::types::{Error, Result, TableName};
+use crate::runtime::{Retry, RetryLimit, Shutdown};
+use crate::types::{Error, ErrorKind, Result, TableName};
 
 /// An idle feed commits this often. That saves a checkpoint that has come due, and lets the sink
 /// report an error that it has found meanwhile.
 const IDLE_COMMIT_INTERVAL: Duration = Duration::from_millis(200);
+/// While a sink's errand is under way, an idle feed asks this often whether a step is due.
+const ERRAND_INTERVAL: Duration = Duration::from_millis(10);
+/// At a shutdown, a journal that has not grown for this long is taken to have ended.
+const LAST_WRITE_DELAY: Duration = Duration::from_millis(100);
 /// The clock is too slow to read at each change, so it is read once for this many bytes.
 const CLOCK_BYTES: usize = 16 << 10;
 
@@ -44,7 +49,12 @@ pub fn follow(feed: FeedContext<'_>, connector: &dyn Connector) -> Result<()> {
         if feed.progress.reached() != before {
             retry.restart(RetryLimit::Unlimited);
         }
-        outcome
+        // The journal was trimmed past the feed as it began, and the next sink joins it anew.
+        let is_passed = || !(feed.journal.can_resume(feed.progress.durable())).unwrap_or(false);
+        outcome.map_err(|error| match error.kind {
+            ErrorKind::NotFound if is_passed() => error.with_kind(ErrorKind::Unavailable),
+            _ => error,
+        })
     };
     let report = |error: &Error, _| {
         let cause = &error.cause;
@@ -69,12 +79,15 @@ pub fn deliver(feed: FeedContext<'_>, sink: &mut dyn Sink) -> Result<()> {
         clock_ticks: 0,
         committed_at: now,
         saved_at: now,
+        stopping_since: None,
         saved_claims: files::load_claims(feed.claims_path)?,
     };
     sender.commit(Urgency::Immediate)?;
     feed.shutdown.set_setback(None);
     let reader = Reader::new(feed.journal.clone(), checkpoint.cursor)?;
-    sender.run(reader.until(feed.until))
+    sender.run(reader.until(feed.until))?;
+    sender.sink.close(sender.checkpoint);
+    Ok(())
 }
 
 /// The loop's state, for the life of one sink.
@@ -95,6 +108,7 @@ struct Sender<'a> {
     clock_ticks: usize,
     committed_at: Instant,
     saved_at: Instant,
+    stopping_since: Option<Instant>,
     saved_claims: Claims,
 }
 
@@ -102,16 +116,11 @@ impl Sender<'_> {
     fn run(&mut self, mut reader: Reader) -> Result<()> {
         let feed = self.feed;
         let mut translator = feed.translator(self.saved_claims.clone())?;
-        while !feed.shutdown.is_requested() {
+        while self.goes_on() {
             let Some((at, event)) = reader.next_after(&mut self.checkpoint)? else {
-                if reader.is_finished() {
-                    self.commit(Urgency::Immediate)?;
-                    feed.progress.finish();
-                    return Ok(());
+                if self.idle(&mut reader)?.is_break() {
+                    break;
                 }
-                self.commit(Urgency::Routine)?;
-                feed.shutdown
-                    .wait_at_most(IDLE_COMMIT_INTERVAL, reader.more());
                 continue;
             };
             self.event = checkpoint_before(at, &event, self.checkpoint.position);
@@ -119,9 +128,9 @@ impl Sender<'_> {
                 if !translator.is_ready_for(commit)? {
                     self.commit(Urgency::Routine)?;
                     translator.wait_until_ready(commit, feed.shutdown)?;
-                }
-                if feed.shutdown.is_requested() {
-                    break;
+                    if feed.shutdown.is_requested() {
+                        break;
+                    }
                 }
                 if self
                     .send_transaction(&mut translator, &mut reader, commit)?
@@ -130,7 +139,12 @@ impl Sender<'_> {
                     return Ok(());
                 }
             } else if let Some(aborts) = feed.aborts {
-                translator.aborts(aborts, at, &event, self)?;
+                self.part_bytes = 0;
+                match translator.aborts(aborts, at, &event, self) {
+                    // The clog has stopped before this event, and nothing of it is sent.
+                    Err(error) if error.is_cancelled() && self.part_bytes == 0 => break,
+                    sent => sent?,
+                }
             }
             let urgency = self.sink.observe(&event, self.event);
             self.checkpoint.pass(&event, reader.cursor());
@@ -138,9 +152,66 @@ impl Sender<'_> {
                 || self.committed_at.elapsed() >= feed.pacing.commit_interval
             {
                 self.commit(urgency)?;
+                self.run_errand()?;
             }
         }
         self.commit(Urgency::Immediate)
+    }
+
+    /// After a shutdown it still sends what capture journals last, for a moment. The slot has been
+    /// told of that, so it would be lost with the directory.
+    fn goes_on(&mut self) -> bool {
+        !self.feed.shutdown.is_requested()
+            || self
+                .stopping_since
+                .get_or_insert_with(Instant::now)
+                .elapsed()
+                < self.feed.pacing.drain
+    }
+
+    /// At the reader's end: commits, and waits for more. Breaks if no more is to come.
+    fn idle(&mut self, reader: &mut Reader) -> Result<ControlFlow<()>> {
+        let feed = self.feed;
+        let is_last = reader.is_finished() || feed.shutdown.is_requested();
+        self.commit(if is_last {
+            Urgency::Immediate
+        } else {
+            Urgency::Routine
+        })?;
+        match self.run_errand()? {
+            Errands::Due => {}
+            Errands::UnderWay => _ = feed.shutdown.sleep(ERRAND_INTERVAL),
+            Errands::None if reader.is_finished() => {
+                feed.progress.finish();
+                return Ok(ControlFlow::Break(()));
+            }
+            Errands::None if is_last => {
+                let grown = Shutdown::default().wait_at_most(LAST_WRITE_DELAY, reader.more());
+                return Ok(grown.map_or(ControlFlow::Break(()), ControlFlow::Continue));
+            }
+            Errands::None => {
+                _ = feed
+                    .shutdown
+                    .wait_at_most(IDLE_COMMIT_INTERVAL, reader.more())
+            }
+        }
+        Ok(ControlFlow::Continue(()))
+    }
+
+    /// Lets the sink do a step of its own work if one is due, and says whether one was.
+    fn run_errand(&mut self) -> Result<Errands> {
+        // Its records would stand within the transaction that was split.
+        if self.feed.shutdown.is_requested() || self.checkpoint.changes_done > 0 {
+            return Ok(Errands::None);
+        }
+        let at = self.checkpoint.position;
+        let errands = self.sink.errands(at);
+        if errands == Errands::Due {
+            self.commit(Urgency::Immediate)?;
+            self.sink.run_errand(at)?;
+            self.commit(Urgency::Immediate)?;
+        }
+        Ok(errands)
     }
 
     /// Breaks at a shutdown, with all that was sent of the transaction committed.
@@ -220,6 +291,10 @@ impl RecordConsumer for Sender<'_> {
         !self.is_skipping
     }
 
+    fn admit(&mut self, change: Passing<'_>) -> Passage {
+        self.sink.admit(change)
+    }
+
     fn send(&mut self, record: &Record<'_>) -> Result<()> {
         self.has_uncommitted = true;
         self.part_bytes += self.sink.send(record, self.event)?;
@@ -231,6 +306,8 @@ impl RecordConsumer for Sender<'_> {
         if !self.is_split_due() {
             return Ok(ControlFlow::Continue(()));
         }
+        // With the commit's own LSN, the count also holds in another journal.
+        self.checkpoint.position = self.checkpoint.position.max(self.event.position);
         self.checkpoint.changes_done = done;
         self.part_bytes = 0;
         self.save_claims(claims)?;

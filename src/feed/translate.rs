@@ -8,6 +8,7 @@ use super::encode::{Encoded, Encoder, EncoderOptions, Publisher};
 use super::event::{
     ChangeEvent, EventBuilder, EventConsumer, EventOptions, Operation, OtherKey, RowChange,
 };
+use super::gate::{Passage, Passing};
 use super::previous::Previous;
 use super::record::{Record, Subject};
 use super::refusals::{Refusals, Resender, check_utf8};
@@ -30,6 +31,11 @@ pub type Aborts =
 pub trait RecordConsumer {
     /// As for `EventConsumer`. What is not wanted is not encoded.
     fn wants(&self, table: Option<&TableName>) -> bool;
+
+    /// Asked once for each change that is for the feed.
+    fn admit(&mut self, _change: Passing<'_>) -> Passage {
+        Passage::Open
+    }
 
     /// An error that `is_refusal` is about this very record, and leaves the consumer usable.
     fn send(&mut self, record: &Record<'_>) -> Result<()>;
@@ -103,6 +109,7 @@ impl Translator {
             records,
             refusals,
             out,
+            passage: Passage::Open,
         };
         let mut done = 0;
         events.begin_transaction();
@@ -115,6 +122,12 @@ impl Translator {
             if change.audience == Audience::Store {
                 return Ok(ControlFlow::Continue(()));
             }
+            sending.passage = sending.out.admit(Passing {
+                commit,
+                nth: done - 1,
+                relation,
+                op: change.op,
+            });
             let mut push = |relation: &_, change: Change<'_>| {
                 events.push(commit, relation, change, &mut sending)
             };
@@ -245,6 +258,8 @@ struct Sending<'a, C> {
     records: &'a mut RecordBuilder,
     refusals: &'a Refusals,
     out: &'a mut C,
+    /// That of the latest change.
+    passage: Passage,
 }
 
 impl<C: RecordConsumer> Resender for Sending<'_, C> {
@@ -263,7 +278,11 @@ impl<C: RecordConsumer> Resender for Sending<'_, C> {
 
 impl<C: RecordConsumer> EventConsumer for Sending<'_, C> {
     fn wants(&self, table: Option<&TableName>) -> bool {
-        self.out.wants(table)
+        match self.passage {
+            Passage::Open => self.out.wants(table),
+            Passage::Withheld => table.is_none() && self.out.wants(None),
+            Passage::Sent => false,
+        }
     }
 
     fn declare(&mut self, relation: &Arc<Relation>) -> Result<()> {
@@ -287,7 +306,7 @@ fn subject_of<'a>(change: &RowChange<'a>) -> Subject<'a> {
 }
 
 /// The headers that Debezium puts on each record of a table, if the style has them.
-fn context_headers(style: &Style, publisher: &Publisher) -> Vec<(&'static str, String)> {
+pub fn context_headers(style: &Style, publisher: &Publisher) -> Vec<(&'static str, String)> {
     if !style.sends_context() {
         return Vec::new();
     }

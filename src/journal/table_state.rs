@@ -153,6 +153,11 @@ impl Job {
         }
     }
 
+    /// Whether the feed gets all that it finds, in the whole table.
+    pub fn reaches_feed_whole(&self) -> bool {
+        self.audience != Audience::Store && self.condition.is_none()
+    }
+
     /// Whether the store may be wrong until it is done, and is right afterwards.
     pub fn makes_stale(&self) -> bool {
         self.audience != Audience::Feed && self.condition.is_none()

@@ -86,6 +86,12 @@ impl KafkaConfig {
         given.map_or(MURMUR2, |property| &property.value)
     }
 
+    /// The properties that are no secret, each as `name=value`.
+    pub fn public_properties(&self) -> Vec<String> {
+        let public = self.properties.iter().filter(|each| !each.is_secret());
+        (public.map(|Property { name, value }| format!("{name}={value}"))).collect()
+    }
+
     /// A new client of any kind. The user's properties override `defaults`.
     pub(super) fn client<T: FromClientConfigAndContext<Watcher>>(
         &self,

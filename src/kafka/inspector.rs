@@ -12,6 +12,7 @@ use super::acks::Ack;
 use super::cluster::{KafkaConfig, REQUEST_TIMEOUT};
 use super::consumer::{self, Isolation};
 use super::watcher::Watcher;
+use crate::runtime::Shutdown;
 use crate::types::{Context, Error, Result};
 
 /// A scan of several partitions that has been silent for this long goes on in smaller groups.
@@ -63,6 +64,7 @@ pub struct Inspector {
     group: String,
     isolation: Isolation,
     client: BaseConsumer<Watcher>,
+    stop: Shutdown,
 }
 
 fn list<'a>(offsets: impl Iterator<Item = (&'a Partition, Offset)>) -> Result<TopicPartitionList> {
@@ -83,7 +85,14 @@ impl Inspector {
             group: group.into(),
             isolation,
             client,
+            stop: Shutdown::default(),
         })
+    }
+
+    /// Makes a scan fail as cancelled once `stop` is requested.
+    pub fn until(self, stop: &Shutdown) -> Self {
+        let stop = stop.clone();
+        Self { stop, ..self }
     }
 
     /// Every topic that we may see, with its number of partitions.
@@ -130,6 +139,14 @@ impl Inspector {
             .zip(ends)
             .map(|((partition, start), end)| (partition, start..end))
             .collect())
+    }
+
+    /// The `ranges` of every partition of the topics that are `wanted` and exist.
+    pub fn ranges_of(&self, wanted: impl Fn(&str) -> bool) -> Result<Spans> {
+        let topics = self.topics()?;
+        let partitions = (topics.iter().filter(|(topic, _)| wanted(topic)))
+            .flat_map(|(topic, count)| (0..*count as i32).map(|id| Partition::new(topic, id)));
+        self.ranges(&partitions.collect::<Vec<_>>())
     }
 
     /// The offset after each partition's last record, or with `Committed` after the last settled
@@ -203,6 +220,9 @@ impl Inspector {
         let mut has_heard = false;
         let mut silent_since = Instant::now();
         while let Some((first, _)) = spans.first_key_value() {
+            if self.stop.is_requested() {
+                return Err(Error::cancelled("the scan was given up"));
+            }
             match client.poll(Duration::from_millis(10)) {
                 Some(Ok(record)) => {
                     let partition = Partition::new(record.topic(), record.partition());

@@ -100,6 +100,7 @@ impl Feed {
             save_interval: interval(),
             busy_save_interval: interval(),
             split_after: Duration::MAX,
+            drain: Duration::ZERO,
             split_bytes: random.usize(1..5),
         };
         let shutdown = Shutdown::default();

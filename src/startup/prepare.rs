@@ -255,6 +255,7 @@ async fn commit(
     }
     // The last check, since it takes the prefix. A first start that fails later gives that back.
     ownership::acquire(last, start.replication.is_some(), config, shutdown).await?;
+    ownership::select_destination(directory, last, config)?;
     presume_receipts(directory, config)?;
     store::arrange(directory, last, config)?;
     start.manifest = asked.update(start.manifest);

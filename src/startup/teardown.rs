@@ -164,6 +164,14 @@ pub async fn drop_pipeline(
     kafka: Option<&KafkaConfig>,
 ) -> Result<Vec<String>> {
     let manifest = directory.manifest()?;
+    // A damaged file must not keep the slot.
+    let sites = directory.destinations().sites().unwrap_or_else(|error| {
+        warn!(
+            "only the last run's topic prefix is released: {}",
+            error.cause
+        );
+        Vec::new()
+    });
     // The slot first: it must go even while Kafka is away.
     let mut done = match reach {
         Reach::None => {
@@ -172,8 +180,7 @@ pub async fn drop_pipeline(
         }
         _ => drop_from_source(directory, reach).await?,
     };
-    let Some(kafka) = kafka else { return Ok(done) };
-    if let Some(name) = &manifest.journal_topic {
+    if let Some((kafka, name)) = kafka.zip(manifest.journal_topic.as_ref()) {
         match kafka_journal::leave(&JournalTopic::new(kafka, name.clone()), &manifest).await {
             Ok(left) => done.push(left),
             Err(error) if done.is_empty() => return Err(error),
@@ -187,15 +194,8 @@ pub async fn drop_pipeline(
     // What `rebuild --into` makes has the live pipeline's id, and never had its prefix.
     let is_copy =
         manifest.phase == Phase::Dropped && !manifest.has_feed && manifest.journal_topic.is_none();
-    if manifest.has_capture
-        && !is_copy
-        && let Err(error) = ownership::release(&manifest, kafka).await
-    {
-        let prefix = manifest.topic_prefix();
-        warn!(
-            "topic prefix {prefix} stays taken until `pgwake drop` is run again: {}",
-            error.cause
-        );
+    if manifest.has_capture && !(is_copy && sites.is_empty()) {
+        ownership::release_all(&manifest, &sites, kafka).await;
     }
     Ok(done)
 }

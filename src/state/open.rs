@@ -23,6 +23,7 @@ pub struct OpenState {
     pub clog_progress: Progress,
     pub replica: Option<Replica>,
     pub feed_progress: Option<Progress>,
+    pub feed_backlog: feed::Backlog,
     /// Capture's connection. `None` while nothing runs.
     pub connection: Mutex<Option<ConnectionState>>,
     pub capture_stats: Mutex<CaptureStats>,
@@ -71,6 +72,7 @@ impl OpenState {
             clog: Mutex::new(clog),
             replica: manifest.has_store.then(open_replica).transpose()?,
             feed_progress: manifest.has_feed.then(open_feed).transpose()?,
+            feed_backlog: feed::Backlog::default(),
             connection: Mutex::default(),
             capture_stats: Mutex::default(),
             backfill_status,

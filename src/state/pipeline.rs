@@ -131,6 +131,9 @@ impl Pipeline {
                         .await;
                 }
             }
+            if readers.include(Stage::Feed) {
+                self.state.feed_backlog.cleared().await;
+            }
             // Only searches see a table's old shape meanwhile, so our own readers need not wait.
             if let (Readers::All, Some(replica)) = (readers, &self.state.replica) {
                 replica.refilled().await;

@@ -101,7 +101,11 @@ fn start_feed(
         cluster: cluster.clone(),
         delivery: settings.delivery.clone(),
         owner: manifest.owner(),
-        receipts_path: directory.feed_receipts(),
+        destinations: directory.destinations(),
+        fills_new: config.settings.backfill.first_copy,
+        has_store: config.store.is_some(),
+        scratch: directory.path().into(),
+        backlog: state.feed_backlog.clone(),
         journal_topic: config.journal_topic.clone(),
     });
     let keeper = Keeper::new(Stage::Feed, &state, config)?;

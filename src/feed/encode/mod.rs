@@ -15,6 +15,7 @@ pub mod fuzz;
 mod json;
 
 pub use encoder::{DecimalMode, Encoded, Encoder, EncoderOptions, Publisher};
+pub use envelope::{OldRow, Stamp, StoredRow, write_bare_key};
 
 use super::event::Identity;
 use debezium::{DebeziumEncoder, Schemas};

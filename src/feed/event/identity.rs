@@ -1,11 +1,15 @@
 //! What identifies a record, so that one which a sink holds can be found again in the journal.
 
 use crate::journal::Commit;
-use crate::types::{Lsn, Xid};
+use crate::types::{Lsn, Position, Xid};
 
 /// The steps of a transaction's two records in the transaction topic.
 pub const BEGIN_STEP: u64 = 0;
 pub const END_STEP: u64 = 1;
+
+/// The ordinals from here on are those of a sweep's deletes. No transaction has so many events, and
+/// a consumer that reads numbers as doubles still has every digit.
+pub const SWEEP_ORDINALS: u64 = 1 << 48;
 
 /// The event that a record was made from, as far as its bytes say. Changes sort first, by commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,6 +48,16 @@ impl Identity {
                 commit,
                 step: step + 1,
             }),
+            _ => None,
+        }
+    }
+
+    /// The feed's position when it sent this record, if a sweep made it.
+    pub fn swept_at(self) -> Option<Position> {
+        match self {
+            Self::Change { commit, step } if step >= change_step(SWEEP_ORDINALS) => {
+                Some(Position(commit.0.saturating_add(1)))
+            }
             _ => None,
         }
     }

@@ -11,4 +11,4 @@ pub use change_event::{
     Boundary, ChangeEvent, LogicalMessage, Operation, OtherKey, Provenance, RowChange,
     SnapshotPlace,
 };
-pub use identity::{BEGIN_STEP, END_STEP, Identity, change_step, short_xid};
+pub use identity::{BEGIN_STEP, END_STEP, Identity, SWEEP_ORDINALS, change_step, short_xid};

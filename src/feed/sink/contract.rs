@@ -1,6 +1,7 @@
 //! What a sink implements, and what the feed promises it.
 
 use super::delivery::Guarantee;
+use crate::feed::gate::{Passage, Passing};
 use crate::feed::record::Record;
 use crate::journal::{Checkpoint, Cursor, Event};
 use crate::types::{Position, Result};
@@ -23,6 +24,11 @@ pub trait Sink {
     /// directory. After a crash `saved` may be behind the sink's own. It may also be ahead, since
     /// events that give no record advance it without a commit.
     fn resume(&mut self, saved: Checkpoint) -> Result<Checkpoint>;
+
+    /// Whether it takes the records of this change.
+    fn admit(&mut self, _change: Passing<'_>) -> Passage {
+        Passage::Open
+    }
 
     /// Takes a record of the journal event just after `event`. Returns the bytes that it counts
     /// for, by which a large transaction is split. An error that `is_refusal` must be about this
@@ -47,6 +53,28 @@ pub trait Sink {
     fn after_commit(&mut self, _urgency: Urgency) -> Result<()> {
         Ok(())
     }
+
+    /// Whether it has work of its own, between two transactions, with the feed at this position.
+    fn errands(&mut self, _at: Position) -> Errands {
+        Errands::None
+    }
+
+    /// Does a short step of that work. The feed commits and saves before it, and after it.
+    fn run_errand(&mut self, _at: Position) -> Result<()> {
+        Ok(())
+    }
+
+    /// The feed stops with all before `checkpoint` committed and saved.
+    fn close(&mut self, _checkpoint: Checkpoint) {}
+}
+
+/// How far a sink is with work of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Errands {
+    None,
+    /// There will be a step to do.
+    UnderWay,
+    Due,
 }
 
 /// Whether the feed saves its checkpoint after this commit. The journal may then be trimmed up to

@@ -4,7 +4,7 @@ mod contract;
 mod delivery;
 pub mod kafka;
 
-pub use contract::{Connector, Destination, Save, Sink, Urgency, checkpoint_before};
+pub use contract::{Connector, Destination, Errands, Save, Sink, Urgency, checkpoint_before};
 pub use delivery::{Delivery, Guarantee};
 
 use super::context::FeedContext;

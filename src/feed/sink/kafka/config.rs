@@ -4,17 +4,22 @@ use std::cell::Cell;
 use std::path::PathBuf;
 use std::rc::Rc;
 
+use super::backlog::Backlog;
+use super::debts::Shortfall;
+use super::destinations::Destinations;
 use super::owner::{CHECKPOINT_KEY, Owner, Prefix};
 use super::producer::BATCH_BYTES;
 use super::receipts::Receipts;
 use super::survey::Surveyor;
 use crate::feed::context::FeedContext;
-use crate::feed::format::{self, v1};
+use crate::feed::format::{self, attachment, v1};
 use crate::feed::sink::delivery::{Delivery, Guarantee};
-use crate::journal::{Checkpoint, JournalTopic};
+use crate::journal::{Address, Checkpoint, Cursor, Event, JournalTopic, Reader};
 use crate::kafka::{KafkaConfig, Producer, StateTopic, Suspects};
 use crate::types::Result;
 
+/// The start of the key of a pipeline's `Shortfall` in the state topic. Its id follows.
+pub(super) const SHORTFALL_KEY: &str = "shortfall ";
 /// A broker takes 1 MB by default.
 const SHARED_RECEIPTS_BYTES_MAX: usize = 900 << 10;
 
@@ -23,7 +28,14 @@ pub struct KafkaSinkConfig {
     pub cluster: KafkaConfig,
     pub delivery: Delivery,
     pub owner: Owner,
-    pub receipts_path: PathBuf,
+    pub destinations: Destinations,
+    /// `--first-copy`: a new destination gets the rows from before it.
+    pub fills_new: bool,
+    /// A store finds the rows that went during a gap in the stream, so that needs no sweep.
+    pub has_store: bool,
+    /// The folder for a sweep's files.
+    pub scratch: PathBuf,
+    pub backlog: Backlog,
     /// The journal's topic, if it is kept in Kafka.
     pub journal_topic: Option<JournalTopic>,
 }
@@ -69,6 +81,20 @@ impl<'a> KafkaFeed<'a> {
         self.is_exactly_once() || self.is_shared()
     }
 
+    /// Whether the journal is untrimmed, and begins with a first copy or has yet to begin.
+    pub fn journal_has_every_row(&self) -> Result<bool> {
+        let journal = self.feed.journal;
+        let mut reader = Reader::new(journal.clone(), Cursor::default())?;
+        loop {
+            match reader.next_event() {
+                _ if journal.start() > Address::default() => return Ok(false),
+                Ok(Some((_, Event::Began { snapshot, .. }))) => return Ok(snapshot.is_some()),
+                Ok(Some((_, Event::Copying { .. })) | None) => return Ok(true),
+                other => drop(other?),
+            }
+        }
+    }
+
     pub fn surveyor(&self) -> Surveyor<'_> {
         Surveyor {
             cluster: &self.config.cluster,
@@ -101,6 +127,17 @@ impl<'a> KafkaFeed<'a> {
             .write(producer, &self.checkpoint_key(), &stored)
     }
 
+    pub fn read_shortfall(&self) -> Result<Option<Shortfall>> {
+        let stored: Option<attachment::Shortfall> =
+            (self.state_topic).read(&self.config.cluster, &self.shortfall_key())?;
+        Ok(stored.map(Shortfall::from))
+    }
+
+    pub fn write_shortfall(&self, producer: &mut Producer, shortfall: &Shortfall) -> Result<()> {
+        let stored = attachment::Shortfall::from(shortfall.clone());
+        (self.state_topic).write(producer, &self.shortfall_key(), &stored)
+    }
+
     pub fn read_receipts(&self) -> Result<Option<Receipts>> {
         let stored: Option<v1::Receipts> = self
             .state_topic
@@ -122,6 +159,10 @@ impl<'a> KafkaFeed<'a> {
     /// The keys have the pipeline's id, since another journal may have had the same prefix.
     fn checkpoint_key(&self) -> String {
         format!("{CHECKPOINT_KEY}{}", self.feed.publisher.pipeline_id)
+    }
+
+    fn shortfall_key(&self) -> String {
+        format!("{SHORTFALL_KEY}{}", self.feed.publisher.pipeline_id)
     }
 
     fn receipts_key(&self) -> String {

@@ -1,23 +1,30 @@
 //! The `Sink` itself: one producer's life, from taking the prefix to its last commit.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use tracing::warn;
 
+use super::arrive::arrive;
+use super::attachment::UNTIL_RESUMED;
 use super::config::{KafkaFeed, KafkaSinkConfig};
+use super::debts::Sweep;
 use super::owner::Arrival;
 use super::producer::RecordProducer;
 use super::receipts::Receipts;
 use super::recovery::Recovery;
+use super::resume::attach;
+use super::sweep::{Outcome, Sweeper};
 use super::tracked::TrackedProducer;
 use crate::feed::context::FeedContext;
+use crate::feed::gate::{Passage, Passing};
 use crate::feed::record::Record;
-use crate::feed::sink::contract::{Connector, Save, Sink, Urgency};
+use crate::feed::sink::contract::{Connector, Errands, Save, Sink, Urgency};
 use crate::feed::sink::delivery::Guarantee;
 use crate::journal::{Checkpoint, Event};
 use crate::kafka::{Admin, Monitor, Producer};
 use crate::runtime::failpoint;
-use crate::types::Result;
+use crate::types::{Position, Result};
 
 /// Receipts grow with the number of partitions, and old ones still serve, so Kafka gets them
 /// seldom.
@@ -28,12 +35,15 @@ pub fn start<'a>(
     config: &'a KafkaSinkConfig,
     feed: FeedContext<'a>,
 ) -> Result<impl Connector + 'a> {
-    if let Some(mut receipts) = Receipts::load(&config.receipts_path)? {
+    let destinations = &config.destinations;
+    // `wait` must not return before the first producer has looked.
+    (config.backlog).set(destinations.expect_present()?.debts.is_owed());
+    if let Some(mut receipts) = Receipts::load(&destinations.receipts)? {
         receipts.forget_gaps_without_tables();
         for (topic, gap) in receipts.gaps() {
             warn!("{}", gap.describe(topic));
         }
-        receipts.save(&config.receipts_path)?;
+        receipts.save(&destinations.receipts)?;
     }
     Ok(KafkaFeed::new(config, feed))
 }
@@ -51,7 +61,7 @@ impl Connector for KafkaFeed<'_> {
         let has_lease = self.prefix.acquire(owner, Arrival::Returning, shutdown)?;
         let id = self
             .is_exactly_once()
-            .then(|| format!("{}-pgwake-feed", self.prefix.name));
+            .then(|| self.prefix.transactional_id());
         let client = Producer::new(cluster, id.as_deref(), self.batch_bytes.get(), shutdown)?;
         let client = client.looking_for(&self.suspects);
         let admin = Admin::new(cluster)?;
@@ -68,9 +78,11 @@ impl Connector for KafkaFeed<'_> {
         let producer = RecordProducer::new(client, admin, delivery, self.batch_bytes.clone());
         Ok(Box::new(KafkaSink {
             kafka: self,
-            tracked: TrackedProducer::new(producer, self.surveyor(), monitor),
+            tracked: TrackedProducer::new(self, producer, arrive(self)?, monitor),
             found: committed,
             unshared_since: None,
+            sweeper: None,
+            unreadable: BTreeSet::new(),
         }))
     }
 }
@@ -82,47 +94,56 @@ struct KafkaSink<'a> {
     found: Option<Checkpoint>,
     /// Since when the receipts in the directory have been newer than those in Kafka.
     unshared_since: Option<Instant>,
+    sweeper: Option<Sweeper>,
+    /// The topics that a sweep was not allowed to read. The next producer tries again.
+    unreadable: BTreeSet<String>,
 }
 
 impl KafkaSink<'_> {
-    /// The receipts, with the checkpoint from which Kafka is compared with the journal.
-    fn load_receipts(&self, mut saved: Checkpoint) -> Result<Receipts> {
-        let kafka = self.kafka;
-        let mut receipts = Receipts::load(&kafka.config.receipts_path)?;
-        if let Some(receipts) = &receipts {
-            saved = saved.max(receipts.checkpoint);
-        }
-        if let Some(committed) = self.found.filter(|_| kafka.is_shared()) {
-            // Another directory has run the feed since, and this one's copy of the journal may lack
-            // that part.
-            let has_moved =
-                receipts.is_none() || committed.cursor.batch > kafka.feed.journal.tail().end;
-            if has_moved {
-                receipts = kafka.read_receipts()?.or(receipts);
-            }
-            if has_moved || !kafka.is_exactly_once() {
-                saved = saved.max(committed);
-            }
-        }
-        let mut receipts = receipts.unwrap_or_default();
-        receipts.checkpoint = saved;
-        receipts.keep_topics_of(&kafka.feed);
-        Ok(receipts)
-    }
-
     /// Precedes the saving of the checkpoint. Reversed, a crash would leave records before the
-    /// checkpoint with no receipt.
-    fn save_receipts(&mut self, checkpoint: Checkpoint) -> Result<()> {
+    /// checkpoint with no receipt, and a fill's end unnoticed.
+    fn save_state(&mut self, checkpoint: Checkpoint) -> Result<()> {
+        let destinations = &self.kafka.config.destinations;
+        if std::mem::take(&mut self.tracked.has_other_debts) {
+            destinations.save(&self.tracked.attachment)?;
+        }
         if std::mem::take(&mut self.tracked.has_changed) {
             self.tracked.receipts.checkpoint = checkpoint;
-            self.tracked
-                .receipts
-                .save(&self.kafka.config.receipts_path)?;
+            self.tracked.receipts.save(&destinations.receipts)?;
             if self.kafka.is_shared() {
                 self.unshared_since.get_or_insert_with(Instant::now);
             }
         }
         Ok(())
+    }
+
+    /// The sweeps that wait for nothing but their position. A gap may have taken a fill's records,
+    /// and their rows would look deleted.
+    fn ready_sweeps(&self) -> impl Iterator<Item = (&String, &Sweep)> {
+        let has_gap = |topic| {
+            let receipts = self.tracked.receipts.topics.get(topic);
+            receipts.is_some_and(|receipts| receipts.gap.is_some())
+        };
+        let sweeps = self.tracked.attachment.debts.sweeps.iter();
+        sweeps.filter(move |(topic, sweep)| {
+            sweep.is_ready() && !has_gap(*topic) && !self.unreadable.contains(*topic)
+        })
+    }
+
+    fn due_sweeps(&self, at: Position) -> impl Iterator<Item = (&String, &Sweep)> {
+        (self.ready_sweeps()).filter(move |(_, sweep)| sweep.due_at <= at)
+    }
+
+    fn end_sweep(&mut self, sweeper: &Sweeper, outcome: Outcome) {
+        for (topic, swept) in &sweeper.sweeps {
+            match self.tracked.attachment.debts.sweeps.get_mut(topic) {
+                _ if outcome == Outcome::Denied => _ = self.unreadable.insert(topic.clone()),
+                // One that was owed anew meanwhile runs again.
+                Some(owed) if owed == swept => owed.is_done = true,
+                _ => {}
+            }
+        }
+        self.tracked.has_other_debts = true;
     }
 }
 
@@ -133,26 +154,43 @@ impl Sink for KafkaSink<'_> {
 
     fn resume(&mut self, saved: Checkpoint) -> Result<Checkpoint> {
         let kafka = self.kafka;
-        self.tracked.receipts = self.load_receipts(saved)?;
+        let has_joined = attach(kafka, &mut self.tracked, saved, self.found)?;
         let saved = self.tracked.receipts.checkpoint;
+        if self.tracked.attachment.debts.is_owed() {
+            kafka.config.backlog.set(true);
+        }
         kafka.feed.progress.set(saved, saved);
         let recovery = Recovery {
             kafka,
             saved,
-            committed: self.found,
+            committed: if has_joined { Some(saved) } else { self.found },
         };
         let recovered = recovery.run(&mut self.tracked);
         // A resend holds the whole journal back, which must not outlast it while Kafka is away.
         kafka.feed.progress.set(saved, saved);
         let checkpoint = recovered?;
-        if kafka.uses_state_topic() && self.found.is_none() && checkpoint != Checkpoint::default() {
-            kafka.write_checkpoint(&mut self.tracked.producer.client, checkpoint)?;
+        let mixed_before = &mut self.tracked.attachment.mixed_before;
+        if *mixed_before == UNTIL_RESUMED {
+            // The rest of a transaction that was split is in the new encoding.
+            *mixed_before = Position(checkpoint.position.0 + checkpoint.changes_done.min(1));
+            self.tracked.has_other_debts = true;
+        }
+        let is_news = has_joined || self.found.is_none();
+        if kafka.uses_state_topic() && is_news && checkpoint != Checkpoint::default() {
+            self.tracked.write_checkpoint(checkpoint)?;
         }
         Ok(checkpoint)
     }
 
+    fn admit(&mut self, change: Passing<'_>) -> Passage {
+        self.tracked.admit(change)
+    }
+
     fn send(&mut self, record: &Record<'_>, event: Checkpoint) -> Result<usize> {
         self.tracked.register(record, event)?;
+        if let Some(sweeper) = &self.sweeper {
+            sweeper.spare(record)?;
+        }
         self.tracked.producer.produce(record)
     }
 
@@ -164,23 +202,21 @@ impl Sink for KafkaSink<'_> {
                 // With no transaction, the checkpoint must not overtake the records.
                 self.tracked.commit()?;
             }
-            kafka.write_checkpoint(&mut self.tracked.producer.client, checkpoint)?;
+            self.tracked.write_checkpoint(checkpoint)?;
         }
         self.tracked.commit()?;
         if is_dirty {
             failpoint::hold("feed-committed");
         }
         match save {
-            Save::Now => self.save_receipts(checkpoint),
+            Save::Now => self.save_state(checkpoint),
             Save::Later => Ok(()),
         }
     }
 
-    /// A gap that a backfill has closed is saved at once: `status` must show that before `wait`
-    /// returns.
     fn observe(&mut self, event: &Event, before: Checkpoint) -> Urgency {
         self.tracked.observe(event, before.position);
-        if std::mem::take(&mut self.tracked.has_closed_gap) {
+        if std::mem::take(&mut self.tracked.has_mended) {
             Urgency::Immediate
         } else {
             Urgency::Routine
@@ -188,12 +224,18 @@ impl Sink for KafkaSink<'_> {
     }
 
     fn has_unsaved_state(&self) -> bool {
-        self.tracked.has_changed
+        self.tracked.has_changed || self.tracked.has_other_debts
     }
 
     /// Shares the receipts with the directory that may take this one's place. Without them, it
     /// watches a topic only from its next record on.
     fn after_commit(&mut self, urgency: Urgency) -> Result<()> {
+        // Beside capture, `wait` asks the scheduler about fills.
+        let awaits_fill =
+            self.kafka.feed.journal.is_copy() && self.tracked.attachment.debts.need.is_some();
+        let has_work = awaits_fill || self.ready_sweeps().next().is_some();
+        self.kafka.config.backlog.set(has_work);
+
         let is_due = |since: &mut Instant| {
             urgency == Urgency::Immediate || since.elapsed() >= SHARE_INTERVAL
         };
@@ -206,5 +248,49 @@ impl Sink for KafkaSink<'_> {
             tracked.commit()?;
         }
         Ok(())
+    }
+
+    fn errands(&mut self, at: Position) -> Errands {
+        match self.sweeper.as_mut().map(Sweeper::has_news) {
+            Some(true) => Errands::Due,
+            Some(false) => Errands::UnderWay,
+            None if self.due_sweeps(at).next().is_some() => Errands::Due,
+            None => Errands::None,
+        }
+    }
+
+    fn run_errand(&mut self, at: Position) -> Result<()> {
+        let Some(mut sweeper) = self.sweeper.take() else {
+            let due = self.due_sweeps(at);
+            let due = due.map(|(topic, sweep)| (topic.clone(), sweep.clone()));
+            let mixed_before = self.tracked.attachment.mixed_before;
+            self.sweeper = Some(Sweeper::start(self.kafka, due.collect(), mixed_before)?);
+            return Ok(());
+        };
+        match sweeper.step(&mut self.tracked.producer, at)? {
+            Outcome::Running => self.sweeper = Some(sweeper),
+            outcome => self.end_sweep(&sweeper, outcome),
+        }
+        Ok(())
+    }
+
+    /// An idle feed writes nothing, so Kafka's checkpoint may be far behind the slot. A directory
+    /// that takes this one's place could then not tell that nothing lies between.
+    fn close(&mut self, checkpoint: Checkpoint) {
+        let (kafka, tracked) = (self.kafka, &mut self.tracked);
+        if checkpoint == Checkpoint::default() || tracked.has_written(checkpoint) {
+            return;
+        }
+        let mut write = || {
+            if !kafka.uses_state_topic() {
+                kafka.state_topic.create(&tracked.producer.admin)?;
+            }
+            tracked.write_checkpoint(checkpoint)?;
+            tracked.commit()
+        };
+        if let Err(error) = write() {
+            let (topic, cause) = (kafka.state_topic.name(), error.cause);
+            warn!("the feed's last checkpoint is in this directory, and not in {topic}: {cause}");
+        }
     }
 }

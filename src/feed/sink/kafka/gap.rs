@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::journal::{Audience, TableState, Work};
+use crate::journal::{TableState, Work};
 use crate::row::TableOid;
 use crate::types::{Position, TableName};
 
@@ -68,7 +68,7 @@ impl Gap {
             return false;
         };
         let job = table.job.as_ref();
-        let job = job.filter(|job| job.audience != Audience::Store && job.condition.is_none());
+        let job = job.filter(|job| job.reaches_feed_whole());
         match job.map(|job| job.work) {
             // Its rows may have gone to the store alone.
             _ if table.topic.behind.is_some() => behind.is_being_backfilled = false,

@@ -34,13 +34,32 @@ pub fn locate(
     let mut reader = Reader::new(journal.clone(), start.cursor)?;
     let mut reached = start.position;
     let end = journal.tail().end;
-    while !wanted.is_empty()
+    let mut swept = Vec::from_iter(
+        wanted
+            .iter()
+            .filter_map(|each| Some((each.swept_at()?, *each))),
+    );
+    wanted.retain(|each| each.swept_at().is_none());
+    while !(wanted.is_empty() && swept.is_empty())
         && let Some((at, event)) = reader.next_event()?.filter(|(at, _)| at.batch < end)
     {
         if shutdown.is_requested() {
             return Err(Error::cancelled("pgwake is stopping"));
         }
         let position = checkpoint_before(at, &event, reached).position;
+        // A sweep's delete was made of no event, and follows all that came before its position.
+        swept.retain(|(swept_at, identity)| {
+            let is_after = position.max(event.position()) <= *swept_at;
+            if is_after {
+                let place = Place {
+                    event: at,
+                    step: identity.step(),
+                    position: *swept_at,
+                };
+                places.insert(*identity, place);
+            }
+            is_after
+        });
         let mut found = |identity: Identity| {
             places.insert(
                 identity,

@@ -6,14 +6,26 @@
 //! with the receipts and resends what is missing. Any doubt about Kafka is therefore a retryable
 //! error.
 //!
+//! A cluster and a prefix are one of the directory's `destinations`. One that cannot go on from a
+//! checkpoint `join`s the journal, and has `debts`: a fill of each table, and then a `sweep`.
+//!
 //! ```text
-//! connection ─► tracked (receipts, gap) ─► producer ─► Kafka
-//!     └─► owner    └◄─ recovery: survey ► locate ► plan ► resend
+//! connection ─► tracked (receipts, gap, debts) ─► producer ─► Kafka
+//!     ├─► owner    └◄─ recovery: survey ► locate ► plan ► resend
+//!     ├─► arrive ► resume ► join
+//!     └─► sweep
 //! ```
 
+mod arrive;
+pub(in crate::feed) mod attachment;
+mod backlog;
 mod config;
 mod connection;
+pub(in crate::feed) mod debts;
+mod destinations;
 pub(in crate::feed) mod gap;
+mod heritage;
+mod join;
 mod locate;
 pub(in crate::feed) mod owner;
 mod plan;
@@ -22,11 +34,16 @@ pub(in crate::feed) mod receipts;
 mod recovery;
 mod replay;
 mod resend;
+mod resume;
 mod survey;
+mod sweep;
 mod tracked;
 
+pub use attachment::{Inheritance, PendingFill, Refill, Site};
+pub use backlog::Backlog;
 pub use config::KafkaSinkConfig;
 pub use connection::start;
+pub use destinations::{Destinations, Named};
 pub use gap::backfill_command;
 pub use owner::{Arrival, Owner, Prefix};
 pub use receipts::Receipts;

@@ -117,6 +117,20 @@ impl Prefix {
         StateTopic::new(format!("_{}-pgwake-owner", self.name))
     }
 
+    pub(super) fn transactional_id(&self) -> String {
+        format!("{}-pgwake-feed", self.name)
+    }
+
+    /// The id of the pipeline that last wrote a checkpoint here, if it read the same slot as `us`.
+    pub(super) fn predecessor(&self, us: &Owner) -> Result<Option<String>> {
+        let leases = self.leases()?.unwrap_or_default();
+        let had_our_slot = |id: &String| {
+            let mut holders = leases.iter().map(|lease| &lease.holder);
+            holders.any(|holder| holder.pipeline_id == *id && holder.has_slot_of(us))
+        };
+        Ok(self.last_checkpoint_holder()?.filter(had_our_slot))
+    }
+
     /// Makes `us` the owner, or refuses. It fences nobody. Says whether the cluster keeps leases at
     /// all.
     pub fn acquire(&self, us: &Owner, arrival: Arrival, shutdown: &Shutdown) -> Result<bool> {

@@ -42,6 +42,12 @@ impl Recovery<'_> {
         };
         let surveyor = self.kafka.surveyor();
         let mut survey = surveyor.survey(&mut tracked.receipts, extent, &tracked.producer.admin)?;
+        for (topic, partitions) in &survey {
+            if partitions.iter().any(|partition| partition.has_lost) {
+                tracked.attachment.debts.doubt(topic);
+                tracked.has_other_debts = true;
+            }
+        }
         accept_moved_records(&mut tracked.receipts, &mut survey);
         self.wait_for_journal(&survey)?;
         let has_lost = survey
@@ -92,7 +98,9 @@ impl Recovery<'_> {
         if retained.is_some() {
             // Before the first record: once the topic fills again, its offsets no longer show the
             // loss.
-            tracked.receipts.save(&kafka.config.receipts_path)?;
+            let destinations = &kafka.config.destinations;
+            destinations.save(&tracked.attachment)?;
+            tracked.receipts.save(&destinations.receipts)?;
         }
         tracked.watch_all();
 
@@ -239,7 +247,7 @@ fn note_loss(
 }
 
 /// Ends the resend, and takes each last record for a receipt unless there is a later one.
-fn adopt(receipts: &mut TopicReceipts, partitions: &[PartitionState]) {
+pub fn adopt(receipts: &mut TopicReceipts, partitions: &[PartitionState]) {
     receipts.resending.clear();
     receipts.partition_count = partitions.len();
     for (id, partition) in (0..).zip(partitions) {

@@ -11,6 +11,7 @@ use super::config::KafkaFeed;
 use super::plan::{Delivered, Loss, Situation, TopicPlan};
 use super::tracked::TrackedProducer;
 use crate::feed::files::load_claims;
+use crate::feed::gate::{Passage, Passing};
 use crate::feed::record::Record;
 use crate::feed::sink::contract::checkpoint_before;
 use crate::feed::topic::Claims;
@@ -159,10 +160,9 @@ impl<'a, 'b> Resend<'a, 'b> {
     /// Commits what was resent. Records from beyond Kafka's checkpoint advance it, as in the feed
     /// itself.
     fn commit(&mut self, reached: Checkpoint) -> Result<()> {
-        let client = &mut self.tracked.producer.client;
-        if client.is_dirty() {
+        if self.tracked.producer.client.is_dirty() {
             if self.kafka.is_exactly_once() && reached > self.situation.committed {
-                self.kafka.write_checkpoint(client, reached)?;
+                self.tracked.write_checkpoint(reached)?;
             }
             self.tracked.commit()?;
             failpoint::hold("feed-resent-part");
@@ -176,6 +176,10 @@ impl<'a, 'b> Resend<'a, 'b> {
 impl RecordConsumer for Resend<'_, '_> {
     fn wants(&self, table: Option<&TableName>) -> bool {
         !self.is_before_saved() || table.is_none_or(|table| self.lost_tables.contains(table))
+    }
+
+    fn admit(&mut self, change: Passing<'_>) -> Passage {
+        self.tracked.admit(change)
     }
 
     fn send(&mut self, record: &Record<'_>) -> Result<()> {

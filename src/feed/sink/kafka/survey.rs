@@ -308,7 +308,7 @@ fn missing(
 
 /// Waits for open transactions to end. One hides all that follows it, and those records would be
 /// sent twice.
-fn wait_until_settled(
+pub fn wait_until_settled(
     inspector: &Inspector,
     ranges: &Spans,
     is_known: impl Fn(&str) -> bool,

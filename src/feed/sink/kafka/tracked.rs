@@ -6,9 +6,13 @@ use std::time::{Duration, Instant};
 
 use tracing::info;
 
+use super::attachment::Attachment;
+use super::config::KafkaFeed;
+use super::debts::{Awaited, Shortfall, Swept};
 use super::producer::RecordProducer;
 use super::receipts::{Receipts, TopicReceipts};
-use super::survey::{MARKERS_MAX, Surveyor};
+use super::survey::MARKERS_MAX;
+use crate::feed::gate::{Passage, Passing};
 use crate::feed::record::{Record, Subject};
 use crate::journal::{Checkpoint, Event, Membership, TableState};
 use crate::kafka::{Acks, Creation, Monitor, Partition};
@@ -24,9 +28,14 @@ pub struct TrackedProducer<'a> {
     pub receipts: Receipts,
     /// Set whenever `receipts` may have changed.
     pub has_changed: bool,
-    /// Set when a backfill has closed a gap.
-    pub has_closed_gap: bool,
-    surveyor: Surveyor<'a>,
+    pub attachment: Attachment,
+    /// Set whenever `attachment` may have changed.
+    pub has_other_debts: bool,
+    /// Set when a gap has closed or a debt is paid, which `status` must show before `wait` returns.
+    pub has_mended: bool,
+    kafka: &'a KafkaFeed<'a>,
+    /// What this producer has last written to the state topic.
+    written: Option<(Checkpoint, Shortfall)>,
     monitor: Monitor,
     /// The topics and tables that this producer has entered in `receipts`.
     registered: HashMap<String, Vec<Option<TableOid>>>,
@@ -37,14 +46,22 @@ pub struct TrackedProducer<'a> {
 
 impl<'a> TrackedProducer<'a> {
     /// Its receipts are empty until the caller sets them.
-    pub fn new(mut producer: RecordProducer, surveyor: Surveyor<'a>, monitor: Monitor) -> Self {
+    pub fn new(
+        kafka: &'a KafkaFeed<'a>,
+        mut producer: RecordProducer,
+        attachment: Attachment,
+        monitor: Monitor,
+    ) -> Self {
         producer.client.fail_on_alarm(&monitor);
         Self {
             producer,
             receipts: Receipts::default(),
             has_changed: true,
-            has_closed_gap: false,
-            surveyor,
+            attachment,
+            has_other_debts: false,
+            has_mended: false,
+            kafka,
+            written: None,
             monitor,
             registered: HashMap::new(),
             journaled: HashMap::new(),
@@ -81,6 +98,9 @@ impl<'a> TrackedProducer<'a> {
         }
         if !self.receipts.topics.contains_key(topic) {
             let creation = self.producer.open_topic(topic)?;
+            if creation == Creation::Created {
+                self.has_other_debts |= self.attachment.debts.sweeps.remove(topic).is_some();
+            }
             let receipts = TopicReceipts {
                 since: if creation == Creation::Created {
                     event
@@ -101,10 +121,38 @@ impl<'a> TrackedProducer<'a> {
         Ok(())
     }
 
+    pub fn admit(&mut self, change: Passing<'_>) -> Passage {
+        let (passage, has_opened) = self.attachment.debts.gate.admit(change);
+        self.has_other_debts |= has_opened;
+        passage
+    }
+
+    /// Queues the checkpoint for the state topic, after what the topics still lack there.
+    pub fn write_checkpoint(&mut self, checkpoint: Checkpoint) -> Result<()> {
+        let shortfall = self.shortfall();
+        let client = &mut self.producer.client;
+        if (self.written.as_ref()).is_none_or(|(_, written)| *written != shortfall) {
+            self.kafka.write_shortfall(client, &shortfall)?;
+        }
+        self.written = Some((checkpoint, shortfall));
+        self.kafka.write_checkpoint(client, checkpoint)
+    }
+
+    pub fn has_written(&self, checkpoint: Checkpoint) -> bool {
+        self.written == Some((checkpoint, self.shortfall()))
+    }
+
+    fn shortfall(&self) -> Shortfall {
+        let mut gaps = self.receipts.gaps();
+        (self.attachment).shortfall(gaps.any(|(_, gap)| gap.tables().next().is_some()))
+    }
+
     /// Takes note of what the journal says of a table: that it was backfilled, renamed or dropped.
     pub fn observe(&mut self, event: &Event, at: Position) {
         match event {
-            Event::Table { table, .. } => {
+            Event::Table { table, job_done } => {
+                self.has_mended |= self.attachment.debts.observe(table, *job_done, at);
+                self.has_other_debts = true;
                 self.follow_backfill(event, at);
                 self.leave_old_topic(table);
                 self.journaled.insert(table.oid, (**table).clone());
@@ -115,7 +163,20 @@ impl<'a> TrackedProducer<'a> {
                     self.leave_old_topic(table);
                 }
             }
+            Event::Gap if !self.kafka.config.has_store => self.owe_sweeps(at),
             _ => {}
+        }
+    }
+
+    /// After a gap in the stream every table is backfilled, which sends no deletes.
+    fn owe_sweeps(&mut self, since: Position) {
+        for (topic, receipts) in &self.receipts.topics {
+            let swept = |(oid, name): (&TableOid, _)| Swept::new(name, *oid, Awaited::Backfill);
+            let tables: Vec<Swept> = receipts.tables.iter().map(swept).collect();
+            if !tables.is_empty() {
+                self.attachment.debts.owe_sweep(topic, since, tables);
+                self.has_other_debts = true;
+            }
         }
     }
 
@@ -131,7 +192,7 @@ impl<'a> TrackedProducer<'a> {
                 .take_if(|gap| gap.is_closed_by(table, *job_done, at))
                 .is_some()
             {
-                self.has_closed_gap = true;
+                self.has_mended = true;
                 info!("topic {topic} has been backfilled, and is no longer behind");
             }
         }
@@ -202,7 +263,10 @@ impl<'a> TrackedProducer<'a> {
         {
             return Ok(());
         }
-        let missing = self.surveyor.missing(&doubtful, &self.producer.admin)?;
+        let missing = self
+            .kafka
+            .surveyor()
+            .missing(&doubtful, &self.producer.admin)?;
         self.rechecked_at = Some(Instant::now());
         missing.first().map_or(Ok(()), |partition| {
             Err(lost(&partition.topic, partition.id))
