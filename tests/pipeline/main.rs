@@ -5,6 +5,7 @@ mod conformance;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod attaching;
 mod audit;
 mod autovacuum;
 mod backfill;

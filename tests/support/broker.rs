@@ -39,7 +39,7 @@ impl Broker {
             usual + &settings(broker.home(), broker.port, controller),
         )
         .unwrap();
-        broker.format("pgwake-test-cluster-000", format);
+        broker.format("pgwake-test-cluster-200", format);
         broker.start();
         broker
     }

@@ -5,17 +5,20 @@ use std::fmt::Debug;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::{key_layout, v1};
+use super::{attachment as stored, encoding, key_layout, v1};
 use crate::feed::encode::{DecimalMode, Format};
+use crate::feed::gate::{Gate, Reached};
+use crate::feed::sink::kafka::attachment::{Attachment, Inheritance, Refill, Site, Standing};
+use crate::feed::sink::kafka::debts::{Awaited, Debts, Shortfall, Sweep, Swept};
 use crate::feed::sink::kafka::gap::{Behind, Gap};
 use crate::feed::sink::kafka::owner::{Lease, Owner};
 use crate::feed::sink::kafka::receipts::{Receipts, TopicReceipts};
 use crate::feed::topic::Claims;
-use crate::journal::{Address, Checkpoint, Cursor};
+use crate::journal::{Address, Checkpoint, Cursor, Extent, FillNeed};
 use crate::kafka::Ack;
 use crate::row::TableOid;
 use crate::runtime::files::{from_versioned_json, to_versioned_json};
-use crate::types::{Position, TableName};
+use crate::types::{Lsn, Position, TableName};
 
 fn assert_stored_as<S, W>(working: W, json: &str)
 where
@@ -163,4 +166,113 @@ fn a_key_layout_keeps_its_text() {
     ] {
         assert_eq!(key_layout(format, decimal_mode, "crc"), text);
     }
+}
+
+#[test]
+fn an_attachment_and_its_shortfall_keep_their_bytes() {
+    let reached = Reached {
+        position: Position(2),
+        changes_done: 3,
+    };
+    let awaited = [
+        Awaited::Nothing,
+        Awaited::Fill,
+        Awaited::Backfill,
+        Awaited::BackfillEnd,
+    ];
+    let sweep = Sweep {
+        since: Position(4),
+        due_at: Position(5),
+        tables: awaited
+            .map(|awaits| Swept::new(&table("a"), TableOid(5), awaits))
+            .into(),
+        foreign_ends: [(0, 6)].into(),
+        is_done: false,
+    };
+    let attachment = Attachment {
+        site: Site {
+            prefix: "p".into(),
+            cluster_id: Some("c".into()),
+            brokers: "b:1".into(),
+            properties: vec!["n=v".into()],
+        },
+        pipeline_id: "id".into(),
+        standing: Standing::Attached,
+        encoding: encoding(Format::Json, DecimalMode::Double),
+        mixed_before: Position(1),
+        debts: Debts {
+            need: Some(FillNeed {
+                since: Position(4),
+                tables: [TableOid(5)].into(),
+                extent: Extent::All,
+                reason: "r".into(),
+            }),
+            gate: Gate {
+                inherited: reached,
+                opens_at: [(TableOid(5), None), (TableOid(6), Some(Lsn(7)))].into(),
+            },
+            sweeps: [("p.public.a".into(), sweep)].into(),
+            unsettled: [TableOid(8)].into(),
+        },
+        is_unpacking: true,
+    };
+    let swept = ["Nothing", "Fill", "Backfill", "BackfillEnd"].map(|awaits| {
+        let start = r#"{"name":{"schema":"public","table":"a"},"oid":5,"#;
+        format!(r#"{start}"awaits":"{awaits}","is_comparable":true}}"#)
+    });
+    let start = concat!(
+        r#"{"version":1,"site":{"prefix":"p","cluster_id":"c","brokers":"b:1","#,
+        r#""properties":["n=v"]},"pipeline_id":"id","standing":"#,
+    );
+    let middle = concat!(
+        r#","encoding":"--format json","mixed_before":"0/1","debts":{"need":{"since":"0/4","#,
+        r#""tables":[5],"extent":"All","reason":"r"},"gate":{"inherited":{"position":"0/2","#,
+        r#""changes_done":3},"opens_at":{"5":null,"6":"0/7"}},"sweeps":{"p.public.a":{"#,
+        r#""since":"0/4","due_at":"0/5","tables":["#,
+    );
+    let end = r#"],"foreign_ends":{"0":6},"is_done":false}},"unsettled":[8]},"is_unpacking":true}"#;
+    let heir = Inheritance {
+        has: Some(reached),
+        refill: Refill::Tables([TableOid(5)].into()),
+        encoding: Some((
+            encoding(Format::DebeziumSchema, DecimalMode::Double),
+            Position(1),
+        )),
+    };
+    for (standing, json) in [
+        (Standing::New, r#""New""#),
+        (Standing::Attached, r#""Attached""#),
+        (
+            Standing::Joined(checkpoint(7)),
+            r#"{"Joined":{"cursor":{"batch":7,"offset":8},"changes_done":9,"position":"1/7"}}"#,
+        ),
+        (
+            Standing::Heir(Inheritance::default()),
+            r#"{"Heir":{"has":null,"refill":"All","encoding":null}}"#,
+        ),
+        (
+            Standing::Heir(heir),
+            concat!(
+                r#"{"Heir":{"has":{"position":"0/2","changes_done":3},"refill":{"Tables":[5]},"#,
+                r#""encoding":["--format debezium-schema --decimal-mode double","0/1"]}}"#,
+            ),
+        ),
+    ] {
+        let attachment = Attachment {
+            standing,
+            ..attachment.clone()
+        };
+        let json = [start, json, middle, &swept.join(","), end].concat();
+        assert_stored_as::<stored::Attachment, _>(attachment, &json);
+    }
+    let shortfall = Shortfall {
+        is_owed: true,
+        unsettled: [TableOid(8)].into(),
+        encoding: "e".into(),
+        mixed_before: Position(1),
+    };
+    assert_stored_as::<stored::Shortfall, _>(
+        shortfall,
+        r#"{"version":1,"is_owed":true,"unsettled":[8],"encoding":"e","mixed_before":"0/1"}"#,
+    );
 }
