@@ -166,6 +166,7 @@ impl Translator {
     ) -> Result<()> {
         let (records, refusals) = (&mut self.records, &self.refusals);
         let mut sending = Sending {
+            passage: Passage::Open,
             records,
             refusals,
             out,

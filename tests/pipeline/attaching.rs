@@ -230,7 +230,7 @@ fn another_cluster_is_filled_and_the_first_is_known_again_at_a_new_address() {
     assert_mentions(&pgwake.log(), &["have missed the commits from"]);
 
     // A detached feed holds nothing back, and comes back in the same process.
-    pgwake.lines(&["detach", "feed", "--yes"]);
+    pgwake.lines(&["detach", "feed"]);
     database.sql("DELETE FROM t WHERE id = 2");
     let now = position(&database.lsn());
     eventually("the journal is trimmed", || {

@@ -170,25 +170,31 @@ impl Sweeper {
             ordinal: *ordinal,
             time: Timestamp::now(),
         };
-        let old = match self.has_masks {
-            true => OldRow::Key(key),
-            false => OldRow::Whole,
-        };
-        let Some(value) = StoredRow::parse(value).and_then(|row| row.deletion(stamp, old)) else {
-            return Ok(());
-        };
+        let row = StoredRow::parse(value).ok_or_else(unreadable)?;
         let headers = self.headers.iter();
         let headers = Vec::from_iter(headers.map(|(name, text)| (*name, text.as_bytes())));
         let record = Record {
             topic,
             key: Some(key),
-            value: Some(&value),
+            value: None,
             headers: &headers,
             subject: Subject::NoTable,
             step: change_step(*ordinal),
         };
         (*ordinal, *deletes) = (*ordinal + 1, *deletes + 1);
-        producer.produce(&record)?;
+        // With less of the row it may fit a topic that refuses it. The tombstone always follows.
+        let whole = (!self.has_masks).then_some(OldRow::Whole);
+        let olds = whole.into_iter().chain([OldRow::Key(key)]);
+        for value in olds.filter_map(|old| row.deletion(stamp, old)) {
+            let value = Some(&value[..]);
+            match producer.produce(&Record { value, ..record }) {
+                Err(error) if error.is_refusal() => {}
+                sent => {
+                    sent?;
+                    break;
+                }
+            }
+        }
         producer.produce(&record.tombstone()).map(drop)
     }
 
