@@ -1,11 +1,17 @@
-//! How the journal's history begins: with the first copy's commit, or at a slot that is taken over.
+//! How the journal's history begins: with the first copy's commit, at a slot that is taken over, or
+//! after an earlier journal.
 
 use tracing::info;
 
 use super::binding::SourceBinding;
-use super::mask::Masks;
-use crate::journal::{Builder, Commit, Cursor, Event, Job, JournalState, Settled, TableState};
-use crate::postgres::{Source, Sql, slot, xacts};
+use super::continuity::Check;
+use super::mask::{Basis, Masks};
+use crate::journal::{
+    Builder, Commit, Cursor, Event, Job, JournalState, Membership, Settled, TableState,
+};
+use crate::postgres::catalog::Catalog;
+use crate::postgres::{Candidate, Replication, Source, Sql, slot, xacts};
+use crate::row::Fingerprint;
 use crate::types::{Error, Lsn, Mark, Position, Result, Timestamp, Xid, XidSnapshot};
 
 /// An unfinished copy is kept from this size on. With less, starting again is quick, and gives
@@ -129,4 +135,58 @@ pub fn finish(
             ..Settled::default()
         },
     });
+}
+
+/// The beginning of a journal that follows an earlier one.
+pub struct Heir<'a> {
+    pub check: Check<'a>,
+    pub masks: &'a Masks,
+    /// Each table's.
+    pub job: Option<Job>,
+    /// The tables that the user had taken out of the publication. They stay out.
+    pub left: Vec<&'a Candidate>,
+}
+
+impl Heir<'_> {
+    /// Journals the tables with their shapes, and begins the history at `mark` with no copy.
+    pub async fn begin(&self, sql: &Sql, mark: Mark, journal: &mut Builder) -> Result<()> {
+        let Check {
+            source, binding, ..
+        } = self.check;
+        let mut replication = Replication::connect(source).await?;
+        let (server, _) = self.check.identify(sql, &mut replication).await?;
+        sql.begin_snapshot(source.timeout / 2).await?;
+        track(sql, binding, self.masks, self.job.clone(), journal).await?;
+        let mut catalog = Catalog::default();
+        let mut tables = Vec::new();
+        for published in binding.followed(sql).await? {
+            let Some(mut table) = (journal.state().tables.get(&published.description.oid)).cloned()
+            else {
+                continue;
+            };
+            let relation = catalog.describe(sql, &published.description).await?;
+            let masker = self.masks.masker(sql, relation, Basis::Snapshot).await?;
+            table.shape = Some(masker.relation);
+            tables.push(table);
+        }
+        for table in &self.left {
+            if !journal.state().tables.contains_key(&table.oid) {
+                tables.push(TableState {
+                    membership: Membership::Left,
+                    ..TableState::new(table.oid, Fingerprint::of_name(table.name.clone()))
+                });
+            }
+        }
+        sql.end_snapshot().await?;
+        self.masks.record(journal);
+        for table in tables {
+            journal.push_event(Event::Table {
+                table: Box::new(table),
+                job_done: false,
+            });
+        }
+        journal.push_event(Event::Server(server));
+        finish(journal, mark, None, None);
+        Ok(())
+    }
 }

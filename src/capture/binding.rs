@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::changes::Changes;
+use super::journal_name::JournalName;
 use super::mask::{Mask, PatternMask, Rule, Rules, Treatment};
 use super::patterns::Patterns;
 use super::selection::{Selection, same_tables};
 use crate::postgres::fingerprints::{self, Observed};
-use crate::postgres::publication::Entry;
+use crate::postgres::publication::{Entry, Noted};
 use crate::postgres::server::{self, Identity};
 use crate::postgres::{
     Candidate, Lineage, Published, Source, Sql, candidates, choose_tables, lineages,
@@ -29,6 +30,7 @@ pub struct SourceBinding {
     pub takes_all: bool,
     /// Random, and the same in every directory that shares this journal.
     pub id: String,
+    pub journal: JournalName,
     /// The slot was another consumer's, so a first start that fails must leave it alone.
     pub taken_over: bool,
     pub masks: Vec<Mask>,
@@ -132,6 +134,16 @@ impl SourceBinding {
         }
     }
 
+    /// Tells a checkpoint in this journal from one in any other.
+    pub fn journal_id(&self) -> &str {
+        self.journal.id.as_ref().unwrap_or(&self.id)
+    }
+
+    /// Whether the publication's comment says that its slot has passed to another directory.
+    pub fn has_lost_slot(&self, noted: &Noted<'_>) -> bool {
+        noted.slot == self.slot && (noted.id != self.id || noted.journal > self.journal.number)
+    }
+
     /// Refuses another server or database.
     pub async fn check_source(&self, source: &Source) -> Result<()> {
         self.identity.check_same(&server::identity(source).await?)
@@ -141,8 +153,10 @@ impl SourceBinding {
     pub fn check_selection(&self, selection: &Selection) -> Result<()> {
         if (selection.slot.as_ref()).is_some_and(|slot| *slot != self.slot) {
             let cause = format!("this data directory follows slot {}", self.slot);
-            return Err(Error::invalid_input(cause)
-                .remedy("leave --slot out; or move to the new one with `pgwake run --resync`"));
+            return Err(Error::invalid_input(cause).remedy(
+                "leave --slot as it was; or add --resync, which makes the new slot, \
+                 drops the old one, and sends what differs",
+            ));
         }
         self.check_hash_key(selection)
     }

@@ -40,6 +40,14 @@ pub struct FormerPublication {
     pub shared: BTreeMap<TableOid, u64>,
 }
 
+impl Changes {
+    /// For another cluster, in which those OIDs may be other publications'.
+    pub fn forget_publications(&mut self) {
+        self.former = None;
+        self.obsolete.clear();
+    }
+}
+
 impl FormerPublication {
     /// Whether the stream may yet bring a change from before the present publication.
     pub fn is_needed(&self, state: &JournalState) -> bool {

@@ -10,7 +10,7 @@ use tokio::task::JoinHandle;
 
 use crate::journal::Tail;
 use crate::postgres::Outbound;
-use crate::types::Result;
+use crate::types::{Position, Result};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 
@@ -20,6 +20,13 @@ pub enum Urgency {
     Periodic,
     /// The source takes pgwake for a synchronous standby, so the application's commits wait for it.
     AtEachSync,
+}
+
+/// For `--confirm kafka`: how far the slot may go.
+pub struct Limit {
+    pub delivered: watch::Receiver<Position>,
+    /// The slot's own position. Some servers would take it back to an earlier one.
+    pub confirmed: Position,
 }
 
 /// The task that confirms positions to the slot. It sees only the journal's durable position, so it
@@ -41,6 +48,7 @@ impl Confirmer {
     pub fn start(
         mut outbound: Outbound,
         mut durable: watch::Receiver<Tail>,
+        mut limit: Option<Limit>,
         urgency: Urgency,
     ) -> Self {
         let requests = Arc::<Requests>::default();
@@ -53,9 +61,19 @@ impl Confirmer {
                 }
                 let close = seen.close.load(Ordering::SeqCst);
                 let position = durable.borrow().position;
-                outbound
-                    .confirm(position, seen.ask_for_reply.swap(false, Ordering::SeqCst))
-                    .await?;
+                let asks = seen.ask_for_reply.swap(false, Ordering::SeqCst);
+                match &mut limit {
+                    None => outbound.confirm(position, asks).await?,
+                    Some(limit) => {
+                        let allowed = position.min(*limit.delivered.borrow());
+                        limit.confirmed = limit.confirmed.max(allowed);
+                        outbound.confirm(limit.confirmed, asks).await?;
+                        // Or the source could not shut down while Kafka is away.
+                        if limit.confirmed < position {
+                            outbound.report(position, false).await?;
+                        }
+                    }
+                }
                 if close {
                     return outbound.close().await;
                 }

@@ -81,9 +81,8 @@ impl Check<'_> {
             ));
         }
         let found = publication::find(sql, publication).await?;
-        if let Some((id, slot)) = found.as_ref().and_then(|found| found.pipeline())
-            && (slot == name && id != self.binding.id)
-        {
+        let noted = found.as_ref().and_then(|found| found.pipeline());
+        if noted.is_some_and(|noted| self.binding.has_lost_slot(&noted)) {
             let cause = format!("slot {name} has passed to another directory");
             return Err(Error::fenced(cause).remedy(
                 "go on in that one; or stop it, and start with `pgwake run --resync --take-over`",

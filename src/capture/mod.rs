@@ -36,6 +36,7 @@ mod describer;
 mod filter;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod journal_name;
 mod lookout;
 mod marks;
 mod mask;
@@ -52,19 +53,20 @@ mod stats;
 mod stream;
 mod tracker;
 
-pub use baseline::{resumable_at, resume_copy, take_over};
+pub use baseline::{Heir, resumable_at, resume_copy, take_over};
 pub use binding::SourceBinding;
 pub use changes::{Changes, FormerPublication};
-pub use continuity::Check;
+pub use continuity::{Check, Continuity};
 pub use copy::FirstCopy;
 pub use copy_text::LineReader;
+pub use journal_name::JournalName;
 pub use mask::{
     Basis, ColumnName, HashKey, Mask, MaskChange, MaskTarget, Masks, PatternMask, TableMasker,
     Treatment,
 };
 pub use opening::{Insertion, Opening};
 pub use patterns::{Objection, Pattern, Patterns};
-pub use resync::Resync;
+pub use resync::{MISSED_CHANGES, Resync};
 pub use sampler::{MarkRequest, MarkRequests};
 pub use selection::{Selection, same_tables};
 pub use stage::Capture;

@@ -34,7 +34,10 @@ impl Resync<'_> {
             false => (self.check.run(&sql, &mut replication, journal.state())).await?,
         };
         let mut is_publication_new = false;
-        let mut gap = Vec::new();
+        let mut after_gap = Vec::new();
+        // A prepared transaction has ended in the gap, or will.
+        let takes_word = self.takes_word
+            && (journal.state().unfinished.values()).all(|open| open.prepared.is_none());
         if let Continuity::Broken(cause) = continuity {
             is_publication_new = self
                 .restore_publication(&sql, &cause, journal.state())
@@ -61,11 +64,14 @@ impl Resync<'_> {
                     start
                 }
             };
-            gap = vec![Event::Gap, Event::Server(server), Event::Progress(position)];
+            if !takes_word {
+                journal.push_event(Event::Gap);
+            }
+            after_gap = vec![Event::Server(server), Event::Progress(position)];
         } else {
             info!("slot {} is sound, so --resync keeps it", binding.slot);
         }
-        if self.takes_word {
+        if takes_word {
             warn!(
                 "with no store and --first-copy=false, no table is read: \
                  consumers lack whatever was written while there was no slot"
@@ -83,23 +89,25 @@ impl Resync<'_> {
                 }
                 _ => {}
             }
-            table.job = self.job(&table);
+            table.job = Self::job(&table, takes_word);
             journal.push_event(Event::Table {
                 table: Box::new(table),
                 job_done: false,
             });
         }
         // Last, so that a reader that has passed the gap knows what it is owed.
-        gap.into_iter().for_each(|event| journal.push_event(event));
+        after_gap
+            .into_iter()
+            .for_each(|event| journal.push_event(event));
         Ok(())
     }
 
     /// A backfill that was under way counted on the stream too, and begins again. A fill gives way,
     /// and stays owed.
-    fn job(&self, table: &TableState) -> Option<Job> {
+    fn job(table: &TableState, takes_word: bool) -> Option<Job> {
         let work = match table.job.as_ref().filter(|job| !job.is_fill) {
             Some(job) if job.work != Work::Repair => Work::Backfill(None),
-            None if self.takes_word => return None,
+            None if takes_word => return None,
             _ => Work::Repair,
         };
         Some(Job::new(work, MISSED_CHANGES))

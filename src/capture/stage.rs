@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tracing::{info, warn};
 
 use super::binding::SourceBinding;
 use super::changes::FormerPublication;
-use super::confirm::{Confirmer, Urgency};
+use super::confirm::{Confirmer, Limit, Urgency};
 use super::continuity::{self, Check, Continuity};
 use super::filter::TableFilter;
 use super::mask::Masks;
@@ -36,6 +36,8 @@ pub struct Capture<'a> {
     pub logical_messages: bool,
     /// No commit from here on is journaled.
     pub until: Option<Position>,
+    /// With `--confirm kafka`, the slot is told nothing beyond this.
+    pub delivered: Option<watch::Receiver<Position>>,
     pub journal: &'a mut Builder,
     pub writer: &'a Writer,
     /// Requests for a fresh mark.
@@ -132,6 +134,14 @@ impl Capture<'_> {
                 noted => noted?,
             }
         }
+        let mut limit = None;
+        if let Some(delivered) = self.delivered.clone() {
+            let slot = slot::find(&sql, &self.binding.slot).await?;
+            limit = Some(Limit {
+                delivered,
+                confirmed: slot.map_or(Position::default(), |slot| slot.confirmed),
+            });
+        }
         let former = self.former_publication(&sql).await?;
         let through = former
             .as_ref()
@@ -143,13 +153,15 @@ impl Capture<'_> {
             .map_err(|_| Error::unavailable("the source does not answer"))??;
         // What they read may be from a history that the source has since lost.
         while self.insertions.try_recv().is_ok() {}
+        let mut tracker = Tracker::new(xacts::snapshot_range(&sql).await?.end, sql.version);
+        tracker.blind_until = self.binding.journal.blind_until;
         Ok(Connection {
-            tracker: Tracker::new(xacts::snapshot_range(&sql).await?.end, sql.version),
+            tracker,
             filter: TableFilter::new(self.binding, former.as_ref()),
             former,
             sql,
             inbound,
-            confirmer: Confirmer::start(outbound, self.writer.tail(), urgency),
+            confirmer: Confirmer::start(outbound, self.writer.tail(), limit, urgency),
         })
     }
 

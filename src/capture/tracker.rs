@@ -57,6 +57,8 @@ pub struct Tracker {
     /// Postgres 15 sends Commit Prepared alone for a transaction that changed no row; 18 sends
     /// nothing.
     commits_empty_prepared: bool,
+    /// As in `JournalName`.
+    pub blind_until: Position,
 }
 
 impl Tracker {
@@ -69,6 +71,7 @@ impl Tracker {
             subxids: HashMap::new(),
             sighted: Vec::new(),
             commits_empty_prepared: server_version < 18_00_00,
+            blind_until: Position::default(),
         }
     }
 
@@ -256,7 +259,9 @@ impl Tracker {
             }
             (State::Between, Message::CommitPrepared { xid, gid, ending }) => {
                 let xid = self.widen(xid);
-                self.check_prepared(xid, &gid, journal)?;
+                if !self.blind_until.covers(ending.lsn) {
+                    self.check_prepared(xid, &gid, journal)?;
+                }
                 commit(xid, ending, sent, journal)?;
             }
             (State::Between, Message::StreamAbort { xid, subxid }) => {

@@ -22,6 +22,7 @@ pub(super) const EXAMPLES: &[&str] = &[
     "run --source postgres://me@localhost/shop --table orders --kafka localhost:9092 \
      --store none",
     "run --listen 127.0.0.1:9187",
+    "run --resync --source postgres://me@upgraded/shop",
     "wait --timeout 10m",
     "query public.orders --where id=7",
     "query public.orders --as-of -5m",

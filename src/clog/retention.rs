@@ -25,6 +25,20 @@ impl Clog {
         self.disk.compact().context(|| "cannot compact the clog")
     }
 
+    /// Keeps every outcome, and forgets where the journal had it, so that a new one can be read
+    /// from its start. The checkpoint goes last, and this can be repeated.
+    pub fn forget_journal(&mut self) -> Result<()> {
+        for page in self.disk.aborts.numbers(0..u64::MAX) {
+            for record in self.disk.aborts.change(page?)? {
+                (record.chain, record.named_at) = (None, None);
+            }
+            self.write_if_full()?;
+        }
+        (self.head.open.values_mut()).for_each(|open| *open = Default::default());
+        self.head.checkpoint.cursor = Default::default();
+        self.write()
+    }
+
     /// The first xid that still has its page.
     pub fn cut_at(&self) -> Xid {
         self.head.cut.xids().start

@@ -119,8 +119,13 @@ impl DataDir {
         self.0.join("pins")
     }
 
-    /// Whether a dropped pipeline here can be started again. What `rebuild --into` makes cannot.
-    pub fn can_follow_again(&self) -> bool {
+    /// Where the journal before this number is set aside, as a dropped pipeline.
+    pub fn past(&self, number: u32) -> Self {
+        Self(self.0.join("past").join(number.to_string()))
+    }
+
+    /// What `rebuild --into` makes has none.
+    pub fn has_journal(&self) -> bool {
         (self.journal().read_dir()).is_ok_and(|mut segments| segments.next().is_some())
     }
 

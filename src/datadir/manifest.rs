@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
+use super::recovery::Recovery;
 use crate::capture::{Patterns, Selection, SourceBinding};
 use crate::feed::{Owner, Publisher};
 use crate::types::{Error, Stage};
@@ -28,27 +29,6 @@ pub struct Manifest {
     /// The error that ended the last run.
     pub halt: Option<Error>,
     pub recovery: Option<Recovery>,
-}
-
-/// A change of source or journal that a start has decided on. It is saved before any of it is done,
-/// so that whichever start comes next finishes it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Recovery {
-    /// The journal goes on after a gap, which capture has yet to write.
-    Resync {
-        /// The source went through pg_upgrade.
-        is_upgraded: bool,
-        /// A slot that is to go once the present one works.
-        former_slot: Option<String>,
-    },
-}
-
-impl Recovery {
-    pub fn former_slot(&self) -> Option<&str> {
-        match self {
-            Self::Resync { former_slot, .. } => former_slot.as_deref(),
-        }
-    }
 }
 
 /// The settings file that a run read. It stays the truth for the settings that came from it.
@@ -172,7 +152,7 @@ impl Manifest {
     pub fn publisher(&self) -> Publisher {
         Publisher {
             database: self.binding.identity.database.clone(),
-            pipeline_id: self.binding.id.clone(),
+            pipeline_id: self.binding.journal_id().into(),
         }
     }
 
@@ -192,6 +172,7 @@ pub fn owner_of(binding: &SourceBinding) -> Owner {
         system: binding.identity.system.clone(),
         database: binding.identity.database.clone(),
         slot: binding.slot.clone(),
+        journal: binding.journal.number,
         terms: None,
     }
 }

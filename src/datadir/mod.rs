@@ -6,12 +6,14 @@ mod locks;
 mod manifest;
 mod orders;
 pub mod pins;
+mod recovery;
 mod terms;
 
 pub use layout::DataDir;
 pub use locks::{Lock, RunLocks};
 pub use manifest::{
-    Announcement, EarlierStart, Manifest, Phase, Recovery, SettingValues, SettingsFile, owner_of,
+    Announcement, EarlierStart, Manifest, Phase, SettingValues, SettingsFile, owner_of,
 };
 pub use pins::Pin;
+pub use recovery::{Cause, NewJournal, Recovery, Witness};
 pub use terms::Terms;

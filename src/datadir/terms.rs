@@ -19,19 +19,44 @@ pub struct Terms {
 }
 
 impl Terms {
-    pub fn new(binding: &SourceBinding, masked: Masked) -> Self {
+    pub fn new(binding: &SourceBinding, masked: &Masked) -> Self {
         let mut binding = binding.clone();
         // The publication has them, and there may be thousands.
         if let Some(tables) = binding.tables.as_mut().filter(|_| binding.takes_all) {
             tables.clear();
         }
+        let masked = Masked {
+            coverage: binding.mask_rules().coverage(masked),
+            ..Masked::default()
+        };
+        // They are the first masks of a journal that begins on these terms.
+        binding.changes.first_masks = None;
         Self { binding, masked }
+    }
+
+    /// Takes the coverage that `other` has, if that is of the same masks.
+    pub fn take_coverage_of(&mut self, other: &Self) {
+        if self.binding.mask_rules().stamps() == other.binding.mask_rules().stamps() {
+            self.masked = other.masked.clone();
+        }
+    }
+
+    /// The later of two records of one pipeline's terms. Each may have missed a start.
+    pub fn or_later(mut self, mut other: Self) -> Self {
+        let number = (self.binding.journal.number).max(other.binding.journal.number);
+        if other.binding.changes.revision > self.binding.changes.revision {
+            other.take_coverage_of(&self);
+            self = other;
+        }
+        self.binding.journal.number = number;
+        self
     }
 
     pub fn to_json(&self) -> Result<Value> {
         let stored = v2::Terms {
             id: self.binding.id.clone(),
             slot: self.binding.slot.clone(),
+            journal: self.binding.journal.number,
             manifest: Manifest::new(self.binding.clone(), Phase::Following, None).into(),
             masked: self.masked.clone().into(),
         };
@@ -55,7 +80,7 @@ impl Manifest {
         // A first start has no stage yet.
         let is_capturing =
             (self.has_capture || self.phase.is_copying()) && self.phase != Phase::Dropped;
-        let terms = Terms::new(&self.binding, Masked::default());
+        let terms = Terms::new(&self.binding, &Masked::default());
         Owner {
             terms: terms.to_json().ok().filter(|_| is_capturing),
             ..owner_of(&self.binding)

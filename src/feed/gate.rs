@@ -21,7 +21,8 @@ pub struct Reached {
 #[derive(Clone, Copy)]
 pub struct Passing<'a> {
     pub commit: &'a Commit,
-    /// How many of the transaction's changes came before it.
+    /// How many of the transaction's changes came before it. Its origin does not count, since the
+    /// source sends that only if it does not stream the transaction.
     pub nth: u64,
     pub relation: &'a Relation,
     pub op: Op<'a>,

@@ -38,16 +38,16 @@ pub use record::Record;
 pub use refusals::Refusals;
 pub use replay::Replay;
 pub use sink::kafka::{
-    Arrival, Backlog, Destinations, Inheritance, KafkaSinkConfig, Named, Owner, PendingFill,
-    Prefix, Receipts, Refill, Site, backfill_command,
+    Arrival, Backlog, Delivered, Destinations, Handover, Inheritance, KafkaSinkConfig, Named,
+    Owner, PendingFill, Prefix, Receipts, Refill, Site, backfill_command,
 };
-pub use sink::{Delivery, Destination, SinkConfig};
+pub use sink::{Delivery, Destination, Guarantee, SinkConfig};
 pub use style::Style;
 pub use topic::{Claims, DEFAULT_PREFIX, TopicNames};
 pub use translate::Aborts;
 #[cfg(test)]
 pub use {
     context::{FeedContext, Pacing},
-    sink::{Guarantee, Save, Sink},
+    sink::{Save, Sink},
     stage::deliver,
 };

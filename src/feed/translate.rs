@@ -14,7 +14,7 @@ use super::record::{Record, Subject};
 use super::refusals::{Refusals, Resender, check_utf8};
 use super::style::Style;
 use super::topic::{Claims, Router};
-use crate::journal::{Audience, Change, Commit, Cursor, Event, Reader, read_committed};
+use crate::journal::{Audience, Change, Commit, Cursor, Event, Op, Reader, read_committed};
 use crate::row::Relation;
 use crate::runtime::Shutdown;
 use crate::types::{Context, Result, TableName, Xid};
@@ -111,20 +111,22 @@ impl Translator {
             out,
             passage: Passage::Open,
         };
-        let mut done = 0;
+        let (mut done, mut origins) = (0, 0);
         events.begin_transaction();
         let flow = read_committed(reader, commit, |relation, change| {
             let claims = sending.records.router.claims();
             if sending.out.before_change(done, claims)?.is_break() {
                 return Ok(ControlFlow::Break(()));
             }
+            let nth = done - origins;
             done += 1;
+            origins += u64::from(matches!(change.op, Op::Origin { .. }));
             if change.audience == Audience::Store {
                 return Ok(ControlFlow::Continue(()));
             }
             sending.passage = sending.out.admit(Passing {
                 commit,
-                nth: done - 1,
+                nth,
                 relation,
                 op: change.op,
             });

@@ -26,6 +26,7 @@ pub mod format;
 mod frame;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod handover;
 mod join;
 mod kafka;
 mod masked;
@@ -50,6 +51,7 @@ pub use change::{Audience, Change, Op};
 pub use destination::{Destination, Excerpt, Extent, Fill, Fills, Owed};
 pub use event::{Chunk, ChunkKind, Commit, Event, Seen, Server, Settled};
 pub use fill::{FillBoard, FillNeed, Posted, PostedNeeds};
+pub use handover::{Landmark, StreamPoint, TableDigests, Tally};
 pub use join::JoinPoint;
 pub use kafka::{JournalTopic, KafkaJournalPublisher, Mirror, NeedReceiver};
 pub use masked::{Coverage, Exposed, Exposure, MaskStamp, Masked};

@@ -43,7 +43,10 @@ fn misplaced(at: Cursor) -> Error {
             at.batch, at.offset
         ),
     )
-    .remedy("restore the whole data directory from one backup, or start again in a new one")
+    .remedy(
+        "restore the whole data directory from one backup; \
+         or move its journal/ away, and start with `pgwake run --resync`",
+    )
 }
 
 /// The record at `at`, and the cursor of the one after it.

@@ -5,6 +5,7 @@ use std::path::Path;
 
 use tracing::warn;
 
+use super::appender::Appender;
 use super::builder::Builder;
 use super::format::codec::{self, Record};
 use super::frame::MAGIC;
@@ -43,6 +44,13 @@ pub fn recover(directory: &Path, segment_bytes: u64) -> Result<(Journal, Builder
 }
 
 impl Journal {
+    /// Makes the builder's batch durable, while no `Writer` runs.
+    pub fn append_now(&self, builder: &mut Builder) -> Result<()> {
+        let mut appender = Appender::new(self.clone());
+        (builder.seal().iter()).try_for_each(|batch| appender.write(batch))?;
+        appender.sync()
+    }
+
     /// Reads every batch, and fails at damage or at a segment that is missing.
     pub fn check(&self) -> Result<()> {
         let starts = self.segment_starts();
@@ -77,14 +85,19 @@ fn read_intact(segment: &Segment) -> Result<(JournalState, Tail)> {
 
 /// The same, for the batches that start before `limit`.
 pub(super) fn read_before(segment: &Segment, limit: Address) -> Result<(JournalState, Tail)> {
+    read_until(segment, Cursor::start_of(limit))
+}
+
+/// The same, for the records before `limit`. The tail is that of the last one's batch.
+pub(super) fn read_until(segment: &Segment, limit: Cursor) -> Result<(JournalState, Tail)> {
     let mut state = JournalState::default();
     let mut last = segment.start;
     let mut end = segment.start;
-    while end < limit
+    while Cursor::start_of(end) < limit
         && let Some(batch) = segment.read_batch(end)?
     {
         let mut at = Cursor::start_of(end);
-        while at.batch == end {
+        while at.batch == end && at < limit {
             let (record, next) = decode(&batch, at)?;
             match record {
                 Record::State(json) => state = codec::state_from_json(json)?,

@@ -332,8 +332,8 @@ impl Segment {
             self.path.display()
         );
         Error::corrupt(Component::Journal, cause).remedy(
-            "restore that file from a backup, or run `pgwake drop` and start again in a new \
-             directory",
+            "restore that file from a backup; \
+             or start with `pgwake run --resync`, which begins another journal",
         )
     }
 }

@@ -7,6 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Instant;
 
+use serde::Deserialize;
 use tokio_postgres::Row;
 
 use super::format::{Comment, read_comment, write_comment};
@@ -58,6 +59,15 @@ pub struct Existing {
     publishes_everything: bool,
 }
 
+/// The pipeline that has noted its terms on a publication.
+#[derive(Deserialize)]
+pub struct Noted<'a> {
+    pub id: &'a str,
+    pub slot: &'a str,
+    /// The number of its journal.
+    pub journal: u32,
+}
+
 impl Existing {
     fn read(row: &Row) -> Result<Self> {
         let comment: Option<&str> = row.try_get(0)?;
@@ -74,10 +84,8 @@ impl Existing {
         })
     }
 
-    /// The id and the slot of the pipeline that has noted its terms on it.
-    pub fn pipeline(&self) -> Option<(&str, &str)> {
-        let terms = self.withdrawn.terms.as_ref()?;
-        terms["id"].as_str().zip(terms["slot"].as_str())
+    pub fn pipeline(&self) -> Option<Noted<'_>> {
+        Noted::deserialize(self.withdrawn.terms.as_ref()?).ok()
     }
 
     /// Refuses a publication that pgwake did not create, and so may not replace.

@@ -334,6 +334,17 @@ impl Outbound {
         Ok(framing::write_copy_data(&mut self.0, &status).await?)
     }
 
+    /// Says what has arrived, and confirms nothing. A server that is shutting down waits for the
+    /// flushed position if there is one, and otherwise for this.
+    pub async fn report(&mut self, received: Position, ask_for_reply: bool) -> Result<()> {
+        let now = Timestamp::now().to_postgres();
+        let mut status =
+            protocol::encode_standby_status_update(pgwire_replication::Lsn(0), now, ask_for_reply);
+        // The first of the three positions, after the message's tag.
+        status[1..9].copy_from_slice(&received.0.to_be_bytes());
+        Ok(framing::write_copy_data(&mut self.0, &status).await?)
+    }
+
     pub async fn close(mut self) -> Result<()> {
         let mut terminate = BytesMut::new();
         frontend::terminate(&mut terminate);

@@ -121,8 +121,12 @@ pub async fn identity(source: &Source) -> Result<Identity> {
     let system = "SELECT system_identifier::text FROM pg_control_system()";
     Ok(Identity {
         system: sql.value(system, &[]).await?,
-        database: sql.value("SELECT current_database()::text", &[]).await?,
+        database: database(&sql).await?,
         // Only `check_same` is asked of it, which leaves the timeline to the stream.
         timeline: 0,
     })
+}
+
+pub async fn database(sql: &Sql) -> Result<String> {
+    sql.value("SELECT current_database()::text", &[]).await
 }

@@ -1,5 +1,7 @@
 //! Asks the source about transactions. Nothing here uses an xid, except `nudge`.
 
+use std::collections::BTreeSet;
+
 use super::sql::Sql;
 use crate::types::{Position, Result, Xid, XidRange, XidSnapshot};
 
@@ -78,6 +80,15 @@ pub async fn writers(sql: &Sql) -> Result<Vec<String>> {
         WHERE datname = current_database() AND backend_xid IS NOT NULL
         UNION SELECT transaction::text FROM pg_prepared_xacts WHERE database = current_database())";
     sql.value(query, &[]).await
+}
+
+/// The transactions of this database that are prepared, by their 32-bit xids.
+pub async fn prepared(sql: &Sql) -> Result<BTreeSet<String>> {
+    let query = "SELECT ARRAY(SELECT transaction::text FROM pg_prepared_xacts
+                              WHERE database = current_database())";
+    Ok(BTreeSet::from_iter(
+        sql.value::<Vec<String>>(query, &[]).await?,
+    ))
 }
 
 /// Reports, in order, each xid of the ascending `ranges` that has not committed.

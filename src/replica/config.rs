@@ -60,6 +60,14 @@ impl StoreConfig {
         store.check_is_free()
     }
 
+    /// Whether this place holds that pipeline's rows: it is refused to a stranger, and not to it.
+    pub fn belongs_to(&self, pipeline_id: &str) -> Result<bool> {
+        match self.check_is_free("") {
+            Err(error) if !error.is_retryable() => Ok(self.check_is_free(pipeline_id).is_ok()),
+            free => free.map(|()| false),
+        }
+    }
+
     /// For `doctor`: the name of the check and its result, if the store has a server.
     pub fn diagnose(&self, pipeline_id: &str) -> Option<(&'static str, Result<String>)> {
         self.connector().diagnose(pipeline_id)

@@ -47,6 +47,11 @@ impl Slot {
     pub fn read(&self) -> Result<Option<Snapshot>> {
         Snapshot::take(&Reader::new(&self.index()), Scope::NoTable)
     }
+
+    /// The same with its tables.
+    pub fn read_all(&self) -> Result<Option<Snapshot>> {
+        Snapshot::take(&Reader::new(&self.index()), Scope::AllTables)
+    }
 }
 
 impl StoreFiles {

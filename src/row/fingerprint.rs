@@ -112,6 +112,18 @@ impl Fingerprint {
         self.membership ^ publishing.unwrap_or_default()
     }
 
+    /// A hash of all of it. It is kept in Kafka, so a change here would have every table sent again
+    /// by a directory that adopts a slot.
+    pub fn digest(&self) -> u64 {
+        let details = self.details.as_ref().map(|it| {
+            let labels = Vec::from_iter(it.labels.iter().map(|it| (it.oid, it.writer, it.name)));
+            (it.publishing, &it.types, it.keys, &it.links, labels)
+        });
+        let hashes = [self.membership, self.columns, self.writers, self.identity];
+        let all = (self.name.to_string(), hashes, &self.files, details);
+        Self::hash(&serde_json::json!(all).to_string())
+    }
+
     /// The file of one leaf, if that is the table or one of its partitions.
     pub fn file_of(&self, leaf: u32) -> Option<u32> {
         let found = self.files.binary_search_by_key(&leaf, |(oid, _)| *oid);

@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use super::chosen::{Chosen, Layer};
-use super::run::{JournalKind, RunSettings, Until};
+use super::run::{Confirm, JournalKind, RunSettings, Until};
 use super::token::Token;
 use crate::backfill::Consumers;
-use crate::capture::Selection;
+use crate::capture::{Masks, Selection, SourceBinding};
 use crate::datadir::{SettingValues, SettingsFile};
-use crate::journal::{JournalTopic, Retention};
+use crate::journal::{JournalTopic, Masked, Retention};
 use crate::kafka::KafkaConfig;
 use crate::postgres::Source;
 use crate::replica::StoreConfig;
@@ -29,6 +29,9 @@ pub struct Config {
     pub kafka: Option<KafkaConfig>,
     /// The feed runs here, and takes old rows from the store.
     pub full_rows: bool,
+    /// For `--resync`: the operator says that nothing was written in the gap, and no store could
+    /// tell. A `--first-copy=false` from the file or the last run says no such thing.
+    pub takes_word: bool,
     pub token: Token,
     /// What the directory is to remember. It holds no secret.
     pub remembered: SettingValues,
@@ -97,6 +100,9 @@ impl Config {
                 cleared: chosen.cleared.clone(),
                 ..settings.scope.selection()
             },
+            takes_word: !settings.backfill.first_copy
+                && matches!(chosen.get("first-copy"), Some((_, Layer::Flag)))
+                && store.is_none(),
             store: store.filter(|_| runs(Stage::Apply)),
             kafka: kafka.filter(|_| runs(Stage::Feed)),
             full_rows: settings.feed.full_rows.full_rows && runs(Stage::Feed),
@@ -106,6 +112,17 @@ impl Config {
             cleared: chosen.cleared.clone(),
             settings,
         })
+    }
+
+    /// Whether the slot waits for the feed. A journal in Kafka is there before it is confirmed.
+    pub fn confirms_delivered(&self) -> bool {
+        self.settings.journal.confirm == Confirm::Kafka && self.journal_topic.is_none()
+    }
+
+    /// `masked` is what the masks have matched so far.
+    pub fn masks(&self, binding: &SourceBinding, masked: &Masked) -> Masks {
+        let (key, row_bytes_max) = (self.selection.hash_key.clone(), self.settings.max_row_size);
+        Masks::new(binding.mask_rules(), masked, key, row_bytes_max as usize)
     }
 
     /// Whether the feed runs here, into whichever sink.

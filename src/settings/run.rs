@@ -117,6 +117,9 @@ pub struct JournalSettings {
     /// Where the journal is kept
     #[arg(long, default_value = "local")]
     pub journal: JournalKind,
+    /// What must have a change before the slot lets it go; kafka is for a disk that may be lost
+    #[arg(long, default_value = "journal")]
+    pub confirm: Confirm,
     /// Trim what every stage has read once it is this old
     #[arg(long, default_value = "24h", value_parser = duration, value_name = "DURATION")]
     pub journal_max_age: Duration,
@@ -146,6 +149,13 @@ pub enum OnHalt {
     Exit,
     /// Stop only that stage, and try it again from time to time
     Park,
+}
+
+/// The values of `--confirm`.
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Confirm {
+    Journal,
+    Kafka,
 }
 
 /// Where a run stops by itself.

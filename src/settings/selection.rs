@@ -32,7 +32,8 @@ pub struct ScopeSettings {
     /// The replication slot to create [default: pgwake_<database>]
     #[arg(long, value_name = "NAME", value_parser = slot::check_name, add = Persistence::Bound)]
     pub slot: Option<String>,
-    /// Go on from an existing --slot and --publication, such as Debezium's, with no first copy
+    /// Go on from an existing slot, with no first copy: a lost directory's, or Debezium's with its
+    /// --slot and --publication. With --resync, vouch for another server
     #[arg(long, default_value = "false", action = ArgAction::Set, add = Persistence::OneRun)]
     pub take_over: bool,
 }

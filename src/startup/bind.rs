@@ -74,6 +74,7 @@ pub fn bind(
         tables: listed,
         takes_all: selection.tables.is_empty(),
         id: pipeline_id,
+        journal: Default::default(),
         taken_over: selection.take_over,
         key_check: None,
         masks,

@@ -49,6 +49,16 @@ async fn read(
         .map(Announcement::from))
 }
 
+/// Creates the topics if they are missing, and returns the announcement. It fails if Kafka is away.
+pub(super) async fn open(
+    topic: &JournalTopic,
+    shutdown: &Shutdown,
+) -> Result<Option<Announcement>> {
+    call(topic, ONCE, shutdown, |topic, _| topic.check()).await?;
+    call(topic, UNTIL_SHUTDOWN, shutdown, |topic, _| topic.create()).await?;
+    read(topic, UNTIL_SHUTDOWN, shutdown).await
+}
+
 /// The pipeline that an empty directory is to join. Capture starts one if there is none; the other
 /// stages wait for that.
 pub(super) async fn find(
@@ -56,9 +66,7 @@ pub(super) async fn find(
     has_capture: bool,
     shutdown: &Shutdown,
 ) -> Result<Option<Announcement>> {
-    call(topic, ONCE, shutdown, |topic, _| topic.check()).await?;
-    call(topic, UNTIL_SHUTDOWN, shutdown, |topic, _| topic.create()).await?;
-    let mut found = read(topic, UNTIL_SHUTDOWN, shutdown).await?;
+    let mut found = open(topic, shutdown).await?;
     if has_capture {
         return Ok(found.filter(|found| found.phase != Phase::Dropped));
     }
@@ -112,8 +120,14 @@ pub(super) async fn check(
     let remedy = match read(topic, UNTIL_SHUTDOWN, shutdown).await? {
         // A first start is announced only after its manifest is saved.
         _ if manifest.phase.is_copying() => return Ok(()),
-        Some(found) if found.binding.id == manifest.binding.id => return Ok(()),
-        Some(_) => "point --kafka at the cluster that has it, or start again in a new --dir",
+        Some(found) if found.binding.journal_id() == manifest.binding.journal_id() => return Ok(()),
+        Some(_) if manifest.has_capture => {
+            "point --kafka at the cluster that has it, or move it with another --topic-prefix"
+        }
+        Some(_) => {
+            "point --kafka at the cluster that has it; \
+             an empty directory joins the pipeline that is there now"
+        }
         // Kafka has lost the announcement. Capture makes it again once it has restored the journal.
         None if manifest.has_capture && config.source.is_some() => return Ok(()),
         None => {

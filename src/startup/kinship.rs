@@ -56,7 +56,7 @@ pub fn followed(journal: &JournalState) -> impl Iterator<Item = &TableState> {
 }
 
 impl Present {
-    fn has_own_slot(&self, known: &Identity) -> bool {
+    pub fn has_own_slot(&self, known: &Identity) -> bool {
         self.identity.system == known.system && self.slot.as_ref().is_some_and(|slot| slot.fits)
     }
 
@@ -112,7 +112,9 @@ impl Present {
     pub fn doubt(&self, binding: &SourceBinding, journal: Option<&JournalState>) -> Option<String> {
         let (known, name) = (&binding.identity, &binding.publication);
         if self.publication == Claim::Anothers {
-            return Some(format!("publication {name} is another pipeline's by now"));
+            return Some(format!(
+                "publication {name} has passed to another directory"
+            ));
         }
         if known.check_same(&self.identity).is_ok() || self.has_own_slot(known) {
             return None;

@@ -7,10 +7,15 @@
 //! source   survey: only what the other two call for ┘
 //! ```
 //!
-//! Every decision is in `plan` and `bind`, which are pure. So one place says which tables and masks
-//! a run follows, and no order of I/O can lose one. Nothing is created on the source here: capture
-//! does that, once the manifest that names the slot is durable.
+//! Before that, a directory may have to be bound anew: to a changed source by `resync`, which asks
+//! `kinship`; to a lost directory's slot by `adoption`; or to another topic by `relocation`. Where
+//! the journal cannot go on, `renewal` or `adoption` decides on one that `succession` begins.
+//!
+//! Every other decision is in `plan` and `bind`, which are pure. So one place says which tables and
+//! masks a run follows, and no order of I/O can lose one. A first start creates nothing on the
+//! source here: capture does that, once the manifest that names the slot is durable.
 
+mod adoption;
 mod bind;
 pub mod kafka_journal;
 mod kinship;
@@ -19,10 +24,12 @@ mod plan;
 mod prepare;
 mod rebind;
 mod relist;
+mod relocation;
 mod remask;
 mod renewal;
-pub mod resync;
+mod resync;
 mod store;
+mod succession;
 mod survey;
 pub mod teardown;
 #[cfg(test)]

@@ -16,7 +16,7 @@ use crate::runtime::Shutdown;
 use crate::settings::Config;
 use crate::types::{Error, Result};
 
-fn prefix_of(config: &Config) -> Option<Prefix> {
+pub fn prefix_of(config: &Config) -> Option<Prefix> {
     Some(Prefix {
         cluster: config.any_kafka()?.clone(),
         name: config.topic_prefix().into(),
@@ -70,7 +70,7 @@ pub fn select_destination(directory: &DataDir, last: &Manifest, config: &Config)
             brokers: kafka.brokers.clone(),
             properties: kafka.public_properties(),
         },
-        pipeline_id: last.binding.id.clone(),
+        pipeline_id: last.binding.journal_id().into(),
         encoding: feed::encoding(style.format, style.decimal_mode),
     };
     if last.phase.is_copying() {
@@ -91,7 +91,7 @@ fn named_by(manifest: &Manifest) -> Named {
             brokers: values("kafka").concat(),
             properties: values("kafka-property"),
         },
-        pipeline_id: manifest.binding.id.clone(),
+        pipeline_id: manifest.binding.journal_id().into(),
         encoding: feed::encoding(
             format.unwrap_or(Format::Json),
             decimal_mode.unwrap_or(DecimalMode::Precise),

@@ -39,6 +39,9 @@ pub struct Asked {
     /// The run stops by itself, so it does not wait for a server that is away.
     pub is_finite: bool,
     pub resyncs: bool,
+    /// The slot is to wait for the feed.
+    pub confirms_delivered: bool,
+    pub is_exactly_once: bool,
     pub remembered: SettingValues,
     pub settings_file: Option<SettingsFile>,
 }
@@ -148,6 +151,12 @@ pub fn check(stored: &Stored, asked: &Asked) -> Result<()> {
                 .remedy("pass --store sqlite, and run the feed together with apply"),
         );
     }
+    if asked.confirms_delivered && !(asked.has_feed && asked.is_exactly_once) {
+        return Err(
+            Error::invalid_input("--confirm kafka waits for the feed's transactions")
+                .remedy("pass --kafka with --delivery exactly-once, or --confirm journal"),
+        );
+    }
     if asked.verifies && !(asked.has_store && asked.has_capture) {
         return Err(
             Error::invalid_input("--verify-every compares the store with the source")
@@ -168,10 +177,13 @@ pub fn check(stored: &Stored, asked: &Asked) -> Result<()> {
         let topic = manifest.journal_topic.as_ref();
         let place = topic.map_or("local files".into(), |name| format!("topic {name}"));
         let cause = format!("the journal of {directory} is in {place}");
-        return Err(Error::invalid_input(cause).remedy(
-            "leave --journal and --topic-prefix as they were at the first start, \
-             or use a new --dir",
-        ));
+        let remedy = match manifest.phase.is_copying() {
+            true => "let the first copy finish there, or give it up with `pgwake drop`",
+            false => {
+                "move it where capture runs; an empty directory then joins it in its new place"
+            }
+        };
+        return Err(Error::invalid_input(cause).remedy(remedy));
     }
     Ok(())
 }
@@ -267,17 +279,9 @@ fn resume(stored: &Stored, asked: &Asked, identity: Option<&Identity>) -> Result
     if stored.first_copy != FirstCopy::Done {
         let cause = format!("the journal of {} is gone", stored.directory);
         return Err(Error::not_found(cause)
-            .remedy("restore it, or run `pgwake drop` and start again in a new --dir"));
+            .remedy("restore it; or start with `pgwake run --resync`, which begins another"));
     }
     manifest.phase = Phase::Following;
-    let slot = &manifest.binding.slot;
-    if (asked.selection.slot.as_ref()).is_some_and(|named| named != slot) {
-        let cause = format!("this data directory follows slot {slot}");
-        return Err(Error::invalid_input(cause).remedy(
-            "leave --slot as it was; or add --resync, which makes the new slot, \
-             drops the old one, and sends what differs",
-        ));
-    }
     manifest.binding.check_selection(&asked.selection)?;
     if let Some(identity) = identity {
         manifest.binding.identity.check_same(identity)?;

@@ -6,9 +6,9 @@ use super::bind::Bound;
 use super::plan::{self, Action, Asked, Stored};
 use super::rebind::rebind;
 use super::survey::survey;
-use super::{kafka_journal, ownership, resync, store, teardown};
+use super::{adoption, kafka_journal, ownership, relocation, resync, store, succession, teardown};
 use crate::datadir::{DataDir, EarlierStart, Manifest, Phase};
-use crate::feed::{Claims, Receipts};
+use crate::feed::{Claims, Guarantee, Receipts};
 use crate::journal::{self, JournalTopic, KafkaJournalPublisher};
 use crate::postgres::Replication;
 use crate::runtime::Shutdown;
@@ -23,26 +23,36 @@ pub struct Start {
     pub replication: Option<Replication>,
     /// Set if this process writes a journal in Kafka.
     pub publisher: Option<KafkaJournalPublisher>,
+    /// Capture is to begin with a resync.
+    pub resyncs: bool,
 }
 
 /// The caller holds the directory's locks.
 pub async fn prepare(directory: &DataDir, config: &Config, shutdown: &Shutdown) -> Result<Start> {
     let asked = asked(config);
-    if asked.resyncs && config.journal_topic.is_none() {
-        resync::decide(directory, config).await?;
+    relocation::relocate(directory, config, shutdown).await?;
+    let is_local = config.journal_topic.is_none();
+    if asked.resyncs && is_local {
+        resync::decide(directory, config, shutdown).await?;
     }
+    let mut is_renewed = succession::finish(directory, config, shutdown).await?;
     let mut stored = read_stored(directory)?;
     // Before anything can fail or be interrupted.
     keep_selection(&stored, &asked)?;
     plan::check(&stored, &asked)?;
     if stored.manifest.is_none() {
         directory.check_is_empty()?;
+        let selection = stored.selection(&asked);
+        if is_local && adoption::decide(directory, &selection, config, shutdown).await? {
+            is_renewed = succession::finish(directory, config, shutdown).await?;
+            stored = read_stored(directory)?;
+        }
     }
     let mut publisher = None;
     if let Some(topic) = &config.journal_topic {
         publisher = recover_from_kafka(topic, &stored, config, shutdown).await?;
         if asked.resyncs {
-            resync::decide(directory, config).await?;
+            resync::decide(directory, config, shutdown).await?;
         }
         stored = read_stored(directory)?;
     }
@@ -81,6 +91,7 @@ pub async fn prepare(directory: &DataDir, config: &Config, shutdown: &Shutdown) 
         Action::Resume(mut manifest) => {
             rebind(&mut manifest, directory, config).await?;
             Start {
+                resyncs: (asked.resyncs && !is_renewed) || manifest.recovery.is_some(),
                 manifest: *manifest,
                 replication: None,
                 publisher,
@@ -110,6 +121,8 @@ fn asked(config: &Config) -> Asked {
         full_rows: config.full_rows,
         verifies: config.settings.backfill.verifies(),
         is_finite: config.is_finite(),
+        confirms_delivered: config.confirms_delivered(),
+        is_exactly_once: config.settings.feed.delivery.delivery == Guarantee::ExactlyOnce,
         resyncs: config.settings.backfill.resync && config.source.is_some(),
         remembered: config.remembered.clone(),
         settings_file: config.settings_file.clone(),
@@ -234,6 +247,7 @@ async fn begin(bound: Bound, config: &Config) -> Result<Start> {
         manifest: Manifest::new(bound.binding, phase, topic),
         replication: Some(replication),
         publisher: None,
+        resyncs: false,
     })
 }
 

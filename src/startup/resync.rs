@@ -1,16 +1,15 @@
 //! What `--resync` makes of a source that has changed, before any stage starts.
 
-use tracing::{info, warn};
+use tracing::info;
 
 use super::kinship::{Claim, History, Present};
 use super::renewal;
 use super::survey::look_at;
 use super::teardown::{self, Reach};
-use crate::capture::SourceBinding;
-use crate::datadir::{DataDir, Manifest, Phase, Recovery, Terms};
+use crate::datadir::{DataDir, Manifest, Phase, Recovery};
 use crate::journal::{self, JournalState};
-use crate::postgres::{Source, Sql, publication, server, slot};
-use crate::runtime::failpoint;
+use crate::postgres::{Sql, server, slot};
+use crate::runtime::Shutdown;
 use crate::settings::Config;
 use crate::types::{Component, Error, ErrorKind, Result};
 
@@ -28,7 +27,11 @@ fn read_journal(directory: &DataDir) -> Result<Result<JournalState>> {
 }
 
 /// Binds the directory to the source as it is now, and records what is left to do about that.
-pub(super) async fn decide(directory: &DataDir, config: &Config) -> Result<()> {
+pub(super) async fn decide(
+    directory: &DataDir,
+    config: &Config,
+    shutdown: &Shutdown,
+) -> Result<()> {
     let (Some(source), Some(last)) = (&config.source, directory.find_manifest()?) else {
         return Ok(());
     };
@@ -43,12 +46,18 @@ pub(super) async fn decide(directory: &DataDir, config: &Config) -> Result<()> {
         return Ok(());
     }
     let last = directory.manifest()?;
-    if last.phase == Phase::Dropped && !directory.can_follow_again() {
-        let cause = format!("{directory} is only for reading, and never followed the source");
+    if last.phase == Phase::Dropped && !(last.has_capture && directory.has_journal()) {
+        let cause = format!("{directory} is only for reading");
         return Err(Error::precondition(cause).remedy("point --dir at the pipeline's directory"));
     }
     let sql = Sql::connect(source).await?;
     server::check(&sql).await?;
+    if matches!(last.recovery, Some(Recovery::NewJournal(_)))
+        && last.binding.check_source(source).await.is_ok()
+    {
+        // An earlier start has decided, while there was still a journal to go by.
+        return Ok(());
+    }
     let journal = read_journal(directory)?;
     let present = look_at(source, &sql, &last.binding, journal.as_ref().ok()).await?;
     let doubt = present.doubt(&last.binding, journal.as_ref().ok());
@@ -63,29 +72,24 @@ pub(super) async fn decide(directory: &DataDir, config: &Config) -> Result<()> {
     let former_slot = choose_slot(&sql, &last, &mut next, &present, config).await?;
     let known = &last.binding.identity;
     let is_new_cluster = present.identity.system != known.system;
-    let cause = match journal.as_ref().map(|state| present.history(known, state)) {
-        Ok(History::Continues) => None,
+    let why = match journal.as_ref().map(|state| present.history(known, state)) {
+        Ok(History::Continues) if present.publication != Claim::Anothers => None,
+        Ok(History::Continues) => Some("another directory has gone on from this journal"),
         Ok(History::HasOtherTables) => Some("the source's tables were made anew"),
         Ok(History::StartsAgain) => Some("the source would use the journal's LSNs or xids again"),
         Err(error) => Some(&*error.cause),
     };
-    if let Some(cause) = cause {
+    if let Some(why) = why {
         let unfit = renewal::Unfit {
-            cause,
+            why,
             journal: journal.as_ref().ok(),
             present: &present,
             former_slot,
         };
-        return renewal::decide(directory, &last, next, unfit, config).await;
-    }
-    if let Some(mut found) = publication::find(&sql, &next.binding.publication).await?
-        && present.publication == Claim::Anothers
-    {
-        found.withdrawn.terms = Some(Terms::new(&next.binding, Default::default()).to_json()?);
-        publication::set_comment(&sql, &next.binding.publication, &found.withdrawn).await?;
+        return renewal::decide(directory, (&last, next), unfit, &sql, config, shutdown).await;
     }
     if is_new_cluster && last.phase != Phase::Dropped && present.slot.is_none() {
-        warn_of_slot_elsewhere(&last.binding);
+        renewal::warn_of_slot_elsewhere(&last.binding);
     }
     if next.binding != last.binding || next.phase != last.phase {
         next.recovery = Some(Recovery::Resync {
@@ -96,17 +100,12 @@ pub(super) async fn decide(directory: &DataDir, config: &Config) -> Result<()> {
     directory.save_manifest(&next)
 }
 
-pub(super) fn warn_of_slot_elsewhere(former: &SourceBinding) {
-    let (slot, system) = (&former.slot, &former.identity.system);
-    warn!(
-        "if cluster {system} still runs, slot {slot} keeps WAL there: \
-         run SELECT pg_drop_replication_slot('{slot}'); on it"
-    );
-}
-
 fn rebound(last: &Manifest, present: &Present, config: &Config) -> Manifest {
     let mut next = last.clone();
     next.phase = Phase::Following;
+    if present.identity.system != last.binding.identity.system {
+        next.binding.changes.forget_publications();
+    }
     let identity = &mut next.binding.identity;
     identity.system.clone_from(&present.identity.system);
     identity.database.clone_from(&present.identity.database);
@@ -149,18 +148,4 @@ async fn choose_slot(
     }
     next.binding.slot.clone_from(new);
     Ok(has_old.then(|| old.clone()))
-}
-
-/// Ends a recovery, once the journal goes on from the present slot.
-pub async fn finish(directory: &DataDir, source: &Source) -> Result<()> {
-    let Some(recovery) = directory.manifest()?.recovery else {
-        return Ok(());
-    };
-    failpoint::hold("resynced");
-    if let Some(name) = recovery.former_slot()
-        && slot::remove(&Sql::connect(source).await?, name).await?
-    {
-        info!("dropped the former slot {name}");
-    }
-    directory.change_manifest(|manifest| manifest.recovery = None)
 }

@@ -103,8 +103,12 @@ pub async fn look_at(
     let found = publication::find(sql, &binding.publication).await?;
     let publication = match found.as_ref().map(|found| found.pipeline()) {
         None => Claim::Missing,
-        Some(Some((id, _))) if binding.tables.is_some() && id == binding.id => Claim::Ours,
-        Some(Some(_)) if binding.tables.is_some() => Claim::Anothers,
+        Some(Some(noted)) if binding.tables.is_some() => {
+            match noted.id == binding.id && noted.journal <= binding.journal.number {
+                true => Claim::Ours,
+                false => Claim::Anothers,
+            }
+        }
         Some(_) => Claim::Unknown,
     };
     let tables = journal.into_iter().flat_map(followed);

@@ -1,6 +1,6 @@
 //! Ends a pipeline: for `drop`, and when a first start has failed.
 
-use tracing::warn;
+use tracing::{info, warn};
 
 use super::kinship::{Claim, Present};
 use super::plan::FirstCopy;
@@ -11,6 +11,7 @@ use crate::datadir::{DataDir, Manifest, Phase, Recovery};
 use crate::journal::{self, Journal, JournalTopic};
 use crate::kafka::KafkaConfig;
 use crate::postgres::{Source, Sql, publication, slot, successor_of};
+use crate::runtime::failpoint;
 use crate::types::{Component, Error, ErrorKind, Result};
 
 /// What a teardown may do about the source.
@@ -123,15 +124,18 @@ async fn remove(sql: &Sql, manifest: &Manifest, present: &Present) -> Result<Vec
     let name = &binding.slot;
     let found = publication::find(sql, &binding.publication).await?;
     let pipeline = found.as_ref().and_then(|found| found.pipeline());
-    let is_adopted = pipeline.is_some_and(|(id, slot)| id != binding.id && slot == name);
+    // A first start may have been cut short before it replaced an earlier pipeline's publication.
+    let is_adopted = pipeline.is_some_and(|noted| {
+        binding.has_lost_slot(&noted) && (noted.id == binding.id || !manifest.phase.is_copying())
+    });
     let is_strangers = present.identity.system != binding.identity.system
         && present.slot.as_ref().is_some_and(|slot| !slot.fits);
     if let Phase::Copying { source_pid } = manifest.phase {
         slot::release(sql, name, source_pid).await?;
     }
     let mut done = vec![match () {
-        () if is_adopted && !manifest.phase.is_copying() || is_strangers => {
-            format!("slot {name} is another pipeline's, and stays")
+        () if is_adopted || is_strangers => {
+            format!("slot {name} is another directory's, and stays")
         }
         () if slot::remove(sql, name).await? => format!("dropped slot {name}"),
         () => format!("slot {name} was already gone"),
@@ -147,12 +151,11 @@ async fn remove(sql: &Sql, manifest: &Manifest, present: &Present) -> Result<Vec
         publication::remove(sql, &binding.publication).await?;
         done.push(format!("dropped publication {}", binding.publication));
     }
-    let obsolete = publication::remove_obsolete(&sql, &binding.changes.obsolete).await?;
-    done.extend(
-        obsolete
-            .iter()
-            .map(|name| format!("dropped publication {name}")),
-    );
+    // In another cluster, those OIDs may be other publications'.
+    if present.identity.system == binding.identity.system && !is_adopted {
+        let obsolete = publication::remove_obsolete(sql, &binding.changes.obsolete).await?;
+        done.extend((obsolete.iter()).map(|name| format!("dropped publication {name}")));
+    }
     Ok(done)
 }
 
@@ -198,4 +201,18 @@ pub async fn drop_pipeline(
         ownership::release_all(&manifest, &sites, kafka).await;
     }
     Ok(done)
+}
+
+/// Ends a recovery, once the journal goes on from the present slot.
+pub async fn end_recovery(directory: &DataDir, source: &Source) -> Result<()> {
+    let Some(recovery) = directory.manifest()?.recovery else {
+        return Ok(());
+    };
+    failpoint::hold("resynced");
+    if let Some(name) = recovery.former_slot()
+        && slot::remove(&Sql::connect(source).await?, name).await?
+    {
+        info!("dropped the former slot {name}");
+    }
+    directory.change_manifest(|manifest| manifest.recovery = None)
 }

@@ -24,6 +24,7 @@ pub struct OpenState {
     pub replica: Option<Replica>,
     pub feed_progress: Option<Progress>,
     pub feed_backlog: feed::Backlog,
+    pub delivered: feed::Delivered,
     /// Capture's connection. `None` while nothing runs.
     pub connection: Mutex<Option<ConnectionState>>,
     pub capture_stats: Mutex<CaptureStats>,
@@ -73,6 +74,7 @@ impl OpenState {
             replica: manifest.has_store.then(open_replica).transpose()?,
             feed_progress: manifest.has_feed.then(open_feed).transpose()?,
             feed_backlog: feed::Backlog::default(),
+            delivered: feed::Delivered::default(),
             connection: Mutex::default(),
             capture_stats: Mutex::default(),
             backfill_status,

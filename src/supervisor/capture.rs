@@ -20,7 +20,7 @@ use crate::journal::{Builder, Mirror, Trimmer, Writer};
 use crate::postgres::{Guard, Replication, Source};
 use crate::runtime::Shutdown;
 use crate::settings::Config;
-use crate::startup::{Start, kafka_journal, resync};
+use crate::startup::{Start, kafka_journal, teardown};
 use crate::state::{OpenState, Pipeline};
 use crate::types::{Error, Result, Stage};
 
@@ -48,6 +48,7 @@ pub struct LocalCapture<'a> {
     manifest: Manifest,
     /// On a first start, the connection that will create the slot.
     replication: Option<Replication>,
+    resyncs: bool,
     /// The journal's thread ends when this is dropped.
     writer: Writer,
 }
@@ -87,6 +88,7 @@ impl<'a> CaptureSide<'a> {
                     pipeline,
                     manifest: start.manifest,
                     replication: start.replication,
+                    resyncs: start.resyncs,
                     writer,
                 };
                 Ok(Self::Here(Box::new(capture), inbox))
@@ -132,13 +134,9 @@ impl LocalCapture<'_> {
         let settings = &config.settings;
         let state = &pipeline.state;
         let is_first_start = self.manifest.phase.is_copying();
-        let masks = Masks::new(
-            self.manifest.binding.mask_rules(),
-            &journal.state().masked,
-            config.selection.hash_key.clone(),
-            settings.max_row_size as usize,
-        )
-        .with_letters(state.letters.clone());
+        let masks = config
+            .masks(&self.manifest.binding, &journal.state().masked)
+            .with_letters(state.letters.clone());
         // Before the first copy, which can take hours.
         let guard = self.start_guard(supervisor)?;
         match state
@@ -161,7 +159,7 @@ impl LocalCapture<'_> {
             inbox.backfill_requests,
         )?;
         let binding = &self.manifest.binding;
-        let terms = Terms::new(binding, journal.state().masked.clone()).to_json()?;
+        let terms = Terms::new(binding, &journal.state().masked).to_json()?;
         let keeper = Keeper::new(Stage::Capture, state, config)?;
         let shutdown = keeper.shutdown.clone();
         let capture = Capture {
@@ -172,6 +170,7 @@ impl LocalCapture<'_> {
             masks,
             logical_messages: settings.feed.logical_messages,
             until: config.until_position(),
+            delivered: (config.confirms_delivered()).then(|| state.delivered.subscribe()),
             journal: &mut journal,
             writer: &self.writer,
             mark_requests: inbox.mark_requests,
@@ -232,7 +231,7 @@ impl LocalCapture<'_> {
                 .await?;
             }
             None if is_first_start => capture::resume_copy(journal),
-            None if settings.backfill.resync || self.manifest.recovery.is_some() => {
+            None if self.resyncs => {
                 let resync = Resync {
                     check: Check {
                         source,
@@ -240,11 +239,11 @@ impl LocalCapture<'_> {
                         logical_messages: settings.feed.logical_messages,
                     },
                     is_upgraded: self.manifest.is_upgrading(),
-                    takes_word: !settings.backfill.first_copy && self.config.store.is_none(),
+                    takes_word: self.config.takes_word,
                 };
                 resync.run(journal).await?;
                 self.writer.flush(journal).await?;
-                resync::finish(&self.pipeline.state.directory, source).await?;
+                teardown::end_recovery(&self.pipeline.state.directory, source).await?;
             }
             None => {}
         }

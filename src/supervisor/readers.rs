@@ -106,6 +106,7 @@ fn start_feed(
         has_store: config.store.is_some(),
         scratch: directory.path().into(),
         backlog: state.feed_backlog.clone(),
+        delivered: (config.confirms_delivered()).then(|| state.delivered.clone()),
         journal_topic: config.journal_topic.clone(),
     });
     let keeper = Keeper::new(Stage::Feed, &state, config)?;

@@ -6,6 +6,7 @@ mod conformance;
 mod support;
 
 mod access;
+mod adoption;
 mod aliases;
 mod dead_letters;
 mod faults;

@@ -114,10 +114,6 @@ fn a_restored_backup_is_refused_even_once_its_wal_has_grown_past_the_journal() {
     let backup = backup.unwrap();
     backup.start();
     assert_mentions(&pgwake.refusal(), &["was restored: its WAL ends at"]);
-    assert_mentions(
-        &pgwake.error(&["run", "--resync"]),
-        &["LSNs or xids again", "new --dir"],
-    );
     database
         .session()
         .sql("CREATE TABLE noise AS SELECT generate_series(1, 50000)");
@@ -125,4 +121,7 @@ fn a_restored_backup_is_refused_even_once_its_wal_has_grown_past_the_journal() {
         &pgwake.refusal(),
         &["was restored", "other commits than the journal"],
     );
+    pgwake.expect_repairs(&["store"]);
+    pgwake.start_with(&["--resync"]);
+    pgwake.assert_equal(&database.session(), &["t"]);
 }

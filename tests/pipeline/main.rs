@@ -5,6 +5,7 @@ mod conformance;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod adoption;
 mod attaching;
 mod audit;
 mod autovacuum;

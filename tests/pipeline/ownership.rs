@@ -69,7 +69,8 @@ fn a_new_directory_on_the_same_slot_is_no_newcomer() {
     let mut first = Pgwake::feed(&database, &[]);
     first.kill();
     database.drop_slot();
-    let second = first.beside(&database.url, &[]).started();
+    let second = first.beside(&database.url, &[]);
+    let second = (second.expecting_repairs(&["another journal", "the store is new"])).started();
     assert_eq!(second.topics().story("t"), [r#"r{"id":1}"#; 2]);
     // A rebuilt copy has the pipeline's id, and must not give its prefix away.
     second.lines(&["rebuild", "--into", "copy"]);

@@ -1,5 +1,7 @@
 //! `--resync` and `drop` after the source, or the journal, has changed under a pipeline.
 
+use std::fs;
+
 use crate::support::{
     Cluster, Database, Pgwake, Session, assert_mentions, brokers, follower, free_port,
 };
@@ -11,15 +13,6 @@ const TABLES: &str = "CREATE TYPE mood AS ENUM ('sad'); ALTER TYPE mood ADD VALU
     CREATE TABLE p1 PARTITION OF p DEFAULT; ALTER TABLE t DROP old; ALTER TABLE p DROP old;
     INSERT INTO t SELECT g, 'secret' || g, g FROM generate_series(1, 5) g;
     INSERT INTO p VALUES (1, 'glad')";
-
-/// Runs with `flags` as well, once, and catches up.
-fn start_with(pgwake: &mut Pgwake, flags: &[&str]) {
-    let usual = pgwake.arguments.clone();
-    pgwake.add(flags);
-    pgwake.start();
-    pgwake.arguments = usual;
-    pgwake.wait();
-}
 
 fn set_source(pgwake: &mut Pgwake, url: &str) {
     let at = pgwake.arguments.iter().position(|word| word == "--source");
@@ -66,12 +59,12 @@ fn a_pipeline_goes_on_through_pg_upgrade_a_rename_a_new_slot_and_a_drop() {
 
     source.sql("UPDATE t SET v = 0 WHERE id = 2; DELETE FROM t WHERE id = 3");
     assert_mentions(&whole.refusal(), &["an upgrade", "`pgwake run --resync`"]);
-    start_with(&mut whole, &["--resync"]);
+    whole.start_with(&["--resync"]);
     whole.assert_equal(&source, &["t", "p"]);
     assert_eq!(news(&whole, "t", 5), [r#"+{"id":2}"#, r#"d{"id":3}"#]);
     assert_eq!(whole.xid_state(aborted), "aborted");
     assert_eq!(whole.log().contains("goes on at"), !carried.is_empty());
-    start_with(&mut bare, &["--resync", "--first-copy=false"]);
+    bare.start_with(&["--resync", "--first-copy=false"]);
     source.sql("INSERT INTO p VALUES (2, 'sad')");
     for pgwake in [&whole, &bare] {
         pgwake.wait();
@@ -105,30 +98,23 @@ fn a_pipeline_goes_on_through_pg_upgrade_a_rename_a_new_slot_and_a_drop() {
     let source = Session::open(&url);
     set_source(&mut whole, &url);
     assert_mentions(&whole.refusal(), &["a rename", "`pgwake run --resync`"]);
-    start_with(&mut whole, &["--resync"]);
+    whole.start_with(&["--resync"]);
     assert_mentions(&whole.log(), &["slot whole is sound"]);
 
     // A kill after the new slot is made leaves two, and the next start goes on without the flag.
     whole.stop();
     whole.arguments.drain(..2);
     assert_mentions(&whole.error(&["run", "--slot", "next"]), &["--resync"]);
-    let resynced = whole.arm("resynced");
-    let usual = whole.arguments.clone();
-    whole.add(&["--resync", "--slot", "next"]);
-    whole.start();
-    whole.arguments = usual;
-    let resynced = resynced.reached();
-    whole.kill();
-    drop(resynced);
+    whole.kill_at("resynced", &["--resync", "--slot", "next"]);
     assert_eq!(slots(&source), ["next", "whole"]);
-    start_with(&mut whole, &[]);
+    whole.start_with(&[]);
     assert_eq!(slots(&source), ["next"]);
 
     whole.lines(&["drop", "--yes"]);
     whole.exit_status();
     source.sql("DELETE FROM t WHERE id = 4");
     assert_mentions(&whole.refusal(), &["dropped", "`pgwake run --resync`"]);
-    start_with(&mut whole, &["--resync"]);
+    whole.start_with(&["--resync"]);
     whole.assert_equal(&source, &["t", "p"]);
     let expected = [r#"+{"id":2}"#, r#"d{"id":3}"#, r#"d{"id":4}"#];
     assert_eq!(news(&whole, "t", 5), expected);
@@ -158,4 +144,115 @@ fn a_discarded_first_start_keeps_its_source_and_its_broker() {
     pgwake.arguments = vec!["--max-row-size=1MB".into()];
     let _pgwake = pgwake.started();
     database.assert_rows("t", &topics.rows("t"));
+}
+
+#[test]
+fn a_directory_goes_on_after_a_restored_dump_and_the_loss_of_its_journal() {
+    let old = Database::new(&format!(
+        "CREATE TABLE shift (); {TABLES}; DROP TABLE shift"
+    ));
+    old.sql(
+        "SELECT pg_switch_wal();\nCREATE TABLE more (); DROP TABLE more; SELECT pg_switch_wal()",
+    );
+    let mut pgwake = Pgwake::feed(&old, &["--redact-column", "t.card"]);
+    pgwake.arguments.drain(..2);
+    old.sql("ALTER TABLE t RENAME card TO pan; UPDATE t SET v = 7 WHERE id = 1");
+    pgwake.wait();
+    let first_abort = old.transaction("INSERT INTO t VALUES (9)", "ROLLBACK");
+    pgwake.wait();
+    pgwake.stop();
+    let mut sent = pgwake.topics().story("t").len();
+    let mut assert_news = |pgwake: &Pgwake, source: &Session, expected: &[&str]| {
+        pgwake.assert_equal(source, &["p"]);
+        let masked = "(SELECT id, '********' AS pan, v FROM t)";
+        source.assert_rows(masked, &pgwake.lines(&["query", "t"]));
+        assert_eq!(news(pgwake, "t", sent), expected);
+        assert_eq!(news(pgwake, "p", 1), [""; 0]);
+        sent = pgwake.topics().story("t").len();
+    };
+
+    // A server with the same tables is not enough.
+    let new = Database::new(TABLES);
+    set_source(&mut pgwake, &new.url);
+    let refusal = pgwake.error(&["run", "--resync", "--source", &follower(&new.url)]);
+    assert_mentions(&refusal, &["has no publication", "--resync --take-over"]);
+    new.sql("DROP TABLE t, p; DROP TYPE mood");
+    let dump = old.cluster().tool("pg_dump").output().unwrap();
+    new.cluster().write("dump.sql", &dump.stdout);
+    (new.cluster()).run("psql", &["--set=ON_ERROR_STOP=1", "--file=dump.sql"]);
+    new.sql("UPDATE t SET v = 0 WHERE id = 2; DELETE FROM t WHERE id = 3");
+    pgwake.kill_at("journal-set-aside", &["--resync"]);
+    pgwake.kill_at("store-rebased", &["--resync"]);
+    pgwake.kill_at("journal-renewed", &[]);
+    pgwake.start_with(&[]);
+    assert_mentions(&pgwake.log(), &["LSNs and xids in records start again"]);
+    new.sql("INSERT INTO t VALUES (6, 'secret6', 6)");
+    let differences = [r#"+{"id":2}"#, r#"+{"id":6}"#, r#"d{"id":3}"#];
+    assert_news(&pgwake, &new, &differences);
+    let past = ["--dir", "pgwake-data/past/1"];
+    let audit = pgwake.json(&[&["xid", &first_abort.to_string()], &past[..]].concat());
+    assert_eq!(audit[0]["state"], "aborted");
+    assert!(!pgwake.lines(&[&["replay"], &past[..]].concat()).is_empty());
+
+    // The slot has all that Kafka lacks, so consumers get the changes themselves.
+    let second_abort = new.transaction("INSERT INTO t VALUES (9)", "ROLLBACK");
+    pgwake.wait();
+    pgwake.stop();
+    let journal = pgwake.dir().join("journal");
+    fs::remove_dir_all(&journal).unwrap();
+    new.sql("UPDATE t SET v = 1 WHERE id = 4;\nUPDATE t SET v = 2 WHERE id = 4");
+    assert_mentions(&pgwake.refusal(), &["is gone", "`pgwake run --resync`"]);
+    pgwake.expect_repairs(&["store"]);
+    pgwake.start_with(&["--resync"]);
+    assert_news(&pgwake, &new, &[r#"+{"id":4}"#; 2]);
+    assert_eq!(pgwake.xid_state(second_abort), "aborted");
+
+    // With the slot gone as well, they get what differs from the store.
+    pgwake.stop();
+    let damage = || {
+        let segment = journal.read_dir().unwrap().next().unwrap().unwrap().path();
+        let mut bytes = fs::read(&segment).unwrap();
+        bytes[200] ^= 1;
+        fs::write(segment, bytes).unwrap();
+    };
+    damage();
+    new.drop_slot();
+    new.sql("DELETE FROM t WHERE id = 5");
+    assert_mentions(&pgwake.refusal(), &["damaged", "`pgwake run --resync`"]);
+    pgwake.expect_repairs(&[]);
+    pgwake.start_with(&["--resync"]);
+    assert_news(&pgwake, &new, &[r#"d{"id":5}"#]);
+    assert_eq!(pgwake.xid_state(second_abort), "aborted");
+    pgwake.assert_nowhere("secret");
+
+    pgwake.stop();
+    damage();
+    fs::write(pgwake.dir().join("clog/current.json"), "?").unwrap();
+    pgwake.lines(&["drop", "--yes"]);
+    assert_eq!([new.slots(), new.publications()], [[""; 0]; 2]);
+}
+
+#[test]
+fn the_journal_moves_into_kafka_to_another_prefix_and_out_again() {
+    let database = Database::shared("CREATE TABLE t (id serial PRIMARY KEY)");
+    let mut pgwake = Pgwake::feed(&database, &["--store=none"]);
+    let first = pgwake.topics();
+    let write_and_stop = |pgwake: &mut Pgwake| {
+        database.sql("INSERT INTO t DEFAULT VALUES");
+        pgwake.wait();
+        database.assert_rows("t", &pgwake.topics().rows("t"));
+        pgwake.stop();
+    };
+    write_and_stop(&mut pgwake);
+    pgwake.start_with(&["--journal=kafka"]);
+    write_and_stop(&mut pgwake);
+    pgwake.prefix += "_2";
+    *pgwake.arguments.last_mut().unwrap() = pgwake.prefix.clone();
+    pgwake.start_with(&[]);
+    let apply = pgwake.beside(&database.url, &["--journal=kafka", "--stage=apply"]);
+    database.assert_rows("t", &apply.started().lines(&["query", "t"]));
+    write_and_stop(&mut pgwake);
+    pgwake.start_with(&["--journal=local"]);
+    write_and_stop(&mut pgwake);
+    assert_eq!(first.count("t"), 2);
 }

@@ -235,6 +235,29 @@ impl Pgwake {
         );
     }
 
+    fn start_once_with(&mut self, flags: &[&str]) {
+        let usual = self.arguments.clone();
+        self.add(flags);
+        self.start();
+        self.arguments = usual;
+    }
+
+    /// Starts with `flags` as well, this once, and catches up.
+    #[track_caller]
+    pub fn start_with(&mut self, flags: &[&str]) {
+        self.start_once_with(flags);
+        self.wait();
+    }
+
+    /// Starts with `flags` as well, this once, and is killed at the failpoint.
+    #[track_caller]
+    pub fn kill_at(&mut self, failpoint: &str, flags: &[&str]) {
+        let armed = self.arm(failpoint);
+        self.start_once_with(flags);
+        let _reached = armed.reached();
+        self.kill();
+    }
+
     /// The next thread to come to this failpoint, in `run` or in a command, stops there.
     pub fn arm(&self, name: &str) -> Failpoint {
         Failpoint::arm(self.failpoints.path(), name)

@@ -71,6 +71,11 @@ impl Rules {
         self.all.iter().map(Rule::stamp).collect()
     }
 
+    /// What each of them covers, by what was `journaled` for the last run's.
+    pub fn coverage(&self, journaled: &Masked) -> Vec<Coverage> {
+        self.carry_over(journaled).coverage
+    }
+
     /// What is to be journaled for these masks, after what was `journaled` for the last run's.
     pub(super) fn carry_over(&self, journaled: &Masked) -> Masked {
         let now = self.stamps();

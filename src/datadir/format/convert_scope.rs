@@ -89,6 +89,7 @@ impl From<Announcement> for v2::Announcement {
     fn from(announcement: Announcement) -> Self {
         Self {
             scope: scope::Scope::of(&announcement.binding),
+            journal: v2::JournalName::of(&announcement.binding),
             base: announcement.into(),
         }
     }
@@ -98,6 +99,7 @@ impl From<v2::Announcement> for Announcement {
     fn from(stored: v2::Announcement) -> Self {
         let mut announcement = Self::from(stored.base);
         scope::Scope::add_to(stored.scope, &mut announcement.binding);
+        announcement.binding.journal = stored.journal.map(Into::into).unwrap_or_default();
         announcement
     }
 }

@@ -2,32 +2,24 @@
 
 mod convert_scope;
 pub mod orders;
+mod recovery;
 mod scope;
 #[cfg(test)]
 mod tests;
 pub mod v1;
 pub mod v2;
 
-use super::manifest::{Announcement, EarlierStart, Manifest, Phase, Recovery, SettingsFile};
+use super::manifest::{Announcement, EarlierStart, Manifest, Phase, SettingsFile};
 use crate::capture::{ColumnName, Mask, Selection, SourceBinding, Treatment};
 use crate::postgres::server::Identity;
 use crate::types::Error;
-use crate::types::format::{convert_both_ways, convert_fields};
+use crate::types::format::convert_fields;
 
 fn convert_all<A, B: From<A>>(values: Vec<A>) -> Vec<B> {
     values.into_iter().map(B::from).collect()
 }
 
 convert_fields!(SettingsFile, v2::SettingsFile, { path, names });
-convert_both_ways!(Recovery, v2::Recovery, |recovery| match recovery {
-    Source::Resync {
-        is_upgraded,
-        former_slot,
-    } => Self::Resync {
-        is_upgraded,
-        former_slot,
-    },
-});
 
 impl From<Manifest> for v2::Manifest {
     fn from(manifest: Manifest) -> Self {
@@ -35,6 +27,7 @@ impl From<Manifest> for v2::Manifest {
             settings_file: manifest.settings_file.clone().map(Into::into),
             recovery: manifest.recovery.clone().map(Into::into),
             scope: scope::Scope::of(&manifest.binding),
+            journal: v2::JournalName::of(&manifest.binding),
             base: manifest.into(),
         }
     }
@@ -44,6 +37,7 @@ impl From<v2::Manifest> for Manifest {
     fn from(stored: v2::Manifest) -> Self {
         let mut base = Self::from(stored.base);
         scope::Scope::add_to(stored.scope, &mut base.binding);
+        base.binding.journal = stored.journal.map(Into::into).unwrap_or_default();
         Self {
             settings_file: stored.settings_file.map(Into::into),
             recovery: stored.recovery.map(Into::into),
@@ -130,6 +124,7 @@ impl From<v1::SourceBinding> for SourceBinding {
             publication: binding.publication,
             tables: binding.tables.map(convert_all),
             takes_all: binding.takes_all,
+            journal: Default::default(),
             id: binding.id,
             taken_over: binding.taken_over,
             masks: convert_all(binding.masks),

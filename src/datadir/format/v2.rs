@@ -8,6 +8,8 @@ use serde::{Deserialize, Serialize};
 use super::scope::{Patterns, Scope};
 use super::v1;
 use crate::journal::format::v2::Masked;
+use crate::types::Position;
+use crate::types::format::v1::TableName;
 
 pub const VERSION: u32 = 2;
 
@@ -22,6 +24,8 @@ pub struct Manifest {
     pub settings_file: Option<SettingsFile>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub recovery: Option<Recovery>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub journal: Option<JournalName>,
 }
 
 /// The record `pipeline` in the journal's state topic.
@@ -29,6 +33,8 @@ pub struct Manifest {
 pub struct Announcement {
     #[serde(flatten)]
     pub base: v1::Announcement,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub journal: Option<JournalName>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub scope: Option<Scope>,
 }
@@ -57,6 +63,45 @@ pub enum Recovery {
         is_upgraded: bool,
         former_slot: Option<String>,
     },
+    NewJournal(Box<NewJournal>),
+}
+
+/// A journal that has yet to begin.
+#[derive(Serialize, Deserialize)]
+pub struct NewJournal {
+    pub cause: Cause,
+    pub past: Option<u32>,
+    pub keeps_clog: bool,
+    pub former_slot: Option<String>,
+    pub witness: Option<Witness>,
+    pub tables: Vec<TableName>,
+    pub left: Vec<TableName>,
+    pub withdrawn: Vec<(TableName, String)>,
+    pub masked: Masked,
+    pub takes_word: bool,
+}
+
+/// Why it begins.
+#[derive(Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Cause {
+    JournalLost,
+    HistoryEnded,
+}
+
+/// A store that holds what consumers do.
+#[derive(Serialize, Deserialize)]
+pub struct Witness {
+    pub position: Position,
+    pub unsettled: Vec<TableName>,
+}
+
+/// A journal that is not the pipeline's first.
+#[derive(Serialize, Deserialize)]
+pub struct JournalName {
+    pub number: u32,
+    pub id: Option<String>,
+    pub blind_until: Position,
 }
 
 /// A pipeline's terms, in its publication's comment and in its lease.
@@ -64,6 +109,7 @@ pub enum Recovery {
 pub struct Terms {
     pub id: String,
     pub slot: String,
+    pub journal: u32,
     /// Only what it says of the tables and the masks counts.
     pub manifest: Manifest,
     pub masked: Masked,

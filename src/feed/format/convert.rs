@@ -122,6 +122,7 @@ impl From<Lease> for v1::Lease {
             system: holder.system,
             database: holder.database,
             slot: holder.slot,
+            journal: holder.journal.try_into().ok(),
             terms: holder.terms,
             is_released,
         }
@@ -135,6 +136,7 @@ impl From<v1::Lease> for Lease {
             system: stored.system,
             database: stored.database,
             slot: stored.slot,
+            journal: stored.journal.map_or(0, u32::from),
             terms: stored.terms,
         };
         Self {

@@ -3,6 +3,7 @@
 pub mod attachment;
 mod convert;
 mod convert_attachment;
+pub mod handover;
 #[cfg(test)]
 mod tests;
 pub mod v1;

@@ -71,6 +71,7 @@ fn claims_keep_their_bytes() {
 #[test]
 fn a_lease_keeps_its_bytes() {
     let holder = Owner {
+        journal: 0,
         terms: None,
         pipeline_id: "id".into(),
         system: "73".into(),

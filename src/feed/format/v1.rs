@@ -11,6 +11,7 @@
 //! names say what the fields mean.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::num::NonZeroU32;
 
 use serde::{Deserialize, Serialize};
 
@@ -78,6 +79,8 @@ pub struct Lease {
     pub database: String,
     pub slot: String,
     pub is_released: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub journal: Option<NonZeroU32>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub terms: Option<serde_json::Value>,
 }

@@ -13,8 +13,8 @@ pub const VERSION: u32 = 2;
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Comment {
     pub withdrawn: BTreeMap<TableOid, String>,
-    /// The pipeline's terms, which have a version of their own. Each has the members `id`, which
-    /// is the pipeline's, and `slot`.
+    /// The pipeline's terms, which have a version of their own. Each has the members of
+    /// `publication::Noted`.
     #[serde(default)]
     pub terms: Option<Value>,
 }

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use super::backlog::Backlog;
 use super::debts::Shortfall;
 use super::destinations::Destinations;
+use super::handover::Delivered;
 use super::owner::{CHECKPOINT_KEY, Owner, Prefix};
 use super::producer::BATCH_BYTES;
 use super::receipts::Receipts;
@@ -36,6 +37,8 @@ pub struct KafkaSinkConfig {
     /// The folder for a sweep's files.
     pub scratch: PathBuf,
     pub backlog: Backlog,
+    /// With `--confirm kafka`.
+    pub delivered: Option<Delivered>,
     /// The journal's topic, if it is kept in Kafka.
     pub journal_topic: Option<JournalTopic>,
 }

@@ -9,6 +9,7 @@ use super::arrive::arrive;
 use super::attachment::UNTIL_RESUMED;
 use super::config::{KafkaFeed, KafkaSinkConfig};
 use super::debts::Sweep;
+use super::handover::Scribe;
 use super::owner::Arrival;
 use super::producer::RecordProducer;
 use super::receipts::Receipts;
@@ -81,6 +82,7 @@ impl Connector for KafkaFeed<'_> {
             tracked: TrackedProducer::new(self, producer, arrive(self)?, monitor),
             found: committed,
             unshared_since: None,
+            scribe: None,
             sweeper: None,
             unreadable: BTreeSet::new(),
         }))
@@ -94,6 +96,8 @@ struct KafkaSink<'a> {
     found: Option<Checkpoint>,
     /// Since when the receipts in the directory have been newer than those in Kafka.
     unshared_since: Option<Instant>,
+    /// Once it has resumed, unless the journal is in Kafka, and so outlives the directory.
+    scribe: Option<Scribe<'a>>,
     sweeper: Option<Sweeper>,
     /// The topics that a sweep was not allowed to read. The next producer tries again.
     unreadable: BTreeSet<String>,
@@ -175,6 +179,9 @@ impl Sink for KafkaSink<'_> {
             *mixed_before = Position(checkpoint.position.0 + checkpoint.changes_done.min(1));
             self.tracked.has_other_debts = true;
         }
+        if !kafka.is_shared() {
+            self.scribe = Some(Scribe::new(kafka, checkpoint)?);
+        }
         let is_news = has_joined || self.found.is_none();
         if kafka.uses_state_topic() && is_news && checkpoint != Checkpoint::default() {
             self.tracked.write_checkpoint(checkpoint)?;
@@ -197,7 +204,12 @@ impl Sink for KafkaSink<'_> {
     fn commit(&mut self, checkpoint: Checkpoint, save: Save) -> Result<()> {
         let kafka = self.kafka;
         let is_dirty = self.tracked.producer.client.is_dirty();
-        if (kafka.is_exactly_once() && is_dirty) || (kafka.is_shared() && save == Save::Now) {
+        let mut scribe = (self.scribe.as_mut()).filter(|_| kafka.is_exactly_once());
+        if let Some(scribe) = scribe.as_mut().filter(|scribe| is_dirty || scribe.is_due()) {
+            scribe.write(&mut self.tracked, checkpoint)?;
+        }
+        let has_records = self.tracked.producer.client.is_dirty();
+        if (kafka.is_exactly_once() && has_records) || (kafka.is_shared() && save == Save::Now) {
             if !kafka.is_exactly_once() {
                 // With no transaction, the checkpoint must not overtake the records.
                 self.tracked.commit()?;
@@ -205,6 +217,7 @@ impl Sink for KafkaSink<'_> {
             self.tracked.write_checkpoint(checkpoint)?;
         }
         self.tracked.commit()?;
+        scribe.inspect(|scribe| scribe.note_committed());
         if is_dirty {
             failpoint::hold("feed-committed");
         }
@@ -216,6 +229,9 @@ impl Sink for KafkaSink<'_> {
 
     fn observe(&mut self, event: &Event, before: Checkpoint) -> Urgency {
         self.tracked.observe(event, before.position);
+        if let Some(scribe) = &mut self.scribe {
+            scribe.observe(event, before);
+        }
         if std::mem::take(&mut self.tracked.has_mended) {
             Urgency::Immediate
         } else {
@@ -278,12 +294,16 @@ impl Sink for KafkaSink<'_> {
     /// that takes this one's place could then not tell that nothing lies between.
     fn close(&mut self, checkpoint: Checkpoint) {
         let (kafka, tracked) = (self.kafka, &mut self.tracked);
-        if checkpoint == Checkpoint::default() || tracked.has_written(checkpoint) {
+        let is_written = kafka.is_exactly_once() && tracked.has_written(checkpoint);
+        if checkpoint == Checkpoint::default() || is_written {
             return;
         }
         let mut write = || {
             if !kafka.uses_state_topic() {
                 kafka.state_topic.create(&tracked.producer.admin)?;
+            }
+            if let Some(scribe) = &mut self.scribe {
+                scribe.write(tracked, checkpoint)?;
             }
             tracked.write_checkpoint(checkpoint)?;
             tracked.commit()

@@ -88,6 +88,13 @@ impl Destinations {
         present.save(&self.attachment)
     }
 
+    /// Whether the present destination has all that the journal had for it up to its checkpoint.
+    pub fn is_level(&self) -> Result<bool> {
+        let receipts = Receipts::load(&self.receipts)?.unwrap_or_default();
+        let is_level = |it: Attachment| it.standing == Standing::Attached && !it.debts.is_owed();
+        Ok(self.present()?.is_some_and(is_level) && receipts.gaps().next().is_none())
+    }
+
     /// Every destination whose prefix the directory may hold, the present one first.
     pub fn sites(&self) -> Result<Vec<Site>> {
         let all = self.present()?.into_iter().chain(self.others()?);

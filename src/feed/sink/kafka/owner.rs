@@ -24,6 +24,8 @@ pub struct Owner {
     pub system: String,
     pub database: String,
     pub slot: String,
+    /// The number of its journal. A directory with a higher one has taken this one's place.
+    pub journal: u32,
     /// What it follows and masks. Only the directory of a capture that is not dropped has them, and
     /// so only that one renews the lease.
     pub terms: Option<serde_json::Value>,
@@ -37,7 +39,7 @@ impl Owner {
 
     /// Whether both read the same slot. A slot has one reader at a time, so a new directory on it
     /// may take over.
-    pub fn has_slot_of(&self, other: &Self) -> bool {
+    fn has_slot_of(&self, other: &Self) -> bool {
         (&self.system, &self.database, &self.slot) == (&other.system, &other.database, &other.slot)
     }
 }
@@ -121,16 +123,6 @@ impl Prefix {
         format!("{}-pgwake-feed", self.name)
     }
 
-    /// The id of the pipeline that last wrote a checkpoint here, if it read the same slot as `us`.
-    pub(super) fn predecessor(&self, us: &Owner) -> Result<Option<String>> {
-        let leases = self.leases()?.unwrap_or_default();
-        let had_our_slot = |id: &String| {
-            let mut holders = leases.iter().map(|lease| &lease.holder);
-            holders.any(|holder| holder.pipeline_id == *id && holder.has_slot_of(us))
-        };
-        Ok(self.last_checkpoint_holder()?.filter(had_our_slot))
-    }
-
     /// Makes `us` the owner, or refuses. It fences nobody. Says whether the cluster keeps leases at
     /// all.
     pub fn acquire(&self, us: &Owner, arrival: Arrival, shutdown: &Shutdown) -> Result<bool> {
@@ -182,7 +174,7 @@ impl Prefix {
     /// Frees the prefix, unless it is another pipeline's by now.
     pub fn release(&self, us: &Owner, shutdown: &Shutdown) -> Result<()> {
         let leases = self.leases()?.unwrap_or_default();
-        let holds = holders(&leases).any(|holder| holder.is(us));
+        let holds = holders(&leases).any(|holder| holder.is(us) && holder.journal <= us.journal);
         // A pipeline that an older pgwake ran has no lease, and its checkpoint would keep newcomers
         // off.
         let holds_by_checkpoint = leases.is_empty()
@@ -212,6 +204,12 @@ impl Prefix {
 
     fn check_first_is(&self, us: &Owner, leases: &[Lease]) -> Result<()> {
         match holders(leases).next() {
+            Some(owner) if owner.is(us) && owner.journal > us.journal => {
+                let cause = format!("topic prefix {} has passed to another directory", self.name);
+                Err(Error::fenced(cause).remedy(
+                    "go on in that one; if it is lost, an empty directory adopts the pipeline",
+                ))
+            }
             Some(owner) if !owner.is(us) && !owner.has_slot_of(us) => Err(self.refusal(owner)),
             _ => Ok(()),
         }

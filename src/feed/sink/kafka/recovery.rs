@@ -141,7 +141,7 @@ impl Recovery<'_> {
                 .flatten()
                 .any(|partition| matches!(partition.tail, Tail::Record(_)))
         {
-            let batch = topic.end(&self.kafka.feed.publisher.pipeline_id)?;
+            let batch = topic.end(&self.kafka.config.owner.pipeline_id)?;
             sent = sent.max(Cursor { batch, offset: 0 });
         }
         let reader = Reader::once_reached(journal, sent, self.kafka.feed.shutdown)?;
