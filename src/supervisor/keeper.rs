@@ -111,9 +111,6 @@ impl Keeper {
 
     /// Every stage's halt comes through here. Breaks with what the run is to end with.
     pub fn ended(&mut self, outcome: Result<()>) -> ControlFlow<Result<()>> {
-        if self.run.is_requested() {
-            return ControlFlow::Break(outcome);
-        }
         let halt = match outcome {
             Err(error) if error.is_cancelled() && self.shutdown.is_requested() => None,
             Err(error) if !self.parks(&error) => return ControlFlow::Break(Err(error)),
@@ -129,7 +126,10 @@ impl Keeper {
             self.log(error);
         }
         self.stages.end(self.stage, halt);
-        ControlFlow::Continue(())
+        match self.run.is_requested() {
+            true => ControlFlow::Break(Ok(())),
+            false => ControlFlow::Continue(()),
+        }
     }
 
     /// During the first copy no stage is parked: it would fill the journal, and the copy would

@@ -7,6 +7,7 @@ mod jobs;
 mod masks;
 mod membership;
 mod partitions;
+mod pauses;
 mod remask;
 mod rows;
 mod schema;

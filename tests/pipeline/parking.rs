@@ -58,8 +58,9 @@ fn load(database: &Database, ids: std::ops::Range<u32>) {
 #[test]
 fn a_stage_that_halts_stops_alone_and_goes_on_once_its_cause_is_gone() {
     let database = Database::shared(TABLE);
-    let flags = ["--on-halt", "park", "--listen", "127.0.0.1:0"];
-    let mut pgwake = Pgwake::feed(&database, &flags);
+    let flags = "--on-halt park --listen 127.0.0.1:0 --journal-max-size 16MB";
+    let mut pgwake = Pgwake::feed(&database, &Vec::from_iter(flags.split(' ')));
+    let aborted = database.transaction("DELETE FROM t", "ROLLBACK");
     let topic = format!("{}.public.t", pgwake.prefix);
     let limit_records = |pgwake: &Pgwake, bytes: &str| {
         let change = AlterConfig::new(ResourceSpecifier::Topic(&topic));
@@ -147,6 +148,23 @@ fn a_stage_that_halts_stops_alone_and_goes_on_once_its_cause_is_gone() {
     store.execute_batch("DROP TRIGGER trap").unwrap();
     pgwake.lines(&["resume", "apply"]);
     pgwake.assert_equal(&database, &["t"]);
+
+    // The clog, at a damaged segment that it alone has to read.
+    pgwake.stop();
+    let segment = pgwake.dir().join("journal/0000000000000000.journal");
+    let intact = std::fs::read(&segment).unwrap();
+    let mut damaged = intact.clone();
+    damaged[intact.len() / 2] ^= 1;
+    std::fs::write(&segment, damaged).unwrap();
+    std::fs::remove_dir_all(pgwake.dir().join("clog")).unwrap();
+    database.sql("INSERT INTO t VALUES (8)");
+    pgwake.start();
+    pgwake.topics().wait_for_key("t", "8", "read_committed");
+    await_state(&pgwake, "clog", "halted");
+    std::fs::write(&segment, intact).unwrap();
+    pgwake.lines(&["resume", "clog"]);
+    pgwake.wait();
+    assert_eq!(pgwake.xid_state(aborted), "aborted");
 
     // It never fences back.
     let mut rival = rdkafka::ClientConfig::new();
