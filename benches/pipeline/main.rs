@@ -4,6 +4,7 @@
 #[path = "../../tests/support/mod.rs"]
 mod support;
 
+mod attach;
 mod chart;
 mod connect;
 mod ddl;
@@ -36,13 +37,14 @@ const CHARTED: [Part; 8] = [
     ("idle", latency::idle),
 ];
 
-const OTHERS: [Part; 13] = [
+const OTHERS: [Part; 14] = [
     ("released", |_| released::against_the_last_release()),
     ("steps", latency::step_by_step),
     ("rows", scale::rows),
     ("tables", scale::tables),
     ("rounds", scale::rounds),
     ("open", scale::open_transactions),
+    ("attach", |_| attach::a_large_store()),
     ("verify", |_| verify::against_copy()),
     ("ddl", |_| ddl::on_a_large_table()),
     ("opensearch", |_| opensearch::inserts()),

@@ -96,6 +96,19 @@ impl Replica {
         self.published.when_refills(false).await;
     }
 
+    /// Resolves once no table lacks rows for want of a fill. Says whether any did.
+    pub async fn filled(&self) -> Result<bool> {
+        let mut has_waited = false;
+        loop {
+            let seen = self.applied.reached();
+            if self.snapshot(Scope::NoTable)?.attachment().gaps.is_empty() {
+                return Ok(has_waited);
+            }
+            has_waited = true;
+            self.applied.when(|now| now.reached != seen).await;
+        }
+    }
+
     /// The position that a server shows to its readers. They have no snapshot of the index, so
     /// the horizon must not pass it.
     pub fn held_at(&self) -> Option<Position> {

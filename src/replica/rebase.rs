@@ -171,8 +171,14 @@ impl Rebase<'_> {
         for shape in shapes.values().filter(|_| !was_whole || gap.is_some()) {
             new.add_gap(shape.oid, Gap::Unfilled);
         }
-        store.set_attachment(new)?;
+        // A table stays hidden under both of its OIDs while it changes them.
+        let mut both = old;
+        new.gaps
+            .iter()
+            .for_each(|(oid, gap)| both.add_gap(*oid, *gap));
+        store.set_attachment(both)?;
         tables.into_iter().try_for_each(|it| store.save_table(it))?;
+        store.set_attachment(new)?;
         store.forget_history()?;
         store.set_checkpoint(Checkpoint {
             position: REBASED,

@@ -6,9 +6,9 @@
 use tracing::{info, warn};
 
 use super::config::StoreConfig;
-use super::files::{Slot, StoreFiles, succeeds};
-use super::index::{Placement, Snapshot, VersionIndex};
-use super::mvcc::Location;
+use super::files::{StoreFiles, succeeds};
+use super::index::{Placement, Reader, Snapshot, VersionIndex};
+use super::mvcc::{Location, Scope};
 use crate::journal::{Checkpoint, Checkpoints, Progress};
 use crate::runtime::{Shutdown, failpoint};
 use crate::types::{Position, Result};
@@ -127,24 +127,8 @@ impl StoreFiles {
             return Ok(());
         };
         let former = slot.read().ok().flatten();
-        let mut now = shutdown.wait(shown.when(|_| true));
-        while let Some(Checkpoints {
-            reached,
-            is_finished,
-            ..
-        }) = now
-        {
-            if let Some(whole) = whole_at(&self.current(), former.as_ref())? {
-                let is_shown = |now: &Checkpoints| now.reached >= whole || now.is_finished;
-                now = shutdown.wait(shown.when(is_shown));
-                break;
-            }
-            let has_moved = |now: &Checkpoints| now.reached != reached || now.is_finished;
-            now = (!is_finished)
-                .then(|| shutdown.wait(shown.when(has_moved)))
-                .flatten();
-        }
-        if now.is_none() {
+        let current = Reader::new(&self.current().index());
+        if !await_succession(&current, former.as_ref(), shown, shutdown)? {
             return Ok(());
         }
         let location = former.and_then(|former| former.location().cloned());
@@ -159,10 +143,29 @@ impl StoreFiles {
     }
 }
 
-/// The checkpoint of the store in this slot, if that succeeds the `former`.
-fn whole_at(slot: &Slot, former: Option<&Snapshot>) -> Result<Option<Checkpoint>> {
-    let whole = slot.read()?.filter(|store| succeeds(store, former));
-    Ok(whole.map(|store| store.checkpoint()))
+/// Says whether readers have come to see a `current` store that succeeds the `former`.
+fn await_succession(
+    current: &Reader,
+    former: Option<&Snapshot>,
+    shown: &Progress,
+    shutdown: &Shutdown,
+) -> Result<bool> {
+    let mut whole = None;
+    let mut last = None;
+    let has_moved = |now: &Checkpoints, last| Some(now.reached) != last || now.is_finished;
+    while let Some(now) = shutdown.wait(shown.when(|now| has_moved(now, last))) {
+        if whole.is_none() {
+            let store = Snapshot::take(current, Scope::NoTable)?;
+            let store = store.filter(|store| succeeds(store, former));
+            whole = store.map(|store| store.checkpoint());
+        }
+        let is_shown = whole.is_some_and(|whole| now.reached >= whole);
+        if is_shown || now.is_finished {
+            return Ok(is_shown);
+        }
+        last = Some(now.reached);
+    }
+    Ok(false)
 }
 
 fn tell_of_indexes(Location { urls, prefix }: &Location, pipeline_id: &str) {

@@ -81,7 +81,7 @@ impl Pipeline {
                 request,
                 BackfillRequest::Settle(_) | BackfillRequest::SettleStore(_)
             ) {
-                return self.catch_up(position, readers).await;
+                return self.settle_without_capture(position, readers).await;
             }
             return Err(Error::precondition("capture runs elsewhere")
                 .remedy("give this command where capture runs"));
@@ -110,6 +110,21 @@ impl Pipeline {
             _ = self.needing(readers, &[Stage::Autovacuum], tried).await;
         }
         Ok(reached)
+    }
+
+    /// Where capture runs elsewhere, only the store's own fills can be waited for.
+    async fn settle_without_capture(
+        &self,
+        position: Option<Position>,
+        readers: Readers,
+    ) -> Result<Position> {
+        let reached = self.catch_up(position, readers).await?;
+        match &self.state.replica {
+            Some(replica) if self.needing(readers, &[], replica.filled()).await?? => {
+                self.catch_up(None, readers).await
+            }
+            _ => Ok(reached),
+        }
     }
 
     /// Waits until the journal is durable up to `position`.

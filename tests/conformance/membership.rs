@@ -75,6 +75,7 @@ fn changes_from_before_the_publication_are_a_halt_whose_remedy_sends_them() {
     );
     let arguments = ["--take-over", "--slot", "s", "--publication", "p"];
     let mut pgwake = Pgwake::new(&database.url, &arguments).with_feed(&brokers());
+    pgwake.expect_repairs(&["the store is new"]);
     assert_mentions(
         &pgwake.refusal(),
         &["does not exist", "pg_drop_replication_slot", "--resync"],

@@ -1,5 +1,6 @@
 //! What every store must do. Both test programs include this module, each with its own store.
 
+mod attach;
 mod dropped;
 mod harm;
 mod history;

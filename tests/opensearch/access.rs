@@ -117,7 +117,7 @@ fn one_node_of_several_is_enough_and_a_prefix_has_one_pipeline() {
             "{refusal}"
         );
     }
-    let mut pgwake = Pgwake::follow(
+    let pgwake = Pgwake::follow(
         &database,
         &["--store", &format!("{dead},{}", Search::shared().url)],
     );
@@ -126,10 +126,5 @@ fn one_node_of_several_is_enough_and_a_prefix_has_one_pipeline() {
     assert_mentions(
         &Pgwake::new(&database.url, &flags).refusal(),
         &["another pipeline has the index prefix"],
-    );
-    pgwake.stop();
-    assert_mentions(
-        &pgwake.error(&["run", "--store", "sqlite"]),
-        &["another kind of --store"],
     );
 }

@@ -326,11 +326,6 @@ fn any_other_refusal_is_a_halt_with_its_cause_and_nothing_lost() {
     pgwake.assert_equal(&database, &["t"]);
 
     pgwake.stop();
-    search.call("DELETE", &format!("{}-*-1", pgwake.prefix), Value::Null);
-    assert_mentions(
-        &pgwake.refusal(),
-        &["has lost the index of public.t", "-state and store.sqlite"],
-    );
     search.call("DELETE", &format!("{}-state", pgwake.prefix), Value::Null);
     lose_index(&pgwake);
     pgwake.started().assert_equal(&database, &["t"]);

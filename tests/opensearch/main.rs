@@ -12,4 +12,5 @@ mod dead_letters;
 mod faults;
 mod limits;
 mod refill;
+mod replacing;
 mod searching;

@@ -7,6 +7,7 @@ mod support;
 
 mod adoption;
 mod attaching;
+mod remote_store;
 mod audit;
 mod autovacuum;
 mod backfill;

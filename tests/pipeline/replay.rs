@@ -205,7 +205,7 @@ fn a_start_outside_the_retained_range_is_refused_with_the_range() {
         ],
     );
     assert_mentions(
-        &pgwake.error(&["rebuild"]),
+        &pgwake.error(&["rebuild", "--into", "copy"]),
         &["no longer reaches back", range["from"].as_str().unwrap()],
     );
     pgwake = pgwake.with_feed(&brokers());

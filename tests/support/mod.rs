@@ -3,6 +3,7 @@
 // Each test program uses only a part of this module.
 #![allow(dead_code, unused_imports)]
 
+mod attaching;
 mod broker;
 mod browser;
 mod cluster;
@@ -22,6 +23,7 @@ mod repairs;
 
 use std::time::{Duration, Instant};
 
+pub use attaching::{NOISE, SMALL_JOURNAL};
 pub use broker::Broker;
 pub use browser::Browser;
 pub use cluster::Cluster;

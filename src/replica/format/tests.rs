@@ -4,9 +4,12 @@
 use std::sync::Arc;
 
 use super::{v1, v2};
-use crate::journal::{Address, Checkpoint, Cursor};
-use crate::replica::mvcc::{Cause, Key, Stale, Start, Statistics, Table, TableId, VersionId};
-use crate::row::{Relation, Type, oid};
+use crate::journal::{Address, Checkpoint, Cursor, Extent, FillNeed};
+use crate::replica::mvcc::{
+    Attachment, Cause, Epoch, Gap, Key, Location, Past, Stale, Start, Statistics, Table, TableId,
+    VersionId,
+};
+use crate::row::{Relation, TableOid, Type, oid};
 use crate::runtime::files;
 use crate::types::{Lsn, Position, Timestamp, Xid};
 
@@ -170,4 +173,48 @@ fn shapes() {
         columns[0].ty = ty;
         assert_eq!(v1::shape(&columns), shape, "{:?}", columns[0].ty);
     }
+}
+
+#[test]
+fn attachments_and_locations() {
+    let attachment = |past| Attachment {
+        id: 1,
+        epoch: Epoch {
+            history: 2,
+            turn: 3,
+        },
+        need: Some(FillNeed {
+            since: Position(4),
+            tables: [TableOid(5), TableOid(6)].into(),
+            extent: Extent::Differences,
+            reason: "why".into(),
+        }),
+        gaps: [(TableOid(5), Gap::Unfilled), (TableOid(6), Gap::Outdated)].into(),
+        past,
+        has_old_rows: true,
+    };
+    let since = Past::Since {
+        lsn: Lsn(7),
+        xid: Xid(8),
+    };
+    let all = [
+        Attachment::default(),
+        attachment(Past::None),
+        attachment(since),
+    ];
+    let [lines @ .., location, epoch] = golden::<5>(include_str!("golden/attachments.jsonl"));
+    for (attachment, json) in all.into_iter().zip(lines) {
+        let stored = v2::Attachment::from(attachment.clone());
+        assert_eq!(serde_json::to_string(&stored).unwrap(), json);
+        let read: v2::Attachment = serde_json::from_str(json).unwrap();
+        assert_eq!(Attachment::from(read), attachment);
+    }
+    let stored = v2::Location::from(Location {
+        urls: "http://u@h:9200".into(),
+        prefix: "p".into(),
+    });
+    assert_eq!(serde_json::to_string(&stored).unwrap(), location);
+    let stored = v2::Epoch::from(attachment(since).epoch);
+    let written = files::to_versioned_json(v2::STORES_VERSION, &stored);
+    assert_eq!(written.unwrap(), epoch.as_bytes());
 }

@@ -3,6 +3,7 @@
 mod history;
 mod model;
 mod prefetch;
+mod rebase;
 mod scenario;
 mod server;
 mod shapes;
