@@ -243,7 +243,8 @@ impl Replica {
             shapes,
         };
         rebase.freeze()?;
-        // First, since the old journal's addresses would let the new one be trimmed.
+        // First, since the old journal's addresses would let the new one be trimmed. Inline rows
+        // have one progress for both, so `advance` then writes no file for them.
         let start = Checkpoint::default();
         self.applied.set(start, start);
         self.published.advance(start, self.refills())?;

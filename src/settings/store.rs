@@ -32,7 +32,7 @@ pub struct StoreSettings {
     /// Aliases are named <prefix>.<schema>.<table>
     #[arg(long, default_value = "pgwake", value_parser = check_prefix, value_name = "PREFIX")]
     index_prefix: String,
-    /// Your own settings and fields for new indexes, as JSON
+    /// Your own settings and fields for the indexes, as JSON
     #[arg(long, value_name = "FILE")]
     index_template: Option<PathBuf>,
     /// Move the aliases at most this often

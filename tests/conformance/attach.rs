@@ -134,8 +134,18 @@ fn a_store_is_added_turned_off_and_on_lost_and_damaged() {
     assert_eq!(pgwake.status()["hidden"], Value::Array(Vec::new()));
     pgwake.lines(&["verify"]);
 
-    // Old rows are turned on; then off, for one row's change, and on again.
-    for (round, id) in [(1, 6), (2, 7)] {
+    // The same within one process.
+    pgwake.expect_repairs(&["has missed changes"]);
+    pgwake.lines(&["detach", "apply"]);
+    database.sql("DELETE FROM t WHERE id = 8");
+    pgwake.trim_journal(&database);
+    pgwake.lines(&["resume", "apply"]);
+    pgwake.assert_equal(&database, &ALL);
+
+    // Old rows are turned on; then off, for one row's change, and on again. They are in the
+    // version index, wherever the documents are.
+    let rounds = [(1, 6), (2, 7)].into_iter();
+    for (round, id) in rounds.take(if pgwake.search.is_some() { 0 } else { 2 }) {
         pgwake.stop();
         pgwake.add(&["--full-rows"]);
         let steps = pgwake.job_steps().len();

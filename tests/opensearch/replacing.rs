@@ -59,6 +59,7 @@ fn stores_take_turns_and_lost_indexes_are_filled_again() {
     pgwake.set("--store", "sqlite");
     pgwake = pgwake.started();
     pgwake.trim_journal(&database);
+    pgwake.wait();
     pgwake.expect_repairs(&[
         "the store is new",
         "without this store",
@@ -100,6 +101,7 @@ fn stores_take_turns_and_lost_indexes_are_filled_again() {
 
     // Back to the first, whose indexes have missed changes, and the second's are deleted as logged.
     pgwake.trim_journal(&database);
+    pgwake.wait();
     restart_on(&mut pgwake, Some(&a));
     assert_replaced(&pgwake, &database);
     let advice = format!("DELETE /{b}-");

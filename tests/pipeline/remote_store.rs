@@ -23,7 +23,6 @@ fn a_store_in_a_directory_of_its_own_is_filled_with_nothing_sent_to_consumers() 
     apply.start();
     apply.assert_equal(&database, &["t"]);
 
-    // The topic has an earlier fill for as long as it is not trimmed.
     for loses_directory in [false, true] {
         apply.trim_journal(&database);
         database.sql("DELETE FROM t WHERE id = (SELECT max(id) FROM t)");

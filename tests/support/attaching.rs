@@ -1,6 +1,6 @@
 //! What the tests of stores that come and go have in common.
 
-use super::{Pgwake, Session, position};
+use super::{Pgwake, Session, eventually, position};
 
 /// A table whose changes only fill the journal.
 pub const NOISE: &str = "CREATE TABLE noise (id int PRIMARY KEY, v text); \
@@ -25,17 +25,11 @@ impl Pgwake {
             retained["has_first_copy"] == false
                 && position(retained["from"].as_str().unwrap()) > now
         };
-        for _ in 0..20 {
-            for _ in 0..8 {
-                source.sql("UPDATE noise SET v = repeat(md5(random()::text), 3000)");
-            }
-            source.sql("UPDATE noise SET v = ''");
-            self.wait();
-            if is_trimmed() {
-                return;
-            }
-        }
-        panic!("the journal is not trimmed");
+        eventually("the journal is trimmed", || {
+            source.sql("UPDATE noise SET v = repeat(md5(random()::text), 6000)");
+            is_trimmed()
+        });
+        source.sql("UPDATE noise SET v = ''");
     }
 
     /// Deletes `store.sqlite`.

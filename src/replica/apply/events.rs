@@ -87,9 +87,9 @@ impl Applier {
             Event::Began { mark, snapshot } => store.begin(*mark, snapshot.as_ref())?,
             Event::Mark { mark, settled } => store.add_mark(mark, settled.next)?,
             Event::Table { table, job_done } => {
+                // First, or the need's stale mark would outlast the job that meets the need.
+                (self.tables).note_fill(store, table, self.checkpoint.position)?;
                 self.tables.apply_state(store, table, *job_done)?;
-                self.tables
-                    .note_fill(store, table, self.checkpoint.position)?;
             }
             _ => {}
         }

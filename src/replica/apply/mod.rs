@@ -36,6 +36,8 @@
 //! may lie inside a long event, so a crash neither repeats nor loses a change. That is also how
 //! apply waits for a row that only a remote document store has: it commits, fetches with no lock
 //! held (`prefetch`), and resumes.
+//!
+//! A store whose checkpoint the journal cannot serve joins at its end: see `attach`.
 
 mod attach;
 mod changes;

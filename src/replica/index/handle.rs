@@ -15,7 +15,7 @@ use crate::journal::Checkpoint;
 use crate::replica::maintenance::{Action, Maintenance, Step, StoreSnapshot};
 use crate::replica::mvcc::{Scope, TableId, Version};
 use crate::runtime::files;
-use crate::types::{Mark, Result, Timestamp, Xid};
+use crate::types::{Error, Mark, Result, Timestamp, Xid};
 
 /// Truncating is not worth a longer wait for the writer.
 const TRUNCATE_LOCK_TIMEOUT: Duration = Duration::from_secs(5);
@@ -91,7 +91,14 @@ impl Maintenance for IndexHandle {
     }
 
     fn set_horizon(&self, horizon: Mark) -> Result<()> {
-        self.write(|store| store.set_horizon(horizon))
+        self.write(|store| {
+            // The store may have joined the journal, or begun anew, since vacuum looked at it.
+            let possible = store.horizon().position..=store.checkpoint().position;
+            match possible.contains(&horizon.position) {
+                true => store.set_horizon(horizon),
+                false => Err(Error::cancelled("vacuum was interrupted")),
+            }
+        })
     }
 
     fn act(&self, found: &[(Version, Action)], show: impl Fn(Step)) -> Result<Vec<bool>> {
