@@ -14,4 +14,5 @@ DELETE FROM pgwake_savepoints;
 UPDATE pgwake_state SET
     position = 0, journal_batch = 0, journal_offset = 0, changes_done = 0,
     horizon_xmin = 0, horizon_position = 0, horizon_time = 0, unasked_xid = 0,
-    first_snapshot = NULL, sequence = 0, last_id = 0, reserved_table_id = 0, attachment = NULL;
+    first_snapshot = NULL, sequence = 0, last_id = 0, reserved_table_id = 0, attachment = NULL,
+    cleared_to = 0;
