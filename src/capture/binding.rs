@@ -201,7 +201,6 @@ impl SourceBinding {
             && selection.patterns == self.patterns
             && selection.masks.is_subset(&own.masks)
             && selection.pattern_masks == own.pattern_masks
-            && selection.unmask.is_empty()
             && (self.key_check.is_none() || self.key_check == selection.key_check())
     }
 }

@@ -23,8 +23,9 @@ pub struct Changes {
     /// Tables that an earlier list or publication had, and the present one lacks.
     pub removed: BTreeSet<TableOid>,
     pub former: Option<FormerPublication>,
-    /// The OIDs of pgwake's own former publications. They are dropped once the stream is past them.
-    pub obsolete: BTreeSet<u32>,
+    /// pgwake's own former publications, each with its OID. They are dropped once the stream is
+    /// past them.
+    pub obsolete: BTreeMap<String, u32>,
     /// The first start's masks, once they have changed. A journal that names no masks has these.
     pub first_masks: Option<Vec<MaskStamp>>,
 }

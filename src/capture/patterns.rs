@@ -164,8 +164,8 @@ impl Patterns {
                 .find_map(|table| table.ancestors.iter().find(|name| roots.contains(name)));
             warnings.extend(root.map(|root| {
                 format!(
-                    "--exclude {pattern} does not hold for the partitions of {root}, whose rows are \
-                     sent under that name; exclude {root}, or give its publication a row filter"
+                    "--exclude {pattern} does not hold for the partitions of {root}, whose rows \
+                     are sent under that name; exclude {root}, or give it a row filter"
                 )
             }));
         }

@@ -51,7 +51,7 @@ impl MaskStamp {
 pub struct Exposure {
     /// When the mask was first in force.
     pub time: Timestamp,
-    /// Every row had been sent again by here, so no later commit has such a value. `None` until then.
+    /// Every row had been sent again by here, so no later commit has such a value.
     pub ended_at: Option<Position>,
 }
 

@@ -195,7 +195,7 @@ impl TableState {
         (self.exposure).is_some_and(|exposure| exposure.ended_at.is_none())
     }
 
-    /// Takes note that the store has no current row from before its masks, once it is at `position`.
+    /// Takes note that no row from before its masks is current any more, as of `position`.
     pub fn end_exposure(&mut self, position: Position) {
         if let Some(exposure) = &mut self.exposure {
             exposure.ended_at.get_or_insert(position);

@@ -4,7 +4,7 @@
 //! vacuum, and no reader or writer. Each table is locked in a transaction of its own, so pgwake
 //! never holds one such lock while it waits for another.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Instant;
 
 use serde::Deserialize;
@@ -326,17 +326,12 @@ pub async fn is_for_all_tables(sql: &Sql, name: &str) -> Result<bool> {
     sql.value(query, &[&name]).await
 }
 
-/// Removes those with these OIDs that pgwake made, and returns their names. A name alone may be
-/// another pipeline's by now.
-pub async fn remove_obsolete(sql: &Sql, oids: &BTreeSet<u32>) -> Result<Vec<String>> {
-    let query = "SELECT ARRAY(SELECT pubname::text FROM pg_publication WHERE oid = ANY ($1))";
-    let names: Vec<String> = sql.value(query, &[&Vec::from_iter(oids)]).await?;
+/// Removes those that still have their OID, and returns their names. A name alone may be another
+/// pipeline's by now.
+pub async fn remove_obsolete(sql: &Sql, obsolete: &BTreeMap<String, u32>) -> Result<Vec<String>> {
     let mut removed = Vec::new();
-    for name in names {
-        if find(sql, &name)
-            .await?
-            .is_some_and(|found| found.made_by_pgwake)
-        {
+    for (name, oid) in obsolete.clone() {
+        if oid_of(sql, &name).await? == Some(oid) {
             remove(sql, &name).await?;
             removed.push(name);
         }

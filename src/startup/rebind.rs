@@ -14,6 +14,7 @@ use super::remask::{Columns, Notes, remask, to_look_up};
 use super::survey;
 use crate::capture::{FormerPublication, Pattern, Selection, SourceBinding};
 use crate::datadir::{DataDir, Manifest};
+use crate::dead_letter::LetterFile;
 use crate::journal::{Journal, JournalState, Membership};
 use crate::postgres::{
     Candidate, Source, Sql, fingerprints, lineages, publication, sent_alike, xacts,
@@ -65,6 +66,11 @@ pub async fn rebind(manifest: &mut Manifest, directory: &DataDir, config: &Confi
     }
     notes.warnings.iter().for_each(|warning| warn!("{warning}"));
     notes.changes.iter().for_each(|change| info!("{change}"));
+    if new.mask_rules().stamps() != old.mask_rules().stamps()
+        && let Some(letters) = LetterFile::open(&directory.dead_letters())?
+    {
+        letters.forget_values()?;
+    }
     if new != *old {
         new.changes.revision = revision;
         *old = new;
@@ -230,11 +236,13 @@ impl Change<'_> {
         self.remove_all_but(&wanted).await?;
         let sql = &self.sql;
         let changes = &mut self.new.changes;
-        if self.old.tables.is_some() {
-            (changes.obsolete).extend(publication::oid_of(sql, &self.old.publication).await?);
+        let old = &self.old.publication;
+        if self.old.tables.is_some()
+            && let Some(oid) = publication::oid_of(sql, old).await?
+        {
+            changes.obsolete.insert(old.clone(), oid);
         }
-        let present = publication::oid_of(sql, &name).await?;
-        changes.obsolete.retain(|oid| Some(*oid) != present);
+        changes.obsolete.remove(&name);
         changes.former = None;
         let mut note = format!("publication {name} is followed from now on");
         if name != *streamed && publication::find(sql, streamed).await?.is_some() {

@@ -14,6 +14,7 @@ use tracing::{debug, info, warn};
 use super::open::OpenState;
 use super::vacuum::Vacuums;
 use crate::datadir::Manifest;
+use crate::dead_letter::LetterFile;
 use crate::journal::{Exposed, Journal};
 use crate::replica::vacuum::{Limits, Options, Outlook};
 use crate::replica::{Expunction, Scope};
@@ -219,6 +220,10 @@ impl Clearing {
             }
             Phase::Rewriting => {
                 failpoint::hold("clearing-vacuumed");
+                // A stage that was behind may have refused such a value since the start.
+                if let Some(letters) = LetterFile::open(&self.state.directory.dead_letters())? {
+                    letters.forget_values()?;
+                }
                 vacuum(self.limits.retain, true)?;
                 Advance::Next(Phase::Finishing(Expunction::default()))
             }

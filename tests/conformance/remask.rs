@@ -31,11 +31,14 @@ fn hashed(column: &str, key: &str) -> String {
 fn a_new_mask_clears_the_store_and_only_a_word_takes_it_away() {
     let database = Database::new(
         "CREATE EXTENSION pgcrypto;
-         CREATE TABLE t (id int PRIMARY KEY, first text, card text, note text, n int);
+         CREATE TABLE t (id int PRIMARY KEY, first text, card text DEFAULT 'CLEAR', n int);
+         ALTER TABLE t ADD note text DEFAULT 'CLEAR';
          ALTER TABLE t ALTER card SET STORAGE EXTERNAL;
-         CREATE TABLE people (id int PRIMARY KEY, email text); CREATE TABLE other (id int PRIMARY KEY);
+         CREATE TABLE people (id int PRIMARY KEY, email text);
+         CREATE TABLE other (id int PRIMARY KEY);
          CREATE TABLE log (email text); ALTER TABLE log REPLICA IDENTITY FULL;
-         INSERT INTO t SELECT g, 'first', repeat('CLEAR', 600), 'CLEAR', 0 FROM generate_series(1, 50) g;
+         INSERT INTO t SELECT g, 'first', repeat('CLEAR', 600), 0, 'CLEAR'
+             FROM generate_series(1, 50) g;
          INSERT INTO people VALUES (1, 'CLEAR'), (2, NULL); INSERT INTO other VALUES (1);
          INSERT INTO log VALUES ('CLEAR'), ('CLEAR')",
     );
@@ -125,18 +128,28 @@ fn a_new_mask_clears_the_store_and_only_a_word_takes_it_away() {
     // A pattern holds in a new table, and keeps its column through a rename.
     pgwake.expect_repairs(&["public.later: "]);
     database.sql(
-        "CREATE TABLE later (id int PRIMARY KEY, email text); INSERT INTO later VALUES (1, 'NEW')",
+        "CREATE TABLE later (k int PRIMARY KEY, email text); INSERT INTO later VALUES (1, 'NEW value')",
     );
-    assert_has(&pgwake, &database, "later", &format!("id, {redacted}"));
+    assert_has(&pgwake, &database, "later", &format!("k, {redacted}"));
     pgwake.stop();
-    database.sql("ALTER TABLE later RENAME email TO contact; INSERT INTO later VALUES (2, 'NEW')");
+    database.sql(
+        "ALTER TABLE later RENAME email TO contact;
+        INSERT INTO later VALUES (2, 'NEW value')",
+    );
 
     // The first mask goes, and the later ones keep what they cover. A weaker one changes nothing.
-    pgwake.expect_repairs(&["public.t: its masks changed", "public.later: "]);
+    pgwake.expect_repairs(&["public.t: its masks changed"]);
     pgwake.arguments[settings.len() - 1] = "backfill".into();
     rerun(
         &mut pgwake,
-        &["--unmask", "t.first", "--redact-column", "t.note"],
+        &[
+            "--unmask",
+            "t.first",
+            "--redact-column",
+            "t.note",
+            "--exclude",
+            "public.other",
+        ],
     );
     assert_has(
         &pgwake,
@@ -144,18 +157,27 @@ fn a_new_mask_clears_the_store_and_only_a_word_takes_it_away() {
         "t",
         &format!("id, first, {}, n", hashed("card", KEYS[0])),
     );
-    assert_has(&pgwake, &database, "later", "id, '********' AS contact");
+    assert_has(&pgwake, &database, "later", "k, '********' AS contact");
     assert_mentions(&pgwake.log(), &["--exclude-column 'public.t.note' stays"]);
-    pgwake.assert_nowhere("\"NEW");
+    pgwake.assert_nowhere("NEW value");
+    assert_mentions(&pgwake.error(&["query", "other"]), &["does not exist"]);
+    if let Some(search) = &pgwake.search {
+        assert_eq!(
+            search.raw("GET", &pgwake.alias("other"), &[]).unwrap().0,
+            404
+        );
+    }
+    assert_eq!(pgwake.topics().count("other"), 1);
+    database.sql("UPDATE other SET id = 2");
     pgwake.stop();
 
     *pgwake.arguments.last_mut().unwrap() = KEYS[1].into();
     assert_mentions(&pgwake.refusal(), &["pgwake run --change-hash-key"]);
-    pgwake.expect_repairs(&["its masks changed"]);
+    pgwake.expect_repairs(&["its masks changed", "public.other: it joined"]);
     let unmasked = ["--unmask", r".*\.EMAIL", "--unmask", "t.note"];
     rerun(
         &mut pgwake,
-        &[&unmasked[..], &["--change-hash-key"]].concat(),
+        &[&unmasked[..], &["--change-hash-key", "--unset", "exclude"]].concat(),
     );
     assert_has(
         &pgwake,
@@ -171,5 +193,6 @@ fn a_new_mask_clears_the_store_and_only_a_word_takes_it_away() {
     );
     assert_has(&pgwake, &database, "later", "*");
     assert_has(&pgwake, &database, "log", "*");
-    assert_eq!(pgwake.topics().count("other"), 1);
+    assert_has(&pgwake, &database, "other", "*");
+    pgwake.assert_equal(&database, &["later", "log", "other"]);
 }

@@ -96,6 +96,7 @@ fn nothing_of_a_table_outside_the_patterns_is_sent_whatever_it_is_renamed_to() {
     pgwake.wait();
     open.sql("PREPARE TRANSACTION 'g'");
     database.sql("COMMIT PREPARED 'g'");
+    pgwake.expect_repairs(&["public.b: it may have been unlogged"]);
     database.sql("TRUNCATE \"No_Keys\", b, no_cards; INSERT INTO b VALUES (1, 'y'), (2, 'y')");
     assert_follows(&pgwake, &database, &["a", "b"]);
     assert!(pgwake.output(&["doctor"]).status.success());
@@ -120,7 +121,8 @@ fn nothing_of_a_table_outside_the_patterns_is_sent_whatever_it_is_renamed_to() {
 
     // A replacement that is filled outside takes the name of one that is renamed out.
     pgwake.expect_repairs(&["public.a: it joined"]);
-    database.sql("CREATE TABLE no_new (LIKE a INCLUDING ALL); INSERT INTO no_new VALUES (2, 'new'), (3, 'new')");
+    database.sql("CREATE TABLE no_new (LIKE a INCLUDING ALL)");
+    database.sql("INSERT INTO no_new VALUES (2, 'new'), (3, 'new')");
     database.sql("ALTER TABLE a RENAME TO no_old; ALTER TABLE no_new RENAME TO a");
     database.sql("UPDATE no_old SET v = 'HIDDEN'");
     assert_follows(&pgwake, &database, &["a", "b"]);

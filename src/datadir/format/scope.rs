@@ -1,7 +1,7 @@
 //! What version 2 adds to a binding: its patterns, and what later runs have changed. It has lists
-//! for maps, because serde cannot read numeric keys through `flatten`.
+//! for some maps, because serde cannot read numeric keys through `flatten`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +20,7 @@ pub struct Scope {
     pub revision: u32,
     pub removed: BTreeSet<TableOid>,
     pub former: Option<FormerPublication>,
-    pub obsolete: BTreeSet<u32>,
+    pub obsolete: BTreeMap<String, u32>,
     pub first_masks: Option<Vec<MaskStamp>>,
 }
 

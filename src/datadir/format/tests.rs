@@ -69,8 +69,8 @@ fn patterns_and_later_changes_keep_their_bytes() {
     const SCOPE: &str = concat!(
         r#""scope":{"patterns":{"include":["shop\\..*"],"exclude":[".*_old"],"#,
         r#""masks":[[".*email","hash"]]},"mask_revisions":[0,2,0,3],"revision":3,"removed":[7],"#,
-        r#""former":{"name":"p","until":90,"shared":[[8,18446744073709551615]]},"obsolete":[9],"#,
-        r#""first_masks":[{"mask":5,"revision":0,"laxity":1,"table":8}]}"#
+        r#""former":{"name":"p","until":90,"shared":[[8,18446744073709551615]]},"#,
+        r#""obsolete":{"p":9},"first_masks":[{"mask":5,"revision":0,"laxity":1,"table":8}]}"#
     );
     let golden = format!("{},{SCOPE}}}", MASKED.trim_end().strip_suffix('}').unwrap());
     let manifest = round_trip::<super::v2::Manifest, Manifest>(&golden);
