@@ -57,6 +57,7 @@ struct Run {
     phase: Phase,
 }
 
+/// The steps of a run, in their order.
 enum Phase {
     AwaitingApply,
     /// Until it is past this ending.
@@ -66,7 +67,7 @@ enum Phase {
 }
 
 /// Up to where the store has to be cleared, if it has. One rewrite serves all tables, so it waits
-/// for those that are being sent again.
+/// for those that are being sent again, and for the store's own fills.
 fn needed(exposed: &[Exposed], state: &OpenState) -> Result<Option<Position>> {
     let is_under_way = |table: &Exposed| table.is_published && table.exposure.ended_at.is_none();
     let ended = exposed
@@ -75,8 +76,9 @@ fn needed(exposed: &[Exposed], state: &OpenState) -> Result<Option<Position>> {
         .max();
     match (&state.replica, ended) {
         (Some(replica), Some(ended)) if !exposed.iter().any(is_under_way) => {
-            let cleared = replica.snapshot(Scope::NoTable)?.cleared_to()?;
-            Ok((cleared < ended).then_some(ended))
+            let store = replica.snapshot(Scope::NoTable)?;
+            let is_filled = store.attachment().need.is_none();
+            Ok((is_filled && store.cleared_to()? < ended).then_some(ended))
         }
         _ => Ok(None),
     }
@@ -172,6 +174,7 @@ impl Clearing {
         while let Some(mut run) = self.run.take() {
             match self.advance(&mut run) {
                 Ok(Advance::Done) => info!("the store has no value left that the masks hide"),
+                Ok(Advance::Abandon) => {}
                 Ok(Advance::Next(phase)) => self.run = Some(Run { phase, ..run }),
                 waiting => {
                     self.run = Some(run);
@@ -202,6 +205,8 @@ impl Clearing {
         };
         Ok(match &mut run.phase {
             Phase::AwaitingApply if store()?.checkpoint().position < run.position => Advance::Wait,
+            // It has got there by joining, and has yet to be sent those tables.
+            Phase::AwaitingApply if store()?.attachment().need.is_some() => Advance::Abandon,
             Phase::AwaitingApply => match store()?.last_ending(&run.tables, run.position)? {
                 Some((xid, lsn)) => Advance::Next(Phase::AwaitingHorizon(xid, lsn)),
                 None => Advance::Next(Phase::Rewriting),
@@ -235,9 +240,11 @@ impl Clearing {
     }
 }
 
+/// What comes of one phase.
 enum Advance {
     Next(Phase),
     Wait,
+    Abandon,
     Done,
 }
 

@@ -128,7 +128,8 @@ fn a_new_mask_clears_the_store_and_only_a_word_takes_it_away() {
     // A pattern holds in a new table, and keeps its column through a rename.
     pgwake.expect_repairs(&["public.later: "]);
     database.sql(
-        "CREATE TABLE later (k int PRIMARY KEY, email text); INSERT INTO later VALUES (1, 'NEW value')",
+        "CREATE TABLE later (k int PRIMARY KEY, email text);
+         INSERT INTO later VALUES (1, 'NEW value')",
     );
     assert_has(&pgwake, &database, "later", &format!("k, {redacted}"));
     pgwake.stop();

@@ -225,8 +225,14 @@ fn ask_for_all_tables(
         };
         attachment.add_gap(table.oid, gap);
     }
+    // A comparison would pass a row that still holds a column which was excluded meanwhile.
+    let has_missed_masks = published(&end.state).any(|table| {
+        let is_missed = |ended| ended >= store.checkpoint().position;
+        (table.exposure).is_some_and(|exposure| exposure.ended_at.is_none_or(is_missed))
+    });
     let extent = match way {
         Way::Afresh => Extent::All,
+        Way::PastAHole if has_missed_masks => Extent::All,
         Way::FromItsCheckpoint | Way::PastAHole => Extent::Differences,
     };
     attachment.add_need(end.need(extent, reason));

@@ -101,7 +101,9 @@ impl Swept {
                 return true;
             }
             // Nothing sends its rows, so all would look deleted.
-            _ if table.membership == Membership::Left => return false,
+            _ if matches!(table.membership, Membership::Left | Membership::Excluded) => {
+                return false;
+            }
             (Awaited::Fill, _) if is_filled => Awaited::Nothing,
             (same @ (Awaited::Fill | Awaited::Nothing), _) => same,
             (Awaited::BackfillEnd, Some(Work::Backfill(_))) if job_done => Awaited::Nothing,
