@@ -210,10 +210,12 @@ impl DataDir {
         for name in manifest.settings_file.iter().flat_map(|file| &file.names) {
             manifest.settings.remove(name);
         }
+        // The manifest may be from another directory.
+        let selection = (self.earlier_start()?.selection).after(&manifest.binding.selection());
         self.save_earlier_start(EarlierStart {
+            selection,
             binding: Some(manifest.binding),
             settings: manifest.settings,
-            ..self.earlier_start()?
         })?;
         self.contents()
             .iter()

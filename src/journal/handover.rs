@@ -18,7 +18,7 @@ use super::state::JournalState;
 use super::table_state::{Membership, TableState};
 use super::transaction::read_committed;
 use crate::row::TableOid;
-use crate::types::{Lsn, Position, Result, Timestamp, Xid};
+use crate::types::{Lsn, Position, Result, TableName, Timestamp, Xid};
 
 /// A place in the source's history. Every commit before `position` is done, and so are the first
 /// `changes` of the one at it.
@@ -169,6 +169,16 @@ impl Tally {
             last_commit: self.state.last_commit,
             witness: self.state.witness,
         })
+    }
+
+    /// The names under which consumers are still owed deletes.
+    pub fn vacated(&self) -> impl Iterator<Item = &TableName> {
+        let gone = self
+            .state
+            .tables
+            .values()
+            .flat_map(|table| &table.topic.gone);
+        gone.map(|gone| &gone.shape.name)
     }
 
     /// `lacks` says which tables the reader itself knows to be owed rows.

@@ -157,7 +157,7 @@ pub fn start_command(
 pub fn not_ours(name: &str) -> Error {
     let cause = format!("replication slot {name} already exists, and is not this directory's");
     Error::precondition(cause).remedy(format!(
-        "choose another with --slot; \
+        "choose another with --slot, or adopt a lost directory's with --take-over; \
          if nothing needs it, run SELECT pg_drop_replication_slot('{name}');"
     ))
 }

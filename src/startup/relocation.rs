@@ -14,7 +14,12 @@ use crate::types::{Component, Error, ErrorKind, Result};
 pub async fn relocate(directory: &DataDir, config: &Config, shutdown: &Shutdown) -> Result<()> {
     let wanted = config.journal_topic.as_ref();
     let is_moving = directory.find_manifest()?.is_some_and(|last| {
-        last.has_capture && last.journal_topic.as_ref() != wanted.map(|topic| &topic.name)
+        // What `rebuild --into` makes has the live pipeline's id, and must not speak for it.
+        let goes_on = last.phase != Phase::Dropped
+            || (config.settings.backfill.resync && directory.has_journal());
+        last.has_capture
+            && goes_on
+            && last.journal_topic.as_ref() != wanted.map(|topic| &topic.name)
     });
     if !is_moving || config.source.is_none() || teardown::settle_phase(directory)?.is_copying() {
         return Ok(());

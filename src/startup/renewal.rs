@@ -9,6 +9,7 @@ use super::{ownership, succession};
 use crate::capture::{MaskTarget, SourceBinding};
 use crate::clog::Clog;
 use crate::datadir::{Cause, DataDir, Manifest, NewJournal, Phase, Recovery, Terms, Witness};
+use crate::dead_letter::Counts;
 use crate::feed;
 use crate::journal::{Cursor, Event, Journal, JournalState, Masked, Membership, Reader, Tally};
 use crate::postgres::{Sql, publication};
@@ -83,7 +84,7 @@ pub async fn decide(
     next.binding = binding;
 
     let number = last.binding.journal.number + 1;
-    let has_past = directory.has_journal() || (mark.is_some() && !keeps_xids);
+    let has_past = directory.has_journal() || !is_same;
     // While the feed's files still count as those of the old journal.
     ownership::acquire(last, false, config, shutdown).await?;
     ownership::select_destination(directory, last, config)?;
@@ -187,7 +188,8 @@ async fn witness(
     shutdown: &Shutdown,
 ) -> Result<Option<Witness>> {
     let has_both = last.has_feed && last.has_store && config.has_feed() && config.store.is_some();
-    if !has_both || !directory.destinations().is_level()? {
+    let has_letters = || Counts::load(&directory.dead_letters(), None).map(|it| it.total() > 0);
+    if !has_both || has_letters()? || !directory.destinations().is_level()? {
         return Ok(None);
     }
     let Ok(Some(store)) = directory.stores().current().read_all() else {

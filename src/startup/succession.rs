@@ -110,6 +110,14 @@ pub async fn finish(directory: &DataDir, config: &Config, shutdown: &Shutdown) -
         let inheritance = inheritance(&start, &new, witness.is_some(), state);
         ownership::select_destination(directory, &manifest, config)?;
         directory.destinations().inherit(inheritance)?;
+        // By these the feed finds the topics of tables that have been dropped or renamed since.
+        if let Some(handover) = start
+            .handover
+            .filter(|_| !directory.feed_receipts().exists())
+        {
+            let style = &config.settings.feed.style;
+            handover.receipts(style).save(&directory.feed_receipts())?;
+        }
     } else if !start.is_lossless {
         info!("the journal begins at {}", start.position);
     }
@@ -145,6 +153,10 @@ fn set_aside(directory: &DataDir, new: &NewJournal) -> Result<()> {
         failpoint::hold("journal-set-aside");
         if !new.keeps_clog {
             rename(&directory.clog(), &past.clog())?;
+        }
+        // They name tables by OID, and changes by LSN.
+        if new.cause == Cause::HistoryEnded && directory.dead_letters().exists() {
+            rename(&directory.dead_letters(), &past.dead_letters())?;
         }
         info!("`pgwake audit` and `pgwake replay` read the old journal with --dir {past}");
     }

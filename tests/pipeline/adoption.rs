@@ -24,9 +24,10 @@ fn a_new_directory_adopts_the_slot_its_masks_and_what_kafka_has() {
     let database = Database::new(
         "CREATE TABLE t (id int PRIMARY KEY, card text); CREATE TABLE u (id int PRIMARY KEY);
          CREATE TABLE private (id int PRIMARY KEY); INSERT INTO u VALUES (1);
+         CREATE TABLE gone (id int PRIMARY KEY); INSERT INTO gone VALUES (1);
          INSERT INTO t SELECT g, 'secret' FROM generate_series(1, 20) g",
     );
-    let flags = ["--table=t,u", "--redact-column=t.card", "--store=none"];
+    let flags = ["--table=t,u,gone", "--redact-column=t.card", "--store=none"];
     let mut pgwake = Pgwake::feed(&database, &flags);
     let assert_consumers_equal = |pgwake: &Pgwake| {
         pgwake.wait();
@@ -39,13 +40,13 @@ fn a_new_directory_adopts_the_slot_its_masks_and_what_kafka_has() {
     pgwake.wait();
     pgwake.stop();
 
-    // The tables and the mask are forgotten, and only `u` has had DDL.
+    // The tables and the mask are forgotten, and `t` has had no DDL.
     let former = pgwake.dir().with_file_name("former");
     fs::rename(pgwake.dir(), &former).unwrap();
     pgwake.arguments.drain(..2);
     database.sql(
         "DELETE FROM t WHERE id = 1; INSERT INTO t VALUES (21, 'secret');
-         INSERT INTO private VALUES (1); ALTER TABLE u ADD v int DEFAULT 5",
+         INSERT INTO private VALUES (1); ALTER TABLE u ADD v int DEFAULT 5; DROP TABLE gone",
     );
     pgwake.expect_repairs(&[&format!("public.u: {OTHER_JOURNAL}")]);
     pgwake.kill_at("journal-renewed", &[]);
@@ -55,6 +56,7 @@ fn a_new_directory_adopts_the_slot_its_masks_and_what_kafka_has() {
     let news = [r#"d{"id":1}"#, r#"-{"id":1}"#, r#"c{"id":21}"#];
     assert_eq!(pgwake.topics().story("t")[20..], news);
     assert_eq!(pgwake.topics().count("private"), 0);
+    assert_eq!(pgwake.topics().story("gone")[1], r#"d{"id":1}"#);
 
     // The slot passes changes that only the journal has, and the rows of a prepared transaction.
     pgwake.lines(&["pause", "feed"]);

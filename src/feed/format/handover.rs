@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::row::TableOid;
+use crate::types::format::v1::TableName;
 use crate::types::{Lsn, Position, Timestamp};
 
 /// The record `landmark`.
@@ -21,12 +22,13 @@ pub struct Landmark {
 
 /// The record `tables`. Each producer writes it with its first landmark, so it also says whose that
 /// is.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Serialize, Deserialize)]
 pub struct Tables {
     pub pipeline_id: String,
     pub system: String,
     pub whole: BTreeMap<TableOid, u64>,
     pub left: BTreeSet<TableOid>,
+    pub names: Vec<TableName>,
     pub encoding: String,
     pub mixed_before: Position,
 }

@@ -9,18 +9,25 @@ use tokio::sync::watch;
 use super::config::KafkaFeed;
 use super::owner::{Arrival, Owner, Prefix};
 use super::producer::BATCH_BYTES;
+use super::receipts::Receipts;
 use super::tracked::TrackedProducer;
 use crate::feed::format::handover as stored;
-use crate::journal::{Checkpoint, Event, Landmark, Server, StreamPoint, TableDigests, Tally};
+use crate::feed::style::Style;
+use crate::journal::{
+    Checkpoint, Event, Landmark, Server, StreamPoint, TableDigests, TableState, Tally,
+};
 use crate::kafka::{Inspector, Isolation, Producer};
-use crate::row::TableOid;
+use crate::row::{Fingerprint, TableOid};
 use crate::runtime::Shutdown;
-use crate::types::{Position, Result};
+use crate::types::format::convert_all;
+use crate::types::{Position, Result, TableName};
 
 const LANDMARK_KEY: &str = "landmark";
 const TABLES_KEY: &str = "tables";
-/// More would not fit a record. The others count as owed their rows.
-const TABLES_MAX: usize = 20_000;
+/// Of each list of tables. More might not fit a record; a table that is left out counts as owed its
+/// rows.
+const TABLES_MAX: usize = 12_000;
+const NAMES_MAX: usize = 1_500;
 /// How often a feed with nothing to send writes that the source has moved on: if the slot waits for
 /// that, and if not.
 const CONFIRMING_INTERVAL: Duration = Duration::from_millis(500);
@@ -30,8 +37,21 @@ const IDLE_INTERVAL: Duration = Duration::from_secs(10);
 pub struct Handover {
     pub landmark: Landmark,
     pub tables: TableDigests,
+    /// The names under which topics may hold keys.
+    names: Vec<TableName>,
     /// As in `Inheritance`.
     pub encoding: (String, Position),
+}
+
+impl Handover {
+    /// Receipts that only name the topics.
+    pub fn receipts(&self, style: &Style) -> Receipts {
+        let table = |(name, nth): (&TableName, u32)| {
+            TableState::new(TableOid(nth), Fingerprint::of_name(name.clone()))
+        };
+        let tables = Vec::from_iter(self.names.iter().zip(1..).map(table));
+        Receipts::presume(style, tables.iter())
+    }
 }
 
 /// The position before which the slot has nothing that Kafka lacks. Zero until that is known.
@@ -57,6 +77,7 @@ impl Prefix {
                 whole: tables.whole,
                 left: tables.left,
             },
+            names: convert_all(tables.names),
             encoding: (tables.encoding, tables.mixed_before),
         }))
     }
@@ -68,8 +89,10 @@ pub struct Scribe<'a> {
     tally: Tally,
     landmark: Option<Landmark>,
     written_at: Instant,
-    /// With the tally's revision and the number of tables that the feed itself owed.
-    tables: Option<(stored::Tables, (u64, usize))>,
+    /// The hash of what was last written of the tables.
+    tables: Option<u64>,
+    /// At that time: the tally's revision, and how many tables were owed and topics known.
+    stamp: Option<(u64, usize, usize)>,
 }
 
 impl<'a> Scribe<'a> {
@@ -80,6 +103,7 @@ impl<'a> Scribe<'a> {
             landmark: None,
             written_at: Instant::now(),
             tables: None,
+            stamp: None,
         })
     }
 
@@ -111,8 +135,14 @@ impl<'a> Scribe<'a> {
             return Ok(());
         }
         let topic = &self.kafka.state_topic;
-        let stamp = (self.tally.revision, owed.len());
-        if self.tables.as_ref().is_none_or(|(_, at)| *at != stamp) {
+        let receipts = &tracked.receipts.topics;
+        let stamp = (self.tally.revision, owed.len(), receipts.len());
+        if self.stamp.replace(stamp) != Some(stamp) {
+            let sweeps = (attachment.debts.sweeps.values()).filter(|sweep| !sweep.is_done);
+            let unswept = sweeps.flat_map(|sweep| sweep.tables.iter().map(|table| &table.name));
+            let sent = receipts.values().flat_map(|topic| topic.tables.values());
+            let names: BTreeSet<&TableName> =
+                (sent.chain(unswept).chain(self.tally.vacated())).collect();
             let TableDigests { whole, left } = self.tally.digests(|oid| owed.contains(&oid));
             let owner = &self.kafka.config.owner;
             let tables = stored::Tables {
@@ -120,13 +150,14 @@ impl<'a> Scribe<'a> {
                 system: owner.system.clone(),
                 whole: whole.into_iter().take(TABLES_MAX).collect(),
                 left: left.into_iter().take(TABLES_MAX).collect(),
+                names: convert_all(names.into_iter().take(NAMES_MAX).cloned()),
                 encoding: attachment.encoding.clone(),
                 mixed_before: attachment.mixed_before,
             };
-            if self.tables.as_ref().is_none_or(|(old, _)| *old != tables) {
+            let hash = Fingerprint::hash(&serde_json::to_string(&tables)?);
+            if self.tables.replace(hash) != Some(hash) {
                 topic.write(producer, TABLES_KEY, &tables)?;
             }
-            self.tables = Some((tables, stamp));
         }
         if self.landmark.replace(landmark) != Some(landmark) {
             topic.write(producer, LANDMARK_KEY, &stored::Landmark::from(landmark))?;
@@ -201,7 +232,7 @@ fn a_handover_keeps_its_bytes() {
     let written = serde_json::to_string(&stored::Landmark::from(read));
     assert_eq!(written.unwrap(), landmark);
     let tables = concat!(
-        r#"{"pipeline_id":"a","system":"7","whole":{"1":9},"left":[2],"#,
+        r#"{"pipeline_id":"a","system":"7","whole":{"1":9},"left":[2],"names":[],"#,
         r#""encoding":"e","mixed_before":"0/0"}"#
     );
     let read: stored::Tables = serde_json::from_str(tables).unwrap();
