@@ -1,7 +1,7 @@
 # POSTGRES=14 to 18 takes that version of Postgres in place of the system's.
 export POSTGRES
 
-.PHONY: build demo test test-upgrade test-regress lint soak fuzz bench services services-stop
+.PHONY: build demo test test-upgrade test-regress lint soak soak-changes fuzz bench services services-stop
 
 build:
 	scripts/build-tools
@@ -40,6 +40,12 @@ soak:
 	scripts/build-tools
 	cargo test --locked --no-run
 	PGWAKE_SOAK_FAULTS=$(FAULTS) scripts/services run cargo test --locked --test pipeline -- --nocapture soak::
+
+CHANGES = 100
+soak-changes:
+	scripts/build-tools
+	cargo test --locked --no-run
+	PGWAKE_SOAK_CHANGES=$(CHANGES) scripts/services run cargo test --locked --test pipeline -- --nocapture soak_changes::
 
 fuzz:
 	scripts/fuzz

@@ -3,6 +3,7 @@
 //! A table's `fills` say what is owed, and its job only carries that out. So any other need can
 //! take the job's place, and the fill begins again afterwards.
 
+use super::consumers::Consumers;
 use crate::journal::{
     Audience, Destination, Excerpt, Extent, Job, Membership, Owed, Posted, TableState, Work,
 };
@@ -61,6 +62,41 @@ pub fn order(
         table.topic.behind = None;
     }
     true
+}
+
+/// Orders a whole fill from `now` on, whatever was ordered before.
+pub fn order_anew(table: &mut TableState, destination: Destination, reason: &str, now: Position) {
+    let need = Posted {
+        since: Position(now.0 + 1),
+        extent: Extent::whole(destination),
+        reason: reason.into(),
+    };
+    order(table, destination, &need, now);
+}
+
+/// Consumers' deletes are found in the store, which lacks rows until it is filled. So if keys go
+/// meanwhile, the topic is filled and swept. Under a `--resend-limit` it is behind instead.
+pub fn cover_for_store(
+    before: Option<&TableState>,
+    table: &mut TableState,
+    consumers: &Consumers,
+    now: Position,
+) {
+    const REASON: &str = "rows left it while the store was being filled";
+    let loss = |table: &TableState| {
+        table.fills.store.owed.as_ref()?;
+        let job = table.job.clone().filter(|job| job.is_schema_change);
+        let gone = table.topic.gone.clone();
+        (job.is_some() || !gone.is_empty()).then_some((job, gone))
+    };
+    let is_new = |lost| before.and_then(loss) != Some(lost);
+    if !consumers.has_feed || !loss(table).is_some_and(is_new) {
+        return;
+    }
+    match consumers.resend_limit {
+        None => order_anew(table, Destination::Feed, REASON, now),
+        Some(_) => table.topic.behind = Some(format!("{REASON}, so it takes `--to feed`")),
+    }
 }
 
 /// Adds some rows to what the table is to send.

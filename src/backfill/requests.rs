@@ -9,7 +9,7 @@ use super::agenda::Duty;
 use super::fills::{self, Attached};
 use super::resend::{REQUESTED, requested};
 use crate::journal::{
-    Audience, Clearance, Destination, Excerpt, Extent, Job, Membership, Posted, TableState, Work,
+    Audience, Clearance, Destination, Excerpt, Extent, Job, Membership, TableState, Work,
 };
 use crate::row::TableOid;
 use crate::schema::TrackedTables;
@@ -184,13 +184,8 @@ fn with_fill(
         }
         (Some(to), None) => {
             let owed = table.fills.of(to).owed.as_ref();
-            if owed.is_none_or(|owed| owed.extent != Extent::All) {
-                let need = Posted {
-                    since: Position(now.0 + 1),
-                    extent: Extent::All,
-                    reason: REQUESTED.into(),
-                };
-                fills::order(&mut table, to, &need, now);
+            if owed.is_none_or(|owed| owed.extent < Extent::whole(to)) {
+                fills::order_anew(&mut table, to, REQUESTED, now);
             }
         }
         (None, None) => table = with_backfill(&table),

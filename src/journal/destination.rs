@@ -50,6 +50,18 @@ pub enum Extent {
     /// Those that differ. It is for a store beside capture; any other destination gets all.
     Differences,
     All,
+    /// For the feed: all, and then a delete for each other key that its topic has.
+    Swept,
+}
+
+impl Extent {
+    /// What leaves `destination` with the table's rows and no others.
+    pub fn whole(destination: Destination) -> Self {
+        match destination {
+            Destination::Feed => Self::Swept,
+            Destination::Store => Self::All,
+        }
+    }
 }
 
 /// A table's fills.

@@ -62,6 +62,21 @@ fn each_destination_is_filled_alone_whatever_happens_meanwhile() {
     pgwake.lines(&["backfill", "--all", "--to", "store"]);
     pgwake.assert_equal(&database, &["t", "log"]);
     assert_eq!(topics.count("t") + topics.count("log"), sent);
+    pgwake.lines(&["backfill", "t", "--to", "feed"]);
+    pgwake.wait();
+    consumer(&pgwake, "t").assert_equal(&database, "t");
+
+    // A store that is not filled yet knows none of the keys that a TRUNCATE takes.
+    pgwake.stop();
+    std::fs::remove_file(pgwake.dir().join("store.sqlite")).unwrap();
+    pgwake.expect_repairs(&["the store "]);
+    let held = pgwake.arm("job-beginning");
+    pgwake.start();
+    let held = held.reached();
+    database.sql("TRUNCATE t; INSERT INTO t VALUES (7, 'again')");
+    drop(held);
+    pgwake.assert_equal(&database, &["t", "log"]);
+    consumer(&pgwake, "t").assert_equal(&database, "t");
 }
 
 #[test]

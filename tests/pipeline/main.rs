@@ -41,6 +41,7 @@ mod settings;
 mod sink;
 mod slot;
 mod soak;
+mod soak_changes;
 mod sqlite;
 mod stages;
 mod tools;

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::support::{Broker, Database, MixedWorkload, Node, Pgwake, Proxy, Search};
+use crate::support::{Broker, Database, MixedWorkload, Node, Pgwake, Proxy, Search, setting};
 
 /// Each kind of injected fault, with its weight.
 const FAULTS: [(&str, usize); 7] = [
@@ -24,10 +24,6 @@ const FAULTS_IN_A_ROW: usize = 10;
 
 /// From so many faults on, there is time to see every client time out on a half-open connection.
 const LONG: usize = 100;
-
-fn setting(name: &str, usual: u64) -> u64 {
-    std::env::var(name).map_or(usual, |text| text.parse().unwrap())
-}
 
 #[test]
 fn nothing_is_lost_duplicated_or_wrong() {

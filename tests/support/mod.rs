@@ -50,6 +50,11 @@ pub fn variable(name: &str) -> String {
     })
 }
 
+/// A number from the environment, by which a make target lengthens a test.
+pub fn setting(name: &str, usual: u64) -> u64 {
+    std::env::var(name).map_or(usual, |text| text.parse().unwrap())
+}
+
 pub fn unique(stem: &str) -> String {
     format!("{stem}_{:012x}", fastrand::u64(..1 << 48))
 }

@@ -9,15 +9,33 @@ use crate::backfill::requests::{Action, Awaited};
 use crate::backfill::{condition, fills};
 use crate::journal::{Audience, GoneKeys, TableState};
 use crate::postgres::Sql;
+use crate::row::TableOid;
 use crate::schema::dropped;
-use crate::types::Result;
+use crate::types::{Position, Result};
 
 impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
+    /// A position that the journal has reached.
+    fn now(&self) -> Position {
+        let tail = self.context.journal.tail();
+        tail.position.max(self.injector.position())
+    }
+
+    /// For tables that are about to be journaled.
+    pub(super) fn cover_for_store(&self, changed: &mut BTreeMap<TableOid, TableState>) {
+        for (oid, table) in changed
+            .iter_mut()
+            .filter(|_| self.attached().is_store_local)
+        {
+            let before = self.watch.tables.get(*oid);
+            fills::cover_for_store(before, table, &self.context.consumers, self.now());
+        }
+    }
+
     /// Journals a fill for each need that destinations have posted, unless it has one.
     pub(super) async fn order_fills(&mut self, sql: &Sql) -> Result<()> {
         let journal = &self.context.journal;
         let posted = journal.fills().posted();
-        let now = journal.tail().position.max(self.injector.position());
+        let now = self.now();
         let mut ordered = BTreeMap::new();
         for ((destination, oid), need) in &posted {
             let known = ordered.get(oid).or(self.watch.tables.get(*oid));
@@ -27,6 +45,7 @@ impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
                 ordered.insert(*oid, table);
             }
         }
+        self.cover_for_store(&mut ordered);
         if !ordered.is_empty() {
             self.start(ordered.into_values().collect(), sql).await?;
         }
@@ -52,7 +71,7 @@ impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
     /// Acts on each new request. One whose write fails stays, and is taken again.
     pub(super) async fn take_requests(&mut self, sql: &Sql) -> Result<()> {
         while let Some((request, _)) = self.requests.last() {
-            let now = (self.context.journal.tail().position).max(self.injector.position());
+            let now = self.now();
             let accepted = match request.action(&self.watch.tables, self.attached(), now) {
                 Action::Wait(awaited) => {
                     // The operator may just have removed a failure's cause.
@@ -89,7 +108,7 @@ impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
     async fn drop_rows(&mut self, mut table: TableState, sql: &Sql) -> Result<()> {
         let setup = self.watch.tables.setup();
         let (changes, was_exposed) = (vec![dropped(&table)], table.is_exposed());
-        table.end_exposure((self.context.journal.tail().position).max(self.injector.position()));
+        table.end_exposure(self.now());
         let mut audience = Audience::All;
         if let Some(shape) = (table.shape.clone()).filter(|shape| setup.deletes_keys_of(shape)) {
             let from = self.context.journal.tail().position;

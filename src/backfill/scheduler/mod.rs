@@ -255,6 +255,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
         stale.retain(|(oid, _)| !board.has_need(Destination::Store, *oid));
         let mut polled = self.watch.poll(sql, &self.finished.tables()).await?;
         self.watch.tables.repair_stale(&mut polled.changed, stale);
+        self.cover_for_store(&mut polled.changed);
         let mut pause = self.poll_interval;
         if polled.changed.is_empty() && polled.changes.is_empty() {
             pause = pause.max(started.elapsed() * 20);

@@ -40,6 +40,7 @@ convert_both_ways!(Fill, v2::Fill, |fill| Self {
 
 convert_both_ways!(Extent, v2::Extent, |extent| match extent {
     Source::Differences => Self::Differences,
+    Source::Swept => Self::Swept,
     Source::All => Self::All,
 });
 

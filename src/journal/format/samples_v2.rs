@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use crate::journal::state::Unfinished;
 use crate::journal::{
-    Audience, Change, Clearance, Event, GoneKeys, Job, JournalState, Op, Resend, Sighted, Sighting,
-    TableState, TopicState, Work,
+    Audience, Change, Clearance, Event, Excerpt, Extent, Fill, Fills, GoneKeys, Job, JournalState,
+    Op, Owed, Resend, Sighted, Sighting, TableState, TopicState, Work,
 };
 use crate::row::{Details, Fingerprint, Label, Relation, TableOid};
 use crate::types::{Lsn, Position, Xid};
@@ -86,7 +86,32 @@ pub fn events() -> Samples<Event> {
         shape: Some(shape()),
         ..TableState::new(TableOid(1), Fingerprint::example())
     };
+    let fill = |ordered_at, extent| Fill {
+        ordered_at: Position(ordered_at),
+        owed: Some(Owed {
+            extent,
+            reason: "o".into(),
+        }),
+    };
+    let with_fills = TableState {
+        job: Some(Job {
+            is_fill: true,
+            audience: Audience::Feed,
+            condition: Some("id = 1".into()),
+            ..Job::new(Work::Backfill(None), "f")
+        }),
+        fills: Fills {
+            feed: fill(15, Extent::Swept),
+            store: fill(16, Extent::Differences),
+            excerpts: vec![Excerpt {
+                audience: Audience::Feed,
+                condition: "id = 1".into(),
+            }],
+        },
+        ..TableState::new(TableOid(1), Fingerprint::example())
+    };
     vec![
+        ("table-with-fills", table(with_fills)),
         ("sighted-shape", sighted(Sighted::Shape(shape()))),
         ("sighted-leaf", sighted(Sighted::Leaf(TableOid(2)))),
         ("sighted-label", sighted(Sighted::Label(3))),

@@ -145,6 +145,7 @@ pub struct Owed {
 pub enum Extent {
     Differences,
     All,
+    Swept,
 }
 
 /// A stored [`crate::journal::FillNeed`]. Destinations keep it with their checkpoints.

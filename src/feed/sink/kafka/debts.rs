@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::feed::gate::Gate;
 use crate::feed::topic::TopicNames;
-use crate::journal::{Destination, FillNeed, Membership, TableState, Work};
+use crate::journal::{Destination, Extent, FillNeed, Membership, TableState, Work};
 use crate::row::{Relation, TableOid, Type, oid};
 use crate::types::{Position, TableName};
 
@@ -190,6 +190,27 @@ impl Debts {
         }
         self.sweeps.retain(|_, sweep| !sweep.tables.is_empty());
         has_moved
+    }
+
+    /// Owes the table's `topic` a sweep, if its fill is to end in one.
+    pub fn owe_sweep_after_fill(&mut self, topic: &str, table: &TableState) {
+        let fill = &table.fills.feed;
+        if (fill.owed.as_ref()).is_none_or(|owed| owed.extent != Extent::Swept) {
+            return;
+        }
+        let swept = Swept::new(&table.fingerprint.name, table.oid, Awaited::Backfill);
+        let is_ours = |other: &Swept| other.oid == table.oid;
+        let is_live = |other: &Swept| !is_ours(other) && other.oid != TableOid::NONE;
+        match self.sweeps.get_mut(topic) {
+            Some(sweep) if sweep.since >= fill.ordered_at && sweep.tables.iter().any(is_ours) => {}
+            // The others are not sent again, so `since` must stay.
+            Some(sweep) if !sweep.is_done && sweep.tables.iter().any(is_live) => {
+                if !sweep.tables.iter().any(is_ours) {
+                    sweep.tables.push(swept);
+                }
+            }
+            _ => _ = self.owe_sweep(topic, fill.ordered_at, vec![swept]),
+        }
     }
 
     /// Owes `topic` a sweep of these tables, in place of any earlier one.

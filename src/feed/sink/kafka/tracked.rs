@@ -151,6 +151,10 @@ impl<'a> TrackedProducer<'a> {
     pub fn observe(&mut self, event: &Event, at: Position) {
         match event {
             Event::Table { table, job_done } => {
+                if table.fills.feed.owed.is_some() {
+                    let topic = (self.kafka.feed.style.topic_names()).of(&table.fingerprint.name);
+                    self.attachment.debts.owe_sweep_after_fill(&topic, table);
+                }
                 self.has_mended |= self.attachment.debts.observe(table, *job_done, at);
                 self.has_other_debts = true;
                 self.follow_backfill(event, at);
