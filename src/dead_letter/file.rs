@@ -257,6 +257,21 @@ impl LetterFile {
         self.execute(sql, []).map(drop)
     }
 
+    /// Takes note of where the journal ends at the start of a run. A new history may have lower
+    /// LSNs, and a closed letter would then cover its changes in silence.
+    pub fn note_journal_end(&self, end: Position) -> Result<()> {
+        let sql = "UPDATE letters SET through = ?1 WHERE through > ?1";
+        self.execute(sql, [bound(Some(Lsn(end.0)))]).map(drop)
+    }
+
+    /// Describes a change anew as it is passed. A first copy that began again has another LSN, and
+    /// may have other masks.
+    pub(super) fn describe_skipped(&self, id: i64, description: Description) -> Result<()> {
+        let sql = "UPDATE letters SET description = ? WHERE id = ? AND state = 'skipped'";
+        self.execute(sql, (format::encode(description)?, id))
+            .map(drop)
+    }
+
     /// A stage that reads a forgotten letter's change again halts at it again.
     fn prune(&self) -> Result<()> {
         let sql = "DELETE FROM letters WHERE id IN (

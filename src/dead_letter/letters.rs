@@ -122,7 +122,10 @@ impl Letters {
             };
         }
         let letter = self.write(|file| match excuse(file, &at, refusal)? {
-            Some(Letter { id, .. }) => file.note_omission(id, &at, refusal.lsn).map(|()| Some(id)),
+            Some(Letter { id, .. }) => {
+                file.describe_skipped(id, description.clone())?;
+                file.note_omission(id, &at, refusal.lsn).map(|()| Some(id))
+            }
             None => (file.add(&at, Fresh::Halting, description.clone())).map(|_| None),
         })?;
         let stage = refusal.stage;
@@ -273,6 +276,8 @@ mod tests {
         assert_eq!(file.note_sent(&before, Position(50)).unwrap(), []);
         assert!(passes(&insert(&one, 10)) && passes(&read(40)) && open() == 0);
         assert!(!passes(&read(50)));
+        file.note_journal_end(Position(20)).unwrap();
+        assert!(!passes(&read(40)));
 
         let sql = rusqlite::Connection::open(&path).unwrap();
         sql.execute_batch("PRAGMA user_version = 2").unwrap();

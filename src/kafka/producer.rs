@@ -87,8 +87,6 @@ pub struct Producer {
     has_suspects: bool,
     /// How much more is to be sent one record at a time.
     alone_bytes: usize,
-    /// The record that is in flight by itself.
-    alone: Option<RecordId>,
 }
 
 impl Producer {
@@ -125,7 +123,6 @@ impl Producer {
             suspects: None,
             has_suspects: false,
             alone_bytes: 0,
-            alone: None,
         };
         if transactional {
             producer.call_until_done("cannot start Kafka transactions", |client| {
@@ -172,11 +169,8 @@ impl Producer {
         }
         self.alone_bytes = self.alone_bytes.saturating_sub(message.bytes());
         self.drain()?;
-        self.alone = Some(id);
         let sent = self.queue(message)?;
-        self.drain()?;
-        self.alone = None;
-        Ok(sent)
+        self.drain().map(|()| sent)
     }
 
     fn queue(&mut self, message: &Message<'_>) -> Result<Sent> {
@@ -225,6 +219,7 @@ impl Producer {
                 }
                 Err((error, _)) => {
                     // An earlier refusal is the reason for this one.
+                    self.await_reports();
                     self.poll()?;
                     return Err(self.explain(&error, &format!("cannot send to {}", message.topic)));
                 }
@@ -308,22 +303,34 @@ impl Producer {
 
     fn check(&self) -> Result<()> {
         self.alarm.check()?;
-        let refusal = self.client.context().refusal.lock().clone();
-        let Some((error, record, id)) = refusal else {
+        let refusal = &self.client.context().refusal;
+        if refusal.lock().is_none() {
+            return Ok(());
+        }
+        self.await_reports();
+        let Some(refusal) = refusal.lock().clone() else {
             return Ok(());
         };
-        let code = code_of(&error);
-        let error = self.explain(&error, &format!("Kafka refused {record}"));
-        let Some(suspects) = (self.suspects.as_ref()).filter(|_| Suspects::is_about_a_record(code))
-        else {
+        let code = code_of(&refusal.error);
+        let error = self.explain(&refusal.error, &format!("Kafka refused {}", refusal.record));
+        let suspects = self.suspects.as_ref();
+        let Some(suspects) = suspects.filter(|_| Suspects::is_about_a_record(code)) else {
             return Err(error);
         };
-        let finding = match self.alone == Some(id) {
+        let finding = match refusal.is_alone && self.in_flight_bytes() == 0 {
             true => Finding::Culprit(code),
             false => Finding::Suspect,
         };
-        suspects.note(id, finding);
+        suspects.note(refusal.id, finding);
         Err(Error::unavailable(error.cause))
+    }
+
+    /// After a failure, gives what is still in flight a moment to be reported.
+    fn await_reports(&self) {
+        let began = Instant::now();
+        while self.in_flight_bytes() > 0 && began.elapsed() < STEP {
+            self.client.poll(Duration::from_millis(1));
+        }
     }
 
     fn explain(&self, error: &KafkaError, what: &str) -> Error {

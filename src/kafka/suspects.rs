@@ -1,8 +1,8 @@
 //! Finds out which record a broker refuses. Its refusal comes late, and is of a whole batch.
 //!
-//! The next producer sends one record at a time from that batch's first on, and the one after that
-//! refuses the culprit as soon as it is given it. That works because a record has the same bytes
-//! each time that it is made.
+//! If that batch had several, the next producer sends one record at a time from its first on. Once
+//! a record has been refused alone, later producers refuse it as soon as they are given it. That
+//! works because a record has the same bytes each time that it is made.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -64,4 +64,47 @@ impl Suspects {
         }
         known.insert(record, finding);
     }
+}
+
+#[test]
+fn the_record_for_which_a_batch_was_refused_is_found_and_no_other() {
+    use rdkafka::mocking::MockCluster;
+    use rdkafka::types::{RDKafkaApiKey, RDKafkaRespErr};
+
+    use super::cluster::Property;
+    use super::{KafkaConfig, Message, Producer};
+    use crate::runtime::Shutdown;
+    use crate::types::{ErrorKind, Result};
+
+    let broker = MockCluster::new(1).unwrap();
+    broker.create_topic("t", 1, 1).unwrap();
+    let config = KafkaConfig {
+        brokers: broker.bootstrap_servers(),
+        properties: vec![Property::parse("linger.ms=200").unwrap()],
+        replication: None,
+    };
+    let suspects = Suspects::default();
+    let attempt = |answers: &[RDKafkaRespErr]| -> Result<Vec<&str>> {
+        broker.request_errors(RDKafkaApiKey::Produce, answers);
+        let producer = Producer::new(&config, None, 1 << 16, &Shutdown::default())?;
+        let mut producer = producer.looking_for(&suspects);
+        let mut refused = Vec::new();
+        for key in ["a", "b", "c"] {
+            let message = Message {
+                topic: "t",
+                key: Some(key.as_bytes()),
+                ..Message::default()
+            };
+            match producer.send(&message) {
+                Err(error) if error.kind == ErrorKind::Refused => refused.push(key),
+                sent => _ = sent?,
+            }
+        }
+        producer.commit().map(|()| refused)
+    };
+    let taken = RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR;
+    let invalid = RDKafkaRespErr::RD_KAFKA_RESP_ERR_INVALID_RECORD;
+    assert!(attempt(&[invalid]).unwrap_err().is_retryable());
+    assert!(attempt(&[taken, invalid]).unwrap_err().is_retryable());
+    assert_eq!(attempt(&[]).unwrap(), ["b"]);
 }

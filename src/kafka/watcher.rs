@@ -18,13 +18,29 @@ use crate::types::Error;
 
 const WARNING_INTERVAL: Duration = Duration::from_secs(10);
 
+/// The first record that was refused for a reason of its own, or failing that, that was purged.
+#[derive(Clone)]
+pub struct Refusal {
+    pub error: KafkaError,
+    /// Its topic and key, for a message.
+    pub record: String,
+    pub id: RecordId,
+    /// No other has had the same answer, so its batch had no other.
+    pub is_alone: bool,
+}
+
+/// Whether a record failed only because another's refusal had ended the transaction. Such reports
+/// can come before that refusal's own.
+fn is_purge(error: &KafkaError) -> bool {
+    matches!(code_of(error), Code::PurgeQueue | Code::PurgeInflight)
+}
+
 /// A client's context: it logs librdkafka's errors, and collects a producer's delivery reports.
 #[derive(Default)]
 pub struct Watcher {
     /// Sent, and neither acknowledged nor refused yet.
     pub in_flight_bytes: AtomicUsize,
-    /// The first refusal, with the record that it was for.
-    pub refusal: Mutex<Option<(KafkaError, String, RecordId)>>,
+    pub refusal: Mutex<Option<Refusal>>,
     pub acks: Mutex<Acks>,
     last_error: Mutex<Option<String>>,
     next_warning: Mutex<Option<Instant>>,
@@ -41,14 +57,20 @@ impl Watcher {
     }
 
     fn refuse(&self, error: &KafkaError, message: &BorrowedMessage<'_>) {
-        self.refusal.lock().get_or_insert_with(|| {
-            let key = show_key(message.key());
-            (
-                error.clone(),
-                format!("the record for {} with key {key}", message.topic()),
-                RecordId::of(message.topic(), message.key(), message.payload()),
-            )
-        });
+        match &mut *self.refusal.lock() {
+            Some(first) if is_purge(error) || !is_purge(&first.error) => {
+                first.is_alone &= code_of(&first.error) != code_of(error);
+            }
+            refusal => {
+                let (topic, key) = (message.topic(), message.key());
+                *refusal = Some(Refusal {
+                    error: error.clone(),
+                    record: format!("the record for {topic} with key {}", show_key(key)),
+                    id: RecordId::of(topic, key, message.payload()),
+                    is_alone: true,
+                });
+            }
+        }
     }
 }
 
@@ -124,9 +146,8 @@ pub fn classify(code: Code, cause: String) -> Error {
             let remedy = "another pgwake has taken over this topic prefix; run only one";
             return Error::fenced(cause).remedy(remedy);
         }
-        Code::MessageSizeTooLarge | Code::MessageBatchTooLarge => {
-            "raise max.message.bytes on the topic"
-        }
+        Code::MessageSizeTooLarge => "raise max.message.bytes on the topic",
+        Code::MessageBatchTooLarge => "raise segment.bytes on the topic",
         Code::TopicAuthorizationFailed
         | Code::GroupAuthorizationFailed
         | Code::ClusterAuthorizationFailed

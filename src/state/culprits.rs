@@ -1,4 +1,4 @@
-//! Which of the recorded culprits is halting a stage now.
+//! The dead letters as a run has them: which culprit halts a stage now, and what a start outdates.
 
 use super::open::OpenState;
 use super::positions::Positions;
@@ -24,6 +24,19 @@ impl OpenState {
             culprits.iter().find(is_named).cloned()
         };
         Ok(causes.iter().find_map(named_by))
+    }
+
+    /// Makes the letters fit a run that is about to start. One that `is_first` may have other masks
+    /// than the start that wrote them.
+    pub fn prepare_letters(&self, is_first: bool) -> Result<()> {
+        let Some(file) = LetterFile::open(&self.directory.dead_letters())? else {
+            return Ok(());
+        };
+        if is_first {
+            file.forget_values()?;
+        }
+        file.note_journal_end(self.journal.tail().position)?;
+        self.forget_former_culprits()
     }
 
     /// Forgets the culprits that halt nothing, as at the start of a run none does. While nothing

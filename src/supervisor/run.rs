@@ -61,7 +61,7 @@ async fn follow(
     shutdown: &Shutdown,
 ) -> Result<()> {
     let (mut state, builder) = open(directory, config, &start.manifest, shutdown)?;
-    state.forget_former_culprits()?;
+    state.prepare_letters(start.manifest.phase.is_copying())?;
     let closed = state.closed();
     let (marks, mark_requests) = MarkRequests::new();
     let (backfills, backfill_requests) = BackfillHandle::new();

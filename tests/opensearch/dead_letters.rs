@@ -1,16 +1,22 @@
 //! Documents that the cluster refuses.
 
+use std::sync::atomic::Ordering::SeqCst;
+
 use serde_json::json;
 
-use crate::support::{Database, Pgwake, assert_mentions};
+use crate::support::{Database, FaultProxy, Pgwake, assert_mentions};
 
 #[test]
 fn a_refused_document_is_skipped_and_its_row_returns_once_it_is_corrected() {
     let database = Database::shared(
         "CREATE TABLE t (id int PRIMARY KEY, n text, doc text); INSERT INTO t VALUES (1, '1');
-         ALTER TABLE t ALTER doc SET STORAGE EXTERNAL",
+         ALTER TABLE t ALTER doc SET STORAGE EXTERNAL;
+         CREATE TABLE bag (m text); ALTER TABLE bag REPLICA IDENTITY FULL;
+         INSERT INTO bag VALUES ('1'), ('some')",
     );
-    let mut pgwake = Pgwake::new(&database.url, &["--index-template", "own.json"]);
+    let proxy = FaultProxy::new(None, |request| request.forward());
+    let flags = ["--index-template", "own.json", "--store", &proxy.url()];
+    let mut pgwake = Pgwake::new(&database.url, &flags);
     let own = json!({"fields": {"n": {"type": "long"}}});
     std::fs::write(pgwake.dir().with_file_name("own.json"), own.to_string()).unwrap();
     pgwake = pgwake.started();
@@ -60,6 +66,25 @@ fn a_refused_document_is_skipped_and_its_row_returns_once_it_is_corrected() {
     pgwake.expect_repairs(&["a row that was skipped has changed"]);
     database.sql("UPDATE t SET n = '500' WHERE id = 500");
     pgwake.assert_equal(&database, &["t"]);
+    pgwake.expect_repairs(&[]);
+
+    // The new index of a renamed column refuses a document that the old one has.
+    database.sql("ALTER TABLE bag RENAME m TO n");
+    pgwake.skip("apply");
+    pgwake.wait();
+    assert_eq!(pgwake.lines(&["query", "bag"]).len(), 1);
+    database.sql("UPDATE bag SET n = '2' WHERE n = 'some'");
+    pgwake.assert_equal(&database, &["bag"]);
+
+    proxy.body_bytes_max.store(100_000, SeqCst);
+    database.sql("INSERT INTO t VALUES (0, '0', repeat('x ', 100000))");
+    assert_mentions(&pgwake.error(&["wait"]), &[r#"{"id":0}"#, "413"]);
+    pgwake.skip("apply");
+    pgwake.wait();
+    database.sql("UPDATE t SET n = '7' WHERE id = 0");
+    pgwake.wait();
+    proxy.body_bytes_max.store(usize::MAX, SeqCst);
     pgwake.lines(&["dead-letters", "--resend"]);
+    pgwake.assert_equal(&database, &["t", "bag"]);
     assert_eq!(pgwake.dead_letters(), [0, 0, 0]);
 }

@@ -177,11 +177,15 @@ fn bytes_that_are_not_utf8_park_the_feed_and_apply_until_each_skips_them() {
     assert_eq!(pgwake.dead_letters(), [0, 3, 0]);
 
     // The journal still has every one of those changes.
+    assert_eq!(pgwake.json(&["dead-letters"])[0]["row"]["v"], "a");
     pgwake.stop();
     assert_mentions(&pgwake.error(&["skip", "apply", "-y"]), &["not halted"]);
     pgwake.lines(&["rebuild"]);
     pgwake.lines(&["replay"]);
+    pgwake.add(&["--redact-column", "f.v"]);
+    pgwake.expect_repairs(&["public.f"]);
     pgwake = pgwake.started();
+    assert_eq!(pgwake.json(&["dead-letters"])[0]["row"], json!({}));
     assert_eq!(pgwake.json(&["verify"])[0]["rows"], 2005);
     assert_eq!(pgwake.dead_letters(), [0, 3, 0]);
 }

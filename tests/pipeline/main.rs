@@ -7,7 +7,6 @@ mod support;
 
 mod adoption;
 mod attaching;
-mod remote_store;
 mod audit;
 mod autovacuum;
 mod backfill;
@@ -34,6 +33,7 @@ mod parking;
 mod publications;
 mod recovery;
 mod refusals;
+mod remote_store;
 mod replay;
 mod resend;
 mod scope;
