@@ -287,6 +287,10 @@ impl TrackedTables {
             }
             if table.membership == Membership::Excluded {
                 give_up(&mut table);
+                // With no hidden rows, only the journal's past has such values.
+                if !self.setup.has_store {
+                    table.end_exposure(catalog.polled_at);
+                }
             }
         } else if was_excluded {
             // Its topic is no longer kept up to date.

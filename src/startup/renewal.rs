@@ -171,6 +171,7 @@ async fn bind_masks_by_name(
         }
         (mask.table, mask.number) = column.unwrap_or((TableOid::NONE, 0));
     }
+    binding.changes.removed.clear();
     for coverage in &mut masked.coverage {
         coverage.tables.clear();
         coverage.positions.clear();

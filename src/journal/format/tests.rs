@@ -141,3 +141,36 @@ fn a_need_keeps_its_key_and_its_json() {
         },
     );
 }
+
+#[test]
+fn what_later_masks_and_patterns_add_keeps_its_bytes() {
+    use super::v2;
+    use crate::journal::{Masked, Membership, Sighted, TableState};
+    use crate::row::{Fingerprint, TableOid};
+
+    let json = concat!(
+        r#"{"coverage":[],"to_repair":[],"stamps":[{"mask":1,"revision":2,"laxity":0,"table":3}],"#,
+        r#""tightened":[1],"to_resend":[4]}"#
+    );
+    let masked = Masked::from(serde_json::from_str::<v2::Masked>(json).unwrap());
+    assert_eq!(
+        serde_json::to_string(&v2::Masked::from(masked)).unwrap(),
+        json
+    );
+
+    let json = concat!(
+        r#"{"is_excluded":true,"#,
+        r#""exposure":{"time":"2026-03-01T00:00:00.000000Z","ended_at":"0/10"}}"#
+    );
+    let mut table = TableState::new(TableOid(1), Fingerprint::example());
+    let additions: v2::TableAdditions = serde_json::from_str(json).unwrap();
+    additions.add_to(&mut table);
+    assert_eq!(table.membership, Membership::Excluded);
+    assert_eq!(
+        serde_json::to_string(&v2::TableAdditions::of(&table)).unwrap(),
+        json
+    );
+
+    let skipped = serde_json::to_string(&v2::Sighted::from(Sighted::Skipped));
+    assert_eq!(skipped.unwrap(), r#""skipped""#);
+}
