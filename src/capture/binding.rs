@@ -181,7 +181,7 @@ impl SourceBinding {
         let cause = "this pipeline has a hash key, and PGWAKE_HASH_KEY is missing or another";
         Err(Error::invalid_input(cause).remedy(
             "set it to that key; or set a new one, and start once with \
-             `pgwake run --change-hash-key`, which sends the hashed tables again",
+             `pgwake run --rehash`, which sends the hashed tables again",
         ))
     }
 

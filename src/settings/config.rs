@@ -96,7 +96,7 @@ impl Config {
                     .lower_masks(|name| chosen.lower_values(name))?,
                 unmask: settings.masks.unmask.clone(),
                 hash_key: settings.masks.key.key()?,
-                changes_hash_key: settings.masks.change_hash_key,
+                changes_hash_key: settings.masks.rehash,
                 cleared: chosen.cleared.clone(),
                 ..settings.scope.selection()
             },

@@ -86,7 +86,7 @@ pub struct MaskSettings {
     pub key: HashKeySetting,
     /// Accept another hash key than the last run's, and send the hashed tables again
     #[arg(long, default_value = "false", action = ArgAction::Set, add = Persistence::OneRun)]
-    pub change_hash_key: bool,
+    pub rehash: bool,
 }
 
 impl MaskSettings {

@@ -173,12 +173,12 @@ fn a_new_mask_clears_the_store_and_only_a_word_takes_it_away() {
     pgwake.stop();
 
     *pgwake.arguments.last_mut().unwrap() = KEYS[1].into();
-    assert_mentions(&pgwake.refusal(), &["pgwake run --change-hash-key"]);
+    assert_mentions(&pgwake.refusal(), &["pgwake run --rehash"]);
     pgwake.expect_repairs(&["its masks changed", "public.other: it joined"]);
     let unmasked = ["--unmask", r".*\.EMAIL", "--unmask", "t.note"];
     rerun(
         &mut pgwake,
-        &[&unmasked[..], &["--change-hash-key", "--unset", "exclude"]].concat(),
+        &[&unmasked[..], &["--rehash", "--unset", "exclude"]].concat(),
     );
     assert_has(
         &pgwake,
