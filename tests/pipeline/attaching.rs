@@ -182,7 +182,7 @@ fn a_feed_that_is_added_paused_for_a_day_and_moved_leaves_no_hole() {
     trim(&pgwake, &database);
     restart_with(&mut pgwake, &[("--topic-prefix", &a)]);
     assert_eq!(ids(&topics, "t", "d"), [1, 2, 3, 4, 6, 7, 8, 9, 10, 12]);
-    assert!(!topics.story("priced").iter().any(|it| it.starts_with('-')));
+    assert!(topics.records("priced").iter().all(|it| it.value.is_some()));
     assert_mentions(&pgwake.log(), &["may have their keys in another encoding"]);
     // With no trimming between, each goes on from its own checkpoint.
     restart_with(
@@ -252,7 +252,11 @@ fn another_cluster_is_filled_and_the_first_is_known_again_at_a_new_address() {
 #[test]
 fn a_start_with_no_copy_gets_no_fill_and_a_gap_without_a_store_is_swept() {
     let database = Database::shared(TABLES);
-    let flags = ["--first-copy=false", "--store", "none"];
+    let flags = [
+        "--first-copy=false",
+        "--store=none",
+        "--delivery=at-least-once",
+    ];
     let mut pgwake = Pgwake::feed(&database, &flags);
     let (a, topics) = (pgwake.prefix.clone(), pgwake.topics());
     database.sql("INSERT INTO t VALUES (31)");
@@ -282,10 +286,23 @@ fn a_start_with_no_copy_gets_no_fill_and_a_gap_without_a_store_is_swept() {
     database.sql("DELETE FROM t WHERE id IN (3, 32)");
     pgwake.arguments[0] = "--first-copy=true".into();
     pgwake.add(&["--resync"]);
-    let pgwake = pgwake.started();
+    let mut pgwake = pgwake.started();
     assert_consumed(&topics, &database, &["t", "keyless"]);
     assert_eq!(ids(&topics, "t", "d"), [3, 32]);
     assert_eq!(pgwake.status()["feed_fill"], Value::Null);
+
+    // Kafka loses one of the sweep's deletes, and the change that followed.
+    database.sql("INSERT INTO t VALUES (33)");
+    pgwake.wait();
+    pgwake.stop();
+    let (topic, records) = (format!("{b}.public.t"), topics.records("t"));
+    topics.delete(&[&topic]);
+    topics.create(&topic, 1, &[]);
+    topics.produce(&topic, &records[..records.len() - 3]);
+    let pgwake = pgwake.started();
+    assert_consumed(&topics, &database, &["t"]);
+    assert_eq!(topics.records("t").len(), records.len());
+    assert_eq!(pgwake.status()["topic_gaps"], json!([]));
 }
 
 #[test]
@@ -315,7 +332,18 @@ fn a_feed_in_its_own_directory_joins_late_and_loses_that_during_its_fill() {
     fs::remove_dir_all(feed.dir()).unwrap();
     drop(filling);
     database.sql("INSERT INTO keyless VALUES (3); DELETE FROM t WHERE id = 31");
-    let feed = feed.started();
+    let mut feed = feed.started();
     assert_consumed(&topics, &database, &["t", "keyless"]);
     assert_eq!(feed.status()["feed_fill"], Value::Null);
+
+    // Here the remedy for a change of format is new names.
+    let flags = [
+        ("--format", "debezium"),
+        ("--topic-name", "public.t=public.t2"),
+    ];
+    restart_with(&mut feed, &flags);
+    assert_mentions(&feed.log(), &["a new --topic-name for each table"]);
+    capture.lines(&["backfill", "--all", "--to", "feed"]);
+    feed.wait();
+    assert_eq!(ids(&topics, "t2", "r"), Vec::from_iter(1..=30));
 }

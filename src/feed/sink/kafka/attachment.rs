@@ -110,7 +110,8 @@ impl Attachment {
             warn!(
                 "the topics under prefix {} have records written with {before}, and now get {}: \
                  consumers must read both, and a row may have two keys; to keep them apart, \
-                 also pass another --topic-prefix, whose topics get every row",
+                 also pass another --topic-prefix, whose topics get every row (with --journal \
+                 kafka: a new --topic-name for each table, and `pgwake backfill --all --to feed`)",
                 self.site.prefix, self.encoding
             );
             self.mixed_before = UNTIL_RESUMED;

@@ -30,7 +30,7 @@ pub struct KafkaSinkConfig {
     pub delivery: Delivery,
     pub owner: Owner,
     pub destinations: Destinations,
-    /// `--first-copy`: a new destination gets the rows from before it.
+    /// `--first-copy`: a new destination gets the rows from before it, and any does after a gap.
     pub fills_new: bool,
     /// A store finds the rows that went during a gap in the stream, so that needs no sweep.
     pub has_store: bool,

@@ -125,6 +125,11 @@ fn renew_receipts(
             }
         }
     }
+    // Offsets may decide a delete only where a receipt would show that the topic was made anew.
+    for (topic, sweep) in &mut tracked.attachment.debts.sweeps {
+        let last = receipts.topics.get(topic).map(|receipts| &receipts.last);
+        (sweep.foreign_ends).retain(|id, _| last.is_some_and(|last| last.contains_key(id)));
+    }
     receipts.checkpoint = start;
     receipts.key_layout = kafka.key_layout();
     tracked.receipts = receipts;

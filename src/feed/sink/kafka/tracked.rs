@@ -149,6 +149,7 @@ impl<'a> TrackedProducer<'a> {
 
     /// Takes note of what the journal says of a table: that it was backfilled, renamed or dropped.
     pub fn observe(&mut self, event: &Event, at: Position) {
+        let config = self.kafka.config;
         match event {
             Event::Table { table, job_done } => {
                 if table.fills.feed.owed.is_some() {
@@ -167,7 +168,7 @@ impl<'a> TrackedProducer<'a> {
                     self.leave_old_topic(table);
                 }
             }
-            Event::Gap if !self.kafka.config.has_store => self.owe_sweeps(at),
+            Event::Gap if config.fills_new && !config.has_store => self.owe_sweeps(at),
             _ => {}
         }
     }

@@ -17,7 +17,7 @@ use crate::feed::sink::kafka::producer::RecordProducer;
 use crate::feed::translate::context_headers;
 use crate::kafka::{Access, Inspector, Isolation};
 use crate::runtime::{Shutdown, failpoint};
-use crate::types::{Error, Lsn, Position, Result, Timestamp};
+use crate::types::{Context, Error, Lsn, Position, Result, Timestamp};
 
 /// The deletes of one commit are made from about this much. Three batches are in memory at most.
 const BATCH_BYTES: usize = 2 << 20;
@@ -153,7 +153,10 @@ impl Sweeper {
                     self.delete(&gone, producer, at)?;
                 }
             }
-            Some(News::End(access)) => return Ok(self.end(access?)),
+            Some(News::End(access)) => {
+                let access = access.context(|| "cannot sweep the topics")?;
+                return Ok(self.end(access));
+            }
         }
         Ok(Outcome::Running)
     }
