@@ -104,6 +104,7 @@ fn start_feed(
         destinations: directory.destinations(),
         fills_new: config.settings.backfill.first_copy,
         has_store: config.store.is_some(),
+        has_other_scope: manifest.binding.changes.revision > 0,
         scratch: directory.path().into(),
         backlog: state.feed_backlog.clone(),
         delivered: (config.confirms_delivered()).then(|| state.delivered.clone()),

@@ -336,7 +336,7 @@ fn a_feed_in_its_own_directory_joins_late_and_loses_that_during_its_fill() {
     assert_consumed(&topics, &database, &["t", "keyless"]);
     assert_eq!(feed.status()["feed_fill"], Value::Null);
 
-    // Here the remedy for a change of format is new names.
+    // The other remedy for a change of format is new names.
     let flags = [
         ("--format", "debezium"),
         ("--topic-name", "public.t=public.t2"),
@@ -346,4 +346,33 @@ fn a_feed_in_its_own_directory_joins_late_and_loses_that_during_its_fill() {
     capture.lines(&["backfill", "--all", "--to", "feed"]);
     feed.wait();
     assert_eq!(ids(&topics, "t2", "r"), Vec::from_iter(1..=30));
+}
+
+#[test]
+fn what_a_later_mask_hides_reaches_no_new_topic_and_no_delete() {
+    let database = Database::shared(TABLES);
+    let mut pgwake = Pgwake::feed(&database, &[]).expecting_repairs(&[FILLS[0], "public.t:"]);
+    let (a, topics) = (pgwake.prefix.clone(), pgwake.topics());
+    restart_with(
+        &mut pgwake,
+        &[("--kafka", "none"), ("--redact-column", "public.t.v")],
+    );
+    let b = format!("{a}_b");
+    restart_with(
+        &mut pgwake,
+        &[("--kafka", &brokers()), ("--topic-prefix", &b)],
+    );
+    let records = Topics::new(&brokers(), &b).records("t");
+    assert_eq!(records.len(), 30);
+    assert!(!format!("{records:?}").contains("first"));
+
+    restart_with(&mut pgwake, &[("--journal-max-size", SMALL_JOURNAL[1])]);
+    database.sql("DELETE FROM t WHERE id = 1");
+    trim(&pgwake, &database);
+    restart_with(&mut pgwake, &[("--topic-prefix", &a)]);
+    let delete = topics.changes("t").pop().unwrap().json();
+    assert_eq!(
+        [&delete["op"], &delete["before"]],
+        [&json!("d"), &json!({"id": 1})]
+    );
 }

@@ -77,7 +77,6 @@ pub struct Debts {
     pub need: Option<FillNeed>,
     pub gate: Gate,
     pub sweeps: BTreeMap<String, Sweep>,
-    pub unsettled: BTreeSet<TableOid>,
 }
 
 /// The changes that the topics do not get.
@@ -119,7 +118,6 @@ pub enum Awaited {
 #[derive(Serialize, Deserialize)]
 pub struct Shortfall {
     pub is_owed: bool,
-    pub unsettled: BTreeSet<TableOid>,
     pub encoding: String,
     pub mixed_before: Position,
 }

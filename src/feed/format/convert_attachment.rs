@@ -13,7 +13,7 @@ convert_fields!(Site, stored::Site, { prefix, cluster_id, brokers, properties })
 convert_fields!(Reached, stored::Reached, { position, changes_done });
 convert_fields!(Gate, stored::Gate, { inherited, opens_at });
 convert_fields!(Swept, stored::Swept, { name, oid, awaits, is_comparable });
-convert_fields!(Shortfall, stored::Shortfall, { is_owed, unsettled, encoding, mixed_before });
+convert_fields!(Shortfall, stored::Shortfall, { is_owed, encoding, mixed_before });
 
 convert_both_ways!(Standing, stored::Standing, |standing| match standing {
     Source::New => Self::New,
@@ -37,7 +37,6 @@ convert_both_ways!(Debts, stored::Debts, |debts| Self {
     need: debts.need.map(Into::into),
     gate: debts.gate.into(),
     sweeps: convert_values(debts.sweeps),
-    unsettled: debts.unsettled,
 });
 
 convert_both_ways!(Sweep, stored::Sweep, |sweep| Self {

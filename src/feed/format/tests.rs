@@ -213,7 +213,6 @@ fn an_attachment_and_its_shortfall_keep_their_bytes() {
                 opens_at: [(TableOid(5), None), (TableOid(6), Some(Lsn(7)))].into(),
             },
             sweeps: [("p.public.a".into(), sweep)].into(),
-            unsettled: [TableOid(8)].into(),
         },
         is_unpacking: true,
     };
@@ -231,7 +230,7 @@ fn an_attachment_and_its_shortfall_keep_their_bytes() {
         r#""changes_done":3},"opens_at":{"5":null,"6":"0/7"}},"sweeps":{"p.public.a":{"#,
         r#""since":"0/4","due_at":"0/5","tables":["#,
     );
-    let end = r#"],"foreign_ends":{"0":6},"is_done":false}},"unsettled":[8]},"is_unpacking":true}"#;
+    let end = r#"],"foreign_ends":{"0":6},"is_done":false}}},"is_unpacking":true}"#;
     let heir = Inheritance {
         has: Some(reached),
         refill: Refill::Tables([TableOid(5)].into()),
@@ -268,12 +267,11 @@ fn an_attachment_and_its_shortfall_keep_their_bytes() {
     }
     let shortfall = Shortfall {
         is_owed: true,
-        unsettled: [TableOid(8)].into(),
         encoding: "e".into(),
         mixed_before: Position(1),
     };
     assert_stored_as::<stored::Shortfall, _>(
         shortfall,
-        r#"{"version":1,"is_owed":true,"unsettled":[8],"encoding":"e","mixed_before":"0/1"}"#,
+        r#"{"version":1,"is_owed":true,"encoding":"e","mixed_before":"0/1"}"#,
     );
 }

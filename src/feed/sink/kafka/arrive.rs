@@ -70,7 +70,7 @@ fn is_new(
 ) -> Result<bool> {
     let config = kafka.config;
     let is_resent = match config.fills_new {
-        true => kafka.journal_has_every_row()?,
+        true => kafka.journal_can_fill()?,
         // One that has replaced the old one at its address gets what the journal has, not nothing.
         false => has_same_address,
     };

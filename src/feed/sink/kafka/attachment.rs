@@ -110,8 +110,8 @@ impl Attachment {
             warn!(
                 "the topics under prefix {} have records written with {before}, and now get {}: \
                  consumers must read both, and a row may have two keys; to keep them apart, \
-                 also pass another --topic-prefix, whose topics get every row (with --journal \
-                 kafka: a new --topic-name for each table, and `pgwake backfill --all --to feed`)",
+                 also pass another --topic-prefix, whose topics get every row (or a new \
+                 --topic-name for each table, and run `pgwake backfill --all --to feed`)",
                 self.site.prefix, self.encoding
             );
             self.mixed_before = UNTIL_RESUMED;
@@ -123,14 +123,12 @@ impl Attachment {
         self.standing = Standing::Attached;
         if let Some(left) = left {
             self.note_encoding(&left.encoding, left.mixed_before);
-            self.debts.unsettled = left.unsettled;
         }
     }
 
     pub(super) fn shortfall(&self, has_gap: bool) -> Shortfall {
         Shortfall {
             is_owed: has_gap || self.debts.is_owed(),
-            unsettled: self.debts.unsettled.clone(),
             encoding: self.encoding.clone(),
             mixed_before: self.mixed_before,
         }

@@ -34,6 +34,8 @@ pub struct KafkaSinkConfig {
     pub fills_new: bool,
     /// A store finds the rows that went during a gap in the stream, so that needs no sweep.
     pub has_store: bool,
+    /// The tables or the masks are not those of the first start.
+    pub has_other_scope: bool,
     /// The folder for a sweep's files.
     pub scratch: PathBuf,
     pub backlog: Backlog,
@@ -82,6 +84,12 @@ impl<'a> KafkaFeed<'a> {
 
     pub fn uses_state_topic(&self) -> bool {
         self.is_exactly_once() || self.is_shared()
+    }
+
+    /// Whether new topics can be made from the journal alone. They must not get values that have
+    /// been masked since, or tables that have been left out.
+    pub fn journal_can_fill(&self) -> Result<bool> {
+        Ok(!self.config.has_other_scope && self.journal_has_every_row()?)
     }
 
     /// Whether the journal is untrimmed, and begins with a first copy or has yet to begin.

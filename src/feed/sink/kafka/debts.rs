@@ -1,6 +1,6 @@
 //! What a destination's topics are owed besides the stream: fills, and then sweeps. Pure.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use crate::feed::gate::Gate;
 use crate::feed::topic::TopicNames;
@@ -28,9 +28,6 @@ pub struct Debts {
     pub gate: Gate,
     /// By topic. One that is done stays, since Kafka may lose its deletes.
     pub sweeps: BTreeMap<String, Sweep>,
-    /// The tables for which the journal itself has something under way or withheld. It would be
-    /// lost with the journal.
-    pub unsettled: BTreeSet<TableOid>,
 }
 
 /// The deletes that one topic is owed for rows that went while it missed changes.
@@ -70,12 +67,11 @@ pub enum Awaited {
     BackfillEnd,
 }
 
-/// What Kafka is told of the debts with each checkpoint, for a directory that takes over.
+/// What Kafka is told of the debts with each checkpoint, for another directory of this journal.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Shortfall {
     /// A fill or a sweep is not done, or a topic has a gap.
     pub is_owed: bool,
-    pub unsettled: BTreeSet<TableOid>,
     /// As in `Attachment`.
     pub encoding: String,
     pub mixed_before: Position,
@@ -138,16 +134,6 @@ impl Sweep {
     }
 }
 
-/// Whether consumers are owed something that only this journal knows of.
-pub fn is_unsettled(table: &TableState) -> bool {
-    let topic = &table.topic;
-    table.job.as_ref().is_some_and(|job| !job.is_fill)
-        || topic.resend.is_some()
-        || topic.behind.is_some()
-        || !topic.gone.is_empty()
-        || table.membership == Membership::Withdrawn
-}
-
 impl Debts {
     pub fn is_owed(&self) -> bool {
         self.need.is_some() || self.sweeps.values().any(|sweep| !sweep.is_done)
@@ -156,10 +142,6 @@ impl Debts {
     /// Takes note of a table's state, which the journal has at `at`. Says whether that has ended
     /// its fill, or moved a sweep on.
     pub fn observe(&mut self, table: &TableState, job_done: bool, at: Position) -> bool {
-        match is_unsettled(table) {
-            true => self.unsettled.insert(table.oid),
-            false => self.unsettled.remove(&table.oid),
-        };
         // One that comes back is backfilled for everyone.
         let is_filled = self
             .need

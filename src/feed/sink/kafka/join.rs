@@ -2,7 +2,7 @@
 //!
 //! | destination | starts at | filled and swept |
 //! | --- | --- | --- |
-//! | new; the journal has every row | the beginning | no |
+//! | new; the journal has every row, and none that it must not get | the beginning | no |
 //! | new | the end | yes, unless `--first-copy=false` |
 //! | trimmed past | the end | yes |
 //! | fed from another journal | the beginning, past what it has | the tables that it is told |
@@ -13,7 +13,7 @@ use tracing::{info, warn};
 
 use super::attachment::{Attachment, Inheritance, Refill, Standing, UNTIL_RESUMED};
 use super::config::KafkaFeed;
-use super::debts::{Awaited, Debts, Swept, is_unsettled};
+use super::debts::{Awaited, Debts, Swept};
 use super::receipts::Receipts;
 use crate::feed::files::load_claims;
 use crate::journal::{Address, Checkpoint, Extent, JoinPoint, Membership, Reader, TableState};
@@ -69,12 +69,12 @@ impl Join<'_> {
         self.owe(&self.end()?, &Refill::All, History::Same, reason)
     }
 
-    /// A journal in Kafka has one destination, which is therefore that of its first start.
+    /// With the journal in Kafka, a directory's first destination is that of the first start.
     fn starts_with_journal(&self) -> Result<bool> {
         let kafka = self.kafka;
-        match kafka.is_shared() {
+        match kafka.is_shared() && kafka.config.destinations.others()?.is_empty() {
             true => Ok(kafka.feed.journal.start() == Address::default()),
-            false => Ok(kafka.config.fills_new && kafka.journal_has_every_row()?),
+            false => Ok(kafka.config.fills_new && kafka.journal_can_fill()?),
         }
     }
 
@@ -217,8 +217,6 @@ impl Join<'_> {
             let closed = new.filter(may_be_keyless).map(|table| (table.oid, None));
             debts.gate.opens_at.extend(closed);
         }
-        let unsettled = tables.values().filter(|table| is_unsettled(table));
-        debts.unsettled = unsettled.map(|table| table.oid).collect();
         debts.need = Some(need).filter(|need| !need.tables.is_empty());
         Ok(())
     }

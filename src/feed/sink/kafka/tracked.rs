@@ -155,9 +155,11 @@ impl<'a> TrackedProducer<'a> {
                 if table.fills.feed.owed.is_some() {
                     let topic = (self.kafka.feed.style.topic_names()).of(&table.fingerprint.name);
                     self.attachment.debts.owe_sweep_after_fill(&topic, table);
+                    self.has_other_debts = true;
                 }
-                self.has_mended |= self.attachment.debts.observe(table, *job_done, at);
-                self.has_other_debts = true;
+                if self.attachment.debts.observe(table, *job_done, at) {
+                    (self.has_mended, self.has_other_debts) = (true, true);
+                }
                 self.follow_backfill(event, at);
                 self.leave_old_topic(table);
                 self.journaled.insert(table.oid, (**table).clone());
