@@ -11,7 +11,7 @@ use crate::support::{
 
 const TABLES: &str = "CREATE TABLE t (id int PRIMARY KEY, v text);
     CREATE TABLE keyless (v int); ALTER TABLE keyless REPLICA IDENTITY FULL;
-    CREATE TABLE pad (id int PRIMARY KEY, v text);
+    CREATE TABLE pad (id int PRIMARY KEY, filler text);
     INSERT INTO t SELECT g, 'first' FROM generate_series(1, 30) g;
     INSERT INTO keyless VALUES (1), (1), (2); INSERT INTO pad SELECT generate_series(1, 100)";
 const SMALL_JOURNAL: [&str; 2] = ["--journal-max-size", "300kB"];
@@ -37,7 +37,7 @@ fn restart_with(pgwake: &mut Pgwake, flags: &[(&str, &str)]) {
 fn trim(pgwake: &Pgwake, database: &Database) {
     let now = position(&database.lsn());
     eventually("the journal is trimmed", || {
-        database.sql("UPDATE pad SET v = repeat('x', 1900)");
+        database.sql("UPDATE pad SET filler = repeat('x', 1900)");
         pgwake.wait();
         let status = pgwake.status();
         (status["retained"]["from"].as_str()).is_some_and(|from| position(from) > now)
@@ -234,7 +234,7 @@ fn another_cluster_is_filled_and_the_first_is_known_again_at_a_new_address() {
     database.sql("DELETE FROM t WHERE id = 2");
     let now = position(&database.lsn());
     eventually("the journal is trimmed", || {
-        database.sql("UPDATE pad SET v = repeat('y', 1900)");
+        database.sql("UPDATE pad SET filler = repeat('y', 1900)");
         (pgwake.status()["retained"]["from"].as_str()).is_some_and(|from| position(from) > now)
     });
     pgwake.lines(&["resume", "feed"]);
@@ -290,6 +290,7 @@ fn a_start_with_no_copy_gets_no_fill_and_a_gap_without_a_store_is_swept() {
     assert_consumed(&topics, &database, &["t", "keyless"]);
     assert_eq!(ids(&topics, "t", "d"), [3, 32]);
     assert_eq!(pgwake.status()["feed_fill"], Value::Null);
+    pgwake.arguments.pop();
 
     // Kafka loses one of the sweep's deletes, and the change that followed.
     database.sql("INSERT INTO t VALUES (33)");
