@@ -1,10 +1,10 @@
 //! Decides on a new journal in the same directory, for one that is lost or whose history has ended.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use tracing::warn;
 
-use super::kinship::{Claim, History, Present};
+use super::kinship::{Claim, History, Present, followed};
 use super::{ownership, succession};
 use crate::capture::{MaskTarget, SourceBinding};
 use crate::clog::Clog;
@@ -110,7 +110,7 @@ pub async fn decide(
         left: names_of(Membership::Left),
         withdrawn: withdrawn.collect(),
         masked,
-        takes_word: config.takes_word,
+        takes_word: config.takes_word && has_sent_all(directory, unfit.journal)?,
         cause: match is_same {
             true => Cause::JournalLost,
             false => Cause::HistoryEnded,
@@ -205,14 +205,10 @@ async fn witness(
         feed::load_checkpoint(&directory.feed_checkpoint())?,
     );
     let whole = if state.is_some() {
-        let journal = Journal::observe(&directory.journal())?;
-        let from = applied.cursor.min(fed.cursor);
-        if from.batch < journal.start() || has_changes(Reader::new(journal.clone(), from)?)? {
-            warn!("a stage had not read all of the old journal, so every table is sent again");
+        let Some(whole) = whole_tables(directory, applied.cursor.min(fed.cursor))? else {
             return Ok(None);
-        }
-        let tally = Tally::at(&journal, Cursor::start_of(journal.tail().end))?;
-        tally.digests(|_| false).whole
+        };
+        whole
     } else {
         let Some(handover) = succession::handover(last, config, shutdown).await? else {
             return Ok(None);
@@ -230,6 +226,30 @@ async fn witness(
         position: applied.position,
         unsettled: unsettled(&store, |oid| whole.contains_key(&oid)),
     }))
+}
+
+/// The tables that consumers are owed nothing of. `None` if a reader at `from` has changes left.
+fn whole_tables(directory: &DataDir, from: Cursor) -> Result<Option<BTreeMap<TableOid, u64>>> {
+    let journal = Journal::observe(&directory.journal())?;
+    if from.batch < journal.start() || has_changes(Reader::new(journal.clone(), from)?)? {
+        warn!("a stage had not read all of the old journal, so every table is sent again");
+        return Ok(None);
+    }
+    let tally = Tally::at(&journal, Cursor::start_of(journal.tail().end))?;
+    Ok(Some(tally.digests(|_| false).whole))
+}
+
+/// The operator can vouch only for the time since the journal's end.
+fn has_sent_all(directory: &DataDir, state: Option<&JournalState>) -> Result<bool> {
+    let Some(state) = state else {
+        return Ok(false);
+    };
+    if !directory.destinations().is_level()? {
+        return Ok(false);
+    }
+    let fed = feed::load_checkpoint(&directory.feed_checkpoint())?;
+    let whole = whole_tables(directory, fed.cursor)?;
+    Ok(whole.is_some_and(|whole| followed(state).all(|table| whole.contains_key(&table.oid))))
 }
 
 fn has_changes(mut reader: Reader) -> Result<bool> {
