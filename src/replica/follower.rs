@@ -294,15 +294,16 @@ impl Replica {
 /// keeps the rows that were visible, frozen at LSN 0, and nothing of the past. Tables and columns
 /// are matched with `shapes` by name, and a table that is not among those is removed.
 ///
-/// The new journal must begin with no copy, and have each table repaired. No store may be open.
-/// After a kill it can be called again, until apply has read any of that journal. It blocks, and
-/// waits for a server that is away. Any other store of the pipeline, as when `config` is `None`, is
-/// carried over and compared once it next attaches.
+/// The new journal must begin with no copy. Unless that has each table repaired, the store asks by
+/// itself to be compared. No store may be open. After a kill it can be called again, until apply
+/// has read any of that journal. It blocks, and waits for a server that is away. Any other store of
+/// the pipeline, as when `config` is `None`, is carried over and compared once it next attaches.
 pub fn rebase_store(
     files: StoreFiles,
     config: Option<&StoreConfig>,
     pipeline_id: &str,
     shapes: &[Arc<Relation>],
+    is_repaired: bool,
     shutdown: &Shutdown,
 ) -> Result<()> {
     let epoch = files.change_epoch(|epoch| epoch.history = fastrand::u64(1..1 << 53))?;
@@ -319,7 +320,8 @@ pub fn rebase_store(
     if replica.index.checkpoint() == Checkpoint::default() {
         return Ok(());
     }
-    replica.rebase(shapes, epoch.history, None, shutdown)
+    let gap = (!is_repaired).then_some(Gap::Outdated);
+    replica.rebase(shapes, epoch.history, gap, shutdown)
 }
 
 /// Vacuum's access to the replica. It decides in the index, and each removal is published before

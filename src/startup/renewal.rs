@@ -189,6 +189,8 @@ async fn witness(
     shutdown: &Shutdown,
 ) -> Result<Option<Witness>> {
     let has_both = last.has_feed && last.has_store && config.has_feed() && config.store.is_some();
+    let is_kept = |name: &&str| last.settings.get(*name) == config.remembered.get(*name);
+    let has_both = has_both && ["store", "index-prefix"].iter().all(is_kept);
     let has_letters = || Counts::load(&directory.dead_letters(), None).map(|it| it.total() > 0);
     if !has_both || has_letters()? || !directory.destinations().is_level()? {
         return Ok(None);

@@ -102,10 +102,11 @@ pub async fn finish(directory: &DataDir, config: &Config, shutdown: &Shutdown) -
 
     let state = builder.state();
     let shapes = Vec::from_iter(state.tables.values().filter_map(|it| it.shape.clone()));
-    // Any other store asks by itself to be compared or filled.
-    let store = config.store.clone().filter(|_| witness.is_some());
+    // Before any stage starts, or its checkpoint in the old journal would count as progress.
+    let (store, is_repaired) = (config.store.clone(), witness.is_some());
     let (stores, id, stop) = (directory.stores(), binding.id.clone(), shutdown.clone());
-    blocking(move || rebase_store(stores, store.as_ref(), &id, &shapes, &stop)).await?;
+    blocking(move || rebase_store(stores, store.as_ref(), &id, &shapes, is_repaired, &stop))
+        .await?;
     if config.has_feed() {
         let inheritance = inheritance(&start, &new, witness.is_some(), state);
         ownership::select_destination(directory, &manifest, config)?;

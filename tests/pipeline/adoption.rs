@@ -19,6 +19,13 @@ fn await_confirmation(database: &Database) {
     });
 }
 
+/// Returns once capture has sent the source a status from after now.
+fn await_status(database: &Database) {
+    let end = database.lsn();
+    let query = format!("SELECT write_lsn >= '{end}' FROM pg_stat_replication");
+    eventually("the source is told", || database.value(&query) == "t");
+}
+
 #[test]
 fn a_new_directory_adopts_the_slot_its_masks_and_what_kafka_has() {
     let database = Database::new(
@@ -125,16 +132,13 @@ fn with_confirm_kafka_no_lost_directory_loses_or_repeats_a_change() {
         });
         database.transaction("INSERT INTO t VALUES (-1)", "PREPARE TRANSACTION 'p'");
         pgwake.wait();
+        await_status(&database);
         for round in 0..3 {
             let committed = pgwake.arm("feed-committed").reached();
             if round == 1 {
                 database.sql("COMMIT PREPARED 'p'");
-                // The journal is ahead of Kafka.
-                let end = database.lsn();
-                eventually("the source has been told", || {
-                    let query = format!("SELECT write_lsn >= '{end}' FROM pg_stat_replication");
-                    database.value(&query) == "t"
-                });
+                // The journal is then ahead of Kafka.
+                await_status(&database);
             }
             lose_directory(&mut pgwake);
             drop(committed);
