@@ -55,10 +55,12 @@ pub fn agenda(tables: &BTreeMap<TableOid, TableState>, topics: &TopicNames) -> A
 fn duty(table: &TableState) -> Option<Duty> {
     let topic = &table.topic;
     if let Some(job) = &table.job {
-        Some(match job.makes_stale() {
-            true => Duty::Job,
-            false => Duty::SideJob,
-        })
+        Some(
+            match table.fills.store.owed.is_some() || job.makes_stale() {
+                true => Duty::Job,
+                false => Duty::SideJob,
+            },
+        )
     } else if topic.clearance == Clearance::Withheld {
         None
     } else if !topic.gone.is_empty() {

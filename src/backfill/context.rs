@@ -27,6 +27,8 @@ pub trait ReplicaAccess: StoreSide {
     /// Fails while a reader in `audience` is far behind. More rows for it would fill the journal,
     /// and so stall capture.
     fn check_lag(&self, audience: Audience) -> Result<()>;
+    /// Whether its stage in this process is paused or halted.
+    fn is_stopped(&self, destination: Destination) -> bool;
     /// The store as it is now, with its rows.
     fn snapshot(&self, scope: Scope) -> Result<Snapshot>;
     /// The tables that the store has marked stale, each with the reason. None until apply has

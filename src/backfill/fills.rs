@@ -19,6 +19,8 @@ pub struct Attached {
     pub store: bool,
     /// The store is in this process, so it can be compared with the source.
     pub is_store_local: bool,
+    /// The one that is paused or halted, while the other is not.
+    pub stopped: Option<Destination>,
 }
 
 impl Attached {
@@ -26,6 +28,23 @@ impl Attached {
         match destination {
             Destination::Feed => self.feed,
             Destination::Store => self.store,
+        }
+    }
+
+    /// A stopped destination's fill must not keep the other from its own. With nothing in its way
+    /// it keeps its job, and so the pages that are done.
+    fn for_table(self, table: &TableState) -> Self {
+        let is_owed = |other| self.has(other) && table.fills.of(other).owed.is_some();
+        match self.stopped {
+            Some(Destination::Feed) if is_owed(Destination::Store) => Self {
+                feed: false,
+                ..self
+            },
+            Some(Destination::Store) if is_owed(Destination::Feed) => Self {
+                store: false,
+                ..self
+            },
+            _ => self,
         }
     }
 
@@ -74,28 +93,49 @@ pub fn order_anew(table: &mut TableState, destination: Destination, reason: &str
     order(table, destination, &need, now);
 }
 
-/// Consumers' deletes are found in the store, which lacks rows until it is filled. So if keys go
-/// meanwhile, the topic is filled and swept. Under a `--resend-limit` it is behind instead.
-pub fn cover_for_store(
+/// Has the topic filled and swept if keys have just gone whose deletes cannot come from the store:
+/// it is not filled yet, or vacuum would have to keep them for a feed that is off.
+pub fn cover_gone_keys(
     before: Option<&TableState>,
     table: &mut TableState,
     consumers: &Consumers,
     now: Position,
 ) {
-    const REASON: &str = "rows left it while the store was being filled";
-    let loss = |table: &TableState| {
-        table.fills.store.owed.as_ref()?;
-        let job = table.job.clone().filter(|job| job.is_schema_change);
+    let unknown = |table: &TableState| {
         let gone = table.topic.gone.clone();
-        (job.is_some() || !gone.is_empty()).then_some((job, gone))
+        (table.fills.store.owed.is_some() && !gone.is_empty()).then_some(gone)
     };
-    let is_new = |lost| before.and_then(loss) != Some(lost);
-    if !consumers.has_feed || !loss(table).is_some_and(is_new) {
-        return;
+    if !consumers.has_feed {
+        let had_none = before.is_none_or(|before| before.topic.gone.is_empty());
+        if !table.topic.gone.is_empty() && had_none && table.membership == Membership::Published {
+            table.topic.gone.clear();
+            sweep(
+                table,
+                "rows left it while there was no feed",
+                consumers,
+                now,
+            );
+        }
+    } else if unknown(table).is_some_and(|gone| before.and_then(unknown) != Some(gone)) {
+        sweep(table, WITHOUT_STORE, consumers, now);
     }
+}
+
+/// The same for a job that ends, if it had no store to find its deletes in.
+pub fn cover_job(table: &mut TableState, consumers: &Consumers, now: Position) {
+    let is_blind = table.job.as_ref().is_some_and(|job| !job.is_fill);
+    if is_blind && table.fills.store.owed.is_some() && consumers.has_feed {
+        sweep(table, WITHOUT_STORE, consumers, now);
+    }
+}
+
+const WITHOUT_STORE: &str = "rows may have left it while the store was being filled";
+
+/// Under a `--resend-limit`, the topic is behind instead.
+fn sweep(table: &mut TableState, reason: &str, consumers: &Consumers, now: Position) {
     match consumers.resend_limit {
-        None => order_anew(table, Destination::Feed, REASON, now),
-        Some(_) => table.topic.behind = Some(format!("{REASON}, so it takes `--to feed`")),
+        None => order_anew(table, Destination::Feed, reason, now),
+        Some(_) => table.topic.behind = Some(format!("{reason}, so it takes `--to feed`")),
     }
 }
 
@@ -115,6 +155,7 @@ pub fn ask_for(table: &mut TableState, excerpt: Excerpt) -> Result<()> {
 /// The job that the table is to have, if that is not the one it has. What is owed to a destination
 /// that is turned off waits for its return.
 pub fn next_job(table: &TableState, attached: Attached) -> Option<Option<Job>> {
+    let attached = attached.for_table(table);
     let goes_on =
         |job: &Job| !job.is_fill || job.condition.is_some() || attached.has_all_of(job.audience);
     if table.job.as_ref().is_some_and(goes_on) || table.membership != Membership::Published {
@@ -182,6 +223,7 @@ mod tests {
         feed: true,
         store: true,
         is_store_local: true,
+        stopped: None,
     };
 
     fn post(table: &mut TableState, destination: Destination, since: u64) -> bool {
@@ -222,6 +264,18 @@ mod tests {
         assert!(post(&mut table, Destination::Store, 30));
         assert_eq!(plan(&mut table, BOTH), Some((Audience::All, false)));
 
+        let stopped = |destination| Attached {
+            stopped: Some(destination),
+            ..BOTH
+        };
+        assert_eq!(
+            plan(&mut table, stopped(Destination::Store)),
+            Some((Audience::Feed, false))
+        );
+        assert_eq!(
+            plan(&mut table, stopped(Destination::Feed)),
+            Some((Audience::Store, false))
+        );
         let no_feed = Attached {
             feed: false,
             ..BOTH

@@ -43,8 +43,8 @@ fn arguments(matches: &ArgMatches) -> Arguments {
     Arguments::from_arg_matches(matches).unwrap_or_else(|error| error.exit())
 }
 
-/// The arguments, and for `run` and `config` the settings that were chosen. The line is parsed twice, since it
-/// says where the lower layers are.
+/// The arguments, and for `run` and `config` the settings that were chosen. The line is parsed
+/// twice, since it says where the lower layers are.
 pub fn parse() -> Result<(Arguments, Chosen)> {
     let typed = arguments(&layered_command(&SettingValues::new()).get_matches());
     if matches!(

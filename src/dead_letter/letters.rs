@@ -104,6 +104,12 @@ impl Letters {
         kept.insert(file).transaction(work).map(Some)
     }
 
+    /// Whether consumers lack a change to this table that was skipped.
+    pub fn has_any_for_consumers(&self, table: TableOid) -> Result<bool> {
+        let counts = self.read(|file| file.counts(Some(table)).map(Some))?;
+        Ok(counts.is_some_and(|counts| counts.capture + counts.feed > 0))
+    }
+
     /// Whether `pass` would let it go.
     pub fn is_skipped(&self, refusal: &Refusal<'_>) -> Result<bool> {
         let letter = self.read(|file| excuse(file, &address(refusal)?, refusal))?;

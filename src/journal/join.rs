@@ -22,9 +22,12 @@ impl JoinPoint {
     pub fn need(&self, extent: Extent, reason: &str) -> FillNeed {
         let tables = self.state.tables.values();
         let tables = tables.filter(|table| !table.is_given_up());
+        // The stream may have rows of a table that no poll has seen yet.
+        let sighted = self.state.sightings.keys().copied();
+        let unpolled = sighted.filter(|oid| !self.state.tables.contains_key(oid));
         FillNeed {
             since: self.checkpoint.position,
-            tables: tables.map(|table| table.oid).collect(),
+            tables: tables.map(|table| table.oid).chain(unpolled).collect(),
             extent,
             reason: reason.into(),
         }

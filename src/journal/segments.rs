@@ -74,15 +74,13 @@ pub(super) struct Segment {
 
 /// The error for an address that is before the oldest segment.
 pub(super) fn trimmed(address: Address) -> Error {
-    if address == Address::default() {
-        return Error::not_found("the journal no longer reaches back to the first copy").remedy(
-            "a store or a feed that starts from nothing needs a new --dir; `pgwake replay` gives \
-             what is retained",
-        );
-    }
-    let cause = format!("the journal has been trimmed past byte {address}, which is still needed");
+    let cause = match address == Address::default() {
+        true => "the journal no longer reaches back to the first copy".into(),
+        false => format!("the journal has been trimmed past byte {address}, which is still needed"),
+    };
     Error::not_found(cause).remedy(
-        "start again in a new --dir; a larger --journal-max-age and --journal-max-size keep more",
+        "start again, from what is retained; a larger --journal-max-age and --journal-max-size \
+         keep more",
     )
 }
 

@@ -137,11 +137,9 @@ pub fn reconcile(known: Option<&TableState>, found: &Findings<'_>, setup: Setup)
             topic::resend(&mut table.topic, "its topic was emptied");
             must_resend = true;
         }
-        if setup.has_feed {
-            history.add_gone(&mut table.topic, Some(shape));
-        }
+        history.add_gone(&mut table.topic, Some(shape));
     }
-    if setup.has_feed && setup.has_local_store {
+    if setup.has_local_store {
         topic::add_truncated(&mut table.topic, found.sightings);
     }
     // One pass over the source can do for both the store and the consumers.

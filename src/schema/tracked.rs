@@ -444,7 +444,9 @@ impl TrackedTables {
         for (oid, reason) in stale {
             let table = changed.get(&oid).or(self.get(oid));
             let is_idle = |table: &&TableState| {
-                is_published(table) && table.job.is_none() && table.fills.store.owed.is_none()
+                is_published(table)
+                    && table.job.as_ref().is_none_or(|job| !job.makes_stale())
+                    && table.fills.store.owed.is_none()
             };
             if let Some(table) = table.filter(is_idle) {
                 // Not apply's own words, or the store could not tell a second such mark from this

@@ -42,7 +42,8 @@ pub struct Chosen {
     settings: BTreeMap<String, Choice>,
     /// About what was given and is not read, for the log once it has started.
     pub warnings: Vec<String>,
-    /// As `Config::cleared`.
+    /// The settings that go back to their defaults: `--unset` names them, or they were deleted from
+    /// the file. One that is merely left out keeps the last run's value.
     pub cleared: BTreeSet<String>,
     /// What the directory is to remember of the settings file.
     pub file: Option<SettingsFile>,

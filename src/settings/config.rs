@@ -1,6 +1,5 @@
 //! The settings of a run, checked against each other and resolved.
 
-use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use super::chosen::{Chosen, Layer};
@@ -36,9 +35,6 @@ pub struct Config {
     /// What the directory is to remember. It holds no secret.
     pub remembered: SettingValues,
     pub settings_file: Option<SettingsFile>,
-    /// The settings that go back to their defaults: `--unset` names them, or they were deleted from
-    /// the file. One that is merely left out keeps the last run's value.
-    pub cleared: BTreeSet<String>,
 }
 
 impl Config {
@@ -109,7 +105,6 @@ impl Config {
             token: Token::new(settings.api_token.as_deref())?,
             remembered,
             settings_file: chosen.file.clone(),
-            cleared: chosen.cleared.clone(),
             settings,
         })
     }

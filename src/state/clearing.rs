@@ -77,7 +77,7 @@ fn needed(exposed: &[Exposed], state: &OpenState) -> Result<Option<Position>> {
     match (&state.replica, ended) {
         (Some(replica), Some(ended)) if !exposed.iter().any(is_under_way) => {
             let store = replica.snapshot(Scope::NoTable)?;
-            let is_filled = store.attachment().need.is_none();
+            let is_filled = store.attachment().gaps.is_empty();
             Ok((is_filled && store.cleared_to()? < ended).then_some(ended))
         }
         _ => Ok(None),

@@ -10,7 +10,7 @@ use crate::row::TableOid;
 use crate::runtime::blocking;
 use crate::settings::Config;
 use crate::state::{Pipeline, Readers};
-use crate::types::{Error, ErrorKind, Position, Result, XidSnapshot};
+use crate::types::{Error, ErrorKind, Position, Result, Stage, XidSnapshot};
 use crate::verify::{ReplicaTable, StoreSide};
 
 /// For how long apply may be stalled before a table is read for it, and after. The catalog is not
@@ -136,6 +136,14 @@ impl ReplicaAccess for LocalReplica {
             Some((destination, _)) => Err(Error::busy(format!("the {destination} is behind"))),
             None => Ok(()),
         }
+    }
+
+    fn is_stopped(&self, destination: Destination) -> bool {
+        let stage = match destination {
+            Destination::Feed => Stage::Feed,
+            Destination::Store => Stage::Apply,
+        };
+        self.pipeline.state.stages.obstacle(stage).is_some()
     }
 
     fn snapshot(&self, scope: Scope) -> Result<Snapshot> {

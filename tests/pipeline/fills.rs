@@ -77,6 +77,14 @@ fn each_destination_is_filled_alone_whatever_happens_meanwhile() {
     drop(held);
     pgwake.assert_equal(&database, &["t", "log"]);
     consumer(&pgwake, "t").assert_equal(&database, "t");
+
+    // Nor are they kept for a feed that is off.
+    pgwake.stop();
+    pgwake.expect_repairs(&["there was no feed"]);
+    database.sql("TRUNCATE t; INSERT INTO t VALUES (8, 'again')");
+    pgwake.lines(&["run", "--kafka", "none", "--until", "now"]);
+    let pgwake = pgwake.started();
+    consumer(&pgwake, "t").assert_equal(&database, "t");
 }
 
 #[test]
@@ -112,4 +120,38 @@ fn a_condition_picks_the_rows_and_can_do_nothing_else() {
     pgwake.wait();
     assert_eq!(since_the_copy().len(), 2);
     pgwake.assert_nowhere("a-secret");
+}
+
+#[test]
+fn a_sweep_spares_a_skipped_row_and_a_table_that_was_away_is_filled() {
+    let database = Database::shared(
+        "CREATE TABLE t (id int PRIMARY KEY, v text); CREATE TABLE away (LIKE t INCLUDING ALL);
+         INSERT INTO t VALUES (1), (2); INSERT INTO away VALUES (3);
+         CREATE PUBLICATION p FOR TABLE t, away",
+    );
+    let flags = [
+        "--publication",
+        "p",
+        "--first-copy=false",
+        "--store",
+        "sqlite",
+    ];
+    let expected = ["the store ", "the topics ", "it joined"];
+    let pgwake = Pgwake::new(&database.url, &flags).expecting_repairs(&expected);
+    let mut pgwake = pgwake.started();
+    database.sql("ALTER PUBLICATION p DROP TABLE away");
+    pgwake.wait();
+    pgwake.stop();
+    pgwake.arguments[2] = "--first-copy=true".into();
+    pgwake.add(&["--dead-letter", "letters.jsonl"]);
+    let pgwake = pgwake.with_feed(&brokers()).started();
+    database.sql("ALTER PUBLICATION p ADD TABLE away");
+    pgwake.wait();
+    consumer(&pgwake, "away").assert_equal(&database, "away");
+
+    database.sql("UPDATE t SET v = repeat('x', 1600000) WHERE id = 2");
+    pgwake.lines(&["backfill", "t", "--to", "feed"]);
+    pgwake.wait();
+    let story = pgwake.topics().story("t");
+    assert_eq!(story, [r#"r{"id":1}"#, r#"r{"id":2}"#, r#"r{"id":1}"#]);
 }

@@ -154,10 +154,40 @@ fn the_topic_is_trimmed_but_never_past_a_stage_that_is_stopped() {
     write(60);
     feed.wait();
     assert_eq!(topics.records("t").len(), 6101);
-    assert_mentions(
-        &stage_beside(&capture, "apply", &[]).refusal(),
-        &["no longer reaches back to the first copy"],
-    );
+
+    // A store that joins now asks capture to fill it. So does one whose copy the topic has left.
+    capture.expect_repairs(&["the store "]);
+    let is_whole = |apply: &Pgwake| {
+        let count = database.value("SELECT count(*) FROM t");
+        eventually("the store is filled", || {
+            apply.wait();
+            let rows = apply.output(&["query", "t"]).stdout;
+            rows.iter()
+                .filter(|byte| **byte == b'\n')
+                .count()
+                .to_string()
+                == count
+                && apply.status()["tables"][0]["stale"].is_null()
+        });
+        apply.assert_equal(&database, &["t"]);
+    };
+    let mut apply = stage_beside(&capture, "apply", &small).started();
+    is_whole(&apply);
+    assert_eq!(topics.count("t"), 6101);
+    apply.stop();
+    let _successor = stage_beside(&capture, "apply", &small).started();
+    database.sql("DELETE FROM t WHERE id > 200");
+    let end = topics.offsets(&topic).end;
+    eventually("the topic is trimmed again", || {
+        database.sql("UPDATE t SET v = repeat('y', 1900)");
+        capture.wait();
+        topics.first_offset(&topic) > end
+    });
+    assert_mentions(&apply.refusal(), &["delete journal/ and clog/"]);
+    for name in ["journal", "clog"] {
+        std::fs::remove_dir_all(apply.dir().join(name)).unwrap();
+    }
+    is_whole(&apply.started());
 }
 
 #[test]

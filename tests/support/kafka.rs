@@ -279,12 +279,15 @@ impl Topics {
 
     /// The first offset that partition 0 still has.
     pub fn first_offset(&self, topic: &str) -> i64 {
-        self.config
-            .create::<BaseConsumer>()
-            .unwrap()
-            .fetch_watermarks(topic, 0, Duration::from_secs(30))
-            .unwrap()
-            .0
+        self.offsets(topic).start
+    }
+
+    /// Those of partition 0.
+    pub fn offsets(&self, topic: &str) -> std::ops::Range<i64> {
+        let consumer: BaseConsumer = self.config.create().unwrap();
+        let found = consumer.fetch_watermarks(topic, 0, Duration::from_secs(30));
+        let (start, end) = found.unwrap();
+        start..end
     }
 
     /// The table's records, less tombstones. Fails on any record that came twice or out of order.

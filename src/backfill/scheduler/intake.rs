@@ -15,19 +15,16 @@ use crate::types::{Position, Result};
 
 impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
     /// A position that the journal has reached.
-    fn now(&self) -> Position {
+    pub(super) fn now(&self) -> Position {
         let tail = self.context.journal.tail();
         tail.position.max(self.injector.position())
     }
 
     /// For tables that are about to be journaled.
-    pub(super) fn cover_for_store(&self, changed: &mut BTreeMap<TableOid, TableState>) {
-        for (oid, table) in changed
-            .iter_mut()
-            .filter(|_| self.attached().is_store_local)
-        {
+    pub(super) fn cover_gone_keys(&self, changed: &mut BTreeMap<TableOid, TableState>) {
+        for (oid, table) in changed {
             let before = self.watch.tables.get(*oid);
-            fills::cover_for_store(before, table, &self.context.consumers, self.now());
+            fills::cover_gone_keys(before, table, &self.context.consumers, self.now());
         }
     }
 
@@ -45,7 +42,7 @@ impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
                 ordered.insert(*oid, table);
             }
         }
-        self.cover_for_store(&mut ordered);
+        self.cover_gone_keys(&mut ordered);
         if !ordered.is_empty() {
             self.start(ordered.into_values().collect(), sql).await?;
         }

@@ -199,6 +199,12 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
             feed: setup.has_feed,
             store: setup.has_store,
             is_store_local: setup.has_local_store,
+            stopped: match Destination::ALL.map(|each| self.context.replica_access.is_stopped(each))
+            {
+                [true, false] => Some(Destination::Feed),
+                [false, true] => Some(Destination::Store),
+                _ => None,
+            },
         }
     }
 
@@ -255,7 +261,7 @@ impl<'a, S: ReplicaAccess> BackfillScheduler<'a, S> {
         stale.retain(|(oid, _)| !board.has_need(Destination::Store, *oid));
         let mut polled = self.watch.poll(sql, &self.finished.tables()).await?;
         self.watch.tables.repair_stale(&mut polled.changed, stale);
-        self.cover_for_store(&mut polled.changed);
+        self.cover_gone_keys(&mut polled.changed);
         let mut pause = self.poll_interval;
         if polled.changed.is_empty() && polled.changes.is_empty() {
             pause = pause.max(started.elapsed() * 20);

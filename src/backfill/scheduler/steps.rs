@@ -59,6 +59,9 @@ impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
                 table.end_exposure(now);
             }
         }
+        for table in tables.iter_mut().filter(|_| self.attached().is_store_local) {
+            fills::cover_job(table, &self.context.consumers, self.now());
+        }
         let events = tables.iter().flat_map(job_done).collect();
         self.injector.write_each(sql, changes, events).await?;
         failpoint::hold("job-ended");

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use crate::journal::destination::Fill;
 use crate::journal::state::Unfinished;
 use crate::journal::{
-    Audience, Change, Clearance, Event, Excerpt, Extent, Fill, Fills, GoneKeys, Job, JournalState,
-    Op, Owed, Resend, Sighted, Sighting, TableState, TopicState, Work,
+    Audience, Change, Clearance, Event, Excerpt, Extent, Fills, GoneKeys, Job, JournalState, Op,
+    Owed, Resend, Sighted, Sighting, TableState, TopicState, Work,
 };
 use crate::row::{Details, Fingerprint, Label, Relation, TableOid};
 use crate::types::{Lsn, Position, Xid};

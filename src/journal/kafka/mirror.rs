@@ -180,7 +180,10 @@ impl Mirror {
             return Err(if self.has_copied {
                 moved()
             } else {
-                trimmed(end)
+                trimmed(end).remedy(
+                    "delete journal/ and clog/ in this directory, and start again: \
+                     its store and its topics then make up for what they have missed",
+                )
             });
         }
         self.has_copied = true;

@@ -151,7 +151,7 @@ impl Frames {
                     self.topic
                 ),
             )
-            .remedy("let only pgwake write to it, and start again in a new --dir")
+            .remedy("let only pgwake write to it; delete it, and restart capture to restore it")
         };
         let read = |record: &[u8]| {
             let (bytes, payload) = record.split_first_chunk().ok_or_else(damaged)?;
@@ -168,7 +168,7 @@ impl Frames {
                 "another pipeline has begun in topic {}",
                 self.topic
             ))
-            .remedy("join it from a new --dir")
+            .remedy("this directory's pipeline has ended; an empty directory joins the new one")
         };
         self.consumer
             .poll(timeout, |key, record| {

@@ -142,12 +142,12 @@ impl Debts {
     /// Takes note of a table's state, which the journal has at `at`. Says whether that has ended
     /// its fill, or moved a sweep on.
     pub fn observe(&mut self, table: &TableState, job_done: bool, at: Position) -> bool {
-        // One that comes back is backfilled for everyone.
+        // The fill of one that has left stays owed in the journal, for its return.
         let is_filled = self
             .need
             .as_mut()
             .is_some_and(|need| match table.membership {
-                Membership::Left => need.tables.remove(&table.oid),
+                Membership::Left | Membership::Excluded => need.tables.remove(&table.oid),
                 _ => need.note(Destination::Feed, table),
             });
         if is_filled {

@@ -8,6 +8,7 @@ use tracing::{info, warn};
 
 use super::keys::Spared;
 use super::search::{Gone, Search};
+use crate::dead_letter::Letters;
 use crate::feed::encode::{OldRow, Stamp, StoredRow};
 use crate::feed::event::{SWEEP_ORDINALS, change_step};
 use crate::feed::record::{Record, Subject};
@@ -16,6 +17,7 @@ use crate::feed::sink::kafka::debts::Sweep;
 use crate::feed::sink::kafka::producer::RecordProducer;
 use crate::feed::translate::context_headers;
 use crate::kafka::{Access, Inspector, Isolation};
+use crate::row::TableOid;
 use crate::runtime::{Shutdown, failpoint};
 use crate::types::{Context, Error, Lsn, Position, Result, Timestamp};
 
@@ -74,6 +76,27 @@ fn search(search: &Search, news: &SyncSender<News>) -> Result<Access> {
     hand_over(batch).map(|()| access)
 }
 
+/// A row that its fill has skipped has only old records, and would look deleted.
+fn without_dead_letters(
+    mut sweeps: BTreeMap<String, Sweep>,
+    letters: &Letters,
+) -> Result<BTreeMap<String, Sweep>> {
+    for sweep in sweeps.values_mut() {
+        for table in std::mem::take(&mut sweep.tables) {
+            if table.oid == TableOid::NONE || !letters.has_any_for_consumers(table.oid)? {
+                sweep.tables.push(table);
+                continue;
+            }
+            warn!(
+                "rows that are gone from {} get no delete, since it has dead letters; \
+                 once those are sent, run `pgwake backfill --to feed` for it",
+                table.name
+            );
+        }
+    }
+    Ok(sweeps)
+}
+
 impl Sweeper {
     /// The feed must have committed all that it has sent.
     pub fn start(
@@ -97,7 +120,7 @@ impl Sweeper {
             inspector: inspector(Isolation::Committed)?.until(&stop),
             stop: stop.clone(),
             scratch: config.scratch.clone(),
-            sweeps: sweeps.clone(),
+            sweeps: without_dead_letters(sweeps.clone(), &feed.refusals.letters)?,
             spans,
             mixed_before,
         };
