@@ -1,12 +1,32 @@
 //! A store that is added to a live pipeline, and then compared after it was off.
 
-use crate::measure::{Cost, shipped};
-use crate::support::{NOISE, SMALL_JOURNAL, brokers};
+use std::os::unix::net::UnixStream;
+
+use crate::measure::{Cost, cpu_seconds, peak_megabytes, seconds, shipped};
+use crate::support::{NOISE, Pgwake, SMALL_JOURNAL, brokers, eventually};
 use crate::workload::{self, ROW, TABLE};
 
 /// `PGWAKE_BENCH_ROWS` sets another number.
 const ROWS: u64 = 10_000_000;
 const MEGABYTES_MAX: f64 = 128.0;
+
+/// Until `run` listens, `wait` would find the stopped pipeline caught up, as it had no store.
+fn attach(pgwake: &mut Pgwake) -> Cost {
+    let socket = pgwake.dir().join("control.sock");
+    let seconds = seconds(|| {
+        pgwake.start();
+        eventually("pgwake listens", || UnixStream::connect(&socket).is_ok());
+        pgwake.lines(&["wait", "--timeout", "60m"]);
+    });
+    let tables = pgwake.status()["tables"].take();
+    let tables = tables.as_array().unwrap();
+    assert!(!tables.is_empty() && tables.iter().all(|table| table["stale"].is_null()));
+    Cost {
+        seconds,
+        cpu_seconds: cpu_seconds(pgwake.pid()),
+        megabytes: peak_megabytes(pgwake.pid()),
+    }
+}
 
 pub fn a_large_store() {
     let rows = std::env::var("PGWAKE_BENCH_ROWS").map_or(ROWS, |rows| rows.parse().unwrap());
@@ -40,7 +60,7 @@ pub fn a_large_store() {
             pgwake.set(SMALL_JOURNAL[0], "1GB");
         }
         pgwake.set("--store", "sqlite");
-        let cost = Cost::report(name, rows, &[Cost::of_catching_up(&mut pgwake)]);
+        let cost = Cost::report(name, rows, &[attach(&mut pgwake)]);
         assert!(cost.megabytes < MEGABYTES_MAX);
         assert_eq!(pgwake.json(&["verify", "t"])[0]["rows"], rows);
         if changed > 0 {

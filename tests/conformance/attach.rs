@@ -115,8 +115,8 @@ fn a_store_is_added_turned_off_and_on_lost_and_damaged() {
     let tables = pgwake.status()["tables"].take();
     let tables = tables.as_array().unwrap();
     assert!(tables.len() == 4 && tables.iter().all(|it| it["stale"] == "the store is new"));
-    assert!(!pgwake.shows("t"));
     let error = pgwake.error(&["query", "t", "--as-of", &unfilled]);
+    assert!(!pgwake.shows("t"));
     assert_mentions(&error, &["being filled", "pgwake wait"]);
     pgwake.kill();
     drop(job);

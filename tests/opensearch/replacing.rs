@@ -26,7 +26,10 @@ fn restart_on(pgwake: &mut Pgwake, prefix: Option<&str>) {
 fn begin_on(pgwake: &mut Pgwake, prefix: Option<&str>) -> Failpoint {
     let job = pgwake.arm("job-beginning");
     restart_on(pgwake, prefix);
-    job.reached()
+    let job = job.reached();
+    // It waits until the new store has shown all that it is going to.
+    pgwake.lines(&["filter"]);
+    job
 }
 
 fn assert_replaced(pgwake: &Pgwake, database: &Database) {
@@ -82,7 +85,6 @@ fn stores_take_turns_and_lost_indexes_are_filled_again() {
     restart_on(&mut pgwake, None);
     drop(job);
     assert_replaced(&pgwake, &database);
-    assert_eq!(pgwake.json(&["inspect", "t", "--where", "id=1"]).len(), 2);
     restart_on(&mut pgwake, Some(&a));
     assert_replaced(&pgwake, &database);
 

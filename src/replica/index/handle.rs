@@ -92,9 +92,12 @@ impl Maintenance for IndexHandle {
 
     fn set_horizon(&self, horizon: Mark) -> Result<()> {
         self.write(|store| {
-            // The store may have joined the journal, or begun anew, since vacuum looked at it.
-            let possible = store.horizon().position..=store.checkpoint().position;
-            match possible.contains(&horizon.position) {
+            // The mark is gone if the store has joined the journal, or begun anew, since vacuum
+            // chose it.
+            let sql = "SELECT 1 FROM pgwake_marks WHERE xmin = ? AND position = ?";
+            let mark = (horizon.xmin.0, horizon.position.0);
+            let is_there = store.db.prepare_cached(sql)?.exists(mark)?;
+            match is_there {
                 true => store.set_horizon(horizon),
                 false => Err(Error::cancelled("vacuum was interrupted")),
             }
