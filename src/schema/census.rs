@@ -216,7 +216,7 @@ impl Census<'_> {
             let ancestors = ancestors.filter_map(|name| by_itself.get(name));
             match (
                 ancestors.clone().rfind(|root| root.followed),
-                ancestors.last(),
+                ancestors.clone().next_back(),
             ) {
                 (Some(root), _) => {
                     Entry::followed(table, Some(format!("as a partition of {}", root.table)))

@@ -36,7 +36,7 @@ fn assert_replaced(pgwake: &Pgwake, database: &Database) {
     pgwake.assert_equal(database, &ALL);
     eventually("the former store is gone", || {
         let has = |name: &str| pgwake.dir().join(name).exists();
-        !has("store.former") && !(has("store.next") && has("store.sqlite"))
+        !(has("store.former") || (has("store.next") && has("store.sqlite")))
     });
 }
 

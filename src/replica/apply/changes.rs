@@ -3,8 +3,7 @@
 use std::ops::ControlFlow;
 
 use super::claim::{Claim, claim};
-use super::refusals::storable;
-use super::stored::Comparison;
+use super::stored::{Comparison, storable};
 use super::tables::{Target, mark_stale};
 use crate::dead_letter::Operation;
 use crate::journal::Op;

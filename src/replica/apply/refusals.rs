@@ -1,6 +1,7 @@
 //! Rows that the store cannot hold, and the later changes to a row that was skipped.
 
 use super::changes::{Applied, RowWriter};
+use super::stored::ROW_BYTES_MAX;
 use crate::dead_letter::{
     Absence, Operation, Refusal, RowId, columns_where, is_not_utf8, not_utf8,
 };
@@ -8,19 +9,8 @@ use crate::replica::mvcc::{Cause, Key};
 use crate::row::Cell;
 use crate::types::{Error, Result, Stage};
 
-/// SQLite holds a billion bytes in one record. That must have room for the row's id, and for the
-/// framing of its tuple.
-const ROW_BYTES_MAX: usize = 999_900_000;
-
 /// A table's stale mark, which is stored.
 const CHANGED: &str = "a row that was skipped has changed, and the change lacks a value";
-
-/// A row's JSON as text, if the store can hold it.
-pub fn storable(json: &[u8]) -> Option<&str> {
-    str::from_utf8(json)
-        .ok()
-        .filter(|row| row.len() <= ROW_BYTES_MAX)
-}
 
 impl RowWriter<'_> {
     /// For a row in the buffer that is not `storable`. Only a committed change halts: one that is

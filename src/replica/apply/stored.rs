@@ -6,6 +6,17 @@ use crate::replica::mvcc::{Version, VersionId};
 use crate::row::{Cell, Origin, Tuple, TupleWriter, fill_unchanged};
 use crate::types::Result;
 
+/// SQLite holds a billion bytes in one record. That must have room for the row's id, and for the
+/// framing of its tuple.
+pub const ROW_BYTES_MAX: usize = 999_900_000;
+
+/// A row's JSON as text, if the store can hold it.
+pub fn storable(json: &[u8]) -> Option<&str> {
+    str::from_utf8(json)
+        .ok()
+        .filter(|row| row.len() <= ROW_BYTES_MAX)
+}
+
 /// Whether a version has a given row.
 pub enum Comparison {
     Equal,

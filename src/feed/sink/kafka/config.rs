@@ -4,10 +4,11 @@ use std::cell::Cell;
 use std::path::PathBuf;
 use std::rc::Rc;
 
+use tokio::sync::watch;
+
 use super::backlog::Backlog;
 use super::debts::Shortfall;
 use super::destinations::Destinations;
-use super::handover::Delivered;
 use super::owner::{CHECKPOINT_KEY, Owner, Prefix};
 use super::producer::BATCH_BYTES;
 use super::receipts::Receipts;
@@ -17,12 +18,15 @@ use crate::feed::format::{self, attachment, v1};
 use crate::feed::sink::delivery::{Delivery, Guarantee};
 use crate::journal::{Address, Checkpoint, Cursor, Event, JournalTopic, Reader};
 use crate::kafka::{KafkaConfig, Producer, StateTopic, Suspects};
-use crate::types::Result;
+use crate::types::{Position, Result};
 
 /// The start of the key of a pipeline's `Shortfall` in the state topic. Its id follows.
 pub(super) const SHORTFALL_KEY: &str = "shortfall ";
 /// A broker takes 1 MB by default.
 const SHARED_RECEIPTS_BYTES_MAX: usize = 900 << 10;
+
+/// The position before which the slot has nothing that Kafka lacks. Zero until that is known.
+pub type Delivered = watch::Sender<Position>;
 
 /// The settings that only Kafka has.
 pub struct KafkaSinkConfig {

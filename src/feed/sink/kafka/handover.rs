@@ -4,8 +4,6 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use tokio::sync::watch;
-
 use super::config::KafkaFeed;
 use super::owner::{Arrival, Owner, Prefix};
 use super::producer::BATCH_BYTES;
@@ -53,9 +51,6 @@ impl Handover {
         Receipts::presume(style, tables.iter())
     }
 }
-
-/// The position before which the slot has nothing that Kafka lacks. Zero until that is known.
-pub type Delivered = watch::Sender<Position>;
 
 impl Prefix {
     /// Takes the lease, fences the last feed, and reads what that has left for this pipeline.

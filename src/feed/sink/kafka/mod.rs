@@ -41,11 +41,11 @@ mod tracked;
 
 pub use attachment::{Inheritance, PendingFill, Refill, Site};
 pub use backlog::Backlog;
-pub use config::KafkaSinkConfig;
+pub use config::{Delivered, KafkaSinkConfig};
 pub use connection::start;
 pub use destinations::{Destinations, Named};
 pub use gap::backfill_command;
-pub use handover::{Delivered, Handover};
+pub use handover::Handover;
 pub use owner::{Arrival, Owner, Prefix};
 pub use receipts::Receipts;
 pub use replay::replay_destination;
