@@ -156,20 +156,18 @@ impl Attachment {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::journal::{Fill, Owed};
+    use crate::journal::Owed;
     use crate::row::Fingerprint;
 
     const TABLE: TableOid = TableOid(1);
 
     fn state(ordered_at: u64, owed: Option<Extent>) -> TableState {
         let mut state = TableState::new(TABLE, Fingerprint::example());
-        state.fills.store = Fill {
-            ordered_at: Position(ordered_at),
-            owed: owed.map(|extent| Owed {
-                extent,
-                reason: "why".into(),
-            }),
-        };
+        state.fills.store.ordered_at = Position(ordered_at);
+        state.fills.store.owed = owed.map(|extent| Owed {
+            extent,
+            reason: "why".into(),
+        });
         state
     }
 
