@@ -19,3 +19,7 @@ CREATE TABLE letters (
 
 CREATE INDEX letters_by_row ON letters (table_oid, row_id);
 CREATE INDEX letters_by_state ON letters (state, stage);
+
+-- Where the journal ended at each change of the masks. An earlier record may have values that are
+-- hidden now.
+CREATE TABLE mask_changes (journal_end INTEGER PRIMARY KEY) STRICT;

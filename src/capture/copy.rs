@@ -71,6 +71,7 @@ impl FirstCopy<'_> {
                 &sql,
                 &binding.publication,
                 &binding.tables_to_publish(&sql).await?,
+                None,
             )
             .await?;
         }

@@ -148,6 +148,8 @@ impl Resync<'_> {
         let tables: Vec<Entry> = (all.iter().filter(was_followed))
             .map(Candidate::entry)
             .collect();
-        publication::create(sql, name, &tables).await.map(|()| true)
+        publication::create(sql, name, &tables, None)
+            .await
+            .map(|()| true)
     }
 }

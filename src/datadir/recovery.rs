@@ -60,6 +60,14 @@ pub struct Witness {
 }
 
 impl Recovery {
+    /// For when that slot is gone, and its name may become another pipeline's.
+    pub fn forget_former_slot(&mut self) {
+        match self {
+            Self::Resync { former_slot, .. } => *former_slot = None,
+            Self::NewJournal(new) => new.former_slot = None,
+        }
+    }
+
     pub fn former_slot(&self) -> Option<&str> {
         match self {
             Self::Resync { former_slot, .. } => former_slot.as_deref(),

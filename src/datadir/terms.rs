@@ -6,7 +6,7 @@ use super::format::v2;
 use super::manifest::{Manifest, Phase, owner_of};
 use crate::capture::SourceBinding;
 use crate::feed::Owner;
-use crate::journal::Masked;
+use crate::journal::{Coverage, Masked};
 use crate::runtime::files;
 use crate::types::Result;
 
@@ -34,21 +34,30 @@ impl Terms {
         Self { binding, masked }
     }
 
-    /// Takes the coverage that `other` has, if that is of the same masks.
-    pub fn take_coverage_of(&mut self, other: &Self) {
-        if self.binding.mask_rules().stamps() == other.binding.mask_rules().stamps() {
-            self.masked = other.masked.clone();
+    /// What it knows of the coverage of each of another binding's masks.
+    pub fn coverage_for(&self, binding: &SourceBinding) -> Vec<Coverage> {
+        binding.mask_rules().coverage(&Masked {
+            stamps: Some(self.binding.mask_rules().stamps()),
+            ..self.masked.clone()
+        })
+    }
+
+    /// Adds the coverage that `other` has of the same masks. A lease has none.
+    pub fn add_coverage_of(&mut self, other: &Self) {
+        let known = other.coverage_for(&self.binding);
+        for (own, known) in self.masked.coverage.iter_mut().zip(known) {
+            own.add(known);
         }
     }
 
     /// The later of two records of one pipeline's terms. Each may have missed a start.
     pub fn or_later(mut self, mut other: Self) -> Self {
-        let number = (self.binding.journal.number).max(other.binding.journal.number);
         if other.binding.changes.revision > self.binding.changes.revision {
-            other.take_coverage_of(&self);
-            self = other;
+            std::mem::swap(&mut self, &mut other);
         }
-        self.binding.journal.number = number;
+        self.add_coverage_of(&other);
+        let number = &mut self.binding.journal.number;
+        *number = other.binding.journal.number.max(*number);
         self
     }
 

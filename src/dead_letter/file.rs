@@ -87,12 +87,12 @@ fn bound(lsn: Option<Lsn>) -> i64 {
 }
 
 impl LetterFile {
-    /// `None` if no change has ever been refused.
+    /// `None` if no change has ever been refused, and no mask changed.
     pub fn open(path: &Path) -> Result<Option<Self>> {
         path.exists().then(|| Self::create(path)).transpose()
     }
 
-    pub(super) fn create(path: &Path) -> Result<Self> {
+    pub fn create(path: &Path) -> Result<Self> {
         let open = || -> Result<Self> {
             let file = Self(Connection::open(path)?);
             file.0.busy_timeout(LOCK_TIMEOUT)?;
@@ -255,6 +255,22 @@ impl LetterFile {
         let sql = "UPDATE letters
                    SET description = json_set(description, '$.excerpts', json('[]'))";
         self.execute(sql, []).map(drop)
+    }
+
+    /// The same, and keeps the values of the journal up to `journal_end` out of later letters.
+    pub fn note_mask_change(&self, journal_end: Position) -> Result<()> {
+        self.transaction(|file| {
+            let sql = "INSERT OR IGNORE INTO mask_changes VALUES (?)";
+            file.execute(sql, [bound(Some(Lsn(journal_end.0)))])?;
+            file.forget_values()
+        })
+    }
+
+    /// Whether a record of the journal may be older than a mask.
+    pub(super) fn predates_masks(&self, lsn: Option<Lsn>) -> Result<bool> {
+        let sql = "SELECT EXISTS (SELECT 1 FROM mask_changes WHERE journal_end >= ?)";
+        let lsn = bound(lsn.or(Some(Lsn(0))));
+        Ok(self.0.query_row(sql, [lsn], |row| row.get(0))?)
     }
 
     /// Takes note of where the journal ends at the start of a run. A new history may have lower

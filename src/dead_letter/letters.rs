@@ -13,8 +13,8 @@ use crate::row::{Cell, Relation, TableOid};
 use crate::runtime::failpoint;
 use crate::types::{Error, Lsn, Result, Stage};
 
-/// A handle on a directory's letters. The file is made at the first refusal. The default handle has
-/// no file, and halts at every refusal.
+/// A handle on a directory's letters. The file is made at the first refusal, or when masks change.
+/// The default handle has no file, and halts at every refusal.
 #[derive(Clone, Default)]
 pub struct Letters(Option<Arc<Shared>>);
 
@@ -55,6 +55,15 @@ fn address(refusal: &Refusal<'_>) -> Result<Address> {
 
 fn excuse(file: &LetterFile, at: &Address, refusal: &Refusal<'_>) -> Result<Option<Letter>> {
     file.find(at, refusal.lsn, refusal.operation == Operation::Read)
+}
+
+/// What is stored of a change. Capture masks it anew each time; the journal has it as it was.
+fn to_store(file: &LetterFile, refusal: &Refusal<'_>) -> Result<Description> {
+    let mut description = refusal.describe();
+    if refusal.stage != Stage::Capture && file.predates_masks(refusal.lsn)? {
+        description.excerpts.clear();
+    }
+    Ok(description)
 }
 
 /// The halt at a change. `skip` knows its culprit by this cause.
@@ -129,10 +138,10 @@ impl Letters {
         }
         let letter = self.write(|file| match excuse(file, &at, refusal)? {
             Some(Letter { id, .. }) => {
-                file.describe_skipped(id, description.clone())?;
+                file.describe_skipped(id, to_store(file, refusal)?)?;
                 file.note_omission(id, &at, refusal.lsn).map(|()| Some(id))
             }
-            None => (file.add(&at, Fresh::Halting, description.clone())).map(|_| None),
+            None => (file.add(&at, Fresh::Halting, to_store(file, refusal)?)).map(|_| None),
         })?;
         let stage = refusal.stage;
         let Some(id) = letter.flatten() else {
@@ -148,7 +157,7 @@ impl Letters {
     /// letter stands for all the rest of its table.
     pub fn keep(&self, refusal: &Refusal<'_>) -> Result<()> {
         let kept = self.write(|file| {
-            let (mut at, mut description) = (address(refusal)?, refusal.describe());
+            let (mut at, mut description) = (address(refusal)?, to_store(file, refusal)?);
             let mut letter = excuse(file, &at, refusal)?;
             if letter.is_none() && file.counts(None)?.total() >= LETTERS_MAX {
                 (at.row, at.change) = (RowId(Vec::new()), Vec::new());

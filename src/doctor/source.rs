@@ -179,7 +179,12 @@ async fn check_tables(
         );
     }
     let creatable = async {
-        existing.map_or(Ok(()), |existing| existing.check_is_ours(name))?;
+        if let Some(existing) = existing {
+            existing.check_is_ours(name)?;
+            if let Some(other) = existing.other_slot(sql, slot).await? {
+                return Err(publication::in_use(name, &other));
+            }
+        }
         publication::check_may_create(sql, name)
             .await
             .map(|()| format!("{name} can be created"))

@@ -83,6 +83,19 @@ pub struct Coverage {
 }
 
 impl Coverage {
+    /// Covers what `other` does too, and returns the tables in which that is more.
+    pub fn add(&mut self, other: Self) -> Vec<TableOid> {
+        self.names.extend(other.names);
+        self.shapes.extend(other.shapes);
+        let mut grown = Vec::new();
+        for (oid, numbers) in other.tables {
+            let own = self.tables.entry(oid).or_default();
+            grown.extend((!numbers.is_subset(own)).then_some(oid));
+            own.extend(numbers);
+        }
+        grown
+    }
+
     /// The tables in which it masks a column.
     pub fn masked_tables(&self) -> impl Iterator<Item = TableOid> {
         let masked = self

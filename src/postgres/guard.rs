@@ -184,7 +184,7 @@ impl Guard {
         }
         let successor = successor_of(&self.publication);
         publication::remove(sql, &successor).await?;
-        publication::create_empty(sql, &successor).await?;
+        publication::create_empty(sql, &successor, None).await?;
         let mut withdrawn = self.withdrawn(sql).await?;
         for table in publication::entries(sql, &self.publication, None).await? {
             // One that is locked too has to stay out for now, and is repaired when it is back.

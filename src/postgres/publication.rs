@@ -11,8 +11,8 @@ use serde::Deserialize;
 use tokio_postgres::Row;
 
 use super::format::{Comment, read_comment, write_comment};
-use super::session;
 use super::sql::Sql;
+use super::{session, slot};
 use crate::row::TableOid;
 use crate::types::{Context, Error, Result, TableName, quote_identifier, quote_literal};
 
@@ -99,6 +99,15 @@ impl Existing {
         .remedy("follow it with --publication, or choose another --slot"))
     }
 
+    /// The slot that its comment names, if that is in this database and is not `own`.
+    pub async fn other_slot(&self, sql: &Sql, own: &str) -> Result<Option<String>> {
+        let Some(noted) = self.pipeline().filter(|noted| noted.slot != own) else {
+            return Ok(None);
+        };
+        let found = slot::find(sql, noted.slot).await?;
+        Ok(found.filter(|slot| slot.fits).map(|_| noted.slot.into()))
+    }
+
     /// A warning, if it does not publish every kind of change.
     pub fn omission(&self, name: &str) -> Option<Error> {
         let cause = format!(
@@ -111,6 +120,15 @@ impl Existing {
         );
         (!self.publishes_everything).then(|| Error::precondition(cause).remedy(remedy))
     }
+}
+
+/// The refusal to replace a publication that another pipeline streams through.
+pub fn in_use(name: &str, slot: &str) -> Error {
+    let cause = format!("publication {name} belongs to the pipeline of slot {slot}");
+    Error::precondition(cause).remedy(
+        "have one of another name made, with --publication and --table; \
+         or give a new pipeline another --slot",
+    )
 }
 
 pub async fn find(sql: &Sql, name: &str) -> Result<Option<Existing>> {
@@ -189,10 +207,15 @@ pub async fn check_may_create(sql: &Sql, name: &str) -> Result<()> {
 }
 
 /// Creates pgwake's own publication. A table that stays locked for the connection's timeout fails
-/// it, and leaves nothing behind.
-pub async fn create(sql: &Sql, name: &str, tables: &[Entry]) -> Result<()> {
+/// it, and leaves nothing behind. `terms` are in its comment from the start.
+pub async fn create(
+    sql: &Sql,
+    name: &str,
+    tables: &[Entry],
+    terms: Option<serde_json::Value>,
+) -> Result<()> {
     check_may_create(sql, name).await?;
-    create_empty(sql, name).await?;
+    create_empty(sql, name, terms).await?;
     for table in tables {
         // One long wait for the lock, in attempts that each leave its queue. Any other error ends
         // it.
@@ -207,17 +230,21 @@ pub async fn create(sql: &Sql, name: &str, tables: &[Entry]) -> Result<()> {
     Ok(())
 }
 
-pub async fn create_empty(sql: &Sql, name: &str) -> Result<()> {
+pub async fn create_empty(sql: &Sql, name: &str, terms: Option<serde_json::Value>) -> Result<()> {
     // From 18, a generated column in the identity that is not published makes updates fail.
     let generated = if sql.version >= 18_00_00 {
         ", publish_generated_columns = stored"
     } else {
         ""
     };
+    let withdrawn = Withdrawn {
+        terms,
+        ..Withdrawn::default()
+    };
     let statements = format!(
         "{WRITABLE}; CREATE PUBLICATION {} WITH (publish_via_partition_root = true{generated}); {}",
         quote_identifier(name),
-        Withdrawn::default().comment_on(name)?
+        withdrawn.comment_on(name)?
     );
     sql.execute(&statements)
         .await

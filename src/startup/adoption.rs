@@ -9,7 +9,7 @@ use tracing::{info, warn};
 
 use super::bind::bind;
 use super::kafka_journal::{UNTIL_SHUTDOWN, call};
-use super::{ownership, survey};
+use super::{namesakes, ownership, survey};
 use crate::capture::{Selection, SourceBinding};
 use crate::datadir::{DataDir, Manifest, NewJournal, Phase, Recovery, Terms};
 use crate::feed::Prefix;
@@ -127,7 +127,8 @@ pub async fn decide(
     if proof.is_none() && !is_own {
         return Ok(false);
     }
-    slot::find_idle(&Sql::connect(source).await?, name).await?;
+    let sql = Sql::connect(source).await?;
+    slot::find_idle(&sql, name).await?;
     if proof.is_none() && !selection.take_over {
         let cause = format!("replication slot {name} already exists, and is another directory's");
         return Err(Error::precondition(cause).remedy(
@@ -146,6 +147,10 @@ pub async fn decide(
     binding.check_hash_key(selection)?;
     if binding.identity.system != remains.identity.system {
         binding.changes.forget_publications();
+    }
+    // The database may have been dropped, and restored from a dump under its old name.
+    if !remains.has_slot && namesakes::has_lost_tables(&sql, &terms.masked).await? {
+        namesakes::bind_masks(&sql, binding, &mut terms.masked, None).await?;
     }
     binding.identity.system = remains.identity.system;
     binding.identity.database = remains.identity.database;

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use crate::capture::{
     Changes, ColumnName, Mask, MaskTarget, PatternMask, Selection, SourceBinding, same_tables,
 };
-use crate::postgres::publication::Existing;
+use crate::postgres::publication::{Existing, in_use};
 use crate::postgres::server::Identity;
 use crate::postgres::slot::{self, Slot};
 use crate::postgres::{Candidate, choose_tables, hazards};
@@ -23,6 +23,8 @@ pub struct Catalog {
     pub slot: Result<Option<Slot>>,
     /// The publication of the wanted name.
     pub publication: Option<Existing>,
+    /// The slot of another pipeline that has made that publication.
+    pub other_slot: Option<String>,
     /// Its tables, if the user named it.
     pub published: Result<Vec<SourceTable>>,
     pub candidates: Vec<Candidate>,
@@ -124,6 +126,9 @@ pub fn choose(
         (existing, _) => {
             if let Some(existing) = existing {
                 existing.check_is_ours(publication)?;
+            }
+            if let Some(slot) = &catalog.other_slot {
+                return Err(in_use(publication, slot));
             }
             let (listed, followed) = own_tables(selection, catalog, warnings)?;
             (Some(listed), followed)
@@ -255,16 +260,19 @@ fn resolve_masks(
             Err(error) if error.kind != ErrorKind::NotFound => return Err(error),
             Err(_) if !before.is_empty() => {}
             Err(error) if selection.earlier_masks.contains(wanted) => {
-                warnings.push(format!(
-                    "an earlier start's mask on {name} is given up: {}",
-                    error.cause
-                ));
+                warnings.push(given_up(name, &error));
             }
             Err(error) => return Err(error),
         }
         masks.extend(before);
     }
     Ok(masks)
+}
+
+/// The warning for an earlier start's mask that names nothing.
+pub fn given_up(name: &ColumnName, error: &Error) -> String {
+    let cause = &error.cause;
+    format!("an earlier start's mask on {name} is given up: {cause}")
 }
 
 /// What the binding is to keep of the selection's hash key.

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use tracing::{info, warn};
 
+use super::rebind;
 use crate::capture::SourceBinding;
 use crate::datadir::format::v2;
 use crate::datadir::{Announcement, DataDir, Manifest, Phase};
@@ -159,6 +160,10 @@ pub(super) async fn learn_changes(
         .filter(is_newer)
     {
         info!("the tables or masks were changed elsewhere, and that holds here too");
+        rebind::clear_letters(directory, own, &found.binding, || {
+            let (_, builder) = journal::recover(&directory.journal(), u64::MAX)?;
+            Ok(builder.state().position)
+        })?;
         manifest.binding = found.binding;
         directory.save_manifest(&manifest)?;
     }

@@ -37,6 +37,7 @@ pub enum Claim {
     /// It is a user's, or was made by a pgwake that noted no id.
     Unknown,
     Ours,
+    /// Another pipeline or a later directory has it, or has the lease on the topic prefix.
     Anothers,
 }
 
@@ -112,9 +113,7 @@ impl Present {
     pub fn doubt(&self, binding: &SourceBinding, journal: Option<&JournalState>) -> Option<String> {
         let (known, name) = (&binding.identity, &binding.publication);
         if self.publication == Claim::Anothers {
-            return Some(format!(
-                "publication {name} has passed to another directory"
-            ));
+            return Some("the pipeline has passed to another directory".into());
         }
         if known.check_same(&self.identity).is_ok() || self.has_own_slot(known) {
             return None;

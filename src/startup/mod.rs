@@ -10,6 +10,8 @@
 //! Before that, a directory may have to be bound anew: to a changed source by `resync`, which asks
 //! `kinship`; to a lost directory's slot by `adoption`; or to another topic by `relocation`. Where
 //! the journal cannot go on, `renewal` or `adoption` decides on one that `succession` begins.
+//! `records` says what other directories have done meanwhile, and `namesakes` finds masked columns
+//! in a new history.
 //!
 //! Every other decision is in `plan` and `bind`, which are pure. So one place says which tables and
 //! masks a run follows, and no order of I/O can lose one. A first start creates nothing on the
@@ -19,10 +21,12 @@ mod adoption;
 mod bind;
 pub mod kafka_journal;
 mod kinship;
+mod namesakes;
 mod ownership;
 mod plan;
 mod prepare;
 mod rebind;
+mod records;
 mod relist;
 mod relocation;
 mod remask;

@@ -126,6 +126,25 @@ impl Stored {
         selection
     }
 
+    /// What a start that resumes is to change. One that adopted or joined the pipeline may have
+    /// ended before the binding had what it gave.
+    pub fn later_selection(&self, asked: &Asked) -> Selection {
+        match self.is_first_start() || self.earlier.selection.is_empty() {
+            true => asked.selection.clone(),
+            false => (asked.selection.with_shadowed_masks()).after(&self.earlier.selection),
+        }
+    }
+
+    /// Adds to a refusal of `selection` that it may be about something not given this time.
+    pub fn explain(&self, selection: &Selection, asked: &Asked, error: Error) -> Error {
+        let is_given = |given: &Selection| selection.has_scope_of(given);
+        let asked = &asked.selection;
+        match error.is_retryable() || is_given(asked) || is_given(&asked.with_shadowed_masks()) {
+            true => error,
+            false => mention_earlier_start(&self.directory, error),
+        }
+    }
+
     /// That of the latest start that came so far.
     pub fn last_binding(&self) -> Option<&SourceBinding> {
         let of_manifest = self.manifest.as_ref().map(|manifest| &manifest.binding);
@@ -255,13 +274,7 @@ pub fn plan(
         .map_or(&[][..], |last| &last.masks);
     let action = match bind(&selection, bound_before, catalog, pipeline_id) {
         Ok(bound) => Ok(Action::Begin(Box::new(bound))),
-        Err(error)
-            if error.is_retryable()
-                || selection.has_scope_of(&asked.selection.with_shadowed_masks()) =>
-        {
-            Err(error)
-        }
-        Err(error) => Err(mention_earlier_start(&stored.directory, error)),
+        Err(error) => Err(stored.explain(&selection, asked, error)),
     };
     Ok(Plan {
         discards_unfinished: stored.manifest.is_some(),
@@ -305,7 +318,6 @@ fn leave_out_discarded(catalog: &mut Catalog, unfinished: &SourceBinding, select
     }
 }
 
-/// Adds to a refusal that it may be about something which was not given this time.
 fn mention_earlier_start(directory: &DataDir, error: Error) -> Error {
     let kept = format!(
         "an earlier start's tables and masks are kept; to do without them, delete {}",

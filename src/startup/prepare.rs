@@ -56,9 +56,6 @@ pub async fn prepare(directory: &DataDir, config: &Config, shutdown: &Shutdown) 
         }
         stored = read_stored(directory)?;
     }
-    if asked.has_capture && !stored.is_first_start() {
-        directory.forget_earlier_start()?;
-    }
 
     let source = match survey(config.source.as_ref(), plan::questions(&stored, &asked)).await {
         Ok(source) => source,
@@ -89,7 +86,11 @@ pub async fn prepare(directory: &DataDir, config: &Config, shutdown: &Shutdown) 
     }
     let start = match plan.action? {
         Action::Resume(mut manifest) => {
-            rebind(&mut manifest, directory, config).await?;
+            if let Some(source) = &config.source {
+                let selection = stored.later_selection(&asked);
+                let rebound = rebind(&mut manifest, directory, source, &selection).await;
+                rebound.map_err(|error| stored.explain(&selection, &asked, error))?;
+            }
             Start {
                 resyncs: (asked.resyncs && !is_renewed) || manifest.recovery.is_some(),
                 manifest: *manifest,
@@ -105,7 +106,11 @@ pub async fn prepare(directory: &DataDir, config: &Config, shutdown: &Shutdown) 
             begin(*bound, config).await?
         }
     };
-    commit(directory, start, &asked, config, shutdown).await
+    let start = commit(directory, start, &asked, config, shutdown).await?;
+    if asked.has_capture && !stored.is_first_start() {
+        directory.forget_earlier_start()?;
+    }
+    Ok(start)
 }
 
 fn asked(config: &Config) -> Asked {
@@ -144,13 +149,17 @@ fn read_stored(directory: &DataDir) -> Result<Stored> {
     })
 }
 
-/// Keeps a first start's tables and masks until it has finished.
+/// Keeps a first start's tables and masks until it has finished, or until the pipeline that it has
+/// adopted or joined has them.
 fn keep_selection(stored: &Stored, asked: &Asked) -> Result<()> {
-    if !asked.has_capture || !stored.is_first_start() {
-        return Ok(());
-    }
+    let selection = match () {
+        () if !asked.has_capture => return Ok(()),
+        () if stored.is_first_start() => stored.selection(asked),
+        () if stored.earlier.selection.is_empty() => return Ok(()),
+        () => stored.later_selection(asked),
+    };
     stored.directory.save_earlier_start(EarlierStart {
-        selection: stored.selection(asked),
+        selection,
         binding: stored.last_binding().cloned(),
         settings: stored.earlier.settings.clone(),
     })
@@ -214,7 +223,7 @@ async fn join(
 async fn discard(directory: &DataDir, unfinished: &Manifest, config: &Config) -> Result<()> {
     info!("the first copy did not finish; starting it again");
     if let Some(source) = &config.source {
-        teardown::drop_from_source(directory, teardown::Reach::Source(source)).await?;
+        teardown::drop_from_source(directory, teardown::Reach::Source(source), None).await?;
     }
     // The new start may be on another slot.
     match config.any_kafka() {

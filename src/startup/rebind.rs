@@ -13,23 +13,25 @@ use super::relist::{List, Wish, followed};
 use super::remask::{Columns, Notes, remask, to_look_up};
 use super::survey;
 use crate::capture::{FormerPublication, Pattern, Selection, SourceBinding};
-use crate::datadir::{DataDir, Manifest};
+use crate::datadir::{DataDir, Manifest, Terms};
 use crate::dead_letter::LetterFile;
 use crate::journal::{Journal, JournalState, Membership};
 use crate::postgres::{
     Candidate, Source, Sql, fingerprints, lineages, publication, sent_alike, xacts,
 };
 use crate::row::TableOid;
-use crate::settings::Config;
-use crate::types::{Context, Result};
+use crate::runtime::failpoint;
+use crate::types::{Context, Position, Result};
 
 /// It asks the source nothing unless tables change, or a column is to get a stricter mask.
-pub async fn rebind(manifest: &mut Manifest, directory: &DataDir, config: &Config) -> Result<()> {
-    let Some(source) = &config.source else {
-        return Ok(());
-    };
+pub async fn rebind(
+    manifest: &mut Manifest,
+    directory: &DataDir,
+    source: &Source,
+    asked: &Selection,
+) -> Result<()> {
     let journal_state = || Journal::observe(&directory.journal())?.state();
-    let (old, asked) = (&mut manifest.binding, &config.selection);
+    let old = &mut manifest.binding;
     if old.changes.former.is_some() {
         forget_former(old, &journal_state()?);
     }
@@ -66,16 +68,25 @@ pub async fn rebind(manifest: &mut Manifest, directory: &DataDir, config: &Confi
     }
     notes.warnings.iter().for_each(|warning| warn!("{warning}"));
     notes.changes.iter().for_each(|change| info!("{change}"));
-    if new.mask_rules().stamps() != old.mask_rules().stamps()
-        && let Some(letters) = LetterFile::open(&directory.dead_letters())?
-    {
-        letters.forget_values()?;
-    }
+    clear_letters(directory, old, &new, || Ok(journal_state()?.position))?;
     if new != *old {
         new.changes.revision = revision;
         *old = new;
     }
     Ok(())
+}
+
+/// If the masks change, keeps the values of all that the journal has so far out of dead letters.
+pub fn clear_letters(
+    directory: &DataDir,
+    old: &SourceBinding,
+    new: &SourceBinding,
+    journal_end: impl FnOnce() -> Result<Position>,
+) -> Result<()> {
+    if new.mask_rules().stamps() == old.mask_rules().stamps() {
+        return Ok(());
+    }
+    LetterFile::create(&directory.dead_letters())?.note_mask_change(journal_end()?)
 }
 
 /// Forgets a former publication once the stream is past it, and a poll has placed the tables in the
@@ -129,8 +140,14 @@ impl Change<'_> {
         asked: &Selection,
         revision: u32,
     ) -> Result<()> {
-        let catalog = survey::catalog(self.source, &self.sql, selection).await?;
+        let mut catalog = survey::catalog(self.source, &self.sql, selection).await?;
         self.old.identity.check_same(&catalog.identity)?;
+        let noted = catalog.publication.as_ref().and_then(|it| it.pipeline());
+        if matches!(wish, Wish::Publication(_)) && noted.is_some_and(|it| it.id == self.old.id) {
+            // It is a former one, or a start that was killed or refused has left it.
+            catalog.other_slot = None;
+            (catalog.publication).take_if(|_| !selection.tables.is_empty());
+        }
         let followed = match wish {
             Wish::Publication(name) => self.choose_publication(name, selection, &catalog)?,
             _ if self.old.tables.is_none() => catalog.published.clone()?,
@@ -226,7 +243,10 @@ impl Change<'_> {
             // A start that was killed or refused may have left one behind.
             publication::remove(&self.sql, &name).await?;
             let tables = self.new.tables_to_publish(&self.sql).await?;
-            publication::create(&self.sql, &name, &tables).await?;
+            // The old terms, which hold until the manifest is saved.
+            let terms = Terms::new(self.old, &self.state.masked).to_json()?;
+            publication::create(&self.sql, &name, &tables, Some(terms)).await?;
+            failpoint::hold("publication-created");
         }
         let published = fingerprints::observe(&self.sql, &name).await?;
         let wanted = match &self.new.tables {

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::bind::{SourceTable, key_check};
+use super::bind::{SourceTable, given_up, key_check};
 use crate::capture::{
     ColumnName, Mask, MaskTarget, PatternMask, Selection, SourceBinding, Treatment,
 };
@@ -158,13 +158,22 @@ fn remask_columns(
     for name in BTreeSet::from_iter(bound.keys().chain(given.keys())) {
         let was = bound.get(name).copied();
         let asked = (was, given.get(name).copied());
+        let targets = columns.targets.get(name).map_or(&[][..], Vec::as_slice);
+        // As at a first start: it was the typo that this one corrects.
+        if let (None, Some(treatment)) = asked
+            && selection.earlier_masks.contains(&(name.clone(), treatment))
+            && let Err(error) = Mask::resolve(name, treatment, targets, &columns.followed)
+            && error.kind == ErrorKind::NotFound
+        {
+            notes.warnings.push(given_up(name, &error));
+            continue;
+        }
         let now = decide(asked, selection.unmasks(name), ("", &name.spelled()), notes);
         let Some(treatment) = now else {
             binding.masks.retain(|mask| mask.name != *name);
             continue;
         };
         if was.is_none_or(|was| treatment < was) {
-            let targets = columns.targets.get(name).map_or(&[][..], Vec::as_slice);
             match Mask::resolve(name, treatment, targets, &columns.followed) {
                 Ok(mask) if was.is_none() => {
                     binding.masks.push(Mask { revision, ..mask });

@@ -5,13 +5,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use tracing::warn;
 
 use super::kinship::{Claim, History, Present, followed};
-use super::{ownership, succession};
-use crate::capture::{MaskTarget, SourceBinding};
+use super::{namesakes, ownership, succession};
+use crate::capture::SourceBinding;
 use crate::clog::Clog;
 use crate::datadir::{Cause, DataDir, Manifest, NewJournal, Phase, Recovery, Terms, Witness};
 use crate::dead_letter::Counts;
 use crate::feed;
-use crate::journal::{Cursor, Event, Journal, JournalState, Masked, Membership, Reader, Tally};
+use crate::journal::{Cursor, Event, Journal, JournalState, Membership, Reader, Tally};
 use crate::postgres::{Sql, publication};
 use crate::replica::{Snapshot, StoreSnapshot};
 use crate::row::TableOid;
@@ -26,6 +26,8 @@ pub struct Unfit<'a> {
     /// `None` if it cannot be read.
     pub journal: Option<&'a JournalState>,
     pub present: &'a Present,
+    /// The pipeline's latest record outside the directory.
+    pub noted: Option<&'a Terms>,
     pub former_slot: Option<String>,
 }
 
@@ -60,27 +62,29 @@ pub async fn decide(
 
     let found = publication::find(sql, &last.binding.publication).await?;
     let comment = found.map(|found| found.withdrawn).unwrap_or_default();
-    let noted = (comment.terms).map(|terms| Terms::from_json("the publication's comment", &terms));
-    let noted = noted
-        .transpose()?
-        .filter(|it| it.binding.id == last.binding.id);
-    let masked = unfit.journal.map(|state| state.masked.clone());
-    let mut terms = Terms::new(&next.binding, &masked.unwrap_or_default());
-    if let Some(noted) = noted.as_ref().filter(|_| unfit.journal.is_none()) {
-        terms.take_coverage_of(noted);
+    let journaled = unfit.journal.map(|state| state.masked.clone());
+    let journaled = journaled.unwrap_or_default();
+    let mut terms = Terms::new(&next.binding, &journaled);
+    if let Some(noted) = unfit.noted {
+        terms.add_coverage_of(noted);
     }
     let Terms {
         mut binding,
         mut masked,
     } = terms;
+    if let Some(state) = unfit.journal {
+        // The store may still have the values that a new mask hides.
+        masked.tightened = (next.binding.mask_rules().carry_over(&state.masked)).tightened;
+    }
     if !is_same {
         binding.changes.forget_publications();
         binding.changes.removed.clear();
-        bind_masks_by_name(sql, &mut binding, &mut masked).await?;
+        // A successor's coverage may be by other OIDs than this journal's.
+        let old = (unfit.journal).filter(|_| present.publication != Claim::Anothers);
+        namesakes::bind_masks(sql, &mut binding, &mut masked, old).await?;
     }
-    binding
-        .journal
-        .advance(noted.map_or(0, |noted| noted.binding.journal.number));
+    let noted = unfit.noted.map(|noted| noted.binding.journal.number);
+    binding.journal.advance(noted.unwrap_or_default());
     next.binding = binding;
 
     let number = last.binding.journal.number + 1;
@@ -148,35 +152,6 @@ fn keep_manifest(past: &DataDir, last: &Manifest) -> Result<()> {
         .map_or(Ok(()), files::create_directory)?;
     files::create_directory(past.path())?;
     past.save_manifest(&manifest)
-}
-
-/// OIDs and column numbers may mean something else by now. What is left of each mask's coverage is
-/// names, which find its columns again, under whichever of those they have.
-async fn bind_masks_by_name(
-    sql: &Sql,
-    binding: &mut SourceBinding,
-    masked: &mut Masked,
-) -> Result<()> {
-    for (nth, mask) in binding.masks.iter_mut().enumerate() {
-        let targets = MaskTarget::look_up(sql, &mask.name).await?;
-        let target = mask.name.table.find(&targets, |target| &target.name);
-        let column = target.and_then(|target| Some((target.oid, target.number?)));
-        let has_shapes = (masked.coverage.get(nth)).is_some_and(|known| !known.shapes.is_empty());
-        if column.is_none() && !has_shapes {
-            let cause = format!("the source has no column {}, which is masked", mask.name);
-            return Err(Error::not_found(cause).remedy(
-                "give it that name again, or add an empty column of that name, \
-                 and mask the one that has its values too",
-            ));
-        }
-        (mask.table, mask.number) = column.unwrap_or((TableOid::NONE, 0));
-    }
-    binding.changes.removed.clear();
-    for coverage in &mut masked.coverage {
-        coverage.tables.clear();
-        coverage.positions.clear();
-    }
-    Ok(())
 }
 
 /// Finds out whether the store holds just what consumers do. Only then are its differences from the

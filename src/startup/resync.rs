@@ -1,12 +1,12 @@
 //! What `--resync` makes of a source that has changed, before any stage starts.
 
-use tracing::info;
+use tracing::{info, warn};
 
 use super::kinship::{Claim, History, Present};
-use super::renewal;
 use super::survey::look_at;
 use super::teardown::{self, Reach};
-use crate::datadir::{DataDir, Manifest, Phase, Recovery};
+use super::{ownership, rebind, records, renewal};
+use crate::datadir::{DataDir, Manifest, Phase, Recovery, Terms};
 use crate::journal::{self, JournalState};
 use crate::postgres::{Sql, server, slot};
 use crate::runtime::Shutdown;
@@ -45,21 +45,32 @@ pub(super) async fn decide(
         }
         return Ok(());
     }
-    let last = directory.manifest()?;
-    if last.phase == Phase::Dropped && !(last.has_capture && directory.has_journal()) {
+    let mut last = directory.manifest()?;
+    let is_renewing = matches!(last.recovery, Some(Recovery::NewJournal(_)));
+    let can_go_on = last.has_capture && (directory.has_journal() || is_renewing);
+    if last.phase == Phase::Dropped && !can_go_on {
         let cause = format!("{directory} is only for reading");
         return Err(Error::precondition(cause).remedy("point --dir at the pipeline's directory"));
     }
     let sql = Sql::connect(source).await?;
     server::check(&sql).await?;
-    if matches!(last.recovery, Some(Recovery::NewJournal(_)))
-        && last.binding.check_source(source).await.is_ok()
-    {
-        // An earlier start has decided, while there was still a journal to go by.
+    // An earlier start has decided, while there was still a journal to go by.
+    let is_decided = is_renewing && last.binding.check_source(source).await.is_ok();
+    if is_decided && last.phase != Phase::Dropped {
         return Ok(());
     }
-    let journal = read_journal(directory)?;
-    let present = look_at(source, &sql, &last.binding, journal.as_ref().ok()).await?;
+    let mut journal = read_journal(directory)?;
+    let own = last.binding.clone();
+    let noted = records::latest(&sql, ownership::prefix_of(config).as_ref(), &own).await?;
+    let noted = noted.as_ref();
+    if noted.is_some_and(|noted| records::learn_changes(&mut last.binding, noted)) {
+        last.binding.check_hash_key(&config.selection)?;
+    }
+    let mut present = look_at(source, &sql, &last.binding, journal.as_ref().ok()).await?;
+    // A publication of the user's says nothing of that.
+    if noted.is_some_and(|noted| noted.binding.journal.number > own.journal.number) {
+        present.publication = Claim::Anothers;
+    }
     let doubt = present.doubt(&last.binding, journal.as_ref().ok());
     if let Some(doubt) = doubt.filter(|_| !config.selection.take_over) {
         let cause = format!("the source may not be the one that this directory follows: {doubt}");
@@ -70,6 +81,20 @@ pub(super) async fn decide(
     }
     let mut next = rebound(&last, &present, config);
     let former_slot = choose_slot(&sql, &last, &mut next, &present, config).await?;
+    check_is_idle(&sql, &next, former_slot.as_deref(), noted).await?;
+    let end = journal.as_ref().map(|state| state.position);
+    rebind::clear_letters(directory, &own, &next.binding, || {
+        Ok(end.unwrap_or_default())
+    })?;
+    if is_decided {
+        return directory.save_manifest(&next);
+    }
+    let has_grown = (journal.as_mut().ok().zip(noted))
+        .is_some_and(|(state, noted)| records::learn_coverage(state, &next.binding, noted));
+    // This is a backup, so the feed's checkpoint in Kafka is at a record that it never had.
+    if last.binding != own && config.has_feed() && last.journal_topic.is_none() {
+        present.publication = Claim::Anothers;
+    }
     let known = &last.binding.identity;
     let is_new_cluster = present.identity.system != known.system;
     let why = match journal.as_ref().map(|state| present.history(known, state)) {
@@ -84,6 +109,7 @@ pub(super) async fn decide(
             why,
             journal: journal.as_ref().ok(),
             present: &present,
+            noted,
             former_slot,
         };
         return renewal::decide(directory, (&last, next), unfit, &sql, config, shutdown).await;
@@ -91,13 +117,44 @@ pub(super) async fn decide(
     if is_new_cluster && last.phase != Phase::Dropped && present.slot.is_none() {
         renewal::warn_of_slot_elsewhere(&last.binding);
     }
-    if next.binding != last.binding || next.phase != last.phase {
+    // A journal in Kafka has all that any directory has matched.
+    if let Some(state) = (journal.ok()).filter(|_| has_grown && last.journal_topic.is_none()) {
+        let (journal, mut builder) = journal::recover(&directory.journal(), u64::MAX)?;
+        builder.push_masked(state.masked);
+        journal.append_now(&mut builder)?;
+    }
+    if next.binding != own || next.phase != last.phase {
         next.recovery = Some(Recovery::Resync {
             is_upgraded: is_new_cluster || last.is_upgrading(),
             former_slot,
         });
     }
     directory.save_manifest(&next)
+}
+
+/// Refuses while another directory streams from a slot of the pipeline. What follows would fence
+/// that one, and then fail at the slot.
+async fn check_is_idle(
+    sql: &Sql,
+    next: &Manifest,
+    former_slot: Option<&str>,
+    noted: Option<&Terms>,
+) -> Result<()> {
+    let own = Vec::from_iter(former_slot.into_iter().chain([&*next.binding.slot]));
+    for name in &own {
+        slot::find_idle(sql, name).await?;
+    }
+    let noted = noted.map(|noted| &noted.binding);
+    let noted = noted.filter(|it| it.identity.check_same(&next.binding.identity).is_ok());
+    if let Some(name) = (noted.map(|it| &*it.slot)).filter(|name| !own.contains(name))
+        && slot::find_idle(sql, name).await?.is_some()
+    {
+        warn!(
+            "the pipeline has had slot {name} in another directory, and that keeps WAL: \
+             run SELECT pg_drop_replication_slot('{name}');"
+        );
+    }
+    Ok(())
 }
 
 fn rebound(last: &Manifest, present: &Present, config: &Config) -> Manifest {

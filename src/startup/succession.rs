@@ -19,7 +19,7 @@ use super::kafka_journal::{UNTIL_SHUTDOWN, call};
 use super::{ownership, teardown};
 use crate::capture::{self, Check, Continuity, SourceBinding};
 use crate::clog::Clog;
-use crate::datadir::{Cause, DataDir, Manifest, NewJournal, Recovery, Terms};
+use crate::datadir::{Cause, DataDir, Manifest, NewJournal, Phase, Recovery, Terms};
 use crate::feed::{Handover, Inheritance, Prefix, Reached, Refill};
 use crate::journal::{self, Cursor, Job, JournalState, Membership, TableState, Work};
 use crate::postgres::{
@@ -52,10 +52,16 @@ pub async fn finish(directory: &DataDir, config: &Config, shutdown: &Shutdown) -
     let Some(Recovery::NewJournal(new)) = manifest.recovery.clone() else {
         return Ok(false);
     };
+    // The start is about to be refused, and `drop` would not remove a slot that is made here.
+    if manifest.phase == Phase::Dropped && !config.settings.backfill.resync {
+        return Ok(false);
+    }
     manifest.binding.check_source(source).await?;
-    set_aside(directory, &new)?;
     let sql = Sql::connect(source).await?;
     let binding = &manifest.binding;
+    // Another directory may have started since the decision, and must not be fenced in vain.
+    slot::find_idle(&sql, &binding.slot).await?;
+    set_aside(directory, &new)?;
     // Before `Check` looks at the comment, and so that the last directory halts if it comes back.
     let has_publication = note_terms(&sql, binding, &new).await?;
     let all = candidates(&sql).await?;
@@ -305,7 +311,7 @@ async fn at_new_slot(
         let was_followed =
             |table: &&Candidate| new.tables.contains(&table.name) && table.obstacle().is_none();
         let tables = Vec::from_iter(all.iter().filter(was_followed).map(Candidate::entry));
-        publication::create(sql, name, &tables).await?;
+        publication::create(sql, name, &tables, None).await?;
         note_terms(sql, binding, new).await?;
     }
     let mut replication = Replication::connect(source).await?;

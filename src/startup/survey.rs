@@ -49,6 +49,10 @@ pub async fn catalog(source: &Source, sql: &Sql, selection: &Selection) -> Resul
         slot::find(sql, &slot_name).await
     };
     let publication = publication::find(sql, &publication_name).await?;
+    let other_slot = match &publication {
+        Some(found) => found.other_slot(sql, &slot_name).await?,
+        None => None,
+    };
     let mut mask_targets = BTreeMap::new();
     for (name, _) in &selection.masks {
         mask_targets.insert(name.clone(), MaskTarget::look_up(sql, name).await?);
@@ -74,6 +78,7 @@ pub async fn catalog(source: &Source, sql: &Sql, selection: &Selection) -> Resul
         identity,
         slot,
         publication,
+        other_slot,
         published,
         candidates,
         mask_targets,

@@ -5,9 +5,10 @@ use tracing::{info, warn};
 use super::kinship::{Claim, Present};
 use super::plan::FirstCopy;
 use super::survey::look_at;
-use super::{kafka_journal, ownership};
+use super::{kafka_journal, ownership, records};
 use crate::capture;
 use crate::datadir::{DataDir, Manifest, Phase, Recovery};
+use crate::feed::Prefix;
 use crate::journal::{self, Journal, JournalTopic};
 use crate::kafka::KafkaConfig;
 use crate::postgres::{Source, Sql, publication, slot, successor_of};
@@ -58,7 +59,11 @@ pub fn settle_phase(directory: &DataDir) -> Result<Phase> {
 
 /// Removes the slot, and the publication if pgwake made it. What was captured stays readable; an
 /// unfinished first copy is thrown away. Returns a line for each thing done.
-pub(super) async fn drop_from_source(directory: &DataDir, reach: Reach<'_>) -> Result<Vec<String>> {
+pub(super) async fn drop_from_source(
+    directory: &DataDir,
+    reach: Reach<'_>,
+    kafka: Option<&KafkaConfig>,
+) -> Result<Vec<String>> {
     let phase = settle_phase(directory)?;
     let manifest = directory.manifest()?;
     let slot = &manifest.binding.slot;
@@ -67,11 +72,14 @@ pub(super) async fn drop_from_source(directory: &DataDir, reach: Reach<'_>) -> R
         Phase::Dropped => return Ok(vec![format!("slot {slot} was already dropped")]),
         // Until the take-over is durable, the slot is still the other consumer's.
         Phase::Copying { .. } if manifest.binding.taken_over => Vec::new(),
-        _ => remove_from_source(directory, &manifest, reach).await?,
+        _ => remove_from_source(directory, &manifest, reach, kafka).await?,
     };
     match phase.is_copying() {
         true => directory.discard()?,
-        false => directory.change_manifest(|manifest| manifest.phase = Phase::Dropped)?,
+        false => directory.change_manifest(|manifest| {
+            manifest.phase = Phase::Dropped;
+            (manifest.recovery.iter_mut()).for_each(Recovery::forget_former_slot);
+        })?,
     }
     Ok(done)
 }
@@ -80,6 +88,7 @@ async fn remove_from_source(
     directory: &DataDir,
     manifest: &Manifest,
     reach: Reach<'_>,
+    kafka: Option<&KafkaConfig>,
 ) -> Result<Vec<String>> {
     let binding = &manifest.binding;
     let left = format!(
@@ -111,7 +120,7 @@ async fn remove_from_source(
             _ => Err(or_abandon(Error::diverged(cause))),
         };
     }
-    let mut done = remove(&sql, manifest, &present).await?;
+    let mut done = remove(&sql, manifest, &present, kafka).await?;
     if present.identity.system != binding.identity.system && present.slot.is_none() {
         done.push(left);
     }
@@ -119,15 +128,24 @@ async fn remove_from_source(
 }
 
 /// For a server that is known to have the pipeline's data.
-async fn remove(sql: &Sql, manifest: &Manifest, present: &Present) -> Result<Vec<String>> {
+async fn remove(
+    sql: &Sql,
+    manifest: &Manifest,
+    present: &Present,
+    kafka: Option<&KafkaConfig>,
+) -> Result<Vec<String>> {
     let binding = &manifest.binding;
     let name = &binding.slot;
     let found = publication::find(sql, &binding.publication).await?;
     let pipeline = found.as_ref().and_then(|found| found.pipeline());
     // A first start may have been cut short before it replaced an earlier pipeline's publication.
-    let is_adopted = pipeline.is_some_and(|noted| {
-        binding.has_lost_slot(&noted) && (noted.id == binding.id || !manifest.phase.is_copying())
-    });
+    let is_adopted = match pipeline.filter(|it| binding.tables.is_some() || it.slot == *name) {
+        Some(noted) => {
+            binding.has_lost_slot(&noted)
+                && (noted.id == binding.id || !manifest.phase.is_copying())
+        }
+        None => present.slot.is_some() && has_lost_lease(manifest, kafka).await,
+    };
     let is_strangers = present.identity.system != binding.identity.system
         && present.slot.as_ref().is_some_and(|slot| !slot.fits);
     if let Phase::Copying { source_pid } = manifest.phase {
@@ -159,6 +177,18 @@ async fn remove(sql: &Sql, manifest: &Manifest, present: &Present) -> Result<Vec
     Ok(done)
 }
 
+/// Whether a later directory has the slot, by the lease. A user's publication has no record of it.
+async fn has_lost_lease(manifest: &Manifest, kafka: Option<&KafkaConfig>) -> bool {
+    let binding = &manifest.binding;
+    let kafka = kafka.filter(|_| !manifest.phase.is_copying());
+    let prefix = kafka.map(|cluster| Prefix {
+        cluster: cluster.clone(),
+        name: manifest.topic_prefix(),
+    });
+    let lease = records::lease(prefix.as_ref(), binding).await;
+    lease.is_some_and(|lease| lease.slot == binding.slot && lease.journal > binding.journal.number)
+}
+
 /// Gives back all that the directory holds on the source and in Kafka, and returns a line for each
 /// thing done.
 pub async fn drop_pipeline(
@@ -181,7 +211,7 @@ pub async fn drop_pipeline(
             directory.change_manifest(|manifest| manifest.phase = Phase::Dropped)?;
             Vec::new()
         }
-        _ => drop_from_source(directory, reach).await?,
+        _ => drop_from_source(directory, reach, kafka).await?,
     };
     if let Some((kafka, name)) = kafka.zip(manifest.journal_topic.as_ref()) {
         match kafka_journal::leave(&JournalTopic::new(kafka, name.clone()), &manifest).await {

@@ -45,6 +45,7 @@ fn catalog(card_number: Option<i16>) -> Catalog {
         identity: identity("shop"),
         slot: Ok(None),
         publication: None,
+        other_slot: None,
         published: Ok(Vec::new()),
         candidates: vec![Candidate::example(1, "t"), Candidate::example(2, "u")],
         mask_targets: BTreeMap::from([(card(), vec![target])]),

@@ -188,6 +188,20 @@ fn bytes_that_are_not_utf8_park_the_feed_and_apply_until_each_skips_them() {
     assert_eq!(pgwake.json(&["dead-letters"])[0]["row"], json!({}));
     assert_eq!(pgwake.json(&["verify"])[0]["rows"], 2005);
     assert_eq!(pgwake.dead_letters(), [0, 3, 0]);
+
+    // The feed reads a record again that is older than the mask.
+    database.sql(r"INSERT INTO t VALUES (9, raw('\377'), 'plain')");
+    eventually("the feed halts", || {
+        String::from_utf8_lossy(&pgwake.output(&["skip", "feed"]).stdout).contains("plain")
+    });
+    pgwake.stop();
+    pgwake.add(&["--redact-column", "t.doc"]);
+    pgwake.expect_repairs(&["public.t"]);
+    pgwake.start();
+    pgwake.skip("feed");
+    let letters = || pgwake.lines(&["dead-letters", "--of", "feed", "--json"]);
+    eventually("it goes on", || letters().len() > 3);
+    assert!(!letters().concat().contains("plain"));
 }
 
 #[test]

@@ -28,6 +28,7 @@ mod kafka_loss;
 mod manual;
 mod masks;
 mod migrations;
+mod older_directory;
 mod ownership;
 mod parking;
 mod publications;

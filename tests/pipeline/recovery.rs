@@ -154,8 +154,18 @@ fn a_directory_goes_on_after_a_restored_dump_and_the_loss_of_its_journal() {
     old.sql(
         "SELECT pg_switch_wal();\nCREATE TABLE more (); DROP TABLE more; SELECT pg_switch_wal()",
     );
-    let mut pgwake = Pgwake::feed(&old, &["--redact-column", "t.card"]);
+    // The pattern will match none of these. It never did match `open`.
+    old.sql(
+        "CREATE TABLE m1 (id int PRIMARY KEY, ssn text); CREATE TABLE m2 (LIKE m1 INCLUDING ALL);
+         CREATE TABLE m3 (LIKE m1 INCLUDING ALL); INSERT INTO m1 VALUES (1, 'secret');
+         INSERT INTO m2 TABLE m1; INSERT INTO m3 TABLE m1;
+         CREATE TABLE open (LIKE m1 INCLUDING ALL) PARTITION BY RANGE (id);
+         CREATE TABLE open1 PARTITION OF open DEFAULT; INSERT INTO open VALUES (1, 'clear')",
+    );
+    let pattern = r"--redact-column-pattern=public\.m\d\.ssn";
+    let mut pgwake = Pgwake::feed(&old, &["--redact-column=t.card", pattern]);
     pgwake.arguments.drain(..2);
+    old.sql("ALTER TABLE m1 RENAME ssn TO tax");
     old.sql("ALTER TABLE t RENAME card TO pan; UPDATE t SET v = 7 WHERE id = 1");
     pgwake.wait();
     let first_abort = old.transaction("INSERT INTO t VALUES (9)", "ROLLBACK");
@@ -181,6 +191,7 @@ fn a_directory_goes_on_after_a_restored_dump_and_the_loss_of_its_journal() {
     new.cluster().write("dump.sql", &dump.stdout);
     (new.cluster()).run("psql", &["--set=ON_ERROR_STOP=1", "--file=dump.sql"]);
     new.sql("UPDATE t SET v = 0 WHERE id = 2; DELETE FROM t WHERE id = 3");
+    new.sql("ALTER TABLE m2 RENAME TO n2; ALTER TABLE m3 RENAME ssn TO unseen");
     pgwake.kill_at("journal-set-aside", &["--resync"]);
     pgwake.kill_at("store-rebased", &["--resync"]);
     pgwake.kill_at("journal-renewed", &[]);
@@ -189,6 +200,10 @@ fn a_directory_goes_on_after_a_restored_dump_and_the_loss_of_its_journal() {
     new.sql("INSERT INTO t VALUES (6, 'secret6', 6)");
     let differences = [r#"+{"id":2}"#, r#"+{"id":6}"#, r#"d{"id":3}"#];
     assert_news(&pgwake, &new, &differences);
+    pgwake.assert_equal(&new, &["open"]);
+    for table in ["m1", "n2", "m3"] {
+        assert_mentions(&pgwake.lines(&["query", table]).concat(), &["********"]);
+    }
     let past = ["--dir", "pgwake-data/past/1"];
     let audit = pgwake.json(&[&["xid", &first_abort.to_string()], &past[..]].concat());
     assert_eq!(audit[0]["state"], "aborted");

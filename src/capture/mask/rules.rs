@@ -77,7 +77,7 @@ impl Rules {
     }
 
     /// What is to be journaled for these masks, after what was `journaled` for the last run's.
-    pub(super) fn carry_over(&self, journaled: &Masked) -> Masked {
+    pub fn carry_over(&self, journaled: &Masked) -> Masked {
         let now = self.stamps();
         let before = (journaled.stamps.as_ref()).or(self.first.as_ref());
         let before = before.unwrap_or(&now);
