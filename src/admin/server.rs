@@ -12,6 +12,7 @@ use super::health::HealthProbe;
 use super::protocol::{Answer, Request, WireError, answer};
 use super::socket::Connection;
 use crate::backfill::BackfillRequest;
+use crate::journal::Destination;
 use crate::runtime::{Order, blocking};
 use crate::state::{Pipeline, Readers, Vacuums};
 use crate::types::{ErrorKind, Result, Stage};
@@ -89,11 +90,16 @@ impl ControlServer {
                 let settle = BackfillRequest::Settle(None);
                 answer(pipeline.carry_out(settle, position, Readers::All).await?)
             }
-            Request::Backfill(request) => answer(
-                pipeline
-                    .carry_out(request, None, Readers::ClogAndApply)
-                    .await?,
-            ),
+            Request::Backfill(request) => {
+                let readers = match request {
+                    BackfillRequest::Fill {
+                        to: Some(Destination::Feed),
+                        ..
+                    } => Readers::All,
+                    _ => Readers::ClogAndApply,
+                };
+                answer(pipeline.carry_out(request, None, readers).await?)
+            }
             Request::Applied(position) => {
                 answer(pipeline.catch_up(position, Readers::ClogAndApply).await?)
             }

@@ -68,9 +68,16 @@ pub fn order(
     if is_ordered || is_given_up {
         return false;
     }
+    // The feed sweeps no table that is away, so the fill at its return must ask for that.
+    let extent = match table.membership {
+        Membership::Left | Membership::Excluded if destination == Destination::Feed => {
+            Extent::Swept
+        }
+        _ => need.extent,
+    };
     fill.ordered_at = now.max(need.since);
     fill.owed = Some(Owed {
-        extent: (fill.owed.as_ref()).map_or(need.extent, |owed| owed.extent.max(need.extent)),
+        extent: (fill.owed.as_ref()).map_or(extent, |owed| owed.extent.max(extent)),
         reason: need.reason.clone(),
     });
     // The pages that are done have not reached it. One that has not begun can serve both.

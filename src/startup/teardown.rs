@@ -105,7 +105,13 @@ async fn remove_from_source(
              or, if that is gone for good, pass --abandon-source to `pgwake drop`",
         )
     };
-    let sql = Sql::connect(source).await.map_err(or_abandon)?;
+    let sql = Sql::connect(source)
+        .await
+        .map_err(|error| match &error.remedy {
+            // The server answers, so it is not gone.
+            Some(_) if !error.is_retryable() => error,
+            _ => or_abandon(error),
+        })?;
     // Without it there is less evidence, and no less to drop.
     let journal = Journal::observe(&directory.journal()).and_then(|journal| journal.state());
     let journal = journal.ok().filter(|state| state.is_copied());

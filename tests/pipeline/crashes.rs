@@ -8,7 +8,7 @@ use crate::support::{BANK, Bank, Database, Pgwake, eventually};
 #[test]
 fn under_pgbench_and_random_kills_nothing_is_lost_or_torn() {
     let database = Bank::create();
-    let mut bank = Bank::start(&database, 20);
+    let mut bank = Bank::start(&database, 5);
     let mut pgwake = Pgwake::feed(
         &database,
         &[
@@ -21,6 +21,9 @@ fn under_pgbench_and_random_kills_nothing_is_lost_or_torn() {
         ],
     );
 
+    // The kills get a load of their own, however long the first copy has taken.
+    eventually("the first load ends", || !bank.is_running());
+    let mut bank = Bank::start(&database, 15);
     let (done, sqlite) = (AtomicBool::new(false), pgwake.sqlite());
     let states = std::thread::scope(|scope| {
         let done = &done;

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use crate::support::{Consumer, Database, Pgwake, assert_mentions, brokers};
+use crate::support::{Consumer, Database, Pgwake, assert_mentions, brokers, eventually, position};
 
 const TABLES: &str = "
     CREATE TABLE t (id int PRIMARY KEY, v text, card text);
@@ -154,4 +154,32 @@ fn a_sweep_spares_a_skipped_row_and_a_table_that_was_away_is_filled() {
     pgwake.wait();
     let story = pgwake.topics().story("t");
     assert_eq!(story, [r#"r{"id":1}"#, r#"r{"id":2}"#, r#"r{"id":1}"#]);
+
+    // The feed misses a delete, and comes back while that table is left out.
+    let mut pgwake = pgwake;
+    pgwake.lines(&["detach", "feed"]);
+    let refusal = pgwake.error(&["backfill", "t", "--to", "feed"]);
+    assert_mentions(&refusal, &["is detached"]);
+    database.sql("UPDATE t SET v = NULL; DELETE FROM away; INSERT INTO away VALUES (4)");
+    let deleted_at = position(&database.lsn());
+    eventually("the delete is applied", || {
+        pgwake.lines(&["query", "away"]) == [r#"{"id":4,"v":null}"#]
+    });
+    pgwake.stop();
+    pgwake.add(&["--exclude", "public.away", "--journal-max-size", "64kB"]);
+    pgwake.start();
+    eventually("the journal is trimmed", || {
+        (0..3).for_each(|_| database.sql("UPDATE t SET v = repeat('x', 70000)"));
+        let from = &pgwake.status()["retained"]["from"];
+        from.as_str()
+            .is_some_and(|from| position(from) > deleted_at)
+    });
+    let refusal = pgwake.error(&["tables", "--remove", "away"]);
+    assert_mentions(&refusal, &["resume feed"]);
+    pgwake.lines(&["resume", "feed"]);
+    pgwake.wait();
+    pgwake.stop();
+    pgwake.set("--exclude", "none");
+    let pgwake = pgwake.started();
+    consumer(&pgwake, "away").assert_equal(&database, "away");
 }

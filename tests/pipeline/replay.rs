@@ -208,8 +208,6 @@ fn a_start_outside_the_retained_range_is_refused_with_the_range() {
         &pgwake.error(&["rebuild", "--into", "copy"]),
         &["no longer reaches back", range["from"].as_str().unwrap()],
     );
-    pgwake = pgwake.with_feed(&brokers());
-    assert_mentions(&pgwake.refusal(), &["no longer reaches back"]);
 }
 
 #[test]

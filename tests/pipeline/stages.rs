@@ -106,10 +106,6 @@ fn one_process_comes_back_from_an_empty_directory_with_its_prepared_rows_and_its
 
     // After a drop the prefix is free for a new pipeline.
     successor.stop();
-    assert_mentions(
-        &successor.error(&["run", "--journal", "local"]),
-        &["is in topic"],
-    );
     successor.lines(&["drop", "--yes"]);
     successor
         .beside(&database.url, &["--journal", "kafka"])

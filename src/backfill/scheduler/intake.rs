@@ -7,11 +7,11 @@ use crate::backfill::context::ReplicaAccess;
 use crate::backfill::injector::event;
 use crate::backfill::requests::{Action, Awaited};
 use crate::backfill::{condition, fills};
-use crate::journal::{Audience, GoneKeys, TableState};
+use crate::journal::{Audience, Destination, GoneKeys, TableState};
 use crate::postgres::Sql;
 use crate::row::TableOid;
 use crate::schema::dropped;
-use crate::types::{Position, Result};
+use crate::types::{Error, Position, Result};
 
 impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
     /// A position that the journal has reached.
@@ -84,6 +84,12 @@ impl<S: ReplicaAccess> BackfillScheduler<'_, S> {
                         self.start(tables, sql).await?;
                     }
                     checked.map(|()| awaited)
+                }
+                Action::DropRows(_)
+                    if self.context.replica_access.is_stopped(Destination::Feed) =>
+                {
+                    let cause = "the feed is paused or halted, and might never send the deletes";
+                    Err(Error::precondition(cause).remedy("run `pgwake resume feed` first"))
                 }
                 Action::DropRows(table) => {
                     self.drop_rows(*table, sql).await?;

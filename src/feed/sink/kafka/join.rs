@@ -174,10 +174,8 @@ impl Join<'_> {
             Refill::All => true,
             Refill::Tables(asked) => asked.contains(oid),
         };
-        // It is backfilled for everyone if it comes back.
-        let is_excluded = |table: &TableState| table.membership == Membership::Excluded;
         let mut need = end.need(Extent::All, reason);
-        (need.tables).retain(|oid| is_asked(oid) && !tables.get(oid).is_some_and(is_excluded));
+        need.tables.retain(is_asked);
 
         let names = kafka.feed.style.topic_names();
         let mut by_topic: BTreeMap<String, Vec<Swept>> = BTreeMap::new();

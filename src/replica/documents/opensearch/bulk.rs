@@ -276,8 +276,10 @@ fn refusal(item: &Item, result: &ItemResult, names: &BTreeMap<TableId, String>) 
     );
     match result.status {
         // The write alias is gone.
-        404 => Error::fenced(cause)
-            .remedy("let only one pgwake use these indexes, and delete none of them"),
+        404 => Error::fenced(cause).remedy(
+            "let only one pgwake use these indexes; if one was deleted, start pgwake again, \
+                 which fills its table",
+        ),
         TOO_LARGE => Error::too_large(cause).remedy(TOO_LARGE_REMEDY),
         400 if result.error["type"] != "index_closed_exception" => Error::refused(cause)
             .remedy("fix the cause, such as a field in --index-template, and start pgwake again"),
