@@ -70,9 +70,7 @@ pub fn order(
     }
     // The feed sweeps no table that is away, so the fill at its return must ask for that.
     let extent = match table.membership {
-        Membership::Left | Membership::Excluded if destination == Destination::Feed => {
-            Extent::Swept
-        }
+        Membership::Left if destination == Destination::Feed => Extent::Swept,
         _ => need.extent,
     };
     fill.ordered_at = now.max(need.since);
@@ -112,7 +110,11 @@ pub fn cover_gone_keys(
         let gone = table.topic.gone.clone();
         (table.fills.store.owed.is_some() && !gone.is_empty()).then_some(gone)
     };
-    if !consumers.has_feed {
+    // Its topic or the store may have missed changes meanwhile. Its backfill serves as the fill.
+    let was_excluded = before.is_some_and(|before| before.membership == Membership::Excluded);
+    if was_excluded && table.membership == Membership::Published && consumers.has_feed {
+        order_anew(table, Destination::Feed, "it joined the publication", now);
+    } else if !consumers.has_feed {
         let had_none = before.is_none_or(|before| before.topic.gone.is_empty());
         if !table.topic.gone.is_empty() && had_none && table.membership == Membership::Published {
             table.topic.gone.clear();
@@ -201,6 +203,16 @@ fn job_for(table: &TableState, attached: Attached) -> Option<Job> {
 
 /// The reason of an excerpt's job. It leaves the condition out, which may hold users' values.
 const SOME_ROWS: &str = "it is being backfilled, in part";
+
+/// For a job that has sent consumers every row. It is their fill too, if it began after the order.
+pub fn note_sent_to_feed(table: &mut TableState) {
+    let fill = &mut table.fills.feed;
+    if let Some(Work::Backfill(Some(pages))) = table.job.as_ref().map(|job| job.work)
+        && !fill.ordered_at.covers(pages.began)
+    {
+        fill.owed = None;
+    }
+}
 
 /// Takes what the table's job was for off what is owed.
 pub fn note_over(table: &mut TableState) {

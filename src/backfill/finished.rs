@@ -59,6 +59,7 @@ impl Finished {
                 let mut now = now.clone();
                 if job.ending.has_sent_all {
                     note_all_sent(&mut now);
+                    fills::note_sent_to_feed(&mut now);
                 }
                 if let Some(gone) = job.ending.gone {
                     now.topic.add_gone(gone);
