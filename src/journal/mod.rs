@@ -48,8 +48,6 @@ mod writer;
 pub use appender::Appender;
 pub use builder::Builder;
 pub use change::{Audience, Change, Op};
-#[cfg(test)]
-pub use destination::Fill;
 pub use destination::{Destination, Excerpt, Extent, Fills, Owed};
 pub use event::{Chunk, ChunkKind, Commit, Event, Seen, Server, Settled};
 pub use fill::{FillNeed, Posted};
